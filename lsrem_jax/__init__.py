@@ -1,0 +1,1 @@
+"""Dynamic latent space relational event models in JAX."""

@@ -1,0 +1,61 @@
+"""What a formula becomes: arrays that map coefficients to the linear predictor of each cell.
+
+An array "over cells" has three axes (interval, sender, receiver), each of full length or of
+length one where the values do not vary along it. In an undirected network it is symmetric, and
+only cells with sender < receiver are read.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Block:
+    """Coefficients that enter the linear predictor together.
+
+    A cell's share is `factor * sum(coefficient[c] * columns[c])`, or `factor * coefficient[index]`.
+    With neither `columns` nor `index`, the block is the dyad effect: a (p, p) array of levels.
+
+    Attributes:
+        name: The term as the user would write it.
+        kind: "fixed" has no penalty. The coefficients of "random" and "smooth" are independent
+            N(0, variance), with one variance estimated per block.
+        labels: One per coefficient; empty for the dyad effect.
+        columns: (coefficient, *cells), finite everywhere.
+        index: Over cells, int32: the level of each cell.
+        factor: Over cells: multiplies the share.
+        both_ends: `index` is (n or 1, p, 1), and a cell gets the levels of both of its nodes.
+    """
+
+    name: str
+    kind: Literal["fixed", "random", "smooth"]
+    labels: tuple[str, ...]
+    columns: np.ndarray | None = None
+    index: np.ndarray | None = None
+    factor: np.ndarray | None = None
+    both_ends: bool = False
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Fixed-effect columns that change inside intervals, for a continuous-time fit.
+
+    A cell's exposure is multiplied by `sum(share * exp(values @ coefficients))` over its spells.
+    Every off-diagonal cell (sender < receiver if undirected) has at least one.
+
+    Attributes:
+        labels: One per column.
+        cell: (spell,) flat index into (n, p, p), ascending.
+        share: (spell,) fraction of the cell's time at risk; a cell's shares sum to one.
+        values: (spell, column).
+        at_events: (column,) weighted sum, over the events in observed cells, of the columns just
+            before each event.
+    """
+
+    labels: tuple[str, ...]
+    cell: np.ndarray
+    share: np.ndarray
+    values: np.ndarray
+    at_events: np.ndarray
