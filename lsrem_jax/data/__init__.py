@@ -1,0 +1,1 @@
+"""Files and tables to `Events`, and events to a `Network`."""

@@ -1,0 +1,74 @@
+"""Node labels: their order, and finding them again in another table."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from lsrem_jax.errors import InputError
+
+Label = str | int | float
+
+_DIGITS = re.compile(r"([0-9]{1,100})")
+
+
+def plain_label(label: Any) -> Label:
+    """A label as a Python string or number. 7.0 is 7, since pandas makes floats of gappy ids."""
+    if isinstance(label, str):
+        return str(label)
+    if isinstance(label, int | np.integer) and not isinstance(label, bool):
+        return int(label)
+    if isinstance(label, float | np.floating) and np.isfinite(label):
+        return int(label) if float(label).is_integer() else float(label)
+    return str(label)
+
+
+def natural_key(label: Label) -> tuple[Any, ...]:
+    """Sorts numbers by value, then text with 'n2' before 'n10'."""
+    if not isinstance(label, str):
+        return (0, label)
+    parts = _DIGITS.split(label.casefold())
+    return (1, [int(part) if k % 2 else part for k, part in enumerate(parts)], label)
+
+
+def checked_labels(nodes: Iterable[Any] | None, count: int) -> tuple[Label, ...]:
+    """`count` distinct labels; 0, 1, ... if none are given."""
+    if nodes is None:
+        return tuple(range(count))
+    labels = tuple(map(plain_label, nodes))
+    if len(labels) != count:
+        raise InputError(f"nodes has {len(labels)} labels, but the network has {count} nodes.")
+    seen: set[str] = set()
+    for label in labels:
+        if str(label) in seen:
+            raise InputError(f"The label {label!r} is in nodes more than once.")
+        seen.add(str(label))
+    return labels
+
+
+def find_labels(labels: Iterable[Any], nodes: Sequence[Label]) -> np.ndarray:
+    """The position in `nodes` of each label, or -1.
+
+    Labels match by their text, so a frame's 7 finds a file's '7', and neither finds '007'.
+    """
+    position = {str(node): k for k, node in enumerate(nodes)}
+    return np.array([position.get(str(plain_label(x)), -1) for x in labels], dtype=np.int32)
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    items = list(items)
+    shown = ", ".join(quoted(item) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def quoted(item: Any) -> str:
+    """A value for a message, cut short if it is long."""
+    text = repr(plain_label(item))
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def counted(number: int, noun: str) -> str:
+    """'1 row' or '2,000 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
