@@ -1,0 +1,129 @@
+"""All that is needed to build a design again, and its plain form for a saved fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lsrem_jax.effects.covariates import Covariate
+from lsrem_jax.effects.formula import parse, write
+from lsrem_jax.effects.splines import Spline
+from lsrem_jax.effects.syntax import Term
+from lsrem_jax.errors import InputError
+
+FORMAT = 1
+_COVARIATE_ARRAYS = ("keys", "times", "values")
+
+
+@dataclass
+class Learned:
+    """What the first build takes from the data. Later builds find it here and leave it alone.
+
+    Attributes:
+        scales: The centre and spread of each fixed column, by label.
+        statistics: The same for each history statistic with scale="standard".
+        slopes: The size by which the `by=` variable of a term is divided.
+        levels: The levels of each category, in the order of their coefficients.
+        splines: The basis of each smooth term.
+        moving: The terms that change inside intervals; None until that is known.
+    """
+
+    scales: dict[str, list[float]] = field(default_factory=dict)
+    statistics: dict[str, list[float]] = field(default_factory=dict)
+    slopes: dict[str, float] = field(default_factory=dict)
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    splines: dict[str, Spline] = field(default_factory=dict)
+    moving: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """With a network, this determines a design for its intervals `start:`."""
+
+    terms: tuple[Term, ...]
+    covariates: dict[str, Covariate]
+    learned: Learned
+    continuous: bool
+    start: int = 0
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        learned, arrays = self.learned, {}
+        for number, covariate in enumerate(self.covariates.values()):
+            for part in _COVARIATE_ARRAYS:
+                arrays[f"covariate_{number}_{part}"] = getattr(covariate, part)
+        for number, spline in enumerate(learned.splines.values()):
+            arrays[f"spline_{number}_wiggles"] = spline.wiggles
+        header = {
+            "format": FORMAT,
+            "formula": write(self.terms),
+            "continuous": self.continuous,
+            "start": self.start,
+            "covariates": [
+                {
+                    "name": covariate.name,
+                    "scope": covariate.scope,
+                    "levels": None if covariate.levels is None else list(covariate.levels),
+                    "symmetric": covariate.symmetric,
+                    "fill": covariate.fill,
+                }
+                for covariate in self.covariates.values()
+            ],
+            "splines": [
+                {"term": term, "low": spline.low, "high": spline.high, "centre": spline.centre}
+                for term, spline in learned.splines.items()
+            ],
+            "scales": _copied(learned.scales),
+            "statistics": _copied(learned.statistics),
+            "slopes": dict(learned.slopes),
+            "levels": _copied(learned.levels),
+            "moving": list(learned.moving or ()),
+        }
+        return header, arrays
+
+    @classmethod
+    def from_arrays(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Recipe":
+        if header["format"] != FORMAT:
+            raise InputError(
+                f"The effects were saved in format {header['format']}, and this version reads "
+                f"format {FORMAT}. Upgrade lsrem-jax."
+            )
+        covariates = {}
+        for number, entry in enumerate(header["covariates"]):
+            keys, times, values = (
+                np.asarray(arrays[f"covariate_{number}_{part}"]) for part in _COVARIATE_ARRAYS
+            )
+            levels = None if entry["levels"] is None else tuple(entry["levels"])
+            covariates[entry["name"]] = Covariate(
+                entry["name"],
+                entry["scope"],
+                keys,
+                times,
+                values,
+                levels,
+                entry["symmetric"],
+                entry["fill"],
+            )
+        splines = {
+            entry["term"]: Spline(
+                entry["low"],
+                entry["high"],
+                entry["centre"],
+                np.asarray(arrays[f"spline_{number}_wiggles"]),
+            )
+            for number, entry in enumerate(header["splines"])
+        }
+        learned = Learned(
+            scales=_copied(header["scales"]),
+            statistics=_copied(header["statistics"]),
+            slopes=dict(header["slopes"]),
+            levels=_copied(header["levels"]),
+            splines=splines,
+            moving=list(header["moving"]),
+        )
+        terms = parse(header["formula"])
+        return cls(terms, covariates, learned, header["continuous"], header["start"])
+
+
+def _copied(lists: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
+    return {key: list(items) for key, items in lists.items()}
