@@ -12,7 +12,7 @@ from lsrem_jax.effects.penalised import builtin_block, random_block, smooth_part
 from lsrem_jax.effects.places import Grid, Places, Weight
 from lsrem_jax.effects.recipe import Recipe
 from lsrem_jax.effects.spells import Course, changes_inside_intervals, follow_counts, follow_events
-from lsrem_jax.effects.syntax import GROUPINGS, PRODUCT, Term, factors, function_of, label, option
+from lsrem_jax.effects.syntax import GROUPINGS, Term, factors, function_of, label, option
 from lsrem_jax.effects.values import Evaluator, Numbers
 from lsrem_jax.errors import InputError
 
@@ -37,21 +37,20 @@ def resolved(term: Term, directed: bool) -> Term:
     """One spelling for each model term. Without direction, senders and receivers are nodes."""
     if function_of(term) == "random":
         groups = [factor for group in term.arguments for factor in factors(group)]
-        if not directed and len(groups) == 2 and groups[0].arguments == groups[1].arguments:
-            if {function_of(group) for group in groups} == {"sender", "receiver"}:
-                inner = groups[0].arguments
-                groups = [Term("pair" if inner else "dyad", inner)]
+        inner = groups[0].arguments
+        if not directed and set(groups) == {Term("sender", inner), Term("receiver", inner)}:
+            groups = [Term("pair" if inner else "dyad", inner)]
         if len(groups) > 1:
             return term
-        group = resolved(groups[0], directed) if function_of(groups[0]) != PRODUCT else groups[0]
-        plain = _is_builtin(group) and not term.options
+        group = resolved(groups[0], directed)
+        plain = is_builtin(group) and not term.options
         return group if plain else Term("random", (group,), term.options)
     if not directed and function_of(term) in ("sender", "receiver"):
         return Term("node", term.arguments)
     return term
 
 
-def _is_builtin(term: Term) -> bool:
+def is_builtin(term: Term) -> bool:
     return function_of(term) in GROUPINGS and not term.arguments
 
 
@@ -74,7 +73,7 @@ def assemble(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Arrays
     offset = None
     for term in (term for term in terms if term not in moving):
         function = function_of(term)
-        if _is_builtin(term):
+        if is_builtin(term):
             blocks.append(builtin_block(function, grid))
         elif function == "random":
             blocks.append(random_block(evaluator(term, grid)))

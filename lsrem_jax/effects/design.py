@@ -1,7 +1,7 @@
 """The design of a model: a formula and its covariates, as arrays for the engine."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,9 +70,8 @@ class Design:
     fixed_labels: tuple[str, ...]
     natural: np.ndarray
     _recipe: Recipe
-    _nodes: tuple[Any, ...]
-    _directed: bool
-    _clock: Clock | None = field(default=None)
+    _identity: tuple[Any, ...]
+    _clock: Clock | None
 
     def __repr__(self) -> str:
         return f"Design({self.formula!r})"
@@ -127,8 +126,10 @@ class Design:
         to those already held. If it has no event times, a continuous design gets one spell per
         cell, valued at the interval's start.
         """
-        if tuple(network.nodes) != self._nodes or network.directed != self._directed:
-            raise InputError("The effects apply only to a network of the same nodes and direction.")
+        if _identity(network) != self._identity:
+            raise InputError(
+                "The effects apply only to a network with the same nodes, direction and start."
+            )
         if not 0 <= start < network.shape[0]:
             raise InputError(f"start must be from 0 to {network.shape[0] - 1}, not {start}.")
         recipe = self._recipe
@@ -205,6 +206,8 @@ def _design(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Design:
     natural = natural_map(labels, recipe.learned.scales)
     network = grid.network
     clock = Clock.of(network) if recipe.learned.splines else None
-    return Design(
-        blocks, spells, offset, labels, natural, recipe, network.nodes, network.directed, clock
-    )
+    return Design(blocks, spells, offset, labels, natural, recipe, _identity(network), clock)
+
+
+def _identity(network: Network) -> tuple[Any, ...]:
+    return network.nodes, network.directed, float(network.edges[0])

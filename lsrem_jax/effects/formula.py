@@ -136,9 +136,10 @@ def _parse_text(text: str) -> tuple[Term, ...]:
 
 def parse(effects: Effects) -> tuple[Term, ...]:
     """The distinct terms of a formula, a term or a sequence of them, without the intercept."""
-    single = isinstance(effects, str | Term) or not isinstance(effects, Iterable)
+    many = isinstance(effects, Iterable) and not isinstance(effects, str)
+    pieces: Any = effects if many else [effects]
     terms: dict[Term, None] = {}
-    for piece in [effects] if single else effects:
+    for piece in pieces:
         if not isinstance(piece, str | Term):
             raise InputError(
                 "The effects must be a formula, a term or a sequence of them, not "

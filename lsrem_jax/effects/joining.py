@@ -11,7 +11,7 @@ import pandas as pd
 
 from lsrem_jax.data.labels import find_labels, listed, natural_key, quoted
 from lsrem_jax.data.network import Network
-from lsrem_jax.data.numbers import is_missing, is_numeric, parse_numbers
+from lsrem_jax.data.numbers import Locator, is_missing, is_numeric, parse_numbers
 from lsrem_jax.data.roles import find_column, find_role
 from lsrem_jax.effects.covariates import Covariate, as_text, recode
 from lsrem_jax.effects.syntax import BARE_WORDS, suggestion
@@ -92,29 +92,22 @@ def _unknown(name: str, columns: list[str], headerless: bool) -> str:
 
 
 def _frame(table: Any) -> pd.DataFrame:
-    """A table with text column names, and with an index of labels made into columns."""
     from lsrem_jax.data.tables import read_table
 
     if isinstance(table, pd.Series):
         table = table.to_frame()
-    if isinstance(table, pd.DataFrame):
-        index = table.index
-        if any(index.names) or not pd.api.types.is_integer_dtype(index):
-            dated = isinstance(index, pd.DatetimeIndex) and index.name is None
-            table = table.rename_axis("time") if dated else table
-            table = table.reset_index(drop=set(index.names) <= set(table.columns))
-    elif isinstance(table, dict):
-        raise InputError("Covariates come as tables: pass pandas.DataFrame(...) or a path.")
-    return read_table(table).rename(columns=str)
+    if isinstance(table, pd.DataFrame) and table.index.names == [None]:
+        table = table.rename_axis("node") if table.index.inferred_type == "string" else table
+    return read_table(table)
 
 
 def _is_unnamed_pair(frame: pd.DataFrame) -> bool:
-    return list(frame.columns) == ["0", "1"]
+    return len(frame.columns) == 2 and not frame.attrs["has_header"]
 
 
-def _nodes(column: pd.Series, network: Network) -> np.ndarray:
+def _nodes(frame: pd.DataFrame, name: str, network: Network) -> np.ndarray:
     """The node of each row: -1 for a label that is not in the network, -2 for no label."""
-    codes, labels = pd.factorize(column)
+    codes, labels = pd.factorize(frame[name])
     return np.append(find_labels(labels, network.nodes), -2).astype(np.int64)[codes]
 
 
@@ -133,13 +126,12 @@ def _find_keys(
     time = keys.pop("time", None)
     if "sender" in keys and "receiver" in keys:
         keys.pop("node", None)
-    elif "node" in keys and (_nodes(frame[keys["node"]], network) >= 0).any():
+    elif "node" in keys and (_nodes(frame, keys["node"], network) >= 0).any():
         keys = {"node": keys["node"]}
     else:
         keys = _keys_by_values(frame, [c for c in free if c != time], keys, network)
-    if time is None and frame.duplicated(list(keys.values()) or None).any() == bool(keys):
-        # A column such as `year` can be a key and a covariate at once.
-        time = find_role(used, "time") if len(frame) > 1 else None
+    if time is None and (frame.duplicated(list(keys.values())).any() if keys else len(frame) > 1):
+        time = find_role(used, "time")  # a column such as `year` can be a key and a covariate
     return keys if time is None else {**keys, "time": time}
 
 
@@ -147,9 +139,8 @@ def _keys_by_values(
     frame: pd.DataFrame, free: list[str], named: dict[str, str], network: Network
 ) -> dict[str, str]:
     def holds_nodes(column: str) -> bool:
-        return 2 * np.count_nonzero(np.unique(_nodes(frame[column], network)) >= 0) > len(
-            network.nodes
-        )
+        nodes = np.unique(_nodes(frame, column, network))
+        return 2 * int((nodes >= 0).sum()) >= len(network.nodes)
 
     found = [column for column in free if holds_nodes(column)] or list(named.values())
     if len(found) > 2:
@@ -171,7 +162,7 @@ def _read(
             f"No column of {about} holds the network's nodes ({listed(network.nodes, 3)}) or a "
             f"time. {_NAME_THE_KEYS}"
         )
-    ends = [_nodes(frame[name], network) for role, name in columns.items() if role != "time"]
+    ends = [_nodes(frame, name, network) for role, name in columns.items() if role != "time"]
     for nodes, name in zip(ends, columns.values(), strict=False):
         if (nodes == -2).any():
             raise InputError(f"A row of {about} has no label in the column {name!r}.")
@@ -187,7 +178,7 @@ def _read(
         keys, kept = keys * len(network.nodes) + nodes, kept & (nodes >= 0)
     if scope == "dyad":
         kept &= ends[0] != ends[1]
-    frame, keys = frame[kept], keys[kept]
+    frame, keys = frame.loc[kept], keys[kept]
 
     times = np.full(len(frame), -np.inf)
     if "time" in columns:
@@ -203,8 +194,8 @@ def _read(
     repeated = pd.DataFrame({"key": keys, "time": times}).duplicated().to_numpy()
     if repeated.any():
         raise InputError(
-            f"There is more than one row for {row(int(repeated.argmax()))} in {about}. Keep one "
-            f"or, if a key was missed, do this: {_NAME_THE_KEYS}"
+            f"There is more than one row for {row(int(repeated.argmax()))} in {about}. Keep only "
+            f"one, unless a key was overlooked. {_NAME_THE_KEYS}"
         )
     if symmetric:
         low, high = np.sort(np.divmod(keys, len(network.nodes)), axis=0)
@@ -212,7 +203,7 @@ def _read(
     order = np.lexsort((times, keys))
     covariates = []
     for name in used:
-        values, levels = _values(frame[name], lambda position: f"the row {row(position)}")
+        values, levels = _values(frame.loc[:, name], lambda position: f"the row {row(position)}")
         if levels is not None and spec.fill is not None:
             raise InputError(f"fill= is for numbers, but the covariate {name!r} is categorical.")
         fill = None if spec.fill is None else float(spec.fill)
@@ -227,9 +218,9 @@ def _read(
     return covariates
 
 
-def _values(column: pd.Series, locate: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+def _values(column: pd.Series, locate: Locator) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """A column as numbers, or as codes and levels."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and not column.attrs.get("from_file"):
+    if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(np.int32), tuple(map(as_text, column.cat.categories))
     if pd.api.types.is_numeric_dtype(column):
         return parse_numbers(column, locate=locate), None

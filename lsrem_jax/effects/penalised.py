@@ -41,7 +41,6 @@ def random_block(evaluator: Evaluator) -> Block:
         unseen &= ~np.eye(unseen.shape[1], dtype=bool)
     if unseen.any():
         factor = np.where(unseen, 0.0, 1.0 if factor is None else factor)
-        factor = factor[:, :1] if len(ends) == 2 and factor.shape == unseen.shape else factor
     index = np.maximum(ends[0], 0)
     return Block(
         name, "random", tuple(levels), index=index, factor=factor, both_ends=len(ends) == 2

@@ -275,7 +275,7 @@ class Evaluator:
         require_columns(width, shape, self.whole)
         with np.errstate(over="ignore", invalid="ignore"):
             values = (first.values[:, None] * second.values[None]).reshape(width, *shape)
-        if where := first_at_risk(self.places, ~np.isfinite(values).all(axis=0)):
+        if where := first_at_risk(self.places, ~np.isfinite(np.abs(values).max(axis=0))):
             raise self.error(f"the product is too large to hold for {where}.")
         return Numbers(tuple(f"{a}:{b}" for a in first.labels for b in second.labels), values)
 
