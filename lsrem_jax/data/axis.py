@@ -17,7 +17,7 @@ from lsrem_jax.errors import InputError
 DAY = 86400.0
 YEAR = 365.2425 * DAY
 MONTH = YEAR / 12
-DATE_RANGE = (-62e9, 253e9)  # in seconds: the years 1 to 9999, with room to spare
+DATE_RANGE = (-59e9, 250e9)  # in seconds: about the years 100 to 9900
 
 Kind = Literal["number", "seconds", "days", "weeks", "months"]
 _SECONDS = {"seconds": 1.0, "days": DAY, "weeks": 7 * DAY, "months": MONTH}

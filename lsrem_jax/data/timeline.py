@@ -23,7 +23,7 @@ def step_edges(axis: TimeAxis, step: Step, origin: float, count: int) -> np.ndar
     width = axis.length(step)
     ends = np.array([origin, origin + count * width]) * axis.unit
     if axis.kind == "date" and (ends[0] < DATE_RANGE[0] or ends[1] > DATE_RANGE[1]):
-        raise InputError("The intervals reach beyond the years 1 to 9999. Use a shorter interval.")
+        raise InputError("The intervals reach beyond the year 9900. Use a shorter interval.")
     multiples = np.arange(count + 1)
     if not is_calendar(axis, step):
         edges = origin + multiples * width

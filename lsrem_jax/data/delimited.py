@@ -1,0 +1,248 @@
+"""Parsing delimited text into columns, knowing the line of every row."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.data.labels import quoted
+from lsrem_jax.data.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split_line
+from lsrem_jax.errors import InputError
+
+_CHUNK_CELLS = 4_000_000
+_PLAIN_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_PLAIN_STAMP = r"\d{4}-\d{2}-\d{2}[ T]\d{2}:\d{2}(?::\d{2}(?:\.\d{1,6})?)?"
+_STAMP, _SHORT_LABEL = "S28", "S8"
+
+
+class DelimitedText:
+    """The rows of UTF-8 text with a known layout. Columns are numbered from 0."""
+
+    def __init__(self, data: bytes, layout: Layout, name: str, comment: str | None) -> None:
+        self.layout, self.name = layout, name
+        self._start = 0
+        for _ in range(layout.skip):
+            self._start = data.find(b"\n", self._start) + 1 or len(data)
+        self._data = self._without_comments(data, comment)
+
+    def parse(
+        self,
+        limit: int | None = None,
+        wanted: Collection[int] | None = None,
+        fast: dict[int, str] | None = None,
+    ) -> pd.DataFrame:
+        """The `wanted` columns of the first `limit` rows, as categories, indexed by line number.
+
+        Columns in `fast` come as numbers or datetimes instead, if all their values are plain.
+        """
+        if fast:
+            try:
+                return self._parse(limit, wanted, fast)
+            except InputError:
+                raise
+            except (ValueError, TypeError, OverflowError, UserWarning):
+                pass
+        return self._parse(limit, wanted, {})
+
+    def fast_type(self, sample: pd.Series, decimal: str | None) -> str | None:
+        """The type for `fast` of a column whose first rows are `sample`, if it can have one."""
+        texts = pd.Series(sample.cat.categories, dtype="str")
+        if texts.empty:
+            return None
+        if texts.str.fullmatch(_PLAIN_NUMBER).all():
+            doubtful = decimal == "," or (self.layout.separator == ";" and decimal is None)
+            return None if doubtful and b"." in self._data else "float64"
+        stamps = texts.str.fullmatch(_PLAIN_STAMP).all()
+        return _STAMP if stamps else None
+
+    def fast_label_type(self, sample: pd.Series) -> str | None:
+        """The type for `fast` of labels that are short enough to be compared as one integer."""
+        short = all(len(label.encode()) < 8 for label in sample.cat.categories.tolist())
+        return _SHORT_LABEL if short else None
+
+    def _parse(
+        self, limit: int | None, wanted: Collection[int] | None, fast: dict[int, str]
+    ) -> pd.DataFrame:
+        width = self.layout.width
+        parts: dict[int, list[Any]] = {k: [] for k in (range(width) if wanted is None else wanted)}
+        # Other columns are cut to a byte; one more than expected shows rows that are too long.
+        # The type "category" is no use here, as pandas would turn the label 007 into 7.
+        types = dict.fromkeys(range(width + 1), "S1") | dict.fromkeys(parts, "object") | fast
+        blank, rows = [], 0
+        for chunk in self._chunks(types, limit):
+            if (chunk[width].to_numpy() != b"").any():
+                raise self._malformed()
+            for k, pieces in parts.items():
+                pieces.append(_converted(chunk[k].to_numpy(), types[k]))
+            empty = np.ones(len(chunk), bool)
+            for k in range(width):
+                if empty.any():
+                    empty &= _is_empty(parts[k][-1] if k in parts else chunk[k].to_numpy())
+            blank.append(rows + np.flatnonzero(empty))
+            rows += len(chunk)
+        columns = {k: _joined(parts.pop(k)) for k in list(parts)}
+        frame = pd.DataFrame(columns, index=self._line_numbers(rows, limit), copy=False)
+        if any(map(len, blank)):
+            kept = np.ones(rows, bool)
+            kept[np.concatenate(blank)] = False
+            frame = frame[kept]
+        return frame
+
+    def _chunks(self, types: dict[int, str], limit: int | None) -> Iterator[pd.DataFrame]:
+        if self._start >= len(self._data):
+            return
+        stream: Any = io.BytesIO(self._data)
+        stream.seek(self._start)
+        separator = self.layout.separator
+        options: dict[str, Any] = {
+            "sep": r"\s+" if separator == WHITESPACE else separator,
+            "names": list(types),
+            "dtype": types,
+            "nrows": limit,
+            "chunksize": max(_CHUNK_CELLS // len(types), 1),
+            "na_values": [""],
+        }
+        try:
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                yield from pd.read_csv(
+                    stream,
+                    header=None,
+                    index_col=False,
+                    keep_default_na=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    low_memory=False,
+                    **options,
+                )
+        except pd.errors.EmptyDataError:
+            return
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            raise self._malformed(str(error)) from None
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row with the number of its first line. This is slow, and rarely needed."""
+        stream = io.BytesIO(self._data)
+        stream.seek(self._start)
+        lines: Iterator[str] = (line.decode() for line in stream)
+        if self.layout.separator == WHITESPACE:
+            lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+        reader = csv.reader(lines, delimiter=self.layout.separator, skipinitialspace=True)
+        number = self.layout.skip + 1
+        try:
+            for fields in reader:
+                yield number, fields
+                number = self.layout.skip + reader.line_num + 1
+        except csv.Error:
+            raise self._open_quote(number) from None
+
+    def _line_numbers(self, rows: int, limit: int | None) -> pd.Index:
+        first, data = self.layout.skip + 1, self._data
+        if data.find(b'"', self._start) >= 0 and rows != limit:
+            lines = data.count(b"\n", self._start) + (not data.endswith(b"\n"))
+            if lines != rows:
+                numbers = []
+                for number, fields in self._records():
+                    self._refuse_swallowed_rows(number, fields)
+                    numbers.append(number)
+                if len(numbers) == rows:
+                    return pd.Index(numbers)
+        return pd.RangeIndex(first, first + rows)
+
+    def _refuse_swallowed_rows(self, number: int, fields: list[str]) -> None:
+        """A stray quote joins all lines up to the next one into a single value."""
+        separator, width = self.layout.separator, self.layout.width
+        for field in fields:
+            inner = field.split("\n")[1:-1]
+            if inner and all(len(split_line(line, separator)) == width for line in inner):
+                raise self._open_quote(number)
+
+    def _open_quote(self, number: int) -> InputError:
+        return InputError(f'A quote (") opens in line {number} of {self.name} and is not closed.')
+
+    def _malformed(self, cause: str = "") -> InputError:
+        width, number = self.layout.width, self.layout.skip + 1
+        for number, fields in self._records():
+            if any(fields[width:]) or len(fields) > width + 1:
+                return InputError(
+                    f"Line {number} of {self.name} has {len(fields)} fields where the table has "
+                    f"{width}. Quote values that hold the separator, or name the separator with "
+                    "separator= (--separator)."
+                )
+        if "EOF inside string" in cause:
+            return self._open_quote(number)
+        return InputError(f"{self.name} cannot be read as a table. {cause.strip()}")
+
+    def _without_comments(self, data: bytes, comment: str | None) -> bytes:
+        """Comment lines are emptied rather than removed, which keeps the line numbers."""
+        marks = COMMENT_MARKS if comment is None else [comment] * bool(comment)
+        present = [
+            re.escape(x.encode()) for x in marks if data.find(x[0].encode(), self._start) >= 0
+        ]
+        if not present:
+            return data
+        known: set[bytes] = set()
+
+        def emptied(match: re.Match[bytes]) -> bytes:
+            line, separator = match[0][1:].decode(), self.layout.separator
+            if match.end() < self._start:
+                return match[0]
+            if comment or is_comment(line, separator, self.layout.width):
+                return b"\n"
+            label = split_line(line.lstrip("#%/ \t"), separator)[0].encode()
+            if label not in known and len(known) < 20:
+                known.add(label)
+                if re.search(rb"\n" + re.escape(label) + rb"[,;|\t ]", data):
+                    number = data.count(b"\n", 0, match.start()) + 2
+                    raise InputError(
+                        f"Line {number} of {self.name}, {quoted(line)}, may be a comment or a "
+                        f"row. Pass comment={line.lstrip()[0]!r} (--comment) to skip such lines, "
+                        "or comment='' to read them."
+                    )
+            return match[0]
+
+        return re.sub(rb"\n[ \t]*(?:" + b"|".join(present) + rb")[^\n]*", emptied, data)
+
+
+def _is_empty(column: np.ndarray | pd.Categorical) -> np.ndarray:
+    if isinstance(column, pd.Categorical):
+        spaces = [not text.strip() for text in column.categories.tolist()]
+        return np.array([*spaces, True])[column.codes]
+    return column == b"" if column.dtype.kind == "S" else pd.isna(column)
+
+
+def _converted(values: np.ndarray, kind: str) -> np.ndarray | pd.Categorical:
+    if kind == "float64":
+        return values
+    if kind == _STAMP:
+        return _stamps(values)
+    if kind == _SHORT_LABEL:
+        codes, packed = pd.factorize(np.ascontiguousarray(values, kind).view(np.uint64))
+        labels = np.asarray(packed).view(kind).tolist()
+        if any(len(label) == 8 for label in labels):
+            raise ValueError("a label may have been cut short")
+        labels = [label.decode() for label in labels]
+    else:
+        codes, labels = pd.factorize(values)
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype="str"), validate=False)
+
+
+def _stamps(texts: np.ndarray) -> np.ndarray:
+    """ISO times with no zone. NumPy warns at a zone, and takes a bare number for a year."""
+    letters = np.ascontiguousarray(texts, _STAMP).view(np.uint8).reshape(len(texts), -1)
+    if letters[:, -1].any() or ((letters[:, 7] != ord("-")) & (letters[:, 0] != 0)).any():
+        raise ValueError("not all times are plain")
+    with warnings.catch_warnings(action="error"):
+        return texts.astype("datetime64[us]")
+
+
+def _joined(pieces: list[Any]) -> Any:
+    if not pieces:
+        return pd.Categorical([], categories=pd.Index([], dtype="str"))
+    if isinstance(pieces[0], pd.Categorical):
+        return pd.api.types.union_categoricals(pieces)
+    return np.concatenate(pieces)
