@@ -174,6 +174,9 @@ class Events:
             _row_name=self._row_name,
         )
 
+    def _head(self, count: int) -> "Events":
+        return replace(self, _log=self._log.take(np.arange(min(count, len(self)))))
+
     def _times(self) -> np.ndarray:
         aside = self._aside.time
         return np.concatenate([self._log.time, aside]) if len(aside) else self._log.time

@@ -1,0 +1,224 @@
+"""The options that say how a file is read and binned, and the `inspect` command.
+
+A command takes them in two groups, which `expand_options` spreads into single options:
+
+    @expand_options
+    def fit(file: File, reading: ReadingOptions, binning: BinningOptions, dim: int = 2) -> None:
+        network = load_network(file, reading, binning)
+"""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Callable, Iterable
+from inspect import Parameter, signature
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lsrem_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from lsrem_jax.data.events import Events
+    from lsrem_jax.data.network import Network
+
+_COLUMNS, _TIMES, _LAYOUT, _KEEP, _BINS = "Columns", "Times", "File layout", "Selection", "Network"
+
+
+def _option(panel: str, name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
+_FILE_HELP = "Events or counts: CSV or other text, JSON, Parquet or xlsx; it may be compressed."
+File = Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP, show_default=False)]
+Sender = Annotated[
+    str | None, _option(_COLUMNS, "--sender", "COLUMN", "The senders: a name, or a place from 1.")
+]
+Receiver = Annotated[str | None, _option(_COLUMNS, "--receiver", "COLUMN", "The receivers.")]
+Time = Annotated[str | None, _option(_COLUMNS, "--time", "COLUMN", "The times.")]
+Weight = Annotated[str | None, _option(_COLUMNS, "--weight", "COLUMN", "The count of each row.")]
+Unweighted = Annotated[bool, _option(_COLUMNS, "--unweighted", None, "Count each row once.")]
+Receivers = Annotated[
+    str | None, _option(_COLUMNS, "--receivers", "A,B,...", "The node columns of a wide table.")
+]
+Columns = Annotated[
+    str | None,
+    _option(_COLUMNS, "--columns", "A,B,...", "All columns in order: time,sender,receiver,_"),
+]
+TimeUnit = Annotated[
+    str | None,
+    _option(_TIMES, "--time-unit", "UNIT", "Of numeric times: s, ms, min, h, D, Y, excel, none."),
+]
+Timezone = Annotated[
+    str | None, _option(_TIMES, "--timezone", "ZONE", "Of clocks and days, such as Europe/Zurich.")
+]
+DateOrder = Annotated[str | None, _option(_TIMES, "--date-order", "ORDER", "dmy, mdy or ymd.")]
+TimeFormat = Annotated[
+    str | None, _option(_TIMES, "--time-format", "LAYOUT", "Such as '%d/%m/%Y %H:%M'.")
+]
+Header = Annotated[
+    bool | None, _option(_LAYOUT, "--header/--no-header", None, "Whether a row names the columns.")
+]
+Separator = Annotated[
+    str | None, _option(_LAYOUT, "--separator", "MARK", "One character, 'tab' or 'space'.")
+]
+Decimal = Annotated[str | None, _option(_LAYOUT, "--decimal", "MARK", "'.' or ','.")]
+Encoding = Annotated[str | None, _option(_LAYOUT, "--encoding", "NAME", "Such as cp1250.")]
+Comment = Annotated[
+    str | None, _option(_LAYOUT, "--comment", "MARK", "What comment lines begin with; '' for none.")
+]
+Skip = Annotated[int, _option(_LAYOUT, "--skip", "LINES", "Lines to skip at the top.")]
+Sheet = Annotated[str | None, _option(_LAYOUT, "--sheet", "NAME", "The sheet of a workbook.")]
+Start = Annotated[str | None, _option(_KEEP, "--start", "TIME", "Keep events from this time on.")]
+End = Annotated[str | None, _option(_KEEP, "--end", "TIME", "Keep events before this time.")]
+Busiest = Annotated[int | None, _option(_KEEP, "--busiest", "K", "Keep the K busiest nodes.")]
+Interval = Annotated[
+    str | None,
+    _option(
+        _BINS,
+        "--interval",
+        "LENGTH",
+        "Such as 6h, 7D, 1M or 1Y; a number; or edges with commas. By default, the one that "
+        "inspect suggests.",
+    ),
+]
+Undirected = Annotated[bool, _option(_BINS, "--undirected", None, "Add up both directions.")]
+Exposure = Annotated[
+    str | None,
+    _option(
+        _BINS, "--exposure", "TABLE", "A file of exposures by node or dyad, or a column of FILE."
+    ),
+]
+Presence = Annotated[
+    Path | None, _option(_BINS, "--presence", "TABLE", "A file with columns node, enter, leave.")
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadingOptions:
+    """The options of `read_events`, and which events to keep."""
+
+    sender: Sender = None
+    receiver: Receiver = None
+    time: Time = None
+    weight: Weight = None
+    unweighted: Unweighted = False
+    receivers: Receivers = None
+    columns: Columns = None
+    time_unit: TimeUnit = None
+    timezone: Timezone = None
+    date_order: DateOrder = None
+    time_format: TimeFormat = None
+    header: Header = None
+    separator: Separator = None
+    decimal: Decimal = None
+    encoding: Encoding = None
+    comment: Comment = None
+    skip: Skip = 0
+    sheet: Sheet = None
+    start: Start = None
+    end: End = None
+    busiest: Busiest = None
+
+
+@dataclasses.dataclass(frozen=True)
+class BinningOptions:
+    """The options that turn events into a network."""
+
+    interval: Interval = None
+    undirected: Undirected = False
+    exposure: Exposure = None
+    presence: Presence = None
+
+
+def expand_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer each field of a command's dataclass parameters as an option of its own."""
+    own = signature(command, eval_str=True).parameters
+    groups = {x: p.annotation for x, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    members = {name: signature(group).parameters for name, group in groups.items()}
+    parameters = [p for name, p in own.items() if name not in groups]
+    parameters += [p for fields in members.values() for p in fields.values()]
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{x: values.pop(x) for x in members[name] if x in values})
+        command(**values)
+
+    keywords = [p.replace(kind=Parameter.KEYWORD_ONLY) for p in parameters]
+    vars(expanded)["__signature__"] = signature(command).replace(parameters=keywords)
+    expanded.__annotations__ = {p.name: p.annotation for p in parameters}
+    return expanded
+
+
+def load_events(file: Path, reading: ReadingOptions) -> "Events":
+    """Read a file, and print what was assumed to standard error."""
+    events = _read(file, reading)
+    _report(events.notes)
+    return events
+
+
+def load_network(file: Path, reading: ReadingOptions, binning: BinningOptions) -> "Network":
+    """Read and bin a file, and print what was assumed to standard error."""
+    exposure, interval = binning.exposure, binning.interval
+    is_table = exposure is not None and (Path(exposure).exists() or bool(Path(exposure).suffix))
+    events = _read(file, reading, None if is_table else exposure)
+    _report(events.notes)
+    edges = interval.split(",") if interval and "," in interval else None
+    if edges is not None and len(edges) < 3:
+        raise InputError(f"--interval {interval} is not a length, nor three or more edges.")
+    network = events.to_network(edges or interval, directed=not binning.undirected)
+    if is_table:
+        network = network.with_exposure(exposure)
+    if binning.presence is not None:
+        network = network.with_presence(binning.presence)
+    _report(note for note in network.notes if note not in events.notes)
+    return network
+
+
+@expand_options
+def inspect(
+    file: File,
+    reading: ReadingOptions,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show what is read from a file, and suggest an interval."""
+    events = load_events(file, reading)
+    facts = events.describe()
+    if as_json:
+        typer.echo(json.dumps(facts, indent=2))
+        return
+    del facts["assumptions"]
+    for name, value in facts.items():
+        is_size = isinstance(value, int) and name not in ("start", "end", "suggested_interval")
+        typer.echo(f"{name.replace('_', ' ').capitalize():<20}{value:{',' if is_size else ''}}")
+    if len(events):
+        first = events._head(5).to_frame()
+        typer.echo("\n" + first.map(_printable).to_string(index=False))
+
+
+def _read(file: Path, reading: ReadingOptions, exposure: str | None = None) -> "Events":
+    from lsrem_jax.data.reading import read_events
+
+    options = dataclasses.asdict(reading)
+    start, end, busiest = (options.pop(name) for name in ("start", "end", "busiest"))
+    if options.pop("unweighted"):
+        if reading.weight is not None:
+            raise InputError("Give either --weight or --unweighted, not both.")
+        options["weight"] = False
+    events = read_events(file, exposure=exposure, **options)
+    if start is not None or end is not None:
+        events = events.between(start, end)
+    return events if busiest is None else events.busiest(busiest)
+
+
+def _report(notes: Iterable[str]) -> None:
+    for note in notes:
+        typer.echo(note, err=True)
+
+
+def _printable(value: Any) -> str:
+    """Text from a file must not steer the terminal."""
+    text = f"{value:.12g}" if isinstance(value, float) else str(value)
+    return text if text.isprintable() else repr(text)
