@@ -20,7 +20,7 @@ from lsrem_jax.effects.syntax import Term, covariates_in, statistics_in
 _CUTS = np.array([0.5, 1, 2, 3, 4.5, 6.5, 9, 12, 16, 21, 27, 34])
 _NODES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 _NODE_WEIGHTS = np.array([5, 8, 5]) / 18
-_FADED = 1e-9
+_FADED = 1e-7
 
 
 class Course(NamedTuple):
@@ -60,12 +60,12 @@ def follow_events(
 
     decaying = [ledger for ledger in ledgers.values() if ledger.half_life < math.inf]
     if decaying:
-        faded = _FADED * (events.weight.mean() if len(events.weight) else 1.0)
-        live = np.zeros(len(cell), dtype=bool)
-        for ledger in decaying:
-            live |= ledger.at(cell // p % p, cell % p, begin, "right") > faded
-        cuts = np.unique([ledger.half_life * _CUTS for ledger in decaying])
-        spell, age, length = _quadrature(length, live, cuts, width)
+        faded = _FADED * (events.weight.mean() if events.weight.any() else 1.0)
+        fading = [
+            (ledger.half_life, ledger.at(cell // p % p, cell % p, begin, "right") / faded)
+            for ledger in decaying
+        ]
+        spell, age, length = _quadrature(length, fading, width)
         cell, begin = cell[spell], begin[spell]
     else:
         age = length / 2
@@ -183,13 +183,17 @@ def _cut_at_changes(
         first_cell = (interval_of(network, times) - start)[:, None] * p**2
         codes = (first_cell + dyad) * len(clock) + np.searchsorted(clock, times)[:, None]
         pieces.append(codes[_is_dyad(network, dyad)])
-    codes = np.concatenate(pieces)
-    del pieces
-    codes.sort()
-    cell, rank = np.divmod(codes[np.append(True, codes[1:] != codes[:-1])], len(clock))
+    cell, rank = np.divmod(_distinct(pieces), len(clock))
     begin, end = clock[rank], stops[cell // p**2]
     np.copyto(end[:-1], begin[1:], where=cell[1:] == cell[:-1])
     return cell, begin, end - begin
+
+
+def _distinct(pieces: list[np.ndarray]) -> np.ndarray:
+    """The sorted union. On millions of integers this is much faster than `np.unique`."""
+    codes = np.concatenate(pieces)
+    codes.sort()
+    return codes[np.append(True, codes[1:] != codes[:-1])]
 
 
 def _copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -199,15 +203,29 @@ def _copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _quadrature(
-    length: np.ndarray, live: np.ndarray, cuts: np.ndarray, width: int
+    length: np.ndarray, fading: list[tuple[float, np.ndarray]], width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes for the spells: each one's spell, time since that began, and length of time."""
-    pieces = 1 + live * np.searchsorted(cuts, length)
-    _require_spells(int(pieces @ np.where(live, len(_NODES), 1)), width)
-    spell, piece = _copies(pieces)
-    begin = np.append(0.0, cuts)[piece]
-    end = np.where(piece + 1 < pieces[spell], np.append(cuts, np.inf)[piece], length[spell])
-    piece, node = _copies(np.where(live[spell], len(_NODES), 1))
-    spell, begin, length = spell[piece], begin[piece], (end - begin)[piece]
-    age = begin + length * np.where(live[spell], _NODES[node], 0.5)
-    return spell, age, length * np.where(live[spell], _NODE_WEIGHTS[node], 1.0)
+    """Nodes for the spells: each one's spell, time since that began, and length of time.
+
+    `fading` has each decaying statistic's half-life, and its level at the beginning of each spell
+    as a multiple of the level that is negligible.
+    """
+    ages = np.unique(np.append(0.0, [half_life * _CUTS for half_life, _ in fading]))
+    codes, lasts = [np.arange(len(length)) * len(ages)], np.zeros(len(length))
+    for half_life, level in fading:
+        cuts, until = half_life * _CUTS, half_life * np.log2(np.maximum(level, 1.0))
+        counts = np.minimum(np.searchsorted(cuts, length), np.searchsorted(cuts, until) + 1)
+        counts *= until > 0
+        _require_spells(sum(map(len, codes)) + len(_NODES) * int(counts.sum()), width)
+        spell, cut = _copies(counts)
+        codes.append(spell * len(ages) + np.searchsorted(ages, cuts)[cut])
+        lasts = np.maximum(lasts, until)
+    spell, rank = np.divmod(_distinct(codes), len(ages))
+    begin, end = ages[rank], length[spell]
+    np.copyto(end[:-1], begin[1:], where=spell[1:] == spell[:-1])
+    live = begin < lasts[spell]
+    _require_spells(len(live) + (len(_NODES) - 1) * int(live.sum()), width)
+    piece, node = _copies(np.where(live, len(_NODES), 1))
+    live, length = live[piece], (end - begin)[piece]
+    age = begin[piece] + length * np.where(live, _NODES[node], 0.5)
+    return spell[piece], age, length * np.where(live, _NODE_WEIGHTS[node], 1.0)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 from scipy.optimize import minimize
 
 from lsrem_jax.data.network import Network
@@ -181,3 +181,18 @@ def test_drawing_without_history():
 def test_drawing_refusals(coefficients, message):
     with pytest.raises(InputError, match=message):
         draw_events(np.zeros((20, 3, 3)), coefficients, directed=True, seed=0)
+
+
+def test_two_half_lives_against_adaptive_quadrature(event_network):
+    net = event_network([(0.1, 0, 1), (0.1, 0, 1), (0.2, 1, 0)], 1)
+    formula = "inertia(half_life=0.002) + reciprocity(half_life=0.3)"
+    design = build_design(formula, net, continuous=True)
+    level, *internal = np.linalg.solve(design.natural, [0, 2.5, -2])
+    spells = design.spells
+    ours = (spells.share * np.exp(level + spells.values @ internal))[spells.cell == 1].sum()
+
+    def rate(t):
+        return np.exp(5 * 0.5 ** ((t - 0.1) / 0.002) - 2 * (t > 0.2) * 0.5 ** ((t - 0.2) / 0.3))
+
+    expected = 0.1 + integrate.quad(rate, 0.1, 1, points=[0.11, 0.2])[0]
+    assert ours == pytest.approx(expected, rel=2e-5)
