@@ -144,11 +144,12 @@ def coverage_notes(timeline: Timeline) -> list[str]:
     ]
 
 
-def is_mirrored(interval: np.ndarray, log: EventLog, shape: Shape) -> bool:
+def is_mirrored(log: EventLog, edges: np.ndarray, shape: Shape) -> bool:
     """Whether every count equals that in the other direction, as in a symmetric table."""
     upward = int((log.sender < log.receiver).sum())
-    if upward < 3 or 2 * upward != len(interval):
+    if upward < 3 or 2 * upward != len(log.time):
         return False
+    interval = interval_of(log.time, edges)
     forward, backward = (
         sum_by_key(cell_keys(interval, i, j, shape, True), log.weight, shape)
         for i, j in ((log.sender, log.receiver), (log.receiver, log.sender))

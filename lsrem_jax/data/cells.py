@@ -1,9 +1,10 @@
 """The sparse forms of a network: its non-zero cells and the events behind them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsrem_jax.data.blocks import BLOCK, by_block, in_threads, joined
 from lsrem_jax.errors import InputError
 
 Shape = tuple[int, int, int]
@@ -47,9 +48,12 @@ class EventLog(NamedTuple):
         """The events picked by a mask or by positions."""
         if which.dtype == bool and which.all():
             return self
-        time, sender, receiver = self.time[which], self.sender[which], self.receiver[which]
-        weight, row = (None if part is None else part[which] for part in (self.weight, self.row))
-        return EventLog(time, sender, receiver, weight, row)
+
+        def picked(part: np.ndarray | None) -> Any:
+            return None if part is None else part[which]
+
+        is_long = len(which) > BLOCK
+        return EventLog(*(in_threads(picked, self) if is_long else map(picked, self)))
 
     def renumbered(self, position: np.ndarray) -> "EventLog":
         """With node k moved to `position[k]`; events of nodes at -1 are left out."""
@@ -93,33 +97,42 @@ def cell_keys(
 def sum_by_key(keys: np.ndarray, values: np.ndarray | None, shape: Shape) -> Cells:
     """Add up `values` (ones if None) that share a key. `keys` may be reordered in place."""
     n, p, _ = shape
-    if n * p * p <= len(keys):
+    if values is None:
+        keys, totals = _tally(keys)
+    elif n * p * p <= len(keys):
         totals = np.bincount(keys, values)
-        keys = np.flatnonzero(totals)
-        totals = totals[keys]
+        keys = np.arange(len(totals))
     else:
-        if values is None:
-            keys.sort()
-        else:
-            order = np.argsort(keys, kind="stable")
-            keys, values = keys[order], values[order]
-            del order
-        is_first = np.ones(len(keys), bool)
-        np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
-        firsts = np.flatnonzero(is_first)
-        if values is None:
-            totals = np.diff(firsts, append=len(keys))
-        else:
-            totals = np.add.reduceat(values, firsts) if len(keys) else values
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        firsts = np.flatnonzero(np.diff(keys, prepend=keys.dtype.type(-1)) != 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals = np.add.reduceat(values[order], firsts) if len(keys) else values
         keys = keys[firsts]
-        del firsts
-        if not totals.all():
-            keys, totals = keys[totals != 0], totals[totals != 0]
-    totals = totals.astype(np.float64, copy=False)
-    keys, receiver = np.divmod(keys, p)
-    receiver = receiver.astype(np.int32, copy=False)
-    interval, sender = (part.astype(np.int32, copy=False) for part in np.divmod(keys, p))
-    return Cells(interval, sender, receiver, totals)
+    if values is not None and not totals.all():
+        keys, totals = keys[totals != 0], totals[totals != 0]
+    interval = by_block(lambda x: (x // (p * p)).astype(np.int32), keys)
+    sender = by_block(lambda x: (x // p - x // (p * p) * p).astype(np.int32), keys)
+    receiver = by_block(lambda x: (x - x // p * p).astype(np.int32), keys)
+    return Cells(interval, sender, receiver, totals.astype(np.float64, copy=False))
+
+
+def _tally(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys and how often each occurs; `keys` is sorted in place."""
+    if len(keys) <= BLOCK:
+        return np.unique(keys, return_counts=True)
+    middle = len(keys) // 2
+    keys.partition(middle)
+    in_threads(np.ndarray.sort, [keys[:middle], keys[middle:]])
+    cuts = np.unique(np.searchsorted(keys, keys[::BLOCK]))[1:]
+
+    def runs(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        bounds = np.flatnonzero(np.concatenate([[True], block[1:] != block[:-1], [True]]))
+        return block.take(bounds[:-1]), np.diff(bounds).astype(np.uint32)
+
+    distinct, counts = zip(*in_threads(runs, np.split(keys, cuts)), strict=True)
+    sizes = [len(part) for part in distinct]
+    return joined(distinct, sizes, keys.dtype, np.asarray), joined(counts, sizes, float, np.asarray)
 
 
 def renumbered_cells(cells: Cells, position: np.ndarray, shape: Shape, directed: bool) -> Cells:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lsrem_jax.data.axis import calendar_layout
 from lsrem_jax.data.dates import looks_like_dates
-from lsrem_jax.data.labels import listed, plain_label
+from lsrem_jax.data.labels import listed, plain_label, typed_label
 from lsrem_jax.data.numbers import is_missing, is_numeric
 from lsrem_jax.data.roles import find_column, find_role, role_of
 from lsrem_jax.data.tables import Table
@@ -111,7 +111,7 @@ def find_roles(
     if len(set(found.values())) < len(found):
         raise InputError(f"Each role needs a column of its own, but they are {found}.")
     chosen = {*found.values(), reserved}
-    profiles = {name: _Profile(table.column(name).iloc[:100_000]) for name in names}
+    profiles = {name: _Profile(table.column(name).iloc[:20_000]) for name in names}
     free = {name: profile for name, profile in profiles.items() if name not in chosen}
     if table.has_header and "weight" not in found:
         wide = _wide_by_node(found, free, profiles, receivers)
@@ -170,14 +170,15 @@ def _wide_by_node(
     if "sender" in found and "receiver" in found:
         return None
     ends = [x for x in free if role_of(x) in ("sender", "receiver")]
+    if len(profiles) < 4 and receivers is None:
+        return None
     row_end = found.get("sender") or found.get("receiver")
     candidates = [row_end] if row_end else list(dict.fromkeys([*ends, *list(free)[:3]]))
     if receivers is not None:
         spread = tuple(find_column(free, name) for name in receivers)
         row_end = next((x for x in candidates if x not in spread and role_of(x) != "time"), None)
     else:
-        shared = {x: [y for y in free if y != x and y in profiles[x].distinct] for x in candidates}
-        shared = {x: [y for y in ys if free[y].kind != "text"] for x, ys in shared.items()}
+        shared = {x: _headings_among(profiles[x], free) for x in candidates}
         row_end = max(shared, key=lambda x: (len(shared[x]), role_of(x) != "time"), default=None)
         spread = tuple(shared.get(row_end or "", ()))
         is_long = len({role_of(x) for x in (*ends, row_end) if x not in spread} - {None}) > 1
@@ -203,6 +204,15 @@ def _wide_by_node(
         )
     sender, receiver = (None, row_end) if flipped else (row_end, None)
     return Roles(sender, receiver, time, spread=spread, notes=tuple(notes))
+
+
+def _headings_among(labels: _Profile, free: dict[str, _Profile]) -> list[str]:
+    """The columns of numbers that are named after one of these labels."""
+    if labels.kind not in ("whole", "text"):
+        return []
+    known = {typed_label(label).casefold() for label in labels.distinct}
+    named = [x for x in free if typed_label(x).casefold() in known and free[x] is not labels]
+    return [name for name in named if free[name].kind != "text"]
 
 
 def _date_and_clock(

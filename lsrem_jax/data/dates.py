@@ -22,6 +22,11 @@ _WEEK = r"^\d{4}-W\d{2}$"
 _COMPACT = r"^\d{8}T\d{4}"
 _OFFSET = r"(?i)\s*(?:z|utc|gmt|(?:utc|gmt)?[+-]\d{2}(?::?\d{2})?)$"
 _ZONED = r"(?i)(?::\d{2}|T\d{4,6})(?:[.,]\d+)?(?: ?[ap]m)?" + _OFFSET.removeprefix("(?i)")
+_ZONE_LAST = {  # as mail programs and social networks write times
+    r"([+-]\d{4}) \([A-Za-z ]+\)$": r"\1",
+    r" (\d{2}:\d{2}:\d{2} (?:[+-]\d{4}|UTC|GMT)) (\d{4})$": r" \2 \1",
+}
+_OTHER_ZONE = r"(?:\d:\d{2}|\dT\d{2})[\d:.,]*(?: ?[APap][Mm])? ?(?:[+-]\d|[Zz]\b|[A-Z]{3,5}\b)"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}  # places of year, month, day
 _COMMON_ZONES = (
     *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "America/New_York", "America/Chicago"),
@@ -119,6 +124,8 @@ def parse_dates(
     texts, notes = typed.where(present, ""), ()
     if time_format is None:
         texts, notes = _year_first(texts, date_order, find)
+        for layout, plainer in _ZONE_LAST.items():
+            texts = texts.str.replace(layout, plainer, regex=True)
         zoned = texts.str.contains(_ZONED).to_numpy()
         clock = _read_clock(texts.where(~zoned, texts[zoned].str.replace(_OFFSET, "", regex=True)))
         offsets = _offsets(texts, zoned)
@@ -198,17 +205,21 @@ def _year_first(
 
 
 def _read_clock(texts: pd.Series) -> pd.DatetimeIndex:
+    # The parsers would silently drop or misread a zone that is still there.
+    texts = texts.where(~texts.str.contains(_OTHER_ZONE), "")
     plausible = texts.str.match(_YEAR_FIRST) | texts.str.match(r"\d{4}$|\d{8}(?:$|T)")
     clock = _to_clock(texts.where(plausible, ""), "ISO8601")
-    left = np.flatnonzero(np.isnat(clock) & looks_like_dates(texts))
+    left = np.flatnonzero(np.isnat(clock) & (texts != "").to_numpy())
+    if not len(left):
+        return pd.DatetimeIndex(clock)
+    left = left[looks_like_dates(texts.iloc[left])]
     weeks = texts.iloc[left].str.match(_WEEK).to_numpy()
     clock[left[weeks]] = _to_clock(texts.iloc[left[weeks]] + "-1", "%G-W%V-%u")
     left = left[~weeks]
-    # The lenient parser would read month 13 as a day, and drop a zone that it does not know.
+    # The lenient parser would read month 13 as a day.
     rest = texts.iloc[left]
     swapped = rest.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)") | rest.str.match(_LOCAL)
-    lettered = rest.str.contains(r":\d{2}(?: ?[AP]M)? ?[A-Z]{3,5}$")
-    left = left[~(swapped | lettered).to_numpy()]
+    left = left[~swapped.to_numpy()]
     clock[left] = _to_clock(texts.iloc[left], "mixed")
     return pd.DatetimeIndex(clock)
 

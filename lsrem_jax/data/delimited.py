@@ -1,23 +1,39 @@
 """Parsing delimited text into columns, knowing the line of every row."""
 
+import contextlib
 import csv
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.data.blocks import in_threads, joined
 from lsrem_jax.data.labels import quoted
 from lsrem_jax.data.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split_line
 from lsrem_jax.errors import InputError
 
-_CHUNK_CELLS = 4_000_000
+_BLOCK_BYTES = 3_000_000
+_CHUNK_CELLS = 2_000_000
 _PLAIN_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PLAIN_STAMP = r"\d{4}-\d{2}-\d{2}[ T]\d{2}:\d{2}(?::\d{2}(?:\.\d{1,6})?)?"
 _STAMP, _SHORT_LABEL = "S28", "S8"
+
+
+class _Chunk(NamedTuple):
+    columns: dict[int, Any]
+    blank: np.ndarray
+
+
+class _Coded(NamedTuple):
+    """Text as codes into its distinct values; -1 is an empty cell."""
+
+    codes: np.ndarray
+    values: np.ndarray
 
 
 class DelimitedText:
@@ -69,35 +85,44 @@ class DelimitedText:
         self, limit: int | None, wanted: Collection[int] | None, fast: dict[int, str]
     ) -> pd.DataFrame:
         width = self.layout.width
-        parts: dict[int, list[Any]] = {k: [] for k in (range(width) if wanted is None else wanted)}
-        # Other columns are cut to a byte; one more than expected shows rows that are too long.
-        # The type "category" is no use here, as pandas would turn the label 007 into 7.
-        types = dict.fromkeys(range(width + 1), "S1") | dict.fromkeys(parts, "object") | fast
-        blank, rows = [], 0
-        for chunk in self._chunks(types, limit):
-            if (chunk[width].to_numpy() != b"").any():
-                raise self._malformed()
-            for k, pieces in parts.items():
-                pieces.append(_converted(chunk[k].to_numpy(), types[k]))
-            empty = np.ones(len(chunk), bool)
-            for k in range(width):
-                if empty.any():
-                    empty &= _is_empty(parts[k][-1] if k in parts else chunk[k].to_numpy())
-            blank.append(rows + np.flatnonzero(empty))
-            rows += len(chunk)
-        columns = {k: _joined(parts.pop(k)) for k in list(parts)}
-        frame = pd.DataFrame(columns, index=self._line_numbers(rows, limit), copy=False)
-        if any(map(len, blank)):
-            kept = np.ones(rows, bool)
-            kept[np.concatenate(blank)] = False
-            frame = frame[kept]
-        return frame
+        wanted = range(width) if wanted is None else wanted
+        # Other columns are cut to a byte, and one more than expected shows rows that are too
+        # long. The type "category" is no use here, as pandas would turn the label 007 into 7.
+        types = dict.fromkeys(range(width + 1), "S1") | dict.fromkeys(wanted, "object") | fast
 
-    def _chunks(self, types: dict[int, str], limit: int | None) -> Iterator[pd.DataFrame]:
-        if self._start >= len(self._data):
-            return
-        stream: Any = io.BytesIO(self._data)
-        stream.seek(self._start)
+        def parse_block(bounds: tuple[int, int]) -> list[_Chunk]:
+            return [_converted_chunk(x, wanted, types) for x in self._frames(bounds, types, limit)]
+
+        blocks = self._blocks() if limit is None else [(self._start, len(self._data))]
+        try:
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                warnings.filterwarnings("error", message=".*timezones")  # NumPy would drop them
+                chunks = [chunk for block in in_threads(parse_block, blocks) for chunk in block]
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            raise self._malformed(str(error)) from None
+        columns = {k: _joined([chunk.columns.pop(k) for chunk in chunks]) for k in wanted}
+        blank = np.concatenate([np.zeros(0, bool), *(chunk.blank for chunk in chunks)])
+        frame = pd.DataFrame(columns, index=self._line_numbers(len(blank), limit), copy=False)
+        return frame.loc[~blank] if blank.any() else frame
+
+    def _blocks(self) -> list[tuple[int, int]]:
+        """Runs of whole rows. A line end after an odd number of quotes may be inside a value."""
+        data, cuts = self._data, [self._start]
+        quoted = data.find(b'"', self._start) >= 0
+        while cuts[-1] < len(data):
+            cut = data.find(b"\n", cuts[-1] + _BLOCK_BYTES) + 1 or len(data)
+            if quoted and data.count(b'"', cuts[-1], cut) % 2:
+                cut = len(data)
+            cuts.append(cut)
+        return list(itertools.pairwise(cuts))
+
+    def _frames(
+        self, bounds: tuple[int, int], types: dict[int, str], limit: int | None
+    ) -> Iterator[pd.DataFrame]:
+        start, stop = bounds
+        is_last = stop == len(self._data)
+        stream: Any = io.BytesIO(self._data if is_last else self._data[start:stop])
+        stream.seek(start if is_last else 0)
         separator = self.layout.separator
         options: dict[str, Any] = {
             "sep": r"\s+" if separator == WHITESPACE else separator,
@@ -107,22 +132,17 @@ class DelimitedText:
             "chunksize": max(_CHUNK_CELLS // len(types), 1),
             "na_values": [""],
         }
-        try:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                yield from pd.read_csv(
-                    stream,
-                    header=None,
-                    index_col=False,
-                    keep_default_na=False,
-                    skip_blank_lines=False,
-                    skipinitialspace=True,
-                    low_memory=False,
-                    **options,
-                )
-        except pd.errors.EmptyDataError:
-            return
-        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-            raise self._malformed(str(error)) from None
+        with contextlib.suppress(pd.errors.EmptyDataError):
+            yield from pd.read_csv(
+                stream,
+                header=None,
+                index_col=False,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+                **options,
+            )
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row with the number of its first line. This is slow, and rarely needed."""
@@ -208,41 +228,63 @@ class DelimitedText:
         return re.sub(rb"\n[ \t]*(?:" + b"|".join(present) + rb")[^\n]*", emptied, data)
 
 
-def _is_empty(column: np.ndarray | pd.Categorical) -> np.ndarray:
-    if isinstance(column, pd.Categorical):
-        spaces = [not text.strip() for text in column.categories.tolist()]
-        return np.array([*spaces, True])[column.codes]
-    return column == b"" if column.dtype.kind == "S" else pd.isna(column)
+def _converted_chunk(frame: pd.DataFrame, wanted: Collection[int], types: dict[int, str]) -> _Chunk:
+    *cells, beyond = (np.asarray(frame[k]) for k in types)
+    if not _is_empty(beyond).all():
+        raise pd.errors.ParserError("A row has too many fields.")
+    columns = {k: _converted(cells[k], types[k]) for k in wanted}
+    blank = np.ones(len(frame), bool)
+    for k, raw in enumerate(cells):
+        if blank.any():
+            blank &= _is_empty(columns[k] if types[k] == "object" else raw)
+    return _Chunk(columns, blank)
 
 
-def _converted(values: np.ndarray, kind: str) -> np.ndarray | pd.Categorical:
+def _is_empty(column: np.ndarray | _Coded) -> np.ndarray:
+    if isinstance(column, _Coded):
+        return np.array([*(not text.strip() for text in column.values), True])[column.codes]
+    return _letters(column)[:, 0] == 0 if column.dtype.kind == "S" else np.isnan(column)
+
+
+def _letters(texts: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(texts).view(np.uint8).reshape(len(texts), texts.itemsize)
+
+
+def _converted(values: np.ndarray, kind: str) -> np.ndarray | _Coded:
     if kind == "float64":
         return values
     if kind == _STAMP:
-        return _stamps(values)
+        letters = _letters(values.astype(kind, copy=False))
+        # NumPy would take a bare number for a year.
+        if letters[:, -1].any() or ((letters[:, 7] != ord("-")) & (letters[:, 0] != 0)).any():
+            raise ValueError("not all times are plain")
+        return values.astype("datetime64[us]")
     if kind == _SHORT_LABEL:
-        codes, packed = pd.factorize(np.ascontiguousarray(values, kind).view(np.uint64))
-        labels = np.asarray(packed).view(kind).tolist()
-        if any(len(label) == 8 for label in labels):
-            raise ValueError("a label may have been cut short")
-        labels = [label.decode() for label in labels]
-    else:
-        codes, labels = pd.factorize(values)
-    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype="str"), validate=False)
+        values = np.ascontiguousarray(values, kind).view(np.uint64)
+    codes, distinct = pd.factorize(values, size_hint=4096)
+    return _Coded(codes.astype(_code_type(len(distinct))), np.asarray(distinct))
 
 
-def _stamps(texts: np.ndarray) -> np.ndarray:
-    """ISO times with no zone. NumPy warns at a zone, and takes a bare number for a year."""
-    letters = np.ascontiguousarray(texts, _STAMP).view(np.uint8).reshape(len(texts), -1)
-    if letters[:, -1].any() or ((letters[:, 7] != ord("-")) & (letters[:, 0] != 0)).any():
-        raise ValueError("not all times are plain")
-    with warnings.catch_warnings(action="error"):
-        return texts.astype("datetime64[us]")
+def _code_type(count: int) -> type:
+    return np.int16 if count < 2**15 - 1 else np.int32
 
 
 def _joined(pieces: list[Any]) -> Any:
     if not pieces:
         return pd.Categorical([], categories=pd.Index([], dtype="str"))
-    if isinstance(pieces[0], pd.Categorical):
-        return pd.api.types.union_categoricals(pieces)
-    return np.concatenate(pieces)
+    if not isinstance(pieces[0], _Coded):
+        return joined(pieces, [len(x) for x in pieces], pieces[0].dtype, np.asarray)
+    places, distinct = pd.factorize(np.concatenate([piece.values for piece in pieces]))
+    labels = np.asarray(distinct)
+    if labels.dtype == np.uint64:
+        if _letters(labels.view(_SHORT_LABEL))[:, -1].any():
+            raise ValueError("a label may have been cut short")
+        labels = [label.decode() for label in labels.view(_SHORT_LABEL).tolist()]
+    places = places.astype(_code_type(len(labels)))
+    tables = np.split(places, np.cumsum([len(piece.values) for piece in pieces[:-1]], dtype=int))
+
+    def recoded(k: int) -> np.ndarray:
+        return np.append(tables[k], places.dtype.type(-1)).take(pieces[k].codes)
+
+    codes = joined(range(len(pieces)), [len(x.codes) for x in pieces], places.dtype, recoded)
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype="str"), validate=False)

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.data import binning
-from lsrem_jax.data.axis import Step, TimeAxis, parse_step
+from lsrem_jax.data.axis import DAY, Step, TimeAxis, parse_step
+from lsrem_jax.data.blocks import by_block
 from lsrem_jax.data.cells import EventLog, cell_keys, sum_by_key
 from lsrem_jax.data.labels import Label, counted
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.data.network import Network
 from lsrem_jax.data.period import find_stamp, suggest_interval
-from lsrem_jax.data.timeline import Timeline, interval_of
+from lsrem_jax.data.timeline import Timeline, interval_finder
+from lsrem_jax.data.times import may_be_spreadsheet_dates
 from lsrem_jax.errors import InputError
 
 
@@ -41,7 +43,7 @@ class Events:
         aside = log.sender == log.receiver
         if log.weight is not None:
             aside |= (log.weight == 0) | np.isnan(log.weight)
-        return cls(_log=log.take(~aside), _aside=log.take(aside), **rest)
+        return cls(_log=log.take(~aside), _aside=log.take(np.flatnonzero(aside)), **rest)
 
     def __len__(self) -> int:
         return len(self._log.time)
@@ -132,6 +134,7 @@ class Events:
             events = events._within(float(edges[0]), float(edges[-1]))
         step = None if edges is not None else parse_step(interval)
         if step is not None and step.kind != "number" and self._unit_assumed:
+            self._refuse_spreadsheet_dates(step)
             notes.append("Times are taken as seconds; time_unit= (--time-unit) says otherwise.")
         timeline = events._timeline(step, edges)
         notes += binning.coverage_notes(timeline)
@@ -140,6 +143,14 @@ class Events:
             network = network.with_exposure(self._exposure)
         return network
 
+    def _refuse_spreadsheet_dates(self, step: Step) -> None:
+        first, last = self._extent()
+        if may_be_spreadsheet_dates(first, last) and step.seconds >= DAY:
+            raise InputError(
+                f"The times, such as {first:g}, may be seconds or a spreadsheet's dates. Pass "
+                "time_unit='s' or time_unit='excel' (--time-unit)."
+            )
+
     def _timeline(self, step: Step | None, edges: np.ndarray | None) -> Timeline:
         times = self._times()
         return binning.make_timeline(times, self._axis, step, edges, self._period, len(self.nodes))
@@ -147,19 +158,19 @@ class Events:
     def _binned(self, timeline: Timeline, directed: bool, notes: list[str]) -> Network:
         log, p = self._log, len(self.nodes)
         shape = (len(timeline), p, p)
-        interval = interval_of(log.time, timeline.edges)
-        keys = cell_keys(interval, log.sender, log.receiver, shape, directed)
-        if not directed and binning.is_mirrored(interval, log, shape):
-            notes.append("Every pair is listed in both directions alike, so its count is doubled.")
-        del interval
+        find = interval_finder(timeline.edges)
+        keys = by_block(lambda t, i, j: cell_keys(find(t), i, j, shape, directed), *log[:3])
         cells = sum_by_key(keys, log.weight, shape)
-        if not np.isfinite(cells.value).all():
+        del keys
+        if not directed and binning.is_mirrored(log, timeline.edges, shape):
+            notes.append("Every pair is listed in both directions alike, so its count is doubled.")
+        if log.weight is not None and not np.isfinite(cells.value).all():
             raise InputError("The weights are too large to add up. Divide them by a constant.")
         observed, unknown = None, self._unknown()
         if len(unknown.time):
             require_memory(shape[0] * p * p, "the mask of missing counts", "Fill those counts in")
             observed = np.ones(shape, bool)
-            interval = interval_of(unknown.time, timeline.edges)
+            interval = find(unknown.time)
             observed[interval, unknown.sender, unknown.receiver] = False
             if not directed:
                 observed &= observed.swapaxes(1, 2)
@@ -178,8 +189,13 @@ class Events:
         return replace(self, _log=self._log.take(np.arange(min(count, len(self)))))
 
     def _times(self) -> np.ndarray:
-        aside = self._aside.time
-        return np.concatenate([self._log.time, aside]) if len(aside) else self._log.time
+        """The times that show when observation took place."""
+        time, aside = self._log.time, self._aside.time
+        if len(aside) < len(time) / 100 and (
+            not len(aside) or time.min() <= aside.min() <= aside.max() <= time.max()
+        ):
+            return time  # a few more in between are not worth a copy
+        return np.concatenate([time, aside])
 
     def _extent(self) -> tuple[float, float]:
         parts = [log.time for log in (self._log, self._aside) if len(log.time)]

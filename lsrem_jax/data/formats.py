@@ -24,7 +24,8 @@ _RECORD_KEYS = ("events", "edges", "links", "records", "rows", "data")
 
 def is_json(data: bytes) -> bool:
     """Whether text begins like JSON, and not like a header such as '[time],[from]'."""
-    return re.match(rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{"]|\]\s*$))', data) is not None
+    remarks = rb"(?:[ \t]*(?://|#|```)[^\n]*\n){0,100}"
+    return re.match(remarks + rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{"]|\]\s*$))', data) is not None
 
 
 def read_json(data: bytes, name: str) -> tuple[pd.DataFrame, str]:
@@ -33,7 +34,7 @@ def read_json(data: bytes, name: str) -> tuple[pd.DataFrame, str]:
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
     text = data.decode()
     values, lines, position, line = [], [], 0, 1
-    gap = re.compile(r"[\s,\x1e]*")
+    gap = re.compile(r"(?:[\s,\x1e]+|(?://|#|```)[^\n]*)*")
     try:
         while (start := gap.match(text, position).end()) < len(text):  # pyright: ignore
             line += text.count("\n", position, start)

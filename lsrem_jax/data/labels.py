@@ -1,6 +1,7 @@
 """Node labels: their order, and finding them again in another table."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -22,6 +23,11 @@ def plain_label(label: Any) -> Label:
     if isinstance(label, float | np.floating) and np.isfinite(label):
         return int(label) if float(label).is_integer() else float(label)
     return str(label)
+
+
+def typed_label(text: str) -> str:
+    """Text without spaces around it, and with one way to store each accented letter."""
+    return unicodedata.normalize("NFC", text.strip())
 
 
 def natural_key(label: Label) -> tuple[Any, ...]:
@@ -52,8 +58,12 @@ def find_labels(labels: Iterable[Any], nodes: Sequence[Label]) -> np.ndarray:
 
     Labels match by their text, so a frame's 7 finds a file's '7', and neither finds '007'.
     """
-    position = {str(node): k for k, node in enumerate(nodes)}
-    return np.array([position.get(str(plain_label(x)), -1) for x in labels], dtype=np.int32)
+    position = {_text(node): k for k, node in enumerate(nodes)}
+    return np.array([position.get(_text(x), -1) for x in labels], dtype=np.int32)
+
+
+def _text(label: Any) -> str:
+    return unicodedata.normalize("NFC", str(plain_label(label)))
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:

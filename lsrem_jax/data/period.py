@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.data.axis import DAY, Step, TimeAxis, parse_step
+from lsrem_jax.data.blocks import BLOCK, in_threads, slices
 from lsrem_jax.data.dates import timestamps
-from lsrem_jax.data.timeline import interval_of, step_edges
+from lsrem_jax.data.timeline import interval_finder, step_edges
 from lsrem_jax.data.times import spread_sample
 
 _MOST_STAMPS = 100_000  # times with more distinct values than this are continuous
@@ -45,11 +46,34 @@ def _common_divisor(distinct: np.ndarray) -> float | None:
         return None
     if not (gaps % 1).any() and gaps.max() < 2**62:
         return float(np.gcd.reduce(gaps.astype(np.int64)))
-    for parts in range(1, 13):
-        multiples = gaps / gaps.min() * parts
-        if np.abs(multiples - np.round(multiples)).max() < 1e-6 and multiples.max() < 1e6:
+    size, noise = float(gaps.min()), 4 * np.spacing(np.abs(distinct).max())
+    while size > 1e4 * noise:
+        multiples = gaps / size
+        error = np.abs(multiples - np.round(multiples))
+        off = error > 1e-7 + multiples * noise / size
+        if not off.any():
             return float(f"{gaps.sum() / np.round(multiples).sum():.12g}")
+        size *= float(error[off].min())  # Euclid's step: the least remainder is a candidate too
+        if size < gaps.min() / 1e4:
+            break
     return None
+
+
+def _by_interval(times: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first time, the last time and the number of times in each interval."""
+    n, find = len(edges) - 1, interval_finder(edges)
+
+    def summary(piece: slice) -> tuple[np.ndarray, ...]:
+        block = times[piece]
+        interval = find(block)
+        firsts, lasts = np.full(n, np.inf), np.full(n, -np.inf)
+        np.minimum.at(firsts, interval, block)
+        np.maximum.at(lasts, interval, block)
+        return firsts, lasts, np.bincount(interval, minlength=n)
+
+    parts = in_threads(summary, slices(len(times), max(BLOCK, 20 * n)))
+    firsts, lasts, counts = zip(*parts, strict=True)
+    return np.min(firsts, axis=0), np.max(lasts, axis=0), np.sum(counts, axis=0)
 
 
 def default_period(
@@ -61,30 +85,24 @@ def default_period(
     if its silence is no longer than chance or the other intervals explain, as with the night
     before the first working day.
     """
-    n = len(edges) - 1
-    interval = interval_of(times, edges)
-    firsts, lasts = np.full(n, np.inf), np.full(n, -np.inf)
-    np.minimum.at(firsts, interval, times)
-    np.maximum.at(lasts, interval, times)
-    counts = np.bincount(interval, minlength=n)
+    firsts, lasts, counts = _by_interval(times, edges)
     used = counts > 0
     low, high, firsts, lasts = edges[:-1][used], edges[1:][used], firsts[used], lasts[used]
-    if (firsts == lasts).all() and (stamp is None or len(firsts) > 1 or axis.kind == "number"):
-        ends_on_grid = stamp is not None and firsts[-1] == low[-1] and axis.kind == "year"
-        if not ends_on_grid or stamp is None or axis.length(stamp) >= high[-1] - low[-1]:
-            return float(low[0]), float(high[-1])  # one snapshot stands for each interval
+    if (firsts == lasts).all() and (len(firsts) > 1 or stamp is None):
+        return float(low[0]), float(high[-1])  # one snapshot stands for each interval
 
     first, last, counts = float(firsts[0]), float(lasts[-1]), counts[used]
     coarse = stamp is not None and (
         stamp.kind != "number" or stamp.size >= _COARSE * np.median(high - low) * (1 - 1e-9)
     )
-    gap = 0.0 if coarse else (last - first) / max(len(times) - 1, 1)
+    mean_gap = (last - first) / max(len(times) - 1, 1)
+    gap = 0.0 if coarse else mean_gap
     stamp_end = last if stamp is None else float(step_edges(axis, stamp, last, 1)[1])
 
     def covered(k: int, seen: float, silences: np.ndarray) -> float:
         """The covered length of interval k, of which `seen` lies on the side of the events."""
         width, others = float(high[k] - low[k]), np.delete(silences, k)
-        usual = _CHANCE_GAPS * gap
+        usual = _CHANCE_GAPS * (mean_gap if axis.kind == "number" else gap)
         if len(others) > 1:
             usual = max(usual, others.min() if coarse else 1.25 * np.median(others))
         if silences[k] <= usual * (1 + 1e-9):

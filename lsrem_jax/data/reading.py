@@ -9,10 +9,19 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.data import formats
+from lsrem_jax.data.blocks import by_block
 from lsrem_jax.data.cells import EventLog, is_count
 from lsrem_jax.data.columns import Roles, find_roles, named_column
 from lsrem_jax.data.events import Events
-from lsrem_jax.data.labels import Label, counted, listed, natural_key, plain_label, quoted
+from lsrem_jax.data.labels import (
+    Label,
+    counted,
+    listed,
+    natural_key,
+    plain_label,
+    quoted,
+    typed_label,
+)
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.data.numbers import MISSING
 from lsrem_jax.data.tables import Table, TableOptions, open_table
@@ -80,9 +89,9 @@ def read_events(
     notes = (*table.notes, *roles.notes, *times.notes, *_label_notes(nodes))
     if formats.is_graph(source) and not source.is_directed():
         notes += ("The graph is undirected: bin it with directed=False.",)
-    complete = ~np.isnan(log.time) & (log.sender >= 0) & (log.receiver >= 0)
+    complete = by_block(lambda t, i, j: ~np.isnan(t) & (i >= 0) & (j >= 0), *log[:3])
     per_row = max(len(roles.spread), 1)
-    incomplete = np.flatnonzero(~complete.reshape(-1, per_row).all(axis=1))
+    incomplete = np.unique(np.flatnonzero(~complete) // per_row)
     if not complete.any():
         raise InputError(f"No row of {table.name} has a sender, a receiver and a time.")
     if len(incomplete):
@@ -124,7 +133,7 @@ def _log_of(
     ends: list[_Coded] = []
     for name in roles[:2]:
         if name is None:
-            ends.append((np.tile(np.arange(per_row), rows), list(roles.spread)))
+            ends.append((np.tile(np.arange(per_row), rows), _heading_labels(table, roles)))
         else:
             codes, labels = _coded_labels(table, name)
             ends.append((down(codes), labels))
@@ -143,13 +152,22 @@ def _log_of(
     by_text = {str(x): x for x in sorted(labels, key=lambda x: not isinstance(x, str))}
     nodes = tuple(sorted(by_text.values(), key=natural_key))
     place = {str(node): k for k, node in enumerate(nodes)}
-    sender, receiver = (
-        np.array([-1 if x is None else place[str(x)] for x in (*labels, None)], np.int32)[codes]
-        for codes, labels in ends
-    )
+    places = [[-1 if x is None else place[str(x)] for x in (*labels, None)] for _, labels in ends]
+    sender, receiver = (by_block(np.array(places[k], np.int32).take, ends[k][0]) for k in (0, 1))
+    if not table.from_file:  # the caller may go on to change the frame
+        time, weight = time.copy(), None if weight is None else weight.copy()
     if weight is not None and (weight == 1).all():
         weight = None
     return EventLog(time, sender, receiver, weight), nodes, times
+
+
+def _heading_labels(table: Table, roles: Roles) -> list[Label | None]:
+    """The nodes that a wide table's columns stand for, spelled as in its rows."""
+    _, labels = _coded_labels(table, roles.sender or roles.receiver or "")
+    exact = {str(label) for label in labels}
+    spelling = {str(label).casefold(): label for label in labels if label is not None}
+    headings = [typed_label(name) for name in roles.spread]
+    return [x if x in exact else spelling.get(x.casefold(), x) for x in headings]
 
 
 def _coded_labels(table: Table, name: str) -> _Coded:
@@ -165,7 +183,7 @@ def _coded_labels(table: Table, name: str) -> _Coded:
     labels: list[Label | None] = []
     for code, label in enumerate(map(plain_label, distinct.tolist())):
         if isinstance(label, str) or table.from_file:
-            label = str(label).strip()
+            label = typed_label(str(label))
             if "\n" in label and table.from_file:
                 raise InputError(
                     f"The label {quoted(label)} in {table.locate(int((codes == code).argmax()))} "

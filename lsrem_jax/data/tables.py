@@ -29,7 +29,7 @@ __all__ = [
     "role_of",
 ]
 
-_HEAD_ROWS = 100_000
+_HEAD_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def _open_file(path: Path, options: TableOptions) -> Table:
             return replace(table, notes=notes)
     layout = find_layout(data, name, separator, options.header, options.skip, options.comment)
     text = DelimitedText(data, layout, name, options.comment)
-    is_long = len(data) > 20 * _HEAD_ROWS
+    is_long = len(data) > 10 * _HEAD_ROWS
     frame = text.parse(_HEAD_ROWS if is_long else None)
     frame.columns = _distinct_names(layout.names or [""] * layout.width)
     frame.attrs["separator"] = layout.separator

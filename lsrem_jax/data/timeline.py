@@ -1,5 +1,6 @@
 """A network's intervals: their edges, lengths and coverage, and how they go on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.data.axis import DATE_RANGE, Step, TimeAxis
+from lsrem_jax.data.blocks import by_block
 from lsrem_jax.data.dates import clock_to_seconds, timestamps
 from lsrem_jax.errors import InputError
 
@@ -46,9 +48,29 @@ def slack(edges: np.ndarray) -> float:
     return float(min(4 * np.spacing(np.abs(edges).max()), 1e-6 * np.diff(edges).min()))
 
 
+def interval_finder(edges: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from times to their half-open interval: -1 before the first, n after the last."""
+    edges, n = edges - slack(edges), len(edges) - 1
+    width = (edges[-1] - edges[0]) / n
+
+    def by_search(times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(edges, times, side="right") - 1
+
+    def by_division(times: np.ndarray) -> np.ndarray:
+        """With nearly even edges the nearest is a division away, which is five times as fast."""
+        place = times - (edges[0] - width / 2)
+        place /= width
+        nearest = np.clip(place, 0, n, out=place).astype(np.intp)
+        nearest -= times < edges.take(nearest)
+        return nearest
+
+    is_even = np.abs(edges - edges[0] - width * np.arange(n + 1)).max() < width / 3
+    return by_division if is_even else by_search
+
+
 def interval_of(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The half-open interval of each time: -1 before the first, n after the last."""
-    return np.searchsorted(edges - slack(edges), times, side="right") - 1
+    return by_block(interval_finder(edges), times)
 
 
 def relative_lengths(edges: np.ndarray, typical: float) -> np.ndarray:

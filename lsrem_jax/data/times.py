@@ -177,9 +177,14 @@ def _from_numbers(values: np.ndarray, table: Table, options: TimeOptions) -> Tim
             "time_unit= (--time-unit) if they count from 1970."
         )
     notes = ()
-    if low > 30_000 and high < 55_000:
+    if may_be_spreadsheet_dates(low, high):
         notes = ("The times may be a spreadsheet's dates; if so, pass time_unit='excel'.",)
     return Times(values, TimeAxis(), notes, unit_assumed=True)
+
+
+def may_be_spreadsheet_dates(low: float, high: float) -> bool:
+    """Whether a range of bare numbers lies between 1982 and 2050 as a spreadsheet counts days."""
+    return low > 30_000 and high < 55_000
 
 
 def _unit_seconds(name: str) -> float:
