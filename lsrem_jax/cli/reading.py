@@ -135,7 +135,8 @@ class BinningOptions:
 def expand_options(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer each field of a command's dataclass parameters as an option of its own."""
     own = signature(command, eval_str=True).parameters
-    groups = {x: p.annotation for x, p in own.items() if dataclasses.is_dataclass(p.annotation)}
+    types: dict[str, Any] = {name: p.annotation for name, p in own.items()}
+    groups = {name: types[name] for name in own if dataclasses.is_dataclass(own[name].annotation)}
     members = {name: signature(group).parameters for name, group in groups.items()}
     parameters = [p for name, p in own.items() if name not in groups]
     parameters += [p for fields in members.values() for p in fields.values()]

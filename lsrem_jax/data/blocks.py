@@ -1,4 +1,4 @@
-"""Working through long arrays in pieces, which stay in the processor's cache and share its cores."""
+"""Working through long arrays in pieces that fit the processor's cache, on several cores."""
 
 import os
 from collections.abc import Callable, Sequence

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsrem_jax.data.blocks import BLOCK, by_block, in_threads, joined
+from lsrem_jax.data.blocks import BLOCK, by_block, in_threads, joined, slices
 from lsrem_jax.errors import InputError
 
 Shape = tuple[int, int, int]
@@ -98,7 +98,7 @@ def sum_by_key(keys: np.ndarray, values: np.ndarray | None, shape: Shape) -> Cel
     """Add up `values` (ones if None) that share a key. `keys` may be reordered in place."""
     n, p, _ = shape
     if values is None:
-        keys, totals = _tally(keys)
+        keys, totals = _tally(keys, n * p * p)
     elif n * p * p <= len(keys):
         totals = np.bincount(keys, values)
         keys = np.arange(len(totals))
@@ -117,10 +117,30 @@ def sum_by_key(keys: np.ndarray, values: np.ndarray | None, shape: Shape) -> Cel
     return Cells(interval, sender, receiver, totals.astype(np.float64, copy=False))
 
 
-def _tally(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys and how often each occurs; `keys` is sorted in place."""
+def _tally(keys: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, all below `bound`, and how often each occurs."""
     if len(keys) <= BLOCK:
         return np.unique(keys, return_counts=True)
+    is_dense = bound <= 8 * len(keys) and max(bound, len(keys)) < 2**27
+    parts = _tally_by_table(keys, bound) if is_dense else _tally_by_sorting(keys)
+    distinct, counts = zip(*parts, strict=True)
+    sizes = [len(part) for part in distinct]
+    return joined(distinct, sizes, keys.dtype, np.asarray), joined(counts, sizes, float, np.asarray)
+
+
+def _tally_by_table(keys: np.ndarray, bound: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    table = np.zeros(bound, np.int32)
+    for piece in slices(len(keys)):
+        np.add.at(table, keys[piece].astype(np.intp), np.int32(1))
+
+    def filled(piece: slice) -> tuple[np.ndarray, np.ndarray]:
+        places = np.flatnonzero(table[piece] != 0)
+        return (places + piece.start).astype(keys.dtype), table[piece].take(places)
+
+    return in_threads(filled, slices(bound, 4 * BLOCK))
+
+
+def _tally_by_sorting(keys: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     middle = len(keys) // 2
     keys.partition(middle)
     in_threads(np.ndarray.sort, [keys[:middle], keys[middle:]])
@@ -130,9 +150,7 @@ def _tally(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bounds = np.flatnonzero(np.concatenate([[True], block[1:] != block[:-1], [True]]))
         return block.take(bounds[:-1]), np.diff(bounds).astype(np.uint32)
 
-    distinct, counts = zip(*in_threads(runs, np.split(keys, cuts)), strict=True)
-    sizes = [len(part) for part in distinct]
-    return joined(distinct, sizes, keys.dtype, np.asarray), joined(counts, sizes, float, np.asarray)
+    return in_threads(runs, np.split(keys, cuts))
 
 
 def renumbered_cells(cells: Cells, position: np.ndarray, shape: Shape, directed: bool) -> Cells:

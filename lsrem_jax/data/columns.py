@@ -11,7 +11,7 @@ import pandas as pd
 from lsrem_jax.data.axis import calendar_layout
 from lsrem_jax.data.dates import looks_like_dates
 from lsrem_jax.data.labels import listed, plain_label, typed_label
-from lsrem_jax.data.numbers import is_missing, is_numeric
+from lsrem_jax.data.numbers import as_texts, is_missing, is_numeric
 from lsrem_jax.data.roles import find_column, find_role, role_of
 from lsrem_jax.data.tables import Table
 from lsrem_jax.data.times import is_clock
@@ -52,8 +52,8 @@ class _Profile:
 
     @cached_property
     def kind(self) -> Literal["empty", "whole", "fraction", "date", "clock", "text"]:
-        texts = pd.Series(self.texts.unique()[:2000], dtype="str")
-        texts = texts[~is_missing(texts)].reset_index(drop=True)
+        texts = as_texts(self.texts.unique()[:1000].tolist())
+        texts = texts.loc[~is_missing(texts)].reset_index(drop=True)
         if texts.empty:
             return "empty"
         if pd.api.types.is_timedelta64_dtype(self.column):
@@ -123,9 +123,8 @@ def find_roles(
             found[role] = name
             del free[name]
     if "sender" in found and "receiver" in found and not {"time", "weight"} & set(found):
-        headings = _Profile(pd.Series(list(free), dtype="str"))
-        spread = tuple(x for x in free if _Profile(pd.Series([x], dtype="str")).may_be_time)
-        if table.has_header and len(spread) > 1 and len(spread) >= len(headings.distinct) / 2:
+        spread = tuple(x for x in free if _Profile(as_texts([x])).may_be_time)
+        if table.has_header and len(spread) > 1 and len(spread) >= len(free) / 2:
             note = f"This is a wide table with a column for each time: {listed(spread, 3)}."
             return Roles(found["sender"], found["receiver"], None, spread=spread, notes=(note,))
 
@@ -208,8 +207,6 @@ def _wide_by_node(
 
 def _headings_among(labels: _Profile, free: dict[str, _Profile]) -> list[str]:
     """The columns of numbers that are named after one of these labels."""
-    if labels.kind not in ("whole", "text"):
-        return []
     known = {typed_label(label).casefold() for label in labels.distinct}
     named = [x for x in free if typed_label(x).casefold() in known and free[x] is not labels]
     return [name for name in named if free[name].kind != "text"]

@@ -127,7 +127,9 @@ def parse_dates(
         for layout, plainer in _ZONE_LAST.items():
             texts = texts.str.replace(layout, plainer, regex=True)
         zoned = texts.str.contains(_ZONED).to_numpy()
-        clock = _read_clock(texts.where(~zoned, texts[zoned].str.replace(_OFFSET, "", regex=True)))
+        clock = _read_clock(
+            texts.where(~zoned, texts.loc[zoned].str.replace(_OFFSET, "", regex=True))
+        )
         offsets = _offsets(texts, zoned)
     else:
         clock, offsets = _read_format(texts, time_format)
@@ -173,7 +175,7 @@ def _year_first(
     local = texts.str.match(_LOCAL).to_numpy()
     if not local.any():
         return texts, ()
-    parts = texts[local].str.extract(_LOCAL)
+    parts = texts.loc[local].str.extract(_LOCAL)
     short_year = bool((parts[2].str.len() == 2).all())
     readings: dict[str, pd.Series] = {}
     failures: dict[str, np.ndarray] = {}
@@ -244,7 +246,9 @@ def _read_format(texts: pd.Series, layout: str) -> tuple[pd.DatetimeIndex, np.nd
 def _offsets(texts: pd.Series, zoned: np.ndarray) -> np.ndarray:
     """Seconds ahead of UTC that each text states; NaN where it states none."""
     offsets = np.full(len(texts), np.nan)
-    codes, tails = pd.factorize(texts[zoned].str[-6:].str.replace(r"^.*([+-])", r"\1", regex=True))
+    codes, tails = pd.factorize(
+        texts.loc[zoned].str[-6:].str.replace(r"^.*([+-])", r"\1", regex=True)
+    )
     found = [re.fullmatch(r"([+-])(\d{2}):?(\d{2})?", tail) for tail in tails]
     shifts = [int(f"{m[1]}1") * (3600 * int(m[2]) + 60 * int(m[3] or 0)) if m else 0 for m in found]
     offsets[zoned] = np.array(shifts, float)[codes]

@@ -10,7 +10,7 @@ from lsrem_jax.data import binning
 from lsrem_jax.data.axis import DAY, Step, TimeAxis, parse_step
 from lsrem_jax.data.blocks import by_block
 from lsrem_jax.data.cells import EventLog, cell_keys, sum_by_key
-from lsrem_jax.data.labels import Label, counted
+from lsrem_jax.data.labels import Label, counted, listed
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.data.network import Network
 from lsrem_jax.data.period import find_stamp, suggest_interval
@@ -123,7 +123,7 @@ class Events:
                 are worked out from the events. An interval covered in part gets that exposure.
         """
         if len(self.nodes) < 2:
-            raise InputError(f"A network needs two nodes, but there is only {self.nodes[0]!r}.")
+            raise InputError(f"A network needs two nodes, but there is only {listed(self.nodes)}.")
         notes, edges = [], None
         if interval is None:
             interval = self._suggestion()

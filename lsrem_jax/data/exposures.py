@@ -127,7 +127,7 @@ def _by_interval(
         if not ends:
             array[k] = used["value"].mean()
             continue
-        means = used.groupby(ends)["value"].mean().reset_index()
+        means: Any = used.groupby(ends, as_index=False)["value"].mean()
         array[k][tuple(means[role].to_numpy() for role in ends)] = means["value"].to_numpy()
     note = f"The exposure has no row in {counted(carried, 'interval')}; earlier values are kept."
     return array, (note,) * bool(carried)

@@ -184,7 +184,7 @@ class Network:
 
     def require_counts(self, family_name: str) -> None:
         """Raise `InputError` at the first observed value that is negative or fractional."""
-        found = self._first_bad_event() or self._first_bad_cell()
+        found = self._first_bad_event() or self._first_cell(~is_count(self.cells.value))
         if found:
             raise InputError(
                 f"The {family_name} family needs counts, but {found[0]} has the "
@@ -296,8 +296,10 @@ class Network:
             array[interval, receiver, sender] = value
         return array
 
-    def _is_observed(self, *cells: np.ndarray) -> np.ndarray | bool:
-        return True if self.observed is None else risk.at_cells(self.observed, *cells)
+    def _first_observed(self, flagged: np.ndarray, *cells: np.ndarray) -> int | None:
+        if self.observed is not None:
+            flagged = flagged & risk.at_cells(self.observed, *cells)
+        return int(flagged.argmax()) if flagged.any() else None
 
     def _cell_name(self, interval: int, sender: int, receiver: int) -> str:
         start = self._timeline.axis.plain(self.edges[interval])
@@ -311,34 +313,34 @@ class Network:
         if log is None or log.weight is None or log.row is None:
             return None
         cells = (interval_of(log.time, self.edges), log.sender, log.receiver)
-        bad = np.flatnonzero(~is_count(log.weight) & self._is_observed(*cells))
-        if not len(bad):
+        bad = self._first_observed(~is_count(log.weight), *cells)
+        if bad is None:
             return None
-        row = log.row[bad[0]]
-        if row < 0:
-            return f"an event in {self._cell_name(*(x[bad[0]] for x in cells))}", log.weight[bad[0]]
-        return self._row_name.replace("{}", str(row), 1), log.weight[bad[0]]
+        place = self._row_name.replace("{}", str(log.row[bad]), 1)
+        if log.row[bad] < 0:
+            place = f"an event in {self._cell_name(*(int(x[bad]) for x in cells))}"
+        return place, float(log.weight[bad])
 
-    def _first_bad_cell(self) -> tuple[str, float] | None:
+    def _first_cell(self, flagged: np.ndarray) -> tuple[str, float] | None:
+        """The name and the value of the first flagged cell that is observed."""
         *cells, value = self.cells
-        bad = np.flatnonzero(~is_count(value) & self._is_observed(*cells))
-        return (self._cell_name(*(x[bad[0]] for x in cells)), value[bad[0]]) if len(bad) else None
+        k = self._first_observed(flagged, *cells)
+        return (
+            None if k is None else (self._cell_name(*(int(x[k]) for x in cells)), float(value[k]))
+        )
 
     def _exposed(self, *factors: np.ndarray) -> "Network":
         """With more exposures, after checking that they leave every observed event possible."""
-        *cells, value = self.cells
         for factor in factors:
             if np.isnan(factor).any():
                 self._require_unneeded(np.isnan(factor))
             if (factor > 0).all():
                 continue
-            bad = np.flatnonzero(~(risk.at_cells(factor, *cells) > 0) & self._is_observed(*cells))
-            if len(bad):
+            if found := self._first_cell(~(risk.at_cells(factor, *self.cells[:3]) > 0)):
                 raise InputError(
-                    f"There are events where the exposure is zero: "
-                    f"{self._cell_name(*(x[bad[0]] for x in cells))} has the value "
-                    f"{value[bad[0]]:g}. Correct the exposure or the times of presence, or leave "
-                    "the cell out with observed."
+                    f"There are events where the exposure is zero: {found[0]} has the value "
+                    f"{found[1]:g}. Correct the exposure or the times of presence, or leave the "
+                    "cell out with observed."
                 )
         return replace(self, exposures=self.exposures + tuple(map(np.nan_to_num, factors)))
 

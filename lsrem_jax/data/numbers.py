@@ -1,6 +1,6 @@
 """Numbers as people type them: decimal commas, grouped digits and marks for a missing value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,12 @@ def by_position(position: int) -> str:
     return f"row {position} (counting from 0)"
 
 
+def as_texts(values: Collection[str]) -> pd.Series:
+    """Strings as a Series. Arrow compiles a pattern at every use, which pays only for many."""
+    few = len(values) < 5000
+    return pd.Series(values, dtype=pd.StringDtype("python", na_value=np.nan) if few else "str")
+
+
 def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Codes into the distinct values, trimmed. A missing value is the empty text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -43,13 +49,13 @@ def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
                 f"Column {quoted(column.name)} holds lists or records. Give each value a row."
             ) from None
     # The code of a missing value is -1, which picks the last text.
-    return codes, pd.Series([*(str(value).strip() for value in values), ""], dtype="str")
+    return codes, as_texts([*(str(value).strip() for value in values.tolist()), ""])
 
 
 def first_row(codes: np.ndarray, flagged: Any) -> int | None:
     """The first row whose distinct value is flagged."""
     flagged = np.asarray(flagged, bool)
-    rows = np.flatnonzero(flagged[codes]) if flagged.any() else ()
+    rows = np.flatnonzero(flagged[codes]) if flagged.any() else []
     return int(rows[0]) if len(rows) else None
 
 
@@ -131,4 +137,4 @@ def _parse_texts(column: pd.Series, decimal: str | None, locate: Locator) -> np.
 def _ungrouped(texts: pd.Series) -> pd.Series:
     texts = texts.str.replace("−", "-")
     spaced = texts.str.fullmatch(_SPACED)
-    return texts.where(~spaced, texts[spaced].str.replace(r"[^\d.,+-]", "", regex=True))
+    return texts.where(~spaced, texts.loc[spaced].str.replace(r"[^\d.,+-]", "", regex=True))

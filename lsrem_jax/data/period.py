@@ -137,7 +137,9 @@ def suggest_interval(
             return _plain(stamp.size)
         if stamp.kind != "number":
             names = {("months", 3): "1Q", ("months", 12): "1Y", ("months", 120): "10Y"}
-            return names.get(stamp, f"{stamp.size:.0f}{stamp.kind[0].upper()}")
+            return names.get(
+                (stamp.kind, int(stamp.size)), f"{stamp.size:.0f}{stamp.kind[0].upper()}"
+            )
 
     ladder: list[str | int | float]
     is_timed = axis.kind == "number" and axis.unit <= 1 and unit_assumed and finest >= 1

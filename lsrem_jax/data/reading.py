@@ -120,7 +120,7 @@ def read_events(
 def _log_of(
     table: Table, roles: Roles, options: TimeOptions, source: Any
 ) -> tuple[EventLog, tuple[Label, ...], Times]:
-    """An entry for every row, or for every cell of a wide table; -1 and NaN mark what is missing."""
+    """An entry for every row, or for every cell of a wide table; -1 and NaN mark a gap."""
     rows, per_row = len(table.frame), max(len(roles.spread), 1)
     weight = None if roles.weight is None else table.numbers(roles.weight)
     if roles.spread:

@@ -197,8 +197,9 @@ def _code_page(data: bytes, name: str) -> tuple[str, tuple[str, ...]]:
         best = charset_normalizer.from_bytes(sample).best()
         encoding = "latin-1" if best is None or best.encoding.startswith("utf") else best.encoding
     word = re.search(r"\w*[^\x00-\x7f]\w*", sample.decode(encoding, "replace"))
+    shown = word[0][:30] if word else ""
     note = (
-        f"{name} is not UTF-8 and is read as {encoding}, which gives {word[0][:30] if word else ''!r}"
-        "; if that is wrong, pass encoding= (--encoding)."
+        f"{name} is not UTF-8 and is read as {encoding}, which gives {shown!r}; if that is wrong, "
+        "pass encoding= (--encoding)."
     )
     return encoding, (note,)

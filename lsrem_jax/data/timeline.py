@@ -33,7 +33,7 @@ def step_edges(axis: TimeAxis, step: Step, origin: float, count: int) -> np.ndar
             tidy = np.round(edges, 14 - int(np.ceil(np.log10(np.abs(edges).max()))))
             edges = np.where(np.abs(tidy - edges) <= 2 * np.spacing(np.abs(edges)), tidy, edges)
     else:
-        first = timestamps(origin * axis.unit, axis.zone).tz_localize(None)[0]
+        first: Any = timestamps(origin * axis.unit, axis.zone).tz_localize(None)[0]
         if step.kind == "months":
             clock = [first + pd.DateOffset(months=int(k * step.size)) for k in multiples]
         else:

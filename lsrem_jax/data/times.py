@@ -60,7 +60,7 @@ def read_times(table: Table, name: str, clock: str | None, options: TimeOptions)
         return _from_numbers(table.numbers(name), table, options)
     elif options.time_format is None and not pd.api.types.is_datetime64_any_dtype(column):
         codes, texts = distinct_texts(column)
-        first = texts[~is_missing(texts)].iloc[:1000]
+        first = texts.loc[~is_missing(texts)].iloc[:1000]
         if first.str.fullmatch(r"\d+:\d{2}:\d{2}(?:\.\d+)?|\d+:\d{2}").any():
             return _from_clock(codes, texts, table)
         if not looks_like_dates(first).any():
@@ -93,7 +93,7 @@ def is_clock(column: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(column):
         return False
     _, texts = distinct_texts(column.iloc[:1000].astype("str"))
-    texts = texts[~is_missing(texts)]
+    texts = texts.loc[~is_missing(texts)]
     return len(texts) > 0 and bool(texts.str.fullmatch(CLOCK).all())
 
 

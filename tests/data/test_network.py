@@ -109,7 +109,7 @@ def test_a_negative_row_is_named_although_its_cell_is_positive(saved):
 def test_slices_append_to_the_whole():
     exposure = np.random.default_rng(2).uniform(1, 2, (5, 4, 1))
     net = Network.from_counts(COUNTS, True, COUNTS < 3, exposure, nodes="abcd")
-    joined = net[:2].append(net[2:].subset("d b a c".split()))
+    joined = net[:2].append(net[2:].subset(["d", "b", "a", "c"]))
     assert_array_equal(joined.counts, COUNTS)
     assert_array_equal(joined.observed, COUNTS < 3)
     assert_array_equal(joined.exposure(), exposure)

@@ -171,12 +171,12 @@ def test_the_busiest_nodes():
     assert (events.nodes, len(events)) == (("n2", "n10"), 2)
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_many_events_equal_a_plain_tally(weighted):
+@pytest.mark.parametrize(("weighted", "nodes"), [(False, 30), (True, 30), (False, 150)])
+def test_many_events_equal_a_plain_tally(weighted, nodes):
     rng = np.random.default_rng(0)
-    i, j, t, w = (rng.integers(0, top, 300_000) for top in (30, 30, 1000, 3))
+    i, j, t, w = (rng.integers(0, top, 300_000) for top in (nodes, nodes, 1000, 3))
     frame = pd.DataFrame({"i": i, "j": j, "t": t, "w": w if weighted else 1})
-    expected = np.zeros((143, 30, 30))
+    expected = np.zeros((143, nodes, nodes))
     np.add.at(expected, (t // 7, i, j), frame["w"] * (i != j))
     assert_array_equal(read_events(frame).to_network(7).counts, expected)
 
