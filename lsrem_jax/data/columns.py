@@ -141,7 +141,10 @@ def find_roles(
         notes.append(f"Each row counts as much as its {found['weight']!r}.")
     if clock is not None:
         notes.append(f"The time is the date in {found['time']!r} and the clock in {clock!r}.")
-    unused = [x for x in free if x not in (*found.values(), clock) and free[x].is_number]
+    spare = [x for x in free if x not in (*found.values(), clock)]
+    if other_times := [x for x in spare if role_of(x) == "time"]:
+        notes.append(f"The time is {found['time']!r} alone, without {listed(other_times, 3)}.")
+    unused = [x for x in spare if free[x].is_number and x not in other_times]
     unused = [x for x in unused if not free[x].is_row_number]
     if unused and "weight" not in found and stated["weight"] is None:
         notes.append(f"Each row is one event; weight= (--weight) would use {listed(unused, 3)}.")

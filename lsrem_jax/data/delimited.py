@@ -17,11 +17,11 @@ from lsrem_jax.data.labels import quoted
 from lsrem_jax.data.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split_line
 from lsrem_jax.errors import InputError
 
-_BLOCK_BYTES = 3_000_000
+_BLOCK_BYTES = 2_000_000
 _CHUNK_CELLS = 2_000_000
 _PLAIN_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PLAIN_STAMP = r"\d{4}-\d{2}-\d{2}[ T]\d{2}:\d{2}(?::\d{2}(?:\.\d{1,6})?)?"
-_STAMP, _SHORT_LABEL = "S28", "S8"
+_NUMBER, _STAMP, _SHORT_LABEL = "number", "S28", "S8"
 
 
 class _Chunk(NamedTuple):
@@ -72,7 +72,7 @@ class DelimitedText:
             return None
         if texts.str.fullmatch(_PLAIN_NUMBER).all():
             doubtful = decimal == "," or (self.layout.separator == ";" and decimal is None)
-            return None if doubtful and b"." in self._data else "float64"
+            return None if doubtful and b"." in self._data else _NUMBER
         stamps = texts.str.fullmatch(_PLAIN_STAMP).all()
         return _STAMP if stamps else None
 
@@ -124,10 +124,15 @@ class DelimitedText:
         stream: Any = io.BytesIO(self._data if is_last else self._data[start:stop])
         stream.seek(start if is_last else 0)
         separator = self.layout.separator
+        is_padded = self._data.find(b" ", start, stop) >= 0 and any(
+            self._data.find(f"{mark} ".encode(), max(start - 1, 0), stop) >= 0
+            for mark in (separator, "\n")
+        )
         options: dict[str, Any] = {
             "sep": r"\s+" if separator == WHITESPACE else separator,
             "names": list(types),
-            "dtype": types,
+            # pandas is quicker when it may try whole numbers first.
+            "dtype": {k: kind for k, kind in types.items() if kind != _NUMBER},
             "nrows": limit,
             "chunksize": max(_CHUNK_CELLS // len(types), 1),
             "na_values": [""],
@@ -139,7 +144,7 @@ class DelimitedText:
                 index_col=False,
                 keep_default_na=False,
                 skip_blank_lines=False,
-                skipinitialspace=True,
+                skipinitialspace=is_padded,
                 low_memory=False,
                 **options,
             )
@@ -251,7 +256,9 @@ def _letters(texts: np.ndarray) -> np.ndarray:
 
 
 def _converted(values: np.ndarray, kind: str) -> np.ndarray | _Coded:
-    if kind == "float64":
+    if kind == _NUMBER:
+        if values.dtype.kind not in "iuf":
+            raise ValueError("not all numbers are plain")
         return values
     if kind == _STAMP:
         letters = _letters(values.astype(kind, copy=False))
@@ -273,7 +280,8 @@ def _joined(pieces: list[Any]) -> Any:
     if not pieces:
         return pd.Categorical([], categories=pd.Index([], dtype="str"))
     if not isinstance(pieces[0], _Coded):
-        return joined(pieces, [len(x) for x in pieces], pieces[0].dtype, np.asarray)
+        dtype = pieces[0].dtype if pieces[0].dtype.kind == "M" else np.float64
+        return joined(pieces, [len(x) for x in pieces], dtype, np.asarray)
     places, distinct = pd.factorize(np.concatenate([piece.values for piece in pieces]))
     labels = np.asarray(distinct)
     if labels.dtype == np.uint64:

@@ -184,6 +184,8 @@ def _with_header(
     number, names = rows[at]
     if len(names) < width:
         names = _filled_names(names, [x for _, x in rows[at + 1 :] if len(x) == width], name)
+        if not names[0]:
+            notes += ("The first column has no name, and is taken for row numbers.",)
     return Layout(separator, len(names), names, number + 1, notes)
 
 

@@ -182,7 +182,9 @@ def test_tables_stay_as_typed(saved):
     assert parse_numbers(table["size"]).tolist() == pytest.approx([1.5, float("nan")], nan_ok=True)
 
 
-@pytest.mark.parametrize("late", ["a,b,5", "a-longer-label,b,5", "a,b,NA", "", '"a,\tb",c,5'])
+@pytest.mark.parametrize(
+    "late", ["a,b,5", "a-longer-label,b,5", "a,b,NA", "a,b,2.5", ' "a", "b", 5', "", '"a,\tb",c,5']
+)
 def test_long_files_are_read_in_blocks(saved, monkeypatch, late):
     lines = [f"0{k % 7},{k % 5},{k}" for k in range(300)]
     path = saved("\n".join(["i,j,t", *lines, late, *lines]))
@@ -206,6 +208,7 @@ REFUSED = {
     "decimal=": "i;j;t;n\na;b;1;1.200\nb;a;2;3\n",
     "the time": "from,to,count\na,b,3\n",
     "any of the columns": "source,from,to,time\na,b,c,1\n",
+    "3 names.* 4 fields": "i,j,t\na,b,1,5\nb,a,2,5\n",
     "Two columns": "from,to,time,time\na,b,1,2\n",
     "zero bytes": bytes(range(256)),
     "old or encrypted": b"\xd0\xcf\x11\xe0\x00",
