@@ -93,6 +93,9 @@ class DelimitedText:
         def parse_block(bounds: tuple[int, int]) -> list[_Chunk]:
             return [_converted_chunk(x, wanted, types) for x in self._frames(bounds, types, limit)]
 
+        # Once glibc has freed a buffer this large, it reuses the parser's smaller ones instead of
+        # asking the system for fresh pages in every block.
+        np.empty(30_000_000, np.uint8)
         blocks = self._blocks() if limit is None else [(self._start, len(self._data))]
         try:
             with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
