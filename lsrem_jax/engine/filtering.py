@@ -1,0 +1,133 @@
+"""What the two Kalman filters share: the forward scan, the smoother, and their starting point."""
+
+import abc
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lsrem_jax.engine.guard import Prediction, Updated, factor_and_invert, guard
+from lsrem_jax.engine.model import (
+    SPREAD_PRIOR_WEIGHT,
+    Method,
+    Model,
+    Origin,
+    Parameters,
+    Posterior,
+    Predictor,
+    Previous,
+)
+from lsrem_jax.engine.observation import Observation
+from lsrem_jax.engine.smoother import Belief, Smoothed, as_matrix, rts_smoother
+from lsrem_jax.engine.updates import Update
+
+import os
+V0 = float(os.environ.get("V0", 1))
+
+TILT=os.environ.get("TILT","each")
+class Anchor(NamedTuple):
+    """x₀, which EM estimates, and each node's variance in V₀, which it leaves alone."""
+
+    mean: Float[Array, "node dim"]
+    variance: Float[Array, " node"]
+    tilt: Array
+
+
+class Filter(Method):
+    """A Gaussian filter followed by the RTS smoother. A subclass supplies `update`."""
+
+    joint = True
+    monotone = False
+    needs_forces = True
+    pace = float(os.environ.get("FPACE",1))
+
+    guarded: bool = eqx.field(static=True, default=True)
+
+    @abc.abstractmethod
+    def update(self, observation: Observation, prior: Prediction) -> Updated:
+        """The paper's single step from V_{k|k−1} to V_{k|k}."""
+
+    def run(
+        self, observations: Observation, origin: Belief, sigma: Array, lengths: Array
+    ) -> tuple[Smoothed, Float[Array, ""]]:
+        """Filter, smooth, and sum the Laplace approximations of log p(y_k | earlier intervals)."""
+        step_cov = as_matrix(sigma)
+
+        def step(belief: Belief, inputs: tuple[Observation, Array]) -> tuple[Belief, tuple]:
+            observation, length = inputs
+            prior = Prediction(belief.mean, *factor_and_invert(belief.cov + length * step_cov))
+            updated = self.update(observation, prior)
+            if self.guarded:
+                updated = guard(observation, prior, updated)
+            evidence = prior.penalised(observation, updated.mean) - updated.log_shrinkage
+            return Belief(updated.mean, updated.cov), (prior.mean, prior.precision, evidence)
+
+        last, (means, precisions, evidence) = jax.lax.scan(step, origin, (observations, lengths))
+        return rts_smoother(last, means, precisions, sigma, lengths), evidence.sum()
+
+    def start(self, positions: np.ndarray, information: np.ndarray) -> Anchor:
+        """V₀ is about what one interval leaves unknown.
+
+        Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count
+        the data again in every iteration, and shrink V₀ to zero.
+        """
+        return Anchor(positions, V0 / (10 + information.mean(0)), np.zeros((*information.shape, positions.shape[1])))
+
+    def infer(
+        self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
+    ) -> Posterior:
+        origin, log_prior = model.origin, 0.0
+        mean, variance, tilt = parameters.latent
+        if origin is None:
+            origin = Origin(mean, as_matrix(jnp.repeat(variance, model.dim)))
+            log_prior = -0.5 * (mean.size + SPREAD_PRIOR_WEIGHT) * jnp.log(_spread(mean))
+        sigma = model.step_covariance(parameters.walk)
+        smoothed, evidence = self.run(
+            Observation.of(model, predictor, parameters.log_dispersion, tilt.reshape(len(tilt),-1)),
+            Belief(origin.mean.ravel(), origin.cov),
+            sigma,
+            model.lengths,
+        )
+        mean = smoothed.path.mean.reshape(*model.cells.shape, model.dim)
+        return Posterior(mean, smoothed.path.cov, evidence + log_prior - jnp.sum(tilt*mean), parameters.latent, smoothed)
+
+    def objective(self, posterior: Posterior, likelihood: Array) -> Array:
+        return posterior.log_weight
+
+    def advance(
+        self, model: Model, walk: Array, posterior: Posterior, forces: Any, boldness: Array
+    ) -> tuple[Update, Update]:
+        """Move x₀ to its smoothed value, shrunk toward zero so that a silent node stays put."""
+        state, smoothed = posterior.state, posterior.work
+        walk_update = model.walk.update(walk, smoothed.steps, model.dim).damped(walk, boldness)
+        precision, shrinkage = 1 / state.variance[:, None], 1 / _spread(state.mean)
+        first = smoothed.origin.mean.reshape(state.mean.shape)
+        gradient = precision * (first - state.mean) - shrinkage * state.mean
+        if model.distance.rotation_invariant:
+            gradient = _without_torque(gradient, state.mean)
+        left = jnp.stack(forces.mean,-1) + jnp.diff(smoothed.pulls,axis=0,append=0).reshape(posterior.mean.shape)
+        if TILT=="pool":
+            w = (forces.weight+1e-9)/(forces.weight+1e-9).sum(0)
+            left = w[...,None]*left.sum(0)
+        if TILT=="none": left=0*left
+        target = state._replace(mean=state.mean + gradient / (precision + shrinkage), tilt=state.tilt+float(os.environ.get("TR",0.5))*left)
+        return Update(target, (state.mean,posterior.mean), (gradient,left)), walk_update
+
+    def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
+        return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
+
+
+def _spread(positions: Array) -> Array:
+    return (jnp.sum(positions**2) + SPREAD_PRIOR_WEIGHT) / (positions.size + SPREAD_PRIOR_WEIGHT)
+
+
+def _without_torque(gradient: Array, positions: Array) -> Array:
+    """Linearising exerts a slight torque, which nothing resists: the map would turn for ever."""
+    for a, b in itertools.combinations(range(positions.shape[1]), 2):
+        turn = jnp.zeros_like(positions).at[:, a].set(-positions[:, b]).at[:, b].set(positions[:, a])
+        gradient -= turn * jnp.sum(turn * gradient) / (jnp.sum(turn**2) + 1e-12)
+    return gradient

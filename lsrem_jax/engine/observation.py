@@ -1,0 +1,91 @@
+"""One interval's data as a function of the stacked positions: what a filter's update sees."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lsrem_jax.engine.distances import Distance, over_coordinates
+from lsrem_jax.engine.families import Family
+from lsrem_jax.engine.model import Model, Predictor
+from lsrem_jax.engine.moments import Known
+
+
+class Observation(eqx.Module):
+    """The cells of one interval. Arrays have a leading interval axis before they are scanned."""
+
+    response: Float[Array, "*time node node"]
+    seen: Bool[Array, "*time node node"]
+    offset: Float[Array, "*time node node"]
+    trials: Float[Array, "*time node node"] | None
+    log_dispersion: Float[Array, "*time"]
+    tilt: Float[Array, "*time state"]
+    family: Family = eqx.field(static=True)
+    distance: Distance = eqx.field(static=True)
+    directed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, predictor: Predictor, log_dispersion: Array, tilt: Array) -> "Observation":
+        cells = model.cells
+        response = jnp.asarray(cells.response)
+        offset = sum(cells.offsets, predictor.mean.time + predictor.mean.pair)
+        if model.family.link == "log":
+            offset += 0.5 * (predictor.variance.time + predictor.variance.pair)
+        seen = functools.reduce(jnp.logical_and, cells.masks, cells.dyads()[None])
+        seen = jnp.broadcast_to(seen, response.shape)
+        trials = None if cells.trials is None else jnp.broadcast_to(cells.trials, response.shape)
+        per_interval = jnp.broadcast_to(log_dispersion, response.shape[:1])
+        parts = response, seen, jnp.where(seen, offset, 0), trials, per_interval, tilt
+        return cls(*parts, model.family, model.distance, cells.directed)
+
+    @property
+    def sizes(self) -> Any:
+        return 1.0 if self.trials is None else self.trials
+
+    def log_likelihood(self, state: Float[Array, " state"]) -> Float[Array, ""]:
+        """Without the family's normaliser."""
+        return self._cell_likelihoods(self._predictor(state)).sum() + self.tilt @ state
+
+    def linearise(self, state: Float[Array, " state"]) -> tuple[Array, Array]:
+        """The score H' R⁻¹ (y − μ) and the information H' R⁻¹ H at `state`.
+
+        H is never formed. A dyad's row has 2d entries, from `jacfwd` of its linear predictor, and
+        its information lands in four d×d blocks.
+        """
+        ends, eta = self._ends(state), self._predictor(state)
+        by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)  # pyright: ignore
+        residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1][None]
+        weight = jnp.where(self.seen, self.family.weight(eta, self.sizes, self.log_dispersion), 0)
+
+        def blocks(left: Array, right: Array) -> Array:
+            return weight[None, None] * left[:, None] * right[None]
+
+        score = -(residual * by_sender).sum(2) - (residual * by_receiver).sum(1)
+        own = blocks(by_sender, by_sender).sum(3) + blocks(by_receiver, by_receiver).sum(2)
+        between = blocks(by_sender, by_receiver).transpose(2, 0, 3, 1)
+        same_node = jnp.eye(len(eta), dtype=bool)[:, None, :, None]
+        information = jnp.where(
+            same_node, own.transpose(2, 0, 1)[:, :, None], between + between.transpose(2, 3, 0, 1)
+        )
+        return score.T.ravel() + self.tilt, information.reshape(len(state), -1)
+
+    def _ends(self, state: Array) -> tuple[Array, Array]:
+        """The sender's and the receiver's position in every cell, (dim, node, node)."""
+        nodes = len(self.response)
+        coordinates = state.reshape(nodes, -1).T
+        shape = (*coordinates.shape, nodes)
+        receivers = jnp.broadcast_to(coordinates[:, None], shape)
+        if not self.distance.shift_invariant:
+            # A user's function may have no derivative where the two ends meet.
+            receivers += jnp.eye(nodes, dtype=state.dtype)[None]
+        return jnp.broadcast_to(coordinates[:, :, None], shape), receivers
+
+    def _predictor(self, state: Array) -> Array:
+        return self.offset - over_coordinates(self.distance, *self._ends(state))
+
+    def _cell_likelihoods(self, eta: Array) -> Array:
+        value = self.family.expected(self.response, self.sizes, Known(eta), self.log_dispersion)
+        return jnp.where(self.seen, value, 0)

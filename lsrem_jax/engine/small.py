@@ -1,0 +1,134 @@
+"""d×d linear algebra, written out entry by entry.
+
+A vector is a list of d arrays and a matrix a list of such rows. Each entry holds that coordinate
+for many nodes and intervals at once, so XLA sees only elementwise work, which it fuses and
+vectorises. A batched LAPACK call on 2×2 matrices costs tens of times more.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Vector = list[Any]
+Matrix = list[list[Any]]
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """Like `sum`, without tracing an addition of zero."""
+    return functools.reduce(operator.add, terms)
+
+
+def symmetric(size: int, entry: Callable[[int, int], Any]) -> Matrix:
+    """The symmetric matrix whose lower triangle `entry(row, column)` gives."""
+    return mirror([[entry(a, b) for b in range(a + 1)] for a in range(size)])
+
+
+def mirror(triangle: Matrix) -> Matrix:
+    axis = range(len(triangle))
+    return [[triangle[max(a, b)][min(a, b)] for b in axis] for a in axis]
+
+
+def lower(matrix: Matrix) -> Matrix:
+    """The distinct entries of a symmetric matrix: the form to carry through loops."""
+    return [row[: a + 1] for a, row in enumerate(matrix)]
+
+
+def split_vector(array: Float[Array, "*batch dim"]) -> Vector:
+    return [array[..., a] for a in range(array.shape[-1])]
+
+
+def split_matrix(array: Float[Array, "*batch dim dim"]) -> Matrix:
+    return symmetric(array.shape[-1], lambda a, b: array[..., a, b])
+
+
+def stack_vector(vector: Vector) -> Float[Array, "*batch dim"]:
+    return jnp.stack(vector, axis=-1)
+
+
+def stack_matrix(matrix: Matrix) -> Float[Array, "*batch dim dim"]:
+    return jnp.stack([stack_vector(row) for row in matrix], axis=-2)
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return [list(column) for column in zip(*matrix, strict=True)]
+
+
+def dot(left: Vector, right: Vector) -> Any:
+    return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    return [dot(row, vector) for row in matrix]
+
+
+def trace_of_product(left: Matrix, right: Matrix) -> Any:
+    """tr(left · right) for symmetric matrices."""
+    return total(dot(a, b) for a, b in zip(left, right, strict=True))
+
+
+def sandwich(outer: Matrix, inner: Matrix) -> Matrix:
+    """outer · inner · outer' for a symmetric `inner`."""
+    rows = [apply(inner, row) for row in outer]
+    return symmetric(len(outer), lambda a, b: dot(rows[a], outer[b]))
+
+
+def invert(matrix: Matrix) -> tuple[Matrix, Any]:
+    """Inverse and determinant of a symmetric matrix, by bordering.
+
+    The determinant is negative unless the matrix is positive definite.
+    """
+    if len(matrix) == 1:
+        return [[1 / matrix[0][0]]], matrix[0][0]
+    *border, corner = matrix[-1]
+    inverse, determinant = invert([row[:-1] for row in matrix[:-1]])
+    solved = apply(inverse, border)
+    pivot = corner - dot(border, solved)
+    last = 1 / pivot
+    edge = [-last * entry for entry in solved]
+    block = symmetric(len(border), lambda a, b: inverse[a][b] - edge[a] * solved[b])
+    determinant = jnp.where(determinant > 0, determinant * pivot, -1)
+    return mirror([*lower(block), [*edge, last]]), determinant
+
+
+def eliminate(matrix: Matrix, vector: Vector) -> tuple[Any, Any]:
+    """v' M⁻¹ v and det M for a positive definite M, with less work than inverting it."""
+    if len(vector) == 1:
+        return vector[0] * vector[0] / matrix[0][0], matrix[0][0]
+    *border, pivot = matrix[-1]
+    reciprocal = 1 / pivot
+    ratio = [entry * reciprocal for entry in border]
+    form, determinant = eliminate(
+        symmetric(len(border), lambda a, b: matrix[a][b] - ratio[a] * border[b]),
+        [vector[a] - ratio[a] * vector[-1] for a in range(len(border))],
+    )
+    return form + vector[-1] * vector[-1] * reciprocal, determinant * pivot
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """Rows of the lower Cholesky factor, up to the diagonal. A singular matrix is allowed."""
+    rows: Matrix = []
+    for a in range(len(matrix)):
+        row: Vector = []
+        for b in range(a):
+            known = dot(row, rows[b][:b]) if b else 0
+            row.append((matrix[a][b] - known) / rows[b][b])
+        pivot = matrix[a][a] - (dot(row, row) if a else 0)
+        rows.append([*row, jnp.sqrt(jnp.maximum(pivot, 1e-16))])
+    return rows
+
+
+def semidefinite(triangle: Matrix) -> Matrix:
+    """Add enough of the identity to leave no negative eigenvalue; for 2×2, no more than that."""
+    size = len(triangle)
+    centre = total(row[-1] for row in triangle) / size
+    scatter = total(
+        (entry - centre) ** 2 if a == b else 2 * entry**2
+        for a, row in enumerate(triangle)
+        for b, entry in enumerate(row)
+    )
+    lift = jnp.maximum(jnp.sqrt(scatter * (1 - 1 / size)) - centre, 0)
+    return [[*row[:-1], row[-1] + lift] for row in triangle]

@@ -1,0 +1,94 @@
+"""Running the compiled EM loop from Python, a chunk of iterations at a time."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from lsrem_jax.engine import em
+from lsrem_jax.engine.model import Parameters
+from lsrem_jax.problem.assembly import Task
+
+#: Progress is drawn, and Ctrl-C is heard, about this often.
+_SECONDS_PER_CALL = 0.5
+
+
+class Outcome(NamedTuple):
+    """Where EM ended, in NumPy float64. `history` is the objective after each iteration."""
+
+    parameters: Parameters
+    mean: np.ndarray
+    cov: np.ndarray
+    history: np.ndarray
+    status: em.Status
+
+
+@contextlib.contextmanager
+def engine_context(dtype: str = "float64") -> Iterator[None]:
+    """The precision asked for, and one BLAS thread: more only fight over small matrices."""
+    with jax.enable_x64(dtype == "float64"), _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX's LAPACK is SciPy's, which must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def cast(tree: Any, dtype: str) -> Any:
+    """NumPy leaves in the given float type; integers become int32."""
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic | float | jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype({"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype), copy=False)
+
+    return jax.tree.map(one, tree)
+
+
+@functools.partial(jax.jit, donate_argnums=1)
+def advance(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Array]:
+    """The fitting program: up to `count` iterations of one fit or of a batch."""
+    return em.run(*task, state, count)
+
+
+def first_state(task: Task) -> em.State:
+    """`em.start` as NumPy arrays, so that nothing but the loop itself has to be compiled."""
+    return em.start(task.model, task.parameters)
+
+
+def solve(task: Task, dtype: str, on_progress: Callable[[int, float], None] | None = None) -> Outcome:
+    """Run EM until it stops. `on_progress` gets the iteration count and the objective."""
+    task = cast(task, dtype)
+    with engine_context(dtype):
+        state = jax.device_put(first_state(task))
+        placed = jax.device_put(task)
+        history: list[float] = []
+        count = em.CHUNK if np.prod(task.model.cells.shape) < 2000 else 1
+        while int(state.status) == em.Status.RUNNING:
+            began = time.perf_counter()
+            state, objectives = advance(placed, state, np.int32(count))
+            history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
+            pace = (time.perf_counter() - began) / count
+            count = int(np.clip(_SECONDS_PER_CALL / pace, 1, em.CHUNK))
+            if on_progress:
+                on_progress(len(history), history[-1])
+    best = state.best
+    return outcome(task, best.parameters, best.mean, best.cov, history, int(state.status))
+
+
+def outcome(task: Task, flat: Any, mean: Any, cov: Any, history: Any, status: int) -> Outcome:
+    leaves, structure = jax.tree.flatten(task.parameters)
+    pieces = np.split(np.array(flat, float), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    shaped = [piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True)]
+    arrays = (np.array(part, float) for part in (mean, cov, history))
+    return Outcome(jax.tree.unflatten(structure, shaped), *arrays, em.Status(status))

@@ -1,0 +1,174 @@
+"""The choices that define a fit, checked and turned into the engine's modules."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsrem_jax.data.network import Network
+from lsrem_jax.engine.distances import DISTANCES, Custom, Distance
+from lsrem_jax.engine.ekf import EKF
+from lsrem_jax.engine.families import FAMILIES, Family
+from lsrem_jax.engine.model import Method
+from lsrem_jax.engine.ukf import UKF
+from lsrem_jax.engine.variational import Variational
+from lsrem_jax.engine.walks import WALKS, Fixed, Walk
+from lsrem_jax.errors import InputError
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Variational, EKF, UKF)}
+DEFAULT_EFFECTS = "sender + receiver + dyad + interval"
+#: The d×d algebra is unrolled, so the time to compile grows with the cube of the dimension.
+MAX_DIM = 20
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `fit`, but for the effects and their covariates."""
+
+    dim: int
+    method: Method
+    family: Family
+    distance: Distance
+    walk: Walk
+    continuous: bool
+    dtype: str
+    tolerance: float
+    max_iterations: int
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        dim: int = 2,
+        method: str | Method = "variational",
+        family: str | Family = "negbin",
+        distance: str | Distance | Callable = "squared",
+        walk: Any = "spherical",
+        continuous: bool = False,
+        dtype: Any = "float64",
+        tolerance: float = 1e-6,
+        max_iterations: int = 2000,
+    ) -> "Options":
+        if not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < np.inf):  # pyright: ignore
+            raise InputError(f"tolerance must be a number that is zero or more, not {tolerance!r}.")
+        return cls(
+            whole_number("dim", dim, 0),
+            choose("method", method, METHODS, Method),
+            choose("family", family, FAMILIES, Family),
+            _distance(distance),
+            _walk(walk),
+            bool(continuous),
+            float_name(dtype),
+            float(tolerance),
+            whole_number("max_iterations", max_iterations, 1),
+        )
+
+    def check(self, network: Network) -> None:
+        """Refuse the combinations that have no meaning for this network."""
+        if not isinstance(network, Network):
+            raise InputError(
+                f"Expected a Network, not {type(network).__name__}. Make one with "
+                "read_events(...).to_network(...) or Network.from_counts(...)."
+            )
+        nodes = len(network.nodes)
+        if self.dim > nodes:
+            raise InputError(
+                f"dim={self.dim} is more than the {nodes} nodes can span. Use dim={min(nodes - 1, 2)}."
+            )
+        if self.dim > MAX_DIM:
+            raise InputError(f"dim={self.dim} is above the limit of {MAX_DIM}.")
+        if self.continuous and self.family.support != "count":
+            raise InputError(
+                "Continuous time models event times, which needs family='poisson' or 'negbin', "
+                f"not {self.family.name!r}."
+            )
+        if self.dim:
+            self._check_distance(network.directed)
+            self._check_walk(nodes)
+
+    def _check_distance(self, directed: bool) -> None:
+        if isinstance(self.distance, Custom):
+            points = jnp.asarray(np.sin(np.arange(1, 2 * self.dim + 1) ** 2).reshape(2, -1))
+            shape = jnp.shape(jax.eval_shape(self.distance, *points))
+            if shape != ():
+                raise InputError(
+                    f"A distance must map two positions to one number, not to shape {shape}."
+                )
+            symmetric = directed or np.allclose(self.distance(*points), self.distance(*points[::-1]))
+        else:
+            symmetric = self.distance.symmetric or self.distance.name == "custom"
+        if not (directed or symmetric):
+            raise InputError(
+                f"The {self.distance.name} distance is not symmetric, so it needs a directed "
+                "network. Use distance='squared' or 'euclidean'."
+            )
+
+    def _check_walk(self, nodes: int) -> None:
+        if self.walk.coupled and not self.method.joint:
+            raise InputError(
+                "This Σ couples nodes, which the variational method keeps independent. "
+                "Use method='ekf' or 'ukf', or walk='diagonal'."
+            )
+        if isinstance(self.walk, Fixed):
+            size, shape = nodes * self.dim, np.shape(self.walk.variance)
+            allowed = [(size, size)] if self.walk.matrix else [(), (nodes,), (size,), (nodes, self.dim)]
+            if shape not in allowed:
+                raise InputError(
+                    f"A fixed Σ must be a number or have shape ({nodes},), ({nodes}, {self.dim}) "
+                    f"or ({size}, {size}), not {shape}."
+                )
+
+
+def choose(what: str, value: Any, known: Mapping[str, type], base: type) -> Any:
+    """The module that `value` names, or `value` itself if it is one."""
+    if isinstance(value, base):
+        return value
+    if isinstance(value, str) and value.lower() in known:
+        return known[value.lower()]()
+    raise InputError(f"Unknown {what} {value!r}. Choose from: {', '.join(known)}.")
+
+
+def whole_number(what: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def float_name(dtype: Any) -> str:
+    for name in ("float64", "float32"):
+        if np.dtype(name) == dtype:
+            return name
+    raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+
+
+def _distance(value: Any) -> Distance:
+    if callable(value) and not isinstance(value, Distance | type):
+        return Custom(value)
+    return choose("distance", value, DISTANCES, Distance)
+
+
+def _walk(value: Any) -> Walk:
+    if isinstance(value, str) or (isinstance(value, Walk) and not isinstance(value, Fixed)):
+        return choose("walk", value, WALKS, Walk)
+    if isinstance(value, Fixed) and type(value) is not Fixed:
+        return value
+    try:
+        variance = np.asarray(value.variance if isinstance(value, Fixed) else value, float)
+    except (TypeError, ValueError):
+        return choose("walk", value, WALKS, Walk)
+    if not np.isfinite(variance).all():
+        raise InputError("A fixed Σ must be finite.")
+    square = variance.ndim == 2 and len(variance) == variance.shape[1]
+    if not (square and np.allclose(variance, variance.T)):
+        if (variance < 0).any():
+            raise InputError("A fixed Σ must be symmetric, and its variances zero or more.")
+        return Fixed(variance)
+    if np.linalg.eigvalsh(variance)[0] < -1e-10 * np.abs(variance).max():
+        raise InputError("A fixed Σ must be positive semi-definite.")
+    if np.array_equal(variance, np.diag(np.diag(variance))):
+        return Fixed(np.diag(variance).copy())
+    return Fixed(variance, matrix=True)
