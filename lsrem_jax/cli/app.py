@@ -1,0 +1,55 @@
+"""The commands under one name, and the errors that end them."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from lsrem_jax.cli import fitting, reading, saved, simulating
+from lsrem_jax.cli.messages import plain_warnings, say, show
+from lsrem_jax.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for _command in (
+    fitting.fit,
+    reading.inspect,
+    fitting.select,
+    saved.forecast,
+    simulating.simulate,
+    saved.report,
+):
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        show(f"lsrem {version('lsrem-jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _lsrem(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Fit dynamic latent space models to relational events: who met whom, and when."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command, and give its exit status."""
+    try:
+        with plain_warnings():
+            app(list(arguments), prog_name="lsrem")
+    except SystemExit as ending:
+        return int(ending.code or 0)
+    except InputError as error:
+        say(f"Error: {error}")
+        return 2
+    except MemoryError:
+        say("Error: Out of memory. Use a longer --interval, or fewer nodes with --busiest.")
+        return 1
+    return 0

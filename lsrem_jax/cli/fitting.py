@@ -1,0 +1,92 @@
+"""The commands that fit models to a file: `fit` and `select`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import lsrem_jax as ls
+from lsrem_jax.cli.messages import is_watched, say, show
+from lsrem_jax.cli.options import (
+    CandidateOptions,
+    ColourOptions,
+    FittingOptions,
+    ModelOptions,
+    option,
+)
+from lsrem_jax.cli.outputs import check_writable, staged
+from lsrem_jax.cli.reading import BinningOptions, File, ReadingOptions, expand_options, load_network
+from lsrem_jax.cli.tables import check_destination, deliver, write_csv
+
+if TYPE_CHECKING:
+    from lsrem_jax.results.fit import Fit
+
+RESULTS = ("positions.csv", "effects.csv", "summary.json", "fit.lsrem", "report.html", "paths.png")
+
+
+@expand_options
+def fit(
+    file: File,
+    out: Annotated[Path, option(None, "--out", "DIR", "The folder for the results.")],
+    binning: BinningOptions,
+    model: ModelOptions,
+    fitting: FittingOptions,
+    colours: ColourOptions,
+    reading: ReadingOptions,
+) -> None:
+    """Fit a model, and write its tables, a picture and a report."""
+    check_writable(out, RESULTS, [file, colours.colour_by, *_side_tables(binning, fitting)])
+    network = load_network(file, reading, binning)
+    attribute = colours.attribute(network.nodes)
+    say(f"Fitting {network}")
+    result = ls.fit(network, **model.keywords(), **fitting.keywords(), progress=is_watched())
+    summary = result.summary()
+    with staged(out) as draft:
+        write_csv(result.positions_table(), draft / "positions.csv")
+        write_csv(result.effects_table(), draft / "effects.csv")
+        facts = json.dumps(summary.to_dict(), indent=2, allow_nan=False)
+        (draft / "summary.json").write_text(facts + "\n")
+        result.save(draft / "fit.lsrem")
+        ls.plots.report(result, draft / "report.html", colour_by=attribute)
+        _draw_paths(result, attribute, draft / "paths.png")
+    show(summary)
+    caveat = "" if result.converged else "The fit did not converge, so these are its last values. "
+    say(f"{caveat}Wrote {', '.join(RESULTS)} to {out}")
+
+
+@expand_options
+def select(
+    file: File,
+    binning: BinningOptions,
+    candidates: CandidateOptions,
+    fitting: FittingOptions,
+    reading: ReadingOptions,
+    folds: Annotated[int, option(None, "--folds", "K", "Folds of the cross-validation.")] = 5,
+    out: Annotated[
+        Path | None, option(None, "--out", "FILE", "Write the table as CSV too.")
+    ] = None,
+) -> None:
+    """Compare models on held-out cells, best first: by default, dimensions 1, 2 and 3."""
+    check_destination(out, file, *_side_tables(binning, fitting))
+    choices = candidates.keywords() | fitting.keywords()
+    network = load_network(file, reading, binning)
+    say(f"Comparing models of {network}")
+    table = ls.select(network, folds=folds, progress=is_watched(), **choices)
+    show(table.to_string(index=False))
+    if out is not None:
+        deliver(table, out)
+
+
+def _side_tables(binning: BinningOptions, fitting: FittingOptions) -> list[Any]:
+    return [binning.exposure, binning.presence, *(fitting.covariates or ())]
+
+
+def _draw_paths(result: "Fit", attribute: Any, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 6.5), dpi=130, layout="constrained")
+    if result.positions.shape[2]:
+        ax = ls.plots.paths(result, colour_by=attribute, ax=figure.add_subplot())
+        ax.spines[["top", "right"]].set_visible(False)
+    else:  # still a picture, so that an earlier run's does not pass for this one's
+        figure.text(0.5, 0.5, "This model has no latent space (--dim 0).", ha="center")
+    figure.savefig(path, pil_kwargs={"compress_level": 3})

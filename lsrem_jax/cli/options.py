@@ -1,0 +1,140 @@
+"""The options that choose a model and colour its pictures."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lsrem_jax.errors import InputError
+
+DEFAULT_EFFECTS = "sender + receiver + dyad + interval"
+_MODEL, _FITTING, _PICTURES = "Model", "Fitting", "Pictures"
+_METHODS = "variational, ekf or ukf."
+_FAMILIES = "poisson, negbin, quasipoisson, bernoulli, binomial, gaussian or gamma."
+_DISTANCES = "squared, euclidean or projection."
+_WALKS = "spherical, per_node, diagonal, full, static, or a fixed variance."
+
+
+def option(panel: str | None, name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
+
+
+Dim = Annotated[int, option(_MODEL, "--dim", "D", "Dimensions of the latent space; 0 for none.")]
+Method = Annotated[str, option(_MODEL, "--method", "NAME", _METHODS)]
+Family = Annotated[str, option(_MODEL, "--family", "NAME", _FAMILIES)]
+Effects = Annotated[str, option(_MODEL, "--effects", "FORMULA", "Terms joined by +; 1 for none.")]
+Distance = Annotated[str, option(_MODEL, "--distance", "NAME", _DISTANCES)]
+Walk = Annotated[str, option(_MODEL, "--walk", "NAME", _WALKS)]
+Dims = Annotated[list[str] | None, option(_MODEL, "--dim", "D,...", "Such as 1,2,3.")]
+Methods = Annotated[list[str] | None, option(_MODEL, "--method", "NAME,...", _METHODS)]
+Families = Annotated[list[str] | None, option(_MODEL, "--family", "NAME,...", _FAMILIES)]
+Formulas = Annotated[list[str] | None, option(_MODEL, "--effects", "FORMULA", "Repeat for each.")]
+Distances = Annotated[list[str] | None, option(_MODEL, "--distance", "NAME,...", _DISTANCES)]
+Walks = Annotated[list[str] | None, option(_MODEL, "--walk", "NAME,...", _WALKS)]
+Covariates = Annotated[
+    list[Path] | None, option(_MODEL, "--covariates", "TABLE", "A file of covariates; repeatable.")
+]
+Continuous = Annotated[bool, option(_MODEL, "--continuous", None, "Fit the exact event times.")]
+Starts = Annotated[int, option(_FITTING, "--starts", "N", "Try N starts and keep the best.")]
+Tolerance = Annotated[float, option(_FITTING, "--tolerance", "X", "Of the convergence test.")]
+MaxIterations = Annotated[int, option(_FITTING, "--max-iterations", "N", "Stop after this many.")]
+Dtype = Annotated[str, option(_FITTING, "--dtype", "TYPE", "float64 or float32.")]
+ColourBy = Annotated[
+    Path | None, option(_PICTURES, "--colour-by", "TABLE", "A file of nodes and an attribute.")
+]
+ColourColumn = Annotated[
+    str | None, option(_PICTURES, "--colour-column", "NAME", "The attribute, if it has several.")
+]
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelOptions:
+    """One model."""
+
+    dim: Dim = 2
+    method: Method = "variational"
+    family: Family = "negbin"
+    effects: Effects = DEFAULT_EFFECTS
+    distance: Distance = "squared"
+    walk: Walk = "spherical"
+
+    def keywords(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"walk": _walk(self.walk)}
+
+
+@dataclasses.dataclass(frozen=True)
+class CandidateOptions:
+    """The models to compare: every combination of the values given."""
+
+    dim: Dims = None
+    method: Methods = None
+    family: Families = None
+    effects: Formulas = None
+    distance: Distances = None
+    walk: Walks = None
+
+    def keywords(self) -> dict[str, Any]:
+        """A list for each option that varies; the dimension does if nothing else is to."""
+        choices: dict[str, list[Any]] = {
+            "dim": [_dim(text) for text in _split(self.dim)],
+            "method": _split(self.method),
+            "family": _split(self.family),
+            "effects": list(self.effects or ()),
+            "distance": _split(self.distance),
+            "walk": [_walk(text) for text in _split(self.walk)],
+        }
+        if not self.dim and all(len(values) < 2 for values in choices.values()):
+            choices["dim"] = [1, 2, 3]
+        return {name: x if len(x) > 1 else x[0] for name, x in choices.items() if x}
+
+
+@dataclasses.dataclass(frozen=True)
+class FittingOptions:
+    """What all the models of one command share."""
+
+    covariates: Covariates = None
+    continuous: Continuous = False
+    starts: Starts = 1
+    tolerance: Tolerance = 1e-6
+    max_iterations: MaxIterations = 2000
+    dtype: Dtype = "float64"
+
+    def keywords(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"covariates": self.covariates or None}
+
+
+@dataclasses.dataclass(frozen=True)
+class ColourOptions:
+    """The node attribute that colours the pictures."""
+
+    colour_by: ColourBy = None
+    colour_column: ColourColumn = None
+
+    def attribute(self, nodes: Sequence[Any]) -> Any:
+        if self.colour_by is None:
+            if self.colour_column is not None:
+                raise InputError("--colour-column names a column of the file in --colour-by.")
+            return None
+        from lsrem_jax.plots.attributes import node_attribute
+
+        return node_attribute(self.colour_by, nodes, self.colour_column)
+
+
+def _split(values: list[str] | None) -> list[str]:
+    return [part.strip() for value in values or () for part in value.split(",")]
+
+
+def _dim(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f"--dim takes whole numbers, such as 1,2,3, not {text!r}.") from None
+
+
+def _walk(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,99 @@
+"""Writing results so that a run which fails or is stopped leaves a folder as it was."""
+
+import contextlib
+import os
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from lsrem_jax.errors import InputError
+
+_DRAFT = ".lsrem-"
+
+
+def check_writable(folder: Path, names: Sequence[str], inputs: Iterable[Any] = ()) -> None:
+    """Refuse now, before any work is done, what `staged` could not or should not write."""
+    sources = [path for path in inputs if path is not None and os.path.exists(path)]
+    with _explained(folder):
+        for target in (folder / name for name in names):
+            if target.exists() and not target.is_file():
+                raise InputError(f"Cannot write {target}: it is there already, and is not a file.")
+            if target.exists() and any(target.samefile(source) for source in sources):
+                raise InputError(f"{target} is an input and would be replaced. Use another --out.")
+        nearest = next(path for path in _lineage(folder) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(f"Cannot write to {folder}: {nearest} is not a folder.")
+        with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=nearest):
+            pass
+
+
+@contextlib.contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """An empty folder, whose files move into `folder` together if the block ends well."""
+    made = [path for path in _lineage(folder) if not os.path.lexists(path)]
+    draft = None
+    with _explained(folder):
+        try:
+            with _uninterrupted():
+                folder.mkdir(parents=True, exist_ok=True)
+                draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=folder))
+            yield draft
+            with _uninterrupted():
+                _move_in(draft, folder)
+        finally:
+            with _uninterrupted():
+                if draft is not None:
+                    shutil.rmtree(draft, ignore_errors=True)
+                for path in made:
+                    with contextlib.suppress(OSError):
+                        path.rmdir()  # only if nothing came of it
+
+
+def _move_in(draft: Path, folder: Path) -> None:
+    """Move all the files or, if one of them cannot be moved, none."""
+    files = sorted(draft.iterdir())
+    earlier = Path(tempfile.mkdtemp(dir=draft))
+    done: list[tuple[Path, Path]] = []
+    try:
+        for file in files:
+            target = folder / file.name
+            moves = [(target, earlier / file.name)] if target.is_file() else []
+            for source, destination in [*moves, (file, target)]:
+                os.replace(source, destination)
+                done.append((source, destination))
+    except OSError:
+        for source, destination in reversed(done):
+            os.replace(destination, source)
+        raise
+
+
+def _lineage(folder: Path) -> list[Path]:
+    return [folder.absolute(), *folder.absolute().parents]
+
+
+@contextlib.contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and termination until the block is over."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    held: list[int] = []
+    handlers = {k: signal.signal(k, lambda number, _: held.append(number)) for k in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in held[:1]:
+            signal.raise_signal(number)

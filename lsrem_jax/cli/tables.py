@@ -1,0 +1,51 @@
+"""CSV tables in which no label can become a spreadsheet formula."""
+
+from __future__ import annotations
+
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+from lsrem_jax.cli.messages import say
+from lsrem_jax.cli.outputs import check_writable, staged
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+def guarded(value: Any) -> Any:
+    """Text that a spreadsheet would run gets an apostrophe in front. A number is left alone.
+
+    Such text gets one more even if it has apostrophes already, so the change can be undone.
+    """
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
+
+
+def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
+    safe = table.copy(deep=False)
+    for name, column in table.items():
+        if column.dtype.kind in "OU":
+            changes = {x: guarded(x) for x in column.unique() if guarded(x) is not x}
+            if changes:
+                safe[name] = [changes.get(value, value) for value in column]
+    safe.to_csv(target, index=False, lineterminator="\n", compression=None)
+
+
+def check_destination(out: Path | None, *inputs: Any) -> None:
+    if out is not None:
+        check_writable(out.parent, [out.name], inputs)
+
+
+def deliver(table: pd.DataFrame, out: Path | None) -> None:
+    """Write a table to the file `out`, or to standard output."""
+    if out is None:
+        write_csv(table, sys.stdout)
+        return
+    with staged(out.parent) as draft:
+        write_csv(table, draft / out.name)
+    say(f"Wrote {len(table):,} rows to {out}")

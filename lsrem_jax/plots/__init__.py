@@ -1,0 +1,24 @@
+"""Figures of a fit, and its HTML report.
+
+A figure is drawn on the matplotlib axes `ax`, or on new ones, and returns them.
+"""
+
+from lsrem_jax.plots.diagnostics import convergence, links, residuals
+from lsrem_jax.plots.maps import animation, paths, snapshot
+from lsrem_jax.plots.page import report
+from lsrem_jax.plots.series import coordinates, distances
+from lsrem_jax.plots.terms import effects, smooth
+
+__all__ = [
+    "animation",
+    "convergence",
+    "coordinates",
+    "distances",
+    "effects",
+    "links",
+    "paths",
+    "report",
+    "residuals",
+    "smooth",
+    "snapshot",
+]

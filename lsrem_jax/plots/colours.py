@@ -1,0 +1,79 @@
+"""The colour of each node, and the key that explains it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_hex
+from matplotlib.lines import Line2D
+
+from lsrem_jax.data.labels import Label, natural_key, plain_label
+from lsrem_jax.plots.attributes import node_attribute
+from lsrem_jax.plots.canvas import INK, legend, literal
+
+_TWENTY = [to_hex(colormaps["tab20"](k)) for k in (*range(0, 20, 2), *range(1, 20, 2))]
+#: Strong colours first, and no grey: that is for nodes without a group.
+PALETTE = [colour for colour in _TWENTY if colour not in ("#7f7f7f", "#c7c7c7")]
+_OTHER, _UNKNOWN = "#666666", "#c4c4c4"
+#: Whole numbers with no more distinct values than this are groups rather than amounts.
+_MOST_CODES = 9
+
+
+class Colouring(NamedTuple):
+    """`groups` are (name, colour) pairs; `limits` are the ends of a continuous scale."""
+
+    colours: np.ndarray
+    title: str = ""
+    groups: tuple[tuple[str, str], ...] = ()
+    limits: tuple[float, float] | None = None
+
+
+def colouring(nodes: Sequence[Label], colour_by: Any) -> Colouring:
+    """Colours by an attribute. With none, a few nodes get one each, and many share one."""
+    if colour_by is None:
+        few = len(nodes) <= len(PALETTE)
+        return Colouring(np.array(PALETTE[: len(nodes)] if few else [INK] * len(nodes)))
+    values = node_attribute(colour_by, nodes)
+    title = "" if values.name is None else str(values.name)
+    if values.dtype.kind in "iuf":
+        amounts = values.to_numpy(float, na_value=np.nan)
+        distinct = np.unique(amounts[np.isfinite(amounts)])
+        if len(distinct) > _MOST_CODES or (len(distinct) > 1 and (distinct % 1).any()):
+            return _by_amount(amounts, (float(distinct[0]), float(distinct[-1])), title)
+    return _by_group(values, title)
+
+
+def draw_key(ax: Axes, colours: Colouring) -> None:
+    """A colour bar for amounts, a legend for groups, or nothing."""
+    if colours.limits is not None:
+        scale = ScalarMappable(Normalize(*colours.limits), "viridis")
+        ax.figure.colorbar(scale, ax=ax, label=literal(colours.title), shrink=0.7)
+    elif colours.groups:
+        dots = [Line2D([], [], linestyle="", marker="o", color=c) for _, c in colours.groups]
+        legend(ax, dots, [name for name, _ in colours.groups], colours.title)
+
+
+def _by_amount(amounts: np.ndarray, limits: tuple[float, float], title: str) -> Colouring:
+    shades = colormaps["viridis"]((amounts - limits[0]) / (limits[1] - limits[0]))
+    colours = np.where(np.isfinite(amounts), [to_hex(shade) for shade in shades], _UNKNOWN)
+    return Colouring(colours, title, limits=limits)
+
+
+def _by_group(values: pd.Series, title: str) -> Colouring:
+    members = [None if pd.isna(value) else plain_label(value) for value in values]
+    sizes = pd.Series(members, dtype=object).value_counts()
+    names = sorted(sizes.index[: len(PALETTE)], key=natural_key)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        names = [name for name in map(plain_label, values.dtype.categories) if name in names]
+    shades: dict[Any, str] = dict(zip(names, PALETTE, strict=False))
+    groups = [(str(name), shade) for name, shade in shades.items()]
+    if len(sizes) > len(names):
+        groups.append((f"({len(sizes) - len(names):,} more)", _OTHER))
+    if None in members:
+        groups.append(("(unknown)", _UNKNOWN))
+    shades[None] = _UNKNOWN
+    return Colouring(np.array([shades.get(x, _OTHER) for x in members]), title, tuple(groups))

@@ -1,0 +1,124 @@
+"""Pictures that check a fit: its convergence and its residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from lsrem_jax.data.labels import counted
+from lsrem_jax.errors import InputError
+from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval, interval_names
+from lsrem_jax.plots.plane import Plane, fading
+
+if TYPE_CHECKING:
+    from lsrem_jax.results.fit import Fit
+
+_MOST_CELLS = 4_000_000
+_MOST_LINKS = 2000
+_TAIL, _BODY = 300, 600
+_LARGE_RESIDUAL = 3.0
+#: Lightness falls along the scale, so it can be read without telling red from green.
+_GREEN_TO_RED = ["#a6dba0", "#e6c445", "#e0702a", "#a50f15"]
+
+
+def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """How far the objective was from its last value after each iteration, on a log scale."""
+    history = np.asarray(fit.history)
+    gaps = np.abs(history[:-1] - history[-1:])
+    shown = np.flatnonzero(gaps > 0)
+    ax = axes(ax)
+    ax.plot(shown + 1, gaps[shown], color=INK, marker="." if len(shown) < 100 else "")
+    if len(shown):
+        ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ending = "Converged" if fit.converged else "Not converged"
+    ax.set_title(f"{ending} after {counted(fit.iterations, 'iteration')}")
+    ax.set(xlabel="iteration", ylabel="distance from the final objective")
+    return ax
+
+
+def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """The quantile residuals against the normal quantiles; under the model they follow the line.
+
+    Tails that bend away from the line call for a family with more dispersion. Past four million
+    cells, evenly spaced intervals stand for all.
+    """
+    from scipy.special import ndtri
+
+    count, nodes, _ = fit.network.shape
+    affordable = max(1, _MOST_CELLS // nodes**2)
+    runs = [(0, count)]
+    if affordable < count:
+        runs = [
+            (k, k + 1) for k in ((np.arange(affordable) + 0.5) * count / affordable).astype(int)
+        ]
+    values = np.sort(np.concatenate([_residuals(fit, "quantile", *run)[-1] for run in runs]))
+    size = len(values)
+    if not size:
+        raise InputError("There are no observed cells, and so no residuals to draw.")
+    tail = np.arange(min(_TAIL, size))
+    body = np.concatenate([np.linspace(1, size, _BODY), np.geomspace(1, size, _BODY)]).astype(int)
+    ranks = np.unique(np.concatenate([tail, body - 1, size - body, size - 1 - tail]))
+    ax = axes(ax, (5, 5))
+    ax.plot(ndtri((ranks + 0.5) / size), values[ranks], ".", color=INK, markersize=4)
+    ax.axline((0, 0), slope=1, **GUIDE)
+    part = f" in {affordable:,} of {count:,} intervals" if affordable < count else ""
+    ax.set_title(f"{counted(size, 'cell')}{part}")
+    ax.set(xlabel="normal quantile", ylabel="quantile residual")
+    return ax
+
+
+def links(
+    fit: Fit,
+    interval: int = -1,
+    *,
+    labels: Any = None,
+    dims: Sequence[int] = (1, 2),
+    ax: Axes | None = None,
+) -> Axes:
+    """One interval's links, green where the studentised residual is small and red where large.
+
+    Red among close nodes points to the wrong variance, and red all over to a network that the
+    latent space does not describe. In a directed network each half of a link belongs to the
+    sender at its end. Past 2,000 links, a random sample is drawn, always the same one.
+    """
+    interval = checked_interval(fit, interval)
+    plane = Plane(fit, dims, ax)
+    sender, receiver, values = _residuals(fit, "studentised", interval, interval + 1)
+    # Not the worst links: among many, those are red under a perfect model too.
+    shown = np.random.default_rng(0).choice(len(values), min(len(values), _MOST_LINKS), False)
+    shown = shown[np.argsort(np.abs(values[shown]))]
+    sizes = np.abs(values[shown])
+    start, end = plane.points[interval, sender[shown]], plane.points[interval, receiver[shown]]
+    if fit.network.directed:
+        end = (start + end) / 2
+    fade = fading(len(shown), full=100)
+    lines = LineCollection(
+        list(np.stack([start, end], axis=1)),
+        array=sizes,
+        cmap=LinearSegmentedColormap.from_list("residual", _GREEN_TO_RED),
+        norm=Normalize(0, _LARGE_RESIDUAL),
+        linewidths=fade + (1.6 - 0.6 * fade) * (sizes / _LARGE_RESIDUAL).clip(max=1) ** 3,
+    )
+    ax = plane.ax
+    ax.add_collection(lines)
+    plane.dots(interval, "0.2")
+    plane.names(interval, labels)
+    ax.figure.colorbar(lines, ax=ax, label="|studentised residual|", extend="max", shrink=0.7)
+    part = f": {len(shown):,} of {len(values):,} links" if len(shown) < len(values) else ""
+    ax.set_title(f"Interval {interval_names(fit)[interval]}{part}")
+    return ax
+
+
+def _residuals(fit: Fit, kind: Any, start: int, stop: int) -> tuple[np.ndarray, ...]:
+    """The sender, receiver and residual of each observed cell; an undirected pair counts once."""
+    values = fit.residuals(kind, start, stop)
+    observed = ~np.isnan(values)
+    cells = np.nonzero(observed if fit.network.directed else np.triu(observed, 1))
+    return cells[1], cells[2], values[cells]

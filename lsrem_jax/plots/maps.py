@@ -1,0 +1,145 @@
+"""Maps of the latent space: the paths, one interval, and an animation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba_array
+
+from lsrem_jax.plots.canvas import checked_interval, checked_level, interval_names
+from lsrem_jax.plots.colours import colouring, draw_key
+from lsrem_jax.plots.plane import Plane, fading
+from lsrem_jax.plots.series import coordinates
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+
+    from lsrem_jax.results.fit import Fit
+
+_TRAIL = 10
+
+
+def paths(
+    fit: Fit,
+    *,
+    colour_by: Any = None,
+    labels: Any = None,
+    dims: Sequence[int] = (1, 2),
+    ax: Axes | None = None,
+) -> Axes:
+    """Each node's path, with a dot where it ends. One dimension is drawn against time.
+
+    Args:
+        colour_by: A node attribute: a mapping or Series by label, a list in the order of the
+            nodes, or a table or file with a column of labels.
+        labels: The nodes to name: True, False or a list. By default all, if there are at most 30.
+        dims: The two coordinates to show, counted from 1.
+    """
+    if fit.positions.shape[2] == 1:
+        return coordinates(fit, fit.nodes, colour_by=colour_by, labels=labels, level=None, ax=ax)
+    colours = colouring(fit.nodes, colour_by)
+    plane = Plane(fit, dims, ax)
+    plane.ax.add_collection(_trails(plane.points, colours.colours))
+    plane.dots(-1, colours.colours)
+    plane.names(-1, labels)
+    names = interval_names(fit)
+    title = f"Paths from {names[0]} to {names[-1]} (dots)" if names[1:] else f"Interval {names[0]}"
+    plane.ax.set_title(title)
+    draw_key(plane.ax, colours)
+    return plane.ax
+
+
+def snapshot(
+    fit: Fit,
+    interval: int = -1,
+    *,
+    level: float | None = 0.95,
+    colour_by: Any = None,
+    labels: Any = None,
+    dims: Sequence[int] = (1, 2),
+    ax: Axes | None = None,
+) -> Axes:
+    """The positions in one interval, each in the ellipse that holds it with probability `level`.
+
+    `interval` is a place, counted from 0 or from -1 backward. `level=None` draws no ellipses.
+    The other arguments are those of `paths`.
+    """
+    interval = checked_interval(fit, interval)
+    colours = colouring(fit.nodes, colour_by)
+    plane = Plane(fit, dims, ax)
+    title = f"Interval {interval_names(fit)[interval]}"
+    if level is not None:
+        _draw_regions(plane, interval, checked_level(level), colours.colours)
+        title += f", with {100 * level:g}% regions"
+    plane.dots(interval, colours.colours)
+    plane.names(interval, labels)
+    plane.ax.set_title(title)
+    draw_key(plane.ax, colours)
+    return plane.ax
+
+
+def animation(
+    fit: Fit,
+    *,
+    colour_by: Any = None,
+    labels: Any = None,
+    dims: Sequence[int] = (1, 2),
+    fps: float = 8,
+    ax: Axes | None = None,
+) -> FuncAnimation:
+    """The nodes in motion, with a frame for each interval and a short trail behind each node.
+
+    Write it with `.save("paths.gif")`, or show it in a notebook with `HTML(movie.to_jshtml())`.
+    The other arguments are those of `paths`.
+    """
+    from matplotlib.animation import FuncAnimation
+
+    colours = colouring(fit.nodes, colour_by)
+    plane = Plane(fit, dims, ax)
+    points, times = plane.points, interval_names(fit)
+    trails = _trails(points, colours.colours)
+    plane.ax.add_collection(trails)  # whole at first, so that the limits hold every frame
+    dots, names = plane.dots(0, colours.colours), plane.names(0, labels)
+    draw_key(plane.ax, colours)
+
+    def show(interval: int) -> list[Any]:
+        recent = points[max(interval - max(_TRAIL, len(points) // 10), 0) : interval + 1]
+        trails.set_segments(list(recent.swapaxes(0, 1)))
+        dots.set_offsets(points[interval])
+        for node, name in names.items():
+            name.xy = points[interval, node]
+        return [trails, dots, plane.ax.set_title(f"Interval {times[interval]}")]
+
+    show(0)
+    figure: Any = plane.ax.figure.figure
+    return FuncAnimation(figure, show, frames=len(points), interval=round(1000 / fps))
+
+
+def _trails(points: np.ndarray, colours: Any) -> LineCollection:
+    fade = fading(points.shape[1])
+    lines = list(points.swapaxes(0, 1))
+    return LineCollection(lines, colors=colours, linewidths=0.5 + fade, alpha=0.85 * fade)
+
+
+def _draw_regions(plane: Plane, interval: int, level: float, colours: Any) -> None:
+    centres, cov = plane.points[interval], plane.cov(interval)
+    fade = fading(len(centres))
+    if plane.is_line:
+        reach = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(cov[:, 0, 0])
+        x, y = centres.T
+        plane.ax.hlines(y, x - reach, x + reach, colors=colours, alpha=fade)
+        return
+    variances, directions = np.linalg.eigh(cov)
+    radii = np.sqrt(-2 * np.log1p(-level) * variances.clip(0))
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    circle = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    outlines = centres[:, None] + (circle * radii[:, None]) @ directions.swapaxes(1, 2)
+    fill, edge = (to_rgba_array(colours, alpha) for alpha in (0.14 * fade**2, 0.7 * fade))
+    plane.ax.add_collection(
+        PolyCollection(list(outlines), facecolors=fill, edgecolors=edge, linewidths=0.7)
+    )

@@ -1,0 +1,73 @@
+"""The plane that a map shows: two coordinates of the latent space, and the marks of nodes on it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.text import Annotation
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.plots.canvas import axes, checked_dims, find_nodes, literal
+
+if TYPE_CHECKING:
+    from lsrem_jax.results.fit import Fit
+
+MAP_SIZE = (7.5, 6.0)
+#: Above this many nodes, names would hide the picture.
+MOST_NAMES = 30
+
+
+class Plane:
+    """Axes for a map, with the (n, p, 2) `points` to draw on them.
+
+    A space of one dimension gets a row for each node, in the order of their mean positions.
+    """
+
+    def __init__(self, fit: Fit, dims: Sequence[int], ax: Axes | None) -> None:
+        if len(dims) != 2 or dims[0] == dims[1]:
+            raise InputError(f"dims must be two different coordinates, such as (1, 2), not {dims}.")
+        self.fit = fit
+        self.is_line = fit.positions.shape[2] == 1
+        self.dims = [0] if self.is_line else checked_dims(fit, dims)
+        self.points = fit.positions[:, :, self.dims]
+        self.ax = ax = axes(ax, MAP_SIZE)
+        ax.set_xlabel(f"x{self.dims[0] + 1}")
+        ax.margins(0.07)
+        if self.is_line:
+            rows = np.argsort(np.argsort(self.points.mean(axis=0), axis=0), axis=0)
+            self.points = np.concatenate(np.broadcast_arrays(self.points, rows), axis=-1)
+            ax.set(yticks=[], ylabel="nodes, in order")
+        else:
+            ax.set_ylabel(f"x{self.dims[1] + 1}")
+            ax.set_aspect("equal", adjustable="datalim")
+
+    def cov(self, interval: int) -> np.ndarray:
+        """Each node's covariance in the plane."""
+        return self.fit.position_cov[interval][:, self.dims][:, :, self.dims]
+
+    def dots(self, interval: int, colours: Any) -> PathCollection:
+        area = np.clip(450 / np.sqrt(len(self.fit.nodes)) - 8, 7, 60)
+        x, y = self.points[interval].T
+        return self.ax.scatter(x, y, area, colours, edgecolors="white", linewidths=0.5, zorder=3)
+
+    def names(self, interval: int, labels: Any) -> dict[int, Annotation]:
+        """Name all nodes, none, or those listed; for None, all if they are few."""
+        nodes = self.fit.nodes
+        if labels is None:
+            labels = len(nodes) <= MOST_NAMES
+        if isinstance(labels, bool):
+            labels = nodes if labels else []
+        style: dict[str, Any] = {"textcoords": "offset points", "size": "small", "in_layout": False}
+        return {
+            k: self.ax.annotate(literal(nodes[k]), self.points[interval, k], (4, 4), **style)
+            for k in find_nodes(self.fit, labels)
+        }
+
+
+def fading(count: int, full: int = 15, least: float = 0.12) -> float:
+    """An opacity for `count` overlapping marks, which is 1 up to `full` of them."""
+    return float(np.clip(np.sqrt(full / max(count, 1)), least, 1))
