@@ -1,1 +1,129 @@
-"""Dynamic latent space relational event models in JAX."""
+"""Dynamic latent space relational event models in JAX.
+
+Names are imported on first use, so that the command line starts without JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lsrem_jax import effects, plots
+    from lsrem_jax.data import datasets
+    from lsrem_jax.errors import ConvergenceWarning, InputError
+    from lsrem_jax.data.events import Events
+    from lsrem_jax.data.network import Network
+    from lsrem_jax.data.reading import read_events
+    from lsrem_jax.effects import history_table
+    from lsrem_jax.engine.distances import Distance, Euclidean, Projection, Squared
+    from lsrem_jax.engine.ekf import EKF
+    from lsrem_jax.engine.families import (
+        Bernoulli,
+        Binomial,
+        Gamma,
+        Gaussian,
+        NegativeBinomial,
+        Poisson,
+        QuasiPoisson,
+    )
+    from lsrem_jax.engine.ukf import UKF
+    from lsrem_jax.engine.variational import Variational
+    from lsrem_jax.engine.walks import Diagonal, Full, PerNode, Spherical, Static
+    from lsrem_jax.fitting.batch import fit_batch
+    from lsrem_jax.fitting.selection import select
+    from lsrem_jax.fitting.single import fit
+    from lsrem_jax.fitting.smoothing import smooth
+    from lsrem_jax.results.fit import Fit, load
+    from lsrem_jax.results.forecast import Forecast
+    from lsrem_jax.results.geometry import align
+    from lsrem_jax.results.summary import Summary
+    from lsrem_jax.simulation import Simulation, simulate, simulate_batch
+
+__version__ = "0.1.0"
+
+_MODULES = {"datasets": "data.datasets", "effects": "effects", "plots": "plots"}
+_NAMES = {
+    "errors": ("ConvergenceWarning", "InputError"),
+    "data.events": ("Events",),
+    "data.network": ("Network",),
+    "data.reading": ("read_events",),
+    "effects": ("history_table",),
+    "engine.distances": ("Distance", "Euclidean", "Projection", "Squared"),
+    "engine.ekf": ("EKF",),
+    "engine.families": (
+        "Bernoulli",
+        "Binomial",
+        "Gamma",
+        "Gaussian",
+        "NegativeBinomial",
+        "Poisson",
+        "QuasiPoisson",
+    ),
+    "engine.ukf": ("UKF",),
+    "engine.variational": ("Variational",),
+    "engine.walks": ("Diagonal", "Full", "PerNode", "Spherical", "Static"),
+    "fitting.batch": ("fit_batch",),
+    "fitting.selection": ("select",),
+    "fitting.single": ("fit",),
+    "fitting.smoothing": ("smooth",),
+    "results.fit": ("Fit", "load"),
+    "results.forecast": ("Forecast",),
+    "results.geometry": ("align",),
+    "results.summary": ("Summary",),
+    "simulation": ("Simulation", "simulate", "simulate_batch"),
+}
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "ConvergenceWarning",
+    "Diagonal",
+    "Distance",
+    "EKF",
+    "Euclidean",
+    "Events",
+    "Fit",
+    "Forecast",
+    "Full",
+    "Gamma",
+    "Gaussian",
+    "InputError",
+    "NegativeBinomial",
+    "Network",
+    "PerNode",
+    "Poisson",
+    "Projection",
+    "QuasiPoisson",
+    "Simulation",
+    "Spherical",
+    "Squared",
+    "Static",
+    "Summary",
+    "UKF",
+    "Variational",
+    "align",
+    "datasets",
+    "effects",
+    "fit",
+    "fit_batch",
+    "history_table",
+    "load",
+    "plots",
+    "read_events",
+    "select",
+    "simulate",
+    "simulate_batch",
+    "smooth",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"lsrem_jax.{_MODULES[name]}")
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"lsrem_jax.{module}"), name)
+    raise AttributeError(f"module 'lsrem_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

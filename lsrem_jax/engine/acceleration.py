@@ -26,7 +26,8 @@ class Memory(NamedTuple):
 
 def _slots(size: int) -> int:
     import os
-    return int(os.environ.get("SLOTS",10)) if size < 1_000_000 else 5
+
+    return int(os.environ.get("SLOTS", 10)) if size < 1_000_000 else 5
 
 
 def bytes_needed(size: int) -> int:
@@ -36,7 +37,10 @@ def bytes_needed(size: int) -> int:
 
 def empty(coordinates: int, parameters: int, xp: Any = jnp) -> Memory:
     slots = _slots(parameters)
-    rings = (xp.zeros((slots, size), xp.float32) for size in (coordinates, coordinates, parameters, slots))
+    rings = (
+        xp.zeros((slots, size), xp.float32)
+        for size in (coordinates, coordinates, parameters, slots)
+    )
     return Memory(*rings, xp.zeros(slots, bool), xp.zeros((), xp.int32))
 
 

@@ -48,7 +48,9 @@ class Round(NamedTuple):
         return array.reshape(intervals, -1).at[:, flat].get(mode="promise_in_bounds")
 
 
-def from_rounds(values: Float[Array, "round direction time node"]) -> Float[Array, "time node node"]:
+def from_rounds(
+    values: Float[Array, "round direction time node"],
+) -> Float[Array, "time node node"]:
     """Put what the rounds gave back over cells. Cells that no round holds get zero."""
     rounds, directions, times, nodes = values.shape
     sender = jnp.arange(nodes, dtype=jnp.int32)[:, None]

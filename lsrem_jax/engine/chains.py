@@ -34,7 +34,9 @@ class Chains(NamedTuple):
     log_determinant: Float[Array, " node"]
 
 
-def factorise(sites: small.Matrix, origin_precision: small.Matrix, variances: small.Vector) -> Chains:
+def factorise(
+    sites: small.Matrix, origin_precision: small.Matrix, variances: small.Vector
+) -> Chains:
     """`variances` are those of the steps. Symmetric matrices come and go as lower triangles."""
     axis = range(len(variances))
 
@@ -45,7 +47,10 @@ def factorise(sites: small.Matrix, origin_precision: small.Matrix, variances: sm
 
         inverse, determinant = small.invert(small.symmetric(len(axis), scaled))
         gain = [
-            [inverse[a][b] * (deviation[a] / deviation[b]) if a != b else inverse[a][a] for b in axis]
+            [
+                inverse[a][b] * (deviation[a] / deviation[b]) if a != b else inverse[a][a]
+                for b in axis
+            ]
             for a in axis
         ]
         cov = [[deviation[a] * deviation[b] * inverse[a][b] for b in range(a + 1)] for a in axis]

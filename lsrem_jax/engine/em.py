@@ -24,8 +24,11 @@ from lsrem_jax.engine.updates import Update
 CHUNK = 64
 #: Convergence needs this many accepted steps in a row that pass the test.
 _CALM_STEPS = 3
+#: A filter whose objective has lost this share of its peak is running away, and is stopped.
+_FILTER_SLACK = 0.05
 import os
-CD,CU,CM,MISS=map(float,os.environ.get("C","0.5,10,1,2").split(","))
+
+CD, CU, CM, MISS = map(float, os.environ.get("C", "0.5,10,1,2").split(","))
 
 
 class Status(enum.IntEnum):
@@ -67,6 +70,7 @@ class State(NamedTuple):
     best: Point
     trial: Float[Array, " parameter"]
     memory: acceleration.Memory
+    peak: Float[Array, ""]
     reach: Float[Array, ""]
     pace: Float[Array, ""]
     caution: Float[Array, ""]
@@ -85,7 +89,9 @@ class Evaluation(NamedTuple):
     update: Update
 
 
-def evaluate(model: Model, parameters: Parameters, previous: Previous | None, boldness: Array) -> Evaluation:
+def evaluate(
+    model: Model, parameters: Parameters, previous: Previous | None, boldness: Array
+) -> Evaluation:
     """One E-step, the objective there, and the M-step that follows from it."""
     _, effects, walk, log_dispersion = parameters
     predictor = model.predictor(effects)
@@ -122,7 +128,10 @@ def start(model: Model, parameters: Parameters) -> State:
     flat = xp.concatenate([leaf.ravel() for leaf in leaves])
     shape = (*model.cells.shape, model.dim)
     joint = (shape[0], *[shape[1] * model.dim] * 2)
-    mean, cov = (xp.zeros(x, flat.dtype) for x in (shape, joint if model.method.joint else (*shape, model.dim)))
+    mean, cov = (
+        xp.zeros(x, flat.dtype)
+        for x in (shape, joint if model.method.joint else (*shape, model.dim))
+    )
     with jax.default_matmul_precision("highest"):
         shapes = _evaluate.eval_shape(model, parameters, Previous(parameters.latent, cov), flat[0])
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes.update.gradient))
@@ -142,7 +151,16 @@ def start(model: Model, parameters: Parameters) -> State:
     )
     memory = acceleration.empty(size, flat.size, xp)
     counts = (full(0, dtype=np.int32) for _ in range(5))
-    return State(best, flat.copy(), memory, full(0), full(model.method.pace), full(0.1), *counts)
+    return State(
+        best,
+        flat.copy(),
+        memory,
+        full(-np.inf),
+        full(0),
+        full(model.method.pace),
+        full(0.1),
+        *counts,
+    )
 
 
 def step(model: Model, like: Parameters, control: Control, state: State) -> State:
@@ -173,7 +191,8 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
         # A filter's likelihood and its EM step are separate approximations, and need not peak at
         # the same point. The gain is therefore read off the gradients at both ends of the step.
         gain = 0.5 * move @ (new.gradient + old.gradient)
-        better = gain >= -control.tolerance
+        sane = found.objective > state.peak - _FILTER_SLACK * (1000 + jnp.abs(state.peak))
+        better = sane & ((gain >= -control.tolerance) | ~extrapolated)
     accept = running & finite & (better | first | retreating)
 
     misses = jnp.where(accept, 0, state.misses + 1)
@@ -206,6 +225,7 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
         best,
         jnp.where(misses >= 4, best.parameters, move_ahead(best, pace) + reach * correction),
         memory,
+        jnp.maximum(state.peak, best.objective),
         reach,
         pace,
         caution,

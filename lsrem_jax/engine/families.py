@@ -40,6 +40,10 @@ class Family(eqx.Module):
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
         """The frozen `scipy.stats` distribution, for residuals, scores and simulation."""
 
+    @abc.abstractmethod
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        """A draw for each mean, on the device."""
+
     def mean(self, eta: Moments, trials: Any) -> Array:
         """E y."""
         return jnp.exp(eta.log_mgf(1))
@@ -95,6 +99,9 @@ class Poisson(Family):
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
         return _stats().poisson(mean)
 
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        return jax.random.poisson(key, mean)
+
 
 class NegativeBinomial(Family):
     """Counts with variance μ + φ μ². The size 1/φ is estimated."""
@@ -130,6 +137,10 @@ class NegativeBinomial(Family):
         dispersion = np.maximum(dispersion, 1e-8 / np.maximum(mean, 1e-6))
         return _stats().nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
 
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        for_rate, for_count = jax.random.split(key)
+        return jax.random.poisson(for_count, Gamma().sample(for_rate, mean, trials, dispersion))
+
 
 class QuasiPoisson(Family):
     """Non-negative amounts with variance φ μ. Pearson's statistic estimates φ."""
@@ -159,6 +170,9 @@ class QuasiPoisson(Family):
         """A quasi-likelihood has none; this negative binomial has the same two moments."""
         dispersion = max(dispersion, 1 + 1e-8)
         return _stats().nbinom(mean / (dispersion - 1), 1 / dispersion)
+
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        return dispersion * jax.random.poisson(key, mean / dispersion)
 
 
 class Binomial(Family):
@@ -191,6 +205,9 @@ class Binomial(Family):
         chance = np.clip(mean / np.maximum(trials, 1), 1e-300, 1 - 1e-16)
         return _stats().binom(np.round(trials).astype(int), chance)
 
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        return jax.random.binomial(key, trials, mean / trials)
+
 
 class Bernoulli(Binomial):
     """Whether a tie is present, on the logit scale."""
@@ -210,7 +227,9 @@ class Gaussian(Family):
 
     def expected(self, y: Array, trials: Any, eta: Moments, log_dispersion: Array) -> Array:
         squares = (y - eta.mean) ** 2 + eta.variance
-        return -0.5 * (squares * jnp.exp(-log_dispersion) + log_dispersion + np.log(2 * np.pi).item())
+        return -0.5 * (
+            squares * jnp.exp(-log_dispersion) + log_dispersion + np.log(2 * np.pi).item()
+        )
 
     def mean(self, eta: Moments, trials: Any) -> Array:
         return eta.mean
@@ -223,6 +242,9 @@ class Gaussian(Family):
 
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
         return _stats().norm(mean, np.sqrt(dispersion))
+
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        return mean + jnp.sqrt(dispersion) * jax.random.normal(key, mean.shape)
 
 
 class Gamma(Family):
@@ -259,6 +281,9 @@ class Gamma(Family):
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
         return _stats().gamma(1 / dispersion, scale=mean * dispersion)
 
+    def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
+        return mean * dispersion * jax.random.gamma(key, 1 / dispersion, mean.shape)
+
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -293,7 +318,9 @@ def _softplus(x: Array) -> Array:
 def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (tangent,) = primals, tangents
     small = jnp.exp(-jnp.abs(x))
-    return jnp.maximum(x, 0) + jnp.log1p(small), tangent * (jnp.where(x > 0, 1, small) / (1 + small))
+    return jnp.maximum(x, 0) + jnp.log1p(small), tangent * (
+        jnp.where(x > 0, 1, small) / (1 + small)
+    )
 
 
 def _log_rising_ratio(y: Array, size: Array) -> Array:

@@ -25,16 +25,12 @@ from lsrem_jax.engine.observation import Observation
 from lsrem_jax.engine.smoother import Belief, Smoothed, as_matrix, rts_smoother
 from lsrem_jax.engine.updates import Update
 
-import os
-V0 = float(os.environ.get("V0", 1))
 
-TILT=os.environ.get("TILT","each")
 class Anchor(NamedTuple):
     """x₀, which EM estimates, and each node's variance in V₀, which it leaves alone."""
 
     mean: Float[Array, "node dim"]
     variance: Float[Array, " node"]
-    tilt: Array
 
 
 class Filter(Method):
@@ -42,8 +38,6 @@ class Filter(Method):
 
     joint = True
     monotone = False
-    needs_forces = True
-    pace = float(os.environ.get("FPACE",1))
 
     guarded: bool = eqx.field(static=True, default=True)
 
@@ -75,25 +69,25 @@ class Filter(Method):
         Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count
         the data again in every iteration, and shrink V₀ to zero.
         """
-        return Anchor(positions, V0 / (10 + information.mean(0)), np.zeros((*information.shape, positions.shape[1])))
+        return Anchor(positions, 1 / (10 + information.mean(0)))
 
     def infer(
         self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
     ) -> Posterior:
         origin, log_prior = model.origin, 0.0
-        mean, variance, tilt = parameters.latent
         if origin is None:
+            mean, variance = parameters.latent
             origin = Origin(mean, as_matrix(jnp.repeat(variance, model.dim)))
             log_prior = -0.5 * (mean.size + SPREAD_PRIOR_WEIGHT) * jnp.log(_spread(mean))
         sigma = model.step_covariance(parameters.walk)
         smoothed, evidence = self.run(
-            Observation.of(model, predictor, parameters.log_dispersion, tilt.reshape(len(tilt),-1)),
+            Observation.of(model, predictor, parameters.log_dispersion),
             Belief(origin.mean.ravel(), origin.cov),
             sigma,
             model.lengths,
         )
         mean = smoothed.path.mean.reshape(*model.cells.shape, model.dim)
-        return Posterior(mean, smoothed.path.cov, evidence + log_prior - jnp.sum(tilt*mean), parameters.latent, smoothed)
+        return Posterior(mean, smoothed.path.cov, evidence + log_prior, parameters.latent, smoothed)
 
     def objective(self, posterior: Posterior, likelihood: Array) -> Array:
         return posterior.log_weight
@@ -104,18 +98,15 @@ class Filter(Method):
         """Move x₀ to its smoothed value, shrunk toward zero so that a silent node stays put."""
         state, smoothed = posterior.state, posterior.work
         walk_update = model.walk.update(walk, smoothed.steps, model.dim).damped(walk, boldness)
+        if model.origin is not None:
+            return Update(state, None, None), walk_update
         precision, shrinkage = 1 / state.variance[:, None], 1 / _spread(state.mean)
         first = smoothed.origin.mean.reshape(state.mean.shape)
         gradient = precision * (first - state.mean) - shrinkage * state.mean
         if model.distance.rotation_invariant:
             gradient = _without_torque(gradient, state.mean)
-        left = jnp.stack(forces.mean,-1) + jnp.diff(smoothed.pulls,axis=0,append=0).reshape(posterior.mean.shape)
-        if TILT=="pool":
-            w = (forces.weight+1e-9)/(forces.weight+1e-9).sum(0)
-            left = w[...,None]*left.sum(0)
-        if TILT=="none": left=0*left
-        target = state._replace(mean=state.mean + gradient / (precision + shrinkage), tilt=state.tilt+float(os.environ.get("TR",0.5))*left)
-        return Update(target, (state.mean,posterior.mean), (gradient,left)), walk_update
+        target = state._replace(mean=state.mean + gradient / (precision + shrinkage))
+        return Update(target, state.mean, gradient), walk_update
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
@@ -128,6 +119,8 @@ def _spread(positions: Array) -> Array:
 def _without_torque(gradient: Array, positions: Array) -> Array:
     """Linearising exerts a slight torque, which nothing resists: the map would turn for ever."""
     for a, b in itertools.combinations(range(positions.shape[1]), 2):
-        turn = jnp.zeros_like(positions).at[:, a].set(-positions[:, b]).at[:, b].set(positions[:, a])
+        turn = (
+            jnp.zeros_like(positions).at[:, a].set(-positions[:, b]).at[:, b].set(positions[:, a])
+        )
         gradient -= turn * jnp.sum(turn * gradient) / (jnp.sum(turn**2) + 1e-12)
     return gradient

@@ -89,7 +89,9 @@ def _climb(here: Updated, context: tuple[Observation, Prediction]) -> tuple[Upda
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _repeat(step: Callable, limit: int, carry: tuple[Any, Array], context: Any) -> tuple[Any, Array]:
+def _repeat(
+    step: Callable, limit: int, carry: tuple[Any, Array], context: Any
+) -> tuple[Any, Array]:
     """Apply `step` while it says to go on: a `while_loop` that reverse mode can differentiate."""
 
     def iterate(counted: tuple) -> tuple:

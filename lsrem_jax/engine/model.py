@@ -101,7 +101,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def infer(
-        self, model: "Model", parameters: Parameters, predictor: Predictor, previous: Previous | None
+        self,
+        model: "Model",
+        parameters: Parameters,
+        predictor: Predictor,
+        previous: Previous | None,
     ) -> Posterior:
         """The posterior of the positions. Without `previous` it is differentiable."""
 

@@ -71,7 +71,9 @@ class MinusSquaredNorm(Moments):
     def __init__(self, mean: small.Vector, cov: small.Matrix) -> None:
         self._gap, self._cov = mean, cov
         self.mean = -small.dot(mean, mean) - small.total(cov[a][a] for a in range(len(mean)))
-        inflated = small.symmetric(len(mean), lambda a, b: 2 * cov[a][b] + 1 if a == b else 2 * cov[a][b])
+        inflated = small.symmetric(
+            len(mean), lambda a, b: 2 * cov[a][b] + 1 if a == b else 2 * cov[a][b]
+        )
         form, determinant = small.eliminate(inflated, mean)
         self._log_mean_exp = -form - 0.5 * jnp.log(determinant)
 

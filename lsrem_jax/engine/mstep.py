@@ -36,7 +36,9 @@ def effects_objective(model: Model, effects: tuple[Effect, ...]) -> Float[Array,
     return total
 
 
-def update_effects(model: Model, effects: tuple[Effect, ...], sums: Sweep, boldness: Array) -> Update:
+def update_effects(
+    model: Model, effects: tuple[Effect, ...], sums: Sweep, boldness: Array
+) -> Update:
     """A Newton step for all coefficients together, then a step for each term's variance."""
     if not effects:
         return Update((), (), ())
@@ -61,7 +63,8 @@ def update_effects(model: Model, effects: tuple[Effect, ...], sums: Sweep, boldn
 
     steps = _newton_step(terms, weight, gradients, ridges, timing)
     parts = [
-        _settle(model, boldness, *each) for each in zip(effects, steps, gradients, informations, strict=True)
+        _settle(model, boldness, *each)
+        for each in zip(effects, steps, gradients, informations, strict=True)
     ]
     target, coordinates, gradient, growth = zip(*parts, strict=True)
     return Update(target, coordinates, gradient, jnp.max(jnp.array(growth)))
@@ -80,7 +83,9 @@ def update_dispersion(model: Model, log_dispersion: Array, sums: Sweep) -> Updat
     return Update(target, log_dispersion, score, target - log_dispersion)
 
 
-def _settle(model: Model, boldness: Array, old: Effect, step: Array, gradient: Array, information: Array) -> Update:
+def _settle(
+    model: Model, boldness: Array, old: Effect, step: Array, gradient: Array, information: Array
+) -> Update:
     """Finish one term: its new posterior variances and its prior variance."""
     mean = old.mean + step
     if old.information is None or old.log_variance is None:
@@ -162,7 +167,9 @@ def _newton_step(
         else:
             within = jnp.sum(weight.pair * (change.pair + change.time - level) ** 2)
         total = within + jnp.sum(yielding * by_dyad * level**2)
-        total += sum(jnp.sum(ridges[place] * step**2) for place, step in zip(core, steps, strict=True))
+        total += sum(
+            jnp.sum(ridges[place] * step**2) for place, step in zip(core, steps, strict=True)
+        )
         if timing is not None:
             step = steps[core.index(timing[0])]
             total += step @ timing[1] @ step
@@ -183,7 +190,9 @@ def _newton_step(
     found = maximise_quadratic(jax.grad(half_square), right, [diagonal(place) for place in core])
     steps = dict(zip(core, found, strict=True))
     if dyad is not None:
-        steps[dyad] = ((gradients[dyad][None] - by_dyad * dyad_mean(predict(found))) * dyad_variance)[0]
+        steps[dyad] = (
+            (gradients[dyad][None] - by_dyad * dyad_mean(predict(found))) * dyad_variance
+        )[0]
     return [steps[place] for place in range(len(terms))]
 
 
@@ -212,7 +221,9 @@ def maximise_quadratic(
         direction, memory = lbfgs.update(slope, memory, point)
         direction = jnp.asarray(direction)
         bend = scale * ravel_pytree(curvature(unravel(scale * direction)))[0]
-        length = -(slope @ direction) / jnp.maximum(direction @ bend, info.eps * direction @ direction)
+        length = -(slope @ direction) / jnp.maximum(
+            direction @ bend, info.eps * direction @ direction
+        )
         return point + length * direction, slope + length * bend, memory, count + 1
 
     start = 0 * first

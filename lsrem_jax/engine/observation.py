@@ -22,13 +22,12 @@ class Observation(eqx.Module):
     offset: Float[Array, "*time node node"]
     trials: Float[Array, "*time node node"] | None
     log_dispersion: Float[Array, "*time"]
-    tilt: Float[Array, "*time state"]
     family: Family = eqx.field(static=True)
     distance: Distance = eqx.field(static=True)
     directed: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, predictor: Predictor, log_dispersion: Array, tilt: Array) -> "Observation":
+    def of(cls, model: Model, predictor: Predictor, log_dispersion: Array) -> "Observation":
         cells = model.cells
         response = jnp.asarray(cells.response)
         offset = sum(cells.offsets, predictor.mean.time + predictor.mean.pair)
@@ -38,7 +37,7 @@ class Observation(eqx.Module):
         seen = jnp.broadcast_to(seen, response.shape)
         trials = None if cells.trials is None else jnp.broadcast_to(cells.trials, response.shape)
         per_interval = jnp.broadcast_to(log_dispersion, response.shape[:1])
-        parts = response, seen, jnp.where(seen, offset, 0), trials, per_interval, tilt
+        parts = response, seen, jnp.where(seen, offset, 0), trials, per_interval
         return cls(*parts, model.family, model.distance, cells.directed)
 
     @property
@@ -47,7 +46,7 @@ class Observation(eqx.Module):
 
     def log_likelihood(self, state: Float[Array, " state"]) -> Float[Array, ""]:
         """Without the family's normaliser."""
-        return self._cell_likelihoods(self._predictor(state)).sum() + self.tilt @ state
+        return self._cell_likelihoods(self._predictor(state)).sum()
 
     def linearise(self, state: Float[Array, " state"]) -> tuple[Array, Array]:
         """The score H' R⁻¹ (y − μ) and the information H' R⁻¹ H at `state`.
@@ -70,7 +69,7 @@ class Observation(eqx.Module):
         information = jnp.where(
             same_node, own.transpose(2, 0, 1)[:, :, None], between + between.transpose(2, 3, 0, 1)
         )
-        return score.T.ravel() + self.tilt, information.reshape(len(state), -1)
+        return score.T.ravel(), information.reshape(len(state), -1)
 
     def _ends(self, state: Array) -> tuple[Array, Array]:
         """The sender's and the receiver's position in every cell, (dim, node, node)."""

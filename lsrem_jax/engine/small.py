@@ -121,8 +121,8 @@ def cholesky(matrix: Matrix) -> Matrix:
     return rows
 
 
-def semidefinite(triangle: Matrix) -> Matrix:
-    """Add enough of the identity to leave no negative eigenvalue; for 2×2, no more than that."""
+def at_least(triangle: Matrix, least: Any) -> Matrix:
+    """Add enough of the identity to leave no eigenvalue below `least`; for 2×2, just enough."""
     size = len(triangle)
     centre = total(row[-1] for row in triangle) / size
     scatter = total(
@@ -130,5 +130,5 @@ def semidefinite(triangle: Matrix) -> Matrix:
         for a, row in enumerate(triangle)
         for b, entry in enumerate(row)
     )
-    lift = jnp.maximum(jnp.sqrt(scatter * (1 - 1 / size)) - centre, 0)
+    lift = jnp.maximum(jnp.sqrt(scatter * (1 - 1 / size)) - centre + least, 0)
     return [[*row[:-1], row[-1] + lift] for row in triangle]

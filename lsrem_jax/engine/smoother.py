@@ -22,7 +22,6 @@ class Smoothed(NamedTuple):
     path: Belief
     origin: Belief
     lag_cov: Float[Array, "interval state state"]
-    pulls: Float[Array, "interval state"]
     steps: Steps
 
 
@@ -53,7 +52,9 @@ def smooth_step(
         steps = Steps(jnp.outer(pull, pull), predicted_precision - weighted @ predicted_precision)
         cov = gain @ sigma + lag_cov @ gain.T
     else:
-        steps = Steps(pull**2, jnp.diag(predicted_precision) - (weighted * predicted_precision).sum(1))
+        steps = Steps(
+            pull**2, jnp.diag(predicted_precision) - (weighted * predicted_precision).sum(1)
+        )
         cov = gain * sigma[None] + lag_cov @ gain.T
     return Belief(later.mean - times(sigma, pull), cov), lag_cov, steps
 
@@ -71,9 +72,9 @@ def rts_smoother(
         (later, totals), (mean, precision, length) = carry, inputs
         earlier, lag_cov, steps = smooth_step(later, mean, precision, length * sigma)
         totals = jax.tree.map(lambda total, part: total + length * part, totals, steps)
-        return (earlier, totals), (later, lag_cov, precision @ (later.mean - mean))
+        return (earlier, totals), (later, lag_cov)
 
     nothing = Steps(jnp.zeros_like(sigma), jnp.zeros_like(sigma))
     inputs = predicted_means, predicted_precisions, lengths
-    (origin, steps), (path, lag_cov, pulls) = jax.lax.scan(step, (last, nothing), inputs, reverse=True)
-    return Smoothed(path, origin, lag_cov, pulls, steps)
+    (origin, steps), (path, lag_cov) = jax.lax.scan(step, (last, nothing), inputs, reverse=True)
+    return Smoothed(path, origin, lag_cov, steps)

@@ -75,7 +75,7 @@ class UKF(Filter):
         surprise = overlap @ innovation - lone @ (precision * (response - mean))
         cov = root.T @ root + share * jnp.outer(leak, leak)
         return Updated(
-            prior.mean + root.T @ innovation + share * surprise * leak + cov @ observation.tilt,
+            prior.mean + root.T @ innovation + share * surprise * leak,
             cov,
             jnp.log(jnp.diag(factor) * weight**0.5).sum() + 0.5 * jnp.log(jnp.abs(pivot)),
         )

@@ -24,7 +24,11 @@ from lsrem_jax.engine.walks import Steps
 #: No node's variance may grow by more than this factor in one iteration.
 _SWELLING = 3.0
 import os
-STIFF=float(os.environ.get("STIFF",8))
+
+#: Curvature is raised until no position would move further than this on its own.
+_REACH = float(os.environ.get("REACH", 1))
+STIFF = float(os.environ.get("STIFF", 2))
+
 
 class Paths(NamedTuple):
     """The variational posterior. Means are kept apart from precisions, to extrapolate safely.
@@ -58,7 +62,7 @@ class Variational(Method):
     name = "variational"
     needs_forces = True
     # All nodes move at once, and two that pull on each other would overshoot with full steps.
-    pace = float(os.environ.get("PACE",0.7))
+    pace = float(os.environ.get("PACE", 0.7))
 
     def start(self, positions: np.ndarray, information: np.ndarray) -> Paths:
         axis = range(positions.shape[1])
@@ -66,7 +70,7 @@ class Variational(Method):
             list(positions.T),
             [0 * information for _ in axis],
             [[information * (a == b) for b in range(a + 1)] for a in axis],
-            np.log(np.mean(positions**2) + 0.1),
+            (jnp if isinstance(positions, jax.Array) else np).log((positions**2).mean() + 0.1),
         )
 
     def infer(
@@ -105,7 +109,9 @@ class Variational(Method):
         factored, variances, pulls, origin_pull = posterior.work
         precision = _origin_precision(model, paths)
         # A gradient's entry below the diagonal stands for two of the matrix.
-        wanted = [[-(1 + (a == b)) * x for b, x in enumerate(row)] for a, row in enumerate(forces.cov)]
+        wanted = [
+            [-(1 + (a == b)) * x for b, x in enumerate(row)] for a, row in enumerate(forces.cov)
+        ]
         change = jax.tree.map(jnp.subtract, wanted, paths.sites)
         slope = [[-x / (1 + (a == b)) for b, x in enumerate(row)] for a, row in enumerate(change)]
         rate = _site_rate(factored, variances, forces.weight)[None]
@@ -126,13 +132,20 @@ class Variational(Method):
             """In the means: the data's force, less that of the steps into and out of each."""
             return (
                 [pull[0] - held for pull, held in zip(pulls, origin_pull, strict=True)],
-                [f + jnp.diff(r, axis=0, append=0) for f, r in zip(forces.mean, pulls, strict=True)],
+                [
+                    f + jnp.diff(r, axis=0, append=0)
+                    for f, r in zip(forces.mean, pulls, strict=True)
+                ],
             )
 
         # The means take a Newton step under the new Σ, with curvature that cannot be negative.
         variances = _step_variances(model, walk_update.target)
-        curved = chains.factorise(small.semidefinite(wanted), precision, variances)
-        origin_move, pull_moves = chains.solve(curved, *gradient(_pulls(paths, variances)))
+        on_origin, net = gradient(_pulls(paths, variances))
+        least = (
+            jnp.sqrt(jnp.minimum(small.dot(net, net), small.dot(forces.mean, forces.mean))) / _REACH
+        )
+        curved = chains.factorise(small.at_least(wanted, least), precision, variances)
+        origin_move, pull_moves = chains.solve(curved, on_origin, net)
         target = Paths(
             jax.tree.map(jnp.add, paths.origin, origin_move),
             jax.tree.map(lambda step, v, move: step + v * move, paths.steps, variances, pull_moves),
@@ -194,11 +207,11 @@ def _restrained(
         return failures + failed, failed.any(), tried, factored
 
     none = jnp.zeros_like(before[0])
-    blank = chains.Chains(
-        [list(variances)] * len(variances), sites, sites, sites, precision, none
-    )
+    blank = chains.Chains([list(variances)] * len(variances), sites, sites, sites, precision, none)
     *_, tried, factored = jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[0].max() < 8), attempt, (none, jnp.array(True), sites, blank)
+        lambda carry: carry[1] & (carry[0].max() < 8),
+        attempt,
+        (none, jnp.array(True), sites, blank),
     )
     return tried, factored
 
@@ -226,7 +239,9 @@ def _spread_update(model: Model, paths: Paths, factored: chains.Chains) -> Updat
     """The plain EM step, which is quick here: most nodes' origins are well determined."""
     if model.origin is not None:
         return Update(paths.log_spread, None, None)
-    squares = small.dot(paths.origin, paths.origin) + model.dim * _mean_variance(factored.origin_cov)
+    squares = small.dot(paths.origin, paths.origin) + model.dim * _mean_variance(
+        factored.origin_cov
+    )
     signal = (squares.sum() + SPREAD_PRIOR_WEIGHT) * jnp.exp(-paths.log_spread)
     count = jnp.full_like(signal, squares.size * model.dim + SPREAD_PRIOR_WEIGHT)
     return variance_update(paths.log_spread, signal, count)

@@ -1,6 +1,6 @@
 """Network, design and options put together as the engine's model and first parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,17 @@ from lsrem_jax.data.network import Network
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.engine import acceleration, terms
-from lsrem_jax.engine.em import Control
+from lsrem_jax.engine.em import Control, Status
 from lsrem_jax.engine.model import Effect, Method, Model, NoSpace, Origin, Parameters
-from lsrem_jax.engine.walks import Static
+from lsrem_jax.engine.variational import Variational
+from lsrem_jax.engine.walks import Spherical, Static
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.problem.starting import guess
 
-import os
-WARM=int(os.environ.get("WARM",4)); S0=float(os.environ.get("S0",0.05))
+#: Σ starts so small that a whole path has this variance, and is held there for the first steps.
+_FIRST_PATH_VARIANCE, _WARM_UP = 0.05, 4
+
 
 class Task(NamedTuple):
     """All the arrays of one fit. The leaves are NumPy arrays until the engine takes them."""
@@ -28,6 +30,16 @@ class Task(NamedTuple):
     control: Control
 
 
+class Outcome(NamedTuple):
+    """Where EM ended, in NumPy float64. `history` is the objective after each iteration."""
+
+    parameters: Parameters
+    mean: np.ndarray
+    cov: np.ndarray
+    history: np.ndarray
+    status: Status
+
+
 @dataclass(frozen=True)
 class Problem:
     """A network with the model that is to be fitted to it."""
@@ -35,6 +47,8 @@ class Problem:
     network: Network
     design: Design
     options: Options
+    #: Jitters the starting values; None is the usual start.
+    seed: int | None = None
 
     @classmethod
     def of(cls, network: Network, effects: Any, covariates: Any, options: Options) -> "Problem":
@@ -63,7 +77,13 @@ class Problem:
         """One term for each block of the design, then one for the spells if there are any."""
         made = [term_of(block, len(self.network.nodes)) for block in self.design.blocks]
         if (spells := self.design.spells) is not None:
-            arrays: Any = spells.cell, spells.share, spells.values, spells.at_events, responses.dense()
+            arrays: Any = (
+                spells.cell,
+                spells.share,
+                spells.values,
+                spells.at_events,
+                responses.dense(),
+            )
             made.append(terms.Spells(False, *arrays))
         return tuple(made)
 
@@ -84,19 +104,24 @@ class Problem:
     def control(self, responses: Responses) -> Any:
         """The tolerance is per observed non-zero cell, so it means the same at any size."""
         options = self.options
-        tolerance = options.tolerance * max(len(responses.value), 100) * (1 if options.dim else 1e-6)
-        warm_up = WARM if options.dim else 0
+        tolerance = (
+            options.tolerance * max(len(responses.value), 100) * (1 if options.dim else 1e-6)
+        )
+        warm_up = _WARM_UP if options.dim else 0
         values: Any = np.float64(tolerance), np.int32(options.max_iterations), np.int32(warm_up)
         return Control(*values)
 
-    def task(self, seed: int | None = None) -> Task:
-        """The engine's input. A `seed` gives another start than the usual one."""
+    def from_start(self, seed: int | None) -> "Problem":
+        return replace(self, seed=seed)
+
+    def task(self) -> Task:
+        """The engine's input."""
         responses, options = self.responses(), self.options
         model = self.model(responses)
-        first = guess(responses, options.dim, options.distance, seed)
+        first = guess(responses, options.dim, options.distance, self.seed)
         effects = [first_effect(term, 0.2 * first.unit**2) for term in model.terms]
         effects[0] = effects[0]._replace(mean=np.array([first.intercept]))
-        variance = S0 * first.unit / self.network.lengths.sum()
+        variance = _FIRST_PATH_VARIANCE * first.unit / self.network.lengths.sum()
         values: Any = (
             model.method.start(first.positions, first.information),
             tuple(effects),
@@ -104,6 +129,50 @@ class Problem:
             np.float64(first.log_dispersion),
         )
         return Task(model, Parameters(*values), self.control(responses))
+
+    def pilot(self) -> "Problem | None":
+        """The variational fit that must come first, if there is one.
+
+        A dyad effect can cancel any lasting change of the map. Only the priors tell the two apart,
+        and a filter's linearisation error outweighs them: the map swells without end. So a filter
+        takes its dyad effects, and its start, from the variational fit.
+        """
+        if not (self.method.joint and self._dyad_place() is not None):
+            return None
+        walk = Spherical() if self.options.walk.coupled else self.options.walk
+        return replace(self, options=replace(self.options, method=Variational(), walk=walk))
+
+    def task_after(self, pilot: Outcome) -> Task:
+        """The filter's input, with the pilot's dyad effects as an offset."""
+        (model, parameters, control), place = self.task(), self._dyad_place()
+        assert place is not None
+        effects, model_terms = list(pilot.parameters.effects), list(model.terms)
+        del model_terms[place]
+        offsets = (*model.cells.offsets, held(effects.pop(place), self.options.family.link)[None])
+        model = replace(
+            model, terms=tuple(model_terms), cells=replace(model.cells, offsets=offsets)
+        )
+        walk = pilot.parameters.walk
+        if model.walk.coupled:
+            walk = model.walk.start(len(self.network.nodes), model.dim, np.exp(walk.item()))
+        latent = parameters.latent._replace(mean=pilot.mean[0])
+        values: Any = latent, tuple(effects), walk, pilot.parameters.log_dispersion
+        return Task(model, Parameters(*values), control._replace(warm_up=np.int32(0)))  # pyright: ignore[reportArgumentType]
+
+    def joined(self, pilot: Outcome, outcome: Outcome) -> Outcome:
+        """The outcome of `task_after`, with the dyad effects back in their place."""
+        effects, place = list(outcome.parameters.effects), self._dyad_place()
+        assert place is not None
+        effects.insert(place, pilot.parameters.effects[place])
+        status = outcome.status if pilot.status == Status.CONVERGED else pilot.status
+        parameters = outcome.parameters._replace(effects=tuple(effects))
+        return outcome._replace(parameters=parameters, status=status)
+
+    def _dyad_place(self) -> int | None:
+        blocks = enumerate(self.design.blocks)
+        return next(
+            (i for i, block in blocks if block.index is None and block.columns is None), None
+        )
 
     def bytes_needed(self) -> float:
         return _bytes_needed(self.network, self.options, self.design.blocks)
@@ -116,6 +185,18 @@ def term_of(block: Block, nodes: int) -> terms.Term:
     if block.index is not None:
         return terms.Levels(penalised, block.index, len(block.labels), factor, block.both_ends)  # pyright: ignore[reportArgumentType]
     return terms.Dyads(penalised, nodes)
+
+
+def variance_of(effect: Effect) -> np.ndarray:
+    """`Effect.variance` in NumPy; zero for a fixed effect."""
+    if effect.information is None or effect.log_variance is None:
+        return np.zeros_like(effect.mean)
+    return 1 / (np.maximum(effect.information, 0) + np.exp(-effect.log_variance))
+
+
+def held(effect: Effect, link: str) -> np.ndarray:
+    """The offsets that give the same mean rates as these uncertain levels."""
+    return np.asarray(effect.mean) + (0.5 * variance_of(effect) if link == "log" else 0)
 
 
 def first_effect(term: terms.Term, variance: float) -> Effect:

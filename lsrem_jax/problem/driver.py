@@ -4,7 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,21 +12,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from lsrem_jax.engine import em
-from lsrem_jax.engine.model import Parameters
-from lsrem_jax.problem.assembly import Task
+from lsrem_jax.problem.assembly import Outcome, Problem, Task
 
 #: Progress is drawn, and Ctrl-C is heard, about this often.
 _SECONDS_PER_CALL = 0.5
-
-
-class Outcome(NamedTuple):
-    """Where EM ended, in NumPy float64. `history` is the objective after each iteration."""
-
-    parameters: Parameters
-    mean: np.ndarray
-    cov: np.ndarray
-    history: np.ndarray
-    status: em.Status
 
 
 @contextlib.contextmanager
@@ -50,15 +39,34 @@ def cast(tree: Any, dtype: str) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic | float | jax.Array):
             return leaf
         array = np.asarray(leaf)
-        return array.astype({"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype), copy=False)
+        return array.astype(
+            {"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype), copy=False
+        )
 
     return jax.tree.map(one, tree)
 
 
-@functools.partial(jax.jit, donate_argnums=1)
-def advance(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Array]:
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """XLA's older CPU emitters compile the loop a third sooner, in releases that still have them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def iterate(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Array]:
     """The fitting program: up to `count` iterations of one fit or of a batch."""
     return em.run(*task, state, count)
+
+
+@functools.cache
+def compiled(function: Callable, donate: int | None = None) -> Callable:
+    return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options())
 
 
 def first_state(task: Task) -> em.State:
@@ -66,17 +74,32 @@ def first_state(task: Task) -> em.State:
     return em.start(task.model, task.parameters)
 
 
-def solve(task: Task, dtype: str, on_progress: Callable[[int, float], None] | None = None) -> Outcome:
+Progress = Callable[[int, float], None] | None
+
+
+def solve_problem(problem: Problem, on_progress: Progress = None) -> Outcome:
+    dtype, pilot = problem.options.dtype, problem.pilot()
+    if pilot is None:
+        return solve(problem.task(), dtype, on_progress)
+    first = solve(pilot.task(), dtype, on_progress)
+    return problem.joined(first, solve(problem.task_after(first), dtype, on_progress))
+
+
+def solve(
+    task: Task,
+    dtype: str,
+    on_progress: Progress = None,
+    resume: tuple[em.State, list[float]] | None = None,
+) -> Outcome:
     """Run EM until it stops. `on_progress` gets the iteration count and the objective."""
     task = cast(task, dtype)
     with engine_context(dtype):
-        state = jax.device_put(first_state(task))
-        placed = jax.device_put(task)
-        history: list[float] = []
+        state, history = resume or (first_state(task), [])
+        placed, state = jax.device_put((task, state))
         count = em.CHUNK if np.prod(task.model.cells.shape) < 2000 else 1
         while int(state.status) == em.Status.RUNNING:
             began = time.perf_counter()
-            state, objectives = advance(placed, state, np.int32(count))
+            state, objectives = compiled(iterate, 1)(placed, state, np.int32(count))
             history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
             pace = (time.perf_counter() - began) / count
             count = int(np.clip(_SECONDS_PER_CALL / pace, 1, em.CHUNK))

@@ -59,7 +59,7 @@ class Options:
             whole_number("dim", dim, 0),
             choose("method", method, METHODS, Method),
             choose("family", family, FAMILIES, Family),
-            _distance(distance),
+            as_distance(distance),
             _walk(walk),
             bool(continuous),
             float_name(dtype),
@@ -98,7 +98,9 @@ class Options:
                 raise InputError(
                     f"A distance must map two positions to one number, not to shape {shape}."
                 )
-            symmetric = directed or np.allclose(self.distance(*points), self.distance(*points[::-1]))
+            symmetric = directed or np.allclose(
+                self.distance(*points), self.distance(*points[::-1])
+            )
         else:
             symmetric = self.distance.symmetric or self.distance.name == "custom"
         if not (directed or symmetric):
@@ -115,7 +117,9 @@ class Options:
             )
         if isinstance(self.walk, Fixed):
             size, shape = nodes * self.dim, np.shape(self.walk.variance)
-            allowed = [(size, size)] if self.walk.matrix else [(), (nodes,), (size,), (nodes, self.dim)]
+            allowed = (
+                [(size, size)] if self.walk.matrix else [(), (nodes,), (size,), (nodes, self.dim)]
+            )
             if shape not in allowed:
                 raise InputError(
                     f"A fixed Σ must be a number or have shape ({nodes},), ({nodes}, {self.dim}) "
@@ -145,7 +149,7 @@ def float_name(dtype: Any) -> str:
     raise InputError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
 
 
-def _distance(value: Any) -> Distance:
+def as_distance(value: Any) -> Distance:
     if callable(value) and not isinstance(value, Distance | type):
         return Custom(value)
     return choose("distance", value, DISTANCES, Distance)

@@ -28,7 +28,9 @@ class Responses:
     def __init__(self, network: Network, family: Family, offset: np.ndarray | None = None) -> None:
         self.network, self.family = network, family
         coverage = network.coverage[:, None, None]
-        self.exposed = [factor > 0 for factor in (*network.exposures, coverage) if (factor <= 0).any()]
+        self.exposed = [
+            factor > 0 for factor in (*network.exposures, coverage) if (factor <= 0).any()
+        ]
         self.masks = self.exposed + ([] if network.observed is None else [network.observed])
         self.offsets = [] if offset is None else [offset]
         self.trials = None
@@ -96,7 +98,7 @@ class Responses:
         else:
             response = Sparse.of(self.where, self.value, shape[1], directed)
         masks, offsets, trials = tuple(self.masks), tuple(self.offsets), self.trials
-        return Cells(response, masks, offsets, trials, self._tally(), shape[:2], directed)  # pyright: ignore[reportArgumentType]
+        return Cells(response, masks, offsets, trials, self.tally(), shape[:2], directed)  # pyright: ignore[reportArgumentType]
 
     def dense(self) -> np.ndarray:
         """Zero where unobserved, and below the diagonal if undirected."""
@@ -104,7 +106,7 @@ class Responses:
         response[self.where] = self.value
         return response
 
-    def _tally(self) -> Tally:
+    def tally(self) -> Tally:
         constant = self.family.constant(self.value, self.trials_of_values()).sum()
         values, frequency = np.zeros(0), np.zeros(0)
         if self.family.dispersed and self.family.support == "count":

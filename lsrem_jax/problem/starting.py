@@ -55,7 +55,10 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
         intercept -= np.log1p(-min(total.sum() / exposure.sum(), 0.99))
 
     # A dispersion that starts high keeps bursts from dragging the first steps about.
-    dispersion = {"count": (variance - mean) / mean**2, "nonnegative": variance / mean if mean else 1}
+    dispersion = {
+        "count": (variance - mean) / mean**2,
+        "nonnegative": variance / mean if mean else 1,
+    }
     dispersion |= {"positive": variance / mean**2 if mean else 1, "real": variance}
     start = dispersion.get(family.support, 1.0) if family.dispersed else 1.0
     if family.support == "count" and family.dispersed:

@@ -1,0 +1,84 @@
+"""`fit`: one network in, one `Fit` out."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from lsrem_jax.data.network import Network
+from lsrem_jax.engine.distances import Distance
+from lsrem_jax.engine.em import Status
+from lsrem_jax.engine.families import Family
+from lsrem_jax.engine.model import Method
+from lsrem_jax.errors import ConvergenceWarning
+from lsrem_jax.fitting.progress import progress_bar
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.driver import solve_problem
+from lsrem_jax.problem.lanes import solve_problems
+from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
+from lsrem_jax.results.fit import Fit
+
+
+def fit(
+    network: Network,
+    dim: int = 2,
+    *,
+    method: str | Method = "variational",
+    family: str | Family = "negbin",
+    effects: Any = DEFAULT_EFFECTS,
+    covariates: Any = None,
+    distance: str | Distance | Callable = "squared",
+    walk: Any = "spherical",
+    continuous: bool = False,
+    dtype: Any = "float64",
+    tolerance: float = 1e-6,
+    max_iterations: int = 2000,
+    starts: int = 1,
+    progress: bool = False,
+) -> Fit:
+    """Fit the dynamic latent space model by EM.
+
+    Args:
+        dim: Of the latent space; 0 fits the effects alone.
+        method: "variational", "ekf" or "ukf".
+        family: "negbin", "poisson", "quasipoisson", "bernoulli", "binomial", "gaussian", "gamma".
+        effects: A formula or term objects. There is always an intercept.
+        covariates: Tidy tables, as frames or paths, that the effects refer to.
+        distance: "squared", "euclidean", "projection", or a JAX function of two positions.
+        walk: "spherical", "per_node", "diagonal", "full", "static", or a fixed Σ.
+        continuous: Fit the event times, with terms that change between events.
+        tolerance: EM has converged when, three steps in a row, the objective gains and promises
+            less than this per non-zero cell, and no variance is still growing.
+        starts: Try this many starts in one batch, and keep the best.
+
+    Raises:
+        InputError: If the data or the options cannot be fitted.
+
+    Warns:
+        ConvergenceWarning: If EM stopped early. The fit then holds its last good state.
+    """
+    options = Options.of(
+        dim=dim,
+        method=method,
+        family=family,
+        distance=distance,
+        walk=walk,
+        continuous=continuous,
+        dtype=dtype,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    starts = whole_number("starts", starts, 1)
+    problem = Problem.of(network, effects, covariates, options)
+    if starts == 1:
+        with progress_bar(progress, "Fitting") as report:
+            outcome = solve_problem(problem, report)
+    else:
+        with progress_bar(progress, "Fitting", starts) as report:
+            finished = iter(range(1, starts + 1))
+            problems = [problem.from_start(seed) for seed in (None, *range(1, starts))]
+            outcomes = solve_problems(problems, lambda: report(next(finished)))
+        outcome = max(outcomes, key=lambda o: (o.status == Status.CONVERGED, o.history[-1]))
+    result = Fit._of(problem, outcome)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result

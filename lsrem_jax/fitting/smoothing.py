@@ -1,0 +1,94 @@
+"""`smooth`: the checks in front of the engine's bare E-step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from lsrem_jax.engine import smooth as engine
+from lsrem_jax.engine.distances import Distance
+from lsrem_jax.engine.model import Method
+from lsrem_jax.errors import InputError
+from lsrem_jax.problem.options import METHODS, as_distance, choose
+
+_compiled = jax.jit(engine.smooth, static_argnames=("method", "distance", "directed"))
+
+
+def smooth(
+    counts: ArrayLike,
+    offset: ArrayLike,
+    x0: ArrayLike,
+    v0: ArrayLike,
+    sigma: ArrayLike,
+    method: str | Method = "ekf",
+    directed: bool = False,
+    *,
+    distance: str | Distance | Callable = "squared",
+    observed: ArrayLike | None = None,
+) -> engine.Smoothing:
+    """The posterior of the positions for Poisson counts. It works under `jit`, `vmap` and `grad`.
+
+    It computes in JAX's present precision: turn on `jax_enable_x64` for float64.
+
+    Args:
+        counts: (n, p, p). If undirected, only the upper triangle is read.
+        offset: The log-rate without the latent term; it broadcasts to `counts`.
+        x0: (p, d), the mean one step before the first interval.
+        v0, sigma: The variance there, and of each step: scalars or (pd, pd).
+        method: "ekf", "ukf", "variational", or an object such as `EKF(guarded=False)`.
+        observed: A mask that broadcasts to `counts`.
+    """
+    method = choose("method", method, METHODS, Method)
+    real = [jnp.asarray(x) for x in (offset, x0, v0, sigma)]
+    dtype = jnp.result_type(float, *real)
+    offset, x0, v0, sigma = (x.astype(dtype) for x in real)
+    shape = jnp.shape(counts)
+    if len(shape) != 3 or shape[1] != shape[2] or shape[1] < 2 or shape[0] < 1:
+        raise InputError(f"counts must have shape (n, p, p) with two nodes or more, not {shape}.")
+    if x0.ndim != 2 or len(x0) != shape[1] or x0.size == 0:
+        raise InputError(f"x0 must have shape ({shape[1]}, d), not {x0.shape}.")
+    for name, variance in (("v0", v0), ("sigma", sigma)):
+        _check_variance(name, variance, x0.shape, method)
+    mask = jnp.asarray(True if observed is None else observed, bool)
+    over_cells = functools.partial(_over_cells, shape)
+    return _compiled(
+        jnp.asarray(counts, dtype),
+        over_cells("offset", offset),
+        x0,
+        v0,
+        sigma,
+        over_cells("observed", mask),
+        method=method,
+        distance=as_distance(distance),
+        directed=bool(directed),
+    )
+
+
+def _over_cells(shape: tuple[int, ...], name: str, array: jax.Array) -> jax.Array:
+    padded = (1,) * (3 - array.ndim) + array.shape
+    if len(padded) != 3 or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
+        raise InputError(f"{name} has shape {array.shape}, which does not broadcast to {shape}.")
+    return array.reshape(padded)
+
+
+def _check_variance(name: str, variance: Any, shape: tuple[int, ...], method: Method) -> None:
+    size = shape[0] * shape[1]
+    if variance.shape not in ((), (size, size)):
+        raise InputError(f"{name} must be a scalar or ({size}, {size}), not {variance.shape}.")
+    try:
+        values = np.asarray(variance)
+    except jax.errors.TracerArrayConversionError:
+        return
+    diagonal = np.diag(values) if values.ndim else values
+    if not ((diagonal > 0) if name == "v0" else (diagonal >= 0)).all():
+        raise InputError(f"{name} holds variances, which must be positive.")
+    group = np.arange(size) // (shape[1] if name == "v0" else 1)
+    if values.ndim and not method.joint and values[group[:, None] != group].any():
+        raise InputError(
+            f"This {name} couples coordinates that the variational method keeps independent. "
+            "Use method='ekf' or 'ukf'."
+        )

@@ -1,0 +1,1 @@
+"""A fit and what it answers: tables, bands, residuals, forecasts and storage."""

@@ -1,0 +1,135 @@
+"""Residuals, scores of single cells, and simulation from a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lsrem_jax.data.cells import Cells
+from lsrem_jax.data.network import Network
+from lsrem_jax.errors import InputError
+from lsrem_jax.results.surface import Surface, Tile
+
+
+def residuals(surface: Surface, kind: str, start: int, stop: int | None, seed: int) -> np.ndarray:
+    family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
+    rng = np.random.default_rng(seed)
+
+    def studentised(tile: Tile) -> np.ndarray:
+        cells = tile.cells
+        leverage = np.clip(cells.weight * cells.eta_variance, 0, 0.9)
+        return (tile.response - cells.rate) / np.sqrt(
+            np.maximum(cells.variance, 1e-300) * (1 - leverage)
+        )
+
+    def deviance(tile: Tile) -> np.ndarray:
+        y, rate = _safe(tile)
+        lost = _log_density(family, y, np.where(y == 0, 1e-300, y), tile.trials, dispersion)
+        lost -= _log_density(family, y, rate, tile.trials, dispersion)
+        return np.sign(y - rate) * np.sqrt(2 * np.maximum(lost, 0))
+
+    def quantile(tile: Tile) -> np.ndarray:
+        y, rate = _safe(tile)
+        law = family.distribution(rate, tile.trials, dispersion)
+        below, above = law.cdf(y), law.sf(y)
+        if hasattr(law, "pmf"):
+            share = rng.random(y.shape) * law.pmf(np.floor(y))
+            below, above = below - share, above + share
+        # Each tail is taken from its own side, where it keeps its precision.
+        tail = special.ndtri(np.maximum(np.minimum(below, above), 1e-300))
+        return np.where(below < above, tail, -tail)
+
+    kinds = {
+        "studentised": studentised,
+        "studentized": studentised,
+        "deviance": deviance,
+        "quantile": quantile,
+    }
+    if kind not in kinds:
+        raise InputError(f"Unknown residual {kind!r}. Choose studentised, deviance or quantile.")
+    return surface.gather(
+        lambda tile: np.where(tile.observed, kinds[kind](tile), np.nan), start, stop, np.nan
+    )
+
+
+def log_densities(surface: Surface, network: Network) -> np.ndarray:
+    """Of `network`'s values, under the fitted rates."""
+    if network.shape != surface.network.shape or network.nodes != surface.network.nodes:
+        raise InputError("The network to score must have the nodes and intervals of the fit.")
+    family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
+    if family.support == "nonnegative":
+        dispersion = 1.0
+
+    def value(tile: Tile) -> np.ndarray:
+        run, rows = tile.place
+        y = network.dense(run.start, run.stop)[:, rows]
+        rate = tile.cells.rate if family.link == "identity" else np.maximum(tile.cells.rate, 1e-300)
+        return _log_density(family, y, rate, tile.trials, dispersion)
+
+    return surface.gather(value)
+
+
+def simulate(surface: Surface, rng: np.random.Generator) -> Network:
+    family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
+    found = []
+    for tile in surface.tiles():
+        at = np.nonzero(tile.counted)
+        law = family.distribution(_safe(tile)[1][at], tile.trials[at], dispersion)
+        value = np.asarray(law.rvs(random_state=rng), float).reshape(-1)
+        where = (index.ravel()[i].astype(np.int32) for index, i in zip(tile.where, at, strict=True))
+        found.append([column[value != 0] for column in (*where, value)])
+    return with_cells(surface.network, Cells(*map(np.concatenate, zip(*found, strict=True))))
+
+
+def with_cells(network: Network, cells: Cells) -> Network:
+    """The same network with other values, and so without event times."""
+    return replace(network, cells=cells, _log=None, notes=())
+
+
+def check(surface: Surface, draws: int, seed: int) -> pd.DataFrame:
+    rng, responses = np.random.default_rng(seed), surface.responses
+
+    def statistics(interval: Any, sender: Any, receiver: Any) -> dict[str, float]:
+        intervals, nodes, _ = surface.network.shape
+        interval = interval.astype(np.int64) * nodes
+        degrees = np.bincount(
+            np.concatenate([interval + sender, interval + receiver]), minlength=intervals * nodes
+        )
+        per_node = degrees.reshape(intervals, nodes).mean(0)
+        found = {
+            "share of zeros": 1 - len(sender) / responses.count,
+            "mean degree": degrees.mean(),
+            "spread of degrees": per_node.std(),
+            "largest degree": degrees.max(),
+        }
+        if surface.network.directed:
+            forth, back = (
+                (interval + sender) * nodes + receiver,
+                (interval + receiver) * nodes + sender,
+            )
+            found["share of ties returned"] = np.isin(forth, back).sum() / max(len(forth), 1)
+        return found
+
+    observed = pd.Series(statistics(*responses.where))
+    simulated = pd.DataFrame([statistics(*simulate(surface, rng).cells[:3]) for _ in range(draws)])
+    tail = np.minimum((simulated >= observed).sum(), (simulated <= observed).sum())
+    table = {"observed": observed, "simulated": simulated.mean()}
+    table |= {"lower": simulated.quantile(0.025), "upper": simulated.quantile(0.975)}
+    return pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})
+
+
+def _safe(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    """Responses and rates that every family accepts, also in the cells that do not count."""
+    rate = np.where(tile.observed, tile.cells.rate, 1)
+    return np.where(tile.observed, tile.response, 1), np.where(rate == 0, 1e-300, rate)
+
+
+def _log_density(
+    family: Any, y: np.ndarray, mean: np.ndarray, trials: np.ndarray, dispersion: float
+) -> np.ndarray:
+    if family.support == "nonnegative":
+        return -special.kl_div(y, mean) / dispersion
+    law = family.distribution(mean, trials, dispersion)
+    return law.logpmf(y) if hasattr(law, "logpmf") else law.logpdf(y)

@@ -1,0 +1,284 @@
+"""`Fit`: the estimates, and every question that can be put to them."""
+
+import os
+import warnings
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.data.labels import Label, counted
+from lsrem_jax.data.network import Network
+from lsrem_jax.engine.em import Status
+from lsrem_jax.errors import ConvergenceWarning, InputError
+from lsrem_jax.problem.assembly import Outcome, Problem
+from lsrem_jax.problem.options import whole_number
+from lsrem_jax.results import diagnostics, geometry, storage, summary, tables, updating
+from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.forecast import Forecast, forecast_steps
+from lsrem_jax.results.intervals import critical_value, rate_bounds
+
+_ENDINGS = {
+    Status.CONVERGED: "Converged after {}.",
+    Status.OUT_OF_ITERATIONS: "EM had not converged after {}. Raise max_iterations, or try a "
+    "simpler model.",
+    Status.STALLED: "EM stopped after {}: no step improves the fit, yet it is not at a maximum. "
+    "With a filter, use method='variational'; with bursty counts, family='negbin'.",
+    Status.NOT_FINITE: "EM stopped after {}: every further step overflowed. Use a guarded filter "
+    "or method='variational', in float64.",
+}
+
+
+class Fit:
+    """A fitted model. Get one from `fit`, `fit_batch` or `load`.
+
+    Arrays over cells are (n, p, p) NumPy arrays. Methods that take `start` and `stop` give just
+    those intervals, which is the way to read a large network.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+
+    @staticmethod
+    def _of(problem: Problem, outcome: Outcome, rotation: np.ndarray | None = None) -> "Fit":
+        if not np.isfinite(outcome.history[-1]):
+            raise InputError(
+                "The likelihood is not finite even at the starting values. Check the offsets and "
+                "any distance function of your own, and use a guarded filter, in float64."
+            )
+        return Fit(Analysis(problem, outcome, rotation))
+
+    @property
+    def network(self) -> Network:
+        return self._analysis.problem.network
+
+    @property
+    def nodes(self) -> tuple[Label, ...]:
+        return self.network.nodes
+
+    @property
+    def converged(self) -> bool:
+        return self._analysis.outcome.status == Status.CONVERGED
+
+    @property
+    def iterations(self) -> int:
+        """The number of E-steps, those of rejected trials included."""
+        return len(self.history)
+
+    @property
+    def message(self) -> str:
+        """Why EM stopped, and what to try if it had not converged."""
+        return _ENDINGS[self._analysis.outcome.status].format(counted(self.iterations, "iteration"))
+
+    @property
+    def history(self) -> np.ndarray:
+        """The objective after each iteration: the ELBO, or a filter's log marginal likelihood."""
+        return self._analysis.outcome.history.copy()
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(n, p, d), centred in each interval and turned to their principal axes."""
+        return self._analysis.positions.copy()
+
+    @property
+    def position_cov(self) -> np.ndarray:
+        """(n, p, d, d), without the common shift and rotation: the matrices of the ellipses."""
+        return self._analysis.position_cov.copy()
+
+    def position_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise bands for each coordinate."""
+        reach = critical_value(level) * self._analysis.position_errors
+        return self.positions - reach, self.positions + reach
+
+    def draws(self, count: int = 100, seed: int = 0) -> np.ndarray:
+        """(count, n, p, d) posterior draws of whole paths, each aligned to `positions`."""
+        return self._analysis.draws(whole_number("count", count, 1), np.random.default_rng(seed))
+
+    def aligned(self, target: "Fit | np.ndarray", *, per_interval: bool = False) -> np.ndarray:
+        """`positions` after Procrustes alignment to another fit, matched by label, or an array."""
+        if isinstance(target, Fit):
+            target = target.positions[:, target._analysis.places(self.nodes)]
+        return geometry.align(self.positions, target, per_interval=per_interval)
+
+    def distance(self, a: Label, b: Label, level: float = 0.95) -> pd.DataFrame:
+        """The Euclidean distance between two nodes' paths, with a pointwise band."""
+        return tables.distance(self._analysis, a, b, level)
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """Σ, the (pd, pd) covariance of a step, ordered node by node, on the axes of `positions`."""
+        return self._analysis.sigma()
+
+    @property
+    def dispersion(self) -> float:
+        """φ: one over the size for the negative binomial, and 1 for a family without any."""
+        return self._analysis.dispersion
+
+    @property
+    def variances(self) -> pd.Series:
+        """The mean variance of a step, and that of each random or smooth term."""
+        return tables.variances(self._analysis)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """The fixed effects. Their errors allow for the uncertainty of all else in the model."""
+        return tables.coefficients(self._analysis)
+
+    @property
+    def random_terms(self) -> tuple[str, ...]:
+        return tuple(b.name for b in self._analysis.problem.design.blocks if b.kind == "random")
+
+    @property
+    def smooth_terms(self) -> tuple[str, ...]:
+        return self._analysis.problem.design.smooths
+
+    def random_effects(self, name: str, level: float = 0.95) -> pd.DataFrame:
+        """The levels of one of `random_terms`, with errors conditional on the rest of the model."""
+        return tables.random_effects(self._analysis, name, level)
+
+    def curve(self, name: str, level: float = 0.95, points: int = 100) -> pd.DataFrame:
+        """One of `smooth_terms` over the range of its variable, with a pointwise band."""
+        return tables.curve(self._analysis, name, level, points)
+
+    def positions_table(self) -> pd.DataFrame:
+        """A row per interval and node: coordinates and their standard errors."""
+        return tables.positions(self._analysis)
+
+    def effects_table(self) -> pd.DataFrame:
+        """A row per coefficient and per level of a random term, but for the dyads."""
+        parts = {name: self.random_effects(name) for name in self.random_terms if name != "dyad"}
+        return tables.effects(self.coefficients, parts)
+
+    def rates(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Posterior mean counts, in unobserved cells too; zero where there is no exposure."""
+        return self._analysis.surface.gather(lambda tile: tile.cells.rate, start, stop)
+
+    def rate_interval(
+        self, level: float = 0.95, start: int = 0, stop: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise bounds on the rates."""
+        analysis = self._analysis
+        return rate_bounds(analysis.wide_surface, level, start, stop, analysis.shared_variance)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the observed cells, at the posterior mean rates."""
+        return float(self._analysis.totals.log_likelihood)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The effective number of parameters: positions, effects and dispersion."""
+        return self._analysis.freedom + self._analysis.problem.options.family.dispersed
+
+    @property
+    def caic(self) -> float:
+        """The conditional AIC. Lower is better."""
+        return -2 * self.log_likelihood + 2 * self.degrees_of_freedom
+
+    def log_densities(self, network: Network) -> np.ndarray:
+        """The log-likelihood of each of a network's cells at the fitted rates: a held-out score."""
+        return diagnostics.log_densities(self._analysis.surface, network)
+
+    def residuals(
+        self, kind: str = "studentised", start: int = 0, stop: int | None = None, seed: int = 0
+    ) -> np.ndarray:
+        """ "studentised", "deviance" or randomised "quantile"; NaN in cells not observed."""
+        return diagnostics.residuals(self._analysis.surface, kind, start, stop, seed)
+
+    def simulate(self, seed: int = 0) -> Network:
+        """New values for the observed cells, drawn at the fitted rates."""
+        return diagnostics.simulate(self._analysis.surface, np.random.default_rng(seed))
+
+    def check(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
+        """Zeros, degrees and reciprocity of the data, beside those of simulated networks."""
+        return diagnostics.check(self._analysis.surface, whole_number("draws", draws, 1), seed)
+
+    def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
+        """The next intervals. Covariates and exposures keep their last values unless given."""
+        analysis, steps = self._analysis, whole_number("steps", steps, 1)
+        known = analysis.problem, analysis.outcome, analysis.wide_surface.cov, analysis.step_cov
+        surfaces = forecast_steps(*known, steps, covariates, exposure)
+        return Forecast(surfaces, np.repeat(analysis.positions[-1:], steps, 0))
+
+    def update(self, new_intervals: Network, *, covariates: Any = None) -> "Fit":
+        """A fit that also covers later intervals. Earlier positions and all effects stay put."""
+        analysis = self._analysis
+        known = analysis.problem, analysis.outcome, analysis.step_cov
+        result = Fit._of(*updating.updated(*known, new_intervals, covariates), analysis.rotation)
+        if self.converged and not result.converged:
+            warnings.warn(
+                "The update did not converge. Fit anew.", ConvergenceWarning, stacklevel=2
+            )
+        return result
+
+    def summary(self) -> summary.Summary:
+        """The model, its estimates and its warnings on one page."""
+        analysis = self._analysis
+        options, surface = analysis.problem.options, analysis.surface
+        facts = {
+            "nodes": len(self.nodes),
+            "intervals": self.network.shape[0],
+            "directed": self.network.directed,
+            "cells": surface.responses.count,
+            "dim": options.dim,
+            "effects": analysis.problem.design.formula,
+            "continuous": options.continuous,
+            **{
+                name: getattr(options, name).name
+                for name in ("method", "family", "distance", "walk")
+            },
+            "objective": float(self.history[-1]),
+            "pearson_ratio": analysis.pearson_ratio,
+        }
+        names = "converged iterations message log_likelihood degrees_of_freedom caic dispersion"
+        facts |= {name: getattr(self, name) for name in names.split()}
+        notes = [] if self.converged else [self.message]
+        notes += summary.data_warnings(surface, analysis.pearson_ratio)
+        shares = summary.variation(surface, analysis.totals.latent_variance)
+        return summary.Summary(facts, self.coefficients, self.variances, shares, tuple(notes))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file, with the network in it, that `load` opens."""
+        storage.save(path, self._analysis.problem, self._analysis.outcome, self._analysis.rotation)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        analysis = self._analysis
+        return Fit._of, (analysis.problem, analysis.outcome, analysis.rotation)
+
+    def __repr__(self) -> str:
+        options = self._analysis.problem.options
+        model = f"dim={options.dim}, {options.method.name}, {options.family.name}"
+        return f"Fit({self.network!r}, {model}, converged={self.converged})"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+class Unfitted(Fit):
+    """The stand-in for a member of a batch that was refused. It has a `message` and no estimates."""
+
+    def __init__(self, network: Network, message: str) -> None:
+        self._network, self._message = network, message
+
+    network = property(lambda self: self._network)  # pyright: ignore[reportAssignmentType]
+    message = property(lambda self: self._message)  # pyright: ignore[reportAssignmentType]
+    converged = property(lambda self: False)  # pyright: ignore[reportAssignmentType]
+    history = property(lambda self: np.zeros(0))  # pyright: ignore[reportAssignmentType]
+
+    @property
+    def _analysis(self) -> NoReturn:  # pyright: ignore[reportIncompatibleVariableOverride]
+        raise InputError(f"This network could not be fitted. {self._message}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unfitted, (self._network, self._message)
+
+    def __repr__(self) -> str:
+        return f"Fit(refused: {self._message})"
+
+    _repr_html_ = None  # pyright: ignore[reportAssignmentType]
+
+
+def load(path: str | os.PathLike, **own: Any) -> Fit:
+    """Open a saved fit. If it used a `distance`, `family` or `walk` of yours, pass that again."""
+    return Fit._of(*storage.load(path, own))

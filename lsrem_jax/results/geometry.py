@@ -1,0 +1,76 @@
+"""Removing what the likelihood cannot see: a common shift and a common rotation."""
+
+import itertools
+
+import numpy as np
+
+from lsrem_jax.engine.distances import Distance
+from lsrem_jax.errors import InputError
+from lsrem_jax.results.surface import node_blocks
+
+
+def centred(positions: np.ndarray, distance: Distance) -> np.ndarray:
+    return positions - positions.mean(-2, keepdims=True) if distance.shift_invariant else positions
+
+
+def orientation(positions: np.ndarray, distance: Distance) -> np.ndarray:
+    """Principal axes, widest first, each pointing toward its longer tail."""
+    dim = positions.shape[-1]
+    if not (distance.rotation_invariant and dim):
+        return np.eye(dim)
+    points = centred(positions, distance).reshape(-1, dim)
+    axes = np.linalg.eigh(points.T @ points)[1][:, ::-1]
+    return axes * np.where(((points @ axes) ** 3).sum(0) < 0, -1, 1)
+
+
+def best_rotation(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The orthogonal matrices that take (..., point, dim) `moving` closest to `target`."""
+    left, _, right = np.linalg.svd(moving.swapaxes(-1, -2) @ target)
+    return left @ right
+
+
+def align(positions: np.ndarray, target: np.ndarray, *, per_interval: bool = False) -> np.ndarray:
+    """Shift, turn and perhaps mirror (n, p, d) positions onto a target, without scaling.
+
+    Each interval is shifted on its own. One rotation serves all unless `per_interval`.
+
+    >>> align([[[0, 1], [0, -1]]], [[[1, 0], [-1, 0]]]).round() + 0
+    array([[[ 1.,  0.],
+            [-1.,  0.]]])
+    """
+    positions, target = np.asarray(positions, float), np.asarray(target, float)
+    if positions.shape != target.shape or positions.ndim != 3:
+        raise InputError(f"Cannot align positions of shape {positions.shape} to {target.shape}.")
+    if not np.isfinite(positions + target).all():
+        raise InputError("Cannot align positions that are not finite.")
+    centre = target.mean(1, keepdims=True)
+    moving, fixed = positions - positions.mean(1, keepdims=True), target - centre
+    if per_interval:
+        return moving @ best_rotation(moving, fixed) + centre
+    return moving @ best_rotation(np.concatenate(moving), np.concatenate(fixed)) + centre
+
+
+def identified_cov(mean: np.ndarray, cov: np.ndarray, distance: Distance) -> np.ndarray:
+    """Each node's covariance once every interval's common shift and rotation are projected out."""
+    dim, points = mean.shape[2], centred(mean, distance)
+    axes, motions = np.eye(dim), []
+    if distance.shift_invariant:
+        motions += [np.broadcast_to(axis, mean.shape) for axis in axes]
+    if distance.rotation_invariant:
+        motions += [
+            points @ (np.outer(a, b) - np.outer(b, a)) for a, b in itertools.combinations(axes, 2)
+        ]
+    own = node_blocks(cov, mean.shape)
+    if not motions:
+        return own
+    basis, lengths, _ = np.linalg.svd(
+        np.stack(motions, -1).reshape(len(mean), -1, len(motions)), full_matrices=False
+    )
+    basis = (basis * (lengths > 1e-9)[:, None]).reshape(*mean.shape, -1)
+    if cov.ndim == 3:
+        pushed = (cov @ basis.reshape(len(mean), cov.shape[1], -1)).reshape(basis.shape)
+    else:
+        pushed = cov @ basis
+    inner = np.einsum("kiam,kian->kmn", basis, pushed)[:, None]
+    mixed = basis @ pushed.swapaxes(-1, -2)
+    return own - mixed - mixed.swapaxes(-1, -2) + basis @ inner @ basis.swapaxes(-1, -2)

@@ -1,0 +1,159 @@
+"""The page that a statistician reads first."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.data.labels import counted, listed
+from lsrem_jax.results.surface import Surface
+
+_OVERDISPERSED = 1.5
+_FEW_EVENTS = 5
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A fit at a glance. Print it, or let a notebook display it.
+
+    Attributes:
+        facts: Sizes, options, convergence and measures of fit.
+        coefficients: The fixed effects.
+        variances: Of the steps and of each random or smooth term.
+        variation: How the variance of the linear predictor over cells divides among its parts.
+        warnings: What may be wrong, in plain words.
+    """
+
+    facts: dict[str, Any]
+    coefficients: pd.DataFrame
+    variances: pd.Series
+    variation: pd.Series
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        tables = {"coefficients": self.coefficients.to_dict("index")}
+        tables |= {"variances": self.variances.to_dict(), "variation": self.variation.to_dict()}
+        return self.facts | tables | {"warnings": list(self.warnings)}
+
+    def __str__(self) -> str:
+        parts = ["\n".join(f"{name:<10}{text}" for name, text in self._lines())]
+        for title, table in self._tables():
+            parts.append(f"{title}\n{textwrap.indent(table.to_string(float_format=_number), '  ')}")
+        parts += [
+            textwrap.fill(f"Warning: {text}", 88, subsequent_indent="  ") for text in self.warnings
+        ]
+        return "\n\n".join(parts)
+
+    __repr__ = __str__
+
+    def __contains__(self, text: str) -> bool:
+        return text in str(self)
+
+    def _repr_html_(self) -> str:
+        lines = (f"<b>{name}</b> {html.escape(text)}" for name, text in self._lines())
+        parts = [f"<p>{'<br>'.join(lines)}</p>"]
+        for title, table in self._tables():
+            parts += [f"<p><b>{title}</b></p>", table.to_html(float_format=_number, border=0)]
+        parts += [f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings]
+        return "\n".join(parts)
+
+    def _lines(self) -> list[tuple[str, str]]:
+        f = self.facts
+        data = [counted(f["nodes"], "node"), counted(f["intervals"], "interval")]
+        data += [
+            "directed" if f["directed"] else "undirected",
+            counted(f["cells"], "observed cell"),
+        ]
+        space = f"{counted(f['dim'], 'dimension')}, {f['distance']} distance, {f['walk']} walk"
+        model = [f["family"], space if f["dim"] else "no latent space"] + ["continuous time"] * f[
+            "continuous"
+        ]
+        ending = "converged" if f["converged"] else "NOT converged"
+        quality = f"log-likelihood {f['log_likelihood']:,.1f}, edf {f['degrees_of_freedom']:,.1f}, cAIC {f['caic']:,.1f}"
+        dispersion = f"{f['dispersion']:.4g}" + (
+            f" (size {1 / f['dispersion']:.4g})" if f["family"] == "negbin" else ""
+        )
+        return [
+            ("Data", ", ".join(data)),
+            ("Model", ", ".join(model)),
+            ("Effects", f["effects"]),
+            ("Method", f"{f['method']}, {ending} after {counted(f['iterations'], 'iteration')}"),
+            ("Fit", quality),
+            (
+                "Spread",
+                f"dispersion {dispersion}, Pearson χ² per degree of freedom {f['pearson_ratio']:.3g}",
+            ),
+        ]
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        variances = pd.DataFrame({"variance": self.variances, "std_dev": np.sqrt(self.variances)})
+        tables = [
+            ("Coefficients, with 95% intervals", self.coefficients.rename_axis(None)),
+            ("Variances", variances),
+            ("Variation in log-rates", self.variation.map("{:.0%}".format).to_frame("share")),
+        ]
+        return [(title, table) for title, table in tables if len(table)]
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}"
+
+
+def variation(surface: Surface, latent_variance: float) -> pd.Series:
+    """Each part's own variance over the cells, as a share of their sum."""
+    intervals, nodes, _ = surface.network.shape
+    # A spread of cells is enough for a percentage.
+    rng = np.random.default_rng(0)
+    sender = rng.integers(nodes, size=200_000)
+    where = (
+        rng.integers(intervals, size=len(sender)),
+        sender,
+        (sender + rng.integers(1, nodes, len(sender))) % nodes,
+    )
+    names = dict.fromkeys(("sender", "receiver", "node"), "node effects")
+    names |= {"dyad": "dyad effects", "interval": "interval levels"}
+    sums: dict[str, Any] = {}
+    for part in surface.parts[1:]:
+        name = names.get(part.block.name, "other effects")
+        sums[name] = sums.get(name, 0) + part.share(part.mean, where)
+    shares = {"map": latent_variance} if surface.mean.shape[2] else {}
+    shares = pd.Series(shares | {name: np.var(total) for name, total in sums.items()}, dtype=float)
+    return shares / max(shares.sum(), 1e-300)
+
+
+def data_warnings(surface: Surface, pearson_ratio: float) -> list[str]:
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    family, labels, found = surface.problem.options.family, surface.network.nodes, []
+    if family.support == "count" and not family.dispersed and pearson_ratio > _OVERDISPERSED:
+        found.append(
+            f"The counts are overdispersed: they vary {pearson_ratio:.3g} times as much as the "
+            "Poisson family allows. Intervals are too narrow and the paths chase noise. Use "
+            "family='negbin'."
+        )
+    if surface.mean.shape[2] == 0 or family.link == "identity":
+        return found
+    (_, sender, receiver), value = surface.responses.where, surface.responses.value
+    counting = family.support in ("count", "binary", "trials")
+    weight = value if counting else np.ones_like(value)
+    events = np.bincount(sender, weight, len(labels)) + np.bincount(receiver, weight, len(labels))
+    if len(vague := np.flatnonzero(events < _FEW_EVENTS)):
+        found.append(
+            f"There is too little data to place {counted(len(vague), 'node')}, with fewer than "
+            f"{_FEW_EVENTS} events each: {listed(labels[i] for i in vague)}. Such a position is "
+            "mostly the prior's."
+        )
+    graph = sparse.coo_array((np.ones(len(value)), (sender, receiver)), (len(labels),) * 2)
+    sizes = np.sort(np.bincount(connected_components(graph, directed=False)[1]))[::-1]
+    if (sizes > 1).sum() > 1:
+        found.append(
+            f"The network has {(sizes > 1).sum()} parts that never interact, with "
+            f"{listed(sizes[sizes > 1].tolist())} nodes. The data say only that they are far "
+            "apart, not how far or in which direction."
+        )
+    return found

@@ -1,0 +1,102 @@
+"""A fit's estimates as labelled tables."""
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.data.labels import Label, listed
+from lsrem_jax.errors import InputError
+from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.intervals import critical_value, normal_table, skewed_quantile
+
+
+def coefficients(analysis: Analysis) -> pd.DataFrame:
+    design = analysis.problem.design
+    names = [part.block.name for part in analysis.surface.parts if part.block.kind == "fixed"]
+    mean, cov = _moments(analysis, names)
+    variance = np.einsum("ij,jk,ik->i", design.natural, cov, design.natural)
+    return normal_table(design.natural @ mean, variance, pd.Index(design.fixed_labels, name="term"))
+
+
+def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFrame:
+    shape = analysis.problem.design.curve(name, points)
+    mean, cov = _moments(analysis, list(shape.matrices))
+    matrix = np.hstack(list(shape.matrices.values()))
+    return normal_table(matrix @ mean, np.sum(matrix @ cov * matrix, 1), shape.display, level)
+
+
+def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    means = {part.block.name: part.mean for part in analysis.surface.parts}
+    places = np.r_[tuple(analysis.uncertainty.reported[name] for name in names)]
+    cov = analysis.rescaling * analysis.uncertainty.coefficient_cov[np.ix_(places, places)]
+    return np.concatenate([means[name] for name in names]), cov
+
+
+def random_effects(analysis: Analysis, name: str, level: float) -> pd.DataFrame:
+    network = analysis.problem.network
+    parts = {p.block.name: p for p in analysis.surface.parts if p.block.kind == "random"}
+    part = parts.get(name, parts.get("node") if name in ("sender", "receiver") else None)
+    if part is None:
+        raise InputError(f"{name!r} is not a random term. The fit has: {listed(parts) or 'none'}.")
+    mean, variance, nodes = part.mean, part.variance, pd.Index(network.nodes)
+    if part.is_dyad:
+        dyads = ~np.eye(len(nodes), dtype=bool)
+        at = np.nonzero(dyads if network.directed else np.triu(dyads))
+        index = pd.MultiIndex([nodes, nodes], at, names=["sender", "receiver"])
+        return normal_table(mean[at], variance[at], index, level)
+    known = dict.fromkeys(("sender", "receiver", "node"), nodes) | {"interval": network.intervals}
+    index = known.get(part.block.name, pd.Index(part.block.labels)).rename("level")
+    unit = analysis.problem.design.slopes.get(part.block.name, 1.0)
+    return normal_table(mean / unit, variance / unit**2, index, level)
+
+
+def effects(fixed: pd.DataFrame, random: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    parts = [fixed.reset_index().assign(level="")]
+    parts += [
+        t.reset_index(drop=True).assign(term=name, level=t.index.astype(str))
+        for name, t in random.items()
+    ]
+    return pd.concat(parts, ignore_index=True).reindex(columns=["term", "level", *fixed.columns])
+
+
+def variances(analysis: Analysis) -> pd.Series:
+    step, design = analysis.step_cov, analysis.problem.design
+    found = {"step": np.mean(np.diag(step) if step.ndim == 2 else step)} if step.any() else {}
+    for block, prior in zip(design.blocks, analysis.priors, strict=False):
+        if block.kind != "fixed":
+            found[block.name] = prior / design.slopes.get(block.name, 1.0) ** 2
+    return pd.Series(found, dtype=float, name="variance")
+
+
+def positions(analysis: Analysis) -> pd.DataFrame:
+    network = analysis.problem.network
+    intervals, nodes, dim = analysis.positions.shape
+    table = {"interval": network.intervals.repeat(nodes), "node": list(network.nodes) * intervals}
+    for prefix, values in (("x", analysis.positions), ("se_x", analysis.position_errors)):
+        table |= {f"{prefix}{a + 1}": values[..., a].ravel() for a in range(dim)}
+    return pd.DataFrame(table)
+
+
+def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFrame:
+    z, (first, second) = critical_value(level), analysis.places([a, b])
+    times = np.arange(len(analysis.positions))
+    ends = analysis.wide_surface.ends(
+        (times, np.full_like(times, first), np.full_like(times, second))
+    )
+    gap, cov = (
+        np.asarray(ends.sender_mean - ends.receiver_mean),
+        np.asarray(ends.sender_cov + ends.receiver_cov),
+    )
+    if ends.cross is not None:
+        cov = cov - ends.cross - ends.cross.swapaxes(1, 2)
+    spread, axes = np.linalg.eigh(cov * (first != second))
+    along = np.einsum("ka,kab->kb", gap, axes) ** 2
+    cumulants = [
+        (factor * spread**order * (spread + (order + 1) * along)).sum(1)
+        for order, factor in enumerate((1, 2, 8))
+    ]
+    lower, upper = (
+        np.sqrt(np.maximum(skewed_quantile(*cumulants, sign * z), 0)) for sign in (-1, 1)
+    )
+    estimate = np.linalg.norm(gap, axis=1)
+    bounds = {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}
+    return pd.DataFrame({"estimate": estimate} | bounds, index=analysis.problem.network.intervals)

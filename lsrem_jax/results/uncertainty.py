@@ -1,0 +1,242 @@
+"""The joint normal approximation of positions and effects at the fit.
+
+The variational posterior ignores how nodes depend on each other, a filter's start has seen the
+data, and the M-step takes the positions as known. Each would make intervals too narrow. So all
+uncertainty comes from one Fisher information matrix over positions and coefficients together.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+
+from lsrem_jax.engine import cellwise
+from lsrem_jax.problem import driver
+from lsrem_jax.results.linear import LinearWalk
+from lsrem_jax.results.surface import Part, Surface, Where, pick
+from lsrem_jax.results.totals import Totals
+
+#: Nodes are treated jointly while n (pd)² stays below this. Beyond, their dependence is O(1/p).
+JOINT_LIMIT = 6_000_000
+_DENSE_COEFFICIENTS = 2500
+_MAX_STEPS = 2000
+
+
+class Uncertainty:
+    """Built from the surface, the sampled cells, Σ, and each part's prior variance."""
+
+    def __init__(
+        self, surface: Surface, totals: Totals, step_cov: np.ndarray, priors: list[float]
+    ) -> None:
+        self.surface, self.totals, self.priors = surface, totals, priors
+        intervals, nodes, dim = surface.mean.shape
+        self.joint = intervals * (nodes * dim) ** 2 <= JOINT_LIMIT or step_cov.ndim == 2
+        self.size = size = max(nodes * dim if self.joint else dim, 1)
+        interval, sender, receiver = totals.where
+        first = (interval.astype(np.int64) * nodes + np.stack([sender, receiver])) * dim
+        self.columns = (first.T[:, :, None] + np.arange(dim)).reshape(len(interval), 2 * dim)
+        self.slope, outer = self.slopes(totals.where)
+
+        total = intervals * nodes * dim
+        rows, columns = np.broadcast_arrays(self.columns[:, :, None], self.columns[:, None])
+        values, own = totals.weight[:, None, None] * outer, rows // size == columns // size
+        blocks = np.bincount(rows[own] * size + columns[own] % size, values[own], total * size)
+        self.information = blocks.reshape(intervals, total // (intervals * size), size, size)
+        self.coupling = sparse.csr_array(
+            (values[~own], (rows[~own], columns[~own])), (total, total)
+        )
+        if step_cov.ndim == 1:
+            step_cov = step_cov.reshape(-1, size)[..., None] * np.eye(size)
+        spread = np.sum(surface.mean[0] ** 2) / max(nodes * dim, 1) + 0.1
+        self.walk = LinearWalk(self.information, step_cov, surface.network.lengths, spread)
+
+    def slopes(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        """E J and E J J' of these cells."""
+        shape = np.broadcast_shapes(*(index.shape for index in where))
+        if self.surface.mean.shape[2] == 0:
+            return np.zeros((*shape, 0)), np.zeros((*shape, 0, 0))
+        # Lists of cells are padded to few lengths, to share compiled programs.
+        count = len(where[0])
+        if len(shape) == 1:
+            length = 1 << max(count - 1, 1023).bit_length()
+            where = (
+                np.resize(where[0], length),
+                np.resize(where[1], length),
+                np.resize(where[2], length),
+            )
+        with driver.engine_context():
+            found = driver.compiled(cellwise.slopes)(
+                self.surface.problem.options.distance, self.surface.ends(where)
+            )
+        return np.asarray(found[0])[:count], np.asarray(found[1])[:count]
+
+    @functools.cached_property
+    def position_cov(self) -> np.ndarray:
+        """Given the effects: (n, pd, pd), or (n, p, d, d) for a large network."""
+        shape, cov = self.surface.mean.shape, self.walk.marginals()
+        return cov[:, 0] if self.joint and shape[2] else cov.reshape(*shape, shape[2])
+
+    @functools.cached_property
+    def latent_freedom(self) -> float:
+        """Σ_k tr(H_k' R_k⁻¹ H_k V_{k|n})."""
+        return float(np.vdot(self.information, self.position_cov))
+
+    @functools.cached_property
+    def reported(self) -> dict[str, slice]:
+        """Where each fixed or smooth block lies in `coefficient_cov`."""
+        places, start = {}, 0
+        for part in self.surface.parts:
+            if part.block.kind != "random":
+                places[part.block.name] = slice(start, start + part.mean.size)
+                start += part.mean.size
+        return places
+
+    @property
+    def coefficient_cov(self) -> np.ndarray:
+        """Of the fixed and smooth coefficients, with positions and random effects integrated out."""
+        return self._responses[0]
+
+    def shared_variance(self, where: Where) -> np.ndarray:
+        """What the uncertainty of those coefficients adds to the variance of these cells' η."""
+        cov, effects, positions = self._responses
+        slope, (interval, sender, receiver) = self.slopes(where)[0], where
+        dim = positions.shape[2]
+        whitening = np.linalg.inv(
+            np.linalg.cholesky(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))))
+        )
+        total = np.zeros(slope.shape[:-1])
+        for direction in whitening / np.sqrt(np.diag(cov)):
+            moved = positions @ direction
+            change = (
+                slope[..., :dim] * moved[interval, sender]
+                + slope[..., dim:] * moved[interval, receiver]
+            ).sum(-1)
+            for part, response in zip(self.surface.parts, effects, strict=True):
+                change = change + part.share(response(direction), where)
+            total += change**2
+        return total
+
+    @functools.cached_property
+    def _responses(self) -> tuple[np.ndarray, list[Callable], np.ndarray]:
+        """The columns of the inverse information that belong to the reported coefficients."""
+        surface, (_, _, _, where, weight) = self.surface, self.totals
+        designs, levels = zip(*(_design(part, where) for part in surface.parts), strict=True)
+        sizes = [design.shape[1] for design in designs]
+        design = sparse.hstack(designs, format="csr")
+        weighted = sparse.csr_array(design.T * weight)
+        hessian = weighted @ design + sparse.diags_array(
+            np.repeat(1 / np.array(self.priors), sizes)
+        )
+        if surface.timing is not None:
+            rest = sum(sizes[:-1])
+            hessian += sparse.block_diag([sparse.csr_array((rest, rest)), surface.timing[1]])
+        rows = np.repeat(np.arange(len(weight)), self.columns.shape[1])
+        jacobian = sparse.csr_array(
+            (self.slope.ravel(), (rows, self.columns.ravel())), (len(weight), surface.mean.size)
+        )
+        wanted = np.flatnonzero(np.repeat([p.block.kind != "random" for p in surface.parts], sizes))
+        dyads = np.repeat([part.is_dyad for part in surface.parts], sizes)
+        effects, positions = self._solve(
+            sparse.csr_array(hessian), weighted @ jacobian, wanted, dyads
+        )
+
+        def response(part: Part, rows: np.ndarray, level: np.ndarray) -> Callable:
+            def along(direction: np.ndarray) -> np.ndarray:
+                full = np.zeros(part.mean.size)
+                full[level] = rows @ direction
+                return full.reshape(part.mean.shape)
+
+            return along
+
+        pieces = zip(surface.parts, np.split(effects, np.cumsum(sizes)[:-1]), levels, strict=True)
+        cov = 0.5 * (effects[wanted] + effects[wanted].T)
+        return (
+            cov,
+            [response(*piece) for piece in pieces],
+            positions.reshape(*surface.mean.shape, len(wanted)),
+        )
+
+    def _solve(
+        self,
+        hessian: sparse.csr_array,
+        cross: sparse.csr_array,
+        wanted: np.ndarray,
+        dyads: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Conjugate gradients for all columns at once, preconditioned by the two diagonal blocks.
+
+        The walk's precision times the search direction is carried along instead of computed, so
+        Σ⁻¹ is never needed and a static walk is no special case. SciPy's solver cannot do that.
+        """
+        count, solve_effects = len(dyads), _preconditioner(hessian, dyads)
+        residual = np.zeros((count + cross.shape[1], len(wanted)))  # pyright: ignore[reportOptionalSubscript]
+        residual[wanted, np.arange(len(wanted))] = 1
+        solution, direction, carried = (np.zeros_like(residual) for _ in range(3))
+        previous, shape = np.inf, (*self.information.shape[:3], len(wanted))
+        for _ in range(_MAX_STEPS):
+            moves = self.walk.solve(residual[count:].reshape(shape)).reshape(-1, len(wanted))
+            better = np.concatenate([solve_effects(residual[:count]), moves])
+            size = np.sum(residual * better, 0)
+            active = size > 1e-9 * solution[wanted, np.arange(len(wanted))]
+            if not active.any():
+                break
+            ratio = np.where(active, size / previous, 0)
+            direction, carried = better + ratio * direction, residual + ratio * carried
+            on_effects, on_positions = direction[:count], direction[count:]
+            pushed = np.concatenate(
+                [
+                    hessian @ on_effects + cross @ on_positions,
+                    cross.T @ on_effects + carried[count:] + self.coupling @ on_positions,
+                ]
+            )
+            length = np.divide(
+                size, np.sum(direction * pushed, 0), np.zeros_like(size), where=active
+            )
+            solution += length * direction
+            residual -= length * pushed
+            previous = np.where(active, size, np.inf)
+        else:
+            warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=2)
+        return solution[:count], solution[count:]
+
+
+def _design(part: Part, where: Where) -> tuple[sparse.csr_array, np.ndarray]:
+    """A part's design for the sampled cells, and which of its coefficients the columns are."""
+    block, count = part.block, len(where[0])
+    factor = np.broadcast_to(1.0 if block.factor is None else pick(block.factor, where), count)
+    levels = np.arange(0 if part.is_dyad else part.mean.size)
+    if block.columns is not None:
+        return sparse.csr_array((pick(block.columns, where) * factor).T), levels
+    if block.index is None:
+        levels, column = np.unique(
+            where[1].astype(np.int64) * len(part.mean) + where[2], return_inverse=True
+        )
+        columns = [column]
+    else:
+        ends = (where, (where[0], where[2], where[1]))[: 1 + block.both_ends]
+        columns = [np.broadcast_to(pick(block.index, end), count) for end in ends]
+    entries = (
+        np.tile(factor, len(columns)),
+        (np.tile(np.arange(count), len(columns)), np.concatenate(columns)),
+    )
+    return sparse.csr_array(entries, (count, len(levels))), levels
+
+
+def _preconditioner(hessian: sparse.csr_array, dyads: np.ndarray) -> Callable:
+    """The exact inverse, with the dyads eliminated; or the diagonal's, if that is too large."""
+    diagonal, core = np.maximum(hessian.diagonal(), 1e-300)[:, None], ~dyads
+    if core.sum() > _DENSE_COEFFICIENTS:
+        return lambda right: right / diagonal
+    link = sparse.csr_array(hessian[core][:, dyads])
+    reduced = (hessian[core][:, core] - (link / diagonal[dyads].T) @ link.T).toarray()
+    factor = linalg.cho_factor(reduced + 1e-13 * np.diag(diagonal[core, 0]))
+
+    def solve(right: np.ndarray) -> np.ndarray:
+        result = right / diagonal
+        result[core] = linalg.cho_solve(factor, right[core] - link @ result[dyads])
+        result[dyads] -= link.T @ result[core] / diagonal[dyads]
+        return result
+
+    return solve
