@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 #: The map's numbers take 16 MB of the page at most; past that, the slider skips intervals.
 _MOST_NUMBERS = 3_000_000
 _MOST_LEVELS = 5000
+_MOST_DYAD_NODES = 70
 
 
 def report(fit: Fit, path: str | os.PathLike[str], *, colour_by: Any = None) -> Path:
@@ -110,7 +111,7 @@ def _charts(fit: Fit) -> list[dict[str, Any]]:
     )
     charts += [_chart("curve", term, fit.curve(term)) for term in fit.smooth_terms]
     for term in fit.random_terms:
-        if term == "dyad" and len(fit.nodes) ** 2 > _MOST_LEVELS:
+        if term == "dyad" and len(fit.nodes) > _MOST_DYAD_NODES:
             continue
         table, title = fit.random_effects(term), f"Random effect: {term}"
         if term == "interval" and len(table) == len(fit.positions):
