@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lsrem_jax import effects, plots
     from lsrem_jax.data import datasets
-    from lsrem_jax.errors import ConvergenceWarning, InputError
     from lsrem_jax.data.events import Events
     from lsrem_jax.data.network import Network
     from lsrem_jax.data.reading import read_events
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from lsrem_jax.engine.ukf import UKF
     from lsrem_jax.engine.variational import Variational
     from lsrem_jax.engine.walks import Diagonal, Full, PerNode, Spherical, Static
+    from lsrem_jax.errors import ConvergenceWarning, InputError
     from lsrem_jax.fitting.batch import fit_batch
     from lsrem_jax.fitting.selection import select
     from lsrem_jax.fitting.single import fit
@@ -73,12 +73,13 @@ _NAMES = {
 }
 
 __all__ = [
+    "EKF",
+    "UKF",
     "Bernoulli",
     "Binomial",
     "ConvergenceWarning",
     "Diagonal",
     "Distance",
-    "EKF",
     "Euclidean",
     "Events",
     "Fit",
@@ -98,7 +99,6 @@ __all__ = [
     "Squared",
     "Static",
     "Summary",
-    "UKF",
     "Variational",
     "align",
     "datasets",

@@ -121,14 +121,17 @@ def simulate_batch(
     except ValueError as error:
         raise InputError(f"offset must broadcast to {(intervals, nodes, nodes)}.") from error
     trials = whole_number("trials", trials, 1) if family.support == "trials" else 1
+    distance = as_distance(distance)
+    if not (directed or distance.symmetric or distance.name == "custom"):
+        raise InputError(f"The {distance.name} distance is not symmetric. Use directed=True.")
     with engine_context():
-        key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
-        settings = (family, as_distance(distance), paths, shape, clusters, bool(directed))
+        key = seed if isinstance(seed, jax.Array) else jax.random.key(whole_number("seed", seed, 0))
+        settings = (family, distance, paths, shape, clusters, bool(directed))
         found = _draw(
             jax.random.split(key, size),
             given,
             offset,
-            (dispersion, trials, step_variance),
+            (float(dispersion), float(trials), float(step_variance)),
             settings,
         )
     positions, rates, values = jax.device_get(found)

@@ -1,6 +1,7 @@
 """The commands that fit models to a file: `fit` and `select`."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -43,8 +44,7 @@ def fit(
     with staged(out) as draft:
         write_csv(result.positions_table(), draft / "positions.csv")
         write_csv(result.effects_table(), draft / "effects.csv")
-        facts = json.dumps(summary.to_dict(), indent=2, allow_nan=False)
-        (draft / "summary.json").write_text(facts + "\n")
+        _write_json(summary.to_dict(), draft / "summary.json")
         result.save(draft / "fit.lsrem")
         ls.plots.report(result, draft / "report.html", colour_by=attribute)
         _draw_paths(result, attribute, draft / "paths.png")
@@ -78,6 +78,16 @@ def select(
 
 def _side_tables(binning: BinningOptions, fitting: FittingOptions) -> list[Any]:
     return [binning.exposure, binning.presence, *(fitting.covariates or ())]
+
+
+def _write_json(facts: dict[str, Any], path: Path) -> None:
+    """JSON has no infinity, and a long fit must not be lost for want of one."""
+
+    def null(constant: str) -> None:
+        warnings.warn(f"The summary holds {constant}, which is null in {path.name}.", stacklevel=1)
+
+    finite = json.loads(json.dumps(facts), parse_constant=null)
+    path.write_text(json.dumps(finite, indent=2) + "\n")
 
 
 def _draw_paths(result: "Fit", attribute: Any, path: Path) -> None:

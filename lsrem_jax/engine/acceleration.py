@@ -25,9 +25,8 @@ class Memory(NamedTuple):
 
 
 def _slots(size: int) -> int:
-    import os
 
-    return int(os.environ.get("SLOTS", 10)) if size < 1_000_000 else 5
+    return 10 if size < 1_000_000 else 5
 
 
 def bytes_needed(size: int) -> int:

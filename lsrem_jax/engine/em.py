@@ -26,9 +26,6 @@ CHUNK = 64
 _CALM_STEPS = 3
 #: A filter whose objective has lost this share of its peak is running away, and is stopped.
 _FILTER_SLACK = 0.05
-import os
-
-CD, CU, CM, MISS = map(float, os.environ.get("C", "0.5,10,1,2").split(","))
 
 
 class Status(enum.IntEnum):
@@ -96,7 +93,7 @@ def evaluate(
     _, effects, walk, log_dispersion = parameters
     predictor = model.predictor(effects)
     posterior = model.method.infer(model, parameters, predictor, previous)
-    sums = sweep(model, predictor, posterior, log_dispersion)
+    sums = sweep(model, predictor, *posterior[:2], log_dispersion, model.method.needs_forces)
     normaliser = model.family.normaliser(model.cells.tally, log_dispersion)
     objective = model.method.objective(posterior, sums.likelihood) + normaliser
     latent_update, walk_update = model.method.advance(model, walk, posterior, sums.forces, boldness)
@@ -198,11 +195,11 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     misses = jnp.where(accept, 0, state.misses + 1)
     pace = jnp.where(extrapolated, state.pace, 0.5 * state.pace)
     pace = jnp.where(accept & ~retreating, jnp.minimum(1.5 * state.pace, method.pace), pace)
-    caution = jnp.clip(state.caution * jnp.where(accept, CD, CU), 1e-4, CM)
+    caution = jnp.clip(state.caution * jnp.where(accept, 0.5, 10), 1e-4, 1)
     advance = move_ahead(new, pace) - move_ahead(old, pace)
     keep = accept & (state.accepted > control.warm_up) & ~retreating
     memory = acceleration.remember(state.memory, move, old.gradient - new.gradient, advance, keep)
-    memory = acceleration.forget(memory, misses >= MISS)
+    memory = acceleration.forget(memory, misses >= 2)
     best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
     correction, promise = acceleration.extrapolate(memory, best.gradient, caution)
     moved = unravel(correction)

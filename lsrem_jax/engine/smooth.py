@@ -108,7 +108,9 @@ def _iterated(model: Model) -> Smoothing:
     best = ravel_pytree(first)[1](state.best.parameters)
     predictor = model.predictor(())
     posterior = model.method.infer(model, best, predictor, None)
-    bound = model.method.objective(posterior, sweep(model, predictor, posterior, zero).likelihood)
+    bound = model.method.objective(
+        posterior, sweep(model, predictor, posterior.mean, posterior.cov, zero).likelihood
+    )
     work: Any = posterior.work
     lag_cov = small.stack_matrix(work.chains.gain) @ posterior.cov
     converged = state.status == np.int32(em.Status.CONVERGED)

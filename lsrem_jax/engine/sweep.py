@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine import small
 from lsrem_jax.engine.cells import Round, from_rounds
 from lsrem_jax.engine.distances import Pair
-from lsrem_jax.engine.model import Model, Posterior, Predictor
+from lsrem_jax.engine.model import Model, Predictor
 from lsrem_jax.engine.moments import Known, Moments, PlusNormal
 from lsrem_jax.engine.terms import Split
 
@@ -58,13 +58,20 @@ def marginals(mean: Array, cov: Array) -> Marginals:
     return Marginals(small.split_vector(mean), small.lower(small.split_matrix(cov)))
 
 
-def sweep(model: Model, predictor: Predictor, posterior: Posterior, log_dispersion: Array) -> Sweep:
+def sweep(
+    model: Model,
+    predictor: Predictor,
+    mean: Array,
+    cov: Array,
+    log_dispersion: Array,
+    with_forces: bool = False,
+) -> Sweep:
     """Scan the rounds, adding each one's gradients to both nodes of every pair."""
     cells, family = model.cells, model.family
     intervals, nodes = cells.shape
     zero = jnp.zeros(cells.shape, log_dispersion.dtype)
     pooled = predictor.mean.pair.shape[0] == 1
-    own = marginals(posterior.mean, posterior.cov)
+    own = marginals(mean, cov)
     # With the node axis laid out twice, a round's partners are one contiguous slice.
     twice = jax.tree.map(lambda part: jnp.tile(part, (1, 2)), own)
 
@@ -72,7 +79,7 @@ def sweep(model: Model, predictor: Predictor, posterior: Posterior, log_dispersi
         round_ = Round.of(number, nodes, cells.directed)
         directions = range(len(round_.ends))
         data = [cells.read(round_, direction) for direction in directions]
-        cross = _cross_covariances(posterior, number) if model.method.joint else None
+        cross = _cross_covariances(cov, mean.shape, number) if model.method.joint else None
 
         def effects(parts: tuple[Array, ...]) -> list[Array]:
             return [zero + small.total(round_.read(x, way) for x in parts) for way in directions]
@@ -103,7 +110,7 @@ def sweep(model: Model, predictor: Predictor, posterior: Posterior, log_dispersi
             for part in (scores, weights)
         )
         forces = tuple(Forces(*force, sums["time weight"]) for force in forces)
-        return sums, forces if model.method.needs_forces else (None, None), by_dyad
+        return sums, forces if with_forces else (None, None), by_dyad
 
     def step(carry: Any, number: Array) -> tuple[Any, Any]:
         totals, on_own, on_partner = carry
@@ -118,7 +125,7 @@ def sweep(model: Model, predictor: Predictor, posterior: Posterior, log_dispersi
 
     names = ("likelihood", "score", "information", "time score", "time weight")
     like = (Forces(*own, zero), Forces(*twice, jnp.tile(zero, (1, 2))))
-    at_rest = jax.tree.map(jnp.zeros_like, like if model.method.needs_forces else (None, None))
+    at_rest = jax.tree.map(jnp.zeros_like, like if with_forces else (None, None))
     rounds = jnp.arange(nodes // 2, dtype=jnp.int32)
     (totals, on_own, on_partner), (score, weight) = jax.lax.scan(
         step, (dict.fromkeys(names, zero), *at_rest), rounds
@@ -155,9 +162,9 @@ def _latent_terms(
     return [forward, model.distance.moments(pair.swapped())]
 
 
-def _cross_covariances(posterior: Posterior, number: Array) -> small.Matrix:
-    intervals, nodes, dim = posterior.mean.shape
+def _cross_covariances(cov: Array, shape: tuple[int, ...], number: Array) -> small.Matrix:
+    intervals, nodes, dim = shape
     own = jnp.arange(nodes, dtype=number.dtype)
     corner = own * nodes * dim * dim + (own + number + 1) % nodes * dim
-    flat = posterior.cov.reshape(intervals, -1)
+    flat = cov.reshape(intervals, -1)
     return [[flat[:, corner + a * nodes * dim + b] for b in range(dim)] for a in range(dim)]

@@ -23,11 +23,9 @@ from lsrem_jax.engine.walks import Steps
 
 #: No node's variance may grow by more than this factor in one iteration.
 _SWELLING = 3.0
-import os
 
 #: Curvature is raised until no position would move further than this on its own.
-_REACH = float(os.environ.get("REACH", 1))
-STIFF = float(os.environ.get("STIFF", 2))
+_REACH = 1.0
 
 
 class Paths(NamedTuple):
@@ -62,7 +60,7 @@ class Variational(Method):
     name = "variational"
     needs_forces = True
     # All nodes move at once, and two that pull on each other would overshoot with full steps.
-    pace = float(os.environ.get("PACE", 0.7))
+    pace = 0.7
 
     def start(self, positions: np.ndarray, information: np.ndarray) -> Paths:
         axis = range(positions.shape[1])
@@ -223,8 +221,9 @@ def _site_rate(factored: chains.Chains, variances: small.Vector, weight: Array) 
     variance. The natural gradient ignores that, and overshoots for vague but busy nodes.
     """
     variance = _mean_variance(factored.cov)
-    felt = (variance / (1 + 2 * variance)) ** 2 * _memory(variance, variances)
-    return 1 / (1 + STIFF * (jnp.maximum(weight, 0) * felt).max(0))
+    cov = small.mirror(factored.cov)
+    felt = small.trace_of_product(cov, cov) / (1 + 2 * variance) ** 2 * _memory(variance, variances)
+    return 1 / (1 + 2 * (jnp.maximum(weight, 0) * felt).max(0))
 
 
 def _steps(model: Model, pulls: small.Vector, resistance: small.Vector) -> Steps:

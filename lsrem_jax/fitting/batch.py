@@ -1,5 +1,6 @@
 """`fit_batch`: many networks, in chunks that can be saved, resumed and sent to other machines."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lsrem_jax import __version__
 from lsrem_jax.data.memory import available_memory
 from lsrem_jax.data.network import Network
 from lsrem_jax.errors import ConvergenceWarning, InputError
@@ -52,7 +54,7 @@ def fit_batch(
     """
     if isinstance(networks, Network):
         raise InputError("fit_batch takes a sequence of networks. For one, use fit.")
-    chosen = Options.of(**options)
+    chosen = options_of(options)
     fits: dict[int, Fit] = {}
     problems: dict[int, Problem] = {}
     for place, network in enumerate(networks):
@@ -89,6 +91,16 @@ def fit_batch(
         message = f"{len(failed)} of {len(result)} fits did not converge. Member {failed[0]}: "
         warnings.warn(message + result[failed[0]].message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def options_of(keywords: dict[str, Any]) -> Options:
+    """`Options.of`, with an `InputError` for a keyword that it does not have."""
+    known = [field.name for field in dataclasses.fields(Options)]
+    if "starts" in keywords:
+        raise InputError("fit_batch has no starts. Use fit(network, starts=...) on each network.")
+    if unknown := [name for name in keywords if name not in known]:
+        raise InputError(f"Unknown option {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    return Options.of(**keywords)
 
 
 def _thread_count(members: int, bytes_each: float) -> int:
@@ -174,12 +186,16 @@ class _Parcel:
 
 def _path(folder: Path, chunk: Chunk) -> Path:
     """Named by a digest of data and options, so that a changed batch never meets stale results."""
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(__version__.encode())
     for problem in chunk:
         header, arrays = storage.problem_to_arrays(problem)
         digest.update(json.dumps(header, sort_keys=True).encode())
         for name in sorted(arrays):
+            digest.update(f"{name}{np.shape(arrays[name])}".encode())
             digest.update(np.ascontiguousarray(arrays[name]).tobytes())
+        # A file does not hold the numbers inside a user's own family or walk.
+        for leaf in jax.tree.leaves((problem.options.family, problem.options.walk)):
+            digest.update(np.asarray(leaf).tobytes())
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -201,8 +217,8 @@ def _read(path: Path) -> list[Outcome] | None:
         return None
     try:
         header, arrays = archive.read(path)
-    except InputError as error:
-        warnings.warn(f"{error} That chunk is fitted again.", stacklevel=2)
+        members = enumerate(header["members"])
+        return [storage.outcome_from_arrays(h, archive.under(str(i), arrays)) for i, h in members]
+    except (InputError, LookupError, TypeError):
+        warnings.warn(f"{path} is damaged, so that chunk is fitted again.", stacklevel=2)
         return None
-    members = enumerate(header["members"])
-    return [storage.outcome_from_arrays(h, archive.under(str(i), arrays)) for i, h in members]

@@ -10,10 +10,10 @@ import pandas as pd
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.data.network import Network
 from lsrem_jax.errors import ConvergenceWarning, InputError
-from lsrem_jax.fitting.batch import fit_batch
+from lsrem_jax.fitting.batch import fit_batch, options_of
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.fitting.single import fit as fit_one
-from lsrem_jax.problem.options import Options, whole_number
+from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.fit import Fit, Unfitted
 
 #: A model must beat a simpler one by this many standard errors, and this many nats in all.
@@ -78,7 +78,7 @@ def _check(candidates: list[dict[str, Any]], network: Network) -> None:
     kinds = set()
     for candidate in candidates:
         own = {k: v for k, v in candidate.items() if k not in ("effects", "covariates", "starts")}
-        chosen = Options.of(**own)
+        chosen = options_of(own)
         chosen.check(network)
         support = chosen.family.support
         kinds.add({"positive": "real", "binary": "count", "trials": "count"}.get(support, support))
@@ -124,11 +124,15 @@ def _label(value: Any) -> Any:
 
 def _ranked(table: pd.DataFrame, scores: np.ndarray, column: int) -> pd.DataFrame:
     cells, means = scores.shape[1], scores.mean(1)
-    losses = scores[np.argmax(means)] - scores
-    errors = losses.std(1) / np.sqrt(cells)
+    possible = np.isfinite(means)
+    if not possible.any():
+        raise InputError("Every model finds some held-out cell impossible. Try another family.")
+    means[~possible] = -np.inf
+    losses = scores[np.argmax(means)] - np.where(possible[:, None], scores, 0)
+    errors = np.where(possible, losses.std(1) / np.sqrt(cells), np.inf)
     table.insert(column, "score", means)
     table.insert(column + 1, "score_se", errors)
-    close = np.flatnonzero(losses.mean(1) <= _MARGIN * np.maximum(errors, 1 / cells))
+    close = np.flatnonzero(possible & (losses.mean(1) <= _MARGIN * np.maximum(errors, 1 / cells)))
     sizes = table.pop("size").tolist()
     best = min(close.tolist(), key=lambda row: sizes[row])
     order = [best, *(row for row in np.argsort(-means, kind="stable") if row != best)]

@@ -55,13 +55,16 @@ def smooth(
         _check_variance(name, variance, x0.shape, method)
     mask = jnp.asarray(True if observed is None else observed, bool)
     over_cells = functools.partial(_over_cells, shape)
+    counts, offset = jnp.asarray(counts, dtype), over_cells("offset", offset)
+    mask = over_cells("observed", mask)
+    _check_values(counts, offset, x0, mask, directed)
     return _compiled(
-        jnp.asarray(counts, dtype),
-        over_cells("offset", offset),
+        counts,
+        offset,
         x0,
         v0,
         sigma,
-        over_cells("observed", mask),
+        mask,
         method=method,
         distance=as_distance(distance),
         directed=bool(directed),
@@ -75,17 +78,39 @@ def _over_cells(shape: tuple[int, ...], name: str, array: jax.Array) -> jax.Arra
     return array.reshape(padded)
 
 
+def _concrete(array: Any) -> np.ndarray | None:
+    """The values, unless they are being traced and so cannot be checked."""
+    try:
+        return np.asarray(array)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def _check_values(counts: Any, offset: Any, x0: Any, observed: Any, directed: bool) -> None:
+    dyads = ~np.eye(len(x0), dtype=bool)
+    counts, offset, x0, observed = map(_concrete, (counts, offset, x0, observed))
+    if x0 is not None and not np.isfinite(x0).all():
+        raise InputError("x0 must be finite.")
+    if observed is None:
+        return
+    read = observed & (dyads if directed else np.triu(dyads))
+    if counts is not None and (read & ~(np.isfinite(counts) & (counts >= 0))).any():
+        raise InputError("counts must be finite, and zero or more, in every observed cell.")
+    if offset is not None and (read & ~np.isfinite(offset)).any():
+        raise InputError("offset must be finite in every observed cell.")
+
+
 def _check_variance(name: str, variance: Any, shape: tuple[int, ...], method: Method) -> None:
     size = shape[0] * shape[1]
     if variance.shape not in ((), (size, size)):
         raise InputError(f"{name} must be a scalar or ({size}, {size}), not {variance.shape}.")
-    try:
-        values = np.asarray(variance)
-    except jax.errors.TracerArrayConversionError:
+    if (values := _concrete(variance)) is None:
         return
     diagonal = np.diag(values) if values.ndim else values
-    if not ((diagonal > 0) if name == "v0" else (diagonal >= 0)).all():
-        raise InputError(f"{name} holds variances, which must be positive.")
+    if not (np.isfinite(values).all() and np.all(diagonal > 0 if name == "v0" else diagonal >= 0)):
+        raise InputError(f"{name} holds variances, which must be finite and positive.")
+    if values.ndim and np.linalg.eigvalsh(values + values.T)[0] < -1e-5 * diagonal.max():
+        raise InputError(f"{name} must be positive semi-definite.")
     group = np.arange(size) // (shape[1] if name == "v0" else 1)
     if values.ndim and not method.joint and values[group[:, None] != group].any():
         raise InputError(

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
 _MOST_CELLS = 4_000_000
-_MOST_LINKS = 2000
+_MOST_LINKS = 5000
 _TAIL, _BODY = 300, 600
 _LARGE_RESIDUAL = 3.0
 #: Lightness falls along the scale, so it can be read without telling red from green.
@@ -86,7 +86,7 @@ def links(
 
     Red among close nodes points to the wrong variance, and red all over to a network that the
     latent space does not describe. In a directed network each half of a link belongs to the
-    sender at its end. Past 2,000 links, a random sample is drawn, always the same one.
+    sender at its end. Past 5,000 links, a random sample is drawn, always the same one.
     """
     interval = checked_interval(fit, interval)
     plane = Plane(fit, dims, ax)
@@ -112,7 +112,7 @@ def links(
     plane.names(interval, labels)
     ax.figure.colorbar(lines, ax=ax, label="|studentised residual|", extend="max", shrink=0.7)
     part = f": {len(shown):,} of {len(values):,} links" if len(shown) < len(values) else ""
-    ax.set_title(f"Interval {interval_names(fit)[interval]}{part}")
+    ax.set_title(f"Interval from {interval_names(fit)[interval]}{part}")
     return ax
 
 

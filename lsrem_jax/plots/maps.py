@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 
+from lsrem_jax.data.labels import counted
 from lsrem_jax.plots.canvas import checked_interval, checked_level, interval_names
 from lsrem_jax.plots.colours import colouring, draw_key
 from lsrem_jax.plots.plane import Plane, fading
@@ -47,9 +48,7 @@ def paths(
     plane.ax.add_collection(_trails(plane.points, colours.colours))
     plane.dots(-1, colours.colours)
     plane.names(-1, labels)
-    names = interval_names(fit)
-    title = f"Paths from {names[0]} to {names[-1]} (dots)" if names[1:] else f"Interval {names[0]}"
-    plane.ax.set_title(title)
+    plane.ax.set_title(f"Paths over {counted(len(plane.points), 'interval')}, each ending in a dot")
     draw_key(plane.ax, colours)
     return plane.ax
 
@@ -72,7 +71,7 @@ def snapshot(
     interval = checked_interval(fit, interval)
     colours = colouring(fit.nodes, colour_by)
     plane = Plane(fit, dims, ax)
-    title = f"Interval {interval_names(fit)[interval]}"
+    title = f"Interval from {interval_names(fit)[interval]}"
     if level is not None:
         _draw_regions(plane, interval, checked_level(level), colours.colours)
         title += f", with {100 * level:g}% regions"
@@ -113,7 +112,7 @@ def animation(
         dots.set_offsets(points[interval])
         for node, name in names.items():
             name.xy = points[interval, node]
-        return [trails, dots, plane.ax.set_title(f"Interval {times[interval]}")]
+        return [trails, dots, plane.ax.set_title(f"Interval from {times[interval]}")]
 
     show(0)
     figure: Any = plane.ax.figure.figure

@@ -1,6 +1,7 @@
 """What a `Fit` works out on demand and then keeps. Fitting itself pays for none of it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,8 @@ from lsrem_jax.results.totals import Totals, totals
 
 if TYPE_CHECKING:
     from lsrem_jax.results.uncertainty import Uncertainty
+
+_NO_FREEDOM = 0.05
 
 
 class Analysis:
@@ -73,6 +76,11 @@ class Analysis:
         return [np.inf if log is None else float(np.exp(log)) for log in logs]
 
     @cached_property
+    def calibrated_surface(self) -> Surface:
+        """The surface with the dispersion that is reported, for residuals and simulation."""
+        return replace(self.surface, log_dispersion=float(np.log(self.dispersion)))
+
+    @cached_property
     def uncertainty(self) -> "Uncertainty":
         from lsrem_jax.results.uncertainty import Uncertainty
 
@@ -84,8 +92,8 @@ class Analysis:
         """The surface with the joint covariance of the positions, for intervals."""
         return self.surface.without_smooth_variance(self.uncertainty.position_cov)
 
-    def shared_variance(self, where: Where) -> np.ndarray:
-        return self.rescaling * self.uncertainty.shared_variance(where)
+    def shared_variance(self, where: Where, ahead: Surface | None = None) -> np.ndarray:
+        return self.rescaling * self.uncertainty.shared_variance(where, ahead)
 
     @cached_property
     def position_cov(self) -> np.ndarray:
@@ -100,14 +108,31 @@ class Analysis:
 
     @cached_property
     def freedom(self) -> float:
-        total = self.uncertainty.latent_freedom
+        return self.uncertainty.latent_freedom + sum(self.term_freedom)
+
+    @cached_property
+    def term_freedom(self) -> list[float]:
+        """Each part's effective number of coefficients, given the rest of the model."""
+        found = []
         for effect, prior in zip(self.outcome.parameters.effects, self.priors, strict=True):
             if effect.information is None:
-                total += effect.mean.size
+                found.append(float(effect.mean.size))
             else:
                 ratio = prior * np.maximum(effect.information, 0)
-                total += np.sum(ratio / (1 + ratio))
-        return float(total)
+                found.append(float(np.sum(ratio / (1 + ratio))))
+        return found
+
+    @cached_property
+    def vanished(self) -> tuple[str, ...]:
+        """The estimated variances that buy next to no freedom: EM was taking them to zero."""
+        terms = zip(self.surface.parts, self.term_freedom, strict=True)
+        freedom = {part.block.name: value for part, value in terms}
+        if self.step_cov.any() and self.outcome.parameters.walk.size:
+            step = np.diag(self.step_cov) if self.step_cov.ndim == 2 else self.step_cov
+            information = np.einsum("kgaa->ga", self.uncertainty.information).ravel()
+            # A walk strays from its own mean by a sixth of its whole variance.
+            freedom["step"] = step @ information * self.problem.network.lengths.sum() / 6
+        return tuple(name for name, value in freedom.items() if value < _NO_FREEDOM)
 
     @property
     def pearson_ratio(self) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -22,6 +23,9 @@ _DAMAGE = (
     KeyError,
     ValueError,
     EOFError,
+    OverflowError,
+    SyntaxError,
+    tokenize.TokenError,
     RuntimeError,
     MemoryError,
 )

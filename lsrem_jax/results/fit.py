@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -107,7 +106,7 @@ class Fit:
 
     @property
     def sigma(self) -> np.ndarray:
-        """Σ, the (pd, pd) covariance of a step, ordered node by node, on the axes of `positions`."""
+        """Σ, the (pd, pd) covariance of a step, node by node, on the axes of `positions`."""
         return self._analysis.sigma()
 
     @property
@@ -120,7 +119,7 @@ class Fit:
         """The mean variance of a step, and that of each random or smooth term."""
         return tables.variances(self._analysis)
 
-    @cached_property
+    @property
     def coefficients(self) -> pd.DataFrame:
         """The fixed effects. Their errors allow for the uncertainty of all else in the model."""
         return tables.coefficients(self._analysis)
@@ -183,23 +182,25 @@ class Fit:
     def residuals(
         self, kind: str = "studentised", start: int = 0, stop: int | None = None, seed: int = 0
     ) -> np.ndarray:
-        """ "studentised", "deviance" or randomised "quantile"; NaN in cells not observed."""
-        return diagnostics.residuals(self._analysis.surface, kind, start, stop, seed)
+        """Of kind "studentised", "deviance" or "quantile"; NaN in cells not observed."""
+        return diagnostics.residuals(self._analysis.calibrated_surface, kind, start, stop, seed)
 
     def simulate(self, seed: int = 0) -> Network:
         """New values for the observed cells, drawn at the fitted rates."""
-        return diagnostics.simulate(self._analysis.surface, np.random.default_rng(seed))
+        return diagnostics.simulate(self._analysis.calibrated_surface, np.random.default_rng(seed))
 
     def check(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
         """Zeros, degrees and reciprocity of the data, beside those of simulated networks."""
-        return diagnostics.check(self._analysis.surface, whole_number("draws", draws, 1), seed)
+        draws = whole_number("draws", draws, 1)
+        return diagnostics.check(self._analysis.calibrated_surface, draws, seed)
 
     def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
         """The next intervals. Covariates and exposures keep their last values unless given."""
         analysis, steps = self._analysis, whole_number("steps", steps, 1)
         known = analysis.problem, analysis.outcome, analysis.wide_surface.cov, analysis.step_cov
         surfaces = forecast_steps(*known, steps, covariates, exposure)
-        return Forecast(surfaces, np.repeat(analysis.positions[-1:], steps, 0))
+        positions = np.repeat(analysis.positions[-1:], steps, 0)
+        return Forecast(surfaces, positions, analysis.shared_variance)
 
     def update(self, new_intervals: Network, *, covariates: Any = None) -> "Fit":
         """A fit that also covers later intervals. Earlier positions and all effects stay put."""
@@ -228,6 +229,8 @@ class Fit:
                 name: getattr(options, name).name
                 for name in ("method", "family", "distance", "walk")
             },
+            "link": options.family.link,
+            "dispersed": options.family.dispersed,
             "objective": float(self.history[-1]),
             "pearson_ratio": analysis.pearson_ratio,
         }
@@ -236,7 +239,9 @@ class Fit:
         notes = [] if self.converged else [self.message]
         notes += summary.data_warnings(surface, analysis.pearson_ratio)
         shares = summary.variation(surface, analysis.totals.latent_variance)
-        return summary.Summary(facts, self.coefficients, self.variances, shares, tuple(notes))
+        return summary.Summary(
+            facts, self.coefficients, self.variances, shares, tuple(notes), analysis.vanished
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, with the network in it, that `load` opens."""
@@ -256,7 +261,7 @@ class Fit:
 
 
 class Unfitted(Fit):
-    """The stand-in for a member of a batch that was refused. It has a `message` and no estimates."""
+    """Stands in for a member of a batch that was refused: a `message`, and no estimates."""
 
     def __init__(self, network: Network, message: str) -> None:
         self._network, self._message = network, message

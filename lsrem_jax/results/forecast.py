@@ -1,5 +1,7 @@
 """Forecasts: the walk carried on past the last interval."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.data.cells import Cells
+from lsrem_jax.data.labels import counted
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.data.network import Network
 from lsrem_jax.engine.model import Effect
@@ -25,8 +28,10 @@ class Forecast:
         positions: (steps, p, d). A random walk is expected to stay where it last was.
     """
 
-    def __init__(self, steps: list[tuple[Surface, Surface]], positions: np.ndarray) -> None:
-        self._steps, self.positions = steps, positions
+    def __init__(
+        self, steps: list[tuple[Surface, Surface]], positions: np.ndarray, shared_variance: Callable
+    ) -> None:
+        self._steps, self.positions, self._shared_variance = steps, positions, shared_variance
         first, *rest = (surface.network.intervals for surface, _ in steps)
         self.intervals, self.nodes = first.append(rest), steps[0][0].network.nodes
 
@@ -38,22 +43,14 @@ class Forecast:
 
     def rate_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the rates, allowing for the walk and the effects."""
-        lower, upper = zip(*(rate_bounds(wide, level) for _, wide in self._steps), strict=True)
+        bounds = (rate_bounds(wide, level, extra=self._extra(wide)) for _, wide in self._steps)
+        lower, upper = zip(*bounds, strict=True)
         return np.concatenate(lower), np.concatenate(upper)
 
     def count_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on the counts themselves, from the law with their predictive mean and variance."""
+        """Bounds on the counts themselves, from a law with their predictive mean and variance."""
         critical_value(level)
-        lower, upper = (
-            np.concatenate(
-                [
-                    wide.gather(lambda t, s=wide, q=q: _count_quantile(s, t, q))
-                    for _, wide in self._steps
-                ]
-            )
-            for q in (0.5 - level / 2, 0.5 + level / 2)
-        )
-        return lower, upper
+        return self._quantiles(0.5 - level / 2), self._quantiles(0.5 + level / 2)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row per interval and dyad, with the rate and its bounds."""
@@ -72,7 +69,21 @@ class Forecast:
         )
 
     def __repr__(self) -> str:
-        return f"Forecast({len(self.intervals)} intervals, {len(self.nodes)} nodes)"
+        sizes = counted(len(self.intervals), "interval"), counted(len(self.nodes), "node")
+        return f"Forecast({', '.join(sizes)})"
+
+    def _extra(self, surface: Surface) -> Callable:
+        return functools.partial(self._shared_variance, ahead=surface)
+
+    def _quantiles(self, probability: float) -> np.ndarray:
+        return np.concatenate(
+            [
+                wide.gather(
+                    functools.partial(_count_quantile, wide, self._extra(wide), probability)
+                )
+                for _, wide in self._steps
+            ]
+        )
 
 
 def forecast_steps(
@@ -112,7 +123,7 @@ def forecast_steps(
             widened(outcome.cov[-1:], drift),
             outcome.parameters.log_dispersion,
         )
-        result.append((surface, replace(surface, cov=widened(wide_cov[-1:], drift))))
+        result.append((surface, surface.without_smooth_variance(widened(wide_cov[-1:], drift))))
         if design.uses_history and step + 1 < steps:
             network = _with_expected(network, now, surface)
     return result
@@ -155,20 +166,20 @@ def _with_expected(network: Network, interval: int, surface: Surface) -> Network
     return diagnostics.with_cells(network, Cells(*cells))
 
 
-def _count_quantile(surface: Surface, tile: Tile, probability: float) -> np.ndarray:
+def _count_quantile(
+    surface: Surface, extra: Callable, probability: float, tile: Tile
+) -> np.ndarray:
     from scipy import stats
 
-    family, cells, dispersion = (
-        surface.problem.options.family,
-        tile.cells,
-        np.exp(surface.log_dispersion),
-    )
+    family, dispersion = surface.problem.options.family, np.exp(surface.log_dispersion)
+    shared = extra(tile.where)
+    cells = tile.cells._replace(eta_variance=tile.cells.eta_variance + shared)
     if family.link == "identity":
         return stats.norm.ppf(probability, cells.rate, np.sqrt(cells.variance + cells.eta_variance))
     rate = np.maximum(cells.rate, 1e-12)
     # Half the variance of η lifts log E exp(η) above E η; that lift is small where η is skewed.
     lift = np.log(rate) - cells.eta
-    relative = np.expm1(np.clip(2 * lift, 1e-9, 20))
+    relative = np.expm1(np.clip(2 * lift + shared, 1e-9, 20))
     if family.link == "logit":
         chance = np.clip(rate / np.maximum(tile.trials, 1), 1e-12, 1 - 1e-12)
         size = np.clip(

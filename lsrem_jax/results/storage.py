@@ -8,13 +8,13 @@ import numpy as np
 
 from lsrem_jax.data.network import Network
 from lsrem_jax.effects.design import Design
-from lsrem_jax.engine.distances import DISTANCES
+from lsrem_jax.engine.distances import DISTANCES, Distance
 from lsrem_jax.engine.em import Status
 from lsrem_jax.engine.families import FAMILIES
 from lsrem_jax.engine.model import Effect, Parameters
 from lsrem_jax.engine.walks import WALKS, Fixed
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem.assembly import Outcome, Problem
+from lsrem_jax.problem.assembly import Outcome, Problem, term_of
 from lsrem_jax.problem.options import METHODS, Options
 from lsrem_jax.results import archive
 from lsrem_jax.results.archive import Arrays
@@ -48,17 +48,35 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> tuple[Problem, Outcome
         design = Design.from_arrays(header["effects"], archive.under("effects", arrays), network)
         options = _options(header["options"], arrays, own)
         outcome = outcome_from_arrays(header["estimate"], archive.under("estimate", arrays))
-        terms = len(design.blocks) + (design.spells is not None)
-        if (
-            outcome.mean.shape != (*network.shape[:2], options.dim)
-            or len(outcome.parameters.effects) != terms
-        ):
-            raise ValueError("the estimates do not match the model")
-        return Problem(network, design, options), outcome, arrays["estimate/rotation"]
+        problem, rotation = Problem(network, design, options), arrays["estimate/rotation"]
+        _check(problem, outcome, rotation)
+        return problem, outcome, rotation
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error!r}).") from error
+
+
+def _check(problem: Problem, outcome: Outcome, rotation: np.ndarray) -> None:
+    """Raise `ValueError` unless the estimates are finite and belong to this model."""
+    (intervals, nodes, _), dim = problem.network.shape, problem.options.dim
+    design, (_, effects, walk, log_dispersion) = problem.design, outcome.parameters
+    cov = (nodes * dim,) * 2 if problem.method.joint else (nodes, dim, dim)
+    expected: list[tuple[Any, tuple[int, ...]]] = [
+        (outcome.mean, (intervals, nodes, dim)),
+        (outcome.cov, (intervals, *cov)),
+        (outcome.history[-1], ()),
+        (log_dispersion, ()),
+        (rotation, (dim, dim)),
+        (walk, problem.options.walk.start(nodes, dim, 1.0).shape if dim else (0,)),
+    ]
+    terms = [(term_of(block, nodes).shape, block.kind != "fixed") for block in design.blocks]
+    if design.spells is not None:
+        terms.append(((len(design.spells.labels),), False))
+    for (shape, penalised), effect in zip(terms, effects, strict=True):
+        expected += list(zip(effect, (shape, shape, ()), strict=True))[: 3 if penalised else 1]
+    if not all(array.shape == shape and np.isfinite(array).all() for array, shape in expected):
+        raise ValueError("the estimates do not match the model")
 
 
 def problem_to_arrays(problem: Problem) -> tuple[dict[str, Any], Arrays]:
@@ -73,22 +91,28 @@ def problem_to_arrays(problem: Problem) -> tuple[dict[str, Any], Arrays]:
         elif type(module) in known.values():
             chosen[what] = module.name
         else:
-            chosen[what] = {"custom": _describe(module, options.dim)}
+            chosen[what] = {"custom": _name(module), "probe": _probe(module, options.dim)}
     settings = (name for name in _METHOD_SETTINGS if hasattr(options.method, name))
-    chosen["method_settings"] = {name: getattr(options.method, name) for name in settings}
+    chosen["method_settings"] = {
+        name: np.asarray(getattr(options.method, name)).item() for name in settings
+    }
     for name, part in (("network", problem.network), ("effects", problem.design)):
         header[name], own = part.to_arrays()
         arrays |= archive.prefixed(name, own)
     return header, arrays
 
 
-def _describe(module: Any, dim: int) -> str:
-    """A name for a user's object. A distance adds a value, which tells two lambdas apart."""
-    name = getattr(getattr(module, "function", None), "__name__", type(module).__name__)
-    if not (callable(module) and dim):
-        return name
+def _name(module: Any) -> str:
+    return getattr(getattr(module, "function", None), "__name__", type(module).__name__)
+
+
+def _probe(module: Any, dim: int) -> float | None:
+    """A distance's value at a test point, which tells two functions apart."""
+    if not (isinstance(module, Distance) and dim):
+        return None
     points = jax.numpy.asarray(np.cos(np.arange(2 * dim) ** 2).reshape(2, dim), "float32")
-    return f"{name} ({float(module(*points)):.4g} at a test point)"
+    value = float(module(*points))
+    return value if np.isfinite(value) else None
 
 
 def _options(chosen: dict[str, Any], arrays: Arrays, own: dict[str, Any]) -> Options:
@@ -101,11 +125,16 @@ def _options(chosen: dict[str, Any], arrays: Arrays, own: dict[str, Any]) -> Opt
                     f"code. Pass it again: load(path, {what}=...)."
                 )
             values[what] = own[what]
-    if values["walk"] == "fixed":
+    if chosen["walk"] == "fixed":
         values["walk"] = arrays["options/sigma"]
-    if isinstance(values["method"], str):
+    if isinstance(chosen["method"], str):
         values["method"] = METHODS[values["method"]](**chosen["method_settings"])
-    return Options.of(**values)
+    options, saved = Options.of(**values), chosen["distance"]
+    if isinstance(saved, dict) and saved["probe"] is not None:
+        probe = _probe(options.distance, options.dim)
+        if probe is None or not np.isclose(probe, saved["probe"], rtol=1e-3, atol=1e-5):
+            raise InputError(f"This is not the distance that the fit used, {saved['custom']}.")
+    return options
 
 
 def outcome_to_arrays(outcome: Outcome) -> tuple[dict[str, Any], Arrays]:

@@ -13,6 +13,7 @@ from lsrem_jax.results.surface import Surface
 
 _OVERDISPERSED = 1.5
 _FEW_EVENTS = 5
+_SCALES = {"log": "log-rates", "logit": "log-odds", "identity": "the fitted means"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +26,7 @@ class Summary:
         variances: Of the steps and of each random or smooth term.
         variation: How the variance of the linear predictor over cells divides among its parts.
         warnings: What may be wrong, in plain words.
+        vanished: The `variances` that are zero for all practical purposes.
     """
 
     facts: dict[str, Any]
@@ -32,17 +34,21 @@ class Summary:
     variances: pd.Series
     variation: pd.Series
     warnings: tuple[str, ...]
+    vanished: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
         tables = {"coefficients": self.coefficients.to_dict("index")}
         tables |= {"variances": self.variances.to_dict(), "variation": self.variation.to_dict()}
-        return self.facts | tables | {"warnings": list(self.warnings)}
+        return (
+            self.facts | tables | {"vanished": list(self.vanished), "warnings": list(self.warnings)}
+        )
 
     def __str__(self) -> str:
         parts = ["\n".join(f"{name:<10}{text}" for name, text in self._lines())]
         for title, table in self._tables():
-            parts.append(f"{title}\n{textwrap.indent(table.to_string(float_format=_number), '  ')}")
+            rows = table.to_string(float_format=_number).splitlines()
+            parts.append("\n  ".join([title, *(row.rstrip() for row in rows)]))
         parts += [
             textwrap.fill(f"Warning: {text}", 88, subsequent_indent="  ") for text in self.warnings
         ]
@@ -69,34 +75,57 @@ class Summary:
             counted(f["cells"], "observed cell"),
         ]
         space = f"{counted(f['dim'], 'dimension')}, {f['distance']} distance, {f['walk']} walk"
-        model = [f["family"], space if f["dim"] else "no latent space"] + ["continuous time"] * f[
-            "continuous"
-        ]
+        model = [f["family"], space if f["dim"] else "no latent space"]
+        model += ["continuous time"] * f["continuous"]
         ending = "converged" if f["converged"] else "NOT converged"
-        quality = f"log-likelihood {f['log_likelihood']:,.1f}, edf {f['degrees_of_freedom']:,.1f}, cAIC {f['caic']:,.1f}"
-        dispersion = f"{f['dispersion']:.4g}" + (
-            f" (size {1 / f['dispersion']:.4g})" if f["family"] == "negbin" else ""
-        )
+        method = f["method"] if f["dim"] else "maximum likelihood"
+        likelihood = "quasi-likelihood" if f["family"] == "quasipoisson" else "log-likelihood"
+        quality = [
+            f"{likelihood} {f['log_likelihood']:,.1f}",
+            f"edf {f['degrees_of_freedom']:,.1f}",
+            f"cAIC {f['caic']:,.1f}",
+        ]
         return [
             ("Data", ", ".join(data)),
             ("Model", ", ".join(model)),
             ("Effects", f["effects"]),
-            ("Method", f"{f['method']}, {ending} after {counted(f['iterations'], 'iteration')}"),
-            ("Fit", quality),
-            (
-                "Spread",
-                f"dispersion {dispersion}, Pearson χ² per degree of freedom {f['pearson_ratio']:.3g}",
-            ),
+            ("Method", f"{method}, {ending} after {counted(f['iterations'], 'iteration')}"),
+            ("Fit", ", ".join(quality)),
+            ("Spread", self._spread()),
         ]
+
+    def _spread(self) -> str:
+        family, dispersion = self.facts["family"], self.facts["dispersion"]
+        if family == "gaussian":
+            return f"residual standard deviation {np.sqrt(dispersion):.4g}"
+        pearson = f"Pearson χ² per degree of freedom {self.facts['pearson_ratio']:.3g}"
+        if not self.facts["dispersed"]:
+            return pearson
+        if family != "negbin":
+            return f"dispersion {dispersion:.4g}, {pearson}"
+        return f"dispersion {dispersion:.4g} (size {1 / dispersion:.4g}), {pearson}"
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         variances = pd.DataFrame({"variance": self.variances, "std_dev": np.sqrt(self.variances)})
+        variances = variances.map(_number)
+        gone = variances.index.isin(self.vanished)
+        if gone.any():
+            variances.loc[gone] = "0"
+            notes = [_meaning_of_zero(name) for name in variances.index]
+            variances[""] = np.where(gone, notes, "")
+        shares = self.variation.map("{:.0%}".format).to_frame("share")
         tables = [
             ("Coefficients, with 95% intervals", self.coefficients.rename_axis(None)),
             ("Variances", variances),
-            ("Variation in log-rates", self.variation.map("{:.0%}".format).to_frame("share")),
+            (f"Variation in {_SCALES[self.facts['link']]}", shares),
         ]
         return [(title, table) for title, table in tables if len(table)]
+
+
+def _meaning_of_zero(name: str) -> str:
+    if name == "step":
+        return "no sign of movement"
+    return "a straight line" if name.startswith("s(") else "no sign of this effect"
 
 
 def _number(value: float) -> str:

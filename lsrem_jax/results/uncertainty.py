@@ -95,12 +95,20 @@ class Uncertainty:
 
     @property
     def coefficient_cov(self) -> np.ndarray:
-        """Of the fixed and smooth coefficients, with positions and random effects integrated out."""
+        """Of the fixed and smooth coefficients, with all else integrated out."""
         return self._responses[0]
 
-    def shared_variance(self, where: Where) -> np.ndarray:
-        """What the uncertainty of those coefficients adds to the variance of these cells' η."""
+    def shared_variance(self, where: Where, ahead: Surface | None = None) -> np.ndarray:
+        """What the uncertainty of those coefficients adds to the variance of these cells' η.
+
+        The cells may be those of a forecast's surface, `ahead`. Its positions are the last
+        interval's, and its interval level is new.
+        """
         cov, effects, positions = self._responses
+        parts, cells = zip((ahead or self.surface).parts, effects, strict=True), where
+        parts = [pair for pair in parts if ahead is None or pair[0].block.name != "interval"]
+        if ahead is not None:
+            where = np.full_like(where[0], len(positions) - 1), where[1], where[2]
         slope, (interval, sender, receiver) = self.slopes(where)[0], where
         dim = positions.shape[2]
         whitening = np.linalg.inv(
@@ -113,8 +121,8 @@ class Uncertainty:
                 slope[..., :dim] * moved[interval, sender]
                 + slope[..., dim:] * moved[interval, receiver]
             ).sum(-1)
-            for part, response in zip(self.surface.parts, effects, strict=True):
-                change = change + part.share(response(direction), where)
+            for part, response in parts:
+                change = change + part.share(response(direction), cells)
             total += change**2
         return total
 

@@ -9,11 +9,11 @@ import numpy as np
 from lsrem_jax.data.network import Network
 from lsrem_jax.engine.em import Status
 from lsrem_jax.engine.model import Origin, Parameters
+from lsrem_jax.engine.walks import Fixed
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import driver
 from lsrem_jax.problem.assembly import Outcome, Problem, Task, first_effect, held
 from lsrem_jax.problem.responses import Responses
-from lsrem_jax.engine.walks import Fixed
 
 
 def updated(
@@ -23,6 +23,15 @@ def updated(
     if not isinstance(new, Network):
         raise InputError(f"update takes a Network of later intervals, not {type(new).__name__}.")
     options, old = problem.options, outcome.parameters
+    if (
+        problem.design.spells is not None
+        and problem.network.events is not None
+        and new.events is None
+    ):
+        raise InputError(
+            "This fit is in continuous time, so the new intervals need event times too. "
+            "Make them with read_events(...).to_network(...)."
+        )
     known, network = problem.network.shape[0], problem.network.append(new)
     Responses(network, options.family).check()
     recent = Problem(network[known:], problem.design.apply(network, covariates, known), options)

@@ -31,7 +31,7 @@ def test_paths_follow_the_positions_and_take_their_group_colours(fit, ax):
         t.get_text(): h.get_color() for t, h in zip(key.texts, key.legend_handles, strict=True)
     }
     assert [to_hex(c) for c in dots.get_facecolors()] == [shade[x] for x in "aabbab"]
-    assert ax.get_title() == "Paths from 2024-01-01 to 2024-01-08 (dots)"
+    assert ax.get_title() == "Paths over 8 intervals, each ending in a dot"
 
 
 def test_an_ellipse_is_the_contour_that_holds_the_level(made_up, ax):
@@ -138,7 +138,7 @@ def test_many_nodes_lose_their_names_and_are_thinned(made_up, ax):
     assert not plots.paths(fit, ax=ax).texts
     new = ax.figure.add_subplot
     assert [x.get_text() for x in plots.snapshot(fit, labels=[7], ax=new()).texts] == ["7"]
-    assert plots.links(fit, ax=new()).get_title() == "Interval 99: 2,000 of 44,850 links"
+    assert plots.links(fit, ax=new()).get_title() == "Interval from 99: 5,000 of 44,850 links"
     assert plots.effects(fit, "node", ax=new()).get_xlabel() == "rank among 300"
     assert plots.residuals(fit, ax=new()).get_title() == "1,973,400 cells in 44 of 100 intervals"
 

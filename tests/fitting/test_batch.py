@@ -1,0 +1,232 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lsrem_jax as ls
+from lsrem_jax.fitting import batch
+from lsrem_jax.problem import driver, lanes
+from tests.results.examples import FLAT, PLAIN, plain_counts, plain_network
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def networks():
+    """More than there are lanes, so that some must wait."""
+    return [plain_network(seed) for seed in range(11)]
+
+
+@pytest.fixture(scope="module")
+def singles(networks):
+    return [ls.fit(network, **PLAIN) for network in networks]
+
+
+def assert_same(fits, expected):
+    for fit, other in zip(fits, expected, strict=True):
+        assert fit.converged and fit.network is other.network
+        assert fit.history[-1] == pytest.approx(other.history[-1], abs=1e-3)
+        np.testing.assert_allclose(fit.rates(), other.rates(), rtol=5e-3)
+
+
+def mean_count(network):
+    return network.counts[:, *np.triu_indices(len(network.nodes), 1)].mean()
+
+
+def test_members_equal_single_fits_and_stop_on_their_own(networks, singles):
+    fits = ls.fit_batch(iter(networks), progress=True, **PLAIN)
+    assert_same(fits, singles)
+    assert len({fit.iterations for fit in fits}) > 1
+    for fit, single in zip(fits, singles, strict=True):
+        np.testing.assert_allclose(fit.history[:5], single.history[:5], rtol=1e-9)
+
+
+def test_stragglers_go_on_alone_from_where_they_were(networks, singles, monkeypatch):
+    resumed, solve = [], driver.solve
+
+    def watched(*arguments, resume):
+        resumed.append(list(resume[1]))
+        return solve(*arguments, resume=resume)
+
+    monkeypatch.setattr(lanes, "_PATIENCE", 1)
+    monkeypatch.setattr(driver, "solve", watched)
+    fits = ls.fit_batch(networks[:3], **PLAIN)
+    assert_same(fits, singles[:3])
+    for fit, single, before in zip(fits, singles, resumed, strict=False):
+        assert before and fit.history[: len(before)].tolist() == before
+        np.testing.assert_allclose(fit.history[:8], single.history[:8], rtol=1e-9)
+    assert len(resumed) == 3
+
+
+def test_mixed_shapes_come_back_in_order(networks):
+    mixed = [networks[0], plain_network(nodes=4), networks[1], networks[2]]
+    for fit, network in zip(ls.fit_batch(mixed, **FLAT), mixed, strict=True):
+        assert fit.network is network
+        assert fit.rates()[0, 0, 1] == pytest.approx(mean_count(network))
+
+
+def test_threads_share_the_chunks(networks, singles, monkeypatch):
+    monkeypatch.setattr(batch, "_thread_count", lambda *_: 2)
+    assert_same(ls.fit_batch(networks, **PLAIN), singles)
+
+
+def test_a_refused_member_is_flagged(networks, singles):
+    empty = ls.Network.from_counts(np.zeros((8, 6, 6)))
+    with pytest.warns(ls.ConvergenceWarning, match="1 of 3 .* Member 1: .*no events"):
+        first, refused, last = ls.fit_batch([networks[0], empty, networks[1]], **PLAIN)
+    assert_same([first, last], singles[:2])
+    assert not refused.converged and refused.iterations == 0 and "refused" in repr(refused)
+    for question in (refused.rates, refused.summary, lambda: refused.coefficients):
+        with pytest.raises(ls.InputError, match="could not be fitted"):
+            question()
+
+
+@pytest.mark.parametrize("stage", ["start", "engine"])
+def test_a_failing_member_leaves_the_others_untouched(networks, monkeypatch, stage):
+    clean, make = ls.fit_batch(networks[:4], **PLAIN), lanes.Problem.task
+
+    def spoilt(problem):
+        task = make(problem)
+        if problem.network is networks[1]:
+            if stage == "start":
+                raise np.linalg.LinAlgError("Eigenvalues did not converge")
+            task.parameters.effects[0].mean[:] = np.nan
+        return task
+
+    monkeypatch.setattr(lanes.Problem, "task", spoilt)
+    with pytest.warns(ls.ConvergenceWarning, match="Member 1: .*not finite"):
+        fits = ls.fit_batch(networks[:4], **PLAIN)
+    assert [fit.converged for fit in fits] == [True, False, True, True]
+    for place in (0, 2, 3):
+        np.testing.assert_allclose(fits[place].positions, clean[place].positions, atol=1e-9)
+
+
+def test_members_out_of_iterations_say_so(networks):
+    with pytest.warns(ls.ConvergenceWarning, match="2 of 2 .*max_iterations"):
+        fits = ls.fit_batch(networks[:2], max_iterations=6, **PLAIN)
+    assert [(fit.converged, fit.iterations) for fit in fits] == [(False, 6)] * 2
+
+
+def test_an_interrupted_batch_resumes(networks, singles, tmp_path, monkeypatch):
+    solve, sizes = batch.solve_problems, []
+
+    def interrupted(chunk, on_finish):
+        sizes.append(len(chunk))
+        if len(sizes) == 3:
+            raise KeyboardInterrupt
+        return solve(chunk, on_finish)
+
+    monkeypatch.setattr(batch, "solve_problems", interrupted)
+    options = PLAIN | {"checkpoint": tmp_path / "saved", "chunk_size": 4}
+    with pytest.raises(KeyboardInterrupt):
+        ls.fit_batch(networks, **options)
+    saved = sorted((tmp_path / "saved").iterdir())
+    assert len(saved) == 2
+    assert_same(ls.fit_batch(networks, **options), singles)
+    assert sizes == [4, 4, 3, 3]
+
+    saved[0].write_bytes(saved[0].read_bytes()[:200])
+    with pytest.warns(UserWarning, match="fitted again"):
+        assert_same(ls.fit_batch(networks, **options), singles)
+    assert sizes[4:] == [4]
+
+    ls.fit_batch([*networks[:-1], plain_network(99)], **options)
+    ls.fit_batch(networks[:4], tolerance=1e-5, **options)
+    assert sizes[5:] == [3, 4]
+
+
+def test_bad_calls(networks, tmp_path):
+    assert ls.fit_batch([], **PLAIN) == []
+    (tmp_path / "file").touch()
+    for members, options, message in [
+        (networks[0], {}, "sequence of networks"),
+        ([plain_counts()], {}, "Expected a Network"),
+        (networks, {"chunk_size": 0}, "chunk_size"),
+        (networks, {"starts": 2}, "starts"),
+        (networks, {"dims": 2}, "'dims'"),
+        (networks, {"effects": "no_such"}, "no_such"),
+        (networks, {"checkpoint": tmp_path / "file"}, "checkpoints"),
+    ]:
+        with pytest.raises(ls.InputError, match=message):
+            ls.fit_batch(members, **PLAIN | options)
+
+
+def test_several_starts_keep_the_best(networks, singles, monkeypatch):
+    from lsrem_jax.fitting import single
+
+    seen, solve = [], single.solve_problems
+    monkeypatch.setattr(single, "solve_problems", lambda *a: seen.extend(solve(*a)) or seen)
+    fit = ls.fit(networks[0], starts=4, **PLAIN)
+    assert len({outcome.history[0] for outcome in seen}) == 4
+    assert fit.converged and fit.history[-1] == max(outcome.history[-1] for outcome in seen)
+    assert fit.history[-1] >= singles[0].history[-1] - 1e-3
+
+
+ON_THREE_DEVICES = """
+import sys
+import numpy as np
+import lsrem_jax as ls
+from lsrem_jax.problem import lanes
+from tests.results.examples import PLAIN, plain_network
+
+make, used = lanes._program, set()
+
+def watched(devices):
+    sharding, program = make(devices)
+
+    def run(*arguments):
+        state, objectives = program(*arguments)
+        used.update(s.device.id for s in state.iterations.addressable_shards if s.data.any())
+        return state, objectives
+
+    return sharding, run
+
+lanes._program, lanes._PATIENCE = watched, 1000
+fits = ls.fit_batch([plain_network(seed) for seed in range(11)], **PLAIN)
+assert used == {0, 1, 2}, used
+assert all(fit.converged for fit in fits)
+np.save(sys.argv[1], [fit.history[-1] for fit in fits])
+"""
+
+
+def test_a_batch_is_sharded_over_all_devices(singles, tmp_path):
+    devices = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", ON_THREE_DEVICES, tmp_path / "objectives.npy"]
+    subprocess.run(command, cwd=ROOT, env=os.environ | devices, check=True, timeout=600)
+    expected = [fit.history[-1] for fit in singles]
+    np.testing.assert_allclose(np.load(tmp_path / "objectives.npy"), expected, atol=1e-3)
+
+
+def test_dask_survives_the_death_of_a_worker(networks, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    marker = tmp_path / "died"
+
+    class DiesOnce(distributed.WorkerPlugin):
+        """The first worker to start a chunk exits on the spot."""
+
+        def transition(self, key, start, finish, **_):
+            if finish == "executing":
+                try:
+                    marker.touch(exist_ok=False)
+                except FileExistsError:
+                    return
+                os._exit(1)
+
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster) as client:
+        client.register_plugin(DiesOnce())
+        options = FLAT | {"chunk_size": 2, "checkpoint": tmp_path / "saved"}
+        fits = ls.fit_batch(networks[:8], client=client, **options)
+    assert marker.exists() and len(list((tmp_path / "saved").iterdir())) == 4
+    for fit, network in zip(fits, networks[:8], strict=True):
+        assert fit.converged and fit.rates()[0, 0, 1] == pytest.approx(mean_count(network))
