@@ -25,9 +25,10 @@ def pass_seconds(networks: list[ls.Network], **model: Any) -> tuple[float, float
         function, task = _one_pass, tasks[0]
     else:
         function, task = jax.vmap(_one_pass), jax.tree.map(lambda *parts: np.stack(parts), *tasks)
+    options = driver.compiler_options(driver.is_heavy(tasks[0]))
     with driver.engine_context(), jax.default_matmul_precision("highest"):
         task = jax.device_put(task)
-        jitted = jax.jit(function, compiler_options=driver.compiler_options())
+        jitted = jax.jit(function, compiler_options=options)
         compiling, program = timed(lambda: jitted.lower(task).compile())
         return compiling, best_time(lambda: program(task))[0]
 
@@ -36,7 +37,7 @@ def iteration_seconds(network: ls.Network, iterations: int = 10, **model: Any) -
     """The median time of a whole EM iteration, in the program that `fit` runs."""
     task, seconds = _task(network, tolerance=0, **model), []
     with driver.engine_context():
-        program = driver.compiled(driver.iterate, 1)
+        program = driver.compiled(driver.iterate, 1, driver.is_heavy(task))
         task, state = jax.device_put((task, driver.first_state(task)))
         while len(seconds) <= iterations and int(state.status) == em.Status.RUNNING:
             elapsed, (state, _) = timed(program, task, state, np.int32(1))

@@ -43,11 +43,14 @@ class Control(NamedTuple):
         tolerance: The gain in the objective, made or promised, below which a step counts as calm.
         max_iterations: The most E-steps.
         warm_up: The number of first steps that hold Σ at its start, which makes them a static fit.
+        relative: The tolerance is at least this share of the objective. That matters where counts
+            are far more variable than the family allows, which inflates every gain alike.
     """
 
     tolerance: Float[Array, ""]
     max_iterations: Int[Array, ""]
     warm_up: Int[Array, ""]
+    relative: Float[Array, ""] | float = 0.0
 
 
 class Point(NamedTuple):
@@ -182,6 +185,7 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     gain -= model.family.unearned(found.likelihood, new.log_dispersion, old.log_dispersion)
     move = new.coordinates - old.coordinates
     finite = jnp.isfinite(found.objective + new.target.sum() + new.gradient.sum())
+    tolerance = jnp.maximum(control.tolerance, control.relative * jnp.abs(old.objective))
     if method.monotone:
         better = gain >= -found.rounding
     else:
@@ -189,7 +193,7 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
         # the same point. The gain is therefore read off the gradients at both ends of the step.
         gain = 0.5 * move @ (new.gradient + old.gradient)
         sane = found.objective > state.peak - _FILTER_SLACK * (1000 + jnp.abs(state.peak))
-        better = sane & ((gain >= -control.tolerance) | ~extrapolated)
+        better = sane & ((gain >= -tolerance) | ~extrapolated)
     accept = running & finite & (better | first | retreating)
 
     misses = jnp.where(accept, 0, state.misses + 1)
@@ -207,7 +211,7 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     reach = jnp.where(accept, 1, 0.3) / jnp.maximum(jnp.abs(ravel_pytree(logs)[0]).max(), 1)
     reach = jnp.where(memory.filled.any(), reach, 0)
 
-    calm = (jnp.abs(gain) < control.tolerance + found.rounding) & (promise < control.tolerance)
+    calm = (jnp.abs(gain) < tolerance + found.rounding) & (promise < tolerance)
     calm &= (found.update.growth < 0.02) & ~warming & ~retreating & (pace > 0.1)
     calm = jnp.where(accept, jnp.where(calm, state.calm + 1, 0), state.calm)
     iterations = state.iterations + running

@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -79,6 +80,7 @@ class Filter(Method):
             mean, variance = parameters.latent
             origin = Origin(mean, as_matrix(jnp.repeat(variance, model.dim)))
             log_prior = -0.5 * (mean.size + SPREAD_PRIOR_WEIGHT) * jnp.log(_spread(mean))
+            log_prior -= 0.5 * mean.size * math.log(2 * math.pi * math.e)
         sigma = model.step_covariance(parameters.walk)
         smoothed, evidence = self.run(
             Observation.of(model, predictor, parameters.log_dispersion),

@@ -55,13 +55,17 @@ class PlusNormal(Moments):
 
     def __init__(self, latent: Moments, mean: Any, variance: Any) -> None:
         self._latent, self._mean, self._variance = latent, mean, variance
-        self.mean = latent.mean + mean
+        self.mean = small.kept(latent.mean + mean)
+        self._log_mean_exp = small.kept(self._log_mgf(1))
 
     @property
     def variance(self) -> Any:
         return self._latent.variance + self._variance
 
     def log_mgf(self, t: int) -> Any:
+        return self._log_mean_exp if t == 1 else self._log_mgf(t)
+
+    def _log_mgf(self, t: int) -> Any:
         return self._latent.log_mgf(t) + (t * self._mean + 0.5 * t * t * self._variance)
 
 
@@ -69,13 +73,14 @@ class MinusSquaredNorm(Moments):
     """−‖δ‖² for δ ~ N(m, S), in closed form."""
 
     def __init__(self, mean: small.Vector, cov: small.Matrix) -> None:
+        mean, cov = small.kept(mean), small.mirror(small.kept(small.lower(cov)))
         self._gap, self._cov = mean, cov
-        self.mean = -small.dot(mean, mean) - small.total(cov[a][a] for a in range(len(mean)))
+        squares = small.dot(mean, mean) + small.total(cov[a][a] for a in range(len(mean)))
         inflated = small.symmetric(
             len(mean), lambda a, b: 2 * cov[a][b] + 1 if a == b else 2 * cov[a][b]
         )
         form, determinant = small.eliminate(inflated, mean)
-        self._log_mean_exp = -form - 0.5 * jnp.log(determinant)
+        self.mean, self._log_mean_exp = small.kept((-squares, -form - 0.5 * jnp.log(determinant)))
 
     @property
     def variance(self) -> Any:

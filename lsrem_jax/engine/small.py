@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -20,6 +21,14 @@ Matrix = list[list[Any]]
 def total(terms: Iterable[Any]) -> Any:
     """Like `sum`, without tracing an addition of zero."""
     return functools.reduce(operator.add, terms)
+
+
+def kept(tree: Any) -> Any:
+    """Have these arrays, and their derivatives, computed once and stored.
+
+    On a CPU every output gets its own loop, and XLA would repeat all cheap work in each.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 def symmetric(size: int, entry: Callable[[int, int], Any]) -> Matrix:

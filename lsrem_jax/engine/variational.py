@@ -223,7 +223,7 @@ def _site_rate(factored: chains.Chains, variances: small.Vector, weight: Array) 
     variance = _mean_variance(factored.cov)
     cov = small.mirror(factored.cov)
     felt = small.trace_of_product(cov, cov) / (1 + 2 * variance) ** 2 * _memory(variance, variances)
-    return 1 / (1 + 2 * (jnp.maximum(weight, 0) * felt).max(0))
+    return 1 / (1 + (jnp.maximum(weight, 0) * felt).max(0))
 
 
 def _steps(model: Model, pulls: small.Vector, resistance: small.Vector) -> Steps:

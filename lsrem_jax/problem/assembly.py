@@ -104,11 +104,13 @@ class Problem:
     def control(self, responses: Responses) -> Any:
         """The tolerance is per observed non-zero cell, so it means the same at any size."""
         options = self.options
-        tolerance = (
-            options.tolerance * max(len(responses.value), 100) * (1 if options.dim else 1e-6)
+        each = np.float64(options.tolerance * (1 if options.dim else 1e-6))
+        values: Any = (
+            each * max(len(responses.value), 100),
+            np.int32(options.max_iterations),
+            np.int32(_WARM_UP if options.dim else 0),
+            each / 10,
         )
-        warm_up = _WARM_UP if options.dim else 0
-        values: Any = np.float64(tolerance), np.int32(options.max_iterations), np.int32(warm_up)
         return Control(*values)
 
     def from_start(self, seed: int | None) -> "Problem":
@@ -133,46 +135,64 @@ class Problem:
     def pilot(self) -> "Problem | None":
         """The variational fit that must come first, if there is one.
 
-        A dyad effect can cancel any lasting change of the map. Only the priors tell the two apart,
-        and a filter's linearisation error outweighs them: the map swells without end. So a filter
-        takes its dyad effects, and its start, from the variational fit.
+        A filter finds modes, which lie a little outside the posterior means. Effects per node or
+        per dyad can follow a map that swells, so the two would chase each other without end. A
+        filter therefore takes those effects, and its start, from the variational fit.
         """
-        if not (self.method.joint and self._dyad_place() is not None):
+        if not (self.method.joint and self._followers()):
             return None
         walk = Spherical() if self.options.walk.coupled else self.options.walk
         return replace(self, options=replace(self.options, method=Variational(), walk=walk))
 
     def task_after(self, pilot: Outcome) -> Task:
-        """The filter's input, with the pilot's dyad effects as an offset."""
-        (model, parameters, control), place = self.task(), self._dyad_place()
-        assert place is not None
-        effects, model_terms = list(pilot.parameters.effects), list(model.terms)
-        del model_terms[place]
-        offsets = (*model.cells.offsets, held(effects.pop(place), self.options.family.link)[None])
+        """The filter's input, with the pilot's effects per node and per dyad as offsets."""
+        (model, parameters, control), places = self.task(), self._followers()
+        effects = pilot.parameters.effects
+        offsets = (self._held_offset(place, effects[place]) for place in places)
+        free = [place for place in range(len(effects)) if place not in places]
         model = replace(
-            model, terms=tuple(model_terms), cells=replace(model.cells, offsets=offsets)
+            model,
+            terms=tuple(model.terms[place] for place in free),
+            cells=replace(model.cells, offsets=(*model.cells.offsets, sum(offsets))),
         )
         walk = pilot.parameters.walk
         if model.walk.coupled:
-            walk = model.walk.start(len(self.network.nodes), model.dim, np.exp(walk.item()))
+            walk = model.walk.start(len(self.network.nodes), model.dim, np.exp(walk.mean()))
         latent = parameters.latent._replace(mean=pilot.mean[0])
-        values: Any = latent, tuple(effects), walk, pilot.parameters.log_dispersion
-        return Task(model, Parameters(*values), control._replace(warm_up=np.int32(0)))  # pyright: ignore[reportArgumentType]
+        kept = tuple(effects[place] for place in free)
+        values: Any = latent, kept, walk, pilot.parameters.log_dispersion
+        return Task(model, Parameters(*values), control._replace(warm_up=0 * control.warm_up))
 
     def joined(self, pilot: Outcome, outcome: Outcome) -> Outcome:
-        """The outcome of `task_after`, with the dyad effects back in their place."""
-        effects, place = list(outcome.parameters.effects), self._dyad_place()
-        assert place is not None
-        effects.insert(place, pilot.parameters.effects[place])
+        """The outcome of `task_after`, with the pilot's effects back in their places."""
+        effects = list(outcome.parameters.effects)
+        for place in self._followers():
+            effects.insert(place, pilot.parameters.effects[place])
         status = outcome.status if pilot.status == Status.CONVERGED else pilot.status
         parameters = outcome.parameters._replace(effects=tuple(effects))
         return outcome._replace(parameters=parameters, status=status)
 
-    def _dyad_place(self) -> int | None:
-        blocks = enumerate(self.design.blocks)
-        return next(
-            (i for i, block in blocks if block.index is None and block.columns is None), None
-        )
+    def _followers(self) -> list[int]:
+        """The places of the random effects that differ between dyads."""
+        return [
+            place
+            for place, block in enumerate(self.design.blocks)
+            if block.kind == "random" and (block.index is None or max(block.index.shape[1:]) > 1)
+        ]
+
+    def _held_offset(self, place: int, effect: Effect) -> np.ndarray:
+        """What gives the same mean rates as these uncertain levels."""
+        block = self.design.blocks[place]
+
+        def over_cells(levels: Any, power: int) -> np.ndarray:
+            if block.index is None:
+                return levels[None]
+            share = levels[block.index]
+            share = share + share.swapaxes(1, 2) if block.both_ends else share
+            return share if block.factor is None else share * block.factor**power
+
+        half = 0.5 * (self.options.family.link == "log")
+        return over_cells(effect.mean, 1) + half * over_cells(variance_of(effect), 2)
 
     def bytes_needed(self) -> float:
         return _bytes_needed(self.network, self.options, self.design.blocks)

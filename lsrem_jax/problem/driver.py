@@ -10,11 +10,13 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lsrem_jax.engine import em
+from lsrem_jax.engine import em, small
 from lsrem_jax.problem.assembly import Outcome, Problem, Task
 
 #: Progress is drawn, and Ctrl-C is heard, about this often.
 _SECONDS_PER_CALL = 0.5
+#: From this many cells on, a fit runs for longer than it compiles.
+_HEAVY_CELLS = 500_000
 
 
 @contextlib.contextmanager
@@ -46,16 +48,31 @@ def cast(tree: Any, dtype: str) -> Any:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile the loop a third sooner, in releases that still have them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def compiler_options(heavy: bool = False) -> dict[str, Any]:
+    """Settings of XLA's CPU compiler: for the quickest start or, if `heavy`, the quickest run."""
     if jax.default_backend() != "cpu":
         return {}
+    # Older releases drop `small.kept` before it can take effect.
+    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    if heavy:
+        wanted |= {"xla_cpu_prefer_vector_width": 512}
+    else:
+        wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+    return {name: value for name, value in wanted.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    """XLA's settings come and go between releases."""
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+        jax.jit(small.kept, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
+
+
+def is_heavy(task: Task) -> bool:
+    intervals, nodes = task.model.cells.shape
+    return intervals * nodes**2 > _HEAVY_CELLS
 
 
 def iterate(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Array]:
@@ -64,8 +81,8 @@ def iterate(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Arra
 
 
 @functools.cache
-def compiled(function: Callable, donate: int | None = None) -> Callable:
-    return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options())
+def compiled(function: Callable, donate: int | None = None, heavy: bool = False) -> Callable:
+    return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(heavy))
 
 
 def first_state(task: Task) -> em.State:
@@ -95,10 +112,11 @@ def solve(
     with engine_context(dtype):
         state, history = resume or (first_state(task), [])
         placed, state = jax.device_put((task, state))
+        program = compiled(iterate, 1, is_heavy(task))
         count = em.CHUNK if np.prod(task.model.cells.shape) < 2000 else 1
         while int(state.status) == em.Status.RUNNING:
             began = time.perf_counter()
-            state, objectives = compiled(iterate, 1)(placed, state, np.int32(count))
+            state, objectives = program(placed, state, np.int32(count))
             history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
             pace = (time.perf_counter() - began) / count
             count = int(np.clip(_SECONDS_PER_CALL / pace, 1, em.CHUNK))

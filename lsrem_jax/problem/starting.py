@@ -37,7 +37,8 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
 
     positions = np.zeros((nodes, 0))
     if dim:
-        positions = _embed(_affinity(total, exposure, family.link, value), dim, unit)
+        affinity = _affinity(total, exposure, family.link, value)
+        positions = _embed(affinity, dim, unit)
         if distance.rotation_invariant and not distance.shift_invariant:
             positions *= 2
         if seed is not None:
