@@ -1,8 +1,6 @@
 """`fit_batch`: many networks, in chunks that can be saved, resumed and sent to other machines."""
 
 import dataclasses
-import hashlib
-import json
 import os
 import threading
 import warnings
@@ -14,16 +12,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsrem_jax import __version__
 from lsrem_jax.data.memory import available_memory
 from lsrem_jax.data.network import Network
+from lsrem_jax.engine.em import Status
+from lsrem_jax.engine.model import Parameters
 from lsrem_jax.errors import ConvergenceWarning, InputError
+from lsrem_jax.fitting import checkpoints
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.problem.driver import engine_context
 from lsrem_jax.problem.lanes import solve_problems
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
-from lsrem_jax.results import archive, storage
 from lsrem_jax.results.fit import Fit, Unfitted
 
 Chunk = list[Problem]
@@ -114,8 +113,8 @@ def _thread_count(members: int, bytes_each: float) -> int:
 def _solve_chunks(
     chunks: list[Chunk], checkpoint: Any, client: Any, threads: int, report: Callable[[int], None]
 ) -> list[list[Outcome]]:
-    paths = [] if checkpoint is None else [_path(Path(checkpoint), chunk) for chunk in chunks]
-    solved = {i: found for i, path in enumerate(paths) if (found := _read(path)) is not None}
+    paths = [] if checkpoint is None else [checkpoints.path_of(Path(checkpoint), c) for c in chunks]
+    solved = {i: found for i, path in enumerate(paths) if (found := checkpoints.read(path))}
     done = [None] * sum(map(len, solved.values()))
 
     def tick(count: int = 1) -> None:
@@ -129,15 +128,29 @@ def _solve_chunks(
     for i, outcomes in results:
         solved[i] = outcomes
         if paths:
-            _write(paths[i], outcomes)
+            checkpoints.write(paths[i], outcomes)
     return [solved[i] for i in range(len(chunks))]
+
+
+def _solve(chunk: Chunk, on_finish: Callable[[], Any]) -> list[Outcome]:
+    """Starting values are found outside the engine, where a failure is an exception."""
+    try:
+        return solve_problems(chunk, on_finish)
+    except np.linalg.LinAlgError:
+        if len(chunk) > 1:
+            half = len(chunk) // 2
+            return _solve(chunk[:half], on_finish) + _solve(chunk[half:], on_finish)
+    on_finish()
+    nothing: Any = np.zeros(0)
+    parameters = Parameters(None, (), nothing, nothing)
+    return [Outcome(parameters, nothing, nothing, np.array([-np.inf]), Status.NOT_FINITE)]
 
 
 def _locally(
     chunks: dict[int, Chunk], threads: int, tick: Callable
 ) -> Iterator[tuple[int, list[Outcome]]]:
     if threads == 1:
-        yield from ((i, solve_problems(chunk, tick)) for i, chunk in chunks.items())
+        yield from ((i, _solve(chunk, tick)) for i, chunk in chunks.items())
         return
     abandoned = threading.Event()
 
@@ -148,7 +161,7 @@ def _locally(
 
     # The limit on BLAS threads is global: held here, it outlasts the workers' own.
     with engine_context(), ThreadPoolExecutor(threads) as pool:
-        futures = {pool.submit(solve_problems, chunk, on_finish): i for i, chunk in chunks.items()}
+        futures = {pool.submit(_solve, chunk, on_finish): i for i, chunk in chunks.items()}
         try:
             yield from ((futures[future], future.result()) for future in as_completed(futures))
         finally:
@@ -181,44 +194,4 @@ class _Parcel:
         self.chunk = chunk
 
     def __call__(self) -> list[Outcome]:
-        return solve_problems(self.chunk, lambda: None)
-
-
-def _path(folder: Path, chunk: Chunk) -> Path:
-    """Named by a digest of data and options, so that a changed batch never meets stale results."""
-    digest = hashlib.sha256(__version__.encode())
-    for problem in chunk:
-        header, arrays = storage.problem_to_arrays(problem)
-        digest.update(json.dumps(header, sort_keys=True).encode())
-        for name in sorted(arrays):
-            digest.update(f"{name}{np.shape(arrays[name])}".encode())
-            digest.update(np.ascontiguousarray(arrays[name]).tobytes())
-        # A file does not hold the numbers inside a user's own family or walk.
-        for leaf in jax.tree.leaves((problem.options.family, problem.options.walk)):
-            digest.update(np.asarray(leaf).tobytes())
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot use {folder} for checkpoints: {error.strerror}.") from error
-    return folder / f"chunk-{digest.hexdigest()[:24]}.npz"
-
-
-def _write(path: Path, outcomes: list[Outcome]) -> None:
-    headers, arrays = [], {}
-    for place, outcome in enumerate(outcomes):
-        header, own = storage.outcome_to_arrays(outcome)
-        headers.append(header)
-        arrays |= archive.prefixed(str(place), own)
-    archive.write(path, {"members": headers}, arrays)
-
-
-def _read(path: Path) -> list[Outcome] | None:
-    if not path.exists():
-        return None
-    try:
-        header, arrays = archive.read(path)
-        members = enumerate(header["members"])
-        return [storage.outcome_from_arrays(h, archive.under(str(i), arrays)) for i, h in members]
-    except (InputError, LookupError, TypeError):
-        warnings.warn(f"{path} is damaged, so that chunk is fitted again.", stacklevel=2)
-        return None
+        return _solve(self.chunk, lambda: None)

@@ -46,7 +46,7 @@ def select(
         dict(zip(varied, values, strict=True)) for values in itertools.product(*varied.values())
     ]
     _check([options | choice for choice in choices], network)
-    fold = _deal(network, whole_number("folds", folds, 2), seed)
+    fold = _deal(network, whole_number("folds", folds, 2), whole_number("seed", seed, 0))
     # The full network gets a mask too, so that it shares the folds' compiled program.
     networks = [network.with_observed(fold != number) for number in range(folds + 1)]
 

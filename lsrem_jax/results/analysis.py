@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from lsrem_jax.data.labels import Label, find_labels
 from lsrem_jax.data.memory import require_memory
+from lsrem_jax.engine.walks import Fixed
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import driver
 from lsrem_jax.problem.assembly import Outcome, Problem
@@ -24,11 +25,23 @@ _NO_FREEDOM = 0.05
 
 
 class Analysis:
-    """`outcome` is in the engine's coordinates; `rotation` leads to those that are reported."""
+    """`outcome` is in the engine's coordinates; `rotation` leads to those that are reported.
 
-    def __init__(self, problem: Problem, outcome: Outcome, rotation: np.ndarray | None) -> None:
+    A loaded or updated fit is given its `rotation` and `step_cov`; a new one works them out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        outcome: Outcome,
+        rotation: np.ndarray | None = None,
+        step_cov: np.ndarray | None = None,
+    ) -> None:
         self.problem, self.outcome, self.distance = problem, outcome, problem.options.distance
-        self._rotation = rotation
+        self._rotation, self._step_cov = rotation, step_cov
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Analysis, (self.problem, self.outcome, self._rotation, self._step_cov)
 
     @cached_property
     def rotation(self) -> np.ndarray:
@@ -43,6 +56,8 @@ class Analysis:
     @cached_property
     def step_cov(self) -> np.ndarray:
         """Σ, or its diagonal unless the walk is coupled."""
+        if self._step_cov is not None:
+            return self._step_cov
         _, nodes, dim = self.outcome.mean.shape
         if dim == 0:
             return np.zeros(0)
@@ -108,7 +123,9 @@ class Analysis:
 
     @cached_property
     def freedom(self) -> float:
-        return self.uncertainty.latent_freedom + sum(self.term_freedom)
+        """Of the positions given the effects, plus that of the effects given the positions."""
+        overlap = self.uncertainty.effects.overlap() if np.isfinite(self.priors).any() else 0
+        return self.uncertainty.latent_freedom + sum(self.term_freedom) - overlap
 
     @cached_property
     def term_freedom(self) -> list[float]:
@@ -127,7 +144,7 @@ class Analysis:
         """The estimated variances that buy next to no freedom: EM was taking them to zero."""
         terms = zip(self.surface.parts, self.term_freedom, strict=True)
         freedom = {part.block.name: value for part, value in terms}
-        if self.step_cov.any() and self.outcome.parameters.walk.size:
+        if self.step_cov.any() and not isinstance(self.problem.options.walk, Fixed):
             step = np.diag(self.step_cov) if self.step_cov.ndim == 2 else self.step_cov
             information = np.einsum("kgaa->ga", self.uncertainty.information).ravel()
             # A walk strays from its own mean by a sixth of its whole variance.

@@ -10,12 +10,18 @@ from scipy import special
 from lsrem_jax.data.cells import Cells
 from lsrem_jax.data.network import Network
 from lsrem_jax.errors import InputError
+from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.surface import Surface, Tile
 
 
-def residuals(surface: Surface, kind: str, start: int, stop: int | None, seed: int) -> np.ndarray:
+def generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, 0))
+
+
+def residuals(
+    surface: Surface, kind: str, start: int, stop: int | None, rng: np.random.Generator
+) -> np.ndarray:
     family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
-    rng = np.random.default_rng(seed)
 
     def studentised(tile: Tile) -> np.ndarray:
         cells = tile.cells
@@ -47,7 +53,7 @@ def residuals(surface: Surface, kind: str, start: int, stop: int | None, seed: i
         "deviance": deviance,
         "quantile": quantile,
     }
-    if kind not in kinds:
+    if not isinstance(kind, str) or kind not in kinds:
         raise InputError(f"Unknown residual {kind!r}. Choose studentised, deviance or quantile.")
     return surface.gather(
         lambda tile: np.where(tile.observed, kinds[kind](tile), np.nan), start, stop, np.nan
@@ -56,8 +62,12 @@ def residuals(surface: Surface, kind: str, start: int, stop: int | None, seed: i
 
 def log_densities(surface: Surface, network: Network) -> np.ndarray:
     """Of `network`'s values, under the fitted rates."""
-    if network.shape != surface.network.shape or network.nodes != surface.network.nodes:
-        raise InputError("The network to score must have the nodes and intervals of the fit.")
+    if not isinstance(network, Network):
+        raise InputError(f"log_densities takes a Network, not {type(network).__name__}.")
+    if any(
+        getattr(network, x) != getattr(surface.network, x) for x in ("shape", "nodes", "directed")
+    ):
+        raise InputError("The network to score must have the fit's nodes, intervals and direction.")
     family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
     if family.support == "nonnegative":
         dispersion = 1.0
@@ -88,8 +98,8 @@ def with_cells(network: Network, cells: Cells) -> Network:
     return replace(network, cells=cells, _log=None, notes=())
 
 
-def check(surface: Surface, draws: int, seed: int) -> pd.DataFrame:
-    rng, responses = np.random.default_rng(seed), surface.responses
+def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+    responses = surface.responses
 
     def statistics(interval: Any, sender: Any, receiver: Any) -> dict[str, float]:
         intervals, nodes, _ = surface.network.shape

@@ -15,6 +15,7 @@ from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import diagnostics, geometry, storage, summary, tables, updating
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.diagnostics import generator
 from lsrem_jax.results.forecast import Forecast, forecast_steps
 from lsrem_jax.results.intervals import critical_value, rate_bounds
 
@@ -40,13 +41,13 @@ class Fit:
         self._analysis = analysis
 
     @staticmethod
-    def _of(problem: Problem, outcome: Outcome, rotation: np.ndarray | None = None) -> "Fit":
+    def _of(problem: Problem, outcome: Outcome) -> "Fit":
         if not np.isfinite(outcome.history[-1]):
             raise InputError(
                 "The likelihood is not finite even at the starting values. Check the offsets and "
                 "any distance function of your own, and use a guarded filter, in float64."
             )
-        return Fit(Analysis(problem, outcome, rotation))
+        return Fit(Analysis(problem, outcome))
 
     @property
     def network(self) -> Network:
@@ -92,7 +93,7 @@ class Fit:
 
     def draws(self, count: int = 100, seed: int = 0) -> np.ndarray:
         """(count, n, p, d) posterior draws of whole paths, each aligned to `positions`."""
-        return self._analysis.draws(whole_number("count", count, 1), np.random.default_rng(seed))
+        return self._analysis.draws(whole_number("count", count, 1), generator(seed))
 
     def aligned(self, target: "Fit | np.ndarray", *, per_interval: bool = False) -> np.ndarray:
         """`positions` after Procrustes alignment to another fit, matched by label, or an array."""
@@ -183,16 +184,18 @@ class Fit:
         self, kind: str = "studentised", start: int = 0, stop: int | None = None, seed: int = 0
     ) -> np.ndarray:
         """Of kind "studentised", "deviance" or "quantile"; NaN in cells not observed."""
-        return diagnostics.residuals(self._analysis.calibrated_surface, kind, start, stop, seed)
+        return diagnostics.residuals(
+            self._analysis.calibrated_surface, kind, start, stop, generator(seed)
+        )
 
     def simulate(self, seed: int = 0) -> Network:
         """New values for the observed cells, drawn at the fitted rates."""
-        return diagnostics.simulate(self._analysis.calibrated_surface, np.random.default_rng(seed))
+        return diagnostics.simulate(self._analysis.calibrated_surface, generator(seed))
 
     def check(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
         """Zeros, degrees and reciprocity of the data, beside those of simulated networks."""
         draws = whole_number("draws", draws, 1)
-        return diagnostics.check(self._analysis.calibrated_surface, draws, seed)
+        return diagnostics.check(self._analysis.calibrated_surface, draws, generator(seed))
 
     def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
         """The next intervals. Covariates and exposures keep their last values unless given."""
@@ -206,7 +209,8 @@ class Fit:
         """A fit that also covers later intervals. Earlier positions and all effects stay put."""
         analysis = self._analysis
         known = analysis.problem, analysis.outcome, analysis.step_cov
-        result = Fit._of(*updating.updated(*known, new_intervals, covariates), analysis.rotation)
+        longer = updating.updated(*known, new_intervals, covariates)
+        result = Fit(Analysis(*longer, analysis.rotation, analysis.step_cov))
         if self.converged and not result.converged:
             warnings.warn(
                 "The update did not converge. Fit anew.", ConvergenceWarning, stacklevel=2
@@ -245,11 +249,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, with the network in it, that `load` opens."""
-        storage.save(path, self._analysis.problem, self._analysis.outcome, self._analysis.rotation)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        analysis = self._analysis
-        return Fit._of, (analysis.problem, analysis.outcome, analysis.rotation)
+        storage.save(path, self._analysis)
 
     def __repr__(self) -> str:
         options = self._analysis.problem.options
@@ -275,9 +275,6 @@ class Unfitted(Fit):
     def _analysis(self) -> NoReturn:  # pyright: ignore[reportIncompatibleVariableOverride]
         raise InputError(f"This network could not be fitted. {self._message}")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Unfitted, (self._network, self._message)
-
     def __repr__(self) -> str:
         return f"Fit(refused: {self._message})"
 
@@ -285,5 +282,5 @@ class Unfitted(Fit):
 
 
 def load(path: str | os.PathLike, **own: Any) -> Fit:
-    """Open a saved fit. If it used a `distance`, `family` or `walk` of yours, pass that again."""
-    return Fit._of(*storage.load(path, own))
+    """Open a saved fit. Pass again any `distance`, `family`, `walk` or `method` of your own."""
+    return Fit(storage.load(path, own))

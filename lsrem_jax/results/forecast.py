@@ -97,13 +97,16 @@ def forecast_steps(
 ) -> list[tuple[Surface, Surface]]:
     """For each step, the surface with the method's last covariance, and that with `wide_cov`.
 
-    History statistics beyond the first step see the expected counts of the steps before.
+    History statistics beyond the first step see the expected counts of the steps before. In
+    continuous time they keep their value through a step: left to decay, with no new events to
+    feed them, they would make the forecast too low.
     """
     known, nodes, _ = problem.network.shape
     require_memory(
         24.0 * steps * nodes**2, f"a forecast of {steps:,} intervals", "Take fewer steps"
     )
     network, result = problem.network.extended(steps), []
+    network = diagnostics.with_cells(network, network.cells)
     future = network[known:]
     if exposure is not None:
         future = replace(future, exposures=()).with_exposure(exposure)

@@ -38,7 +38,10 @@ def align(positions: np.ndarray, target: np.ndarray, *, per_interval: bool = Fal
     array([[[ 1.,  0.],
             [-1.,  0.]]])
     """
-    positions, target = np.asarray(positions, float), np.asarray(target, float)
+    try:
+        positions, target = np.asarray(positions, float), np.asarray(target, float)
+    except (TypeError, ValueError):
+        raise InputError("Only (n, p, d) arrays of numbers can be aligned.") from None
     if positions.shape != target.shape or positions.ndim != 3:
         raise InputError(f"Cannot align positions of shape {positions.shape} to {target.shape}.")
     if not np.isfinite(positions + target).all():

@@ -14,6 +14,7 @@ from lsrem_jax.effects.blocks import Block
 from lsrem_jax.engine import cellwise
 from lsrem_jax.engine.cellwise import Described, Ends
 from lsrem_jax.engine.model import Effect
+from lsrem_jax.errors import InputError
 from lsrem_jax.problem import driver
 from lsrem_jax.problem.assembly import Problem, variance_of
 from lsrem_jax.problem.responses import Responses
@@ -137,7 +138,7 @@ class Surface:
 
     def tiles(self, start: int = 0, stop: int | None = None) -> Iterator[Tile]:
         intervals, nodes, _ = self.network.shape
-        start, stop, _ = slice(start, stop).indices(intervals)
+        start, stop = _run(start, stop, intervals)
         span = max(_CELLS_PER_TILE // nodes**2, 1)
         rows = -(-nodes // -(-(nodes**2) // _CELLS_PER_TILE))
         for first in range(start, stop, span):
@@ -151,8 +152,8 @@ class Surface:
     ) -> np.ndarray:
         """`value(tile)` for these intervals as one array; cells that are not exposed get `fill`."""
         intervals, nodes, _ = self.network.shape
-        start, stop, _ = slice(start, stop).indices(intervals)
-        shape = (max(stop - start, 0), nodes, nodes)
+        start, stop = _run(start, stop, intervals)
+        shape = (stop - start, nodes, nodes)
         remedy = "Ask for fewer intervals at once, with start and stop"
         require_memory(8 * float(np.prod(shape, dtype=float)), f"an array of {shape} cells", remedy)
         result = np.empty(shape)
@@ -219,6 +220,19 @@ class Surface:
 def node_blocks(cov: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Each node's own (d, d) covariance, given the shape of the means."""
     return cov if cov.ndim == 4 else np.einsum("kiaib->kiab", cov.reshape(*shape, *shape[1:]))
+
+
+def _run(start: int, stop: int | None, intervals: int) -> tuple[int, int]:
+    """The bounds of a slice of the intervals that is not empty."""
+    try:
+        first, last, _ = slice(start, stop).indices(intervals)
+    except TypeError:
+        raise InputError(
+            f"start and stop count intervals from 0, and cannot be {start!r} and {stop!r}."
+        ) from None
+    if first >= last:
+        raise InputError(f"start={start} and stop={stop} hold none of the {intervals} intervals.")
+    return first, last
 
 
 def _mirrored(part: Part) -> Part:

@@ -10,17 +10,17 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from lsrem_jax.engine import cellwise
 from lsrem_jax.problem import driver
+from lsrem_jax.results.information import EffectsInformation
 from lsrem_jax.results.linear import LinearWalk
-from lsrem_jax.results.surface import Part, Surface, Where, pick
+from lsrem_jax.results.surface import Part, Surface, Where
 from lsrem_jax.results.totals import Totals
 
 #: Nodes are treated jointly while n (pd)² stays below this. Beyond, their dependence is O(1/p).
 JOINT_LIMIT = 6_000_000
-_DENSE_COEFFICIENTS = 2500
 _MAX_STEPS = 2000
 
 
@@ -84,6 +84,10 @@ class Uncertainty:
         return float(np.vdot(self.information, self.position_cov))
 
     @functools.cached_property
+    def effects(self) -> EffectsInformation:
+        return EffectsInformation(self.surface, self.totals, self.priors)
+
+    @functools.cached_property
     def reported(self) -> dict[str, slice]:
         """Where each fixed or smooth block lies in `coefficient_cov`."""
         places, start = {}, 0
@@ -129,26 +133,13 @@ class Uncertainty:
     @functools.cached_property
     def _responses(self) -> tuple[np.ndarray, list[Callable], np.ndarray]:
         """The columns of the inverse information that belong to the reported coefficients."""
-        surface, (_, _, _, where, weight) = self.surface, self.totals
-        designs, levels = zip(*(_design(part, where) for part in surface.parts), strict=True)
-        sizes = [design.shape[1] for design in designs]
-        design = sparse.hstack(designs, format="csr")
-        weighted = sparse.csr_array(design.T * weight)
-        hessian = weighted @ design + sparse.diags_array(
-            np.repeat(1 / np.array(self.priors), sizes)
-        )
-        if surface.timing is not None:
-            rest = sum(sizes[:-1])
-            hessian += sparse.block_diag([sparse.csr_array((rest, rest)), surface.timing[1]])
+        surface, weight, sizes = self.surface, self.totals.weight, self.effects.sizes
         rows = np.repeat(np.arange(len(weight)), self.columns.shape[1])
         jacobian = sparse.csr_array(
             (self.slope.ravel(), (rows, self.columns.ravel())), (len(weight), surface.mean.size)
         )
         wanted = np.flatnonzero(np.repeat([p.block.kind != "random" for p in surface.parts], sizes))
-        dyads = np.repeat([part.is_dyad for part in surface.parts], sizes)
-        effects, positions = self._solve(
-            sparse.csr_array(hessian), weighted @ jacobian, wanted, dyads
-        )
+        effects, positions = self._solve(self.effects.weighted @ jacobian, wanted)
 
         def response(part: Part, rows: np.ndarray, level: np.ndarray) -> Callable:
             def along(direction: np.ndarray) -> np.ndarray:
@@ -158,7 +149,8 @@ class Uncertainty:
 
             return along
 
-        pieces = zip(surface.parts, np.split(effects, np.cumsum(sizes)[:-1]), levels, strict=True)
+        by_part = np.split(effects, np.cumsum(sizes)[:-1])
+        pieces = zip(surface.parts, by_part, self.effects.levels, strict=True)
         cov = 0.5 * (effects[wanted] + effects[wanted].T)
         return (
             cov,
@@ -166,26 +158,20 @@ class Uncertainty:
             positions.reshape(*surface.mean.shape, len(wanted)),
         )
 
-    def _solve(
-        self,
-        hessian: sparse.csr_array,
-        cross: sparse.csr_array,
-        wanted: np.ndarray,
-        dyads: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, cross: sparse.csr_array, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Conjugate gradients for all columns at once, preconditioned by the two diagonal blocks.
 
         The walk's precision times the search direction is carried along instead of computed, so
         Σ⁻¹ is never needed and a static walk is no special case. SciPy's solver cannot do that.
         """
-        count, solve_effects = len(dyads), _preconditioner(hessian, dyads)
-        residual = np.zeros((count + cross.shape[1], len(wanted)))  # pyright: ignore[reportOptionalSubscript]
+        count, hessian = sum(self.effects.sizes), self.effects.matrix
+        residual = np.zeros((count + self.surface.mean.size, len(wanted)))
         residual[wanted, np.arange(len(wanted))] = 1
         solution, direction, carried = (np.zeros_like(residual) for _ in range(3))
         previous, shape = np.inf, (*self.information.shape[:3], len(wanted))
         for _ in range(_MAX_STEPS):
             moves = self.walk.solve(residual[count:].reshape(shape)).reshape(-1, len(wanted))
-            better = np.concatenate([solve_effects(residual[:count]), moves])
+            better = np.concatenate([self.effects.solve(residual[:count]), moves])
             size = np.sum(residual * better, 0)
             active = size > 1e-9 * solution[wanted, np.arange(len(wanted))]
             if not active.any():
@@ -208,43 +194,3 @@ class Uncertainty:
         else:
             warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=2)
         return solution[:count], solution[count:]
-
-
-def _design(part: Part, where: Where) -> tuple[sparse.csr_array, np.ndarray]:
-    """A part's design for the sampled cells, and which of its coefficients the columns are."""
-    block, count = part.block, len(where[0])
-    factor = np.broadcast_to(1.0 if block.factor is None else pick(block.factor, where), count)
-    levels = np.arange(0 if part.is_dyad else part.mean.size)
-    if block.columns is not None:
-        return sparse.csr_array((pick(block.columns, where) * factor).T), levels
-    if block.index is None:
-        levels, column = np.unique(
-            where[1].astype(np.int64) * len(part.mean) + where[2], return_inverse=True
-        )
-        columns = [column]
-    else:
-        ends = (where, (where[0], where[2], where[1]))[: 1 + block.both_ends]
-        columns = [np.broadcast_to(pick(block.index, end), count) for end in ends]
-    entries = (
-        np.tile(factor, len(columns)),
-        (np.tile(np.arange(count), len(columns)), np.concatenate(columns)),
-    )
-    return sparse.csr_array(entries, (count, len(levels))), levels
-
-
-def _preconditioner(hessian: sparse.csr_array, dyads: np.ndarray) -> Callable:
-    """The exact inverse, with the dyads eliminated; or the diagonal's, if that is too large."""
-    diagonal, core = np.maximum(hessian.diagonal(), 1e-300)[:, None], ~dyads
-    if core.sum() > _DENSE_COEFFICIENTS:
-        return lambda right: right / diagonal
-    link = sparse.csr_array(hessian[core][:, dyads])
-    reduced = (hessian[core][:, core] - (link / diagonal[dyads].T) @ link.T).toarray()
-    factor = linalg.cho_factor(reduced + 1e-13 * np.diag(diagonal[core, 0]))
-
-    def solve(right: np.ndarray) -> np.ndarray:
-        result = right / diagonal
-        result[core] = linalg.cho_solve(factor, right[core] - link @ result[dyads])
-        result[dyads] -= link.T @ result[core] / diagonal[dyads]
-        return result
-
-    return solve

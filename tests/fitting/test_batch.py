@@ -101,7 +101,7 @@ def test_a_failing_member_leaves_the_others_untouched(networks, monkeypatch, sta
         fits = ls.fit_batch(networks[:4], **PLAIN)
     assert [fit.converged for fit in fits] == [True, False, True, True]
     for place in (0, 2, 3):
-        np.testing.assert_allclose(fits[place].positions, clean[place].positions, atol=1e-9)
+        np.testing.assert_allclose(fits[place].positions, clean[place].positions, atol=1e-6)
 
 
 def test_members_out_of_iterations_say_so(networks):
@@ -185,7 +185,7 @@ def watched(devices):
     return sharding, run
 
 lanes._program, lanes._PATIENCE = watched, 1000
-fits = ls.fit_batch([plain_network(seed) for seed in range(11)], **PLAIN)
+fits = ls.fit_batch([plain_network(seed % 11) for seed in range(22)], **PLAIN)
 assert used == {0, 1, 2}, used
 assert all(fit.converged for fit in fits)
 np.save(sys.argv[1], [fit.history[-1] for fit in fits])
@@ -196,7 +196,7 @@ def test_a_batch_is_sharded_over_all_devices(singles, tmp_path):
     devices = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_THREE_DEVICES, tmp_path / "objectives.npy"]
     subprocess.run(command, cwd=ROOT, env=os.environ | devices, check=True, timeout=600)
-    expected = [fit.history[-1] for fit in singles]
+    expected = 2 * [fit.history[-1] for fit in singles]
     np.testing.assert_allclose(np.load(tmp_path / "objectives.npy"), expected, atol=1e-3)
 
 

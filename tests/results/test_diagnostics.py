@@ -1,0 +1,147 @@
+"""Residuals, simulation from a fit, and the summary."""
+
+import json
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+
+import lsrem_jax as ls
+from tests.results import dense, examples
+from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN, squared_gaps, symmetric
+
+UPPER = np.triu_indices(NODES, 1)
+SHAPE = (INTERVALS, NODES, NODES)
+
+
+def test_studentised_residuals_allow_for_leverage(plain, tmp_path):
+    arrays = dense.stored(plain, tmp_path)
+    points = dense.sample(arrays["position_mean"][3], dense.joint_cov(arrays)[3], 50_000)
+    y, rate = plain.network.counts[3][UPPER], plain.rates()[3][UPPER]
+    leverage = rate * squared_gaps(points).var(0)[UPPER]
+    expected = (y - rate) / np.sqrt(rate * (1 - leverage))
+    np.testing.assert_allclose(plain.residuals()[3][UPPER], expected, rtol=0.02)
+
+
+def test_deviance_residuals_equal_statsmodels(plain, rich):
+    families = sm.families.Poisson(), sm.families.NegativeBinomial(alpha=rich.dispersion)
+    for fit, family in zip((plain, rich), families, strict=True):
+        cells = dense.counted_cells(fit.network)
+        expected = family.resid_dev(fit.network.counts[cells], fit.rates()[cells])
+        np.testing.assert_allclose(fit.residuals("deviance")[cells], expected, atol=1e-5)
+
+
+def test_quantile_residuals_fall_within_the_step_of_their_count(plain):
+    y, law = plain.network.counts[:, *UPPER], stats.poisson(plain.rates()[:, *UPPER])
+    residuals = plain.residuals("quantile", seed=1)
+    share = (special.ndtr(residuals[:, *UPPER]) - law.cdf(y - 1)) / law.pmf(y)
+    assert share.min() >= 0 and share.max() <= 1
+    assert stats.kstest(share.ravel(), "uniform").pvalue > 0.01
+    np.testing.assert_array_equal(residuals, residuals.swapaxes(1, 2))
+    np.testing.assert_array_equal(residuals, plain.residuals("quantile", seed=1))
+
+
+@pytest.mark.parametrize("kind", ["studentised", "deviance", "quantile"])
+def test_residuals_are_missing_just_where_nothing_was_observed(rich, kind):
+    residuals = rich.residuals(kind)
+    np.testing.assert_array_equal(np.isfinite(residuals), rich.network.at_risk())
+    assert 0.7 < np.nanstd(residuals) < 1.2
+
+
+@pytest.mark.parametrize("kind", ["studentised", "deviance", "quantile"])
+def test_a_wild_count_has_a_finite_residual(kind):
+    counts = np.zeros(SHAPE)
+    counts[0, 0, 1] = counts[0, 1, 0] = 1e6
+    residuals = ls.fit(ls.Network.from_counts(counts), **FLAT).residuals(kind)[:, *UPPER]
+    assert np.isfinite(residuals).all() and residuals[0, 0] > 30 and residuals[1, 0] < -30
+
+
+def test_simulated_networks_have_the_fitted_mean_and_variance(rich):
+    networks = [rich.simulate(seed) for seed in range(200)]
+    seen, counts = rich.network.at_risk(), np.array([network.counts for network in networks])
+    rate = rich.rates()[seen]
+    scores = (counts[:, seen] - rate) / np.sqrt(rate + rich.dispersion * rate**2)
+    assert np.abs(scores.mean(0)).max() < 4.5 / np.sqrt(200)
+    assert scores.var() == pytest.approx(1, abs=0.03)
+    assert not counts[:, ~seen].any()
+    np.testing.assert_array_equal(networks[0].at_risk(), seen)
+
+
+def test_check_finds_reciprocity_that_the_model_lacks():
+    counts = symmetric(np.random.default_rng(0).poisson(0.7, SHAPE))
+    table = ls.fit(ls.Network.from_counts(counts, directed=True), **FLAT).check(200)
+    degrees = (counts > 0).sum(1) + (counts > 0).sum(2)
+    zeros, chance = (counts[:, *UPPER] == 0).mean(), np.exp(-counts[:, *UPPER].mean())
+    expected = [zeros, degrees.mean(), degrees.mean(0).std(), degrees.max(), 1]
+    np.testing.assert_allclose(table.observed, expected)
+    row = table.loc["share of zeros"]
+    bounds = np.array(stats.binom.interval(0.95, 240, chance)) / 240
+    np.testing.assert_allclose([row.simulated, row.lower, row.upper], [chance, *bounds], atol=0.015)
+    assert row.p_value > 0.05
+    returned = table.loc["share of ties returned"]
+    assert returned.simulated == pytest.approx(1 - chance, abs=0.02)
+    assert returned.p_value == pytest.approx(2 / 201)
+
+
+def test_bad_diagnostics_are_refused(plain):
+    with pytest.raises(ls.InputError, match="studentised, deviance or quantile"):
+        plain.residuals("pearson")
+    with pytest.raises(ls.InputError, match="draws"):
+        plain.check(0)
+
+
+def test_a_sound_fit_has_no_warnings(plain):
+    summary = plain.summary()
+    assert summary.warnings == () and "Warning" not in summary
+    assert "6 nodes, 8 intervals, undirected, 120 observed cells" in summary
+    assert f"cAIC {plain.caic:,.1f}" in summary and f"{plain.caic:,.1f}" in plain._repr_html_()
+    assert json.loads(json.dumps(summary.to_dict(), allow_nan=False))["converged"] is True
+
+
+def warnings_for(counts, **options):
+    network = ls.Network.from_counts(counts, nodes=["a", "b", "c", "d", "e", "<f>"])
+    return ls.fit(network, **PLAIN | options).summary()
+
+
+def test_the_summary_warns_of_overdispersion():
+    random = np.random.default_rng(0)
+    counts = symmetric(random.poisson(examples.plain_counts() * random.gamma(2, 1 / 2, SHAPE)))
+    (warning,) = warnings_for(counts).warnings
+    assert "overdispersed" in warning and "negbin" in warning
+
+
+def test_the_summary_names_nodes_with_too_little_data():
+    counts = examples.plain_counts()
+    counts[:, 5] = counts[:, :, 5] = 0
+    summary = warnings_for(counts)
+    (warning,) = summary.warnings
+    assert "too little data to place 1 node" in warning and "'<f>'" in warning
+    assert "<f>" not in summary._repr_html_() and "&lt;f&gt;" in summary._repr_html_()
+
+
+def test_the_summary_warns_of_parts_that_never_interact():
+    counts = examples.plain_counts()
+    counts[:, :2, 2:] = counts[:, 2:, :2] = 0
+    assert any("2 parts that never interact, with 4, 2" in x for x in warnings_for(counts).warnings)
+
+
+def test_the_summary_leads_with_a_failure_to_converge():
+    with pytest.warns(ls.ConvergenceWarning):
+        summary = warnings_for(examples.plain_counts(), max_iterations=3)
+    assert "NOT converged" in summary and "max_iterations" in summary.warnings[0]
+
+
+def test_the_variation_is_shared_out_among_the_parts(rich):
+    shares, dyads = rich.summary().variation, ~np.eye(NODES, dtype=bool)
+    level = {name: rich.random_effects(name).estimate.to_numpy() for name in rich.random_terms}
+    variances = {
+        "map": squared_gaps(rich.positions)[rich.network.at_risk()].var(),
+        "node effects": (level["sender"][:, None] + level["receiver"])[dyads].var(),
+        "dyad effects": level["dyad"].var(),
+        "interval levels": level["interval"].var(),
+    }
+    expected = np.array(list(variances.values()))
+    found = shares[list(variances)]
+    np.testing.assert_allclose(found / found.sum(), expected / expected.sum(), atol=0.02)
+    assert shares.sum() == pytest.approx(1)

@@ -1,0 +1,222 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import lsrem_jax as ls
+from tests.results import examples
+from tests.results.data import write_format1
+from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.lsrem"
+
+
+def answers(fit):
+    forecast = fit.forecast(2)
+    return [
+        *(fit.positions, fit.position_cov, fit.sigma, fit.history, fit.draws(2), fit.rates()),
+        *(*fit.rate_interval(), fit.residuals("quantile"), fit.simulate().counts, fit.check(3)),
+        *(fit.effects_table(), fit.positions_table(), fit.distance(*fit.nodes[:2])),
+        *(fit.random_effects(name) for name in fit.random_terms),
+        *(fit.curve(name) for name in fit.smooth_terms),
+        *(forecast.to_frame(), *forecast.count_interval()),
+        *(fit.summary().to_dict(), str(fit.summary()), repr(fit), fit.nodes, fit.network.notes),
+    ]
+
+
+def assert_same_answers(first, second):
+    for one, other in zip(answers(first), answers(second), strict=True):
+        if isinstance(one, pd.DataFrame):
+            pd.testing.assert_frame_equal(one, other, check_exact=True)
+        else:
+            np.testing.assert_equal(one, other)
+
+
+def reloaded(fit, path, **own):
+    fit.save(path)
+    return ls.load(path, **own)
+
+
+def rewrite(path, change):
+    """Let `change` alter the header and the arrays of a saved fit."""
+    with np.load(path) as file:
+        arrays = dict(file)
+    header = json.loads(arrays.pop("header.json"))
+    change(header, arrays)
+    with zipfile.ZipFile(path, "w") as bundle:
+        bundle.writestr("header.json", json.dumps(header))
+        for name, array in arrays.items():
+            np.save(buffer := io.BytesIO(), array)
+            bundle.writestr(f"{name}.npy", buffer.getvalue())
+
+
+@pytest.mark.parametrize("name", ["plain", "filtered", "flat", "rich", "rich_updated", "timed"])
+def test_a_loaded_fit_answers_all_that_the_original_did(name, request, path):
+    fit = request.getfixturevalue(name)
+    assert_same_answers(reloaded(reloaded(fit, path), path), fit)
+
+
+@pytest.mark.parametrize("name", ["plain", "filtered"])
+def test_a_loaded_fit_can_be_updated(name, request, longer, path):
+    fit, new = request.getfixturevalue(name), longer[INTERVALS:]
+    assert_same_answers(reloaded(reloaded(fit, path).update(new), path), fit.update(new))
+
+
+def test_a_loaded_fit_can_be_sent_to_another_process(plain, path):
+    assert_same_answers(pickle.loads(pickle.dumps(reloaded(plain, path))), plain)
+
+
+def test_a_fixed_sigma_and_a_filters_settings_are_kept(plain, path):
+    sigma = 0.01 * np.eye(2 * NODES) + 0.002
+    fit = ls.fit(plain.network, method=ls.UKF(kappa=1.0), walk=sigma, **PLAIN)
+    loaded = reloaded(fit, path)
+    assert_same_answers(loaded, fit)
+    np.testing.assert_allclose(np.linalg.eigvalsh(loaded.sigma), np.linalg.eigvalsh(sigma))
+    assert loaded._analysis.problem.options.method == ls.UKF(kappa=1.0)
+
+
+def test_a_fit_that_did_not_converge_still_says_so(plain, path):
+    with pytest.warns(ls.ConvergenceWarning):
+        fit = ls.fit(plain.network, max_iterations=3, **PLAIN)
+    loaded = reloaded(fit, path)
+    assert not loaded.converged and loaded.message == fit.message
+
+
+def test_labels_and_zoned_dates_stay_as_typed(path):
+    labels = ["=1+1", "007", 7, "<script>", "Zoë\n🙂", 2.5]
+    network = ls.Network.from_counts(examples.plain_counts(), nodes=labels)
+    assert repr(reloaded(ls.fit(network, **FLAT), path).nodes) == repr(tuple(labels))
+
+    log, start = examples.event_log(), pd.Timestamp("2024-03-28", tz="Europe/Zurich")
+    log["time"] = start + pd.to_timedelta(0.99 * log.time, "D")
+    fit = ls.fit(ls.read_events(log).to_network("1D", directed=True), **FLAT)
+    assert_same_answers(reloaded(fit, path), fit)
+
+
+def test_a_distance_of_ones_own_must_be_passed_again(plain, path):
+    def flattened(x, y):
+        return jnp.log1p(jnp.sum((x - y) ** 2))
+
+    fit = ls.fit(plain.network, 1, distance=flattened, **PLAIN)
+    assert_same_answers(reloaded(fit, path, distance=flattened), fit)
+    for own, message in [
+        ({}, r"flattened.*load\(path, distance="),
+        ({"distance": lambda x, y: jnp.sum((x - y) ** 2)}, "not the distance"),
+        ({"distance": flattened, "family": "negbin"}, "without family="),
+        ({"distanse": flattened}, "'distanse'"),
+    ]:
+        with pytest.raises(ls.InputError, match=message):
+            ls.load(path, **own)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
+def test_a_failed_write_leaves_the_old_file(plain, flat, path, monkeypatch, failure):
+    def fail(_):
+        raise failure
+
+    plain.save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(ls.InputError if isinstance(failure, OSError) else KeyboardInterrupt):
+        flat.save(path)
+    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+def test_paths_that_cannot_be_used(plain, path):
+    for target in (path.parent, path / "deeper"):
+        with pytest.raises(ls.InputError, match="Cannot write"):
+            plain.save(target)
+        with pytest.raises(ls.InputError, match="Cannot read"):
+            ls.load(target)
+    assert os.listdir(path.parent) == []
+
+
+def test_a_truncated_file_is_refused(plain, path):
+    plain.save(path)
+    whole = path.read_bytes()
+    for length in [*range(0, len(whole), 97), len(whole) - 1]:
+        path.write_bytes(whole[:length])
+        with pytest.raises(ls.InputError, match="damaged"):
+            ls.load(path)
+
+
+def test_a_changed_byte_is_refused_or_changes_nothing(rich, path):
+    rich.save(path)
+    whole, refused = path.read_bytes(), 0
+    # The zip's directory, at the end, has no checksum of its own.
+    directory = whole.index(b"PK\x01\x02")
+    places = [*range(0, directory, 211), *range(directory, len(whole), 7)]
+    for place in places:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x15]) + whole[place + 1 :])
+        try:
+            loaded = ls.load(path)
+        except ls.InputError:
+            refused += 1
+        else:
+            np.testing.assert_array_equal(loaded.rates(), rich.rates())
+            np.testing.assert_array_equal(loaded.network.at_risk(), rich.network.at_risk())
+    assert refused > len(places) / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda header, _: header.update(format=2), "format 2.*Upgrade"),
+        (lambda header, _: header.update(kind="other"), "not a saved fit"),
+        (lambda header, _: header.pop("options"), "damaged"),
+        (lambda header, _: header["options"].update(dim=3), "damaged"),
+        (lambda header, _: header["estimate"].update(terms=["x"]), "damaged"),
+        (lambda _, arrays: arrays.pop("estimate/step_cov"), "damaged"),
+        (lambda _, arrays: arrays["estimate/position_mean"].fill(np.nan), "damaged"),
+        (lambda _, arrays: arrays["network/cell_sender"].fill(NODES), "damaged"),
+    ],
+)
+def test_an_altered_file_is_refused(plain, path, change, message):
+    plain.save(path)
+    rewrite(path, change)
+    with pytest.raises(ls.InputError, match=message):
+        ls.load(path)
+
+
+def test_a_pickle_in_a_file_is_never_opened(plain, path):
+    marker = path.with_name("opened")
+
+    class Marks:
+        def __reduce__(self):
+            return marker.touch, ()
+
+    plain.save(path)
+    rewrite(path, lambda _, arrays: arrays.update({"estimate/history": np.array([Marks()])}))
+    with pytest.raises(ls.InputError, match="damaged"):
+        ls.load(path)
+    assert not marker.exists()
+
+
+def test_a_file_of_format_1_gives_the_answers_it_always_gave():
+    expected = json.loads((DATA / "format1.json").read_text("utf-8"))
+    found = write_format1.answers(ls.load(DATA / "format1.lsrem"))
+    assert found["text"] == expected["text"]
+    for name, values in expected["numbers"].items():
+        np.testing.assert_allclose(found["numbers"][name], values, rtol=1e-4, err_msg=name)
+
+
+def test_files_are_still_written_with_the_names_of_format_1(path):
+    def layout(source):
+        with np.load(source) as file:
+            header = json.loads(file["header.json"])
+            return set(file), {k: set(v) if isinstance(v, dict) else k for k, v in header.items()}
+
+    reloaded(ls.load(DATA / "format1.lsrem"), path)
+    assert layout(path) == layout(DATA / "format1.lsrem")
