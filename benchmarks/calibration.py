@@ -6,6 +6,7 @@ Every data set has paths of its own, p = 10, n = 100, Poisson counts and an inte
 No time is measured.
 """
 
+import functools
 from argparse import Namespace
 from typing import Any
 
@@ -107,7 +108,8 @@ def _covered(truth: ls.Simulation, fit: ls.Fit) -> np.ndarray:
 def _add_choices(
     table: Table, networks: list[ls.Network], option: str, candidates: list[Any], true: Any
 ) -> None:
-    rankings = [ls.select(network, **{option: candidates}, **PAPER_MODEL) for network in networks]
+    select = functools.partial(ls.select, **{option: candidates}, **PAPER_MODEL)
+    rankings = list(harness.side_by_side(select, networks))
     chosen = [ranking[option].iloc[0] for ranking in rankings]
     by_caic = [ranking.set_index(option)["caic"].idxmin() for ranking in rankings]
     table.add(

@@ -9,8 +9,8 @@ import resource
 import sys
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,7 @@ class Table:
     def __init__(self, stem: Path, description: str) -> None:
         self.stem, self.description = stem, description
         self.rows: list[dict[str, Any]] = []
+        self.credits: dict[str, str] = {}
 
     def add(self, **row: Any) -> None:
         row = {name: np.asarray(value).item() for name, value in row.items()}
@@ -51,12 +52,14 @@ class Table:
         facts = machine()
         rows = json.loads(self.frame().to_json(orient="records", double_precision=15))
         record = {"description": self.description, "machine": facts, "rows": rows}
+        record |= {"credits": self.credits} if self.credits else {}
         self.stem.with_suffix(".json").write_text(json.dumps(record, indent=1), "utf-8")
         names = list(self.frame().columns)
         cells = [[_text(row.get(name)) for name in names] for row in self.rows]
         header = [[name.replace("_", " ") for name in names], ["---"] * len(names)]
         grid = "\n".join(f"| {' | '.join(line)} |" for line in header + cells)
         footer = "; ".join(f"{name} {value}" for name, value in facts.items())
+        footer += "".join(f"\n\nData, {name}: {credit}" for name, credit in self.credits.items())
         self.stem.with_suffix(".md").write_text(
             f"{self.description}\n\n{grid}\n\n{footer}\n", "utf-8"
         )
@@ -147,6 +150,13 @@ def best_threads(function: Callable[[], Any], budget: float = 1.0) -> tuple[floa
             seconds, result = best_time(function, budget)
         trials.append((seconds, threads, result))
     return min(trials, key=lambda trial: trial[0])
+
+
+def side_by_side(function: Callable, jobs: Iterable[Any]) -> Iterator[Any]:
+    """`map` for work that is not timed. On a CPU a small fit uses one core, so each gets one."""
+    workers = cores() if jax.default_backend() == "cpu" else 1
+    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(function, jobs)
 
 
 def in_fresh_process(function: Callable, *arguments: Any) -> Any:
