@@ -1,0 +1,60 @@
+"""`smooth` under `jit`, `vmap` and `grad`."""
+
+import jax
+import numpy as np
+import pytest
+
+import lsrem_jax as ls
+from tests.engine import textbook
+
+METHODS = {
+    "ekf": ls.EKF(),
+    "ukf": ls.UKF(),
+    "variational": ls.Variational(),
+    "unguarded ekf": ls.EKF(guarded=False),
+    "unguarded ukf": ls.UKF(guarded=False),
+}
+
+
+def cases(name):
+    """A mild case, and one whose counts are high enough to wake the guard."""
+    mild, other = textbook.case(), textbook.case(seed=1)
+    if name.startswith("unguarded"):
+        return mild, other
+    return mild, other._replace(counts=30 * other.counts, offset=other.offset + np.log(30))
+
+
+def stacked(cases):
+    return jax.tree.map(lambda *parts: np.stack(parts), *cases)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_gradients_match_finite_differences_under_jit_and_vmap(name):
+    def log_marginal(case):
+        return ls.smooth(*case, METHODS[name]).log_marginal
+
+    members, random = cases(name), np.random.default_rng(0)
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(log_marginal)))(stacked(members))
+    for place, case in enumerate(members):
+        assert values[place] == pytest.approx(float(log_marginal(case)), rel=1e-9)
+        for field in ("offset", "x0", "v0", "sigma"):
+            here = getattr(case, field)
+            step = 1e-5 * np.abs(here).mean() * random.normal(size=here.shape)
+            ahead, behind = (
+                log_marginal(case._replace(**{field: here + x})) for x in (step, -step)
+            )
+            slope = np.sum(np.asarray(getattr(gradients, field)[place]) * step)
+            assert slope == pytest.approx(float(ahead - behind) / 2, rel=1e-3), (field, place)
+
+
+def test_the_high_counts_do_wake_the_guard():
+    case = cases("ekf")[1]
+    single_steps = textbook.smooth(textbook.extended, case, directed=False)[0]
+    assert np.abs(ls.smooth(*case, "ekf").mean - single_steps).max() > 0.01
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_result_has_the_precision_of_the_input(name):
+    single = jax.tree.map(np.float32, textbook.case())
+    shapes = jax.eval_shape(lambda case: ls.smooth(*case, METHODS[name]), single)
+    assert {part.dtype for part in shapes[:4]} == {np.dtype("float32")}

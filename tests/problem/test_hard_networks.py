@@ -1,0 +1,77 @@
+"""A hard network ends in a finite fit, which warns unless it has truly converged."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import special
+
+import lsrem_jax as ls
+from tests.problem import hard
+
+PLAIN = {"family": "poisson", "effects": "1"}
+
+
+def finite_fit(counts, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ls.ConvergenceWarning)
+        warnings.simplefilter("always", RuntimeWarning)
+        fit = ls.fit(ls.Network.from_counts(counts), **options)
+    assert [w.category for w in caught] == ([] if fit.converged else [ls.ConvergenceWarning])
+    estimates = fit.positions, fit.position_cov, fit.coefficients, fit.history, fit.caic
+    for estimate in (*estimates, fit.rates(), *fit.rate_interval()):
+        assert np.isfinite(np.asarray(estimate)).all()
+    return fit
+
+
+def assert_bound_never_fell(fit):
+    rounding = 1e-14 * special.gammaln(fit.network.counts + 1).sum() + 1e-10
+    assert np.diff(fit.history).min() >= -rounding
+
+
+@pytest.mark.parametrize("case", hard.CASES)
+def test_the_paper_model(case, method):
+    counts = case()
+    fit = finite_fit(counts, method=method, max_iterations=500, **PLAIN)
+    if fit.converged:
+        # The intercept's score equation, which holds at any maximum.
+        assert fit.rates().sum() == pytest.approx(counts.sum(), rel=0.01)
+    if method == "variational":
+        assert_bound_never_fell(fit)
+        assert fit.converged or case is hard.one_burst
+
+
+@pytest.mark.parametrize("case", hard.CASES)
+def test_the_default_model(case):
+    fit = finite_fit(case())
+    assert_bound_never_fell(fit)
+    if fit.converged:
+        longer = finite_fit(case(), tolerance=0, max_iterations=fit.iterations + 200)
+        assert longer.history[-1] - fit.history[-1] < 0.5
+
+
+def test_two_thousand_iterations_past_convergence_change_nothing(method):
+    fit = finite_fit(hard.ordinary(), method=method, **PLAIN)
+    options = {"tolerance": 0, "max_iterations": fit.iterations + 2000}
+    longer = finite_fit(hard.ordinary(), method=method, **options, **PLAIN)
+    assert fit.converged
+    assert longer.iterations > fit.iterations
+    np.testing.assert_allclose(longer.rates(), fit.rates(), rtol=0.02, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("method", "intervals", "nodes"),
+    [("variational", 30, 2), ("variational", 1, 10), ("ekf", 1, 2), ("ukf", 1, 2)],
+)
+def test_two_nodes_and_one_interval(method, intervals, nodes):
+    counts = hard.ordinary()[:intervals, :nodes, :nodes] + 1 - np.eye(nodes)
+    fit = finite_fit(counts, method=method, **PLAIN)
+    assert fit.converged
+    assert fit.rates().sum() == pytest.approx(counts.sum(), rel=0.01)
+
+
+def test_running_out_of_iterations_is_not_convergence(method):
+    fit = finite_fit(hard.ordinary(), method=method, max_iterations=5, **PLAIN)
+    assert (fit.converged, fit.iterations) == (False, 5)
+    assert "max_iterations" in fit.message

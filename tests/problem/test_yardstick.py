@@ -1,0 +1,27 @@
+"""Accuracy on the paper's simulation scenario, in both precisions."""
+
+import functools
+
+import pytest
+
+import lsrem_jax as ls
+from benchmarks import scenario
+
+RATES = scenario.rates(scenario.logistic_paths(nodes=10, intervals=100), intercept=2)
+MOST_KL = {"variational": 0.011, "ekf": 0.0145, "ukf": 0.0145}
+
+
+@functools.cache
+def kl(method, dtype):
+    network = ls.Network.from_counts(scenario.undirected_counts(RATES))
+    fit = ls.fit(network, method=method, family="poisson", effects="1", dtype=dtype)
+    assert fit.converged
+    return scenario.kl(RATES, fit.rates())
+
+
+def test_the_rates_are_recovered(method):
+    assert kl(method, "float64") <= MOST_KL[method]
+
+
+def test_single_precision_is_as_accurate(method):
+    assert kl(method, "float32") == pytest.approx(kl(method, "float64"), rel=0.05)
