@@ -1,7 +1,7 @@
 """Simulated networks with known paths, one or a whole batch from one key."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,7 +127,7 @@ def simulate_batch(
     with engine_context():
         key = seed if isinstance(seed, jax.Array) else jax.random.key(whole_number("seed", seed, 0))
         settings = (family, distance, paths, shape, clusters, bool(directed))
-        found = _draw(
+        found = _program()(
             jax.random.split(key, size),
             given,
             offset,
@@ -142,7 +142,13 @@ def simulate_batch(
     return [Simulation(*member) for member in zip(networks, positions, rates, strict=True)]
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.cache
+def _program() -> Callable:
+    """On a CPU, full optimisation of the samplers takes far longer than it saves."""
+    options = {"xla_backend_optimization_level": 1} if jax.default_backend() == "cpu" else {}
+    return jax.jit(_draw, static_argnums=4, compiler_options=options)
+
+
 def _draw(keys: Array, given: Any, offset: Array, numbers: tuple, settings: tuple) -> tuple:
     family, distance, paths, shape, clusters, directed = settings
     dispersion, trials, step_variance = numbers

@@ -37,8 +37,9 @@ def residuals(
         return np.sign(y - rate) * np.sqrt(2 * np.maximum(lost, 0))
 
     def quantile(tile: Tile) -> np.ndarray:
-        y, rate = _safe(tile)
-        law = family.distribution(rate, tile.trials, dispersion)
+        unit = _unit(family, dispersion)
+        y, rate = (x / unit for x in _safe(tile))
+        law = family.distribution(rate, tile.trials, dispersion / unit)
         below, above = law.cdf(y), law.sf(y)
         if hasattr(law, "pmf"):
             share = rng.random(y.shape) * law.pmf(np.floor(y))
@@ -83,11 +84,11 @@ def log_densities(surface: Surface, network: Network) -> np.ndarray:
 
 def simulate(surface: Surface, rng: np.random.Generator) -> Network:
     family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
-    found = []
+    found, unit = [], _unit(family, dispersion)
     for tile in surface.tiles():
         at = np.nonzero(tile.counted)
-        law = family.distribution(_safe(tile)[1][at], tile.trials[at], dispersion)
-        value = np.asarray(law.rvs(random_state=rng), float).reshape(-1)
+        law = family.distribution(_safe(tile)[1][at] / unit, tile.trials[at], dispersion / unit)
+        value = unit * np.asarray(law.rvs(random_state=rng), float).reshape(-1)
         where = (index.ravel()[i].astype(np.int32) for index, i in zip(tile.where, at, strict=True))
         found.append([column[value != 0] for column in (*where, value)])
     return with_cells(surface.network, Cells(*map(np.concatenate, zip(*found, strict=True))))
@@ -128,6 +129,11 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
     table = {"observed": observed, "simulated": simulated.mean()}
     table |= {"lower": simulated.quantile(0.025), "upper": simulated.quantile(0.975)}
     return pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})
+
+
+def _unit(family: Any, dispersion: float) -> float:
+    """A quasi-likelihood borrows a law of counts, and none varies less than the Poisson."""
+    return min(dispersion, 1.0) if family.support == "nonnegative" else 1.0
 
 
 def _safe(tile: Tile) -> tuple[np.ndarray, np.ndarray]:

@@ -200,8 +200,7 @@ class Fit:
     def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
         """The next intervals. Covariates and exposures keep their last values unless given."""
         analysis, steps = self._analysis, whole_number("steps", steps, 1)
-        known = analysis.problem, analysis.outcome, analysis.wide_surface.cov, analysis.step_cov
-        surfaces = forecast_steps(*known, steps, covariates, exposure)
+        surfaces = forecast_steps(analysis, steps, covariates, exposure)
         positions = np.repeat(analysis.positions[-1:], steps, 0)
         return Forecast(surfaces, positions, analysis.shared_variance)
 
@@ -241,7 +240,7 @@ class Fit:
         names = "converged iterations message log_likelihood degrees_of_freedom caic dispersion"
         facts |= {name: getattr(self, name) for name in names.split()}
         notes = [] if self.converged else [self.message]
-        notes += summary.data_warnings(surface, analysis.pearson_ratio)
+        notes += summary.data_warnings(surface, analysis.totals)
         shares = summary.variation(surface, analysis.totals.latent_variance)
         return summary.Summary(
             facts, self.coefficients, self.variances, shares, tuple(notes), analysis.vanished

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from lsrem_jax.data.cells import Cells
 from lsrem_jax.data.labels import counted
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.data.network import Network
 from lsrem_jax.engine.model import Effect
-from lsrem_jax.problem.assembly import Outcome, Problem, variance_of
+from lsrem_jax.problem.assembly import Problem, held, variance_of
 from lsrem_jax.results import diagnostics
+from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.intervals import critical_value, rate_bounds
 from lsrem_jax.results.surface import Surface, Tile
 
@@ -48,7 +50,7 @@ class Forecast:
         return np.concatenate(lower), np.concatenate(upper)
 
     def count_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on the counts themselves, from a law with their predictive mean and variance."""
+        """Bounds on the counts themselves, allowing for the uncertainty of their rates."""
         critical_value(level)
         return self._quantiles(0.5 - level / 2), self._quantiles(0.5 + level / 2)
 
@@ -87,20 +89,18 @@ class Forecast:
 
 
 def forecast_steps(
-    problem: Problem,
-    outcome: Outcome,
-    wide_cov: np.ndarray,
-    step_cov: np.ndarray,
+    analysis: Analysis,
     steps: int,
     covariates: Any,
     exposure: Any,
 ) -> list[tuple[Surface, Surface]]:
-    """For each step, the surface with the method's last covariance, and that with `wide_cov`.
+    """For each step, the surface with the method's last covariance, and that for intervals.
 
     History statistics beyond the first step see the expected counts of the steps before. In
     continuous time they keep their value through a step: left to decay, with no new events to
     feed them, they would make the forecast too low.
     """
+    problem, outcome, step_cov = analysis.problem, analysis.outcome, analysis.step_cov
     known, nodes, _ = problem.network.shape
     require_memory(
         24.0 * steps * nodes**2, f"a forecast of {steps:,} intervals", "Take fewer steps"
@@ -117,16 +117,13 @@ def forecast_steps(
         effects = list(outcome.parameters.effects)
         for place, block in enumerate(design.blocks):
             if block.name == "interval":
-                effects[place] = _next_level(effects[place], step)
+                effects[place] = _next_level(effects[place], step, problem.options.family.link)
         drift, mean = network.lengths[known : now + 1].sum() * step_cov, outcome.mean[-1:]
         surface = Surface.of(
-            ahead,
-            effects,
-            mean,
-            widened(outcome.cov[-1:], drift),
-            outcome.parameters.log_dispersion,
+            ahead, effects, mean, widened(outcome.cov[-1:], drift), np.log(analysis.dispersion)
         )
-        result.append((surface, surface.without_smooth_variance(widened(wide_cov[-1:], drift))))
+        wide = widened(analysis.wide_surface.cov[-1:], drift)
+        result.append((surface, surface.without_smooth_variance(wide)))
         if design.uses_history and step + 1 < steps:
             network = _with_expected(network, now, surface)
     return result
@@ -139,23 +136,30 @@ def widened(cov: np.ndarray, drift: np.ndarray) -> np.ndarray:
     return cov + drift.reshape(cov.shape[1:-1])[..., None] * np.eye(cov.shape[-1])
 
 
-def _next_level(effect: Effect, step: int) -> Effect:
+def _next_level(effect: Effect, step: int, link: str) -> Effect:
     """Exponential smoothing of the intervals' levels, at the rate that has forecast them best.
 
     The fit takes the levels as independent, but activity persists: next week is like this one.
+    Under a log link it is the multipliers that are smoothed. A few idle days have logarithms so
+    far from normal that exp(mean + variance / 2) would be many times too high.
     """
-    assert effect.information is not None and effect.log_variance is not None
-    prior, levels = np.exp(effect.log_variance), np.asarray(effect.mean)
-    reliability = 1 - variance_of(effect) / prior
+    assert effect.log_variance is not None
+    prior, levels, logged = np.exp(effect.log_variance), np.asarray(effect.mean), link == "log"
+    values, reliability = held(effect, link), 1 - variance_of(effect) / prior
+    values = np.exp(values) if logged else values
     rates = np.linspace(0, 1, 11)
-    smoothed, squares = np.zeros_like(rates), np.full_like(rates, prior)
-    for level, trust in zip(levels, reliability, strict=True):
-        squares += trust * (level - smoothed) ** 2
-        smoothed += trust * rates * (level - smoothed)
-    best = np.argmin(squares)
+    smoothed = np.full_like(rates, np.average(values, weights=np.maximum(reliability, 1e-12)))
+    loss, squares = np.zeros_like(rates), np.full_like(rates, prior)
+    for value, level, trust in zip(values, levels, reliability, strict=True):
+        miss = level - (np.log(smoothed) if logged else smoothed)
+        squares += trust * miss**2
+        loss += trust * (special.kl_div(value, smoothed) if logged else miss**2)
+        smoothed = (1 - trust * rates) * smoothed + trust * rates * value
+    best = np.argmin(loss)
     variance = squares[best] / (1 + reliability.sum()) * (1 + step * rates[best] ** 2)
-    values: Any = smoothed[best : best + 1], np.zeros(1), np.log(variance)
-    return Effect(*values)
+    mean = np.log(smoothed[best]) - variance / 2 if logged else smoothed[best]
+    moments: Any = np.array([mean]), np.zeros(1), np.log(variance)
+    return Effect(*moments)
 
 
 def _with_expected(network: Network, interval: int, surface: Surface) -> Network:
@@ -180,9 +184,6 @@ def _count_quantile(
     if family.link == "identity":
         return stats.norm.ppf(probability, cells.rate, np.sqrt(cells.variance + cells.eta_variance))
     rate = np.maximum(cells.rate, 1e-12)
-    # Half the variance of η lifts log E exp(η) above E η; that lift is small where η is skewed.
-    lift = np.log(rate) - cells.eta
-    relative = np.expm1(np.clip(2 * lift + shared, 1e-9, 20))
     if family.link == "logit":
         chance = np.clip(rate / np.maximum(tile.trials, 1), 1e-12, 1 - 1e-12)
         size = np.clip(
@@ -191,10 +192,22 @@ def _count_quantile(
         return stats.betabinom.ppf(
             probability, tile.trials.astype(int), size * chance, size * (1 - chance)
         )
-    if family.support != "count":
-        variance = (
-            cells.variance * (1 + relative * (family.support == "positive")) + rate**2 * relative
-        )
-        return stats.gamma.ppf(probability, rate**2 / variance, scale=variance / rate)
-    excess = relative + family.dispersed * dispersion * (1 + relative)
-    return stats.nbinom.ppf(probability, 1 / excess, np.minimum(1 / (1 + excess * rate), 1 - 1e-15))
+    # The rate, times any gamma noise of the family's own, is taken to be gamma.
+    lift = np.log(rate) - cells.eta + shared / 2
+    if family.dispersed and family.support != "nonnegative":
+        lift = lift - np.log(dispersion) - special.digamma(1 / dispersion)
+    shape = _gamma_shape(lift)
+    if family.support == "positive":
+        return stats.gamma.ppf(probability, shape, scale=rate / shape)
+    unit = dispersion if family.support == "nonnegative" else 1
+    chance = np.minimum(shape / (shape + rate / unit), 1 - 1e-15)
+    return unit * stats.nbinom.ppf(probability, shape, chance)
+
+
+def _gamma_shape(lift: np.ndarray) -> np.ndarray:
+    """Of the gamma law whose log E x − E log x is `lift`, to within 1.5%.
+
+    Matching variances instead would let a rate's far tail press every quantile down to zero.
+    """
+    lift = np.clip(lift, 1e-9, 1e6)
+    return (3 - lift + np.sqrt((lift - 3) ** 2 + 24 * lift)) / (12 * lift)

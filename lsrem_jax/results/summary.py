@@ -10,6 +10,7 @@ import pandas as pd
 
 from lsrem_jax.data.labels import counted, listed
 from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.totals import Totals
 
 _OVERDISPERSED = 1.5
 _FEW_EVENTS = 5
@@ -154,16 +155,22 @@ def variation(surface: Surface, latent_variance: float) -> pd.Series:
     return shares / max(shares.sum(), 1e-300)
 
 
-def data_warnings(surface: Surface, pearson_ratio: float) -> list[str]:
+def data_warnings(surface: Surface, totals: Totals) -> list[str]:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
     family, labels, found = surface.problem.options.family, surface.network.nodes, []
-    if family.support == "count" and not family.dispersed and pearson_ratio > _OVERDISPERSED:
+    freedom = max(totals.busy_freedom, 1)
+    ratio, by_chance = totals.busy_pearson / freedom, 1 + 3 * np.sqrt(3 / freedom)
+    if (
+        family.support == "count"
+        and not family.dispersed
+        and ratio > max(_OVERDISPERSED, by_chance)
+    ):
         found.append(
-            f"The counts are overdispersed: they vary {pearson_ratio:.3g} times as much as the "
-            "Poisson family allows. Intervals are too narrow and the paths chase noise. Use "
-            "family='negbin'."
+            f"The counts are overdispersed: in the busier cells they vary {ratio:.3g} times as "
+            "much as the Poisson family allows. Intervals are too narrow and the paths chase "
+            "noise. Use family='negbin'."
         )
     if surface.mean.shape[2] == 0 or family.link == "identity":
         return found

@@ -13,10 +13,17 @@ MOST_CELLS = 400_000
 
 
 class Totals(NamedTuple):
-    """Sums at the posterior mean rates, and cells with their Fisher weights."""
+    """Sums at the posterior mean rates, and cells with their Fisher weights.
+
+    `busy_pearson` gives less weight to cells with a rate below one. They hold almost no evidence
+    on the variance, and would drown that of the others in a sparse network. `busy_freedom` is its
+    expectation, once the fit has absorbed its share.
+    """
 
     log_likelihood: float
     pearson: float
+    busy_pearson: float
+    busy_freedom: float
     latent_variance: float
     where: Where
     weight: np.ndarray
@@ -28,14 +35,16 @@ def totals(surface: Surface) -> Totals:
     Most cells of a large network weigh next to nothing, so the sample loses very little.
     """
     rng, count = np.random.default_rng(0), surface.responses.count
-    sums, threshold = np.zeros(4), 0.0
+    sums, threshold = np.zeros(6), 0.0
     kept: list[list[np.ndarray]] = []
     for tile in surface.tiles():
         cells, counted = tile.cells, tile.counted
         squares = (tile.response - cells.rate) ** 2 / np.maximum(cells.variance, 1e-300)
-        sums += [
-            x.sum(where=counted) for x in (cells.likelihood, squares, cells.latent, cells.latent**2)
-        ]
+        busy = np.clip(cells.rate, 0, 1)
+        unabsorbed = np.maximum(1 - cells.weight * cells.eta_variance, 0)
+        terms = cells.likelihood, cells.latent, cells.latent**2
+        terms += squares, busy * squares, busy * unabsorbed
+        sums += [x.sum(where=counted) for x in terms]
         priority = cells.weight / (1 - rng.random(counted.shape))
         chosen = np.nonzero(counted & (priority > threshold))
         where = (
@@ -52,7 +61,6 @@ def totals(surface: Surface) -> Totals:
     with driver.engine_context():
         normaliser = jax.jit(type(family).normaliser)(family, tally, surface.log_dispersion)
     likelihood = sums[0] + float(normaliser) + (surface.timing[0] if surface.timing else 0)
-    spread = max(sums[3] / count - (sums[2] / count) ** 2, 0)
-    return Totals(
-        likelihood, sums[1], spread, (interval, sender, receiver), np.maximum(weight, threshold)
-    )
+    spread = max(sums[2] / count - (sums[1] / count) ** 2, 0)
+    sample = (interval, sender, receiver), np.maximum(weight, threshold)
+    return Totals(likelihood, sums[3], sums[4], sums[5], spread, *sample)

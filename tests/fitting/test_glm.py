@@ -72,6 +72,30 @@ def test_coefficients_equal_statsmodels(family):
     assert ("log-rates" in fit.summary()) == (family not in ("gaussian", "binomial"))
 
 
+@pytest.mark.parametrize("family", GLM_FAMILIES)
+def test_every_family_has_calibrated_residuals_and_forecasts(family):
+    fit, _, at = both_fits(family)
+    for kind in ("studentised", "quantile"):
+        residuals = fit.residuals(kind)[at]
+        assert abs(residuals.mean()) < 0.2 and residuals.std() == pytest.approx(1, abs=0.15)
+    assert np.isfinite(fit.check(5)).all(axis=None)
+
+    # The covariates and exposures keep their last values, so the last interval comes again.
+    forecast, dyads = fit.forecast(), ~np.eye(NODES, dtype=bool)
+    np.testing.assert_allclose(forecast.rates()[0], fit.rates()[-1])
+    values = np.array([fit.simulate(seed).counts[-1][dyads] for seed in range(100)])
+    lower, upper = (bound[0][dyads] for bound in forecast.count_interval(0.8))
+    assert 0.78 < ((values >= lower) & (values <= upper)).mean() < 0.97
+    assert ((values > lower) & (values < upper)).mean() < 0.83
+
+
+def test_quasi_poisson_amounts_may_vary_less_than_counts():
+    values = 0.01 * np.random.default_rng(0).poisson(30, SHAPE) * ~np.eye(NODES, dtype=bool)
+    fit = ls.fit(ls.Network.from_counts(values, True), 0, family="quasipoisson", effects="1")
+    assert np.nanstd(fit.residuals("quantile")) == pytest.approx(1, abs=0.1)
+    assert fit.simulate().cells.value.std() == pytest.approx(0.01 * np.sqrt(30), rel=0.2)
+
+
 def mgcv_fit(family):
     table = pd.read_csv(DATA / "mgcv_data.csv")
     at = table.time, table.sender, table.receiver

@@ -104,11 +104,13 @@ def warnings_for(counts, **options):
     return ls.fit(network, **PLAIN | options).summary()
 
 
-def test_the_summary_warns_of_overdispersion():
+@pytest.mark.parametrize(("intercept", "size"), [(4, 2), (1, 0.3), (1, 1e9), (-1, 1e9)])
+def test_the_summary_warns_of_overdispersion_even_if_the_walk_absorbs_it(intercept, size):
     random = np.random.default_rng(0)
-    counts = symmetric(random.poisson(examples.plain_counts() * random.gamma(2, 1 / 2, SHAPE)))
-    (warning,) = warnings_for(counts).warnings
-    assert "overdispersed" in warning and "negbin" in warning
+    rates = np.exp(intercept - squared_gaps(examples.walk(random)))
+    counts = symmetric(random.poisson(rates * random.gamma(size, 1 / size, SHAPE)))
+    found = [text for text in warnings_for(counts).warnings if "overdispersed" in text]
+    assert len(found) == (size < 1e9) and all("negbin" in text for text in found)
 
 
 def test_the_summary_names_nodes_with_too_little_data():

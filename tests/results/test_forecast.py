@@ -88,8 +88,17 @@ def test_a_lasting_change_of_level_is_carried_forward():
     counts = symmetric(np.random.default_rng(0).poisson(level, (INTERVALS, NODES, NODES)))
     fit = ls.fit(ls.Network.from_counts(counts), 0, family="poisson", effects="interval")
     lower, upper = fit.forecast(2).rate_interval()
-    assert np.sqrt(lower * upper)[0, 0, 1] == pytest.approx(200, rel=0.05)
-    assert upper[1, 0, 1] > upper[0, 0, 1]
+    np.testing.assert_allclose(fit.forecast(2).rates()[:, 0, 1], 200, rtol=0.05)
+    assert lower[1, 0, 1] < lower[0, 0, 1] < 200 < upper[0, 0, 1]
+
+
+def test_idle_intervals_neither_inflate_the_forecast_nor_flatten_its_bounds():
+    level = np.array([50, 50, 0, 0, 50, 50, 0, 50])[:, None, None]
+    counts = symmetric(np.random.default_rng(0).poisson(level, (INTERVALS, NODES, NODES)))
+    fit = ls.fit(ls.Network.from_counts(counts), 0, family="poisson", effects="interval")
+    assert fit.forecast().rates()[0, 0, 1] == pytest.approx(level.mean(), rel=0.1)
+    lower, upper = (bound[0, 0, 1] for bound in fit.forecast().count_interval())
+    assert lower == 0 and 60 < upper < 1000
 
 
 def test_months_go_on_by_the_calendar_with_their_own_lengths():
