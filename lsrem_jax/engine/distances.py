@@ -59,6 +59,8 @@ class Distance(eqx.Module):
     symmetric: ClassVar[bool] = False
     shift_invariant: ClassVar[bool] = False
     rotation_invariant: ClassVar[bool] = False
+    #: The power of the gap that it grows like. Only the starting values use this.
+    degree: ClassVar[int] = 2
 
     @abc.abstractmethod
     def __call__(
@@ -109,6 +111,7 @@ class Euclidean(Distance):
     """‖x − y‖."""
 
     name = "euclidean"
+    degree = 1
     symmetric = shift_invariant = rotation_invariant = True
 
     def __call__(self, sender: Array, receiver: Array) -> Array:
@@ -126,9 +129,14 @@ class Projection(Distance):
 
 
 class Custom(Distance):
-    """Any JAX function of two positions, about which nothing is assumed."""
+    """Any JAX function of two positions, with the three promises that it keeps."""
 
     function: Callable[[Array, Array], Array] = eqx.field(static=True)
+    promises: tuple[bool, bool, bool] = eqx.field(static=True, default=(False, False, False))
+
+    symmetric = property(lambda self: self.promises[0])  # pyright: ignore[reportAssignmentType]
+    shift_invariant = property(lambda self: self.promises[1])  # pyright: ignore[reportAssignmentType]
+    rotation_invariant = property(lambda self: self.promises[2])  # pyright: ignore[reportAssignmentType]
 
     def __call__(self, sender: Array, receiver: Array) -> Array:
         return self.function(sender, receiver)

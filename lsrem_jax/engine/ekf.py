@@ -1,7 +1,8 @@
 """The extended Kalman filter."""
 
 from lsrem_jax.engine.filtering import Filter
-from lsrem_jax.engine.guard import Prediction, Updated, fisher_step
+from lsrem_jax.engine.guard import fisher_step
+from lsrem_jax.engine.information import Informed
 from lsrem_jax.engine.observation import Observation
 
 
@@ -17,5 +18,5 @@ class EKF(Filter):
 
     name = "ekf"
 
-    def update(self, observation: Observation, prior: Prediction) -> Updated:
-        return fisher_step(observation, prior, prior.mean)
+    def update(self, observation: Observation, prior: Informed) -> Informed:
+        return fisher_step(observation, prior)

@@ -26,6 +26,9 @@ CHUNK = 64
 _CALM_STEPS = 3
 #: A filter whose objective has lost this share of its peak is running away, and is stopped.
 _FILTER_SLACK = 0.05
+#: A filter's path can jump as the parameters change, and then no extrapolation holds. After this
+#: many rejected trials EM takes plain steps, and shortens them whenever one overshoots.
+_FILTER_PATIENCE = 25
 
 
 class Status(enum.IntEnum):
@@ -181,29 +184,34 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
 
     running, first = state.status == Status.RUNNING, state.accepted == 0
     extrapolated = state.reach > 0
-    gain = found.objective - old.objective
-    gain -= model.family.unearned(found.likelihood, new.log_dispersion, old.log_dispersion)
+    unearned = model.family.unearned(found.likelihood, new.log_dispersion, old.log_dispersion)
+    gain = found.objective - old.objective - unearned
     move = new.coordinates - old.coordinates
     finite = jnp.isfinite(found.objective + new.target.sum() + new.gradient.sum())
     tolerance = jnp.maximum(control.tolerance, control.relative * jnp.abs(old.objective))
+    settling = (state.iterations - state.accepted >= _FILTER_PATIENCE) & (not method.monotone)
     if method.monotone:
         better = gain >= -found.rounding
     else:
         # A filter's likelihood and its EM step are separate approximations, and need not peak at
         # the same point. The gain is therefore read off the gradients at both ends of the step.
         gain = 0.5 * move @ (new.gradient + old.gradient)
-        sane = found.objective > state.peak - _FILTER_SLACK * (1000 + jnp.abs(state.peak))
+        sane = found.objective - unearned > state.peak - _FILTER_SLACK * (
+            1000 + jnp.abs(state.peak)
+        )
         better = sane & ((gain >= -tolerance) | ~extrapolated)
     accept = running & finite & (better | first | retreating)
 
     misses = jnp.where(accept, 0, state.misses + 1)
     pace = jnp.where(extrapolated, state.pace, 0.5 * state.pace)
     pace = jnp.where(accept & ~retreating, jnp.minimum(1.5 * state.pace, method.pace), pace)
+    overshot = ~accept | (move @ new.gradient < 0)
+    pace = jnp.where(settling, jnp.where(overshot, 0.7, 1) * state.pace, pace)
     caution = jnp.clip(state.caution * jnp.where(accept, 0.5, 10), 1e-4, 1)
     advance = move_ahead(new, pace) - move_ahead(old, pace)
     keep = accept & (state.accepted > control.warm_up) & ~retreating
     memory = acceleration.remember(state.memory, move, old.gradient - new.gradient, advance, keep)
-    memory = acceleration.forget(memory, misses >= 2)
+    memory = acceleration.forget(memory, (misses >= 2) | settling)
     best = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
     correction, promise = acceleration.extrapolate(memory, best.gradient, caution)
     moved = unravel(correction)
@@ -212,7 +220,8 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     reach = jnp.where(memory.filled.any(), reach, 0)
 
     calm = (jnp.abs(gain) < tolerance + found.rounding) & (promise < tolerance)
-    calm &= (found.update.growth < 0.02) & ~warming & ~retreating & (pace > 0.1)
+    calm &= (found.update.growth < 0.02) & ~warming & ~retreating
+    calm &= pace > jnp.where(settling, 0.003, 0.1)
     calm = jnp.where(accept, jnp.where(calm, state.calm + 1, 0), state.calm)
     iterations = state.iterations + running
     endings = {
@@ -226,7 +235,7 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
         best,
         jnp.where(misses >= 4, best.parameters, move_ahead(best, pace) + reach * correction),
         memory,
-        jnp.maximum(state.peak, best.objective),
+        jnp.maximum(state.peak + jnp.where(accept, unearned, 0), best.objective),
         reach,
         pace,
         caution,

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.guard import Prediction, Updated, factor_and_invert, guard
+from lsrem_jax.engine.guard import guard, penalised
+from lsrem_jax.engine.information import Informed, invert, predict, step_root
 from lsrem_jax.engine.model import (
     SPREAD_PRIOR_WEIGHT,
     Method,
@@ -43,26 +44,30 @@ class Filter(Method):
     guarded: bool = eqx.field(static=True, default=True)
 
     @abc.abstractmethod
-    def update(self, observation: Observation, prior: Prediction) -> Updated:
+    def update(self, observation: Observation, prior: Informed) -> Informed:
         """The paper's single step from V_{k|k−1} to V_{k|k}."""
 
     def run(
         self, observations: Observation, origin: Belief, sigma: Array, lengths: Array
     ) -> tuple[Smoothed, Float[Array, ""]]:
         """Filter, smooth, and sum the Laplace approximations of log p(y_k | earlier intervals)."""
-        step_cov = as_matrix(sigma)
+        root = step_root(sigma)
 
-        def step(belief: Belief, inputs: tuple[Observation, Array]) -> tuple[Belief, tuple]:
-            observation, length = inputs
-            prior = Prediction(belief.mean, *factor_and_invert(belief.cov + length * step_cov))
+        def step(prior: Informed, inputs: tuple[Observation, Array]) -> tuple[Informed, tuple]:
+            observation, next_length = inputs
             updated = self.update(observation, prior)
             if self.guarded:
                 updated = guard(observation, prior, updated)
-            evidence = prior.penalised(observation, updated.mean) - updated.log_shrinkage
-            return Belief(updated.mean, updated.cov), (prior.mean, prior.precision, evidence)
+            predicted, growth = predict(updated, jnp.sqrt(next_length) * root)
+            return predicted, (prior, penalised(observation, prior, updated.mean) - growth)
 
-        last, (means, precisions, evidence) = jax.lax.scan(step, origin, (observations, lengths))
-        return rts_smoother(last, means, precisions, sigma, lengths), evidence.sum()
+        precision, first_volume = invert(origin.cov + lengths[0] * as_matrix(sigma))
+        inputs = observations, jnp.append(lengths[1:], 0)
+        last, (priors, evidence) = jax.lax.scan(step, Informed(origin.mean, precision), inputs)
+        last_cov, last_tightness = invert(last.precision)
+        smoothed = rts_smoother(Belief(last.mean, last_cov), *priors, sigma, lengths)
+        # Laplace's factors, det V_{k|k} / det V_{k|k−1}, telescope to the ends and the steps.
+        return smoothed, evidence.sum() - first_volume - last_tightness
 
     def start(self, positions: np.ndarray, information: np.ndarray) -> Anchor:
         """V₀ is about what one interval leaves unknown.

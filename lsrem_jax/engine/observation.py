@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lsrem_jax.engine import small
 from lsrem_jax.engine.distances import Distance, over_coordinates
 from lsrem_jax.engine.families import Family
 from lsrem_jax.engine.model import Model, Predictor
@@ -56,19 +57,30 @@ class Observation(eqx.Module):
         """
         ends, eta = self._ends(state), self._predictor(state)
         by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)  # pyright: ignore
-        residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1][None]
+        residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1]
         weight = jnp.where(self.seen, self.family.weight(eta, self.sizes, self.log_dispersion), 0)
 
-        def blocks(left: Array, right: Array) -> Array:
-            return weight[None, None] * left[:, None] * right[None]
+        def own_blocks(weight: Array, slopes: Array) -> Array:
+            """Summed over the last axis, as (node, dim, 1, dim)."""
+            weighted = [weight * slope for slope in slopes]
+            blocks = small.symmetric(len(slopes), lambda a, b: (weighted[a] * slopes[b]).sum(1))
+            return small.stack_matrix(blocks)[:, :, None]
 
-        score = -(residual * by_sender).sum(2) - (residual * by_receiver).sum(1)
-        own = blocks(by_sender, by_sender).sum(3) + blocks(by_receiver, by_receiver).sum(2)
-        between = blocks(by_sender, by_receiver).transpose(2, 0, 3, 1)
+        def cross_blocks(weight: Array, left: Array, right: Array) -> Array:
+            rows = (weight[None] * left).swapaxes(0, 1)
+            return rows[..., None] * jnp.moveaxis(right, 0, 2)[:, None]
+
+        if self.distance.symmetric:
+            # Cell (j, i) has the slopes of (i, j) with the ends swapped, so it can join that cell.
+            sides = [(residual + residual.T, weight + weight.T, by_sender, by_receiver)]
+        else:
+            back = (part.swapaxes(-1, -2) for part in (residual, weight, by_receiver, by_sender))
+            sides = [(residual, weight, by_sender, by_receiver), tuple(back)]
+        score = -small.total((residual[None] * mine).sum(2) for residual, _, mine, _ in sides)
+        own = small.total(own_blocks(weight, mine) for _, weight, mine, _ in sides)
+        between = small.total(cross_blocks(*side[1:]) for side in sides)
         same_node = jnp.eye(len(eta), dtype=bool)[:, None, :, None]
-        information = jnp.where(
-            same_node, own.transpose(2, 0, 1)[:, :, None], between + between.transpose(2, 3, 0, 1)
-        )
+        information = jnp.where(same_node, own, between)
         return score.T.ravel(), information.reshape(len(state), -1)
 
     def _ends(self, state: Array) -> tuple[Array, Array]:

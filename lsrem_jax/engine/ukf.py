@@ -3,11 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from lsrem_jax.engine.distances import over_coordinates
 from lsrem_jax.engine.filtering import Filter
-from lsrem_jax.engine.guard import Prediction, Updated
+from lsrem_jax.engine.information import Informed, cholesky, covariance_factor, divided, invert
 from lsrem_jax.engine.moments import Known
 from lsrem_jax.engine.observation import Observation
 
@@ -28,11 +27,12 @@ class UKF(Filter):
 
     kappa: float | None = eqx.field(static=True, default=None)
 
-    def update(self, observation: Observation, prior: Prediction) -> Updated:
+    def update(self, observation: Observation, prior: Informed) -> Informed:
         size, nodes = len(prior.mean), len(observation.response)
         reach = 3.0 if self.kappa is None else size + self.kappa
         weight, central_weight = 0.5 / reach, 1 - size / reach
-        spread = reach**0.5 * jnp.concatenate([prior.factor, -prior.factor], axis=1)
+        arms = reach**0.5 * covariance_factor(prior.precision)
+        spread = jnp.concatenate([arms, -arms], axis=1)
 
         directed = observation.directed
         dyads = np.nonzero(~np.eye(nodes, dtype=bool)) if directed else np.triu_indices(nodes, 1)
@@ -62,23 +62,16 @@ class UKF(Filter):
         deviations, lone = outer - about[:, None], central - about
         weighted = precision[:, None] * deviations
         inner = jnp.eye(2 * size, dtype=spread.dtype) / weight + deviations.T @ weighted
-        factor = jnp.linalg.cholesky(inner)
-        sides = jnp.stack([response - mean, lone], axis=1)
-        whitened = solve_triangular(
-            factor, jnp.concatenate([spread.T, weighted.T @ sides], axis=1), lower=True
-        )
-        root, innovation, overlap = whitened[:, :size], whitened[:, -2], whitened[:, -1]
+        sides = jnp.stack([response - mean, lone])
+        whitened = divided(jnp.concatenate([spread, sides @ weighted]), cholesky(inner))
+        root, innovation, overlap = whitened[:size], whitened[-2], whitened[-1]
 
         # The central point joins by Sherman–Morrison, which a negative weight does not upset.
         pivot = 1 + central_weight * (lone @ (precision * lone) - overlap @ overlap)
-        leak, share = root.T @ overlap, central_weight / pivot
+        leak, share = root @ overlap, central_weight / pivot
         surprise = overlap @ innovation - lone @ (precision * (response - mean))
-        cov = root.T @ root + share * jnp.outer(leak, leak)
-        return Updated(
-            prior.mean + root.T @ innovation + share * surprise * leak,
-            cov,
-            jnp.log(jnp.diag(factor) * weight**0.5).sum() + 0.5 * jnp.log(jnp.abs(pivot)),
-        )
+        cov = root @ root.T + share * jnp.outer(leak, leak)
+        return Informed(prior.mean + root @ innovation + share * surprise * leak, invert(cov)[0])
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return super().bytes_needed(intervals, nodes, dim) + 8 * 6 * nodes**3 * dim

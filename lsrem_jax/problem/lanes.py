@@ -83,9 +83,10 @@ def _run_lanes(members: dict[int, Task], width: int, dtype: str) -> Any:
     seated: dict[int, int] = {}
     histories: dict[int, list[float]] = {member: [] for member in members}
     placed, thin_calls = None, 0
+    seating = np.arange(width).reshape(jax.local_device_count(), -1).T.ravel().tolist()
     while waiting or (seated and thin_calls < _PATIENCE):
         fresh = np.zeros(width, bool)
-        for lane in range(width):
+        for lane in seating:
             if waiting and lane not in seated:
                 seated[lane], fresh[lane] = waiting.popleft(), True
                 for stack, leaf in zip(lanes, jax.tree.leaves(members[seated[lane]]), strict=True):

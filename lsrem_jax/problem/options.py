@@ -55,11 +55,14 @@ class Options:
     ) -> "Options":
         if not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < np.inf):  # pyright: ignore
             raise InputError(f"tolerance must be a number that is zero or more, not {tolerance!r}.")
+        dim = whole_number("dim", dim, 0)
+        if dim > MAX_DIM:
+            raise InputError(f"dim={dim} is above the limit of {MAX_DIM}.")
         return cls(
-            whole_number("dim", dim, 0),
+            dim,
             choose("method", method, METHODS, Method),
             choose("family", family, FAMILIES, Family),
-            as_distance(distance),
+            _examined(as_distance(distance), dim),
             _walk(walk),
             bool(continuous),
             float_name(dtype),
@@ -77,10 +80,9 @@ class Options:
         nodes = len(network.nodes)
         if self.dim > nodes:
             raise InputError(
-                f"dim={self.dim} is more than the {nodes} nodes can span. Use dim={min(nodes - 1, 2)}."
+                f"dim={self.dim} is more than the {nodes} nodes can span. "
+                f"Use dim={min(nodes - 1, 2)}."
             )
-        if self.dim > MAX_DIM:
-            raise InputError(f"dim={self.dim} is above the limit of {MAX_DIM}.")
         if self.continuous and self.family.support != "count":
             raise InputError(
                 "Continuous time models event times, which needs family='poisson' or 'negbin', "
@@ -91,19 +93,9 @@ class Options:
             self._check_walk(nodes)
 
     def _check_distance(self, directed: bool) -> None:
-        if isinstance(self.distance, Custom):
-            points = jnp.asarray(np.sin(np.arange(1, 2 * self.dim + 1) ** 2).reshape(2, -1))
-            shape = jnp.shape(jax.eval_shape(self.distance, *points))
-            if shape != ():
-                raise InputError(
-                    f"A distance must map two positions to one number, not to shape {shape}."
-                )
-            symmetric = directed or np.allclose(
-                self.distance(*points), self.distance(*points[::-1])
-            )
-        else:
-            symmetric = self.distance.symmetric or self.distance.name == "custom"
-        if not (directed or symmetric):
+        # A user's own subclass may be symmetric without saying so.
+        unknown = self.distance.name == "custom" and not isinstance(self.distance, Custom)
+        if not (directed or self.distance.symmetric or unknown):
             raise InputError(
                 f"The {self.distance.name} distance is not symmetric, so it needs a directed "
                 "network. Use distance='squared' or 'euclidean'."
@@ -153,6 +145,23 @@ def as_distance(value: Any) -> Distance:
     if callable(value) and not isinstance(value, Distance | type):
         return Custom(value)
     return choose("distance", value, DISTANCES, Distance)
+
+
+def _examined(distance: Distance, dim: int) -> Distance:
+    """A user's function, with the symmetries that it shows at random points near and far."""
+    if not (isinstance(distance, Custom) and dim):
+        return distance
+    random = np.random.default_rng(0)
+    x, y, shift = random.normal(size=(3, 32, dim)) * np.geomspace(0.05, 4, 32)[:, None]
+    turns = np.linalg.qr(random.normal(size=(32, dim, dim)))[0] * np.resize([1, -1], (32, 1, 1))
+    turned = (np.einsum("kab,kb->ka", turns, points) for points in (x, y))
+    pairs = np.array([(x, y), (y, x), (x + shift, y + shift), tuple(turned)])
+    with jax.enable_x64(True):
+        if (shape := jnp.shape(jax.eval_shape(distance, x[0], y[0]))) != ():
+            raise InputError(f"A distance must map two positions to one number, not shape {shape}.")
+        plain, *moved = np.asarray(jax.vmap(jax.vmap(distance))(pairs[:, 0], pairs[:, 1]))
+    promises: Any = tuple(np.allclose(values, plain, rtol=1e-7, atol=1e-9) for values in moved)
+    return Custom(distance.function, promises)
 
 
 def _walk(value: Any) -> Walk:

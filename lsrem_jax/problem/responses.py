@@ -71,9 +71,9 @@ class Responses:
                 raise InputError("A binomial network's exposure is its trials: whole numbers.")
             remedy = "Give the number of trials as the network's exposure."
             self._refuse(value > self.trials_of_values(), "has more successes than trials", remedy)
-        if family.link == "logit" and len(value) == self.count:
-            if (value == self.trials_of_values()).all():
-                raise InputError("Every trial is a success, so the log-odds have no finite fit.")
+        no_zeros = len(value) == self.count
+        if family.link == "logit" and no_zeros and (value == self.trials_of_values()).all():
+            raise InputError("Every trial is a success, so the log-odds have no finite fit.")
         if family.link == "identity" and any(
             not np.isin(factor, (0, 1)).all() for factor in self.network.exposures
         ):
@@ -81,7 +81,7 @@ class Responses:
                 f"An exposure multiplies a rate, which the {family.name} family does not have. "
                 "Divide the values by it, or use an offset(...) term."
             )
-        if family.scaled and len(value) == self.count and np.ptp(value) == 0:
+        if family.scaled and no_zeros and np.ptp(value) == 0:
             raise InputError(
                 f"All observed values are {value[0]:g}, so the {family.name} family's dispersion "
                 "would be zero."

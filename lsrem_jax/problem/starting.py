@@ -38,6 +38,8 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
     positions = np.zeros((nodes, 0))
     if dim:
         affinity = _affinity(total, exposure, family.link, value)
+        if distance.degree != 2:
+            affinity = -((affinity.max() - affinity) ** (2 / distance.degree))
         positions = _embed(affinity, dim, unit)
         if distance.rotation_invariant and not distance.shift_invariant:
             positions *= 2
@@ -46,6 +48,7 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
             positions = 0.7 * positions + 0.7 * noise * np.sqrt(np.mean(positions**2))
     norms = (positions**2).sum(1)
     gaps = norms[:, None] + norms[None] - 2 * positions @ positions.T
+    gaps = np.maximum(gaps, 0) ** (distance.degree / 2)
     if not distance.shift_invariant:
         gaps *= 0
     if family.link == "identity":
