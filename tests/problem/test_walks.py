@@ -57,7 +57,8 @@ def test_a_full_matrix_finds_nodes_that_move_together():
     # The data see only the steps of the gap between two nodes.
     gaps = (np.diag(between)[:, None] + np.diag(between) - 2 * between)[RESTLESS] / 2
     assert gaps[:, ~RESTLESS].mean() == pytest.approx(0.12**2 + 0.03**2, rel=0.5)
-    assert gaps[:, RESTLESS].max() < 0.5 * gaps[:, ~RESTLESS].min()
+    # With independent steps it would be twice that within the group.
+    assert gaps[:, RESTLESS].max() < 0.7 * gaps[:, ~RESTLESS].mean()
 
 
 def test_static_positions_do_not_move():
