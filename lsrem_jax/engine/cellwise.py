@@ -78,7 +78,7 @@ def slopes(distance: Distance, ends: Ends) -> tuple[Array, Array]:
     """E J and E J J' for the gradient J of a cell's linear predictor in both its positions."""
     shape = jnp.broadcast_shapes(ends.sender_mean.shape, ends.receiver_mean.shape)[:-1]
     senders, receivers, weights = distance.points(ends.pair(shape))
-    gradient = -jnp.concatenate(over_coordinates(jax.jacfwd(distance, (0, 1)), senders, receivers))  # pyright: ignore[reportArgumentType]
+    gradient = -jnp.concatenate(over_coordinates(jax.jacfwd(distance, (0, 1)), senders, receivers))
     weighted = gradient * weights.reshape(1, -1, *[1] * len(shape))
     outer = (weighted[:, None] * gradient[None]).sum(2)
     return jnp.moveaxis(weighted.sum(1), 0, -1), jnp.moveaxis(outer, (0, 1), (-2, -1))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -82,7 +82,7 @@ class Distance(eqx.Module):
         return Weighted(-over_coordinates(self, senders, receivers), weights)
 
 
-def over_coordinates(function: Callable[[Array, Array], Array], left: Array, right: Array) -> Array:
+def over_coordinates(function: Callable[[Array, Array], Any], left: Array, right: Array) -> Any:
     """Map a function of two positions over arrays whose first axis is the coordinate."""
     for _ in range(left.ndim - 1):
         function = jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -196,9 +196,8 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
         # A filter's likelihood and its EM step are separate approximations, and need not peak at
         # the same point. The gain is therefore read off the gradients at both ends of the step.
         gain = 0.5 * move @ (new.gradient + old.gradient)
-        sane = found.objective - unearned > state.peak - _FILTER_SLACK * (
-            1000 + jnp.abs(state.peak)
-        )
+        lowest = state.peak - _FILTER_SLACK * (1000 + jnp.abs(state.peak))
+        sane = found.objective - unearned > lowest
         better = sane & ((gain >= -tolerance) | ~extrapolated)
     accept = running & finite & (better | first | retreating)
 

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array
 
 from lsrem_jax.engine.cells import Tally
+from lsrem_jax.engine.logarithms import softplus
 from lsrem_jax.engine.moments import Moments
 
 
@@ -188,8 +189,9 @@ class Binomial(Family):
     def mean(self, eta: Moments, trials: Any) -> Array:
         """The derivative of E softplus(η) in the mean of η is E sigmoid(η)."""
         shift = jnp.zeros_like(eta.mean)
-        softplus = lambda by: expected_softplus(eta, by)  # noqa: E731
-        chance = jax.jvp(softplus, (shift,), (jnp.ones_like(shift),))[1]
+        chance = jax.jvp(lambda by: expected_softplus(eta, by), (shift,), (jnp.ones_like(shift),))[
+            1
+        ]
         return trials * jnp.clip(chance, 0, 1)
 
     def variance(self, mean: Array, trials: Any, log_dispersion: Array) -> Array:
@@ -301,26 +303,11 @@ def expected_softplus(eta: Moments, shift: Any) -> Array:
     """
     log_mean = eta.log_mgf(1) + shift
     if eta.certain:
-        return _softplus(log_mean)
+        return softplus(log_mean)
     excess = eta.log_mgf(1) - eta.mean
     share = jax.nn.sigmoid(log_mean)
     tilt = share / (1 + 2 * excess * share * (1 - share))
-    return tilt**2 * excess + _softplus(log_mean - 2 * tilt * excess)
-
-
-@jax.custom_jvp
-def _softplus(x: Array) -> Array:
-    """`jax.nn.softplus`, with a derivative that reuses the value's one exponential."""
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
-
-
-@_softplus.defjvp
-def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (tangent,) = primals, tangents
-    small = jnp.exp(-jnp.abs(x))
-    return jnp.maximum(x, 0) + jnp.log1p(small), tangent * (
-        jnp.where(x > 0, 1, small) / (1 + small)
-    )
+    return tilt**2 * excess + softplus(log_mean - 2 * tilt * excess)
 
 
 def _log_rising_ratio(y: Array, size: Array) -> Array:

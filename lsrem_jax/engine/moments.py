@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine import small
+from lsrem_jax.engine.logarithms import log
 
 
 class Moments(abc.ABC):
@@ -80,7 +81,7 @@ class MinusSquaredNorm(Moments):
             len(mean), lambda a, b: 2 * cov[a][b] + 1 if a == b else 2 * cov[a][b]
         )
         form, determinant = small.eliminate(inflated, mean)
-        self.mean, self._log_mean_exp = small.kept((-squares, -form - 0.5 * jnp.log(determinant)))
+        self.mean, self._log_mean_exp = small.kept((-squares, -form - 0.5 * log(determinant)))
 
     @property
     def variance(self) -> Any:

@@ -56,7 +56,7 @@ class Observation(eqx.Module):
         its information lands in four d×d blocks.
         """
         ends, eta = self._ends(state), self._predictor(state)
-        by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)  # pyright: ignore
+        by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)
         residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1]
         weight = jnp.where(self.seen, self.family.weight(eta, self.sizes, self.log_dispersion), 0)
 

@@ -51,10 +51,10 @@ class Sweep(NamedTuple):
 
 
 def marginals(mean: Array, cov: Array) -> Marginals:
-    """Split (..., p, d) means and their covariances, joint or per node, into coordinates."""
+    """Split (n, p, d) means and their covariances, joint or per node, into coordinates."""
     if cov.ndim == mean.ndim:
-        blocks = cov.reshape(*mean.shape, *mean.shape[-2:])
-        cov = jnp.einsum("...iaib->...iab", blocks)
+        node = jnp.arange(mean.shape[-2])
+        cov = cov.reshape(*mean.shape, *mean.shape[-2:])[:, node, :, node].swapaxes(0, 1)
     return Marginals(small.split_vector(mean), small.lower(small.split_matrix(cov)))
 
 

@@ -62,7 +62,7 @@ class Variational(Method):
     # All nodes move at once, and two that pull on each other would overshoot with full steps.
     pace = 0.7
 
-    def start(self, positions: np.ndarray, information: np.ndarray) -> Paths:
+    def start(self, positions: Any, information: Any) -> Paths:
         axis = range(positions.shape[1])
         return Paths(
             list(positions.T),
@@ -189,7 +189,7 @@ def _restrained(
 
     Without this, one such node among thousands would have the step of all the others rejected.
     """
-    before = jnp.einsum("kiaa->ki", previous.cov) / len(variances)
+    before = _mean_variance(small.split_matrix(previous.cov))
     before = jnp.where(before > 0, before, jnp.inf)
     ridge = 0.01 / (before * _memory(before, variances))
 

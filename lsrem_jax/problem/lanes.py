@@ -24,6 +24,7 @@ _ITERATIONS_PER_CALL = 4
 _PATIENCE = 16
 #: Lanes per device. A CPU is fastest while their arrays fit in its cache.
 _CPU_LANES, _ACCELERATOR_LANES = 8, 512
+_CPU_LANE_CELLS = 50_000
 
 
 def solve_problems(problems: Sequence[Problem], on_finish: Callable[[], Any]) -> list[Outcome]:
@@ -59,14 +60,21 @@ def _solve_tasks(
     with driver.engine_context(dtype):
         for places in groups.values():
             members = {place: tasks[place] for place in places}
-            if len(places) == 1:
-                finished = [(places[0], driver.solve(tasks[places[0]], dtype))]
+            if len(places) == 1 or _fills_the_device(tasks[places[0]]):
+                finished = ((place, driver.solve(tasks[place], dtype)) for place in places)
             else:
                 finished = _run_lanes(members, lane_count(len(places), size), dtype)
             for place, outcome in finished:
                 outcomes[place] = outcome
                 on_finish()
     return [outcomes[place] for place in range(len(tasks))]
+
+
+def _fills_the_device(task: Task) -> bool:
+    """A single CPU gains nothing from vectorising over networks that are large by themselves."""
+    intervals, nodes = task.model.cells.shape
+    alone = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    return alone and intervals * nodes**2 > _CPU_LANE_CELLS
 
 
 def _run_lanes(members: dict[int, Task], width: int, dtype: str) -> Any:

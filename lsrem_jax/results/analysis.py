@@ -11,10 +11,12 @@ import numpy as np
 from lsrem_jax.data.labels import Label, find_labels
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.engine.walks import Fixed
+from lsrem_jax.engine.walks import Fixed
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import driver
 from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.results import geometry
+from lsrem_jax.results.bias import filter_bias
 from lsrem_jax.results.surface import Surface, Where
 from lsrem_jax.results.totals import Totals, totals
 
@@ -100,7 +102,26 @@ class Analysis:
         from lsrem_jax.results.uncertainty import Uncertainty
 
         with driver.engine_context():
-            return Uncertainty(self.surface, self.totals, self.step_cov, self.priors)
+            return Uncertainty(self.surface, self.totals, self._unbiased_step_cov(), self.priors)
+
+    def _unbiased_step_cov(self) -> np.ndarray:
+        """Σ for intervals. EM's estimate is low by about the share of coordinates that only shift
+        or turn the map: the E-steps take those as seen, and find that they never move."""
+        _, nodes, dim = self.outcome.mean.shape
+        if dim == 0 or isinstance(self.problem.options.walk, Fixed):
+            return self.step_cov
+        unseen = dim * self.distance.shift_invariant
+        unseen += dim * (dim - 1) // 2 * self.distance.rotation_invariant
+        return self.step_cov * nodes * dim / max(nodes * dim - unseen, nodes * dim / 2)
+
+    @cached_property
+    def coefficient_cov(self) -> np.ndarray:
+        """Of the fixed and smooth coefficients. For a filter it is their mean squared error."""
+        cov, problem = self.rescaling * self.uncertainty.coefficient_cov, self.problem
+        if not problem.method.joint or problem.pilot() is not None:
+            return cov
+        bias = filter_bias(problem, self.outcome, self.step_cov, self.uncertainty.position_links)
+        return cov + np.outer(bias, bias)
 
     @cached_property
     def wide_surface(self) -> Surface:

@@ -27,7 +27,7 @@ def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFr
 def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     means = {part.block.name: part.mean for part in analysis.surface.parts}
     places = np.r_[tuple(analysis.uncertainty.reported[name] for name in names)]
-    cov = analysis.rescaling * analysis.uncertainty.coefficient_cov[np.ix_(places, places)]
+    cov = analysis.coefficient_cov[np.ix_(places, places)]
     return np.concatenate([means[name] for name in names]), cov
 
 
@@ -60,7 +60,8 @@ def effects(fixed: pd.DataFrame, random: dict[str, pd.DataFrame]) -> pd.DataFram
 
 def variances(analysis: Analysis) -> pd.Series:
     step, design = analysis.step_cov, analysis.problem.design
-    found = {"step": np.mean(np.diag(step) if step.ndim == 2 else step)} if step.any() else {}
+    steps = np.diag(step) if step.ndim == 2 else step
+    found = {"step": float(steps.mean())} if step.any() else {}
     for block, prior in zip(design.blocks, analysis.priors, strict=False):
         if block.kind != "fixed":
             found[block.name] = prior / design.slopes.get(block.name, 1.0) ** 2
@@ -90,12 +91,12 @@ def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFra
         cov = cov - ends.cross - ends.cross.swapaxes(1, 2)
     spread, axes = np.linalg.eigh(cov * (first != second))
     along = np.einsum("ka,kab->kb", gap, axes) ** 2
-    cumulants = [
+    mean, variance, third = [
         (factor * spread**order * (spread + (order + 1) * along)).sum(1)
         for order, factor in enumerate((1, 2, 8))
     ]
     lower, upper = (
-        np.sqrt(np.maximum(skewed_quantile(*cumulants, sign * z), 0)) for sign in (-1, 1)
+        np.sqrt(np.maximum(skewed_quantile(mean, variance, third, sign * z), 0)) for sign in (-1, 1)
     )
     estimate = np.linalg.norm(gap, axis=1)
     bounds = {"lower": np.minimum(lower, estimate), "upper": np.maximum(upper, estimate)}

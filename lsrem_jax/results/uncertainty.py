@@ -102,6 +102,11 @@ class Uncertainty:
         """Of the fixed and smooth coefficients, with all else integrated out."""
         return self._responses[0]
 
+    @property
+    def position_links(self) -> np.ndarray:
+        """(n, p, d, coefficient): the covariance of the positions with those coefficients."""
+        return self._responses[2]
+
     def shared_variance(self, where: Where, ahead: Surface | None = None) -> np.ndarray:
         """What the uncertainty of those coefficients adds to the variance of these cells' η.
 

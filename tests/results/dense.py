@@ -45,7 +45,8 @@ def approximation(fit, arrays, design=None, precision=(0.0,)):
 
     steps = 1 + np.minimum.outer(np.arange(intervals), np.arange(intervals))
     first = (np.mean(mean[0] ** 2) + 0.1) * np.eye(size)
-    prior = np.kron(steps, np.diag(arrays["step_cov"])) + np.kron(np.ones_like(steps), first)
+    step_cov = np.diag(arrays["step_cov"]) * size / (size - dim * (dim + 1) / 2)
+    prior = np.kron(steps, step_cov) + np.kron(np.ones_like(steps), first)
     on_positions = np.linalg.inv(prior) + information
     on_effects = design.T * weight @ design + np.diag(precision)
     cross = design.T * weight @ slopes.reshape(len(rate), -1)

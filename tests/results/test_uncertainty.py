@@ -96,8 +96,17 @@ def test_rate_intervals_hold_their_share_of_draws(fit, exact):
         assert outside.mean() == pytest.approx(0.05, abs=0.006)
 
 
-def test_the_error_of_the_intercept_allows_for_the_positions(fit, exact):
-    row = fit.coefficients.loc["intercept"]
+def test_a_filters_error_includes_its_distance_from_the_joint_maximum(plain, filtered, tmp_path):
+    row = filtered.coefficients.loc["intercept"]
+    variance = dense.approximation(filtered, dense.stored(filtered, tmp_path)).joint[0, 0]
+    distance = abs(row.estimate - plain.coefficients.estimate["intercept"])
+    # One Newton step gives the order of that distance.
+    assert distance / 3 < np.sqrt(row.std_error**2 - variance) < 3 * distance
+
+
+def test_the_error_of_the_intercept_allows_for_the_positions(plain, tmp_path):
+    exact = dense.approximation(plain, dense.stored(plain, tmp_path))
+    row = plain.coefficients.loc["intercept"]
     assert row.std_error == pytest.approx(np.sqrt(exact.joint[0, 0]), rel=1e-4)
     assert row.std_error > 1.3 / np.sqrt(exact.on_effects[0, 0])
     assert (row.lower, row.upper) == pytest.approx(stats.norm.interval(0.95, *row.iloc[:2]))
