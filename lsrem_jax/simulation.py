@@ -97,7 +97,8 @@ def simulate_batch(
         clusters: Gather the nodes around this many centres.
         seed: An integer or a JAX key.
     """
-    family, given = choose("family", family, FAMILIES, Family), None
+    law: Family = choose("family", family, FAMILIES, Family)
+    given = None
     if not isinstance(paths, str):
         paths, given = "static", np.asarray(paths, float)
         if given.ndim != 3 or not np.isfinite(given).all():
@@ -120,13 +121,13 @@ def simulate_batch(
         offset = np.broadcast_to(intercept + np.asarray(offset, float), (intervals, nodes, nodes))
     except ValueError as error:
         raise InputError(f"offset must broadcast to {(intervals, nodes, nodes)}.") from error
-    trials = whole_number("trials", trials, 1) if family.support == "trials" else 1
+    trials = whole_number("trials", trials, 1) if law.support == "trials" else 1
     distance = as_distance(distance)
     if not (directed or distance.symmetric or distance.name == "custom"):
         raise InputError(f"The {distance.name} distance is not symmetric. Use directed=True.")
     with engine_context():
         key = seed if isinstance(seed, jax.Array) else jax.random.key(whole_number("seed", seed, 0))
-        settings = (family, distance, paths, shape, clusters, bool(directed))
+        settings = (law, distance, paths, shape, clusters, bool(directed))
         found = _program()(
             jax.random.split(key, size),
             given,
@@ -137,7 +138,7 @@ def simulate_batch(
     positions, rates, values = jax.device_get(found)
     if not (np.abs(rates) < 1e15).all():
         raise InputError("The simulated means are not finite, or too large. Lower the intercept.")
-    exposure = trials if family.support == "trials" else None
+    exposure = trials if law.support == "trials" else None
     networks = (Network.from_counts(value, directed, exposure=exposure) for value in values)
     return [Simulation(*member) for member in zip(networks, positions, rates, strict=True)]
 

@@ -66,7 +66,7 @@ def select(
             )
             report(len(rows))
     table = _ranked(pd.DataFrame(rows), np.array(scores), len(varied))
-    if not table["converged"].all():
+    if not all(table["converged"]):
         warnings.warn(
             "Some fits did not converge: see `converged`.", ConvergenceWarning, stacklevel=2
         )

@@ -42,7 +42,7 @@ def smooth(
         method: "ekf", "ukf", "variational", or an object such as `EKF(guarded=False)`.
         observed: A mask that broadcasts to `counts`.
     """
-    method = choose("method", method, METHODS, Method)
+    chosen: Method = choose("method", method, METHODS, Method)
     real = [jnp.asarray(x) for x in (offset, x0, v0, sigma)]
     dtype = jnp.result_type(float, *real)
     offset, x0, v0, sigma = (x.astype(dtype) for x in real)
@@ -52,7 +52,7 @@ def smooth(
     if x0.ndim != 2 or len(x0) != shape[1] or x0.size == 0:
         raise InputError(f"x0 must have shape ({shape[1]}, d), not {x0.shape}.")
     for name, variance in (("v0", v0), ("sigma", sigma)):
-        _check_variance(name, variance, x0.shape, method)
+        _check_variance(name, variance, x0.shape, chosen)
     mask = jnp.asarray(True if observed is None else observed, bool)
     over_cells = functools.partial(_over_cells, shape)
     counts, offset = jnp.asarray(counts, dtype), over_cells("offset", offset)
@@ -65,7 +65,7 @@ def smooth(
         v0,
         sigma,
         mask,
-        method=method,
+        method=chosen,
         distance=as_distance(distance),
         directed=bool(directed),
     )

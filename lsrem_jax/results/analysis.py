@@ -11,7 +11,6 @@ import numpy as np
 from lsrem_jax.data.labels import Label, find_labels
 from lsrem_jax.data.memory import require_memory
 from lsrem_jax.engine.walks import Fixed
-from lsrem_jax.engine.walks import Fixed
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import driver
 from lsrem_jax.problem.assembly import Outcome, Problem

@@ -1,5 +1,6 @@
 """`Fit`: the estimates, and every question that can be put to them."""
 
+import html
 import os
 import warnings
 from typing import Any, NoReturn
@@ -265,10 +266,21 @@ class Unfitted(Fit):
     def __init__(self, network: Network, message: str) -> None:
         self._network, self._message = network, message
 
-    network = property(lambda self: self._network)  # pyright: ignore[reportAssignmentType]
-    message = property(lambda self: self._message)  # pyright: ignore[reportAssignmentType]
-    converged = property(lambda self: False)  # pyright: ignore[reportAssignmentType]
-    history = property(lambda self: np.zeros(0))  # pyright: ignore[reportAssignmentType]
+    @property
+    def network(self) -> Network:
+        return self._network
+
+    @property
+    def message(self) -> str:
+        return self._message
+
+    @property
+    def converged(self) -> bool:
+        return False
+
+    @property
+    def history(self) -> np.ndarray:
+        return np.zeros(0)
 
     @property
     def _analysis(self) -> NoReturn:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -277,7 +289,8 @@ class Unfitted(Fit):
     def __repr__(self) -> str:
         return f"Fit(refused: {self._message})"
 
-    _repr_html_ = None  # pyright: ignore[reportAssignmentType]
+    def _repr_html_(self) -> str:
+        return html.escape(repr(self))
 
 
 def load(path: str | os.PathLike, **own: Any) -> Fit:

@@ -133,8 +133,10 @@ class Surface:
             cross = self.cov.reshape(*self.mean.shape, *self.mean.shape[1:])[
                 interval, sender, :, receiver
             ]
-        moments: Any = (x[interval, end] for end in (sender, receiver) for x in (self.mean, own))
-        return Ends(*moments, cross)  # pyright: ignore[reportArgumentType]
+        moments: list[Any] = [
+            x[interval, end] for end in (sender, receiver) for x in (self.mean, own)
+        ]
+        return Ends._make([*moments, cross])
 
     def tiles(self, start: int = 0, stop: int | None = None) -> Iterator[Tile]:
         intervals, nodes, _ = self.network.shape

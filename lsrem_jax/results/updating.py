@@ -8,7 +8,7 @@ import numpy as np
 
 from lsrem_jax.data.network import Network
 from lsrem_jax.engine.em import Status
-from lsrem_jax.engine.model import Origin, Parameters
+from lsrem_jax.engine.model import Origin
 from lsrem_jax.engine.walks import Fixed
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import driver
@@ -61,7 +61,7 @@ def updated(
         learns_variances=False,
     )
     latent = model.method.start(outcome.mean[-1], np.zeros(model.cells.shape))
-    first = Parameters(latent, effects, np.zeros(0), old.log_dispersion)  # pyright: ignore[reportArgumentType]
+    first = old._replace(latent=latent, effects=effects, walk=np.zeros(0))
     control = recent.control(responses)._replace(warm_up=np.int32(0))
     found = driver.solve(Task(model, first, control), options.dtype)
     if not np.isfinite(found.history[-1]):
@@ -69,9 +69,11 @@ def updated(
 
     merged = list(old.effects)
     if level is not None:
-        before, after = merged[level], found.parameters.effects[0]
-        parts: Any = (np.concatenate(pair) for pair in zip(before[:2], after[:2], strict=True))
-        merged[level] = type(before)(*parts, before.log_variance)
+        both: Any = merged[level], found.parameters.effects[0]
+        merged[level] = merged[level]._replace(
+            mean=np.concatenate([effect.mean for effect in both]),
+            information=np.concatenate([effect.information for effect in both]),
+        )
     whole = Problem(network, problem.design.apply(network, covariates), options)
     return whole, Outcome(
         old._replace(effects=tuple(merged)),
