@@ -65,12 +65,9 @@ def intervals(case, directed, observed=True):
 
 
 def extended(data, mean, cov):
-    """The updated mean and covariance, and S R⁻¹."""
     rates, jacobian = data.rates(mean), data.jacobian(mean)
-    innovation_cov = jacobian @ cov @ jacobian.T + np.diag(rates)
-    gain = cov @ jacobian.T @ np.linalg.inv(innovation_cov)
-    updated = mean + gain @ (data.y - rates), (np.eye(len(mean)) - gain @ jacobian) @ cov
-    return *updated, innovation_cov / rates
+    gain = cov @ jacobian.T @ np.linalg.inv(jacobian @ cov @ jacobian.T + np.diag(rates))
+    return mean + gain @ (data.y - rates), (np.eye(len(mean)) - gain @ jacobian) @ cov
 
 
 def unscented(data, mean, cov, kappa=None):
@@ -83,8 +80,7 @@ def unscented(data, mean, cov, kappa=None):
     expected = weights @ rates
     innovation_cov = (rates - expected).T * weights @ (rates - expected) + np.diag(expected)
     gain = (points - mean).T * weights @ (rates - expected) @ np.linalg.inv(innovation_cov)
-    updated = mean + gain @ (data.y - expected), cov - gain @ innovation_cov @ gain.T
-    return *updated, innovation_cov / expected
+    return mean + gain @ (data.y - expected), cov - gain @ innovation_cov @ gain.T
 
 
 def smooth(update, case, directed, observed=True):
@@ -93,12 +89,10 @@ def smooth(update, case, directed, observed=True):
     filtered, evidence = [(case.x0.ravel(), v0)], 0.0
     for data in intervals(case, directed, observed):
         prior = filtered[-1][0], filtered[-1][1] + sigma
-        mean, cov, inflation = update(data, *prior)
+        mean, cov = update(data, *prior)
         filtered.append((mean, cov))
         evidence += data.log_likelihood(mean) + stats.multivariate_normal.logpdf(mean, *prior)
-        evidence += 0.5 * (
-            np.linalg.slogdet(2 * np.pi * prior[1])[1] - np.linalg.slogdet(inflation)[1]
-        )
+        evidence += 0.5 * np.linalg.slogdet(2 * np.pi * cov)[1]
 
     (mean, cov), rows = filtered.pop(), []
     for earlier_mean, earlier_cov in reversed(filtered):
