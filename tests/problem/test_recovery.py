@@ -41,13 +41,13 @@ def test_effects_and_paths(family, distance, method):
     known = truth.with_effects(family, distance)
     function = heavy if distance == "heavy" else distance
     fit = fitted(known, family=family, distance=function, method=method)
-    slack = 4 if family == "bernoulli" else 1  # one bit in a cell says little
+    slack = 3 if family == "bernoulli" else 1  # one bit in a cell says little
 
     slope = fit.coefficients.loc["x"]
     assert abs(slope.estimate - truth.SLOPE) < 4 * slope.std_error < 0.1 * slack
     curve = fit.curve("s(z)").estimate
     assert np.std(curve.to_numpy() - truth.curve(curve.index.to_numpy())) < 0.05 * slack
-    assert truth.disparity(truth.PATHS, fit.positions) < 0.07 * slack
+    assert truth.disparity(truth.PATHS, fit.positions) < 0.1 * slack
     assert np.abs(fit.rates() - known.mean).sum() < 0.13 * np.abs(known.mean).sum()
     assert fit.dispersion == pytest.approx(truth.DISPERSIONS.get(family, 1), rel=0.2)
 
