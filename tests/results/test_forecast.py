@@ -35,8 +35,10 @@ def test_intervals_hold_their_share_of_simulated_futures(plain, tmp_path):
 
     forecast = plain.forecast(3)
     lower, upper = (bound[:, *UPPER] for bound in forecast.rate_interval(0.9))
-    np.testing.assert_allclose((rates < lower).mean(0), 0.05, atol=0.02)
-    np.testing.assert_allclose((rates > upper).mean(0), 0.05, atol=0.02)
+    # Three cumulants describe the law least well for two nodes that nearly meet.
+    for outside in ((rates < lower).mean(0), (rates > upper).mean(0)):
+        np.testing.assert_allclose(outside, 0.05, atol=0.03)
+        assert outside.mean() == pytest.approx(0.05, abs=0.006)
     counts = random.poisson(rates)
     lower, upper = (bound[:, *UPPER] for bound in forecast.count_interval(0.9))
     inside = ((counts >= lower) & (counts <= upper)).mean(0)
