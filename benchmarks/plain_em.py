@@ -45,7 +45,7 @@ def square(by_pair: np.ndarray, nodes: int) -> np.ndarray:
 
 
 def fit(counts: np.ndarray, tolerance: float = 1e-6) -> Estimate:
-    """Stop as `lsrem_jax.fit` does: three steps in a row gain under `tolerance` per non-zero cell."""
+    """Stop as `ls.fit` does: three steps in a row gain under `tolerance` per non-zero cell."""
     least, calm = tolerance * np.count_nonzero(np.triu(counts, 1)), 0
     for before, after in itertools.pairwise(_estimates(counts)):
         calm = calm + 1 if abs(after.objective - before.objective) < least else 0

@@ -14,7 +14,7 @@ def smooth(
     step_variance: jax.Array,
     method: str,
 ) -> tuple[jax.Array, jax.Array]:
-    """Smoothed means and covariances. The sigma points are the paper's: α = 1, β = 0, κ = 3 − pd."""
+    """Smoothed means and covariances, with the paper's sigma points: α = 1, β = 0, κ = 3 − pd."""
     first, second = np.triu_indices(len(origin), 1)
     identity = jnp.eye(origin.size)
 
