@@ -28,13 +28,15 @@ from benchmarks.samples import busiest, sample, sparse_sample
 def floor(table: Table, options: Namespace) -> None:
     """A variational Poisson sweep, and a whole EM iteration of the default model, against the
     floor. The floor is the same for both kinds of network, though half of it repeats if undirected.
+    The split floor is the same sum with each coordinate in an array of its own.
     """
     nodes, intervals = 30 if options.quick else 1000, 10
     for directed in (True,) if options.quick else (True, False):
         truth = sample(nodes, intervals, intercept=0.0, directed=directed)
-        least = _floor_seconds(truth)
+        least, split = _floor_seconds(truth)
         work = {
             "floor": least,
+            "split floor": split,
             "sweep": programs.pass_seconds([truth.network], **PAPER_MODEL)[1],
             "iteration": programs.iteration_seconds(truth.network),
         }
@@ -47,6 +49,7 @@ def floor(table: Table, options: Namespace) -> None:
                 ms=1e3 * seconds,
                 ns_per_cell=1e9 * seconds / (intervals * nodes**2),
                 times_floor=seconds / least,
+                times_split_floor=seconds / split,
             )
 
 
@@ -131,8 +134,8 @@ def large(table: Table, options: Namespace) -> None:
     table.add(**facts, disparity=missed / truth.var(1).mean())
 
 
-def _floor_seconds(truth: ls.Simulation) -> float:
-    """The faster of two layouts, since which one XLA fuses best depends on the device."""
+def _floor_seconds(truth: ls.Simulation) -> tuple[float, float]:
+    """With the positions as one array, and with one for each coordinate."""
 
     def together(counts: jax.Array, positions: jax.Array) -> jax.Array:
         squared = jnp.square(positions[:, :, None] - positions[:, None]).sum(-1)
@@ -149,7 +152,7 @@ def _floor_seconds(truth: ls.Simulation) -> float:
 
     counts, axes = truth.network.dense(), list(np.moveaxis(truth.positions, 2, 0))
     with jax.enable_x64(True):
-        return min(seconds(together, counts, truth.positions), seconds(apart, counts, axes))
+        return seconds(together, counts, truth.positions), seconds(apart, counts, axes)
 
 
 def _python(arguments: list[str], folder: Path, cache: str) -> float:

@@ -21,7 +21,7 @@ class Memory(NamedTuple):
     targets: Float[Array, "slot parameter"]
     curvature: Float[Array, "slot slot"]
     filled: Bool[Array, " slot"]
-    count: Int[Array, ""]
+    written: Int[Array, ""]
 
 
 def _slots(size: int) -> int:
@@ -36,11 +36,11 @@ def bytes_needed(size: int) -> int:
 
 def empty(coordinates: int, parameters: int, xp: Any = jnp) -> Memory:
     slots = _slots(parameters)
-    rings = (
+    moves, turns, targets, curvature = (
         xp.zeros((slots, size), xp.float32)
         for size in (coordinates, coordinates, parameters, slots)
     )
-    return Memory(*rings, xp.zeros(slots, bool), xp.zeros((), xp.int32))
+    return Memory(moves, turns, targets, curvature, xp.zeros(slots, bool), xp.zeros((), xp.int32))
 
 
 def remember(memory: Memory, move: Array, turn: Array, target: Array, keep: Array) -> Memory:
@@ -48,7 +48,7 @@ def remember(memory: Memory, move: Array, turn: Array, target: Array, keep: Arra
 
     Unless `keep` is true the slot is left empty, which spares a conditional copy of the ring.
     """
-    slot = memory.count % len(memory.filled)
+    slot = memory.written % len(memory.filled)
     move, turn, target = (jnp.where(keep, x, 0).astype(jnp.float32) for x in (move, turn, target))
     moves, turns = memory.moves.at[slot].set(move), memory.turns.at[slot].set(turn)
     row = 0.5 * (moves @ turn + turns @ move)
@@ -58,7 +58,7 @@ def remember(memory: Memory, move: Array, turn: Array, target: Array, keep: Arra
         memory.targets.at[slot].set(target),
         memory.curvature.at[slot].set(row).at[:, slot].set(row),
         memory.filled.at[slot].set(keep & jnp.isfinite(row[slot])),
-        memory.count + keep,
+        memory.written + keep,
     )
 
 

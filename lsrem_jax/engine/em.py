@@ -175,11 +175,12 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     parameters = unravel(state.trial)
     found = _evaluate(model, parameters, previous, boldness)
     parameters = parameters._replace(latent=found.posterior.state)
+    here, target, coordinates, gradient = (
+        ravel_pytree(part)[0] for part in (parameters, *found.update[:3])
+    )
+    mean, cov = found.posterior[:2]
     new = Point(
-        *(ravel_pytree(part)[0] for part in (parameters, *found.update[:3])),
-        found.objective,
-        parameters.log_dispersion,
-        *found.posterior[:2],
+        here, target, coordinates, gradient, found.objective, parameters.log_dispersion, mean, cov
     )
 
     running, first = state.status == Status.RUNNING, state.accepted == 0

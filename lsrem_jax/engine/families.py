@@ -135,8 +135,8 @@ class NegativeBinomial(Family):
         return jnp.minimum(0.5 * share**2 * heavy_tail / (1 + jnp.exp(log_dispersion)), 0.7)
 
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
-        dispersion = np.maximum(dispersion, 1e-8 / np.maximum(mean, 1e-6))
-        return _stats().nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
+        safe = np.maximum(dispersion, 1e-8 / np.maximum(mean, 1e-6))
+        return _stats().nbinom(1 / safe, 1 / (1 + safe * mean))
 
     def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
         for_rate, for_count = jax.random.split(key)

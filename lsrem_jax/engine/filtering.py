@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.guard import guard, penalised
@@ -63,13 +62,15 @@ class Filter(Method):
 
         precision, first_volume = invert(origin.cov + lengths[0] * as_matrix(sigma))
         inputs = observations, jnp.append(lengths[1:], 0)
-        last, (priors, evidence) = jax.lax.scan(step, Informed(origin.mean, precision), inputs)
+        last, ((means, precisions), evidence) = jax.lax.scan(
+            step, Informed(origin.mean, precision), inputs
+        )
         last_cov, last_tightness = invert(last.precision)
-        smoothed = rts_smoother(Belief(last.mean, last_cov), *priors, sigma, lengths)
+        smoothed = rts_smoother(Belief(last.mean, last_cov), means, precisions, sigma, lengths)
         # Laplace's factors, det V_{k|k} / det V_{k|k−1}, telescope to the ends and the steps.
         return smoothed, evidence.sum() - first_volume - last_tightness
 
-    def start(self, positions: np.ndarray, information: np.ndarray) -> Anchor:
+    def start(self, positions: Any, information: Any) -> Anchor:
         """V₀ is about what one interval leaves unknown.
 
         Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count

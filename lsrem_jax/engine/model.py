@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.cells import Cells
@@ -96,7 +95,7 @@ class Method(eqx.Module):
     pace: ClassVar[float] = 1.0
 
     @abc.abstractmethod
-    def start(self, positions: np.ndarray, information: np.ndarray) -> Any:
+    def start(self, positions: Any, information: Any) -> Any:
         """The method's state, from (p, d) positions and each node's (n, p) rough precision."""
 
     @abc.abstractmethod
@@ -161,7 +160,7 @@ class NoSpace(Method):
 
     name = "none"
 
-    def start(self, positions: np.ndarray, information: np.ndarray) -> None:
+    def start(self, positions: Any, information: Any) -> None:
         return None
 
     def infer(

@@ -95,7 +95,7 @@ def _filtered(model: Model, method: Filter, sigma: Array) -> Smoothing:
 
 def _iterated(model: Model) -> Smoothing:
     """Sweep to convergence. At the optimum the bound's gradient may ignore how it got there."""
-    fixed = jax.lax.stop_gradient(model)
+    fixed: Any = jax.lax.stop_gradient(model)
     counts, zero = fixed.cells.response, jnp.zeros((), model.lengths.dtype)
     latent = model.method.start(fixed.origin.mean, counts.sum(1) + counts.sum(2))
     first = Parameters(latent, (), jnp.zeros(0, zero.dtype), zero)

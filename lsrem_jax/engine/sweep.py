@@ -109,7 +109,7 @@ def sweep(
             jnp.stack([x.sum(0, keepdims=True) if pooled else x for x in part])
             for part in (scores, weights)
         )
-        forces = tuple(Forces(*force, sums["time weight"]) for force in forces)
+        forces = tuple(Forces(on.mean, on.cov, sums["time weight"]) for on in forces)
         return sums, forces if with_forces else (None, None), by_dyad
 
     def step(carry: Any, number: Array) -> tuple[Any, Any]:
@@ -124,7 +124,8 @@ def sweep(
         return (totals, on_own, jax.tree.map(add_to_window, on_partner, partner_force)), by_dyad
 
     names = ("likelihood", "score", "information", "time score", "time weight")
-    like = (Forces(*own, zero), Forces(*twice, jnp.tile(zero, (1, 2))))
+    once = Forces(own.mean, own.cov, zero)
+    like = once, jax.tree.map(lambda part: jnp.tile(part, (1, 2)), once)
     at_rest = jax.tree.map(jnp.zeros_like, like if with_forces else (None, None))
     rounds = jnp.arange(nodes // 2, dtype=jnp.int32)
     (totals, on_own, on_partner), (score, weight) = jax.lax.scan(

@@ -48,6 +48,9 @@ class Columns(Term):
         share = jnp.tensordot(coefficients, self.values, 1)
         return share if self.factor is None else share * self.factor
 
+    def scaled(self) -> Float[Array, "column _ _ _"]:
+        return self.values if self.factor is None else self.values * self.factor[None]
+
     def squared(self) -> Term:
         factor = None if self.factor is None else self.factor**2
         return Columns(self.penalised, self.values**2, factor)
@@ -101,7 +104,7 @@ class Spells(Term):
 
     cell: Int[Array, " spell"]
     share: Float[Array, " spell"]
-    values: Float[Array, "spell column"]
+    values: Float[Array, "column spell"]
     at_events: Float[Array, " column"]
     counts: Float[Array, "interval node node"]
 
@@ -117,20 +120,21 @@ class Spells(Term):
 
     def linearised(self, coefficients: Array) -> Term:
         means = self._means(self._tilted(coefficients)[0])
-        return Columns(False, means.T.reshape(-1, *self.counts.shape))
+        return Columns(False, means.reshape(-1, *self.counts.shape))
 
     def timing(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """Log-likelihood of the event times given the counts, its gradient and its curvature."""
         chance, log_mean = self._tilted(coefficients)
         counts, means = self.counts.ravel(), self._means(chance)
-        centred = self.values - means[self.cell]
-        curvature = centred.T @ ((counts[self.cell] * chance)[:, None] * centred)
+        centred = self.values - means[:, self.cell]
+        weight = counts[self.cell] * chance
+        curvature = jnp.stack([centred @ (weight * column) for column in centred])
         value = self.at_events @ coefficients - counts @ log_mean
-        return value, self.at_events - counts @ means, curvature
+        return value, self.at_events - means @ counts, curvature
 
     def _tilted(self, coefficients: Array) -> tuple[Array, Array]:
         """Each spell's part of its cell's rate, and each cell's log mean rate."""
-        eta, cells = self.values @ coefficients, self.counts.size
+        eta, cells = coefficients @ self.values, self.counts.size
         peak = jax.ops.segment_max(eta, self.cell, cells, indices_are_sorted=True)
         mass = self.share * jnp.exp(eta - peak[self.cell])
         total = jax.ops.segment_sum(mass, self.cell, cells, indices_are_sorted=True)
@@ -138,8 +142,13 @@ class Spells(Term):
         return mass / safe[self.cell], jnp.where(total > 0, peak + jnp.log(safe), 0)
 
     def _means(self, chance: Array) -> Array:
-        weighted = chance[:, None] * self.values
-        return jax.ops.segment_sum(weighted, self.cell, self.counts.size, indices_are_sorted=True)
+        sums = (
+            jax.ops.segment_sum(
+                chance * column, self.cell, self.counts.size, indices_are_sorted=True
+            )
+            for column in self.values
+        )
+        return jnp.stack(list(sums))
 
 
 class Split(NamedTuple):

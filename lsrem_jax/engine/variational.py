@@ -64,11 +64,12 @@ class Variational(Method):
 
     def start(self, positions: Any, information: Any) -> Paths:
         axis = range(positions.shape[1])
+        xp: Any = jnp if isinstance(positions, jax.Array) else np
         return Paths(
             list(positions.T),
             [0 * information for _ in axis],
             [[information * (a == b) for b in range(a + 1)] for a in axis],
-            (jnp if isinstance(positions, jax.Array) else np).log((positions**2).mean() + 0.1),
+            xp.log((positions**2).mean() + 0.1),
         )
 
     def infer(

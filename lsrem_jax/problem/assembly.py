@@ -80,7 +80,7 @@ class Problem:
             arrays: Any = (
                 spells.cell,
                 spells.share,
-                spells.values,
+                np.ascontiguousarray(spells.values.T),
                 spells.at_events,
                 responses.dense(),
             )
@@ -120,7 +120,7 @@ class Problem:
         """The engine's input."""
         responses, options = self.responses(), self.options
         model = self.model(responses)
-        first = guess(responses, options.dim, options.distance, self.seed)
+        first = guess(responses, self.design.blocks, options.dim, options.distance, self.seed)
         effects = [first_effect(term, 0.2 * first.unit**2) for term in model.terms]
         effects[0] = effects[0]._replace(mean=np.array([first.intercept]))
         variance = _FIRST_PATH_VARIANCE * first.unit / self.network.lengths.sum()
@@ -157,7 +157,7 @@ class Problem:
         )
         walk = pilot.parameters.walk
         if model.walk.coupled:
-            walk = model.walk.start(len(self.network.nodes), model.dim, np.exp(walk.mean()))
+            walk = model.walk.start(len(self.network.nodes), model.dim, float(np.exp(walk.mean())))
         latent = parameters.latent._replace(mean=pilot.mean[0])
         kept = tuple(effects[place] for place in free)
         values: Any = latent, kept, walk, pilot.parameters.log_dispersion

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -123,12 +123,14 @@ def solve(
             if on_progress:
                 on_progress(len(history), history[-1])
     best = state.best
-    return outcome(task, best.parameters, best.mean, best.cov, history, int(state.status))
+    return outcome(task, (best.parameters, best.mean, best.cov), history, int(state.status))
 
 
-def outcome(task: Task, flat: Any, mean: Any, cov: Any, history: Any, status: int) -> Outcome:
+def outcome(task: Task, best: Sequence[Any], history: list[float], status: int) -> Outcome:
+    """`best` holds the flattened parameters, and the mean and covariance of the positions."""
+    flat, mean, cov = (np.array(part, float) for part in best)
     leaves, structure = jax.tree.flatten(task.parameters)
-    pieces = np.split(np.array(flat, float), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    pieces = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     shaped = [piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True)]
-    arrays = (np.array(part, float) for part in (mean, cov, history))
-    return Outcome(jax.tree.unflatten(structure, shaped), *arrays, em.Status(status))
+    parameters = jax.tree.unflatten(structure, shaped)
+    return Outcome(parameters, mean, cov, np.array(history, float), em.Status(status))

@@ -110,11 +110,9 @@ def _run_lanes(members: dict[int, Task], width: int, dtype: str) -> Any:
             history += objectives[lane, : iterations[lane] - len(history)].tolist()
             if status[lane] != em.Status.RUNNING:
                 del seated[lane]
-                ends = (
-                    np.asarray(x)[lane]
-                    for x in (state.best.parameters, state.best.mean, state.best.cov)
-                )
-                yield member, driver.outcome(members[member], *ends, history, int(status[lane]))
+                best = state.best
+                ends = [np.asarray(x)[lane] for x in (best.parameters, best.mean, best.cov)]
+                yield member, driver.outcome(members[member], ends, history, int(status[lane]))
         thin_calls += not waiting and 2 * len(seated) < width
     for lane, member in seated.items():
         alone = jax.tree.map(lambda x, lane=lane: np.asarray(x)[lane], state)

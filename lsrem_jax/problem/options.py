@@ -142,8 +142,9 @@ def float_name(dtype: Any) -> str:
 
 
 def as_distance(value: Any) -> Distance:
+    function: Any = value
     if callable(value) and not isinstance(value, Distance | type):
-        return Custom(value)
+        return Custom(function)
     return choose("distance", value, DISTANCES, Distance)
 
 
@@ -155,7 +156,7 @@ def _examined(distance: Distance, dim: int) -> Distance:
     x, y, shift = random.normal(size=(3, 32, dim)) * np.geomspace(0.05, 4, 32)[:, None]
     turns = np.linalg.qr(random.normal(size=(32, dim, dim)))[0] * np.resize([1, -1], (32, 1, 1))
     turned = (np.einsum("kab,kb->ka", turns, points) for points in (x, y))
-    pairs = np.array([(x, y), (y, x), (x + shift, y + shift), tuple(turned)])
+    pairs: Any = np.array([(x, y), (y, x), (x + shift, y + shift), tuple(turned)])
     with jax.enable_x64(True):
         if (shape := jnp.shape(jax.eval_shape(distance, x[0], y[0]))) != ():
             raise InputError(f"A distance must map two positions to one number, not shape {shape}.")

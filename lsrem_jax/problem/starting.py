@@ -1,9 +1,11 @@
 """Starting values, from multidimensional scaling of the counts pooled over time."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsrem_jax.effects.blocks import Block
 from lsrem_jax.engine.distances import Distance
 from lsrem_jax.problem.responses import Responses
 
@@ -26,11 +28,14 @@ class Guess(NamedTuple):
     unit: float
 
 
-def guess(responses: Responses, dim: int, distance: Distance, seed: int | None = None) -> Guess:
+def guess(
+    responses: Responses, blocks: Sequence[Block], dim: int, distance: Distance, seed: int | None
+) -> Guess:
     """Embed the pooled linear predictors. With a `seed`, jitter the result for another start."""
     family, value = responses.family, responses.value
-    intervals, nodes, _ = responses.network.shape
-    total, exposure = _pooled(responses)
+    (intervals, nodes, _), directed = responses.network.shape, responses.network.directed
+    sent, offered = _pooled(responses)
+    total, exposure = sent + sent.T, offered + offered.T
     mean = value.sum() / responses.count
     variance = max((value**2).sum() / responses.count - mean**2, 1e-12 * mean**2)
     unit = float(np.sqrt(variance)) if family.link == "identity" else 1.0
@@ -38,6 +43,9 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
     positions = np.zeros((nodes, 0))
     if dim:
         affinity = _affinity(total, exposure, family.link, value)
+        if columns := _lasting_columns(blocks, nodes):
+            one_way = _affinity(sent, offered, family.link, value)
+            affinity -= _explained(one_way if directed else affinity, offered > 0, columns)
         if distance.degree != 2:
             affinity = -((affinity.max() - affinity) ** (2 / distance.degree))
         positions = _embed(affinity, dim, unit)
@@ -68,7 +76,7 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
     if family.support == "count" and family.dispersed:
         start = np.clip(start, 0.1, 3)
     activity = (total.sum(1) / intervals)[None].repeat(intervals, 0)
-    partners = (nodes - 1) * (1 + responses.network.directed)
+    partners = (nodes - 1) * (1 + directed)
     weight = {
         "count": activity / (1 + family.dispersed * start * np.abs(activity) / partners),
         "nonnegative": activity / start,
@@ -80,7 +88,7 @@ def guess(responses: Responses, dim: int, distance: Distance, seed: int | None =
 
 
 def _pooled(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
-    """Totals and exposures of each pair over time and both directions, as symmetric matrices."""
+    """Totals and exposures of each dyad over time; above the diagonal if undirected."""
     intervals, nodes, _ = responses.network.shape
     _, sender, receiver = responses.where
     value = responses.value
@@ -91,12 +99,29 @@ def _pooled(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
         factors.append(responses.trials)
     flat = sender.astype(np.int64) * nodes + receiver
     total = np.bincount(flat, value, nodes * nodes).reshape(nodes, nodes)
-    operands = [part for factor in factors for part in (factor, [0, 1, 2])]
-    pooled = np.einsum(np.ones((intervals, 1, 1)), [0, 1, 2], *operands, [1, 2])
+    pooled = np.einsum("kij" + ",kij" * len(factors) + "->ij", np.ones((intervals, 1, 1)), *factors)
     exposure = np.broadcast_to(pooled, (nodes, nodes))
-    exposure = exposure + exposure.T if responses.network.directed else exposure.copy()
-    np.fill_diagonal(exposure, 0)
-    return total + total.T, exposure
+    below = np.tril(exposure, -1) if responses.network.directed else 0
+    return total, np.triu(exposure, 1) + below
+
+
+def _lasting_columns(blocks: Sequence[Block], nodes: int) -> list[np.ndarray]:
+    """The covariates of dyads that never change. Left in, they would be taken for distance."""
+    usable = (b.columns for b in blocks if b.columns is not None and b.factor is None)
+    return [
+        column[0] for columns in usable for column in columns if column.shape == (1, nodes, nodes)
+    ]
+
+
+def _explained(affinity: np.ndarray, known: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:
+    """The symmetric part of a ridge regression of the known affinities on these columns."""
+    design = np.stack([column[known] - column[known].mean() for column in columns])
+    gram = design @ design.T
+    ridge = np.diag(gram) * len(columns) / known.sum() + 1e-12
+    slopes = np.linalg.solve(gram + np.diag(ridge), design @ affinity[known])
+    fitted = np.zeros_like(affinity)
+    fitted[known] = slopes @ design
+    return (fitted + fitted.T) / np.maximum(1.0 * known + known.T, 1)
 
 
 def _affinity(total: np.ndarray, exposure: np.ndarray, link: str, value: np.ndarray) -> np.ndarray:
@@ -104,8 +129,8 @@ def _affinity(total: np.ndarray, exposure: np.ndarray, link: str, value: np.ndar
     if link == "identity":
         level = total.sum() / exposure.sum()
         return np.where(exposure > 0, total / np.where(exposure > 0, exposure, 1) - level, 0)
-    activity = total.sum(1) / np.maximum(exposure.sum(1), 1e-300)
-    expected = exposure * np.outer(activity, activity)
+    activity = (total.sum(axis) / np.maximum(exposure.sum(axis), 1e-300) for axis in (1, 0))
+    expected = exposure * np.outer(*activity)
     expected *= total.sum() / expected.sum()
     cushion = 0.5 * value.min()
     return np.log((total + cushion) / (expected + cushion))
