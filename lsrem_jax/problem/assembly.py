@@ -102,11 +102,15 @@ class Problem:
         )
 
     def control(self, responses: Responses) -> Any:
-        """The tolerance is per observed non-zero cell, so it means the same at any size."""
+        """The tolerance is per observed non-zero cell, so it means the same at any size.
+
+        In a very sparse network zeros count too, 200 for one. Its thousands of barely seen nodes
+        keep trading places long after the fitted rates have settled.
+        """
         options = self.options
         each = np.float64(options.tolerance * (1 if options.dim else 1e-6))
         values: Any = (
-            each * max(len(responses.value), 100),
+            each * max(len(responses.value), responses.count / 200, 100),
             np.int32(options.max_iterations),
             np.int32(_WARM_UP if options.dim else 0),
             each / 10,
