@@ -8,12 +8,13 @@ TRACE = """
 import jax, jaxtyping, numpy as np, pytest
 jaxtyping.install_import_hook("lsrem_jax.engine", "beartype.beartype")
 import lsrem_jax as ls
+from lsrem_jax.engine import small
 
 arguments = np.ones((6, 5, 5)), 0.0, np.ones((5, 2)), 0.1, 0.01
 for method in ("ekf", "ukf", "variational"):
     jax.eval_shape(lambda *arguments: ls.smooth(*arguments, method), *arguments)
 with pytest.raises(jaxtyping.TypeCheckError):
-    ls.Squared()(jax.numpy.ones(2), jax.numpy.ones(3))
+    small.split_matrix(jax.numpy.ones((2, 3)))
 """
 
 
