@@ -38,6 +38,7 @@ class Described(NamedTuple):
 
     rate: Any
     latent: Any
+    nearness: Any
     eta: Any
     eta_variance: Any
     eta_third_cumulant: Any
@@ -65,6 +66,7 @@ def describe(
     return Described(
         rate,
         latent.mean,
+        jnp.exp(latent.log_mgf(1)),
         eta.mean,
         eta.variance + zero,
         latent.third_cumulant,

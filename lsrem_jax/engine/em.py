@@ -191,12 +191,15 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     finite = jnp.isfinite(found.objective + new.target.sum() + new.gradient.sum())
     tolerance = jnp.maximum(control.tolerance, control.relative * jnp.abs(old.objective))
     settling = (state.iterations - state.accepted >= _FILTER_PATIENCE) & (not method.monotone)
+    climbed = 0.5 * move @ (new.gradient + old.gradient)
     if method.monotone:
         better = gain >= -found.rounding
+        # Huge counts or float32 round the objective too coarsely to show a small gain.
+        gain = jnp.where(found.rounding > tolerance, climbed, gain)
     else:
         # A filter's likelihood and its EM step are separate approximations, and need not peak at
         # the same point. The gain is therefore read off the gradients at both ends of the step.
-        gain = 0.5 * move @ (new.gradient + old.gradient)
+        gain = climbed
         lowest = state.peak - _FILTER_SLACK * (1000 + jnp.abs(state.peak))
         sane = found.objective - unearned > lowest
         better = sane & ((gain >= -tolerance) | ~extrapolated)
@@ -219,7 +222,7 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
     reach = jnp.where(accept, 1, 0.3) / jnp.maximum(jnp.abs(ravel_pytree(logs)[0]).max(), 1)
     reach = jnp.where(memory.filled.any(), reach, 0)
 
-    calm = (jnp.abs(gain) < tolerance + found.rounding) & (promise < tolerance)
+    calm = (jnp.abs(gain) < tolerance) & (promise < tolerance)
     calm &= (found.update.growth < 0.02) & ~warming & ~retreating
     calm &= pace > jnp.where(settling, 0.003, 0.1)
     calm = jnp.where(accept, jnp.where(calm, state.calm + 1, 0), state.calm)

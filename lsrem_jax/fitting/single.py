@@ -47,7 +47,7 @@ def fit(
         walk: "spherical", "per_node", "diagonal", "full", "static", or a fixed Σ.
         continuous: Fit the event times, with terms that change between events.
         tolerance: EM has converged when, three steps in a row, the objective gains and promises
-            less than this per non-zero cell, and no variance is still growing.
+            less than about this per non-zero cell, and no variance is still growing.
         starts: Try this many starts in one batch, and keep the best.
 
     Raises:

@@ -18,6 +18,7 @@ from lsrem_jax.problem.assembly import Problem, held, variance_of
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.intervals import critical_value, rate_bounds
+from lsrem_jax.results.persistence import persistence
 from lsrem_jax.results.surface import Surface, Tile
 
 
@@ -107,7 +108,7 @@ def forecast_steps(
     )
     network, result = problem.network.extended(steps), []
     network = diagnostics.with_cells(network, network.cells)
-    future = network[known:]
+    future, recent = network[known:], persistence(analysis.calibrated_surface)
     if exposure is not None:
         future = replace(future, exposures=()).with_exposure(exposure)
     for step in range(steps):
@@ -122,6 +123,8 @@ def forecast_steps(
         surface = Surface.of(
             ahead, effects, mean, widened(outcome.cov[-1:], drift), np.log(analysis.dispersion)
         )
+        if recent is not None:
+            surface = replace(surface, offsets=(*surface.offsets, recent.offset(surface, step)))
         wide = widened(analysis.wide_surface.cov[-1:], drift)
         result.append((surface, surface.without_smooth_variance(wide)))
         if design.uses_history and step + 1 < steps:

@@ -40,7 +40,8 @@ def fitted(known, **options):
 def test_effects_and_paths(family, distance, method):
     known = truth.with_effects(family, distance)
     function = heavy if distance == "heavy" else distance
-    fit = fitted(known, family=family, distance=function, method=method)
+    starts = 8 if distance == "euclidean" else 1  # its objective has many maxima
+    fit = fitted(known, family=family, distance=function, method=method, starts=starts)
     slack = 3 if family == "bernoulli" else 1  # one bit in a cell says little
 
     slope = fit.coefficients.loc["x"]

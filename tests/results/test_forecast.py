@@ -94,6 +94,28 @@ def test_a_lasting_change_of_level_is_carried_forward():
     assert lower[1, 0, 1] < lower[0, 0, 1] < 200 < upper[0, 0, 1]
 
 
+def test_dyads_that_have_lately_run_high_or_low_are_expected_to_go_on():
+    random = np.random.default_rng(0)
+    slopes = random.choice([-0.15, 0.15], (NODES, NODES))
+    mean = symmetric(200 * np.exp(slopes * np.arange(INTERVALS)[:, None, None]))
+    network = ls.Network.from_counts(symmetric(random.poisson(mean)))
+    fit = ls.fit(network, 0, family="poisson", effects="dyad")
+    assert np.abs(np.log(fit.rates()[-1][DYADS] / mean[-1][DYADS])).min() > 0.35
+    assert np.abs(np.log(fit.forecast().rates()[0][DYADS] / mean[-1][DYADS])).mean() < 0.1
+
+
+def test_a_node_that_often_strays_is_expected_back():
+    random = np.random.default_rng(0)
+    paths = np.repeat(examples.walk(random)[:1], 30, 0)
+    paths[4::5, 0] += 1.5
+    rates = np.exp(5 - squared_gaps(paths))
+    network = ls.Network.from_counts(symmetric(random.poisson(rates)))
+    fit = ls.fit(network, family="poisson", effects="dyad")
+    away, usual = rates[-1, 0, 1:].sum(), rates[0, 0, 1:].sum()
+    assert fit.rates()[-1, 0].sum() < 3 * away < 0.2 * usual
+    assert fit.forecast().rates()[0, 0].sum() > 0.5 * usual
+
+
 def test_idle_intervals_neither_inflate_the_forecast_nor_flatten_its_bounds():
     level = np.array([50, 50, 0, 0, 50, 50, 0, 50])[:, None, None]
     counts = symmetric(np.random.default_rng(0).poisson(level, (INTERVALS, NODES, NODES)))
