@@ -126,9 +126,13 @@ def _spread(positions: Array) -> Array:
 
 def _without_torque(gradient: Array, positions: Array) -> Array:
     """Linearising exerts a slight torque, which nothing resists: the map would turn for ever."""
-    for a, b in itertools.combinations(range(positions.shape[1]), 2):
-        turn = (
-            jnp.zeros_like(positions).at[:, a].set(-positions[:, b]).at[:, b].set(positions[:, a])
-        )
-        gradient -= turn * jnp.sum(turn * gradient) / (jnp.sum(turn**2) + 1e-12)
-    return gradient
+    zero = jnp.zeros_like(positions)
+    planes = list(itertools.combinations(range(positions.shape[1]), 2))
+    if not planes:
+        return gradient
+    turns = [zero.at[:, a].set(-positions[:, b]).at[:, b].set(positions[:, a]) for a, b in planes]
+    turns = jnp.stack(turns).reshape(len(planes), -1)
+    gram = turns @ turns.T
+    gram += (1e-6 * jnp.trace(gram) + 1e-12) * jnp.eye(len(planes), dtype=gram.dtype)
+    torque = Informed(zero.ravel(), gram).solve(turns @ gradient.ravel())
+    return gradient - (torque @ turns).reshape(gradient.shape)

@@ -25,3 +25,10 @@ def test_the_rates_are_recovered(method):
 
 def test_single_precision_is_as_accurate(method):
     assert kl(method, "float32") == pytest.approx(kl(method, "float64"), rel=0.05)
+
+
+def test_a_filters_map_does_not_keep_turning_in_three_dimensions():
+    rates = scenario.rates(scenario.logistic_paths(10, 100, dim=3) * (2 / 3) ** 0.5, intercept=2)
+    network = ls.Network.from_counts(scenario.undirected_counts(rates))
+    fit = ls.fit(network, 3, method="ekf", family="poisson", effects="1", max_iterations=50)
+    assert fit.converged
