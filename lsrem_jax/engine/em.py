@@ -224,13 +224,13 @@ def step(model: Model, like: Parameters, control: Control, state: State) -> Stat
 
     calm = (jnp.abs(gain) < tolerance) & (promise < tolerance)
     calm &= (found.update.growth < 0.02) & ~warming & ~retreating
-    calm &= pace > jnp.where(settling, 0.003, 0.1)
+    calm &= settling | (pace > 0.1)
     calm = jnp.where(accept, jnp.where(calm, state.calm + 1, 0), state.calm)
     iterations = state.iterations + running
     endings = {
         Status.CONVERGED: calm >= _CALM_STEPS,
         Status.NOT_FINITE: ~finite & (first | (pace < 1e-6)),
-        Status.STALLED: pace < 1e-6,
+        Status.STALLED: pace < jnp.where(settling, 0.005, 1e-6),
         Status.OUT_OF_ITERATIONS: iterations >= control.max_iterations,
     }
     status = jnp.select(list(endings.values()), [int(key) for key in endings], int(Status.RUNNING))
