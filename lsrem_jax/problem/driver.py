@@ -52,9 +52,15 @@ def compiler_options(heavy: bool = False) -> dict[str, Any]:
     """Settings of XLA's CPU compiler: for the quickest start or, if `heavy`, the quickest run."""
     if jax.default_backend() != "cpu":
         return {}
-    # Older releases drop `small.kept` before it can take effect.
-    wanted: dict[str, Any] = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+    wanted: dict[str, Any] = {
+        # Older releases drop `small.kept` before it can take effect.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+        # The kernel library is quick at matrix products, but slow at sums over short axes.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
     if heavy:
+        # Working in order keeps a round's arrays in the cache.
+        wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
     else:
         wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}

@@ -23,7 +23,7 @@ _ITERATIONS_PER_CALL = 4
 #: Idle lanes are put up with for this many calls, since going on alone needs another program.
 _PATIENCE = 16
 #: Lanes per device. A CPU is fastest while their arrays fit in its cache.
-_CPU_LANES, _ACCELERATOR_LANES = 8, 512
+_CPU_LANES, _ACCELERATOR_LANES = 16, 512
 _CPU_LANE_CELLS = 50_000
 
 
