@@ -1,5 +1,6 @@
 """The engine's compiled programs, timed on their own. No other benchmark reaches this deep."""
 
+import functools
 from typing import Any
 
 import jax
@@ -24,7 +25,9 @@ def pass_seconds(networks: list[ls.Network], **model: Any) -> tuple[float, float
     if len(tasks) == 1:
         function, task = _one_pass, tasks[0]
     else:
-        function, task = jax.vmap(_one_pass), jax.tree.map(lambda *parts: np.stack(parts), *tasks)
+        in_turn = tasks[0].model.method.joint and jax.default_backend() == "cpu"
+        function = functools.partial(jax.lax.map, _one_pass) if in_turn else jax.vmap(_one_pass)
+        task = jax.tree.map(lambda *parts: np.stack(parts), *tasks)
     options = driver.compiler_options(driver.is_heavy(tasks[0]))
     with driver.engine_context(), jax.default_matmul_precision("highest"):
         task = jax.device_put(task)

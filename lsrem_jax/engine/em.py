@@ -6,6 +6,7 @@ memory of earlier steps give the next trial; if not, a shorter step from the las
 
 import enum
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -254,15 +255,31 @@ def move_ahead(point: Point, pace: Array) -> Array:
     return point.parameters + pace * (point.target - point.parameters)
 
 
+def _step_in_turn(model: Model, like: Parameters, control: Control, state: State) -> State:
+    def one(member: tuple) -> State:
+        running = member[-1].status == Status.RUNNING
+        return jax.lax.cond(running, lambda: step(*member), lambda: member[-1])
+
+    return jax.lax.map(one, (model, like, control, state))
+
+
 def run(
-    model: Model, like: Parameters, control: Control, state: State, count: Any
+    model: Model,
+    like: Parameters,
+    control: Control,
+    state: State,
+    count: Any,
+    in_turn: bool = False,
 ) -> tuple[State, Float[Array, "*batch chunk"]]:
     """Up to `count` iterations, at most `CHUNK`, and the objective after each.
 
     If the state has a batch axis then so has every argument but `count`, and the loop ends when
-    all members have stopped. `like` gives the structure of the parameters.
+    all members have stopped. `like` gives the structure of the parameters. With `in_turn`, the
+    members of a batch step one after another.
     """
-    advance = jax.vmap(step) if state.status.ndim else step
+    advance: Callable = jax.vmap(step) if state.status.ndim else step
+    if in_turn:
+        advance = _step_in_turn
 
     def unfinished(carry: tuple) -> Array:
         state, _, done = carry

@@ -23,7 +23,7 @@ _ITERATIONS_PER_CALL = 4
 #: Idle lanes are put up with for this many calls, since going on alone needs another program.
 _PATIENCE = 16
 #: Lanes per device. A CPU is fastest while their arrays fit in its cache.
-_CPU_LANES, _ACCELERATOR_LANES = 16, 512
+_CPU_LANES, _ACCELERATOR_LANES = 8, 512
 _CPU_LANE_CELLS = 50_000
 
 
@@ -120,22 +120,27 @@ def _run_lanes(members: dict[int, Task], width: int, dtype: str) -> Any:
 
 
 def iterate_lanes(
-    tasks: Task, state: em.State, fresh: jax.Array, count: Any
+    tasks: Task, state: em.State, fresh: jax.Array, count: Any, on_cpu: bool = False
 ) -> tuple[em.State, jax.Array]:
-    """The batch program: restart the `fresh` lanes, then iterate all."""
+    """The batch program: restart the `fresh` lanes, then iterate all.
+
+    On a CPU the filters take turns. Batched LAPACK calls are no faster there, and each blocks a
+    thread of XLA's pool until others have done its work: two at once can deadlock two cores.
+    """
 
     def restart(task: Task, old: em.State, fresh: jax.Array) -> em.State:
         new = em.start(task.model, task.parameters)
         return jax.tree.map(lambda a, b: jnp.where(fresh, a, b), new, old)
 
-    return driver.iterate(tasks, jax.vmap(restart)(tasks, state, fresh), count)
+    state = jax.vmap(restart)(tasks, state, fresh)
+    return em.run(*tasks, state, count, on_cpu and tasks.model.method.joint)
 
 
 @functools.cache
 def _program(devices: tuple[Any, ...]) -> tuple[NamedSharding, Callable]:
     """Each device loops on its own lanes, and never waits for another."""
     mesh, split = Mesh(np.array(devices), ("lane",)), PartitionSpec("lane")
-    program: Callable = iterate_lanes
+    program: Callable = functools.partial(iterate_lanes, on_cpu=devices[0].platform == "cpu")
     if len(devices) > 1:
         specs = split, split, split, PartitionSpec()
         program = jax.shard_map(

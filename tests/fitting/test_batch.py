@@ -3,12 +3,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import lsrem_jax as ls
 from lsrem_jax.fitting import batch
 from lsrem_jax.problem import driver, lanes
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.options import Options
 from tests.results.examples import FLAT, PLAIN, plain_counts, plain_network
 
 ROOT = Path(__file__).parents[2]
@@ -230,3 +233,15 @@ def test_dask_survives_the_death_of_a_worker(networks, tmp_path):
     assert marker.exists() and len(list((tmp_path / "saved").iterdir())) == 4
     for fit, network in zip(fits, networks[:8], strict=True):
         assert fit.converged and fit.rates()[0, 0, 1] == pytest.approx(mean_count(network))
+
+
+def test_filters_make_no_batched_lapack_call_on_a_cpu(networks):
+    """Two of those at once can deadlock XLA's thread pool."""
+    options = Options.of(method="ukf", family="poisson")
+    task = driver.cast(Problem.of(networks[0], "1", None, options).task(), "float64")
+    with driver.engine_context():
+        pair = jax.tree.map(lambda x: np.stack([x, x]), (task, driver.first_state(task)))
+        program = lanes._program(tuple(jax.local_devices()))[1]
+        text = program.lower(*pair, np.ones(2, bool), np.int32(1)).as_text()
+    calls = [line for line in text.splitlines() if "@lapack_dpotrf" in line]
+    assert calls and all('num_batch_dims = "0"' in line for line in calls)
