@@ -1,6 +1,6 @@
 """Time and memory of reading and binning a large CSV, against `pandas.read_csv` alone.
 
-    python benchmarks/reading.py --events 24000000
+    python -m benchmarks.reading --events 24000000
 
 Each contender runs in a fresh process, by turns, and the best time counts. Imports are not timed.
 """
