@@ -77,7 +77,7 @@ def test_objects_equal_text():
         ([e.inertia], "made by a call"),
         (None, "not NoneType"),
     ],
-    ids=lambda value: str(value)[:30],
+    ids=lambda value: str(value)[:18],
 )
 def test_refusals(typed, message):
     with pytest.raises(InputError, match=message):
