@@ -8,11 +8,11 @@ import numpy as np
 
 import lsrem_jax as ls
 from benchmarks.harness import best_time, timed
-from lsrem_jax.engine import em
-from lsrem_jax.engine.sweep import sweep
-from lsrem_jax.problem import driver
+from lsrem_jax.engine.em import loop as em
+from lsrem_jax.engine.pairs.sweep import sweep
 from lsrem_jax.problem.assembly import Problem, Task
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
+from lsrem_jax.runtime import driver
 
 
 def pass_seconds(networks: list[ls.Network], **model: Any) -> tuple[float, float]:

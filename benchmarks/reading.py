@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.data.reading import read_events
+from lsrem_jax.reading.reader import read_events
 
 FIRST, YEARS = 946_684_800, 20  # from the year 2000
 

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lsrem_jax import effects, plots
-    from lsrem_jax.data import datasets
-    from lsrem_jax.data.events import Events
-    from lsrem_jax.data.network import Network
-    from lsrem_jax.data.reading import read_events
     from lsrem_jax.effects import history_table
-    from lsrem_jax.engine.distances import Distance, Euclidean, Projection, Squared
-    from lsrem_jax.engine.ekf import EKF
-    from lsrem_jax.engine.families import (
+    from lsrem_jax.engine.dynamics.walks import Diagonal, Full, PerNode, Spherical, Static
+    from lsrem_jax.engine.filters.ekf import EKF
+    from lsrem_jax.engine.filters.ukf import UKF
+    from lsrem_jax.engine.model.distances import Distance, Euclidean, Projection, Squared
+    from lsrem_jax.engine.model.families import (
         Bernoulli,
         Binomial,
         Gamma,
@@ -24,14 +22,16 @@ if TYPE_CHECKING:
         Poisson,
         QuasiPoisson,
     )
-    from lsrem_jax.engine.ukf import UKF
-    from lsrem_jax.engine.variational import Variational
-    from lsrem_jax.engine.walks import Diagonal, Full, PerNode, Spherical, Static
+    from lsrem_jax.engine.variational.variational import Variational
     from lsrem_jax.errors import ConvergenceWarning, InputError
     from lsrem_jax.fitting.batch import fit_batch
     from lsrem_jax.fitting.selection import select
     from lsrem_jax.fitting.single import fit
     from lsrem_jax.fitting.smoothing import smooth
+    from lsrem_jax.network.network import Network
+    from lsrem_jax.reading import datasets
+    from lsrem_jax.reading.events import Events
+    from lsrem_jax.reading.reader import read_events
     from lsrem_jax.results.fit import Fit, load
     from lsrem_jax.results.forecast import Forecast
     from lsrem_jax.results.geometry import align
@@ -40,16 +40,16 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = {"datasets": "data.datasets", "effects": "effects", "plots": "plots"}
+_MODULES = {"datasets": "reading.datasets", "effects": "effects", "plots": "plots"}
 _NAMES = {
     "errors": ("ConvergenceWarning", "InputError"),
-    "data.events": ("Events",),
-    "data.network": ("Network",),
-    "data.reading": ("read_events",),
+    "reading.events": ("Events",),
+    "network.network": ("Network",),
+    "reading.reader": ("read_events",),
     "effects": ("history_table",),
-    "engine.distances": ("Distance", "Euclidean", "Projection", "Squared"),
-    "engine.ekf": ("EKF",),
-    "engine.families": (
+    "engine.model.distances": ("Distance", "Euclidean", "Projection", "Squared"),
+    "engine.filters.ekf": ("EKF",),
+    "engine.model.families": (
         "Bernoulli",
         "Binomial",
         "Gamma",
@@ -58,9 +58,9 @@ _NAMES = {
         "Poisson",
         "QuasiPoisson",
     ),
-    "engine.ukf": ("UKF",),
-    "engine.variational": ("Variational",),
-    "engine.walks": ("Diagonal", "Full", "PerNode", "Spherical", "Static"),
+    "engine.filters.ukf": ("UKF",),
+    "engine.variational.variational": ("Variational",),
+    "engine.dynamics.walks": ("Diagonal", "Full", "PerNode", "Spherical", "Static"),
     "fitting.batch": ("fit_batch",),
     "fitting.selection": ("select",),
     "fitting.single": ("fit",),

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from lsrem_jax.data.memory import require_memory
-from lsrem_jax.data.network import Network
-from lsrem_jax.effects.process import draw_events
-from lsrem_jax.engine.distances import Distance
-from lsrem_jax.engine.families import FAMILIES, Family
-from lsrem_jax.engine.moments import Known
+from lsrem_jax.effects.history.thinning import draw_events
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.families import FAMILIES, Family
+from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem.driver import engine_context
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import as_distance, choose, whole_number
+from lsrem_jax.runtime.driver import engine_context
 
 _PATHS = ("logistic", "walk", "static")
 

@@ -20,8 +20,8 @@ import typer
 from lsrem_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from lsrem_jax.data.events import Events
-    from lsrem_jax.data.network import Network
+    from lsrem_jax.network.network import Network
+    from lsrem_jax.reading.events import Events
 
 _COLUMNS, _TIMES, _LAYOUT, _KEEP, _BINS = "Columns", "Times", "File layout", "Selection", "Network"
 
@@ -200,7 +200,7 @@ def inspect(
 
 
 def _read(file: Path, reading: ReadingOptions, exposure: str | None = None) -> "Events":
-    from lsrem_jax.data.reading import read_events
+    from lsrem_jax.reading.reader import read_events
 
     options = dataclasses.asdict(reading)
     start, end, busiest = (options.pop(name) for name in ("start", "end", "busiest"))

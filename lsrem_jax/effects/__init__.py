@@ -3,10 +3,8 @@
 Each function has the name that it has in a formula, and both forms can be mixed in one list.
 """
 
-from lsrem_jax.effects.export import history_table
-from lsrem_jax.effects.joining import Covariates
-from lsrem_jax.effects.syntax import Term, covariate
-from lsrem_jax.effects.terms import (
+from lsrem_jax.effects.covariates.joining import Covariates
+from lsrem_jax.effects.formula.functions import (
     difference,
     dyad,
     factor,
@@ -37,6 +35,8 @@ from lsrem_jax.effects.terms import (
     totaldegree_receiver,
     totaldegree_sender,
 )
+from lsrem_jax.effects.formula.syntax import Term, covariate
+from lsrem_jax.effects.history.export import history_table
 
 __all__ = [
     "Covariates",

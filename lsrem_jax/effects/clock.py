@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.data.network import Network
+from lsrem_jax.network.network import Network
 
 # A covariate that changes this close to an edge, as a share of the interval, changes at the edge.
 EDGE_TOLERANCE = 1e-9

@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.data.labels import listed
-from lsrem_jax.data.network import Network
-from lsrem_jax.effects.assembly import assemble
 from lsrem_jax.effects.blocks import Block, Spells
+from lsrem_jax.effects.building import assemble
 from lsrem_jax.effects.clock import Clock
+from lsrem_jax.effects.covariates.joining import join_covariates
 from lsrem_jax.effects.fixed import natural_map, require_independent
-from lsrem_jax.effects.formula import Effects, parse, write
-from lsrem_jax.effects.joining import join_covariates
-from lsrem_jax.effects.penalised import is_of_time, linear_name
-from lsrem_jax.effects.places import Grid, Weight
-from lsrem_jax.effects.recipe import Learned, Recipe
-from lsrem_jax.effects.syntax import (
+from lsrem_jax.effects.formula.parser import Effects, parse, write
+from lsrem_jax.effects.formula.syntax import (
     Term,
     covariates_in,
     function_of,
@@ -27,7 +22,12 @@ from lsrem_jax.effects.syntax import (
     statistics_in,
     suggestion,
 )
+from lsrem_jax.effects.penalised import is_of_time, linear_name
+from lsrem_jax.effects.places import Grid, Weight
+from lsrem_jax.effects.recipe import Learned, Recipe
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import listed
+from lsrem_jax.network.network import Network
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsrem_jax.data.labels import listed
 from lsrem_jax.effects.blocks import Block, Spells
 from lsrem_jax.effects.places import Grid, moments, sum_to
 from lsrem_jax.effects.values import MAX_COLUMNS, Evaluator, Numbers
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import listed
 
 _COLLINEAR = 1e-10  # the least share of a column's variance that the others must leave
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block
-from lsrem_jax.effects.covariates import as_text, recode
+from lsrem_jax.effects.covariates.covariate import as_text, recode
+from lsrem_jax.effects.formula.syntax import Term, function_of, option
 from lsrem_jax.effects.places import Grid, Weight, first_at_risk, moments
 from lsrem_jax.effects.splines import DEFAULT_BASIS, learn_spline
-from lsrem_jax.effects.syntax import Term, function_of, option
 from lsrem_jax.effects.values import Evaluator, Groups, Numbers, require_columns
 
 

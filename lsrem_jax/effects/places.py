@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from lsrem_jax.data.memory import require_memory
-from lsrem_jax.data.network import Network
 from lsrem_jax.effects.clock import EDGE_TOLERANCE, covered
-from lsrem_jax.effects.covariates import Covariate
-from lsrem_jax.effects.history import at_interval_starts
-from lsrem_jax.effects.syntax import Term
+from lsrem_jax.effects.covariates.covariate import Covariate
+from lsrem_jax.effects.formula.syntax import Term
+from lsrem_jax.effects.history.statistics import at_interval_starts
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.network import Network
 
 Shape = tuple[int, ...]
 Weight = Callable[[np.ndarray], np.ndarray]

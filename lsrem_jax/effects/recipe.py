@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lsrem_jax.effects.covariates import Covariate
-from lsrem_jax.effects.formula import parse, write
+from lsrem_jax.effects.covariates.covariate import Covariate
+from lsrem_jax.effects.formula.parser import parse, write
+from lsrem_jax.effects.formula.syntax import Term
 from lsrem_jax.effects.splines import Spline
-from lsrem_jax.effects.syntax import Term
 from lsrem_jax.errors import InputError
 
 FORMAT = 1

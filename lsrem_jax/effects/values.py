@@ -7,12 +7,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lsrem_jax.data.memory import require_memory
 from lsrem_jax.effects.clock import middles
-from lsrem_jax.effects.covariates import Covariate, as_text, recode
-from lsrem_jax.effects.places import Places, first_at_risk, moments
-from lsrem_jax.effects.recipe import Learned
-from lsrem_jax.effects.syntax import (
+from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
+from lsrem_jax.effects.formula.syntax import (
     GROUPINGS,
     HISTORY,
     NODE_FUNCTIONS,
@@ -21,7 +18,10 @@ from lsrem_jax.effects.syntax import (
     label,
     option,
 )
+from lsrem_jax.effects.places import Places, first_at_risk, moments
+from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.memory import require_memory
 
 MAX_COLUMNS = 1000
 

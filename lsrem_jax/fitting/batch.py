@@ -12,18 +12,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsrem_jax.data.memory import available_memory
-from lsrem_jax.data.network import Network
-from lsrem_jax.engine.em import Status
-from lsrem_jax.engine.model import Parameters
+from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.model.model import Parameters
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting import checkpoints
 from lsrem_jax.fitting.progress import progress_bar
+from lsrem_jax.network.memory import available_memory
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Outcome, Problem
-from lsrem_jax.problem.driver import engine_context
-from lsrem_jax.problem.lanes import solve_problems
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
 from lsrem_jax.results.fit import Fit, Unfitted
+from lsrem_jax.runtime.driver import engine_context
+from lsrem_jax.runtime.lanes import solve_problems
 
 Chunk = list[Problem]
 

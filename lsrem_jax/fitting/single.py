@@ -4,18 +4,18 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.engine.distances import Distance
-from lsrem_jax.engine.em import Status
-from lsrem_jax.engine.families import Family
-from lsrem_jax.engine.model import Method
+from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.families import Family
+from lsrem_jax.engine.model.model import Method
 from lsrem_jax.errors import ConvergenceWarning
 from lsrem_jax.fitting.progress import progress_bar
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.driver import solve_problem
-from lsrem_jax.problem.lanes import solve_problems
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
 from lsrem_jax.results.fit import Fit
+from lsrem_jax.runtime.driver import solve_problem
+from lsrem_jax.runtime.lanes import solve_problems
 
 
 def fit(

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lsrem_jax.engine import smooth as engine
-from lsrem_jax.engine.distances import Distance
-from lsrem_jax.engine.model import Method
+from lsrem_jax.engine import estep as engine
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.model import Method
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.options import METHODS, as_distance, choose
 

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_hex
 from matplotlib.lines import Line2D
 
-from lsrem_jax.data.labels import Label, natural_key, plain_label
+from lsrem_jax.network.labels import Label, natural_key, plain_label
 from lsrem_jax.plots.attributes import node_attribute
 from lsrem_jax.plots.canvas import INK, legend, literal
 

@@ -11,8 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from lsrem_jax.data.labels import counted
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import counted
 from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval, interval_names
 from lsrem_jax.plots.plane import Plane, fading
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 
-from lsrem_jax.data.labels import counted
+from lsrem_jax.network.labels import counted
 from lsrem_jax.plots.canvas import checked_interval, checked_level, interval_names
 from lsrem_jax.plots.colours import colouring, draw_key
 from lsrem_jax.plots.plane import Plane, fading

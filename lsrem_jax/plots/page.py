@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.data.labels import counted
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import counted
 from lsrem_jax.plots.canvas import interval_names
 from lsrem_jax.plots.colours import colouring
 from lsrem_jax.plots.plane import MOST_NAMES

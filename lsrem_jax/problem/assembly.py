@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsrem_jax.data.memory import require_memory
-from lsrem_jax.data.network import Network
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
-from lsrem_jax.engine import acceleration, terms
-from lsrem_jax.engine.em import Control, Status
-from lsrem_jax.engine.model import Effect, Method, Model, NoSpace, Origin, Parameters
-from lsrem_jax.engine.variational import Variational
-from lsrem_jax.engine.walks import Spherical, Static
+from lsrem_jax.engine.dynamics.walks import Spherical, Static
+from lsrem_jax.engine.em import acceleration
+from lsrem_jax.engine.em.loop import Control, Status
+from lsrem_jax.engine.model import terms
+from lsrem_jax.engine.model.model import Effect, Method, Model, NoSpace, Origin, Parameters
+from lsrem_jax.engine.variational.variational import Variational
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.problem.starting import guess

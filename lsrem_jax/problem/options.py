@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.engine.distances import DISTANCES, Custom, Distance
-from lsrem_jax.engine.ekf import EKF
-from lsrem_jax.engine.families import FAMILIES, Family
-from lsrem_jax.engine.model import Method
-from lsrem_jax.engine.ukf import UKF
-from lsrem_jax.engine.variational import Variational
-from lsrem_jax.engine.walks import WALKS, Fixed, Walk
+from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Walk
+from lsrem_jax.engine.filters.ekf import EKF
+from lsrem_jax.engine.filters.ukf import UKF
+from lsrem_jax.engine.model.distances import DISTANCES, Custom, Distance
+from lsrem_jax.engine.model.families import FAMILIES, Family
+from lsrem_jax.engine.model.model import Method
+from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Variational, EKF, UKF)}
 DEFAULT_EFFECTS = "sender + receiver + dyad + interval"

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.data.risk import at_cells
-from lsrem_jax.engine.cells import Cells, Sparse, Tally
-from lsrem_jax.engine.families import Family
+from lsrem_jax.engine.model.families import Family
+from lsrem_jax.engine.pairs.pairs import Cells, Sparse, Tally
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
+from lsrem_jax.network.risk import at_cells
 
 #: Responses are held sparsely once they have more cells than this.
 DENSE_LIMIT = 2_000_000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block
-from lsrem_jax.engine.distances import Distance
+from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.problem.responses import Responses
 
 

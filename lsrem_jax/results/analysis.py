@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from lsrem_jax.data.labels import Label, find_labels
-from lsrem_jax.data.memory import require_memory
-from lsrem_jax.engine.walks import Fixed
+from lsrem_jax.engine.dynamics.walks import Fixed
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem import driver
+from lsrem_jax.network.labels import Label, find_labels
+from lsrem_jax.network.memory import require_memory
 from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.results import geometry
 from lsrem_jax.results.bias import filter_bias
 from lsrem_jax.results.surface import Surface, Where
 from lsrem_jax.results.totals import Totals, totals
+from lsrem_jax.runtime import driver
 
 if TYPE_CHECKING:
     from lsrem_jax.results.uncertainty import Uncertainty

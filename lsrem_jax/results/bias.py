@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from lsrem_jax.engine.model import Model
-from lsrem_jax.engine.sweep import sweep
-from lsrem_jax.problem import driver
+from lsrem_jax.engine.model.model import Model
+from lsrem_jax.engine.pairs.sweep import sweep
 from lsrem_jax.problem.assembly import Outcome, Problem
+from lsrem_jax.runtime import driver
 
 
 def filter_bias(

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lsrem_jax.data.cells import Cells
-from lsrem_jax.data.network import Network
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.cells import Cells
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.surface import Surface, Tile
 

@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.data.labels import Label, counted
-from lsrem_jax.data.network import Network
-from lsrem_jax.engine.em import Status
+from lsrem_jax.engine.em.loop import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
+from lsrem_jax.network.labels import Label, counted
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import diagnostics, geometry, storage, summary, tables, updating

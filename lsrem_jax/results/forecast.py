@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lsrem_jax.data.cells import Cells
-from lsrem_jax.data.labels import counted
-from lsrem_jax.data.memory import require_memory
-from lsrem_jax.data.network import Network
-from lsrem_jax.engine.model import Effect
+from lsrem_jax.engine.model.model import Effect
+from lsrem_jax.network.cells import Cells
+from lsrem_jax.network.labels import counted
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem, held, variance_of
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis

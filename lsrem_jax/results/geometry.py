@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from lsrem_jax.engine.distances import Distance
+from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.errors import InputError
 from lsrem_jax.results.surface import node_blocks
 

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 
 from lsrem_jax import __version__
-from lsrem_jax.data.network import Network
 from lsrem_jax.effects.design import Design
-from lsrem_jax.engine.distances import DISTANCES, Distance
-from lsrem_jax.engine.em import Status
-from lsrem_jax.engine.families import FAMILIES
-from lsrem_jax.engine.model import Effect, Parameters
-from lsrem_jax.engine.walks import WALKS, Fixed
+from lsrem_jax.engine.dynamics.walks import WALKS, Fixed
+from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.model.distances import DISTANCES, Distance
+from lsrem_jax.engine.model.families import FAMILIES
+from lsrem_jax.engine.model.model import Effect, Parameters
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Outcome, Problem, term_of
 from lsrem_jax.problem.options import METHODS, Options
 from lsrem_jax.results import archive

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lsrem_jax.data.memory import require_memory
-from lsrem_jax.data.network import Network
 from lsrem_jax.effects.blocks import Block
-from lsrem_jax.engine import cellwise
-from lsrem_jax.engine.cellwise import Described, Ends
-from lsrem_jax.engine.model import Effect
+from lsrem_jax.engine.model import cellwise
+from lsrem_jax.engine.model.cellwise import Described, Ends
+from lsrem_jax.engine.model.model import Effect
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem import driver
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem, variance_of
 from lsrem_jax.problem.responses import Responses
+from lsrem_jax.runtime import driver
 
 _CELLS_PER_TILE = 400_000
 #: Interval, sender and receiver indices that broadcast against each other.

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.data.labels import Label, listed
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import Label, listed
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.intervals import critical_value, normal_table, skewed_quantile
 

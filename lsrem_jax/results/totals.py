@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lsrem_jax.problem import driver
 from lsrem_jax.results.surface import Surface, Where
+from lsrem_jax.runtime import driver
 
 #: Past this many cells, the information is summed over a weighted sample of about this size.
 MOST_CELLS = 400_000

@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from lsrem_jax.engine import cellwise
-from lsrem_jax.problem import driver
+from lsrem_jax.engine.model import cellwise
 from lsrem_jax.results.information import EffectsInformation
 from lsrem_jax.results.linear import LinearWalk
 from lsrem_jax.results.surface import Part, Surface, Where
 from lsrem_jax.results.totals import Totals
+from lsrem_jax.runtime import driver
 
 #: Nodes are treated jointly while n (pd)² stays below this. Beyond, their dependence is O(1/p).
 JOINT_LIMIT = 6_000_000

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.engine.em import Status
-from lsrem_jax.engine.model import Origin
-from lsrem_jax.engine.walks import Fixed
+from lsrem_jax.engine.dynamics.walks import Fixed
+from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.model.model import Origin
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem import driver
+from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Outcome, Problem, Task, first_effect, held
 from lsrem_jax.problem.responses import Responses
+from lsrem_jax.runtime import driver
 
 
 def updated(

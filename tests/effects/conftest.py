@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.data.reading import read_events
+from lsrem_jax.network.network import Network
+from lsrem_jax.reading.reader import read_events
 
 
 @pytest.fixture(scope="session")

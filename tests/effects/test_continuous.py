@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from scipy.optimize import minimize
 
-from lsrem_jax.data.network import Network
 from lsrem_jax.effects.design import Design, build_design
-from lsrem_jax.effects.process import draw_events
+from lsrem_jax.effects.history.thinning import draw_events
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
 
 # All changes fall on multiples of 1/16, so a midpoint rule on a finer grid never straddles one.
 STEPS = 2048

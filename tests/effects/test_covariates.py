@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.data.reading import read_events
 from lsrem_jax.effects import Covariates
 from lsrem_jax.effects.design import build_design
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
+from lsrem_jax.reading.reader import read_events
 
 AGE, TEAM = np.array([20.0, 29, 33, 41, 50]), np.array(list("xxyyz"))
 OFF_DIAGONAL = ~np.eye(5, dtype=bool)

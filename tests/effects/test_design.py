@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline
 
-from lsrem_jax.data.network import Network
 from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
 
 RICH = (
     "sender + dyad + interval + random(pair(team)) + receiver(team) + s(dist, k=6) + s(time) + "

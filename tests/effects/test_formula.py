@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lsrem_jax import effects as e
 from lsrem_jax.effects.design import build_design
-from lsrem_jax.effects.formula import parse, write
+from lsrem_jax.effects.formula.parser import parse, write
 from lsrem_jax.errors import InputError
 
 

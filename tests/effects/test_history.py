@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lsrem_jax.data.network import Network
-from lsrem_jax.data.reading import read_events
 from lsrem_jax.effects import history_table
 from lsrem_jax.effects.design import build_design
-from lsrem_jax.effects.history import UNDIRECTED, statistic
-from lsrem_jax.effects.syntax import HISTORY
+from lsrem_jax.effects.formula.syntax import HISTORY
+from lsrem_jax.effects.history.statistics import UNDIRECTED, statistic
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
+from lsrem_jax.reading.reader import read_events
 
 SENDERS, RECEIVERS = [1, 2, 1, 2, 3, 4, 2, 2, 2, 4], [3, 1, 3, 3, 2, 3, 1, 3, 4, 1]
 DYADS = [(1, 3), (2, 1), (2, 3), (2, 4), (3, 2), (4, 1), (4, 3)]

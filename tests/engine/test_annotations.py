@@ -8,7 +8,7 @@ TRACE = """
 import jax, jaxtyping, numpy as np, pytest
 jaxtyping.install_import_hook("lsrem_jax.engine", "beartype.beartype")
 import lsrem_jax as ls
-from lsrem_jax.engine import small
+from lsrem_jax.engine.numerics import small
 
 arguments = np.ones((6, 5, 5)), 0.0, np.ones((5, 2)), 0.1, 0.01
 for method in ("ekf", "ukf", "variational"):

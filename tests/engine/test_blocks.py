@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from lsrem_jax.engine import chains, small
+from lsrem_jax.engine.dynamics import chains
+from lsrem_jax.engine.numerics import small
 
 
 def positive_definite(random, *shape):

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lsrem_jax as ls
-from lsrem_jax.engine import moments, small
-from lsrem_jax.engine.distances import Custom, Pair
+from lsrem_jax.engine.model import moments
+from lsrem_jax.engine.model.distances import Custom, Pair
+from lsrem_jax.engine.numerics import small
 
 FORMULAS = {
     "squared": lambda x, y: ((x - y) ** 2).sum(-1),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from lsrem_jax.engine.logarithms import log, softplus
+from lsrem_jax.engine.numerics.logarithms import log, softplus
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

@@ -9,9 +9,9 @@ import pytest
 
 import lsrem_jax as ls
 from lsrem_jax.fitting import batch
-from lsrem_jax.problem import driver, lanes
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
+from lsrem_jax.runtime import driver, lanes
 from tests.results.examples import FLAT, PLAIN, plain_counts, plain_network
 
 ROOT = Path(__file__).parents[2]
@@ -172,7 +172,7 @@ ON_THREE_DEVICES = """
 import sys
 import numpy as np
 import lsrem_jax as ls
-from lsrem_jax.problem import lanes
+from lsrem_jax.runtime import lanes
 from tests.results.examples import PLAIN, plain_network
 
 make, used = lanes._program, set()

@@ -5,7 +5,7 @@ from scipy import stats
 
 import lsrem_jax as ls
 from lsrem_jax.fitting import selection
-from lsrem_jax.problem import lanes
+from lsrem_jax.runtime import lanes
 from tests.results.examples import PLAIN, plain_network, symmetric
 
 

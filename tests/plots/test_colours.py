@@ -76,7 +76,7 @@ def test_an_attribute_that_does_not_fit_is_refused(source, column, message):
 
 
 def test_the_workplace_departments(real_data):
-    from lsrem_jax.data.reading import read_events
+    from lsrem_jax.reading.reader import read_events
 
     nodes = read_events(real_data / "workplace_InVS_tij.dat.zip").to_network("1D").nodes
     colours = colouring(nodes, real_data / "workplace_InVS_metadata.txt")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from jax import export
 
-from lsrem_jax.problem import driver, lanes
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
+from lsrem_jax.runtime import driver, lanes
 from tests.problem import truth
 
 EFFECTS = f"sender + receiver + dyad + interval + {truth.EFFECTS}"

@@ -1,1 +1,0 @@
-"""Files and tables to `Events`, and events to a `Network`."""

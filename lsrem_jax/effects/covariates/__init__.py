@@ -1,0 +1,1 @@
+"""Tidy tables of covariates, joined to a network."""

@@ -1,0 +1,1 @@
+"""What moves through time, and the smoother of many independent chains."""

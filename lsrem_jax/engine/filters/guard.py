@@ -1,0 +1,90 @@
+"""The guard: what a filter does when its single step cannot be trusted.
+
+The update is a step toward the mode of log p(y | x) + log N(x; predicted). On real counts one step
+often overshoots, or falls far short. The guard then climbs to the mode from the same prior, by
+Fisher scoring with a line search. It fades from one answer to the other rather than switching,
+because EM cannot converge on a filter that jumps.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lsrem_jax.engine.filters.observation import Observation
+from lsrem_jax.engine.filters.precision import Informed
+
+#: A step is trusted fully if the squared distance left to the mode, in posterior standard
+#: deviations per coordinate, is below this; at twice this, not at all.
+_TRUSTED = 0.25
+_MAX_CLIMBS = 30
+
+
+def penalised(observation: Observation, prior: Informed, state: Array) -> Float[Array, ""]:
+    """The objective of the update."""
+    moved = state - prior.mean
+    return observation.log_likelihood(state) - 0.5 * moved @ (prior.precision @ moved)
+
+
+def fisher_step(observation: Observation, prior: Informed, state: Array | None = None) -> Informed:
+    """One scoring step from `state`. From the prior mean, the default, it is the EKF's update."""
+    start = prior.mean if state is None else state
+    slope, information = observation.linearise(start)
+    if state is not None:
+        slope -= prior.precision @ (state - prior.mean)
+    here = Informed(start, prior.precision + information)
+    return here._replace(mean=start + here.solve(slope))
+
+
+def guard(observation: Observation, prior: Informed, proposal: Informed) -> Informed:
+    """`proposal` if it is near the mode and no worse than the prior mean; else the mode."""
+    value, slope = jax.value_and_grad(penalised, 2)(observation, prior, proposal.mean)
+    remaining = slope @ proposal.solve(slope) / len(slope)
+    gain = value - observation.log_likelihood(prior.mean)
+    usable = jnp.isfinite(remaining + gain)
+    trust = jnp.clip(2 - remaining / _TRUSTED, 0, 1) * jnp.clip(2 + gain, 0, 1)
+    trust = jnp.where(usable, trust, 0)
+
+    proposal = jax.tree.map(lambda part: jnp.where(usable, part, 0), proposal)
+    mode, _ = _repeat(_climb, _MAX_CLIMBS, (prior, trust < 1), (observation, prior))
+    return jax.tree.map(lambda step, top: trust * step + (1 - trust) * top, proposal, mode)
+
+
+def _climb(here: Informed, context: tuple[Observation, Informed]) -> tuple[Informed, Array]:
+    """One scoring step at the best of several lengths, and whether to go on."""
+    ahead = fisher_step(*context, here.mean)
+    step = ahead.mean - here.mean
+    longest = 1 / jnp.maximum(jnp.abs(step).max(), 1)
+    lengths = longest * jnp.array([0, 0.01, 0.04, 0.12, 0.3, 0.6, 1], step.dtype)
+    points = here.mean[None] + lengths[:, None] * step[None]
+    values = jax.vmap(penalised, (None, None, 0))(*context, points)
+    best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))
+    return ahead._replace(mean=points[best]), values[best] - values[0] > 1e-6 * len(step)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _repeat(
+    step: Callable, limit: int, carry: tuple[Any, Array], context: Any
+) -> tuple[Any, Array]:
+    """Apply `step` while it says to go on: a `while_loop` that reverse mode can differentiate."""
+
+    def iterate(counted: tuple) -> tuple:
+        count, (value, _) = counted
+        return count + 1, step(value, context)
+
+    return jax.lax.while_loop(lambda c: c[1][1] & (c[0] < limit), iterate, (0, carry))[1]
+
+
+@_repeat.defjvp
+def _repeat_jvp(step: Callable, limit: int, primals: tuple, tangents: tuple) -> tuple:
+    def bounded(carry: tuple[Any, Array], context: Any) -> tuple[Any, Array]:
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def iterate(carry: tuple[Any, Array], _: None) -> tuple:
+            return jax.lax.cond(carry[1], lambda: step(carry[0], context), lambda: carry), None
+
+        return jax.lax.scan(iterate, carry, length=limit)[0]
+
+    return jax.jvp(bounded, primals, tangents)

@@ -1,0 +1,102 @@
+"""One interval's data as a function of the stacked positions: what a filter's update sees."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from lsrem_jax.engine.model.distances import Distance, over_coordinates
+from lsrem_jax.engine.model.families import Family
+from lsrem_jax.engine.model.model import Model, Predictor
+from lsrem_jax.engine.model.moments import Known
+from lsrem_jax.engine.numerics import small
+
+
+class Observation(eqx.Module):
+    """The cells of one interval. Arrays have a leading interval axis before they are scanned."""
+
+    response: Float[Array, "*time node node"]
+    seen: Bool[Array, "*time node node"]
+    offset: Float[Array, "*time node node"]
+    trials: Float[Array, "*time node node"] | None
+    log_dispersion: Float[Array, "*time"]
+    family: Family = eqx.field(static=True)
+    distance: Distance = eqx.field(static=True)
+    directed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, predictor: Predictor, log_dispersion: Array) -> "Observation":
+        cells = model.cells
+        response = jnp.asarray(cells.response)
+        offset = sum(cells.offsets, predictor.mean.time + predictor.mean.pair)
+        if model.family.link == "log":
+            offset += 0.5 * (predictor.variance.time + predictor.variance.pair)
+        seen = functools.reduce(jnp.logical_and, cells.masks, cells.dyads()[None])
+        seen = jnp.broadcast_to(seen, response.shape)
+        trials = None if cells.trials is None else jnp.broadcast_to(cells.trials, response.shape)
+        per_interval = jnp.broadcast_to(log_dispersion, response.shape[:1])
+        parts = response, seen, jnp.where(seen, offset, 0), trials, per_interval
+        return cls(*parts, model.family, model.distance, cells.directed)
+
+    @property
+    def sizes(self) -> Any:
+        return 1.0 if self.trials is None else self.trials
+
+    def log_likelihood(self, state: Float[Array, " state"]) -> Float[Array, ""]:
+        """Without the family's normaliser."""
+        return self._cell_likelihoods(self._predictor(state)).sum()
+
+    def linearise(self, state: Float[Array, " state"]) -> tuple[Array, Array]:
+        """The score H' R⁻¹ (y − μ) and the information H' R⁻¹ H at `state`.
+
+        H is never formed. A dyad's row has 2d entries, from `jacfwd` of its linear predictor, and
+        its information lands in four d×d blocks.
+        """
+        ends, eta = self._ends(state), self._predictor(state)
+        by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)
+        residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1]
+        weight = jnp.where(self.seen, self.family.weight(eta, self.sizes, self.log_dispersion), 0)
+
+        def own_blocks(weight: Array, slopes: Array) -> Array:
+            """Summed over the last axis, as (node, dim, 1, dim)."""
+            weighted = [weight * slope for slope in slopes]
+            blocks = small.symmetric(len(slopes), lambda a, b: (weighted[a] * slopes[b]).sum(1))
+            return small.stack_matrix(blocks)[:, :, None]
+
+        def cross_blocks(weight: Array, left: Array, right: Array) -> Array:
+            rows = (weight[None] * left).swapaxes(0, 1)
+            return rows[..., None] * jnp.moveaxis(right, 0, 2)[:, None]
+
+        if self.distance.symmetric:
+            # Cell (j, i) has the slopes of (i, j) with the ends swapped, so it can join that cell.
+            sides = [(residual + residual.T, weight + weight.T, by_sender, by_receiver)]
+        else:
+            back = (part.swapaxes(-1, -2) for part in (residual, weight, by_receiver, by_sender))
+            sides = [(residual, weight, by_sender, by_receiver), tuple(back)]
+        score = -small.total((residual[None] * mine).sum(2) for residual, _, mine, _ in sides)
+        own = small.total(own_blocks(weight, mine) for _, weight, mine, _ in sides)
+        between = small.total(cross_blocks(*side[1:]) for side in sides)
+        same_node = jnp.eye(len(eta), dtype=bool)[:, None, :, None]
+        information = jnp.where(same_node, own, between)
+        return score.T.ravel(), information.reshape(len(state), -1)
+
+    def _ends(self, state: Array) -> tuple[Array, Array]:
+        """The sender's and the receiver's position in every cell, (dim, node, node)."""
+        nodes = len(self.response)
+        coordinates = state.reshape(nodes, -1).T
+        shape = (*coordinates.shape, nodes)
+        receivers = jnp.broadcast_to(coordinates[:, None], shape)
+        if not self.distance.shift_invariant:
+            # A user's function may have no derivative where the two ends meet.
+            receivers += jnp.eye(nodes, dtype=state.dtype)[None]
+        return jnp.broadcast_to(coordinates[:, :, None], shape), receivers
+
+    def _predictor(self, state: Array) -> Array:
+        return self.offset - over_coordinates(self.distance, *self._ends(state))
+
+    def _cell_likelihoods(self, eta: Array) -> Array:
+        value = self.family.expected(self.response, self.sizes, Known(eta), self.log_dispersion)
+        return jnp.where(self.seen, value, 0)

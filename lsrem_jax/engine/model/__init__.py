@@ -1,0 +1,1 @@
+"""What a model is made of: a family, a distance, terms, and their parameters."""

@@ -1,0 +1,170 @@
+"""Exposures and times of presence from tidy tables, joined to a network by label."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import counted, find_labels, listed, quoted
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.time.axis import TimeAxis
+from lsrem_jax.network.time.numbers import is_numeric
+from lsrem_jax.network.time.timeline import interval_of
+from lsrem_jax.reading.files.table import Table, open_table
+from lsrem_jax.reading.roles import find_column, find_role
+
+if TYPE_CHECKING:
+    from lsrem_jax.network.network import Network
+
+
+def is_table(source: Any) -> bool:
+    """Whether `source` is a path or a frame, rather than an array."""
+    return isinstance(source, str | os.PathLike | Mapping | pd.Series) or hasattr(source, "columns")
+
+
+def from_table(
+    network: "Network", source: Any, value: str | None
+) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
+    """Exposure arrays, with NaN where the table has no value, and notes.
+
+    Several times in one interval are averaged. An interval that the table skips keeps the values
+    before it.
+    """
+    table = open_table(source).whole()
+    names = list(table.frame.columns)
+    if value is not None:
+        value = find_column(names, value)
+    others = [name for name in names if name != value]
+    keys = {role: find_role(others, role) for role in ("sender", "receiver", "time")}
+    if keys["sender"] is None and keys["receiver"] is None:
+        keys["node"] = find_role(others, "node")
+    keys = {role: name for role, name in keys.items() if name is not None}
+    value = value or _value_column(table, [name for name in names if name not in keys.values()])
+    ends = [role for role in keys if role != "time"]
+    if not keys:
+        raise InputError(
+            f"An exposure table needs a column called sender, receiver, node or time, but "
+            f"{table.name} has {listed(names)}."
+        )
+    if not network.directed and ends in (["sender"], ["receiver"]):
+        raise InputError(
+            f"The exposure is per {ends[0]}, but the network is undirected. Make it directed, or "
+            "give a table with a node column."
+        )
+
+    values = table.numbers(value)
+    if (values < 0).any():
+        raise InputError(f"The exposure is negative in {table.locate(int((values < 0).argmax()))}.")
+    rows = pd.DataFrame({role: _nodes_of(network, table, keys[role]) for role in ends})
+    rows["value"] = values
+    rows["time"] = (
+        network.to_time(table.column(keys["time"])) if "time" in keys else network.span[0]
+    )
+    if not network.directed and len(ends) == 2:
+        rows = pd.concat([rows, rows.rename(columns={"sender": "receiver", "receiver": "sender"})])
+    rows = rows.dropna()
+    rows = rows.loc[(rows[ends] >= 0).all(axis=1)].drop_duplicates()
+    clash = rows.duplicated([*ends, "time"]).to_numpy()
+    if clash.any():
+        raise InputError(
+            f"The exposure in {table.locate(int(rows.index.to_numpy()[clash][0]))} differs from "
+            f"that of another row for the same {' and '.join(keys)}."
+        )
+    array, notes = _by_interval(network, rows, ends, "time" in keys)
+    if ends == ["node"]:
+        return (array[:, :, None], array[:, None, :]), notes
+    p = len(network.nodes)
+    return (
+        array.reshape(len(array), *(p if x in ends else 1 for x in ("sender", "receiver"))),
+    ), notes
+
+
+def _value_column(table: Table, names: list[str]) -> str:
+    named = find_role(names, "exposure")
+    numeric = [named] if named else [name for name in names if is_numeric(table.column(name))]
+    if len(names) == 1:
+        return names[0]
+    if len(numeric) != 1:
+        raise InputError(
+            f"Which column of {table.name} is the exposure? Call it 'exposure', or choose with "
+            f"value= among {listed(table.frame.columns)}."
+        )
+    return numeric[0]
+
+
+def _nodes_of(network: "Network", table: Table, name: str) -> np.ndarray:
+    codes, labels = pd.factorize(table.column(name))
+    found = find_labels([x.strip() if isinstance(x, str) else x for x in labels], network.nodes)
+    if (found < 0).all():
+        raise InputError(
+            f"No label in column {name!r} of {table.name} ({listed(labels, 3)}) is a node of the "
+            f"network ({listed(network.nodes, 3)})."
+        )
+    return np.append(found, -1)[codes]
+
+
+def _by_interval(
+    network: "Network", rows: pd.DataFrame, ends: list[str], timed: bool
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    n, p = network.shape[0] if timed else 1, len(network.nodes)
+    require_memory(16 * n * p ** len(ends), "the exposure", "Give it per node, or without times")
+    rows = rows.sort_values("time")
+    rows["interval"] = interval_of(rows["time"].to_numpy(), network.edges)
+    array = np.full((n, *[p] * len(ends)), np.nan)
+    groups = dict(iter(rows.groupby("interval")))
+    latest, carried = groups.get(-1), 0
+    for k in range(n):
+        if k in groups:
+            latest = used = groups[k]
+        elif latest is not None:
+            used = latest.drop_duplicates(ends or ["interval"], keep="last")
+            carried += 1
+        else:
+            continue
+        if not ends:
+            array[k] = used["value"].mean()
+            continue
+        means: Any = used.groupby(ends, as_index=False)["value"].mean()
+        array[k][tuple(means[role].to_numpy() for role in ends)] = means["value"].to_numpy()
+    note = f"The exposure has no row in {counted(carried, 'interval')}; earlier values are kept."
+    return array, (note,) * bool(carried)
+
+
+def presence(network: "Network", source: Any) -> np.ndarray:
+    """The (n, p) fraction of each interval's observed time for which each node is present."""
+    table = open_table(source).whole()
+    names = list(table.frame.columns)
+    node, enter, leave = (find_role(names, role) for role in ("node", "enter", "leave"))
+    if node is None or (enter is None and leave is None):
+        raise InputError(
+            f"A table of presence needs the columns node, enter and leave, but {table.name} has "
+            f"{listed(names)}."
+        )
+    nodes, axis = _nodes_of(network, table, node), network._timeline.axis
+    enters, leaves = _bounds(axis, table, enter, -np.inf), _bounds(axis, table, leave, np.inf)
+    if (leaves < enters).any():
+        row = int((leaves < enters).argmax())
+        label = quoted(table.column(node).iloc[row])
+        raise InputError(f"The node {label} leaves before it enters, in {table.locate(row)}.")
+
+    edges = np.clip(network.edges, *network.span)
+    widths = np.maximum(np.diff(edges), np.finfo(float).tiny)
+    present = np.ones(network.shape[:2])
+    present[:, nodes[nodes >= 0]] = 0
+    counted_until = np.full(len(network.nodes), -np.inf)  # stays may overlap
+    for row in np.argsort(enters):
+        if (k := nodes[row]) >= 0 and leaves[row] > counted_until[k]:
+            stay = np.clip(edges, max(enters[row], counted_until[k]), leaves[row])
+            present[:, k] += np.diff(stay) / widths
+            counted_until[k] = leaves[row]
+    return np.minimum(present, 1)
+
+
+def _bounds(axis: TimeAxis, table: Table, name: str | None, default: float) -> np.ndarray:
+    if name is None:
+        return np.full(len(table.frame), default)
+    times = axis.to_time(table.column(name))
+    return np.where(np.isnan(times), default, times)

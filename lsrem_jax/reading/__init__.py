@@ -1,0 +1,1 @@
+"""Files and frames to `Events`, and events to a `Network`."""

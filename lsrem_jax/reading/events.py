@@ -1,0 +1,265 @@
+"""Events as they were read, before they are put into intervals."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.cells import EventLog, cell_keys, sum_by_key
+from lsrem_jax.network.chunks import by_block
+from lsrem_jax.network.labels import Label, counted, listed
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.network import Network
+from lsrem_jax.network.time.axis import DAY, Step, TimeAxis, parse_step
+from lsrem_jax.network.time.timeline import Timeline, interval_finder
+from lsrem_jax.reading import binning
+from lsrem_jax.reading.period import find_stamp, suggest_interval
+from lsrem_jax.reading.times import may_be_spreadsheet_dates
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """Who addressed whom, and when. Made by `read_events`; methods return new objects.
+
+    `len(events)` is the number of rows that are events: self loops, incomplete rows and zero
+    counts are not. `nodes` holds the labels in natural order.
+    """
+
+    nodes: tuple[Label, ...]
+    _log: EventLog
+    _aside: EventLog  # self loops and zero or missing counts: they still show nodes and times
+    _axis: TimeAxis
+    _unit_assumed: bool = False
+    _assumed: tuple[str, ...] = ()
+    _incomplete: int = 0
+    _row_name: str = "row {}"
+    _exposure: pd.DataFrame | None = None
+    _period: tuple[float | None, float | None] = (None, None)
+
+    @classmethod
+    def _from_log(cls, log: EventLog, **rest: Any) -> "Events":
+        aside = log.sender == log.receiver
+        if log.weight is not None:
+            aside |= (log.weight == 0) | np.isnan(log.weight)
+        return cls(_log=log.take(~aside), _aside=log.take(np.flatnonzero(aside)), **rest)
+
+    def __len__(self) -> int:
+        return len(self._log.time)
+
+    def __repr__(self) -> str:
+        first, last = (self._axis.plain(time) for time in self._extent())
+        sizes = f"{counted(len(self), 'event')}, {counted(len(self.nodes), 'node')}"
+        return f"Events({sizes}, from {first} to {last})"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed or left out."""
+        loops, unknown = self._self_loops(), len(self._unknown().time)
+        notes = [f"Left out {counted(loops, 'self loop')}."] * bool(loops)
+        if unknown:
+            notes.append(f"Cells with a missing count ({unknown:,}) are unobserved, not zero.")
+        return (*self._assumed, *notes)
+
+    def describe(self) -> dict[str, Any]:
+        """What was read, ready for JSON. "start" and "end" are the first and the last time."""
+        first, last = self._extent()
+        weight = self._log.weight
+        total = float(len(self) if weight is None else weight.sum())
+        return {
+            "events": len(self),
+            "nodes": len(self.nodes),
+            "start": self._axis.plain(first),
+            "end": self._axis.plain(last),
+            "total_weight": int(total) if total.is_integer() else total,
+            "self_loops": self._self_loops(),
+            "incomplete_rows": self._incomplete,
+            "missing_counts": len(self._unknown().time),
+            "suggested_interval": self._suggestion(),
+            "assumptions": list(self.notes),
+        }
+
+    def to_frame(self) -> pd.DataFrame:
+        """The events in the order read, with columns sender, receiver, time and weight."""
+        labels, log = pd.Index(self.nodes), self._log
+        ends = {"sender": labels.take(log.sender), "receiver": labels.take(log.receiver)}
+        return pd.DataFrame({**ends, "time": self._axis.labels(log.time), "weight": log.weights()})
+
+    def between(self, start: Any = None, end: Any = None) -> "Events":
+        """The events from `start` until just before `end`, among the nodes seen in that time.
+
+        The two become the observation period of `to_network`.
+        """
+        return self._during(start, end, may_be_empty=False)._without_unseen()
+
+    def busiest(self, k: int) -> "Events":
+        """The events among the `k` nodes that send and receive the most, by weight."""
+        if not isinstance(k, int | np.integer) or k < 2:
+            raise InputError(f"The number of nodes to keep must be at least 2, not {k!r}.")
+        log, p = self._log, len(self.nodes)
+        if k >= p:
+            return self
+        weight = None if log.weight is None else np.abs(log.weight)
+        load = np.bincount(log.sender, weight, p) + np.bincount(log.receiver, weight, p)
+        kept = np.zeros(p, bool)
+        kept[np.argsort(-load, kind="stable")[:k]] = True
+        fewer = self._among(kept)
+        if not len(fewer):
+            raise InputError(f"The {k} busiest nodes have no events with each other. Keep more.")
+        note = f"Kept the {k:,} busiest of {p:,} nodes, with {counted(len(fewer), 'event')}."
+        return replace(fewer, _assumed=(*self._assumed, note))
+
+    def to_network(
+        self, interval: Any = None, directed: bool = True, *, start: Any = None, end: Any = None
+    ) -> Network:
+        """Add the events up in half-open intervals.
+
+        Args:
+            interval: A duration ("6h", "7D"), a calendar period ("1W", "1M", "1Q", "1Y"), a number
+                in the unit of the times, or a list of edges. By default, the suggested one.
+            directed: If False, events in both directions add up to one count for the pair.
+            start, end: When observation began and ended; `end` itself is outside. By default they
+                are worked out from the events. An interval covered in part gets that exposure.
+        """
+        if len(self.nodes) < 2:
+            raise InputError(f"A network needs two nodes, but there is only {listed(self.nodes)}.")
+        notes, edges = [], None
+        if interval is None:
+            interval = self._suggestion()
+            notes.append(f"The interval is {interval}; interval= (--interval) sets another.")
+        events = self._during(start, end)
+        if np.ndim(interval):
+            edges = binning.checked_edges(self._axis.to_time(interval))
+            events = events._within(float(edges[0]), float(edges[-1]))
+        step = None if edges is not None else parse_step(interval)
+        if step is not None and step.kind != "number" and self._unit_assumed:
+            self._refuse_spreadsheet_dates(step)
+            notes.append("Times are taken as seconds; time_unit= (--time-unit) says otherwise.")
+        timeline = events._timeline(step, edges)
+        notes += binning.coverage_notes(timeline)
+        network = events._binned(timeline, bool(directed), notes)
+        if self._exposure is not None:
+            network = network.with_exposure(self._exposure)
+        return network
+
+    def _refuse_spreadsheet_dates(self, step: Step) -> None:
+        first, last = self._extent()
+        if may_be_spreadsheet_dates(first, last) and step.seconds >= DAY:
+            raise InputError(
+                f"The times, such as {first:g}, may be seconds or a spreadsheet's dates. Pass "
+                "time_unit='s' or time_unit='excel' (--time-unit)."
+            )
+
+    def _timeline(self, step: Step | None, edges: np.ndarray | None) -> Timeline:
+        times = self._times()
+        return binning.make_timeline(times, self._axis, step, edges, self._period, len(self.nodes))
+
+    def _binned(self, timeline: Timeline, directed: bool, notes: list[str]) -> Network:
+        log, p = self._log, len(self.nodes)
+        shape = (len(timeline), p, p)
+        find = interval_finder(timeline.edges)
+        keys = by_block(lambda t, i, j: cell_keys(find(t), i, j, shape, directed), *log[:3])
+        cells = sum_by_key(keys, log.weight, shape)
+        del keys
+        if not directed and binning.is_mirrored(log, timeline.edges, shape):
+            notes.append("Every pair is listed in both directions alike, so its count is doubled.")
+        if log.weight is not None and not np.isfinite(cells.value).all():
+            raise InputError("The weights are too large to add up. Divide them by a constant.")
+        observed, unknown = None, self._unknown()
+        if len(unknown.time):
+            require_memory(shape[0] * p * p, "the mask of missing counts", "Fill those counts in")
+            observed = np.ones(shape, bool)
+            interval = find(unknown.time)
+            observed[interval, unknown.sender, unknown.receiver] = False
+            if not directed:
+                observed &= observed.swapaxes(1, 2)
+        return Network(
+            self.nodes,
+            directed,
+            cells,
+            timeline,
+            observed,
+            notes=(*self.notes, *notes),
+            _log=log,
+            _row_name=self._row_name,
+        )
+
+    def _head(self, count: int) -> "Events":
+        return replace(self, _log=self._log.take(np.arange(min(count, len(self)))))
+
+    def _times(self) -> np.ndarray:
+        """The times that show when observation took place."""
+        time, aside = self._log.time, self._aside.time
+        if len(aside) < len(time) / 100 and (
+            not len(aside) or time.min() <= aside.min() <= aside.max() <= time.max()
+        ):
+            return time  # a few more in between are not worth a copy
+        return np.concatenate([time, aside])
+
+    def _extent(self) -> tuple[float, float]:
+        parts = [log.time for log in (self._log, self._aside) if len(log.time)]
+        return min(float(x.min()) for x in parts), max(float(x.max()) for x in parts)
+
+    def _suggestion(self) -> str | int | float:
+        times = self._times()
+        stamp = find_stamp(times, self._axis)
+        return suggest_interval(times, self._axis, stamp, len(self.nodes), self._unit_assumed)
+
+    def _self_loops(self) -> int:
+        aside = self._aside
+        return int(((aside.sender == aside.receiver) & (np.abs(aside.weights()) > 0)).sum())
+
+    def _unknown(self) -> EventLog:
+        aside = self._aside
+        return aside.take(np.isnan(aside.weights()) & (aside.sender != aside.receiver))
+
+    def _during(self, start: Any, end: Any, may_be_empty: bool = True) -> "Events":
+        low, high = (None if x is None else self._one_time(x) for x in (start, end))
+        return self._within(low, high, may_be_empty and None not in (low, high))
+
+    def _one_time(self, value: Any) -> float:
+        time = self._axis.to_time(value)
+        if time.ndim or not np.isfinite(time):
+            raise InputError(f"{value!r} is not a time.")
+        return float(time)
+
+    def _within(
+        self, low: float | None, high: float | None, may_be_empty: bool = False
+    ) -> "Events":
+        if low is None and high is None:
+            return self
+        low = max((x for x in (low, self._period[0]) if x is not None), default=None)
+        high = min((x for x in (high, self._period[1]) if x is not None), default=None)
+        bounds = (-np.inf if low is None else low, np.inf if high is None else high)
+        period = " ".join(
+            f"{word} {self._axis.plain(time)}"
+            for word, time in (("from", low), ("until before", high))
+            if time is not None
+        )
+        if bounds[0] >= bounds[1]:
+            raise InputError(f"The period {period} is empty: its end must come after its start.")
+        log, aside = (
+            x.take((x.time >= bounds[0]) & (x.time < bounds[1])) for x in (self._log, self._aside)
+        )
+        if not (len(log.time) or len(aside.time) or may_be_empty):
+            raise InputError(f"There are no events {period}: these are {self!r}.")
+        notes = self._assumed
+        if lost := len(self) - len(log.time):
+            notes += (f"Left out {counted(lost, 'event')} outside the period {period}.",)
+        return replace(self, _log=log, _aside=aside, _assumed=notes, _period=(low, high))
+
+    def _without_unseen(self) -> "Events":
+        seen = np.zeros(len(self.nodes), bool)
+        for log in (self._log, self._aside):
+            seen[log.sender] = seen[log.receiver] = True
+        return self if seen.all() else self._among(seen)
+
+    def _among(self, kept: np.ndarray) -> "Events":
+        position = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
+        return replace(
+            self,
+            nodes=tuple(node for node, keep in zip(self.nodes, kept, strict=True) if keep),
+            _log=self._log.renumbered(position),
+            _aside=self._aside.renumbered(position),
+        )

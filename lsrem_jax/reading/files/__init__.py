@@ -1,0 +1,1 @@
+"""Any supported file or frame as a table."""

@@ -1,0 +1,222 @@
+"""Tables that are not delimited text: JSON, Parquet, workbooks, and other libraries' objects."""
+
+import csv
+import datetime
+import importlib
+import io
+import json
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import listed, plain_label
+from lsrem_jax.network.memory import require_memory
+
+MAX_JSON_DEPTH = 20
+_JSON_MEMORY_PER_BYTE = 15
+_RECORD_KEYS = ("events", "edges", "links", "records", "rows", "data")
+
+
+def is_json(data: bytes) -> bool:
+    """Whether text begins like JSON, and not like a header such as '[time],[from]'."""
+    remarks = rb"(?:[ \t]*(?://|#|```)[^\n]*\n){0,100}"
+    return re.match(remarks + rb'\s*(?:\{\s*["}]|\[\s*(?:[\[{"]|\]\s*$))', data) is not None
+
+
+def read_json(data: bytes, name: str) -> tuple[pd.DataFrame, str]:
+    """JSON or JSON Lines as a frame of text, indexed by record or line, and which of the two."""
+    require_memory(_JSON_MEMORY_PER_BYTE * len(data), f"reading {name}", "Save it as CSV")
+    decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+    text = data.decode()
+    values, lines, position, line = [], [], 0, 1
+    gap = re.compile(r"(?:[\s,\x1e]+|(?://|#|```)[^\n]*)*")
+    try:
+        while (start := gap.match(text, position).end()) < len(text):  # pyright: ignore
+            line += text.count("\n", position, start)
+            value, position = decoder.raw_decode(text, start)
+            values.append(value)
+            lines.append(line)
+            line += text.count("\n", start, position)
+        records = values if len(values) > 1 else _records(values[0], name, 0)
+        if not (all(isinstance(x, dict) for x in records) or all(type(x) is list for x in records)):
+            raise InputError(f'{name} must hold one record, such as {{"from": ...}}, per event.')
+        rows = [dict(_flattened(x, "", 0)) if isinstance(x, dict) else x for x in records]
+    except json.JSONDecodeError as error:
+        raise InputError(f"{name} is not valid JSON: {error}.") from None
+    except RecursionError:
+        raise InputError(f"{name} is nested more than {MAX_JSON_DEPTH} levels deep.") from None
+    keys = {key for row in rows if isinstance(row, dict) for key in row}
+    width = max(len(keys), max(map(len, rows), default=0))
+    require_memory(16 * len(rows) * width, f"the table in {name}", "Give all records the same keys")
+    frame = pd.DataFrame(rows, dtype=object)
+    frame.index = pd.Index(lines) if len(values) > 1 else pd.RangeIndex(1, len(rows) + 1)
+    return frame, "line" if len(values) > 1 else "record"
+
+
+def _records(value: Any, name: str, depth: int) -> list[Any]:
+    """The records in a document: bare, wrapped in an object, or arranged by column."""
+    if depth > MAX_JSON_DEPTH:
+        raise RecursionError
+    if not isinstance(value, dict):
+        return value
+    if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
+        names = [str(column) for column in value["columns"]]
+        if all(isinstance(row, list) and len(row) == len(names) for row in value["data"]):
+            return [dict(zip(names, row, strict=True)) for row in value["data"]]
+    tables = [k for k, x in value.items() if type(x) is list and x and type(x[0]) in (dict, list)]
+    tables = [key for key in tables if key.lower() in _RECORD_KEYS] or tables
+    if len(tables) > 1:
+        raise InputError(f"{name} holds several tables: {listed(tables)}. Keep only one.")
+    if tables:
+        return value[tables[0]]
+    parts = list(value.values())
+    if len(parts) == 1 and isinstance(parts[0], dict):
+        return _records(parts[0], name, depth + 1)
+    if parts and all(type(x) is list and len(x) == len(parts[0]) for x in parts):
+        return [dict(zip(value, row, strict=True)) for row in zip(*parts, strict=True)]
+    if parts and all(isinstance(x, dict) for x in parts):
+        if not all(key.isdigit() for key in parts[0]):
+            return parts
+        return [{column: cells.get(key) for column, cells in value.items()} for key in parts[0]]
+    return [value]
+
+
+def _flattened(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    if depth > MAX_JSON_DEPTH:
+        raise RecursionError
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.", depth + 1)
+        else:
+            yield prefix + key, str(value) if isinstance(value, bool) else value
+
+
+def read_parquet(data: bytes, name: str) -> pd.DataFrame:
+    """A Parquet file as a frame."""
+    parquet = _optional("pyarrow.parquet", name)
+    try:
+        file = parquet.ParquetFile(io.BytesIO(data))
+        about = file.metadata
+        size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        size += 16 * about.num_rows * about.num_columns
+        require_memory(size, f"reading {name}", "Keep only the rows and columns that you need")
+        return file.read().to_pandas(integer_object_nulls=True)
+    except InputError:
+        raise
+    except Exception as error:  # pyarrow has many kinds
+        raise InputError(f"{name} is a damaged Parquet file: {error}") from None
+
+
+def workbook_as_csv(data: bytes, name: str, sheet: str | None) -> bytes:
+    """One sheet as comma-separated text, with a line for each of its rows."""
+    openpyxl = _optional("openpyxl", name)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            titles = [page.title for page in book.worksheets]
+            if sheet is not None and sheet not in titles:
+                raise InputError(f"{name} has no sheet {sheet!r}, only {listed(titles)}.")
+            sheets = {title: _sheet_rows(book[title]) for title in ([sheet] if sheet else titles)}
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{name} is a damaged workbook: {error}") from None
+    tables = [key for key, rows in sheets.items() if sum(len(row) > 1 for row in rows) > 1]
+    if len(tables) > 1:
+        raise InputError(
+            f"{name} has tables on the sheets {listed(tables)}. Choose one with sheet= (--sheet)."
+        )
+    rows = sheets[tables[0]] if tables else next(iter(sheets.values()), [])
+    width, text = max(map(len, rows), default=0), io.StringIO()
+    require_memory(
+        16 * width * len(rows), f"the sheet in {name}", "Clear the cells outside the table"
+    )
+    csv.writer(text, lineterminator="\n").writerows(x + [""] * (width - len(x)) for x in rows)
+    return text.getvalue().encode()
+
+
+def _sheet_rows(sheet: Any) -> list[list[str]]:
+    sheet.reset_dimensions()  # the stated size is often wrong
+    rows = []
+    for cells in sheet.iter_rows():
+        rows.append([_cell_text(cell) for cell in cells])
+        while rows[-1] and not rows[-1][-1]:
+            rows[-1].pop()
+    return rows
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        return str(value.total_seconds())
+    text = " ".join(str(plain_label(value)).splitlines())
+    padded = text.isdigit() and re.fullmatch("0+", cell.number_format or "")  # 7 shown as 007
+    return text.zfill(len(cell.number_format)) if padded else text
+
+
+def _optional(module: str, name: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"Reading {name} needs {module.split('.')[0]}, which comes with the `io` extra: "
+            "pip install 'lsrem-jax[io]'. Or save the table as CSV."
+        ) from None
+
+
+def is_graph(source: Any) -> bool:
+    """Whether `source` is a NetworkX graph."""
+    return hasattr(source, "is_multigraph") and hasattr(source, "edges")
+
+
+def to_frame(source: Any) -> pd.DataFrame:
+    """A pandas, polars or Arrow table, a graph's edges, or plain columns or rows, as a frame."""
+    library = type(source).__module__.split(".")[0]
+    if isinstance(source, pd.Series):
+        return source.to_frame()
+    if isinstance(source, pd.DataFrame):
+        return source
+    if is_graph(source):
+        return _edge_frame(source)
+    if library == "polars" and hasattr(source, "columns"):
+        source = source.collect() if hasattr(source, "collect") else source
+        return pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
+    if hasattr(source, "to_pandas"):
+        return pd.DataFrame(source.to_pandas())
+    if isinstance(source, Mapping | list | tuple | np.ndarray):
+        try:
+            return pd.DataFrame(source)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"These values do not make a table: {error}") from None
+    raise InputError(f"A table must be a path, a frame or a graph, not {type(source).__name__}.")
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """By way of NumPy, since polars' own conversion needs pyarrow."""
+    if column.dtype.is_integer() and column.null_count():
+        return pd.Series(column.to_list(), dtype=object)
+    values = pd.Series(column.to_numpy())
+    zone = getattr(column.dtype, "time_zone", None)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
+
+
+def _edge_frame(graph: Any) -> pd.DataFrame:
+    """A row for each edge, or for each item where an edge holds lists of times and weights."""
+    rows = [{**about, "sender": i, "receiver": j} for i, j, about in graph.edges(data=True)]
+    frame = pd.DataFrame(rows)
+    ends = [name for name in ("sender", "receiver") if name in frame]
+    frame[ends] = frame[ends].map(plain_label)
+    repeated = [x for x in frame if any(isinstance(v, list | tuple | np.ndarray) for v in frame[x])]
+    try:
+        return frame.explode(repeated).infer_objects() if repeated else frame  # pyright: ignore
+    except ValueError:
+        raise InputError(f"The edges' lists {listed(repeated)} must have equal lengths.") from None

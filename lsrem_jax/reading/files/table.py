@@ -1,0 +1,187 @@
+"""Any supported file or frame as a table whose rows can be named in a message."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import listed
+from lsrem_jax.network.time.numbers import distinct_texts, is_numeric, parse_numbers
+from lsrem_jax.reading.files import formats, sources
+from lsrem_jax.reading.files.delimited import DelimitedText
+from lsrem_jax.reading.files.layout import find_layout
+from lsrem_jax.reading.roles import find_column, find_role, role_of
+
+__all__ = [
+    "Table",
+    "TableOptions",
+    "find_column",
+    "find_role",
+    "is_numeric",
+    "open_table",
+    "parse_numbers",
+    "read_table",
+    "role_of",
+]
+
+_HEAD_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How a file is laid out. What is None is worked out from the file."""
+
+    columns: str | Sequence[str] | None = None
+    header: bool | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    comment: str | None = None
+    skip: int = 0
+    sheet: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table, indexed by the numbers that `row_name` ('line {} of mail.csv') is filled with.
+
+    Of a long text file, `frame` holds only the first rows, enough to see what the columns are.
+    """
+
+    frame: pd.DataFrame
+    name: str
+    row_name: str
+    has_header: bool = True
+    from_file: bool = True
+    notes: tuple[str, ...] = ()
+    rest: DelimitedText | None = None
+
+    def whole(self, wanted: Collection[str] | None = None, values: Collection[str] = ()) -> "Table":
+        """With all rows of the `wanted` columns, of which `values` hold numbers or times."""
+        if self.rest is None:
+            return self
+        names, decimal = list(self.frame.columns), self.frame.attrs["decimal"]
+        types = {x: self.rest.fast_label_type(self.column(x)) for x in wanted or ()}
+        types |= {x: self.rest.fast_type(self.column(x), decimal) for x in values}
+        places = [k for k, name in enumerate(names) if wanted is None or name in wanted]
+        fast = {names.index(name): kind for name, kind in types.items() if kind}
+        frame = self.rest.parse(None, places, fast)
+        frame.columns = [names[k] for k in places]
+        frame.attrs = self.frame.attrs
+        return replace(self, frame=frame, rest=None)
+
+    def column(self, name: str) -> pd.Series:
+        """One column."""
+        return self.frame[name]  # pyright: ignore[reportReturnType]
+
+    def locate(self, position: int) -> str:
+        """The name of the row at `position`."""
+        return self.row_name.replace("{}", str(self.frame.index[position]), 1)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """One column as floats, with NaN where a value is missing."""
+        return parse_numbers(self.column(name), locate=self.locate)
+
+
+def read_table(source: Any, **options: Any) -> pd.DataFrame:
+    """A file or a frame as a DataFrame; the options are the fields of `TableOptions`.
+
+    Every value of a text file stays text as typed, trimmed, and only an empty cell is missing:
+    `is_numeric` and `parse_numbers` deal with columns of numbers. Columns with no header are
+    'column1', 'column2' and so on unless `columns` names them. `attrs` holds "notes" on what was
+    assumed and "has_header".
+    """
+    table = open_table(source, TableOptions(**options)).whole()
+    frame = table.frame.reset_index(drop=True)
+    for name in frame.columns if table.from_file else ():
+        if isinstance(table.column(name).dtype, pd.CategoricalDtype):
+            codes, texts = distinct_texts(table.column(name))
+            frame[name] = texts.where(texts != "").array.take(codes % len(texts))
+    frame.attrs = {**table.frame.attrs, "notes": table.notes, "has_header": table.has_header}
+    return frame
+
+
+def open_table(source: Any, options: TableOptions | None = None) -> Table:
+    """Open a path, a frame or a graph. A file's kind is told from its contents, not its name."""
+    options = options or TableOptions()
+    if isinstance(source, str | os.PathLike):
+        table = _open_file(Path(source).expanduser(), options)
+    else:
+        row = "edge" if formats.is_graph(source) else "row"
+        frame = formats.to_frame(source)
+        table = _from_frame(frame, "the table", row + " {} (counting from 0)", from_file=False)
+    table.frame.attrs["decimal"] = options.decimal or table.frame.attrs.get("decimal")
+    if options.columns is None:
+        return table
+    given = options.columns
+    names = [x.strip() for x in (given.split(",") if isinstance(given, str) else given)]
+    if isinstance(given, str) and len(names) == 1:
+        names = given.split()
+    width = len(table.frame.columns)
+    if len(names) > width:
+        raise InputError(f"columns has {len(names)} names, but {table.name} has {width} columns.")
+    names = ["" if name in ("_", "-") else name for name in names] + [""] * (width - len(names))
+    table.frame.columns = _distinct_names(names)
+    return replace(table, has_header=True)
+
+
+def _open_file(path: Path, options: TableOptions) -> Table:
+    data, name = sources.read_bytes(path), path.name
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\x00" in data):
+        frame = formats.read_parquet(data, name)
+        return _from_frame(frame, name, f"row {{}} (counting from 0) of {name}", from_file=True)
+    separator, row, notes = options.separator, "line", ()
+    if sources.is_workbook(data):
+        data, separator, row = formats.workbook_as_csv(data, name, options.sheet), ",", "row"
+    else:
+        data, notes = sources.to_utf8(data, options.encoding, name)
+        if separator is None and formats.is_json(data):
+            frame, row = formats.read_json(data, name)
+            table = _from_frame(frame, name, f"{row} {{}} of {name}", from_file=True)
+            table.frame.index = frame.index
+            return replace(table, notes=notes)
+    layout = find_layout(data, name, separator, options.header, options.skip, options.comment)
+    text = DelimitedText(data, layout, name, options.comment)
+    is_long = len(data) > 10 * _HEAD_ROWS
+    frame = text.parse(_HEAD_ROWS if is_long else None)
+    frame.columns = _distinct_names(layout.names or [""] * layout.width)
+    frame.attrs["separator"] = layout.separator
+    return Table(
+        frame,
+        name,
+        row_name=f"{row} {{}} of {name}",
+        has_header=layout.names is not None,
+        notes=notes + layout.notes,
+        rest=text if is_long else None,
+    )
+
+
+def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) -> Table:
+    has_header = list(frame.columns) != list(range(frame.shape[1]))
+    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
+        frame = frame.rename_axis("date")
+    levels = [x for x in frame.index.names if x is not None and x not in frame.columns]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    names = [str(column).strip() if has_header else "" for column in frame.columns]
+    frame.columns = _distinct_names(names)
+    return Table(frame, name, row_name, has_header, from_file)
+
+
+def _distinct_names(names: list[str]) -> list[str]:
+    """Unnamed and repeated columns are called by their place, unless a role is at stake."""
+    seen: dict[str, None] = {}
+    for place, name in enumerate(names, 1):
+        if name in seen and role_of(name):
+            raise InputError(
+                f"Two columns are called {name!r}. Rename one; the columns are {listed(names)}."
+            )
+        name = name or f"column{place}"
+        while name in seen:
+            name = f"{name}_{place}"
+        seen[name] = None
+    return list(seen)

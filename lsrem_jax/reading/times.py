@@ -1,0 +1,211 @@
+"""A column of times as numbers on an axis, with what had to be assumed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import quoted
+from lsrem_jax.network.time.axis import DATE_RANGE, DAY, YEAR, TimeAxis, calendar_layout, parse_step
+from lsrem_jax.network.time.dates import clock_to_seconds, looks_like_dates, parse_dates, time_zone
+from lsrem_jax.network.time.numbers import distinct_texts, first_row, is_missing, parse_numbers
+from lsrem_jax.reading.files.layout import CLOCK
+from lsrem_jax.reading.files.table import Table
+
+_UNIX_RANGE = (1e8, 4.2e9)  # 1973 to 2103
+_UNIX_UNITS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+_EXCEL_EPOCH = 25569  # 1970-01-01 in a spreadsheet's count of days
+_LARGEST = 1e100
+_OVERRIDE = "time_unit= (--time-unit) says otherwise"
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """How times are written. What is None is worked out from the values."""
+
+    time_unit: str | None = None
+    timezone: str | None = None
+    date_order: str | None = None
+    time_format: str | None = None
+
+
+class Times(NamedTuple):
+    """Times (NaN if missing) on their axis. `unit_assumed`: bare numbers, taken for seconds."""
+
+    values: np.ndarray
+    axis: TimeAxis
+    notes: tuple[str, ...] = ()
+    unit_assumed: bool = False
+
+
+def spread_sample(values: np.ndarray, size: int = 20_000) -> np.ndarray:
+    """About `size` values from all over an array, or all of a short one."""
+    return values[:: max(len(values) // size, 1) | 1]
+
+
+def read_times(table: Table, name: str, clock: str | None, options: TimeOptions) -> Times:
+    """Read the column `name`, to which the column `clock` may add the time of day."""
+    if options.timezone is not None:
+        time_zone(options.timezone)
+    column = table.column(name)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if pd.api.types.is_timedelta64_dtype(column):
+        return Times(column.dt.total_seconds().to_numpy(float, na_value=np.nan), TimeAxis())
+    if clock is not None:
+        column = _with_clock(table, name, clock)
+    elif pd.api.types.is_numeric_dtype(column) and options.time_format is None:
+        return _from_numbers(table.numbers(name), table, options)
+    elif options.time_format is None and not pd.api.types.is_datetime64_any_dtype(column):
+        codes, texts = distinct_texts(column)
+        first = texts.loc[~is_missing(texts)].iloc[:1000]
+        if first.str.fullmatch(r"\d+:\d{2}:\d{2}(?:\.\d+)?|\d+:\d{2}").any():
+            return _from_clock(codes, texts, table)
+        if not looks_like_dates(first).any():
+            numbers = parse_numbers(column, locate=table.locate)
+            _refuse_dotted_months(first)
+            return _from_numbers(numbers, table, options)
+    elif pd.api.types.is_float_dtype(column):
+        column = column.map("{:.0f}".format)
+    dates = parse_dates(
+        column,
+        timezone=options.timezone,
+        date_order=options.date_order,
+        time_format=options.time_format,
+        locate=table.locate,
+    )
+    return _dated(Times(dates.seconds, TimeAxis("date", 1.0, dates.zone), dates.notes), table)
+
+
+def _with_clock(table: Table, name: str, clock: str) -> pd.Series:
+    days, hours = (
+        texts.where(~is_missing(texts)).to_numpy()[codes]
+        for codes, texts in (distinct_texts(table.column(x)) for x in (name, clock))
+    )
+    dates = pd.Series(days, dtype="str", name=name).str.replace(r"[T ]00:00:00$", "", regex=True)
+    return dates + " " + pd.Series(hours, dtype="str", name=name)
+
+
+def is_clock(column: pd.Series) -> bool:
+    """Whether a column holds times of day."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    _, texts = distinct_texts(column.iloc[:1000].astype("str"))
+    texts = texts.loc[~is_missing(texts)]
+    return len(texts) > 0 and bool(texts.str.fullmatch(CLOCK).all())
+
+
+def _from_clock(codes: np.ndarray, texts: pd.Series, table: Table) -> Times:
+    parts = texts.str.extract(r"^(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$").astype(float)
+    seconds = (3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0)).to_numpy()
+    row = first_row(codes, np.isnan(seconds) & ~is_missing(texts))
+    if row is not None:
+        raise InputError(
+            f"The time {quoted(texts[codes[row]])} in {table.locate(row)} is not "
+            "hours:minutes:seconds like the others. Correct it, or pass time_format= "
+            "(--time-format)."
+        )
+    note = "Times such as 10:30 are hours and minutes, and are counted in seconds from 0:00."
+    return Times(seconds[codes], TimeAxis(), (note,))
+
+
+def _refuse_dotted_months(texts: pd.Series) -> None:
+    month = r"(?:0[1-9]|1[0-2])"
+    for form, layout in ((rf"{month}\.[12]\d{{3}}", "%m.%Y"), (rf"[12]\d{{3}}\.{month}", "%Y.%m")):
+        if len(texts) and texts.str.fullmatch(form).all():
+            raise InputError(
+                f"The time {quoted(texts.iloc[0])} looks like a month and a year. If it is, pass "
+                f"time_format={layout!r} (--time-format); if not, write it with more decimals."
+            )
+
+
+def _from_numbers(values: np.ndarray, table: Table, options: TimeOptions) -> Times:
+    missing = np.isnan(values)
+    known = values[~missing] if missing.any() else values
+    if not len(known):
+        return Times(values, TimeAxis())
+    low, high = float(known.min()), float(known.max())
+    if max(-low, high) > _LARGEST:
+        raise InputError(
+            f"The time in {table.locate(int(np.nanargmax(abs(values))))} is too large."
+        )
+    middle, zone = float(np.median(spread_sample(known))), options.timezone
+    stated = options.time_unit and options.time_unit.strip()
+    if stated == "none":
+        return Times(values, TimeAxis())
+    if stated == "excel":
+        seconds = np.round((values - _EXCEL_EPOCH) * DAY, 3)
+        _dated(Times(seconds, TimeAxis("date")), table)
+        clock = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s"))
+        return Times(clock_to_seconds(clock, zone), TimeAxis("date", 1.0, zone))
+    if stated:
+        unit = _unit_seconds(stated)
+        if unit == YEAR:
+            return Times(values, TimeAxis("year", YEAR))
+        is_unix = unit <= 1 and _UNIX_RANGE[0] <= middle * unit < _UNIX_RANGE[1]
+        if is_unix or zone is not None:
+            return _dated(Times(values, TimeAxis("date", unit, zone or "UTC")), table)
+        return Times(values, TimeAxis("number", unit))
+
+    layout = calendar_layout(known)
+    if layout == "%Y" or (low >= 1800 and high < 2101):
+        return Times(values, TimeAxis("year", YEAR), (f"Times are read as years; {_OVERRIDE}.",))
+    if layout is not None:
+        codes, distinct = pd.factorize(values)
+        clock = pd.to_datetime(np.asarray(distinct, np.int64).astype(str), format=layout)
+        seconds = np.append(clock_to_seconds(clock, zone), np.nan)[codes]
+        note = f"Times such as {low:.0f} are read as dates ({layout}); {_OVERRIDE}."
+        return Times(seconds, TimeAxis("date", 1.0, zone), (note,))
+    for unit, word in _UNIX_UNITS.items():
+        if _UNIX_RANGE[0] <= middle * unit < _UNIX_RANGE[1]:
+            if (
+                unit < 1
+                and _UNIX_RANGE[0] <= low * unit * 1000 < _UNIX_RANGE[1] < high * unit * 500
+            ):
+                place = table.locate(int(np.nanargmin(values)))
+                raise InputError(
+                    f"Most times are Unix {word}, but {low:.0f} in {place} seems to have another "
+                    "unit. Use one unit throughout, and name it with time_unit= (--time-unit)."
+                )
+            note = f"Times are read as Unix {word}, with days in {zone or 'UTC'}; {_OVERRIDE}."
+            return _dated(Times(values, TimeAxis("date", unit, zone or "UTC"), (note,)), table)
+    if zone is not None:
+        raise InputError(
+            "timezone needs dates, but the times are bare numbers. Leave it out, or pass "
+            "time_unit= (--time-unit) if they count from 1970."
+        )
+    notes = ()
+    if may_be_spreadsheet_dates(low, high):
+        notes = ("The times may be a spreadsheet's dates; if so, pass time_unit='excel'.",)
+    return Times(values, TimeAxis(), notes, unit_assumed=True)
+
+
+def may_be_spreadsheet_dates(low: float, high: float) -> bool:
+    """Whether a range of bare numbers lies between 1982 and 2050 as a spreadsheet counts days."""
+    return low > 30_000 and high < 55_000
+
+
+def _unit_seconds(name: str) -> float:
+    try:
+        step = parse_step(name)
+    except InputError:
+        step = None
+    if step is None or step.kind == "number":
+        raise InputError(
+            f"time_unit={name!r} is not known. Use 's', 'ms', 'us', 'ns', 'min', 'h', 'D', 'W', "
+            "'M', 'Y', a multiple such as '20s', 'excel' for a spreadsheet's dates, or 'none'."
+        )
+    return step.seconds
+
+
+def _dated(times: Times, table: Table) -> Times:
+    low, high = (bound / times.axis.unit for bound in DATE_RANGE)
+    outside = (times.values < low) | (times.values > high)
+    if outside.any():
+        raise InputError(
+            f"The time in {table.locate(int(outside.argmax()))} is not a date between the years "
+            "100 and 9900. Correct it, or pass time_unit= (--time-unit)."
+        )
+    return times

@@ -1,0 +1,1 @@
+"""Compiling the engine's loop and running it, for one fit or for a batch."""

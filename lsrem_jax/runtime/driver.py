@@ -1,0 +1,143 @@
+"""Running the compiled EM loop from Python, a chunk of iterations at a time."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from lsrem_jax.engine.em import loop as em
+from lsrem_jax.engine.numerics import small
+from lsrem_jax.problem.assembly import Outcome, Problem, Task
+
+#: Progress is drawn, and Ctrl-C is heard, about this often.
+_SECONDS_PER_CALL = 0.5
+#: From this many cells on, a fit runs for longer than it compiles.
+_HEAVY_CELLS = 500_000
+
+
+@contextlib.contextmanager
+def engine_context(dtype: str = "float64") -> Iterator[None]:
+    """The precision asked for, and one BLAS thread: more only fight over small matrices."""
+    with jax.enable_x64(dtype == "float64"), _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX's LAPACK is SciPy's, which must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def cast(tree: Any, dtype: str) -> Any:
+    """NumPy leaves in the given float type; integers become int32."""
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic | float | jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        return array.astype(
+            {"f": dtype, "i": np.int32}.get(array.dtype.kind, array.dtype), copy=False
+        )
+
+    return jax.tree.map(one, tree)
+
+
+@functools.cache
+def compiler_options(heavy: bool = False) -> dict[str, Any]:
+    """Settings of XLA's CPU compiler: for the quickest start or, if `heavy`, the quickest run."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted: dict[str, Any] = {
+        # Older releases drop `small.kept` before it can take effect.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+        # The kernel library is quick at matrix products, but slow at sums over short axes.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    if heavy:
+        # Working in order keeps a round's arrays in the cache.
+        wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
+        wanted |= {"xla_cpu_prefer_vector_width": 512}
+    else:
+        wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+    return {name: value for name, value in wanted.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    """XLA's settings come and go between releases."""
+    try:
+        jax.jit(small.kept, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def is_heavy(task: Task) -> bool:
+    intervals, nodes = task.model.cells.shape
+    return intervals * nodes**2 > _HEAVY_CELLS
+
+
+def iterate(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Array]:
+    """The fitting program: up to `count` iterations of one fit or of a batch."""
+    return em.run(*task, state, count)
+
+
+@functools.cache
+def compiled(function: Callable, donate: int | None = None, heavy: bool = False) -> Callable:
+    return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(heavy))
+
+
+def first_state(task: Task) -> em.State:
+    """`em.start` as NumPy arrays, so that nothing but the loop itself has to be compiled."""
+    return em.start(task.model, task.parameters)
+
+
+Progress = Callable[[int, float], None] | None
+
+
+def solve_problem(problem: Problem, on_progress: Progress = None) -> Outcome:
+    dtype, pilot = problem.options.dtype, problem.pilot()
+    if pilot is None:
+        return solve(problem.task(), dtype, on_progress)
+    first = solve(pilot.task(), dtype, on_progress)
+    return problem.joined(first, solve(problem.task_after(first), dtype, on_progress))
+
+
+def solve(
+    task: Task,
+    dtype: str,
+    on_progress: Progress = None,
+    resume: tuple[em.State, list[float]] | None = None,
+) -> Outcome:
+    """Run EM until it stops. `on_progress` gets the iteration count and the objective."""
+    task = cast(task, dtype)
+    with engine_context(dtype):
+        state, history = resume or (first_state(task), [])
+        placed, state = jax.device_put((task, state))
+        program = compiled(iterate, 1, is_heavy(task))
+        count = em.CHUNK if np.prod(task.model.cells.shape) < 2000 else 1
+        while int(state.status) == em.Status.RUNNING:
+            began = time.perf_counter()
+            state, objectives = program(placed, state, np.int32(count))
+            history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
+            pace = (time.perf_counter() - began) / count
+            count = int(np.clip(_SECONDS_PER_CALL / pace, 1, em.CHUNK))
+            if on_progress:
+                on_progress(len(history), history[-1])
+    best = state.best
+    return outcome(task, (best.parameters, best.mean, best.cov), history, int(state.status))
+
+
+def outcome(task: Task, best: Sequence[Any], history: list[float], status: int) -> Outcome:
+    """`best` holds the flattened parameters, and the mean and covariance of the positions."""
+    flat, mean, cov = (np.array(part, float) for part in best)
+    leaves, structure = jax.tree.flatten(task.parameters)
+    pieces = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    shaped = [piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True)]
+    parameters = jax.tree.unflatten(structure, shaped)
+    return Outcome(parameters, mean, cov, np.array(history, float), em.Status(status))
