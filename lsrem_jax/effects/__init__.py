@@ -5,6 +5,7 @@ Each function has the name that it has in a formula, and both forms can be mixed
 
 from lsrem_jax.effects.covariates.joining import Covariates
 from lsrem_jax.effects.formula.functions import (
+    activity,
     difference,
     dyad,
     factor,
@@ -41,6 +42,7 @@ from lsrem_jax.effects.history.export import history_table
 __all__ = [
     "Covariates",
     "Term",
+    "activity",
     "covariate",
     "difference",
     "dyad",

@@ -16,12 +16,13 @@ class Block:
     """Coefficients that enter the linear predictor together.
 
     A cell's share is `factor * sum(coefficient[c] * columns[c])`, or `factor * coefficient[index]`.
-    With neither `columns` nor `index`, the block is the dyad effect: a (p, p) array of levels.
+    A "random" block with neither `columns` nor `index` is the dyad effect: a level for each pair.
 
     Attributes:
         name: The term as the user would write it.
         kind: "fixed" has no penalty. The coefficients of "random" and "smooth" are independent
-            N(0, variance), with one variance estimated per block.
+            N(0, variance), with one variance estimated per block. "dynamic" is the activity of
+            the nodes, which has neither labels nor arrays.
         labels: One per coefficient; empty for the dyad effect.
         columns: (coefficient, *cells), finite everywhere.
         index: Over cells, int32: the level of each cell.
@@ -30,7 +31,7 @@ class Block:
     """
 
     name: str
-    kind: Literal["fixed", "random", "smooth"]
+    kind: Literal["fixed", "random", "smooth", "dynamic"]
     labels: tuple[str, ...]
     columns: np.ndarray | None = None
     index: np.ndarray | None = None

@@ -80,6 +80,8 @@ def assemble(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Arrays
         function = function_of(term)
         if is_builtin(term):
             blocks.append(builtin_block(function, grid))
+        elif function == "activity":
+            blocks.append(Block(function, "dynamic", ()))
         elif function == "random":
             blocks.append(random_block(evaluator(term, grid)))
         elif function == "s":

@@ -10,10 +10,13 @@ import pandas as pd
 from lsrem_jax.effects.blocks import Block, Spells
 from lsrem_jax.effects.building import assemble
 from lsrem_jax.effects.clock import Clock
+from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.covariates.joining import join_covariates
 from lsrem_jax.effects.fixed import natural_map, require_independent
 from lsrem_jax.effects.formula.parser import Effects, parse, write
 from lsrem_jax.effects.formula.syntax import (
+    ACTIVITY,
+    BARE_ACTIVITY,
     Term,
     covariates_in,
     function_of,
@@ -79,7 +82,10 @@ class Design:
     @property
     def formula(self) -> str:
         """The effects in their canonical spelling."""
-        return write(self._recipe.terms)
+        terms = self._recipe.terms
+        if ACTIVITY.name not in self._recipe.covariates:
+            terms = (BARE_ACTIVITY if term == ACTIVITY else term for term in terms)
+        return write(terms)
 
     @property
     def continuous(self) -> bool:
@@ -122,18 +128,21 @@ class Design:
     def apply(self, network: Network, covariates: Any = None, start: int = 0) -> "Design":
         """The same terms, with all that was learned frozen, on intervals `start:` of `network`.
 
-        The network has the same nodes and the same first interval. Rows of `covariates` are added
-        to those already held. If it has no event times, a continuous design gets one spell per
-        cell, valued at the interval's start.
+        The network has the same first interval and the same nodes, perhaps with new ones after
+        them. Rows of `covariates` are added to those already held. If it has no event times, a
+        continuous design gets one spell per cell, valued at the interval's start.
         """
-        if _identity(network) != self._identity:
+        nodes, *rest = self._identity
+        if (network.nodes[: len(nodes)], *_identity(network)[1:]) != (nodes, *rest):
             raise InputError(
                 "The effects apply only to a network with the same nodes, direction and start."
             )
         if not 0 <= start < network.shape[0]:
             raise InputError(f"start must be from 0 to {network.shape[0] - 1}, not {start}.")
         recipe = self._recipe
-        joined = join_covariates(list(recipe.covariates), covariates, network, recipe.covariates)
+        sizes = len(nodes), len(network.nodes)
+        known = {name: covariate.rekeyed(*sizes) for name, covariate in recipe.covariates.items()}
+        joined = join_covariates(list(known), covariates, network, known)
         return _design(replace(recipe, covariates=joined, start=int(start)), Grid(network, start))
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -190,13 +199,24 @@ def build_design(
         weight: From responses to rough working weights, which only shape the bases of splines.
             The default is `y + 0.1`, or one if some response is negative.
     """
-    terms = parse(effects)
-    joined = join_covariates(covariates_in(terms), covariates, network)
+    terms, joined = _with_covariates(parse(effects), covariates, network)
     grid = Grid(network)
     design = _design(Recipe(terms, joined, Learned(), bool(continuous)), grid, weight)
     fixed = [block for block in design.blocks[1:] if block.kind == "fixed"]
     require_independent(fixed, design.spells, grid)
     return design
+
+
+def _with_covariates(
+    terms: tuple[Term, ...], tables: Any, network: Network
+) -> tuple[tuple[Term, ...], dict[str, Covariate]]:
+    """The terms and their covariates. A bare `activity` is a covariate only if it can be one."""
+    names = covariates_in(term for term in terms if term != BARE_ACTIVITY)
+    optional = [ACTIVITY.name] * (BARE_ACTIVITY in terms)
+    joined = join_covariates(names, tables, network, optional=optional)
+    if ACTIVITY.name not in joined or joined[ACTIVITY.name].scope == "node":
+        terms = tuple(dict.fromkeys(ACTIVITY if x == BARE_ACTIVITY else x for x in terms))
+    return terms, {name: joined[name] for name in covariates_in(terms)}
 
 
 def _design(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Design:

@@ -10,23 +10,24 @@ from lsrem_jax.network.cells import Cells, Shape, cell_keys, sum_by_key
 from lsrem_jax.network.labels import counted
 
 
-def checked_shape(shape: tuple[int, ...]) -> Shape:
-    """`shape` as (n, p, p), with at least one interval and two nodes."""
+def checked_shape(shape: tuple[int, ...], two_mode: bool = False) -> Shape:
+    """`shape` as (n, p, p) or (n, senders, receivers), with at least an interval and two nodes."""
     shape = tuple(int(length) for length in shape)
-    if len(shape) != 3 or shape[1] != shape[2]:
+    if len(shape) != 3 or (shape[1] != shape[2] and not two_mode):
         hint = " For a single interval, pass counts[None]." if len(shape) == 2 else ""
+        hint += " For (intervals, senders, receivers), pass two_mode=True." * (len(shape) == 3)
         raise InputError(f"The shape must be (intervals, nodes, nodes), not {shape}.{hint}")
-    if shape[0] < 1 or shape[1] < 2:
+    if min(shape) < 1 or (shape[1] < 2 and not two_mode):
         raise InputError(f"A network needs an interval and two nodes, but the shape is {shape}.")
     return shape
 
 
 def checked_counts(
-    counts: Any, observed: Any, directed: bool
+    counts: Any, observed: Any, directed: bool, two_mode: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The counts as an array, and their mask; masked entries of a masked array are unobserved."""
     array = risk.real_array(counts, "counts")
-    shape = checked_shape(array.shape)
+    shape = checked_shape(array.shape, two_mode)
     mask = None if observed is None else risk.checked_mask(observed, shape, directed)
     if np.ma.is_masked(counts):
         unmasked = risk.checked_mask(~np.ma.getmaskarray(counts), shape, directed)
@@ -35,12 +36,12 @@ def checked_counts(
 
 
 def cells_of_counts(
-    counts: np.ndarray, observed: np.ndarray | None, directed: bool
+    counts: np.ndarray, observed: np.ndarray | None, directed: bool, two_mode: bool
 ) -> tuple[Cells, tuple[str, ...]]:
     """The cells of a dense array, and notes on what is left out."""
     interval, sender, receiver = np.nonzero(counts)
     value = counts[interval, sender, receiver].astype(np.float64)
-    loop, finite = sender == receiver, np.isfinite(value)
+    loop, finite = (sender == receiver) & (not two_mode), np.isfinite(value)
 
     def first_observed(flagged: np.ndarray) -> tuple[int, int, int] | None:
         if observed is not None and flagged.any():
@@ -67,11 +68,18 @@ def cells_of_counts(
             )
         kept &= sender < receiver
     interval, sender, receiver = (x[kept].astype(np.int32) for x in (interval, sender, receiver))
+    receiver += counts.shape[1] * two_mode
     return Cells(interval, sender, receiver, value[kept]), _loop_notes(value[loop & finite])
 
 
 def cells_of_entries(
-    interval: Any, sender: Any, receiver: Any, value: Any, shape: Shape, directed: bool
+    interval: Any,
+    sender: Any,
+    receiver: Any,
+    value: Any,
+    shape: Shape,
+    directed: bool,
+    two_mode: bool,
 ) -> tuple[Cells, tuple[str, ...]]:
     """The cells of sparse entries, and notes on what is left out."""
     named = {"interval": interval, "sender": sender, "receiver": receiver, "value": value}
@@ -88,6 +96,9 @@ def cells_of_entries(
     if not np.isfinite(value).all():
         k = np.isfinite(value).argmin()
         raise InputError(f"value[{k}] is {value[k]}. Leave unknown cells out with with_observed.")
+    if two_mode:
+        places[2] = places[2].astype(np.int64) + shape[1]
+        shape = (shape[0], shape[1] + shape[2], shape[1] + shape[2])
     loop = places[1] == places[2]
     interval, sender, receiver = (index[~loop].astype(np.int32) for index in places)
     keys = cell_keys(interval, sender, receiver, shape, directed)

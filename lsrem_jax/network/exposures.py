@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.base import NetworkBase
 from lsrem_jax.network.labels import counted, find_labels, listed, quoted
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.time.axis import TimeAxis
@@ -16,9 +17,6 @@ from lsrem_jax.network.time.timeline import interval_of
 from lsrem_jax.reading.files.table import Table, open_table
 from lsrem_jax.reading.roles import find_column, find_role
 
-if TYPE_CHECKING:
-    from lsrem_jax.network.network import Network
-
 
 def is_table(source: Any) -> bool:
     """Whether `source` is a path or a frame, rather than an array."""
@@ -26,7 +24,7 @@ def is_table(source: Any) -> bool:
 
 
 def from_table(
-    network: "Network", source: Any, value: str | None
+    network: NetworkBase, source: Any, value: str | None
 ) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
     """Exposure arrays, with NaN where the table has no value, and notes.
 
@@ -95,7 +93,7 @@ def _value_column(table: Table, names: list[str]) -> str:
     return numeric[0]
 
 
-def _nodes_of(network: "Network", table: Table, name: str) -> np.ndarray:
+def _nodes_of(network: NetworkBase, table: Table, name: str) -> np.ndarray:
     codes, labels = pd.factorize(table.column(name))
     found = find_labels([x.strip() if isinstance(x, str) else x for x in labels], network.nodes)
     if (found < 0).all():
@@ -107,7 +105,7 @@ def _nodes_of(network: "Network", table: Table, name: str) -> np.ndarray:
 
 
 def _by_interval(
-    network: "Network", rows: pd.DataFrame, ends: list[str], timed: bool
+    network: NetworkBase, rows: pd.DataFrame, ends: list[str], timed: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     n, p = network.shape[0] if timed else 1, len(network.nodes)
     require_memory(16 * n * p ** len(ends), "the exposure", "Give it per node, or without times")
@@ -133,7 +131,7 @@ def _by_interval(
     return array, (note,) * bool(carried)
 
 
-def presence(network: "Network", source: Any) -> np.ndarray:
+def presence(network: NetworkBase, source: Any) -> np.ndarray:
     """The (n, p) fraction of each interval's observed time for which each node is present."""
     table = open_table(source).whole()
     names = list(table.frame.columns)

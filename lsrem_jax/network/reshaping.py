@@ -8,16 +8,16 @@ import numpy as np
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
+from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.cells import Cells, EventLog, cells_between, renumbered_cells
-from lsrem_jax.network.labels import checked_labels, counted, find_labels, listed
-from lsrem_jax.network.network import Network
+from lsrem_jax.network.labels import Label, checked_labels, counted, find_labels, listed
 from lsrem_jax.network.time.timeline import MAX_INTERVALS, interval_of
 
 _TRUE = np.ones((1, 1, 1), bool)
 _ONE = np.ones((1, 1, 1))
 
 
-def between(network: Network, start: int, stop: int) -> Network:
+def between(network: AnyNetwork, start: int, stop: int) -> AnyNetwork:
     """Intervals `start` to `stop`."""
     if start == stop:
         raise InputError(f"That run holds none of the network's {network.shape[0]} intervals.")
@@ -35,7 +35,7 @@ def between(network: Network, start: int, stop: int) -> Network:
     )
 
 
-def extended(network: Network, steps: int) -> Network:
+def extended(network: AnyNetwork, steps: int) -> AnyNetwork:
     """With empty intervals added at the end."""
     if not isinstance(steps, int | np.integer) or not 0 <= steps <= MAX_INTERVALS:
         raise InputError(f"steps must be a whole number up to {MAX_INTERVALS:,}, not {steps!r}.")
@@ -48,7 +48,7 @@ def extended(network: Network, steps: int) -> Network:
     )
 
 
-def subset(network: Network, nodes: Iterable[Any]) -> Network:
+def subset(network: AnyNetwork, nodes: Iterable[Any]) -> AnyNetwork:
     """The network among some of its nodes."""
     nodes = [nodes] if isinstance(nodes, str) else list(nodes)
     chosen = find_labels(checked_labels(nodes, len(nodes)), network.nodes)
@@ -57,27 +57,33 @@ def subset(network: Network, nodes: Iterable[Any]) -> Network:
         raise InputError(f"The network has no node {unknown}. Its nodes: {listed(network.nodes)}.")
     if len(chosen) < 2:
         raise InputError("A network needs at least two nodes.")
-    return replace(_rearranged(network, chosen), nodes=tuple(network.nodes[k] for k in chosen))
-
-
-def appended(earlier: Network, later: Network) -> Network:
-    """One network followed by another."""
-    if not isinstance(later, Network):
-        raise InputError("Only a Network can be appended. Make one with to_network or from_counts.")
-    if earlier.directed != later.directed:
-        raise InputError(f"The new intervals must have directed={earlier.directed} too.")
-    new = np.flatnonzero(find_labels(later.nodes, earlier.nodes) < 0)
-    if len(new):
+    modes = None if network.modes is None else network.modes[chosen]
+    if modes is not None and modes.min() == modes.max():
         raise InputError(
-            f"The new intervals have unknown nodes: {listed(later.nodes[k] for k in new)}. "
-            "Leave them out with subset, or fit all intervals together."
+            f"Keep nodes of both modes: these are all {network.mode_names[modes[0]]!r}."
         )
-    later = _rearranged(later, find_labels(earlier.nodes, later.nodes))
+    return _rearranged(network, tuple(network.nodes[k] for k in chosen), modes)
+
+
+def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
+    """One network followed by another."""
+    for kind in ("two_mode", "directed"):
+        if getattr(earlier, kind) != getattr(later, kind):
+            raise InputError(f"The new intervals must have {kind}={getattr(earlier, kind)} too.")
+    known, (nodes, modes) = len(earlier.nodes), _all_nodes(earlier, later)
+    notes = [*earlier.notes, *later.notes]
+    if len(nodes) > known:
+        notes.append(
+            f"New in the appended intervals, and not at risk before: {listed(nodes[known:])}."
+        )
+        if not later._given:
+            _require_no_exposure(earlier, nodes[known:])
+        earlier = _rearranged(earlier, nodes, modes, exposure=1)
+    later = _rearranged(later, nodes, modes)
     renumber = later._log is None and later.edges[0] == 0
     timeline = earlier._timeline.followed_by(later._timeline, renumber)
     n, added = earlier.shape[0], len(later._timeline)
     gap = len(timeline) - n - added
-    notes = [*earlier.notes, *later.notes]
     if gap:
         notes.append(f"The {counted(gap, 'interval')} before the appended ones: unobserved.")
 
@@ -95,31 +101,74 @@ def appended(earlier: Network, later: Network) -> Network:
         _timeline=timeline,
         _log=_joined_logs(earlier._log, later._log),
     )
-    before, after = risk.by_layout(earlier.exposures), risk.by_layout(later.exposures)
+    before, after = risk.by_layout(earlier._given), risk.by_layout(later._given)
     if before and not after:
         after = {layout: factor[-1:] for layout, factor in before.items()}
-        notes.append("The appended intervals have no exposure, so the last one is carried forward.")
+        if any((factor != 1).any() for factor in after.values()):
+            notes.append(
+                "The appended intervals have no exposure, so the last one is carried forward."
+            )
     exposures = [
         risk.stacked(
             [(x := before.get(key, _ONE), n), (x[-1:], gap), (after.get(key, _ONE), added)]
         )
         for key in before | after
     ]
+    if len(nodes) > known:
+        present = np.ones((len(timeline), len(nodes)))
+        present[: n + gap, known:] = 0
+        exposures += [present[:, :, None], present[:, None, :]]
     return replace(joined._exposed(*exposures), notes=tuple(dict.fromkeys(notes)))
 
 
-def _rearranged(network: Network, chosen: np.ndarray) -> Network:
-    """With node `chosen[k]` in place k, and a silent node where that is -1; labels are not set."""
+def _all_nodes(
+    earlier: NetworkBase, later: NetworkBase
+) -> tuple[tuple[Label, ...], np.ndarray | None]:
+    """The labels and modes of the nodes of both, with the new ones last."""
+    place = find_labels(later.nodes, earlier.nodes)
+    new = np.flatnonzero(place < 0)
+    if len(new) == len(place):
+        raise InputError(
+            f"None of the nodes of the new intervals ({listed(later.nodes, 3)}) is among the "
+            f"earlier ones ({listed(earlier.nodes, 3)}). Label them alike."
+        )
+    nodes = earlier.nodes + tuple(later.nodes[k] for k in new)
+    if earlier.modes is None or later.modes is None:
+        return nodes, None
+    moved = np.flatnonzero((place >= 0) & (earlier.modes[place] != later.modes))
+    if len(moved):
+        labels = listed(later.nodes[k] for k in moved)
+        raise InputError(f"In the new intervals, these nodes are of the other mode: {labels}.")
+    return nodes, np.concatenate([earlier.modes, later.modes[new]])
+
+
+def _require_no_exposure(network: NetworkBase, new: tuple[Label, ...]) -> None:
+    """New nodes are fully present, but nothing says how large they are."""
+    if any(max(x.shape[1:]) > 1 and x[-1].max() > 1 for x in network._given):
+        raise InputError(
+            f"The network has an exposure by node or pair, and none is known for {listed(new)}. "
+            "Give the new intervals theirs with with_exposure."
+        )
+
+
+def _rearranged(
+    network: AnyNetwork, nodes: tuple[Label, ...], modes: np.ndarray | None, exposure: float = 0
+) -> AnyNetwork:
+    """With these nodes. One that the network lacks is silent, and has this exposure."""
+    chosen = find_labels(nodes, network.nodes)
     position = np.full(len(network.nodes), -1, np.int32)
     position[chosen[chosen >= 0]] = np.flatnonzero(chosen >= 0)
     shape = (network.shape[0], len(chosen), len(chosen))
-    observed, log = network.observed, network._log
+    observed, log, history = network.observed, network._log, network._history
     return replace(
         network,
+        nodes=nodes,
+        modes=modes,
         cells=renumbered_cells(network.cells, position, shape, network.directed),
         observed=None if observed is None else risk.of_nodes(observed, chosen, fill=True),
-        exposures=tuple(risk.of_nodes(factor, chosen) for factor in network.exposures),
+        exposures=tuple(risk.of_nodes(factor, chosen, exposure) for factor in network._given),
         _log=None if log is None else log.renumbered(position),
+        _history=None if history is None else history.renumbered(position),
     )
 
 

@@ -9,6 +9,8 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Shape
 from lsrem_jax.network.memory import require_memory
 
+_CHUNK_CELLS = 2**22
+
 
 def real_array(values: Any, name: str) -> np.ndarray:
     """`values` as an array of booleans, integers or floats."""
@@ -26,14 +28,14 @@ def real_array(values: Any, name: str) -> np.ndarray:
 def three_axes(values: Any, shape: Shape, name: str) -> np.ndarray:
     """`values` with three axes that broadcast to `shape`, and no repeats made by broadcasting."""
     array = real_array(values, name)
-    n, p, _ = shape
+    n, p, q = shape
     padded = (1,) * (3 - array.ndim) + array.shape
     fits = array.ndim <= 3 and all(a in (1, b) for a, b in zip(padded, shape, strict=True))
     if not fits or (array.ndim == 1 and array.size > 1):
         raise InputError(
             f"{name} has shape {array.shape}, which does not say how it fits the network's "
-            f"{shape}. Use ({n}, 1, 1) for intervals, ({n}, {p}, 1) for senders, ({n}, 1, {p}) "
-            f"for receivers, ({p}, {p}) for dyads, or the full shape."
+            f"{shape}. Use ({n}, 1, 1) for intervals, ({n}, {p}, 1) for senders, ({n}, 1, {q}) "
+            f"for receivers, ({p}, {q}) for dyads, or the full shape."
         )
     array = array.reshape(padded)
     return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
@@ -85,6 +87,32 @@ def at_cells(
     places = zip((interval, sender, receiver), array.shape, strict=True)
     entries = array[tuple(index if length > 1 else 0 for index, length in places)]
     return np.broadcast_to(entries, interval.shape)
+
+
+def count(factors: Sequence[np.ndarray], shape: Shape, to: tuple[int, ...]) -> np.ndarray:
+    """The cells off the diagonal whose factors are all positive, counted to the shape `to`."""
+    n, p, _ = shape
+    if min(to[1:]) > 1 or any(min(factor.shape[1:]) > 1 for factor in factors):
+        step, total = max(1, _CHUNK_CELLS // p**2), np.zeros(to)
+        for k in range(0, n, step):
+            mask = np.tile(~np.eye(p, dtype=bool), (min(step, n - k), 1, 1))
+            for factor in factors:
+                mask &= during(factor, k, k + step) > 0
+            during(total, k, k + step)[...] += sum_to(mask, to)
+        return total
+    sends, receives = np.ones((2, n, p), bool)
+    for factor in factors:
+        side = sends if factor.shape[1] > 1 else receives
+        side &= factor.reshape(len(factor), -1) > 0
+    own, other = (receives, sends) if to[2] > 1 else (sends, receives)
+    partners = own * (other.sum(axis=1, keepdims=True) - other)
+    return sum_to(partners[:, None, :] if to[2] > 1 else partners[:, :, None], to)
+
+
+def sum_to(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Sum along the axes on which `shape` has length one."""
+    axes = tuple(axis for axis, length in enumerate(shape) if length == 1)
+    return array.sum(axis=axes, keepdims=True, dtype=float)
 
 
 def during(array: np.ndarray, start: int, stop: int) -> np.ndarray:

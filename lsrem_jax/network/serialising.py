@@ -8,19 +8,21 @@ import numpy as np
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.arrays import checked_shape
+from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.cells import Cells, EventLog
 from lsrem_jax.network.labels import checked_labels
-from lsrem_jax.network.network import Network
+from lsrem_jax.network.modes import MODE_NAMES, checked_names
 from lsrem_jax.network.time.axis import Step, TimeAxis
 from lsrem_jax.network.time.timeline import Timeline
 
 
-def to_arrays(network: Network) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def to_arrays(network: NetworkBase) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A JSON object and numeric arrays that hold all of a network."""
     timeline = network._timeline
     header = {
         "nodes": list(network.nodes),
         "directed": network.directed,
+        "mode_names": list(network.mode_names),
         "notes": list(network.notes),
         "row_name": network._row_name,
         "exposures": len(network.exposures),
@@ -37,16 +39,19 @@ def to_arrays(network: Network) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays: dict[str, Any] = {"edges": timeline.edges, "covered": timeline.covered}
     arrays |= {f"cell_{name}": part for name, part in network.cells._asdict().items()}
     arrays |= {f"exposure_{k}": factor for k, factor in enumerate(network.exposures)}
-    arrays["observed"] = network.observed
-    if network._log is not None:
-        arrays |= {f"event_{name}": part for name, part in network._log._asdict().items()}
+    arrays |= {"observed": network.observed, "modes": network.modes}
+    for prefix, log in (("event", network._log), ("history", network._history)):
+        if log is not None:
+            arrays |= {f"{prefix}_{name}": part for name, part in log._asdict().items()}
     return header, {name: array for name, array in arrays.items() if array is not None}
 
 
-def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Network:
+def from_arrays(
+    cls: type[AnyNetwork], header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> AnyNetwork:
     """The network that `to_arrays` took apart; `InputError` if the parts do not fit together."""
     try:
-        network = _assembled(header, {name: np.asarray(arrays[name]) for name in arrays})
+        network = _assembled(cls, header, {name: np.asarray(arrays[name]) for name in arrays})
         _check(network)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
@@ -54,7 +59,9 @@ def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Network
     return network
 
 
-def _assembled(header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Network:
+def _assembled(
+    cls: type[AnyNetwork], header: Mapping[str, Any], arrays: dict[str, np.ndarray]
+) -> AnyNetwork:
     time = header["time"]
     start, end = time["span"]
     timeline = Timeline(
@@ -65,11 +72,7 @@ def _assembled(header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Netw
         float(time["typical_length"]),
         Step(time["step_kind"], float(time["step_size"])),
     )
-    log = None
-    if "event_time" in arrays:
-        needed = [arrays[f"event_{name}"] for name in ("time", "sender", "receiver")]
-        log = EventLog(*needed, weight=arrays.get("event_weight"), row=arrays.get("event_row"))
-    return Network(
+    return cls(
         nodes=checked_labels(header["nodes"], len(header["nodes"])),
         directed=bool(header["directed"]),
         cells=Cells(*(arrays[f"cell_{name}"] for name in Cells._fields)),
@@ -77,22 +80,37 @@ def _assembled(header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Netw
         exposures=tuple(arrays[f"exposure_{k}"] for k in range(header["exposures"])),
         notes=tuple(header["notes"]),
         _timeline=timeline,
-        _log=log,
+        _log=_log("event", arrays),
         _row_name=header["row_name"],
+        modes=arrays.get("modes"),
+        mode_names=checked_names(header.get("mode_names", MODE_NAMES)),
+        _history=_log("history", arrays),
     )
 
 
-def _check(network: Network) -> None:
+def _log(prefix: str, arrays: dict[str, np.ndarray]) -> EventLog | None:
+    if f"{prefix}_time" not in arrays:
+        return None
+    time, sender, receiver = (arrays[f"{prefix}_{name}"] for name in EventLog._fields[:3])
+    weight, row = (arrays.get(f"{prefix}_{name}") for name in EventLog._fields[3:])
+    return EventLog(time, sender, receiver, weight, row)
+
+
+def _check(network: NetworkBase) -> None:
     n, p, _ = shape = checked_shape(network.shape)
     if network.edges.shape != (n + 1,) or not (np.diff(network.edges) > 0).all():
         raise ValueError("its edges do not bound its intervals")
     positions = list(zip(network.cells, shape, strict=False))
-    if network._log is not None:
-        positions += [(network._log.sender, p), (network._log.receiver, p)]
+    logs = [log for log in (network._log, network._history) if log is not None]
+    positions += [(index, p) for log in logs for index in (log.sender, log.receiver)]
+    if network.modes is not None and (
+        network.modes.shape != (p,) or set(network.modes.tolist()) != {0, 1}
+    ):
+        raise ValueError("its modes do not fit its nodes")
     for index, length in positions:
         if index.dtype.kind != "i" or ((index < 0) | (index >= length)).any():
             raise ValueError("a cell lies outside it")
-    for group in (network.cells, network._log or ()):
+    for group in (network.cells, *logs):
         if len({part.shape for part in group if part is not None}) > 1:
             raise ValueError("its arrays differ in length")
     for array in (network.observed, *network.exposures):

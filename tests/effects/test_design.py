@@ -214,3 +214,34 @@ def test_format_1_stays_readable(net):
     design = Design.from_arrays(header, arrays, net)
     assert design.blocks[1].columns.ravel().tolist() == [0, 0, 0, 0, 2, 2]
     assert design.to_arrays()[0] == header
+
+
+def test_activity_is_a_term_unless_a_table_can_supply_it(net, pairs, people):
+    def kinds(design):
+        return [(block.name, block.kind) for block in design.blocks[1:]]
+
+    plain = build_design("sender + activity + dyad", net)
+    assert kinds(plain)[1] == ("activity", "dynamic")
+    assert plain.formula == "sender + activity + dyad"
+    table = pairs.rename(columns={"dist": "activity"})
+    both = build_design("activity + activity()", net, table)
+    assert kinds(both) == [("activity", "fixed"), ("activity", "dynamic")]
+    of_nodes = build_design(
+        "activity + sender(activity)", net, people.rename(columns={"age": "activity"})
+    )
+    assert kinds(of_nodes) == [("activity", "dynamic"), ("sender(activity)", "fixed")]
+    for design in (plain, both, of_nodes):
+        assert kinds(Design.from_arrays(*design.to_arrays(), net)) == kinds(design)
+    assert build_design("activity", net, table).to_arrays()[0]["formula"] == "activity"
+
+
+def test_a_design_applies_to_a_network_with_new_nodes(net, pairs, raw_columns):
+    old = net[:4].subset(list("abcd"))
+    grown = old.append(net[4:])
+    design = build_design("sender + dist", old, pairs)
+    applied = design.apply(grown, pairs[(pairs.sender == "e") | (pairs.receiver == "e")], 4)
+    assert applied.blocks[1].labels == tuple("abcde")
+    dist = raw_columns(applied, (2, 5, 5))["dist"][0]
+    np.testing.assert_allclose(dist[~np.eye(5, dtype=bool)], pairs.dist)
+    with pytest.raises(InputError, match="no value for 'a' → 'e'"):
+        design.apply(grown, None, 4)

@@ -62,6 +62,12 @@ class Covariate:
             self, keys=self.keys[which], times=self.times[which], values=self.values[which]
         )
 
+    def rekeyed(self, nodes: int, more_nodes: int) -> "Covariate":
+        """For a network that has gained nodes at the end."""
+        if self.scope != "dyad" or nodes == more_nodes:
+            return self
+        return replace(self, keys=self.keys // nodes * more_nodes + self.keys % nodes)
+
     def sorted(self) -> "Covariate":
         return self.rows(np.lexsort((self.times, self.keys)))
 

@@ -58,15 +58,20 @@ def join_covariates(
     tables: Any,
     network: Network,
     known: dict[str, Covariate] | None = None,
+    optional: Sequence[str] = (),
 ) -> dict[str, Covariate]:
-    """The covariates of these names, from the tables and from any that are known already."""
+    """The covariates of these names, from the tables and from any that are known already.
+
+    Those named in `optional` are joined too, if some table has them.
+    """
     found = dict(known or {})
-    if not names or (known and tables is None):
+    if not (names or optional) or (known and tables is None):
         return found
     given = [] if tables is None else tables if isinstance(tables, list | tuple) else [tables]
     specs = [table if isinstance(table, Covariates) else Covariates(table) for table in given]
     frames = [_frame(spec.table) for spec in specs]
     columns = [column for frame in frames for column in frame.columns]
+    names = [*names, *(name for name in optional if name in columns and name not in names)]
     absent = [name for name in names if name not in columns]
     unnamed = [frame for frame in frames if _is_unnamed_pair(frame)]
     if len(absent) == len(unnamed) == 1:
@@ -87,7 +92,7 @@ def _unknown(name: str, columns: list[str], headerless: bool) -> str:
         have = f"The tables have the columns {listed(columns, 20)}."
     if headerless:
         have += " A table without a header can supply only one name; give it a header."
-    hint = suggestion(name, [*columns, *BARE_WORDS])
+    hint = suggestion(name, [*columns, *BARE_WORDS, "activity"])
     return f"{name!r} in the effects is neither a built-in term nor a covariate.{hint} {have}"
 
 

@@ -43,6 +43,15 @@ def interval() -> Term:
     return call("interval")
 
 
+def activity() -> Term:
+    """Each node's level over time, by role if the network is directed.
+
+    In a formula, a bare `activity` is this term too, unless a table of dyads or of times has a
+    column of that name.
+    """
+    return call("activity")
+
+
 def time() -> Term:
     """The middle of each interval, counted from the start of the first."""
     return call("time")

@@ -114,8 +114,8 @@ def test_slices_append_to_the_whole():
     assert_array_equal(joined.observed, COUNTS < 3)
     assert_array_equal(joined.exposure(), exposure)
     assert_array_equal(net.append(net).edges, np.arange(11))
-    with pytest.raises(InputError, match="unknown nodes: 'd'"):
-        net.subset(["a", "b", "c"]).append(net)
+    with pytest.raises(InputError, match="None of the nodes"):
+        net.append(Network.from_counts(COUNTS, True))
     with pytest.raises(InputError, match="start=3"):
         net[:3].append(net[2:])
 

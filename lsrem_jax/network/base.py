@@ -1,0 +1,271 @@
+"""What a network holds and what can be read from it. `Network` adds the ways to make one."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network import risk
+from lsrem_jax.network.cells import (
+    Cells,
+    EventLog,
+    EventTimes,
+    Shape,
+    cells_between,
+    frozen,
+    is_count,
+)
+from lsrem_jax.network.labels import Label, counted
+from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.modes import MODE_NAMES, mode_factors
+from lsrem_jax.network.time.axis import parse_step
+from lsrem_jax.network.time.timeline import Timeline, interval_of, relative_lengths
+
+AnyNetwork = TypeVar("AnyNetwork", bound="NetworkBase")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkBase:
+    """The fields of a `Network`, which documents them, and the methods that only read them."""
+
+    nodes: tuple[Label, ...]
+    directed: bool
+    cells: Cells
+    _timeline: Timeline
+    observed: np.ndarray | None = None
+    exposures: tuple[np.ndarray, ...] = ()
+    notes: tuple[str, ...] = ()
+    _log: EventLog | None = None
+    _row_name: str = "row {}"
+    modes: np.ndarray | None = None
+    mode_names: tuple[str, str] = MODE_NAMES
+    _history: EventLog | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "cells", Cells(*map(frozen, self.cells)))
+        if self.modes is not None:
+            object.__setattr__(self, "modes", frozen(self.modes.astype(np.int8, copy=False)))
+            object.__setattr__(self, "exposures", (*mode_factors(self.modes), *self._given))
+        object.__setattr__(self, "exposures", tuple(map(frozen, self.exposures)))
+        if self.observed is not None:
+            object.__setattr__(self, "observed", frozen(self.observed))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def shape(self) -> Shape:
+        """(intervals, nodes, nodes)."""
+        return len(self._timeline), len(self.nodes), len(self.nodes)
+
+    @property
+    def two_mode(self) -> bool:
+        """Whether senders and receivers are different nodes, such as users and items."""
+        return self.modes is not None
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The (n, p, p) array, made on demand; of integers if all values are whole."""
+        values = self.cells.value
+        whole = (values == np.floor(values)).all() and (np.abs(values) < 2**63).all()
+        return self._filled(0, None, np.int64 if whole else np.float64)
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The n + 1 bounds of the half-open intervals, on the events' numeric time axis."""
+        return frozen(self._timeline.edges)
+
+    @property
+    def intervals(self) -> pd.Index:
+        """The start of each interval, as a number or a Timestamp."""
+        return self._timeline.axis.labels(self.edges[:-1]).rename("interval")
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each interval's length relative to the typical one."""
+        return relative_lengths(self.edges, self._timeline.typical)
+
+    @property
+    def coverage(self) -> np.ndarray:
+        """Each interval's time exposure: its length times the fraction that was observed."""
+        return self.lengths * self._timeline.covered
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The start and end of observation, on the axis of `edges`."""
+        return self._timeline.span
+
+    @cached_property
+    def events(self) -> EventTimes | None:
+        """The events in order of time, or None if the network was made from counts."""
+        log = self._log
+        if log is None:
+            return None
+        if not self.directed:
+            pair = (log.sender, log.receiver)
+            log = log._replace(sender=np.minimum(*pair), receiver=np.maximum(*pair))
+        log = log.take(np.lexsort((log.weights(), log.receiver, log.sender, log.time)))
+        # An event that is short of its interval's edge by rounding alone goes on the edge.
+        time = np.maximum(log.time, self.edges[interval_of(log.time, self.edges)])
+        return EventTimes(*map(frozen, (time, log.sender, log.receiver, log.weights())))
+
+    def to_time(self, values: Any) -> np.ndarray:
+        """Numbers, text or datetimes as floats on the axis of `edges`."""
+        return self._timeline.axis.to_time(values)
+
+    def to_duration(self, value: Any) -> float:
+        """A duration such as '30D', or a number, as a length on the axis of `edges`."""
+        return self._timeline.axis.length(parse_step(value))
+
+    def dense(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The values of intervals `start` to `stop`, as floats."""
+        return self._filled(start, stop, np.float64)
+
+    def exposure(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The product of `exposures`, without `coverage`; it broadcasts to `dense(start, stop)`."""
+        start, stop = self._run(start, stop)
+        factors = [risk.during(factor, start, stop) for factor in self.exposures]
+        size = np.prod(np.broadcast_shapes(*(factor.shape for factor in factors)), dtype=float)
+        require_memory(8 * float(size), "the exposure of all cells", "Take fewer intervals at once")
+        product = np.ones((1, 1, 1))
+        for factor in factors:
+            product = product * factor
+        return product
+
+    def at_risk(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Which cells of intervals `start` to `stop` are observed, exposed and off the diagonal."""
+        start, stop = self._run(start, stop)
+        mask = self._zeros(stop - start, np.bool_)
+        mask |= ~np.eye(len(self.nodes), dtype=bool)
+        for factor in self._factors:
+            mask &= risk.during(factor, start, stop) > 0
+        return mask
+
+    def count_at_risk(self) -> int:
+        """The number of cells at risk in covered intervals; an undirected pair counts once."""
+        by_interval = risk.count(self._factors, self.shape, (self.shape[0], 1, 1)).ravel()
+        return round(by_interval[self.coverage > 0].sum() / (1 if self.directed else 2))
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sender and receiver of each pair that can be at risk, sorted; undirected, once."""
+        p = len(self.nodes)
+        senders = receivers = np.arange(p, dtype=np.int32)
+        if self.modes is not None:
+            senders, receivers = senders[self.modes == 0], receivers[self.modes == 1]
+        size = len(senders) * len(receivers)
+        require_memory(10 * size, f"a list of all pairs of {p:,} nodes", "Keep fewer nodes")
+        sender, receiver = np.broadcast_arrays(senders[:, None], receivers)
+        kept = sender != receiver if self.directed else sender < receiver
+        return sender[kept], receiver[kept]
+
+    def require_counts(self, family_name: str) -> None:
+        """Raise `InputError` at the first observed value that is negative or fractional."""
+        found = self._first_bad_event() or self._first_cell(~is_count(self.cells.value))
+        if found:
+            raise InputError(
+                f"The {family_name} family needs counts, but {found[0]} has the "
+                f"{'negative' if found[1] < 0 else 'fractional'} value {found[1]:.15g}. Correct "
+                "it, or use a family for measurements: 'gaussian' or 'gamma'."
+            )
+
+    def __repr__(self) -> str:
+        n, p, _ = self.shape
+        kind = "two-mode" if self.two_mode else "directed" if self.directed else "undirected"
+        return (
+            f"Network({counted(p, 'node')}, {counted(n, 'interval')}, {kind}, "
+            f"{counted(len(self.cells.value), 'non-zero cell')})"
+        )
+
+    @property
+    def _factors(self) -> tuple[np.ndarray, ...]:
+        """A cell off the diagonal is at risk where all of these are positive."""
+        return self.exposures if self.observed is None else (*self.exposures, self.observed)
+
+    @property
+    def _given(self) -> tuple[np.ndarray, ...]:
+        """The exposures other than those that follow from `modes`."""
+        implied = () if self.modes is None else mode_factors(self.modes)
+        return tuple(x for x in self.exposures if not any(np.array_equal(x, y) for y in implied))
+
+    def _run(self, start: int | None, stop: int | None) -> tuple[int, int]:
+        start, stop, _ = slice(start, stop).indices(len(self._timeline))
+        return start, max(start, stop)
+
+    def _zeros(self, count: int, dtype: type) -> np.ndarray:
+        p = len(self.nodes)
+        require_memory(
+            count * p * p * np.dtype(dtype).itemsize,
+            f"a dense array of {count:,} × {p:,} × {p:,} cells",
+            "Use the sparse `cells`, or take fewer intervals at once, as in net[:10]",
+        )
+        return np.zeros((count, p, p), dtype)
+
+    def _filled(self, start: int, stop: int | None, dtype: type) -> np.ndarray:
+        start, stop = self._run(start, stop)
+        interval, sender, receiver, value = cells_between(self.cells, start, stop)
+        array = self._zeros(stop - start, dtype)
+        array[interval, sender, receiver] = value
+        if not self.directed:
+            array[interval, receiver, sender] = value
+        return array
+
+    def _first_observed(self, flagged: np.ndarray, *cells: np.ndarray) -> int | None:
+        if self.observed is not None:
+            flagged = flagged & risk.at_cells(self.observed, *cells)
+        return int(flagged.argmax()) if flagged.any() else None
+
+    def _cell_name(self, interval: int, sender: int, receiver: int) -> str:
+        start = self._timeline.axis.plain(self.edges[interval])
+        link = "to" if self.directed else "with"
+        dated = "" if start == interval else f" (from {start})"
+        pair = f"{self.nodes[sender]!r} {link} {self.nodes[receiver]!r}"
+        return f"the cell {pair} in interval {interval}{dated}"
+
+    def _first_bad_event(self) -> tuple[str, float] | None:
+        log = self._log
+        if log is None or log.weight is None or log.row is None:
+            return None
+        cells = (interval_of(log.time, self.edges), log.sender, log.receiver)
+        bad = self._first_observed(~is_count(log.weight), *cells)
+        if bad is None:
+            return None
+        place = self._row_name.replace("{}", str(log.row[bad]), 1)
+        if log.row[bad] < 0:
+            place = f"an event in {self._cell_name(*(int(x[bad]) for x in cells))}"
+        return place, float(log.weight[bad])
+
+    def _first_cell(self, flagged: np.ndarray) -> tuple[str, float] | None:
+        """The name and the value of the first flagged cell that is observed."""
+        *cells, value = self.cells
+        k = self._first_observed(flagged, *cells)
+        return (
+            None if k is None else (self._cell_name(*(int(x[k]) for x in cells)), float(value[k]))
+        )
+
+    def _exposed(self, *factors: np.ndarray) -> Self:
+        """With more exposures, after checking that they leave every observed event possible."""
+        for factor in factors:
+            if np.isnan(factor).any():
+                self._require_unneeded(np.isnan(factor))
+            if (factor > 0).all():
+                continue
+            if found := self._first_cell(~(risk.at_cells(factor, *self.cells[:3]) > 0)):
+                raise InputError(
+                    f"There are events where the exposure is zero: {found[0]} has the value "
+                    f"{found[1]:g}. Correct the exposure or the times of presence, or leave the "
+                    "cell out with observed."
+                )
+        return replace(self, exposures=self.exposures + tuple(map(np.nan_to_num, factors)))
+
+    def _require_unneeded(self, unknown: np.ndarray) -> None:
+        for k in range(self.shape[0]):
+            gaps = risk.during(unknown, k, k + 1)
+            if gaps.any() and (needed := gaps & self.at_risk(k, k + 1)).any():
+                _, sender, receiver = np.argwhere(needed)[0]
+                raise InputError(
+                    f"The exposure is missing for {self._cell_name(k, sender, receiver)}. "
+                    "Give it a value; zero means not at risk."
+                )

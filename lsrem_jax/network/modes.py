@@ -1,0 +1,67 @@
+"""Two-mode networks: senders and receivers are different nodes, listed on one axis."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import Label, checked_labels
+
+MODE_NAMES = ("sender", "receiver")
+
+
+def in_order(senders: int, receivers: int) -> np.ndarray:
+    """The modes of a network that lists its senders first."""
+    return np.repeat(np.array([0, 1], np.int8), [senders, receivers])
+
+
+def mode_factors(modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The exposures that leave only the cells from mode 0 to mode 1 at risk."""
+    return (modes == 0).astype(float)[None, :, None], (modes == 1).astype(float)[None, None, :]
+
+
+def checked_names(names: Any) -> tuple[str, str]:
+    if isinstance(names, str) or len(names) != 2 or str(names[0]) == str(names[1]):
+        raise InputError(f"mode_names must be two different names, not {names!r}.")
+    return str(names[0]), str(names[1])
+
+
+def distinct_labels(
+    senders: Sequence[Label], receivers: Sequence[Label], names: tuple[str, str]
+) -> tuple[Label, ...]:
+    """The labels of both modes; if any is in both, all get their mode's name, as in 'user:1'."""
+    if set(map(str, senders)).isdisjoint(map(str, receivers)):
+        return (*senders, *receivers)
+    return (*(f"{names[0]}:{x}" for x in senders), *(f"{names[1]}:{x}" for x in receivers))
+
+
+def checked_nodes(
+    nodes: Iterable[Any] | None, sizes: Sequence[int], names: tuple[str, str]
+) -> tuple[Label, ...]:
+    """Labels from one list of all nodes, or from a list for each mode."""
+    if nodes is not None:
+        nodes = list(nodes)
+        if len(nodes) == 2 and all(np.ndim(part) == 1 for part in nodes):
+            senders, receivers = map(checked_labels, nodes, sizes)
+            nodes = distinct_labels(senders, receivers, names)
+    return checked_labels(nodes, sum(sizes))
+
+
+def squared(array: np.ndarray, modes: np.ndarray | None) -> np.ndarray:
+    """An array over (interval, sending mode, receiving mode), with node axes over all nodes.
+
+    Any other array is returned as it is. The new cells are never at risk, and hold ones.
+    """
+    if modes is None or array.ndim not in (2, 3):
+        return array
+    ends = [np.flatnonzero(modes == mode) for mode in (0, 1)]
+    if any(size not in (1, len(end)) for size, end in zip(array.shape[-2:], ends, strict=True)):
+        return array
+    sizes = [1 if size == 1 else len(modes) for size in array.shape[-2:]]
+    square = np.ones((*array.shape[:-2], *sizes), array.dtype)
+    rows, columns = (
+        end if size > 1 else 0 * end[:1] for size, end in zip(sizes, ends, strict=True)
+    )
+    square[(..., *np.ix_(rows, columns))] = array
+    return square
