@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import lsrem_jax as ls
-from lsrem_jax.cli.messages import is_watched, say, show
-from lsrem_jax.cli.options import (
+from lsrem_jax.cli.flags import (
     CandidateOptions,
     ColourOptions,
     FittingOptions,
     ModelOptions,
     option,
 )
+from lsrem_jax.cli.messages import is_watched, say, show
 from lsrem_jax.cli.outputs import check_writable, staged
 from lsrem_jax.cli.reading import BinningOptions, File, ReadingOptions, expand_options, load_network
-from lsrem_jax.cli.tables import check_destination, deliver, write_csv
+from lsrem_jax.cli.spreadsheets import check_destination, deliver, write_csv
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 import lsrem_jax as ls
+from lsrem_jax.cli.flags import ColourOptions, option
 from lsrem_jax.cli.messages import say
-from lsrem_jax.cli.options import ColourOptions, option
 from lsrem_jax.cli.outputs import staged
 from lsrem_jax.cli.reading import expand_options
-from lsrem_jax.cli.tables import check_destination, deliver
+from lsrem_jax.cli.spreadsheets import check_destination, deliver
 
 SavedFit = Annotated[
     Path, typer.Argument(metavar="FIT", help="A saved fit, or the folder that `lsrem fit` wrote.")

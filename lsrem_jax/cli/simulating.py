@@ -3,9 +3,9 @@
 from typing import Annotated
 
 import lsrem_jax as ls
-from lsrem_jax.cli.options import option
+from lsrem_jax.cli.flags import option
 from lsrem_jax.cli.saved import CsvOut
-from lsrem_jax.cli.tables import check_destination, deliver
+from lsrem_jax.cli.spreadsheets import check_destination, deliver
 
 Nodes = Annotated[int, option(None, "--nodes", "P", "How many nodes.")]
 Intervals = Annotated[int, option(None, "--intervals", "N", "How many intervals of length 1.")]

@@ -3,11 +3,11 @@
 A figure is drawn on the matplotlib axes `ax`, or on new ones, and returns them.
 """
 
-from lsrem_jax.plots.diagnostics import convergence, links, residuals
+from lsrem_jax.plots.checks import convergence, links, residuals
+from lsrem_jax.plots.estimates import effects, smooth
 from lsrem_jax.plots.maps import animation, paths, snapshot
 from lsrem_jax.plots.page import report
 from lsrem_jax.plots.series import coordinates, distances
-from lsrem_jax.plots.terms import effects, smooth
 
 __all__ = [
     "animation",

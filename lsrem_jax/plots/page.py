@@ -19,8 +19,8 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import counted
 from lsrem_jax.plots.canvas import interval_names
 from lsrem_jax.plots.colours import colouring
+from lsrem_jax.plots.estimates import level_name
 from lsrem_jax.plots.plane import MOST_NAMES
-from lsrem_jax.plots.terms import level_name
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit

@@ -15,7 +15,7 @@ from PIL import Image
 
 import lsrem_jax as ls
 from lsrem_jax.cli.fitting import RESULTS
-from lsrem_jax.cli.options import FittingOptions, ModelOptions
+from lsrem_jax.cli.flags import FittingOptions, ModelOptions
 
 MODEL = ["--interval", "1", "--family", "poisson", "--effects", "sender"]
 NODES = ["007", "=1+1", "<script>", "$x$", "_a", "-5"]

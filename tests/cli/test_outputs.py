@@ -7,7 +7,7 @@ import pytest
 
 from lsrem_jax.cli import cache
 from lsrem_jax.cli.outputs import check_writable, staged
-from lsrem_jax.cli.tables import write_csv
+from lsrem_jax.cli.spreadsheets import write_csv
 from lsrem_jax.errors import InputError
 
 EARLIER = {"a": "old", "b": "old", "notes": "mine"}
