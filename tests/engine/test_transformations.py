@@ -1,5 +1,7 @@
 """`smooth` under `jit`, `vmap` and `grad`."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -58,3 +60,23 @@ def test_the_result_has_the_precision_of_the_input(name):
     single = jax.tree.map(np.float32, textbook.case())
     shapes = jax.eval_shape(lambda case: ls.smooth(*case, METHODS[name]), single)
     assert {part.dtype for part in shapes[:4]} == {np.dtype("float32")}
+
+
+def gradient_of_batch(name):
+    def log_marginal(case):
+        return ls.smooth(*case, METHODS[name]).log_marginal
+
+    batch = stacked([stacked([textbook.case(matrices=True)] * 2)] * 3)
+    return jax.jit(jax.vmap(jax.vmap(jax.grad(log_marginal)))).trace(batch)
+
+
+@pytest.mark.parametrize("name", ["ekf", "unguarded ukf"])
+def test_a_filter_is_batched_as_the_device_needs_and_at_full_precision(name):
+    """Batched LAPACK calls can deadlock a CPU's thread pool, and a GPU would round to TF32."""
+    traced = gradient_of_batch(name)
+    on_cpu, on_gpu = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
+    calls = re.findall(r"custom_call @lapack.*", on_cpu)
+    assert calls and all('num_batch_dims = "0"' in line for line in calls)
+    assert re.search(r"(triangular_solve|cholesky|potrf).*tensor<3x2x8x8xf64>", on_gpu)
+    products = re.findall(r"stablehlo\.dot_general.*", on_gpu)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)

@@ -87,4 +87,6 @@ def _repeat_jvp(step: Callable, limit: int, primals: tuple, tangents: tuple) -> 
 
         return jax.lax.scan(iterate, carry, length=limit)[0]
 
-    return jax.jvp(bounded, primals, tangents)
+    # This rule is traced after the caller's setting has ended.
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(bounded, primals, tangents)

@@ -6,15 +6,10 @@ import numpy as np
 
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import (
-    Informed,
-    cholesky,
-    covariance_factor,
-    divided,
-    invert,
-)
+from lsrem_jax.engine.filters.precision import Informed, covariance_factor, invert
 from lsrem_jax.engine.model.distances import over_coordinates
 from lsrem_jax.engine.model.moments import Known
+from lsrem_jax.engine.numerics.lapack import cholesky, divided
 
 
 class UKF(Filter):

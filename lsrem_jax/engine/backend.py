@@ -1,0 +1,73 @@
+"""Every choice that depends on the kind of device, in one record.
+
+On a CPU a step of a loop costs next to nothing and all arithmetic costs time. On a GPU each step
+is a launch from the host, and arithmetic in idle lanes is free. The choices change the speed, and
+the results only by rounding.
+"""
+
+import contextlib
+import dataclasses
+import math
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    """How to run on one kind of device.
+
+    Attributes:
+        barriers: Store shared values with `small.kept`. It would stop a GPU from fusing kernels.
+        parallel_in_time: Linear recursions take log n rounds, for some times the arithmetic.
+        lanes: The most members of a batch that one device steps at once.
+        lane_cells: On a single device, a network with more cells than this is fitted by itself.
+        iterations_per_call: Between two looks at a batch, each of which waits for the device.
+        patience: The calls for which a batch runs less than half full, before its stragglers go on
+            one by one. That needs another program, and pays only where idle lanes cost time.
+        threads: Chunks of a batch share out the cores.
+        saved_chunk: The members in a chunk that is saved or sent to a worker.
+    """
+
+    barriers: bool
+    parallel_in_time: bool
+    lanes: int
+    lane_cells: float
+    iterations_per_call: int
+    patience: float
+    threads: bool
+    saved_chunk: int
+
+
+CPU = Backend(
+    barriers=True,
+    parallel_in_time=False,
+    lanes=8,  # fastest while their arrays fit in the cache
+    lane_cells=50_000,
+    iterations_per_call=4,
+    patience=16,
+    threads=True,
+    saved_chunk=64,
+)
+ACCELERATOR = Backend(
+    barriers=False,
+    parallel_in_time=True,
+    lanes=512,
+    lane_cells=math.inf,
+    iterations_per_call=8,
+    patience=math.inf,
+    threads=False,
+    saved_chunk=2048,
+)
+
+#: Part of the key of JAX's caches, so that programs traced under other choices are not reused.
+_forced = jax.make_user_context()
+
+
+def current() -> Backend:
+    """The choices for JAX's default backend, unless `forced` says otherwise."""
+    return _forced.value or (CPU if jax.default_backend() == "cpu" else ACCELERATOR)
+
+
+def forced(backend: Backend) -> contextlib.AbstractContextManager:
+    """Make these choices in this thread, whatever the device: to test them, or count their cost."""
+    return _forced(backend)
