@@ -19,18 +19,19 @@ class Backend:
     Attributes:
         barriers: Store shared values with `small.kept`. It would stop a GPU from fusing kernels.
         parallel_in_time: Linear recursions take log n rounds, for some times the arithmetic.
-        lanes: The most members of a batch that one device steps at once.
+        lanes, fewest_lanes: How many members of a batch one device steps at once.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
         patience: The calls for which a batch runs less than half full, before its stragglers go on
             one by one. That needs another program, and pays only where idle lanes cost time.
         threads: Chunks of a batch share out the cores.
-        saved_chunk: The members in a chunk that is saved or sent to a worker.
+        saved_chunk: The members for each device in a chunk that is saved or sent to a worker.
     """
 
     barriers: bool
     parallel_in_time: bool
     lanes: int
+    fewest_lanes: int
     lane_cells: float
     iterations_per_call: int
     patience: float
@@ -42,6 +43,7 @@ CPU = Backend(
     barriers=True,
     parallel_in_time=False,
     lanes=8,  # fastest while their arrays fit in the cache
+    fewest_lanes=8,
     lane_cells=50_000,
     iterations_per_call=4,
     patience=16,
@@ -52,6 +54,7 @@ ACCELERATOR = Backend(
     barriers=False,
     parallel_in_time=True,
     lanes=512,
+    fewest_lanes=16,
     lane_cells=math.inf,
     iterations_per_call=8,
     patience=math.inf,

@@ -1,19 +1,19 @@
 """`fit_batch`: many networks, in chunks that can be saved, resumed and sent to other machines."""
 
+import contextlib
 import dataclasses
+import itertools
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from lsrem_jax.engine.em.loop import Status
-from lsrem_jax.engine.model.model import Parameters
+from lsrem_jax.engine import backend
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting import checkpoints
 from lsrem_jax.fitting.progress import progress_bar
@@ -22,10 +22,12 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
 from lsrem_jax.results.fit import Fit, Unfitted
+from lsrem_jax.runtime import cluster
 from lsrem_jax.runtime.driver import engine_context
-from lsrem_jax.runtime.lanes import solve_problems
+from lsrem_jax.runtime.scheduling import Attempt, attempt_problems
 
-Chunk = list[Problem]
+#: Members in a chunk that is neither saved nor sent. All their input is prepared at once.
+_LONGEST_CHUNK = 2048
 
 
 def fit_batch(
@@ -46,7 +48,7 @@ def fit_batch(
     Args:
         networks: They may differ in shape.
         covariates: As in `fit`, or a function from a member's position to its own tables.
-        chunk_size: Members per unit of work. The default depends on the memory available.
+        chunk_size: Members per unit of work. The default depends on the devices and the memory.
         checkpoint: A folder for finished chunks. A repeated call fits only what is missing.
         client: A `dask.distributed.Client`, whose workers then take the chunks.
         options: `dim`, `method`, `family` and the other keywords of `fit`, but for `starts`.
@@ -65,23 +67,15 @@ def fit_batch(
     if fits and not problems:
         raise InputError(fits[0].message)
 
-    places = sorted(problems, key=lambda place: problems[place].network.shape)
-    largest = max((problem.bytes_needed() for problem in problems.values()), default=1.0)
-    threads = _thread_count(len(places), largest)
-    if chunk_size is None:
-        # Saved chunks must be cut alike on every run, and a cluster needs several to share out.
-        steady = checkpoint is not None or client is not None
-        fitting = int(np.clip(available_memory() / (8 * threads * largest), 1, 2048))
-        chunk_size = min(64 if steady else -(-len(places) // threads), fitting) or 1
-    size = whole_number("chunk_size", chunk_size, 1)
-    chunks = [
-        [problems[place] for place in places[i : i + size]] for i in range(0, len(places), size)
-    ]
-    with progress_bar(progress, "Fitting", len(places)) as report:
-        solved = _solve_chunks(chunks, checkpoint, client, threads, report)
-    for place, outcome in zip(places, (o for chunk in solved for o in chunk), strict=True):
+    size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
+    folder = None if checkpoint is None else Path(checkpoint)
+    with progress_bar(progress, "Fitting", len(problems)) as report:
+        attempts = _attempt_all(problems, size, folder, client, report)
+    for place, attempt in attempts.items():
         try:
-            fits[place] = Fit._of(problems[place], outcome)
+            if isinstance(attempt, InputError):
+                raise attempt
+            fits[place] = Fit._of(problems[place], attempt)
         except InputError as error:
             fits[place] = Unfitted(problems[place].network, str(error))
 
@@ -102,55 +96,61 @@ def options_of(keywords: dict[str, Any]) -> Options:
     return Options.of(**keywords)
 
 
+def _attempt_all(
+    problems: dict[int, Problem],
+    size: int | None,
+    folder: Path | None,
+    client: Any,
+    report: Callable[[int], None],
+) -> dict[int, Attempt]:
+    """Take what is saved in `folder`, and fit and save the rest in chunks of `size`."""
+    keys = {place: checkpoints.key_of(problems[place]) for place in problems if folder}
+    saved = checkpoints.read(folder, set(keys.values())) if folder else {}
+    attempts: dict[int, Attempt] = {i: saved[key] for i, key in keys.items() if key in saved}
+    missing = sorted(problems.keys() - attempts, key=lambda i: (problems[i].network.shape, i))
+    if not missing:
+        return attempts
+    largest = max(problems[place].bytes_needed() for place in missing)
+    if client is None:
+        capacity, threads = cluster.Capacity.here(), _thread_count(len(missing), largest)
+        capacity = capacity._replace(memory=capacity.memory / threads)
+    else:
+        capacity, threads = cluster.capacity(client)
+    if size is None:
+        most = capacity.members if folder or client else max(capacity.members, _LONGEST_CHUNK)
+        size = max(1, int(min(most, -(-len(missing) // threads), capacity.memory / (8 * largest))))
+    groups = [missing[first : first + size] for first in range(0, len(missing), size)]
+    chunks = [[problems[place] for place in group] for group in groups]
+
+    finished = itertools.count(len(attempts) + 1)
+    if client is None:
+        results = _locally(chunks, threads, lambda: report(next(finished)))
+    else:
+        results = cluster.solve_chunks(chunks, client)
+    with contextlib.closing(results):
+        for chunk, found in results:
+            new = dict(zip(groups[chunk], found, strict=True))
+            attempts |= new
+            if folder and (good := {keys[i]: x for i, x in new.items() if isinstance(x, Outcome)}):
+                checkpoints.write(folder, good)
+            if client is not None:
+                report(len(attempts))
+    return attempts
+
+
 def _thread_count(members: int, bytes_each: float) -> int:
     """One CPU device runs a small program on one core, so chunks share out the others."""
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+    if not backend.current().threads or jax.local_device_count() > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, min(cores or 1, members // 16, int(available_memory() / (64 * bytes_each))))
 
 
-def _solve_chunks(
-    chunks: list[Chunk], checkpoint: Any, client: Any, threads: int, report: Callable[[int], None]
-) -> list[list[Outcome]]:
-    paths = [] if checkpoint is None else [checkpoints.path_of(Path(checkpoint), c) for c in chunks]
-    solved = {i: found for i, path in enumerate(paths) if (found := checkpoints.read(path))}
-    done = [None] * sum(map(len, solved.values()))
-
-    def tick(count: int = 1) -> None:
-        done.extend([None] * count)
-        report(len(done))
-
-    missing = {i: chunk for i, chunk in enumerate(chunks) if i not in solved}
-    results = (
-        _locally(missing, threads, tick) if client is None else _on_cluster(missing, client, tick)
-    )
-    for i, outcomes in results:
-        solved[i] = outcomes
-        if paths:
-            checkpoints.write(paths[i], outcomes)
-    return [solved[i] for i in range(len(chunks))]
-
-
-def _solve(chunk: Chunk, on_finish: Callable[[], Any]) -> list[Outcome]:
-    """Starting values are found outside the engine, where a failure is an exception."""
-    try:
-        return solve_problems(chunk, on_finish)
-    except np.linalg.LinAlgError:
-        if len(chunk) > 1:
-            half = len(chunk) // 2
-            return _solve(chunk[:half], on_finish) + _solve(chunk[half:], on_finish)
-    on_finish()
-    nothing: Any = np.zeros(0)
-    parameters = Parameters(None, (), nothing, nothing)
-    return [Outcome(parameters, nothing, nothing, np.array([-np.inf]), Status.NOT_FINITE)]
-
-
 def _locally(
-    chunks: dict[int, Chunk], threads: int, tick: Callable
-) -> Iterator[tuple[int, list[Outcome]]]:
+    chunks: list[list[Problem]], threads: int, tick: Callable[[], None]
+) -> Generator[tuple[int, list[Attempt]]]:
     if threads == 1:
-        yield from ((i, _solve(chunk, tick)) for i, chunk in chunks.items())
+        yield from enumerate(attempt_problems(chunk, tick) for chunk in chunks)
         return
     abandoned = threading.Event()
 
@@ -161,37 +161,9 @@ def _locally(
 
     # The limit on BLAS threads is global: held here, it outlasts the workers' own.
     with engine_context(), ThreadPoolExecutor(threads) as pool:
-        futures = {pool.submit(_solve, chunk, on_finish): i for i, chunk in chunks.items()}
+        futures = {pool.submit(attempt_problems, c, on_finish): i for i, c in enumerate(chunks)}
         try:
             yield from ((futures[future], future.result()) for future in as_completed(futures))
         finally:
             abandoned.set()
             pool.shutdown(cancel_futures=True)
-
-
-def _on_cluster(
-    chunks: dict[int, Chunk], client: Any, tick: Callable
-) -> Iterator[tuple[int, list[Outcome]]]:
-    """Chunks travel inside their tasks, so that Dask can redo those of a worker that dies."""
-    import distributed
-
-    futures = {client.submit(_Parcel(chunk), pure=False): i for i, chunk in chunks.items()}
-    try:
-        for future in distributed.as_completed(futures, loop=client.loop):
-            outcomes = future.result()  # pyright: ignore[reportAttributeAccessIssue]
-            tick(len(outcomes))
-            yield futures[future], outcomes
-    finally:
-        client.cancel(list(futures))
-
-
-class _Parcel:
-    """A chunk as a call without arguments, which Dask passes on unopened."""
-
-    __name__ = "fit_chunk"
-
-    def __init__(self, chunk: Chunk) -> None:
-        self.chunk = chunk
-
-    def __call__(self) -> list[Outcome]:
-        return _solve(self.chunk, lambda: None)

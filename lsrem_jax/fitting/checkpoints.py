@@ -1,9 +1,13 @@
-"""The finished chunks of a batch, as files. They serve one version of the package only."""
+"""The finished chunks of a batch, as files. They serve one version of the package only.
+
+Members are found by a digest of their data and options. A changed member never meets a stale
+result, and a batch may resume with other chunks, on another machine.
+"""
 
 import hashlib
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,44 +20,44 @@ from lsrem_jax.problem.assembly import Outcome, Problem
 from lsrem_jax.results import archive, storage
 
 
-def path_of(folder: Path, chunk: Sequence[Problem]) -> Path:
-    """Named by a digest of data and options, so that a changed batch never meets stale results."""
-    digest = hashlib.sha256(__version__.encode())
-    for problem in chunk:
-        header, arrays = storage.problem_to_arrays(problem)
-        digest.update(json.dumps(header, sort_keys=True).encode())
-        options = problem.options
-        numbers = jax.tree.leaves((options.method, options.family, options.distance, options.walk))
-        for name, array in [*sorted(arrays.items()), *enumerate(numbers)]:
-            digest.update(f"{name}{np.shape(array)}".encode())
-            digest.update(np.ascontiguousarray(array).tobytes())
+def key_of(problem: Problem) -> str:
+    header, arrays = storage.problem_to_arrays(problem)
+    digest = hashlib.sha256(json.dumps([__version__, header], sort_keys=True).encode())
+    options = problem.options
+    numbers = jax.tree.leaves((options.method, options.family, options.distance, options.walk))
+    for name, array in [*sorted(arrays.items()), *enumerate(numbers)]:
+        digest.update(f"{name}{np.shape(array)}".encode())
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()[:24]
+
+
+def write(folder: Path, outcomes: Mapping[str, Outcome]) -> None:
+    headers, arrays = {}, {}
+    for key, outcome in outcomes.items():
+        header, own = storage.outcome_to_arrays(outcome)
+        headers[key] = header | {"terms": len(outcome.parameters.effects)}
+        own["walk"] = np.asarray(outcome.parameters.walk)
+        arrays |= archive.prefixed(key, own)
+    name = hashlib.sha256("".join(outcomes).encode()).hexdigest()[:24]
+    archive.write(folder / f"chunk-{name}.npz", {"outcomes": headers}, arrays)
+
+
+def read(folder: Path, keys: Collection[str]) -> dict[str, Outcome]:
+    """Those of the members with these keys that are saved. The folder is made if need be."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot use {folder} for checkpoints: {error.strerror}.") from error
-    return folder / f"chunk-{digest.hexdigest()[:24]}.npz"
-
-
-def write(path: Path, outcomes: Sequence[Outcome]) -> None:
-    headers, arrays = [], {}
-    for place, outcome in enumerate(outcomes):
-        header, own = storage.outcome_to_arrays(outcome)
-        headers.append(header | {"terms": len(outcome.parameters.effects)})
-        own["walk"] = np.asarray(outcome.parameters.walk)
-        arrays |= archive.prefixed(str(place), own)
-    archive.write(path, {"members": headers}, arrays)
-
-
-def read(path: Path) -> list[Outcome] | None:
-    """None if the chunk is still to be fitted."""
-    if not path.exists():
-        return None
-    try:
-        header, arrays = archive.read(path)
-        return [_member(h, archive.under(str(i), arrays)) for i, h in enumerate(header["members"])]
-    except (InputError, LookupError, TypeError):
-        warnings.warn(f"{path} is damaged, so that chunk is fitted again.", stacklevel=2)
-        return None
+    found = {}
+    for path in sorted(folder.glob("chunk-" + "[0-9a-f]" * 24 + ".npz")):
+        try:
+            header, arrays = archive.read(path)
+            for key, own in header.get("outcomes", {}).items():
+                if key in keys:
+                    found[key] = _member(own, archive.under(key, arrays))
+        except (InputError, LookupError, TypeError, AttributeError):
+            warnings.warn(f"{path} cannot be read, so its members are fitted again.", stacklevel=3)
+    return found
 
 
 def _member(header: dict[str, Any], arrays: Any) -> Outcome:

@@ -15,7 +15,7 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
 from lsrem_jax.results.fit import Fit
 from lsrem_jax.runtime.driver import solve_problem
-from lsrem_jax.runtime.lanes import solve_problems
+from lsrem_jax.runtime.scheduling import solve_problems
 
 
 def fit(

@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from lsrem_jax.engine.em import loop as em
 from lsrem_jax.engine.numerics import small
 from lsrem_jax.problem.assembly import Outcome, Problem, Task
+from lsrem_jax.runtime.devices import refusing_when_full
 
 #: Progress is drawn, and Ctrl-C is heard, about this often.
 _SECONDS_PER_CALL = 0.5
@@ -108,6 +109,7 @@ def solve_problem(problem: Problem, on_progress: Progress = None) -> Outcome:
     return problem.joined(first, solve(problem.task_after(first), dtype, on_progress))
 
 
+@refusing_when_full()
 def solve(
     task: Task,
     dtype: str,

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import subprocess
 import sys
@@ -8,10 +9,11 @@ import numpy as np
 import pytest
 
 import lsrem_jax as ls
+from lsrem_jax.engine import backend
 from lsrem_jax.fitting import batch
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
-from lsrem_jax.runtime import driver, lanes
+from lsrem_jax.runtime import devices, driver, lanes
 from tests.results.examples import FLAT, PLAIN, plain_counts, plain_network
 
 ROOT = Path(__file__).parents[2]
@@ -54,7 +56,7 @@ def test_stragglers_go_on_alone_from_where_they_were(networks, singles, monkeypa
         resumed.append(list(resume[1]))
         return solve(*arguments, resume=resume)
 
-    monkeypatch.setattr(lanes, "_PATIENCE", 1)
+    monkeypatch.setattr(backend, "CPU", dataclasses.replace(backend.CPU, patience=1))
     monkeypatch.setattr(driver, "solve", watched)
     fits = ls.fit_batch(networks[:3], **PLAIN)
     assert_same(fits, singles[:3])
@@ -89,7 +91,7 @@ def test_a_refused_member_is_flagged(networks, singles):
 
 @pytest.mark.parametrize("stage", ["start", "engine"])
 def test_a_failing_member_leaves_the_others_untouched(networks, monkeypatch, stage):
-    clean, make = ls.fit_batch(networks[:4], **PLAIN), lanes.Problem.task
+    clean, make = ls.fit_batch(networks[:4], **PLAIN), Problem.task
 
     def spoilt(problem):
         task = make(problem)
@@ -99,7 +101,7 @@ def test_a_failing_member_leaves_the_others_untouched(networks, monkeypatch, sta
             task.parameters.effects[0].mean[:] = np.nan
         return task
 
-    monkeypatch.setattr(lanes.Problem, "task", spoilt)
+    monkeypatch.setattr(Problem, "task", spoilt)
     with pytest.warns(ls.ConvergenceWarning, match="Member 1: .*not finite"):
         fits = ls.fit_batch(networks[:4], **PLAIN)
     assert [fit.converged for fit in fits] == [True, False, True, True]
@@ -114,7 +116,7 @@ def test_members_out_of_iterations_say_so(networks):
 
 
 def test_an_interrupted_batch_resumes(networks, singles, tmp_path, monkeypatch):
-    solve, sizes = batch.solve_problems, []
+    solve, sizes = batch.attempt_problems, []
 
     def interrupted(chunk, on_finish):
         sizes.append(len(chunk))
@@ -122,7 +124,7 @@ def test_an_interrupted_batch_resumes(networks, singles, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return solve(chunk, on_finish)
 
-    monkeypatch.setattr(batch, "solve_problems", interrupted)
+    monkeypatch.setattr(batch, "attempt_problems", interrupted)
     options = PLAIN | {"checkpoint": tmp_path / "saved", "chunk_size": 4}
     with pytest.raises(KeyboardInterrupt):
         ls.fit_batch(networks, **options)
@@ -138,7 +140,9 @@ def test_an_interrupted_batch_resumes(networks, singles, tmp_path, monkeypatch):
 
     ls.fit_batch([*networks[:-1], plain_network(99)], **options)
     ls.fit_batch(networks[:4], tolerance=1e-5, **options)
-    assert sizes[5:] == [3, 4]
+    assert sizes[5:] == [1, 4]
+    assert_same(ls.fit_batch(networks[::-1], **options | {"chunk_size": 3}), singles[::-1])
+    assert len(sizes) == 7
 
 
 def test_bad_calls(networks, tmp_path):
@@ -169,25 +173,22 @@ def test_several_starts_keep_the_best(networks, singles, monkeypatch):
 
 
 ON_THREE_DEVICES = """
-import sys
+import dataclasses, sys
 import numpy as np
 import lsrem_jax as ls
+from lsrem_jax.engine import backend
 from lsrem_jax.runtime import lanes
 from tests.results.examples import PLAIN, plain_network
 
-make, used = lanes._program, set()
+iterate, used = lanes.Lanes.iterate, set()
 
-def watched(devices):
-    sharding, program = make(devices)
+def watched(self, *arguments):
+    found = iterate(self, *arguments)
+    used.update(s.device.id for s in self.state.iterations.addressable_shards if s.data.any())
+    return found
 
-    def run(*arguments):
-        state, objectives = program(*arguments)
-        used.update(s.device.id for s in state.iterations.addressable_shards if s.data.any())
-        return state, objectives
-
-    return sharding, run
-
-lanes._program, lanes._PATIENCE = watched, 1000
+lanes.Lanes.iterate, lanes._TRANSFER_SHARE = watched, 1
+backend.CPU = dataclasses.replace(backend.CPU, patience=1000, lanes=2)
 fits = ls.fit_batch([plain_network(seed % 11) for seed in range(22)], **PLAIN)
 assert used == {0, 1, 2}, used
 assert all(fit.converged for fit in fits)
@@ -203,45 +204,52 @@ def test_a_batch_is_sharded_over_all_devices(singles, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "objectives.npy"), expected, atol=1e-3)
 
 
-def test_dask_survives_the_death_of_a_worker(networks, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    marker = tmp_path / "died"
-
-    class DiesOnce(distributed.WorkerPlugin):
-        """The first worker to start a chunk exits on the spot."""
-
-        def transition(self, key, start, finish, **_):
-            if finish == "executing":
-                try:
-                    marker.touch(exist_ok=False)
-                except FileExistsError:
-                    return
-                os._exit(1)
-
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster) as client:
-        client.register_plugin(DiesOnce())
-        options = FLAT | {"chunk_size": 2, "checkpoint": tmp_path / "saved"}
-        fits = ls.fit_batch(networks[:8], client=client, **options)
-    assert marker.exists() and len(list((tmp_path / "saved").iterdir())) == 4
-    for fit, network in zip(fits, networks[:8], strict=True):
-        assert fit.converged and fit.rates()[0, 0, 1] == pytest.approx(mean_count(network))
-
-
 def test_filters_make_no_batched_lapack_call_on_a_cpu(networks):
     """Two of those at once can deadlock XLA's thread pool."""
     options = Options.of(method="ukf", family="poisson")
     task = driver.cast(Problem.of(networks[0], "1", None, options).task(), "float64")
     with driver.engine_context():
         pair = jax.tree.map(lambda x: np.stack([x, x]), (task, driver.first_state(task)))
-        program = lanes._program(tuple(jax.local_devices()))[1]
-        text = program.lower(*pair, np.ones(2, bool), np.int32(1)).as_text()
+        program = lanes._program(tuple(jax.local_devices()), 1)
+        text = program.lower(*pair, np.ones(2, bool), np.ones(2, bool)).as_text()
     calls = [line for line in text.splitlines() if "@lapack_dpotrf" in line]
     assert calls and all('num_batch_dims = "0"' in line for line in calls)
+
+
+def exhausted(*_, **__):
+    raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+
+def test_a_batch_that_runs_out_of_memory_goes_on_in_fewer_lanes(networks, monkeypatch):
+    iterate, widths, finished = lanes.Lanes.iterate, [], []
+
+    def tight(self, *arguments):
+        """Eight lanes work until somebody has finished, four never, and two always."""
+        widths.append(self.depth)
+        fits = self.depth == 2 or (self.depth == 8 and not finished)
+        return (iterate if fits else exhausted)(self, *arguments)
+
+    outcome = driver.outcome
+    monkeypatch.setattr(lanes.Lanes, "iterate", tight)
+    monkeypatch.setattr(driver, "outcome", lambda *a: finished.append(1) or outcome(*a))
+    for fit, network in zip(ls.fit_batch(networks, **FLAT), networks, strict=True):
+        assert fit.converged and fit.rates()[0, 0, 1] == pytest.approx(mean_count(network))
+    assert list(dict.fromkeys(widths)) == [8, 4, 2] and len(finished) == len(networks)
+
+
+def test_a_fit_too_large_for_the_device_is_refused_and_not_saved(networks, monkeypatch, tmp_path):
+    monkeypatch.setattr(jax, "device_put", exhausted)
+    with pytest.raises(ls.InputError, match="more memory than the device"):
+        ls.fit(networks[0], **PLAIN)
+    with pytest.warns(ls.ConvergenceWarning, match="3 of 3 .*more memory than the device"):
+        ls.fit_batch(networks[:3], checkpoint=tmp_path, **PLAIN)
+    assert not list(tmp_path.iterdir())
+
+
+def test_free_memory_is_that_of_the_fullest_device(monkeypatch):
+    class Card:
+        def __init__(self, used):
+            self.memory_stats = lambda: {"bytes_limit": 1000, "bytes_in_use": used}
+
+    monkeypatch.setattr(jax, "local_devices", lambda: [Card(100), Card(700)])
+    assert devices.free_memory() == 300

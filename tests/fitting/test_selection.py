@@ -1,18 +1,20 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import lsrem_jax as ls
+from lsrem_jax.engine import backend
 from lsrem_jax.fitting import selection
-from lsrem_jax.runtime import lanes
 from tests.results.examples import PLAIN, plain_network, symmetric
 
 
 @pytest.fixture(autouse=True)
 def one_program(monkeypatch):
     """Stragglers stay in the batch, which saves compiling the single fit."""
-    monkeypatch.setattr(lanes, "_PATIENCE", 1000)
+    monkeypatch.setattr(backend, "CPU", dataclasses.replace(backend.CPU, patience=1000))
 
 
 def test_a_map_is_chosen_when_there_is_one():

@@ -1,5 +1,6 @@
 """The fitting programs lower for CUDA, stay on the device, and multiply at full precision."""
 
+import functools
 import re
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from jax import export
 
+from lsrem_jax.engine import backend
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
 from lsrem_jax.runtime import driver, lanes
@@ -29,11 +31,16 @@ def test_the_program_lowers_for_cuda(method, dtype, batched):
     )
     task = driver.cast(problem.task(), dtype)
     # Strictness is checked here too, since tracing is all that it needs.
-    with driver.engine_context(dtype), jax.numpy_rank_promotion("raise"):
+    with (
+        driver.engine_context(dtype),
+        backend.forced(backend.ACCELERATOR),
+        jax.numpy_rank_promotion("raise"),
+    ):
         arguments = task, driver.first_state(task)
         if batched:
             pair = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), arguments)
-            text = lowered(lanes.iterate_lanes, *pair, np.ones(2, bool), np.int32(4))
+            program = functools.partial(lanes.iterate_lanes, count=4)
+            text = lowered(program, *pair, np.ones(2, bool), np.ones(2, bool))
         else:
             text = lowered(driver.iterate, *arguments, np.int32(4))
 

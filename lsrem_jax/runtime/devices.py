@@ -1,0 +1,40 @@
+"""How much room the devices have, and what to say when they run out."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.memory import available_memory
+
+
+def free_memory() -> float:
+    """The bytes left on the fullest local device. CPU devices share the host's."""
+    reports = [device.memory_stats() or {} for device in jax.local_devices()]
+    if all("bytes_limit" in report for report in reports):
+        return min(report["bytes_limit"] - report.get("bytes_in_use", 0) for report in reports)
+    return available_memory() / len(reports)
+
+
+def out_of_memory(error: Exception) -> bool:
+    """JAX raises XLA's status as a `JaxRuntimeError`, or on some paths as a `ValueError`."""
+    return any(
+        isinstance(found, MemoryError) or "RESOURCE_EXHAUSTED" in str(found)
+        for found in (error, error.__cause__)
+    )
+
+
+@contextlib.contextmanager
+def refusing_when_full() -> Iterator[None]:
+    """Turn a failed allocation into an `InputError` with remedies."""
+    try:
+        yield
+    except Exception as error:
+        if not out_of_memory(error):
+            raise
+        raise InputError(
+            f"This fit needs more memory than the device ({jax.local_devices()[0].device_kind}) "
+            "has free. Use longer intervals, keep fewer nodes, or try dtype='float32'; in place of "
+            "a filter, use method='variational'. JAX_PLATFORMS=cpu uses the host's memory."
+        ) from error
