@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from lsrem_jax.results.forecast import Forecast
     from lsrem_jax.results.geometry import align
     from lsrem_jax.results.summary import Summary
+    from lsrem_jax.runtime.cache import use_cache
     from lsrem_jax.simulation import Simulation, simulate, simulate_batch
 
 __version__ = "0.1.0"
@@ -69,6 +70,7 @@ _NAMES = {
     "results.forecast": ("Forecast",),
     "results.geometry": ("align",),
     "results.summary": ("Summary",),
+    "runtime.cache": ("use_cache",),
     "simulation": ("Simulation", "simulate", "simulate_batch"),
 }
 
@@ -113,6 +115,7 @@ __all__ = [
     "simulate",
     "simulate_batch",
     "smooth",
+    "use_cache",
 ]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from lsrem_jax.cli import cache
+from lsrem_jax.runtime import cache
 
 
 def show(result: Any) -> None:

@@ -7,9 +7,9 @@ import sys
 import threading
 from typing import Any, NoReturn
 
-from lsrem_jax.cli import cache
 from lsrem_jax.cli.app import run
 from lsrem_jax.cli.messages import say
+from lsrem_jax.runtime import cache
 
 _COMPILING = ("fit", "select", "forecast", "simulate", "report")
 

@@ -5,10 +5,10 @@ import signal
 import pandas as pd
 import pytest
 
-from lsrem_jax.cli import cache
 from lsrem_jax.cli.outputs import check_writable, staged
 from lsrem_jax.cli.spreadsheets import write_csv
 from lsrem_jax.errors import InputError
+from lsrem_jax.runtime import cache
 
 EARLIER = {"a": "old", "b": "old", "notes": "mine"}
 
