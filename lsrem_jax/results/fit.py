@@ -3,7 +3,9 @@
 import html
 import os
 import warnings
-from typing import Any, NoReturn
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,11 @@ from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.diagnostics import generator
 from lsrem_jax.results.forecast import Forecast, forecast_steps
 from lsrem_jax.results.intervals import critical_value, rate_bounds
+from lsrem_jax.results.structure import graphs
+from lsrem_jax.results.structure.findings import Findings
+
+if TYPE_CHECKING:
+    from networkx import Graph
 
 _ENDINGS = {
     Status.CONVERGED: "Converged after {}.",
@@ -105,6 +112,36 @@ class Fit:
     def distance(self, a: Label, b: Label, level: float = 0.95) -> pd.DataFrame:
         """The Euclidean distance between two nodes' paths, with a pointwise band."""
         return tables.distance(self._analysis, a, b, level)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        return Findings(self._analysis)
+
+    def groups(self, k: int | None = None) -> pd.DataFrame:
+        """A row per interval and node: its `group`, counted from 1, and the `probability` of that.
+
+        Groups are the crowds on the map, and keep their numbers through time. There are `k` of
+        them, if the positions are sure enough to fill that many. Without `k`, there are as many as
+        the map shows in each interval: one if it shows none.
+        """
+        return self._findings.groups(k)
+
+    def movers(self, start: Any = None, stop: Any = None, level: float = 0.05) -> pd.DataFrame:
+        """How far each node moved relative to the others, from `start` until just before `stop`.
+
+        `moved` holds the false discovery rate at `level`. `lower` and `upper` are a 95% band,
+        `fastest` is the interval of the fastest change, and `left` and `joined` are the groups at
+        the two ends. `start` and `stop` are places, as in a slice, or the starts of intervals.
+        """
+        return self._findings.movers(start, stop, level)
+
+    def to_networkx(self, interval: Any = -1) -> "Graph":
+        """One interval's ties, with each node's coordinates `x1`, `x2`, ... and its group."""
+        return graphs.to_networkx(self._findings, interval)
+
+    def to_gexf(self, path: str | os.PathLike[str]) -> Path:
+        """Write the ties, coordinates and groups of all intervals as a dynamic graph for Gephi."""
+        return graphs.to_gexf(self._findings, path)
 
     @property
     def sigma(self) -> np.ndarray:

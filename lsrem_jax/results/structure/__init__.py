@@ -1,0 +1,1 @@
+"""What the map shows: its groups and its movers, and their export as graphs."""

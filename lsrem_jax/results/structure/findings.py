@@ -1,0 +1,120 @@
+"""The groups and the movers of a fit, as labelled tables."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import counted, quoted
+from lsrem_jax.network.network import Network
+from lsrem_jax.problem.options import whole_number
+from lsrem_jax.results import geometry
+from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.structure.groups import Membership, find_groups
+from lsrem_jax.results.structure.movers import Moves, find_moves
+
+
+class Findings:
+    """Works out the groups once, for all the tables and pictures that use them."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.network = analysis, analysis.problem.network
+        self._memberships: dict[int | None, Membership] = {}
+
+    def membership(self, k: int | None = None) -> Membership:
+        positions = self.analysis.positions
+        _, nodes, dim = positions.shape
+        if k is not None and whole_number("k", k, 1) > nodes:
+            raise InputError(f"{counted(nodes, 'node')} cannot form k={k} groups.")
+        if k not in (None, 1) and not dim:
+            raise InputError("This fit has dim=0, so there is no map to divide into groups.")
+        if k not in self._memberships:
+            cov = self.analysis.position_cov if dim else np.zeros((*positions.shape, 0))
+            self._memberships[k] = find_groups(positions, cov, k)
+        return self._memberships[k]
+
+    def groups(self, k: int | None) -> pd.DataFrame:
+        group, probability = self.membership(k)
+        intervals, nodes = group.shape
+        table = self._nodes().iloc[np.tile(np.arange(nodes), intervals)].reset_index()
+        table.insert(0, "interval", self.network.intervals.repeat(nodes))
+        return table.assign(group=group.ravel(), probability=probability.ravel())
+
+    def movers(self, start: Any, stop: Any, level: float) -> pd.DataFrame:
+        from scipy.stats import false_discovery_control
+
+        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+            raise InputError(f"level is a false discovery rate, such as 0.05, not {level!r}.")
+        count = self.network.shape[0]
+        first = 0 if start is None else interval_place(self.network, start, "start")
+        after = count if stop is None else interval_place(self.network, stop, "stop", count)
+        if after - first < min(2, count):
+            raise InputError(
+                f"A move needs two intervals, but start={quoted(start)} and stop={quoted(stop)} "
+                f"leave {max(after - first, 0)}. As in a slice, stop is not included."
+            )
+        moves, group = self._moves(first, after - 1), self.membership().group
+        intervals = self.network.intervals[first:after]
+        if (moves.fastest < 0).any():
+            intervals = intervals.to_series().convert_dtypes()
+        return self._nodes().assign(
+            distance=moves.distance,
+            lower=moves.lower,
+            upper=moves.upper,
+            fastest=intervals.array.take(moves.fastest, allow_fill=True),
+            left=group[first],
+            joined=group[after - 1],
+            p_value=moves.p_value,
+            moved=false_discovery_control(moves.p_value) <= level,
+        )
+
+    def _nodes(self) -> pd.DataFrame:
+        network = self.network
+        table = pd.DataFrame(index=pd.Index(network.nodes, name="node"))
+        if network.modes is not None:
+            table["mode"] = np.array(network.mode_names)[network.modes]
+        return table
+
+    def _moves(self, first: int, last: int) -> Moves:
+        analysis, distance = self.analysis, self.analysis.distance
+        paths = analysis.outcome.mean[first : last + 1]
+        if not paths.size:
+            none = np.zeros(paths.shape[1])
+            return Moves(none, none, none, np.full(len(none), -1), none + 1)
+        # The covariance of the difference is the posterior's answer to opposite unit forces.
+        uncertainty = analysis.uncertainty
+        forces = np.zeros(uncertainty.information.shape)
+        forces[last] += np.eye(forces.shape[-1])
+        forces[first] -= np.eye(forces.shape[-1])
+        answer = uncertainty.walk.solve(forces)
+        cov = answer[last] - answer[first]
+        cov = geometry.identified_cov(paths[-1:], cov if len(cov) == 1 else cov[None], distance)
+        return find_moves(
+            paths,
+            cov[0],
+            self.network.lengths[first : last + 1],
+            shift=distance.shift_invariant,
+            turn=distance.rotation_invariant,
+        )
+
+
+def interval_place(network: Network, value: Any, name: str, last: int | None = None) -> int:
+    """The interval that is meant by a place, as in a list, or else by the time at which it starts.
+
+    `last` is the highest place allowed, if that is not the last interval's.
+    """
+    count = network.shape[0]
+    last = count - 1 if last is None else last
+    if isinstance(value, numbers.Integral) and -count <= int(value) <= last:
+        return int(value) + count * (int(value) < 0)
+    if pd.api.types.is_scalar(value):
+        edges = network.edges
+        gaps = np.abs(edges[: last + 1] - network.to_time(value))
+        if gaps.min() <= 1e-6 * np.diff(edges).min():
+            return int(gaps.argmin())
+    raise InputError(
+        f"{name} is a place from 0 to {last}, or from -1 backward, or the start of an interval, "
+        f"such as {network.intervals[0]}; not {quoted(value)}."
+    )

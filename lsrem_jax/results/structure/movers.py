@@ -1,0 +1,82 @@
+"""Who moved between two intervals, relative to the others, and whether that is more than noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lsrem_jax.results.geometry import best_rotation
+
+_BAND = 0.95
+#: Moves and their errors below this are rounding.
+_TINY = 1e-7
+
+
+class Moves(NamedTuple):
+    """One entry for each node.
+
+    Attributes:
+        distance, lower, upper: From the first position to the last, with a 95% band.
+        fastest: The interval that ends the fastest step in that direction; -1 without any move.
+        p_value: Of the hypothesis that the node ends where it began.
+    """
+
+    distance: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    fastest: np.ndarray
+    p_value: np.ndarray
+
+
+def find_moves(
+    positions: np.ndarray,
+    cov: np.ndarray,
+    lengths: np.ndarray,
+    *,
+    shift: bool = True,
+    turn: bool = True,
+) -> Moves:
+    """Of (n, p, d) paths, given the (p, d, d) posterior covariance of the last less the first.
+
+    The test refers each move to its posterior covariance. A node that stays put has an estimate
+    that varies less than that, because the prior shrinks it, so the p-values are conservative.
+    `shift` and `turn` say which motions of the whole map have no meaning.
+    """
+    dim = positions.shape[2]
+    variances, axes = np.linalg.eigh(cov)
+    variances = variances.clip(_TINY**2)
+
+    def squares(moves: np.ndarray) -> np.ndarray:
+        return np.sum(np.einsum("ia,iab->ib", moves, axes) ** 2 / variances, 1)
+
+    # Least squares would share out the jumps of a few among all, so those lose their say.
+    moves, usual = positions[-1] - positions[0], special.chdtri(dim, 0.5)
+    for _ in range(10):
+        sizes = squares(moves)
+        outlying = sizes / max(np.median(sizes), usual)
+        weights = 1 / variances.sum(1) / (1 + outlying / 4) ** 2
+        moves = _relative(positions[0], positions[-1], weights / weights.sum(), shift, turn)
+
+    distance = np.linalg.norm(moves, axis=1)
+    distance[distance < _TINY] = 0
+    heading = moves / np.maximum(distance, _TINY)[:, None]
+    along = np.sum(np.einsum("ia,iab->ib", heading, axes) ** 2 * variances, 1)
+    # The band holds the length of every move in the posterior's 95% ellipse.
+    reach = np.sqrt(special.chdtri(dim, 1 - _BAND))
+    lower = np.maximum(distance - reach * np.sqrt(along), 0)
+    upper = distance + reach * np.sqrt(variances[:, -1]) * (variances[:, -1] > _TINY**2)
+    speeds = np.einsum("kia,ia->ki", np.diff(positions, axis=0), heading) / lengths[1:, None]
+    fastest = np.where(distance > 0, speeds.argmax(0) + 1 if len(speeds) else -1, -1)
+    p_value = np.where(distance > 0, special.chdtrc(dim, squares(moves)), 1)
+    return Moves(distance, lower, upper, fastest, p_value)
+
+
+def _relative(
+    first: np.ndarray, last: np.ndarray, weights: np.ndarray, shift: bool, turn: bool
+) -> np.ndarray:
+    """What is left of the moves after a weighted Procrustes alignment."""
+    if shift:
+        first, last = first - weights @ first, last - weights @ last
+    if turn:
+        last = last @ best_rotation(last * weights[:, None], first)
+    return last - first
