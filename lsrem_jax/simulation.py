@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
+from lsrem_jax.effects.covariates.joining import Tables
 from lsrem_jax.effects.history.thinning import draw_events
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import FAMILIES, Family
@@ -33,7 +35,11 @@ class Simulation:
     rates: np.ndarray
 
     def events(
-        self, seed: int = 0, *, effects: Mapping[str, float] | None = None, covariates: Any = None
+        self,
+        seed: int = 0,
+        *,
+        effects: Mapping[str, float] | None = None,
+        covariates: Tables = None,
     ) -> pd.DataFrame:
         """A log of `sender`, `receiver` and `time`, where interval k is [k, k + 1).
 
@@ -74,17 +80,17 @@ def simulate_batch(
     intervals: int = 100,
     *,
     dim: int = 2,
-    paths: Any = "logistic",
+    paths: str | ArrayLike = "logistic",
     intercept: float = 2.0,
-    offset: Any = 0.0,
+    offset: ArrayLike = 0.0,
     family: str | Family = "poisson",
     dispersion: float = 1.0,
     trials: int = 1,
-    distance: Any = "squared",
+    distance: str | Distance | Callable[..., Array] = "squared",
     directed: bool = False,
     step_variance: float = 0.005,
     clusters: int = 0,
-    seed: Any = 0,
+    seed: int | Array = 0,
 ) -> list[Simulation]:
     """`size` networks, drawn on the device in one vectorised program.
 

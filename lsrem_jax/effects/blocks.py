@@ -2,13 +2,16 @@
 
 An array "over cells" has three axes (interval, sender, receiver), each of full length or of
 length one where the values do not vary along it. In an undirected network it is symmetric, and
-only cells with sender < receiver are read.
+only cells with sender < receiver are read. In a large network, one that varies with both nodes is a
+lazy `ByPair`.
 """
 
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+
+from lsrem_jax.network.bypair import OverCells
 
 
 @dataclass(frozen=True)
@@ -33,14 +36,14 @@ class Block:
     name: str
     kind: Literal["fixed", "random", "smooth", "dynamic"]
     labels: tuple[str, ...]
-    columns: np.ndarray | None = None
-    index: np.ndarray | None = None
-    factor: np.ndarray | None = None
+    columns: OverCells | None = None
+    index: OverCells | None = None
+    factor: OverCells | None = None
     both_ends: bool = False
 
 
 @dataclass(frozen=True)
-class Spells:
+class SpellBlock:
     """Fixed-effect columns that change inside intervals, for a continuous-time fit.
 
     A cell's exposure is multiplied by `sum(share * exp(values @ coefficients))` over its spells.

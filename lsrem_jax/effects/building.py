@@ -1,11 +1,15 @@
 """Turn a recipe and a network into blocks, spells and an offset."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from lsrem_jax.effects.blocks import Block, Spells
+from lsrem_jax.effects.blocks import Block, SpellBlock
+from lsrem_jax.effects.cycles import season_block
+from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.fixed import standardised
 from lsrem_jax.effects.formula.syntax import GROUPINGS, Term, factors, function_of, label, option
 from lsrem_jax.effects.history.spells import (
@@ -14,18 +18,20 @@ from lsrem_jax.effects.history.spells import (
     follow_counts,
     follow_events,
 )
-from lsrem_jax.effects.penalised import builtin_block, random_block, smooth_parts
+from lsrem_jax.effects.penalised import builtin_block, random_block, smooth_blocks
 from lsrem_jax.effects.places import Grid, Places, Weight
 from lsrem_jax.effects.recipe import Recipe
-from lsrem_jax.effects.values import Evaluator, Numbers
+from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.bypair import OverCells
+from lsrem_jax.network.lazy import whole
 from lsrem_jax.network.network import Network
 
 
 class Arrays(NamedTuple):
     blocks: tuple[Block, ...]
-    spells: Spells | None
-    offset: np.ndarray | None
+    spells: SpellBlock | None
+    offset: OverCells | None
 
 
 def modelled(terms: Sequence[Term], directed: bool) -> list[Term]:
@@ -59,40 +65,27 @@ def is_builtin(term: Term) -> bool:
     return function_of(term) in GROUPINGS and not term.arguments
 
 
-def assemble(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Arrays:
-    """The arrays of a design. Whatever `recipe.learned` lacks is learned now."""
+def assemble(domain: Domain, weight: Weight | None = None) -> Arrays:
+    """The arrays of a design. Whatever its recipe has not learned yet is learned now."""
+    recipe, grid = domain.recipe, domain.grid
     network, learned = grid.network, recipe.learned
     terms = modelled(recipe.terms, network.directed)
     if learned.moving is None:
         learned.moving = _moving(terms, recipe, network) if recipe.continuous else []
     moving = [term for term in terms if learned.moving and str(term) in learned.moving]
+    still = [term for term in terms if term not in moving]
+
+    blocks = [Block("intercept", "fixed", ("intercept",), columns=np.ones((1, 1, 1, 1)))]
+    for term in still:
+        blocks += _blocks(term, domain, weight)
+    offset = None
+    if offsets := [term for term in still if function_of(term) == "offset"]:
+        offset = domain.over_cells(domain.evaluator(offsets[0], offsets), partial(_sum, offsets))
+    if not moving:
+        return Arrays(tuple(blocks), None, offset)
 
     def evaluator(term: Term, places: Places) -> Evaluator:
         return Evaluator(term, places, recipe.covariates, learned)
-
-    def fixed_block(name: str, term: Term, numbers: Numbers) -> Block:
-        columns = standardised(evaluator(term, grid), numbers)
-        return Block(name, "fixed", numbers.labels, columns=columns)
-
-    blocks = [Block("intercept", "fixed", ("intercept",), columns=np.ones((1, 1, 1, 1)))]
-    offset = None
-    for term in (term for term in terms if term not in moving):
-        function = function_of(term)
-        if is_builtin(term):
-            blocks.append(builtin_block(function, grid))
-        elif function == "activity":
-            blocks.append(Block(function, "dynamic", ()))
-        elif function == "random":
-            blocks.append(random_block(evaluator(term, grid)))
-        elif function == "s":
-            line, wiggles = smooth_parts(evaluator(term, grid), grid, weight)
-            blocks += [fixed_block(line.labels[0], term, line), wiggles]
-        elif function == "offset":
-            offset = _offset(evaluator(term, grid)) + (0.0 if offset is None else offset)
-        else:
-            blocks.append(fixed_block(label(term), term, evaluator(term, grid).numbers(term)))
-    if not moving:
-        return Arrays(tuple(blocks), None, offset)
 
     if network.events is None:
         course = follow_counts(moving, network, grid.start)
@@ -101,7 +94,7 @@ def assemble(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Arrays
     offsets = [_offset(evaluator(t, course.spells)) for t in moving if function_of(t) == "offset"]
     if offsets:
         course, mean = _with_offset(course, np.sum(offsets, axis=0), grid)
-        offset = mean if offset is None else offset + mean
+        offset = mean if offset is None else whole(offset) + mean
     labels, columns, at_events = [], [], []
     for term in (term for term in moving if function_of(term) != "offset"):
         during, before = evaluator(term, course.spells), evaluator(term, course.events)
@@ -112,8 +105,36 @@ def assemble(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Arrays
     if not labels:
         return Arrays(tuple(blocks), None, offset)
     values = np.column_stack(columns)
-    spells = Spells(tuple(labels), course.cell, course.share, values, np.array(at_events))
+    spells = SpellBlock(tuple(labels), course.cell, course.share, values, np.array(at_events))
     return Arrays(tuple(blocks), spells, offset)
+
+
+def _blocks(term: Term, domain: Domain, weight: Weight | None) -> Sequence[Block]:
+    function = function_of(term)
+    if is_builtin(term):
+        return [builtin_block(function, domain.grid)]
+    if function == "activity":
+        return [Block(function, "dynamic", ())]
+    if function == "season":
+        return [season_block(term, domain.grid)]
+    if function == "random":
+        return [random_block(term, domain)]
+    if function == "s":
+        return smooth_blocks(term, domain, weight)
+    if function == "offset":
+        return []
+    evaluator = domain.evaluator(term, [term])
+    numbers = evaluator.numbers(term)
+    columns = domain.over_cells(evaluator, _columns, standardised(evaluator, numbers))
+    return [Block(label(term), "fixed", numbers.labels, columns=columns)]
+
+
+def _columns(evaluator: Evaluator) -> np.ndarray:
+    return standardised(evaluator, evaluator.numbers(evaluator.whole))
+
+
+def _sum(offsets: Sequence[Term], evaluator: Evaluator) -> np.ndarray:
+    return reduce(np.add, (_offset(replace(evaluator, whole=term)) for term in offsets))
 
 
 def _moving(terms: Sequence[Term], recipe: Recipe, network: Network) -> list[str]:

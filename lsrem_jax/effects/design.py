@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.effects.blocks import Block, Spells
+from lsrem_jax.effects.blocks import Block, SpellBlock
 from lsrem_jax.effects.building import assemble
 from lsrem_jax.effects.clock import Clock
 from lsrem_jax.effects.covariates.covariate import Covariate
-from lsrem_jax.effects.covariates.joining import join_covariates
+from lsrem_jax.effects.covariates.joining import Tables, join_covariates
+from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.fixed import natural_map, require_independent
 from lsrem_jax.effects.formula.parser import Effects, parse, write
 from lsrem_jax.effects.formula.syntax import (
@@ -29,6 +30,7 @@ from lsrem_jax.effects.penalised import is_of_time, linear_name
 from lsrem_jax.effects.places import Grid, Weight
 from lsrem_jax.effects.recipe import Learned, Recipe
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.labels import listed
 from lsrem_jax.network.network import Network
 
@@ -68,8 +70,8 @@ class Design:
     """
 
     blocks: tuple[Block, ...]
-    spells: Spells | None
-    offset: np.ndarray | None
+    spells: SpellBlock | None
+    offset: OverCells | None
     fixed_labels: tuple[str, ...]
     natural: np.ndarray
     _recipe: Recipe
@@ -125,7 +127,7 @@ class Design:
         variable = label(term.arguments[0])
         return Curve(name, variable, grid, display.rename(variable), matrices)
 
-    def apply(self, network: Network, covariates: Any = None, start: int = 0) -> "Design":
+    def apply(self, network: Network, covariates: Tables = None, start: int = 0) -> "Design":
         """The same terms, with all that was learned frozen, on intervals `start:` of `network`.
 
         The network has the same first interval and the same nodes, perhaps with new ones after
@@ -143,7 +145,8 @@ class Design:
         sizes = len(nodes), len(network.nodes)
         known = {name: covariate.rekeyed(*sizes) for name, covariate in recipe.covariates.items()}
         joined = join_covariates(list(known), covariates, network, known)
-        return _design(replace(recipe, covariates=joined, start=int(start)), Grid(network, start))
+        recipe = replace(recipe, covariates=joined, start=int(start))
+        return _design(Domain(recipe, Grid(network, start)))
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The recipe and the covariates, as a JSON object and named numeric arrays."""
@@ -156,7 +159,7 @@ class Design:
         """The inverse of `to_arrays`, given the network that the design was made for."""
         try:
             recipe = Recipe.from_arrays(header, arrays)
-            return _design(recipe, Grid(network, recipe.start))
+            return _design(Domain(recipe, Grid(network, recipe.start)))
         except InputError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -184,7 +187,7 @@ def _without_size(term: Term) -> str:
 def build_design(
     effects: Effects,
     network: Network,
-    covariates: Any = None,
+    covariates: Tables = None,
     *,
     continuous: bool = False,
     weight: Weight | None = None,
@@ -200,15 +203,15 @@ def build_design(
             The default is `y + 0.1`, or one if some response is negative.
     """
     terms, joined = _with_covariates(parse(effects), covariates, network)
-    grid = Grid(network)
-    design = _design(Recipe(terms, joined, Learned(), bool(continuous)), grid, weight)
+    domain = Domain(Recipe(terms, joined, Learned(), bool(continuous)), Grid(network))
+    design = _design(domain, weight)
     fixed = [block for block in design.blocks[1:] if block.kind == "fixed"]
-    require_independent(fixed, design.spells, grid)
+    require_independent(fixed, design.spells, domain)
     return design
 
 
 def _with_covariates(
-    terms: tuple[Term, ...], tables: Any, network: Network
+    terms: tuple[Term, ...], tables: Tables, network: Network
 ) -> tuple[tuple[Term, ...], dict[str, Covariate]]:
     """The terms and their covariates. A bare `activity` is a covariate only if it can be one."""
     names = covariates_in(term for term in terms if term != BARE_ACTIVITY)
@@ -219,12 +222,12 @@ def _with_covariates(
     return terms, {name: joined[name] for name in covariates_in(terms)}
 
 
-def _design(recipe: Recipe, grid: Grid, weight: Weight | None = None) -> Design:
-    blocks, spells, offset = assemble(recipe, grid, weight)
+def _design(domain: Domain, weight: Weight | None = None) -> Design:
+    recipe, network = domain.recipe, domain.grid.network
+    blocks, spells, offset = assemble(domain, weight)
     labels = tuple(name for block in blocks if block.kind == "fixed" for name in block.labels)
     labels += spells.labels if spells else ()
     natural = natural_map(labels, recipe.learned.scales)
-    network = grid.network
     clock = Clock.of(network) if recipe.learned.splines else None
     return Design(blocks, spells, offset, labels, natural, recipe, _identity(network), clock)
 

@@ -4,11 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsrem_jax.effects.blocks import Block, Spells
-from lsrem_jax.effects.places import Grid, moments, sum_to
+from lsrem_jax.effects.blocks import Block, SpellBlock
+from lsrem_jax.effects.domain import Domain
+from lsrem_jax.effects.places import Grid, PairGrid, moments
 from lsrem_jax.effects.values import MAX_COLUMNS, Evaluator, Numbers
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.bypair import ByPair, OverCells, on_pairs
+from lsrem_jax.network.chunks import slices
+from lsrem_jax.network.counting import sum_to
 from lsrem_jax.network.labels import listed
+from lsrem_jax.network.lazy import CHUNK_CELLS
 
 _COLLINEAR = 1e-10  # the least share of a column's variance that the others must leave
 
@@ -40,7 +45,7 @@ def natural_map(labels: Sequence[str], scales: dict[str, list[float]]) -> np.nda
     return natural
 
 
-def require_independent(blocks: Sequence[Block], spells: Spells | None, grid: Grid) -> None:
+def require_independent(blocks: Sequence[Block], spells: SpellBlock | None, domain: Domain) -> None:
     """Refuse the first standardised column that the earlier ones determine."""
     labels = [label for block in blocks for label in block.labels]
     labels += spells.labels if spells else ()
@@ -56,8 +61,16 @@ def require_independent(blocks: Sequence[Block], spells: Spells | None, grid: Gr
         seen.add(label)
     if len(labels) < 2:
         return
-    rest = _correlations([b.columns for b in blocks if b.columns is not None], spells, grid)
-    correlation = rest.copy()
+    arrays = [block.columns for block in blocks if block.columns is not None]
+    plain = [array for array in arrays if not isinstance(array, ByPair)]
+    if domain.is_lazy and (
+        len(plain) < len(arrays) or len({x.shape[2:] for x in plain} - {(1, 1)}) > 1
+    ):
+        gram = _sampled_gram(arrays, domain)
+    else:
+        gram = _gram(plain, spells, domain.grid)
+    correlation = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    rest = correlation.copy()
     for k, label in enumerate(labels):
         if rest[k, k] < _COLLINEAR:
             shares = np.linalg.solve(correlation[:k, :k], correlation[:k, k])
@@ -69,7 +82,29 @@ def require_independent(blocks: Sequence[Block], spells: Spells | None, grid: Gr
         rest[k + 1 :, k + 1 :] -= np.outer(rest[k + 1 :, k], rest[k, k + 1 :]) / rest[k, k]
 
 
-def _correlations(arrays: list[np.ndarray], spells: Spells | None, grid: Grid) -> np.ndarray:
+def _sampled_gram(arrays: list[OverCells], domain: Domain) -> np.ndarray:
+    """The sums of products of the columns about their means, over the sample of a large network.
+
+    Columns that do not vary by pair are known at every node, so the sample gains a pair for each
+    node at each end: else it might miss the few nodes that tell two columns apart.
+    """
+    sample, (n, p, _) = domain.sample, domain.grid.shape
+    ends = [np.append(end, np.resize(end, 2 * p)) for end in (sample.sender, sample.receiver)]
+    ends[0][-2 * p : -p] = ends[1][-p:] = np.arange(p)
+    weight, size = np.append(sample.weight, np.ones(2 * p)), 1 + sum(x.shape[0] for x in arrays)
+    gram = np.zeros((size, size))
+    for chunk in slices(len(weight), max(4 * CHUNK_CELLS // (n * size), 1)):
+        sender, receiver = (end[chunk] for end in ends)
+        risk = PairGrid(domain.grid, sender, receiver, weight[chunk]).risk((n, len(sender), 1))
+        parts = [np.ones((1, 1, 1)), *(on_pairs(x, sender, receiver) for x in arrays)]
+        columns = np.concatenate([np.broadcast_to(x, (len(x), n, len(sender))) for x in parts])
+        columns = columns.reshape(size, -1)
+        gram += (columns * risk.ravel()) @ columns.T
+    gram = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
+    return gram + np.diag(np.diag(gram) <= 0)  # a column that the sample misses is not judged
+
+
+def _gram(arrays: list[np.ndarray], spells: SpellBlock | None, grid: Grid) -> np.ndarray:
     if spells is not None:
         cells = np.prod(grid.shape)
         means = [np.bincount(spells.cell, spells.share * x, cells) for x in spells.values.T]
@@ -89,7 +124,7 @@ def _correlations(arrays: list[np.ndarray], spells: Spells | None, grid: Grid) -
         own = slice(size - len(spells.labels), size)
         gram[own, own] = (spells.values.T * weights) @ spells.values
         gram[own, own] *= 1 if grid.network.directed else 2
-    return gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    return gram
 
 
 def _products(first: np.ndarray, second: np.ndarray, grid: Grid) -> np.ndarray:

@@ -4,10 +4,13 @@ import numpy as np
 
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.covariates.covariate import as_text, recode
-from lsrem_jax.effects.formula.syntax import Term, function_of, option
+from lsrem_jax.effects.domain import MOST_COMBINATIONS, Domain
+from lsrem_jax.effects.fixed import standardised
+from lsrem_jax.effects.formula.syntax import Term, factors, function_of, option
 from lsrem_jax.effects.places import Grid, Weight, first_at_risk, moments
-from lsrem_jax.effects.splines import DEFAULT_BASIS, learn_spline
-from lsrem_jax.effects.values import Evaluator, Groups, Numbers, require_columns
+from lsrem_jax.effects.splines import DEFAULT_BASIS, Spline, learn_spline
+from lsrem_jax.effects.values import Evaluator, Numbers, require_columns
+from lsrem_jax.network.bypair import OverCells
 
 
 def builtin_block(name: str, grid: Grid) -> Block:
@@ -22,44 +25,73 @@ def builtin_block(name: str, grid: Grid) -> Block:
     return Block(name, "random", labels, index=index, both_ends=name == "node")
 
 
-def random_block(evaluator: Evaluator) -> Block:
+def random_block(term: Term, domain: Domain) -> Block:
     """The block of `random(...)`. A level that the first build did not see contributes zero."""
-    term, name = evaluator.whole, str(evaluator.whole)
-    groups = evaluator.crossed(term.arguments)
-    if len(groups.ends) == 2 and groups.ends[0].shape[2] > 1:
-        raise evaluator.error("node() can be crossed only with something global, such as interval.")
-    levels = evaluator.levels(name, groups)
-    if len(levels) < 2:
-        raise evaluator.error("the grouping is constant: it has one level in the cells at risk.")
-    ends = tuple(recode(codes, groups.levels, levels) for codes in groups.ends)
-    factor = _by_variable(evaluator)
-    if len(ends) == 2 and (ends[0] < 0).any() and (ends[0] >= 0).any():
-        columns = _counts_of_ends(Groups(tuple(levels), ends), term)
-        return Block(name, "random", tuple(levels), columns=columns, factor=factor)
+    name, evaluator = str(term), domain.evaluator(term, term.arguments)
+    parts = [part for group in term.arguments for part in factors(group)]
+    # node() has a level at each end, so it needs no array over pairs.
+    of_nodes = [part for part in parts if len(evaluator.groups(part).ends) == 2]
+    if of_nodes:
+        if domain.ends(part for part in parts if part not in of_nodes):
+            raise evaluator.error(
+                "node() can be crossed only with something global, such as interval."
+            )
+        evaluator = domain.evaluator(term, ())
+    elif evaluator.places is not domain.grid and domain.combinations(parts) > MOST_COMBINATIONS:
+        # No sample could be sure of holding every level.
+        require_columns(2, domain.grid.shape[1:], term)
+        evaluator = domain.evaluator(term, ())
+    ends = _codes(evaluator)
+    levels = tuple(evaluator.learned.levels[name])
+    factor = _factor(term, domain)
     unseen = ends[0] < 0
+    if of_nodes and unseen.any() and not unseen.all():
+        columns = domain.over_cells(domain.evaluator(term, parts), _counts_of_ends)
+        return Block(name, "random", levels, columns=columns, factor=factor)
     if unseen.shape[1] == unseen.shape[2] > 1:
         unseen &= ~np.eye(unseen.shape[1], dtype=bool)
-    if unseen.any():
-        factor = np.where(unseen, 0.0, 1.0 if factor is None else factor)
-    index = np.maximum(ends[0], 0)
-    return Block(
-        name, "random", tuple(levels), index=index, factor=factor, both_ends=len(ends) == 2
-    )
+    if unseen.any() or evaluator.places is not domain.grid:
+        factor = domain.over_cells(domain.evaluator(term, [term]), _factor_where_seen)
+    index = domain.over_cells(evaluator, _index, np.maximum(ends[0], 0))
+    return Block(name, "random", levels, index=index, factor=factor, both_ends=bool(of_nodes))
 
 
-def _counts_of_ends(groups: Groups, term: Term) -> np.ndarray:
+def _codes(evaluator: Evaluator) -> list[np.ndarray]:
+    """The level of each place, or of each of its ends; -1 for one that the fit has not seen."""
+    groups = evaluator.crossed(evaluator.whole.arguments)
+    levels = evaluator.levels(str(evaluator.whole), groups)
+    if len(levels) < 2:
+        raise evaluator.error("the grouping is constant: it has one level in the cells at risk.")
+    return [recode(codes, groups.levels, levels) for codes in groups.ends]
+
+
+def _index(evaluator: Evaluator) -> np.ndarray:
+    return np.maximum(_codes(evaluator)[0], 0)
+
+
+def _factor_where_seen(evaluator: Evaluator) -> np.ndarray:
+    return np.where(_codes(evaluator)[0] < 0, 0.0, _by_variable(evaluator))
+
+
+def _counts_of_ends(evaluator: Evaluator) -> np.ndarray:
     """One column per level, for when only one end of a dyad may have a known level."""
-    first, second = groups.ends
-    require_columns(len(groups.levels), np.broadcast_shapes(first.shape, second.shape), term)
-    codes = np.arange(len(groups.levels)).reshape(-1, 1, 1, 1)
+    first, second = _codes(evaluator)
+    size = len(evaluator.learned.levels[str(evaluator.whole)])
+    require_columns(size, np.broadcast_shapes(first.shape, second.shape), evaluator.whole)
+    codes = np.arange(size).reshape(-1, 1, 1, 1)
     return np.add(first == codes, second == codes, dtype=float)
 
 
-def _by_variable(evaluator: Evaluator) -> np.ndarray | None:
-    """The `by=` variable of a term, divided by its root mean square."""
+def _factor(term: Term, domain: Domain) -> OverCells | None:
+    by = option(term, "by")
+    return None if by is None else domain.over_cells(domain.evaluator(term, [by]), _by_variable)
+
+
+def _by_variable(evaluator: Evaluator) -> np.ndarray:
+    """The `by=` variable of a term, divided by its root mean square; one if there is none."""
     by, name = option(evaluator.whole, "by"), str(evaluator.whole)
     if by is None:
-        return None
+        return np.ones((1, 1, 1))
     numbers = evaluator.numbers(by)
     if len(numbers.labels) != 1:
         raise evaluator.error(f"by= needs a number or two categories, and {by} has more.")
@@ -80,35 +112,57 @@ def is_of_time(term: Term) -> bool:
     return function_of(term.arguments[0]) == "time"
 
 
-def smooth_parts(evaluator: Evaluator, grid: Grid, weight: Weight | None) -> tuple[Numbers, Block]:
+def smooth_blocks(term: Term, domain: Domain, weight: Weight | None) -> tuple[Block, Block]:
     """The straight line of `s(...)`, which is a fixed column, and its penalised block."""
-    term, name, learned = evaluator.whole, str(evaluator.whole), evaluator.learned
+    name, factor, evaluator = str(term), _factor(term, domain), domain.evaluator(term, [term])
+    if name not in evaluator.learned.splines:
+        evaluator.learned.splines[name] = _learned_spline(evaluator, weight)
+    columns = domain.over_cells(domain.evaluator(term, term.arguments), _wiggles)
+    labels = tuple(f"{name}[{number}]" for number in range(1, columns.shape[0] + 1))
+    line = linear_name(term)
+    return (
+        Block(line, "fixed", (line,), columns=domain.over_cells(evaluator, _line)),
+        Block(name, "smooth", labels, columns=columns, factor=factor),
+    )
+
+
+def _learned_spline(evaluator: Evaluator, weight: Weight | None) -> Spline:
+    term, grid = evaluator.whole, evaluator.places
+    assert isinstance(grid, Grid)
     x, factor = evaluator.number(term.arguments[0]), _by_variable(evaluator)
-    if name not in learned.splines:
-        shape = x.shape if factor is None else np.broadcast_shapes(x.shape, factor.shape)
-        weights = grid.pilot(shape, weight) * (1.0 if factor is None else factor**2)
-        used = grid.risk(shape) > 0
-        distinct, which = np.unique(np.broadcast_to(x, shape)[used], return_inverse=True)
-        weights = np.bincount(which, weights[used])
-        if np.count_nonzero(weights) < 3:
-            raise evaluator.error(
-                f"a smooth needs three distinct values of {term.arguments[0]} in the cells at "
-                f"risk, and there are {np.count_nonzero(weights)}. Use it as a plain term."
-            )
-        size = option(term, "k", min(DEFAULT_BASIS, max(len(distinct), 4)))
-        learned.splines[name] = learn_spline(distinct, weights, size)
-    spline = learned.splines[name]
-    if is_of_time(term):
-        x = np.clip(x, spline.low, spline.high)
+    shape = np.broadcast_shapes(x.shape, factor.shape)
+    weights, used = grid.pilot(shape, weight) * factor**2, grid.risk(shape) > 0
+    distinct, which = np.unique(np.broadcast_to(x, shape)[used], return_inverse=True)
+    weights = np.bincount(which, weights[used])
+    if np.count_nonzero(weights) < 3:
+        raise evaluator.error(
+            f"a smooth needs three distinct values of {term.arguments[0]} in the cells at "
+            f"risk, and there are {np.count_nonzero(weights)}. Use it as a plain term."
+        )
+    size = option(term, "k", min(DEFAULT_BASIS, max(len(distinct), 4)))
+    return learn_spline(distinct, weights, size)
+
+
+def _variable(evaluator: Evaluator) -> tuple[np.ndarray, Spline]:
+    term = evaluator.whole
+    x, spline = evaluator.number(term.arguments[0]), evaluator.learned.splines[str(term)]
+    return np.clip(x, spline.low, spline.high) if is_of_time(term) else x, spline
+
+
+def _wiggles(evaluator: Evaluator) -> np.ndarray:
+    x, spline = _variable(evaluator)
     known = np.isfinite(x)
-    require_columns(spline.wiggles.shape[1], x.shape, term)
+    require_columns(spline.wiggles.shape[1], x.shape, evaluator.whole)
     columns = spline.columns(np.where(known, x, spline.centre))
     columns *= known
-    line = x - spline.centre
-    if factor is not None:
-        line = line * factor * learned.slopes[name]
-    if where := first_at_risk(grid, ~np.isfinite(line)):
+    return columns
+
+
+def _line(evaluator: Evaluator) -> np.ndarray:
+    term, (x, spline) = evaluator.whole, _variable(evaluator)
+    line = (
+        (x - spline.centre) * _by_variable(evaluator) * evaluator.learned.slopes.get(str(term), 1)
+    )
+    if where := first_at_risk(evaluator.places, ~np.isfinite(line)):
         raise evaluator.error(f"the values are too large to hold for {where}.")
-    labels = tuple(f"{name}[{number}]" for number in range(1, len(columns) + 1))
-    block = Block(name, "smooth", labels, columns=columns, factor=factor)
-    return Numbers((linear_name(term),), line[None]), block
+    return standardised(evaluator, Numbers((linear_name(term),), line[None]))

@@ -1,29 +1,27 @@
-"""Where a term is evaluated: on the grid of cells, or at a list of instants and dyads."""
+"""Where a term is evaluated: on the grid of cells, on some of its pairs, or at given instants."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from lsrem_jax.effects.clock import EDGE_TOLERANCE, covered
 from lsrem_jax.effects.covariates.covariate import Covariate
-from lsrem_jax.effects.formula.syntax import Term
-from lsrem_jax.effects.history.statistics import at_interval_starts
+from lsrem_jax.effects.formula.syntax import TRIADS, Term
+from lsrem_jax.effects.history.statistics import at_interval_starts, memory_of, of_pairs, past_of
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.cells import Entries
+from lsrem_jax.network.counting import count, sum_to
+from lsrem_jax.network.lazy import find_pairs
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
+from lsrem_jax.network.risk import during
 
 Shape = tuple[int, ...]
 Weight = Callable[[np.ndarray], np.ndarray]
-
-_CHUNK_CELLS = 2**22
-
-
-def sum_to(array: np.ndarray, shape: Shape) -> np.ndarray:
-    """Sum along the axes on which `shape` has length one."""
-    axes = tuple(axis for axis, length in enumerate(shape) if length == 1)
-    return array.sum(axis=axes, keepdims=True, dtype=float)
 
 
 @dataclass(eq=False)
@@ -61,7 +59,10 @@ class Grid:
         self.interval = np.arange(start, n).reshape(-1, 1, 1)
         self.sender = np.arange(p).reshape(1, p, 1)
         self.receiver = np.arange(p).reshape(1, 1, p)
+        self.factors = [during(factor, start, n) for factor in network._factors]
         self._risks: dict[Shape, np.ndarray] = {}
+        #: What the `PairGrid`s of this grid share from one call to the next.
+        self.shared: dict[tuple[Any, ...], Any] = {}
 
     @cached_property
     def time(self) -> np.ndarray:
@@ -82,39 +83,87 @@ class Grid:
             "Use fewer nodes or longer intervals, or drop the term.",
         )
         values = np.concatenate([covariate.at(keys, times[k : k + 1, None, None]) for k in first])
-        constant = all(np.array_equal(values[0], later, equal_nan=True) for later in values[1:])
-        return values[:1] if constant else values[state]
+        return values[:1] if self._is_constant(values) else values[state]
+
+    def _is_constant(self, states: np.ndarray) -> bool:
+        return all(np.array_equal(states[0], later, equal_nan=True) for later in states[1:])
 
     def risk(self, shape: Shape) -> np.ndarray:
         """How many cells at risk lie behind each entry of an array of this shape."""
         if shape not in self._risks:
-            self._risks[shape] = self._total(shape, self.network.at_risk)
+            self._risks[shape] = count(self.factors, self.shape, shape)
         return self._risks[shape]
+
+    def tally(self, cells: Entries, values: np.ndarray, shape: Shape) -> np.ndarray:
+        """The values of some cells summed to this shape; as in `risk`, in both directions."""
+        interval, sender, receiver = cells[:3]
+        if not self.network.directed:
+            sender, receiver = np.append(sender, receiver), np.append(receiver, sender)
+            interval, values = np.tile(interval, 2), np.tile(values, 2)
+        return self._summed(interval - self.start, sender, receiver, values, shape)
+
+    def _summed(
+        self, t: np.ndarray, i: np.ndarray, j: np.ndarray, values: np.ndarray, shape: Shape
+    ) -> np.ndarray:
+        entry = np.ravel_multi_index((t, i, j), shape, mode="clip")
+        return np.bincount(entry, values, math.prod(shape)).reshape(shape)
 
     def pilot(self, shape: Shape, weight: Weight | None) -> np.ndarray:
         """Rough working weights of the cells at risk, summed to this shape."""
+        cells = self.network.cells
         if weight is None:
-            counts = not (self.network.cells.value < 0).any()
-            weight = (lambda y: y + 0.1) if counts else np.ones_like
+            weight = np.ones_like if (cells.value < 0).any() else (lambda y: y + 0.1)
+        seen = self.network._is_at_risk(*cells[:3]) & (cells.interval >= self.start)
+        cells = Entries(*(part[seen] for part in cells))
+        zeros = self.risk(shape) - self.tally(cells, np.ones(len(cells.value)), shape)
+        has_zeros = zeros > 0.5
+        weights = np.asarray(weight(np.append(cells.value, [0.0] * bool(has_zeros.any()))), float)
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError("The pilot weights of a spline must be finite and not negative.")
+        of_zeros = np.where(has_zeros, zeros * weights[-1:].sum(), 0.0)
+        return self.tally(cells, weights[: len(cells.value)], shape) + of_zeros
 
-        def weights(first: int, stop: int) -> np.ndarray:
-            risk = self.network.at_risk(first, stop)
-            response = np.where(risk, self.network.dense(first, stop), 0.0)
-            values = np.where(risk, weight(response), 0.0)
-            if not (np.isfinite(values) & (values >= 0)).all():
-                raise InputError("The pilot weights of a spline must be finite and not negative.")
-            return values
 
-        return self._total(shape, weights)
+class PairGrid(Grid):
+    """Some pairs of a grid, in all its intervals. Arrays have the axes (interval, pair, 1).
 
-    def _total(self, shape: Shape, cells: Callable[[int, int], np.ndarray]) -> np.ndarray:
-        n, p, _ = self.shape
-        step = max(1, _CHUNK_CELLS // p**2)
-        total = np.zeros(shape)
-        for k in range(0, n, step):
-            part = sum_to(cells(self.start + k, self.start + min(k + step, n)), shape)
-            total[slice(k, k + step) if shape[0] > 1 else slice(None)] += part
-        return total
+    In a sample, a pair stands for `weight` pairs.
+    """
+
+    def __init__(
+        self, grid: Grid, sender: np.ndarray, receiver: np.ndarray, weight: np.ndarray | None = None
+    ) -> None:
+        self.grid, self.network, self.start = grid, grid.network, grid.start
+        self.shape, self.interval = (grid.shape[0], len(sender), 1), grid.interval
+        self.sender, self.receiver = (x.astype(np.int64)[None, :, None] for x in (sender, receiver))
+        self.weight = (np.ones(len(sender)) if weight is None else weight)[None, :, None]
+
+    def statistic(self, term: Term) -> np.ndarray:
+        key = ("past", memory_of(term, self.network), term.name in TRIADS)
+        if key not in self.grid.shared:
+            self.grid.shared[key] = past_of(term, self.network, self.start)
+        pairs = self.sender.ravel(), self.receiver.ravel()
+        return of_pairs(term.name, self.grid.shared[key], self.network.directed, *pairs)[..., None]
+
+    def _is_constant(self, states: np.ndarray) -> bool:
+        """The shape of a lazy array must not depend on which pairs are asked for."""
+        return len(states) == 1
+
+    @cached_property
+    def _at_risk(self) -> np.ndarray:
+        return self.network._is_at_risk(self.interval, self.sender, self.receiver)
+
+    def risk(self, shape: Shape) -> np.ndarray:
+        return sum_to(self._at_risk * self.weight, shape)
+
+    def _summed(
+        self, t: np.ndarray, i: np.ndarray, j: np.ndarray, values: np.ndarray, shape: Shape
+    ) -> np.ndarray:
+        p = len(self.network.nodes)
+        keys, pair = np.unique((self.sender * p + self.receiver).ravel(), return_inverse=True)
+        size = (self.shape[0], len(keys) + 1, 1)
+        total = super()._summed(t, find_pairs(keys, i, j, p), 0 * t, values, size)
+        return sum_to(total[:, pair] * self.weight, shape)
 
 
 Places = Grid | Points

@@ -1,9 +1,10 @@
 """Evaluate a term at some places, as numbers or as groups."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from lsrem_jax.effects.formula.syntax import (
     label,
     option,
 )
-from lsrem_jax.effects.places import Places, first_at_risk, moments
+from lsrem_jax.effects.places import PairGrid, Places, first_at_risk, moments
 from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.memory import require_memory
@@ -40,6 +41,9 @@ class Groups(NamedTuple):
 
     levels: tuple[str, ...]
     ends: tuple[np.ndarray, ...]
+
+
+Value = TypeVar("Value", bound=Numbers | Groups)
 
 
 def require_columns(count: int, shape: tuple[int, ...], term: Term) -> None:
@@ -81,6 +85,8 @@ class Evaluator:
         """A term as categories; a product gives their combinations."""
         if not term.is_covariate and term.name == PRODUCT:
             return self.crossed(term.arguments, end)
+        if end is not None and isinstance(self.places, PairGrid):
+            return self._from_nodes(Evaluator.groups, term, end, self.places)
         value = self._value(term, end)
         if isinstance(value, Groups):
             return value
@@ -118,6 +124,8 @@ class Evaluator:
 
     def _value(self, term: Term, end: End) -> Numbers | Groups:
         name = term.name
+        if end is not None and isinstance(self.places, PairGrid):
+            return self._from_nodes(Evaluator._value, term, end, self.places)
         if term.is_covariate:
             return self._covariate(self.covariates[name], end)
         if name == PRODUCT:
@@ -144,6 +152,26 @@ class Evaluator:
             return self._identity(name)
         assert name in NODE_FUNCTIONS
         return self._of_nodes(term)
+
+    def _from_nodes(
+        self,
+        method: Callable[["Evaluator", Term, End], Value],
+        term: Term,
+        end: End,
+        pairs: PairGrid,
+    ) -> Value:
+        """A term of one end of some pairs. It is worked out and checked once, for all nodes."""
+        shared, key = pairs.grid.shared, (method.__name__, term, end)
+        if key not in shared:
+            shared[key] = method(replace(self, places=pairs.grid), term, end)
+        nodes = (pairs.sender if end == "sender" else pairs.receiver).ravel()
+
+        def picked(array: np.ndarray) -> np.ndarray:
+            return array.reshape(*array.shape[:-2], -1).take(nodes, axis=-1)[..., None]
+
+        if isinstance(shared[key], Numbers):
+            return shared[key]._replace(values=picked(shared[key].values))
+        return shared[key]._replace(ends=tuple(map(picked, shared[key].ends)))
 
     def _covariate(self, covariate: Covariate, end: End) -> Numbers | Groups:
         name, places = covariate.name, self.places

@@ -6,8 +6,9 @@ import numpy as np
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
-from lsrem_jax.network.cells import Cells, Shape, cell_keys, sum_by_key
+from lsrem_jax.network.cells import Entries, Shape, cell_keys, sum_by_key
 from lsrem_jax.network.labels import counted
+from lsrem_jax.network.lazy import at_cells
 
 
 def checked_shape(shape: tuple[int, ...], two_mode: bool = False) -> Shape:
@@ -37,7 +38,7 @@ def checked_counts(
 
 def cells_of_counts(
     counts: np.ndarray, observed: np.ndarray | None, directed: bool, two_mode: bool
-) -> tuple[Cells, tuple[str, ...]]:
+) -> tuple[Entries, tuple[str, ...]]:
     """The cells of a dense array, and notes on what is left out."""
     interval, sender, receiver = np.nonzero(counts)
     value = counts[interval, sender, receiver].astype(np.float64)
@@ -45,7 +46,7 @@ def cells_of_counts(
 
     def first_observed(flagged: np.ndarray) -> tuple[int, int, int] | None:
         if observed is not None and flagged.any():
-            flagged = flagged & risk.at_cells(observed, interval, sender, receiver)
+            flagged = flagged & at_cells(observed, interval, sender, receiver)
         if not flagged.any():
             return None
         k = flagged.argmax()
@@ -69,7 +70,7 @@ def cells_of_counts(
         kept &= sender < receiver
     interval, sender, receiver = (x[kept].astype(np.int32) for x in (interval, sender, receiver))
     receiver += counts.shape[1] * two_mode
-    return Cells(interval, sender, receiver, value[kept]), _loop_notes(value[loop & finite])
+    return Entries(interval, sender, receiver, value[kept]), _loop_notes(value[loop & finite])
 
 
 def cells_of_entries(
@@ -80,7 +81,7 @@ def cells_of_entries(
     shape: Shape,
     directed: bool,
     two_mode: bool,
-) -> tuple[Cells, tuple[str, ...]]:
+) -> tuple[Entries, tuple[str, ...]]:
     """The cells of sparse entries, and notes on what is left out."""
     named = {"interval": interval, "sender": sender, "receiver": receiver, "value": value}
     parts = [risk.real_array(part, name) for name, part in named.items()]

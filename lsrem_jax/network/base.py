@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network import risk
+from lsrem_jax.network import counting, risk
+from lsrem_jax.network.bypair import ByPair, OverCells
 from lsrem_jax.network.cells import (
-    Cells,
+    Entries,
     EventLog,
     EventTimes,
     Shape,
@@ -19,6 +20,7 @@ from lsrem_jax.network.cells import (
     is_count,
 )
 from lsrem_jax.network.labels import Label, counted
+from lsrem_jax.network.lazy import at_cells, whole
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.modes import MODE_NAMES, mode_factors
 from lsrem_jax.network.time.axis import parse_step
@@ -33,10 +35,10 @@ class NetworkBase:
 
     nodes: tuple[Label, ...]
     directed: bool
-    cells: Cells
+    cells: Entries
     _timeline: Timeline
-    observed: np.ndarray | None = None
-    exposures: tuple[np.ndarray, ...] = ()
+    observed: OverCells | None = None
+    exposures: tuple[OverCells, ...] = ()
     notes: tuple[str, ...] = ()
     _log: EventLog | None = None
     _row_name: str = "row {}"
@@ -45,13 +47,13 @@ class NetworkBase:
     _history: EventLog | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cells", Cells(*map(frozen, self.cells)))
+        object.__setattr__(self, "cells", Entries(*map(frozen, self.cells)))
         if self.modes is not None:
             object.__setattr__(self, "modes", frozen(self.modes.astype(np.int8, copy=False)))
             object.__setattr__(self, "exposures", (*mode_factors(self.modes), *self._given))
-        object.__setattr__(self, "exposures", tuple(map(frozen, self.exposures)))
+        object.__setattr__(self, "exposures", tuple(map(_frozen, self.exposures)))
         if self.observed is not None:
-            object.__setattr__(self, "observed", frozen(self.observed))
+            object.__setattr__(self, "observed", _frozen(self.observed))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
@@ -70,8 +72,8 @@ class NetworkBase:
     def counts(self) -> np.ndarray:
         """The (n, p, p) array, made on demand; of integers if all values are whole."""
         values = self.cells.value
-        whole = (values == np.floor(values)).all() and (np.abs(values) < 2**63).all()
-        return self._filled(0, None, np.int64 if whole else np.float64)
+        is_whole = (values == np.floor(values)).all() and (np.abs(values) < 2**63).all()
+        return self._filled(0, None, np.int64 if is_whole else np.float64)
 
     @property
     def edges(self) -> np.ndarray:
@@ -132,7 +134,7 @@ class NetworkBase:
         require_memory(8 * float(size), "the exposure of all cells", "Take fewer intervals at once")
         product = np.ones((1, 1, 1))
         for factor in factors:
-            product = product * factor
+            product = product * whole(factor)
         return product
 
     def at_risk(self, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -141,12 +143,20 @@ class NetworkBase:
         mask = self._zeros(stop - start, np.bool_)
         mask |= ~np.eye(len(self.nodes), dtype=bool)
         for factor in self._factors:
-            mask &= risk.during(factor, start, stop) > 0
+            mask &= whole(risk.during(factor, start, stop)) > 0
         return mask
 
+    def risk_on_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
+        """`at_risk` for the pairs at these positions in `nodes`: (n or 1, pair)."""
+        n = max((factor.shape[0] for factor in self._factors), default=1)
+        return self._is_at_risk(np.arange(n)[:, None], sender, receiver)
+
     def count_at_risk(self) -> int:
-        """The number of cells at risk in covered intervals; an undirected pair counts once."""
-        by_interval = risk.count(self._factors, self.shape, (self.shape[0], 1, 1)).ravel()
+        """The number of cells at risk in covered intervals; an undirected pair counts once.
+
+        Under a lazy mask of more than 10⁸ cells, the share that it keeps comes from a sample.
+        """
+        by_interval = counting.count(self._factors, self.shape, (self.shape[0], 1, 1)).ravel()
         return round(by_interval[self.coverage > 0].sum() / (1 if self.directed else 2))
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -164,12 +174,19 @@ class NetworkBase:
     def require_counts(self, family_name: str) -> None:
         """Raise `InputError` at the first observed value that is negative or fractional."""
         found = self._first_bad_event() or self._first_cell(~is_count(self.cells.value))
-        if found:
-            raise InputError(
-                f"The {family_name} family needs counts, but {found[0]} has the "
-                f"{'negative' if found[1] < 0 else 'fractional'} value {found[1]:.15g}. Correct "
-                "it, or use a family for measurements: 'gaussian' or 'gamma'."
-            )
+        if not found:
+            return
+        place, value = found
+        kind, families = (
+            ("negative", "family='gaussian'")
+            if value < 0
+            else ("fractional", "'gaussian' or 'gamma'")
+        )
+        raise InputError(
+            f"The {family_name} family needs counts, but {place} has the {kind} value "
+            f"{value:.15g}. Correct it, count each row once with weight=False (--unweighted), or "
+            f"fit the values as measurements, with {families}."
+        )
 
     def __repr__(self) -> str:
         n, p, _ = self.shape
@@ -180,15 +197,20 @@ class NetworkBase:
         )
 
     @property
-    def _factors(self) -> tuple[np.ndarray, ...]:
+    def _factors(self) -> tuple[OverCells, ...]:
         """A cell off the diagonal is at risk where all of these are positive."""
         return self.exposures if self.observed is None else (*self.exposures, self.observed)
 
     @property
-    def _given(self) -> tuple[np.ndarray, ...]:
+    def _given(self) -> tuple[OverCells, ...]:
         """The exposures other than those that follow from `modes`."""
         implied = () if self.modes is None else mode_factors(self.modes)
-        return tuple(x for x in self.exposures if not any(np.array_equal(x, y) for y in implied))
+        return tuple(x for x in self.exposures if not any(risk.same(x, y) for y in implied))
+
+    def _is_at_risk(
+        self, interval: np.ndarray, sender: np.ndarray, receiver: np.ndarray
+    ) -> np.ndarray:
+        return risk.positive_at(self._factors, interval, sender, receiver)
 
     def _run(self, start: int | None, stop: int | None) -> tuple[int, int]:
         start, stop, _ = slice(start, stop).indices(len(self._timeline))
@@ -214,7 +236,7 @@ class NetworkBase:
 
     def _first_observed(self, flagged: np.ndarray, *cells: np.ndarray) -> int | None:
         if self.observed is not None:
-            flagged = flagged & risk.at_cells(self.observed, *cells)
+            flagged = flagged & at_cells(self.observed, *cells)
         return int(flagged.argmax()) if flagged.any() else None
 
     def _cell_name(self, interval: int, sender: int, receiver: int) -> str:
@@ -245,27 +267,33 @@ class NetworkBase:
             None if k is None else (self._cell_name(*(int(x[k]) for x in cells)), float(value[k]))
         )
 
-    def _exposed(self, *factors: np.ndarray) -> Self:
+    def _exposed(self, *factors: OverCells) -> Self:
         """With more exposures, after checking that they leave every observed event possible."""
+        factors = tuple(x if isinstance(x, ByPair) else self._complete(x) for x in factors)
         for factor in factors:
-            if np.isnan(factor).any():
-                self._require_unneeded(np.isnan(factor))
-            if (factor > 0).all():
+            if not isinstance(factor, ByPair) and (factor > 0).all():
                 continue
-            if found := self._first_cell(~(risk.at_cells(factor, *self.cells[:3]) > 0)):
+            if found := self._first_cell(~(at_cells(factor, *self.cells[:3]) > 0)):
                 raise InputError(
                     f"There are events where the exposure is zero: {found[0]} has the value "
                     f"{found[1]:g}. Correct the exposure or the times of presence, or leave the "
                     "cell out with observed."
                 )
-        return replace(self, exposures=self.exposures + tuple(map(np.nan_to_num, factors)))
+        return replace(self, exposures=self.exposures + factors)
 
-    def _require_unneeded(self, unknown: np.ndarray) -> None:
-        for k in range(self.shape[0]):
-            gaps = risk.during(unknown, k, k + 1)
-            if gaps.any() and (needed := gaps & self.at_risk(k, k + 1)).any():
-                _, sender, receiver = np.argwhere(needed)[0]
-                raise InputError(
-                    f"The exposure is missing for {self._cell_name(k, sender, receiver)}. "
-                    "Give it a value; zero means not at risk."
-                )
+    def _complete(self, exposure: np.ndarray) -> np.ndarray:
+        """With zero for NaN, which no cell at risk may have."""
+        if np.isnan(exposure).any():
+            self._require_unneeded(np.isnan(exposure))
+        return np.nan_to_num(exposure)
+
+    def _require_unneeded(self, unknown: OverCells) -> None:
+        if cell := counting.first_at_risk(unknown, self._factors, self.shape):
+            raise InputError(
+                f"The exposure is missing for {self._cell_name(*cell)}. "
+                "Give it a value; zero means not at risk."
+            )
+
+
+def _frozen(array: OverCells) -> OverCells:
+    return array if isinstance(array, ByPair) else frozen(array)

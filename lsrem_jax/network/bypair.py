@@ -9,6 +9,9 @@ import abc
 
 import numpy as np
 
+#: Networks of more nodes than this hold no array over all pairs.
+LAZY_ABOVE = 10_000
+
 
 class ByPair(abc.ABC):
     """An array over cells, of shape (..., n or 1, p, p), that is never held whole."""
@@ -35,3 +38,8 @@ def on_pairs(array: OverCells, sender: np.ndarray, receiver: np.ndarray) -> np.n
         return array.on_pairs(sender, receiver)
     senders, receivers = array.shape[-2:]
     return array[..., sender if senders > 1 else [0], receiver if receivers > 1 else [0]]
+
+
+def is_large(nodes: int) -> bool:
+    """Whether what varies by pair is to be a `ByPair`, among this many nodes."""
+    return nodes > LAZY_ABOVE

@@ -10,7 +10,7 @@ from lsrem_jax.network.chunks import BLOCK, by_block, in_threads, joined, slices
 Shape = tuple[int, int, int]
 
 
-class Cells(NamedTuple):
+class Entries(NamedTuple):
     """Non-zero cells off the diagonal, sorted by interval, sender and receiver.
 
     An undirected network lists each pair once, with sender < receiver.
@@ -20,6 +20,9 @@ class Cells(NamedTuple):
     sender: np.ndarray
     receiver: np.ndarray
     value: np.ndarray
+
+
+Cells = Entries  # for results/, until it takes the new name
 
 
 class EventTimes(NamedTuple):
@@ -70,6 +73,12 @@ def is_count(values: np.ndarray) -> np.ndarray:
     return (values >= 0) & (values == np.floor(values))
 
 
+def copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For `counts[m]` copies of each item m: the item, and the number of the copy."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
 def frozen(array: np.ndarray) -> np.ndarray:
     """A view that cannot be written to."""
     view = array.view()
@@ -94,7 +103,7 @@ def cell_keys(
     return keys
 
 
-def sum_by_key(keys: np.ndarray, values: np.ndarray | None, shape: Shape) -> Cells:
+def sum_by_key(keys: np.ndarray, values: np.ndarray | None, shape: Shape) -> Entries:
     """Add up `values` (ones if None) that share a key. `keys` may be reordered in place."""
     n, p, _ = shape
     if values is None:
@@ -114,7 +123,7 @@ def sum_by_key(keys: np.ndarray, values: np.ndarray | None, shape: Shape) -> Cel
     interval = by_block(lambda x: (x // (p * p)).astype(np.int32), keys)
     sender = by_block(lambda x: (x // p - x // (p * p) * p).astype(np.int32), keys)
     receiver = by_block(lambda x: (x - x // p * p).astype(np.int32), keys)
-    return Cells(interval, sender, receiver, totals.astype(np.float64, copy=False))
+    return Entries(interval, sender, receiver, totals.astype(np.float64, copy=False))
 
 
 def _tally(keys: np.ndarray, bound: int) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +162,7 @@ def _tally_by_sorting(keys: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return in_threads(runs, np.split(keys, cuts))
 
 
-def renumbered_cells(cells: Cells, position: np.ndarray, shape: Shape, directed: bool) -> Cells:
+def renumbered_cells(cells: Entries, position: np.ndarray, shape: Shape, directed: bool) -> Entries:
     """With node k moved to `position[k]`; cells of nodes at -1 are left out."""
     sender, receiver = position[cells.sender], position[cells.receiver]
     kept = (sender >= 0) & (receiver >= 0)
@@ -161,8 +170,8 @@ def renumbered_cells(cells: Cells, position: np.ndarray, shape: Shape, directed:
     return sum_by_key(keys, cells.value[kept], shape)
 
 
-def cells_between(cells: Cells, start: int, stop: int) -> Cells:
+def cells_between(cells: Entries, start: int, stop: int) -> Entries:
     """The cells of intervals `start` to `stop`, with intervals counted from `start`."""
     first, last = np.searchsorted(cells.interval, np.array([start, stop], np.int32))
     interval, sender, receiver, value = (part[first:last] for part in cells)
-    return Cells(interval - np.int32(start), sender, receiver, value)
+    return Entries(interval - np.int32(start), sender, receiver, value)

@@ -1,4 +1,4 @@
-"""Exposures and times of presence from tidy tables, joined to a network by label."""
+"""Exposures from tidy tables, joined to a network by label."""
 
 import os
 from collections.abc import Mapping
@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.errors import InputError
+from lsrem_jax.network import risk
 from lsrem_jax.network.base import NetworkBase
-from lsrem_jax.network.labels import counted, find_labels, listed, quoted
+from lsrem_jax.network.bypair import OverCells
+from lsrem_jax.network.labels import counted, find_labels, listed
+from lsrem_jax.network.lazy import Listed
 from lsrem_jax.network.memory import require_memory
-from lsrem_jax.network.time.axis import TimeAxis
 from lsrem_jax.network.time.numbers import is_numeric
 from lsrem_jax.network.time.timeline import interval_of
 from lsrem_jax.reading.files.table import Table, open_table
@@ -25,7 +27,7 @@ def is_table(source: Any) -> bool:
 
 def from_table(
     network: NetworkBase, source: Any, value: str | None
-) -> tuple[tuple[np.ndarray, ...], tuple[str, ...]]:
+) -> tuple[tuple[OverCells, ...], tuple[str, ...]]:
     """Exposure arrays, with NaN where the table has no value, and notes.
 
     Several times in one interval are averaged. An interval that the table skips keeps the values
@@ -56,7 +58,7 @@ def from_table(
     values = table.numbers(value)
     if (values < 0).any():
         raise InputError(f"The exposure is negative in {table.locate(int((values < 0).argmax()))}.")
-    rows = pd.DataFrame({role: _nodes_of(network, table, keys[role]) for role in ends})
+    rows = pd.DataFrame({role: nodes_of(network, table, keys[role]) for role in ends})
     rows["value"] = values
     rows["time"] = (
         network.to_time(table.column(keys["time"])) if "time" in keys else network.span[0]
@@ -71,13 +73,21 @@ def from_table(
             f"The exposure in {table.locate(int(rows.index.to_numpy()[clash][0]))} differs from "
             f"that of another row for the same {' and '.join(keys)}."
         )
-    array, notes = _by_interval(network, rows, ends, "time" in keys)
+    p, key = len(network.nodes), np.zeros(len(rows), np.int64)
+    for role in ends:
+        key = key * p + rows[role].to_numpy()
+    keys_listed, column = np.unique(key, return_inverse=True)
+    array, notes = _by_interval(network, rows.assign(key=column), len(keys_listed), "time" in keys)
+    if len(ends) == 2:
+        shape = (len(array), p, p)
+        network._require_unneeded(Listed(shape, keys_listed, np.isnan(array)))
+        return (risk.plain_if_small(Listed(shape, keys_listed, np.nan_to_num(array))),), notes
+    by_node = np.full((len(array), p ** len(ends)), np.nan)
+    by_node[:, keys_listed] = array[:, :-1]
+    senders, receivers = by_node[:, :, None], by_node[:, None, :]
     if ends == ["node"]:
-        return (array[:, :, None], array[:, None, :]), notes
-    p = len(network.nodes)
-    return (
-        array.reshape(len(array), *(p if x in ends else 1 for x in ("sender", "receiver"))),
-    ), notes
+        return (senders, receivers), notes
+    return (senders if ends == ["sender"] else receivers,), notes
 
 
 def _value_column(table: Table, names: list[str]) -> str:
@@ -93,7 +103,8 @@ def _value_column(table: Table, names: list[str]) -> str:
     return numeric[0]
 
 
-def _nodes_of(network: NetworkBase, table: Table, name: str) -> np.ndarray:
+def nodes_of(network: NetworkBase, table: Table, name: str) -> np.ndarray:
+    """The node of each row, or -1."""
     codes, labels = pd.factorize(table.column(name))
     found = find_labels([x.strip() if isinstance(x, str) else x for x in labels], network.nodes)
     if (found < 0).all():
@@ -105,64 +116,25 @@ def _nodes_of(network: NetworkBase, table: Table, name: str) -> np.ndarray:
 
 
 def _by_interval(
-    network: NetworkBase, rows: pd.DataFrame, ends: list[str], timed: bool
+    network: NetworkBase, rows: pd.DataFrame, keys: int, timed: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    n, p = network.shape[0] if timed else 1, len(network.nodes)
-    require_memory(16 * n * p ** len(ends), "the exposure", "Give it per node, or without times")
+    """The values of each key, (n or 1, key + 1). The last column is NaN, for all other keys."""
+    n = network.shape[0] if timed else 1
+    require_memory(24 * n * keys, "the exposure", "Give it per node, or without times")
     rows = rows.sort_values("time")
     rows["interval"] = interval_of(rows["time"].to_numpy(), network.edges)
-    array = np.full((n, *[p] * len(ends)), np.nan)
+    array = np.full((n, keys + 1), np.nan)
     groups = dict(iter(rows.groupby("interval")))
     latest, carried = groups.get(-1), 0
     for k in range(n):
         if k in groups:
             latest = used = groups[k]
         elif latest is not None:
-            used = latest.drop_duplicates(ends or ["interval"], keep="last")
+            used = latest.drop_duplicates("key", keep="last")
             carried += 1
         else:
             continue
-        if not ends:
-            array[k] = used["value"].mean()
-            continue
-        means: Any = used.groupby(ends, as_index=False)["value"].mean()
-        array[k][tuple(means[role].to_numpy() for role in ends)] = means["value"].to_numpy()
+        named, key = np.unique(used["key"], return_inverse=True)
+        array[k, named] = np.bincount(key, used["value"]) / np.bincount(key)
     note = f"The exposure has no row in {counted(carried, 'interval')}; earlier values are kept."
     return array, (note,) * bool(carried)
-
-
-def presence(network: NetworkBase, source: Any) -> np.ndarray:
-    """The (n, p) fraction of each interval's observed time for which each node is present."""
-    table = open_table(source).whole()
-    names = list(table.frame.columns)
-    node, enter, leave = (find_role(names, role) for role in ("node", "enter", "leave"))
-    if node is None or (enter is None and leave is None):
-        raise InputError(
-            f"A table of presence needs the columns node, enter and leave, but {table.name} has "
-            f"{listed(names)}."
-        )
-    nodes, axis = _nodes_of(network, table, node), network._timeline.axis
-    enters, leaves = _bounds(axis, table, enter, -np.inf), _bounds(axis, table, leave, np.inf)
-    if (leaves < enters).any():
-        row = int((leaves < enters).argmax())
-        label = quoted(table.column(node).iloc[row])
-        raise InputError(f"The node {label} leaves before it enters, in {table.locate(row)}.")
-
-    edges = np.clip(network.edges, *network.span)
-    widths = np.maximum(np.diff(edges), np.finfo(float).tiny)
-    present = np.ones(network.shape[:2])
-    present[:, nodes[nodes >= 0]] = 0
-    counted_until = np.full(len(network.nodes), -np.inf)  # stays may overlap
-    for row in np.argsort(enters):
-        if (k := nodes[row]) >= 0 and leaves[row] > counted_until[k]:
-            stay = np.clip(edges, max(enters[row], counted_until[k]), leaves[row])
-            present[:, k] += np.diff(stay) / widths
-            counted_until[k] = leaves[row]
-    return np.minimum(present, 1)
-
-
-def _bounds(axis: TimeAxis, table: Table, name: str | None, default: float) -> np.ndarray:
-    if name is None:
-        return np.full(len(table.frame), default)
-    times = axis.to_time(table.column(name))
-    return np.where(np.isnan(times), default, times)

@@ -48,20 +48,15 @@ def checked_nodes(
     return checked_labels(nodes, sum(sizes))
 
 
-def squared(array: np.ndarray, modes: np.ndarray | None) -> np.ndarray:
-    """An array over (interval, sending mode, receiving mode), with node axes over all nodes.
+def across(array: np.ndarray, modes: np.ndarray | None) -> tuple[int, int] | None:
+    """The sizes of the two modes, if the array's node axes are over those, not all nodes."""
+    if modes is None or array.ndim < 2:
+        return None
+    sizes = int((modes == 0).sum()), int((modes == 1).sum())
+    fits = all(length in (1, size) for length, size in zip(array.shape[-2:], sizes, strict=True))
+    return sizes if fits else None
 
-    Any other array is returned as it is. The new cells are never at risk, and hold ones.
-    """
-    if modes is None or array.ndim not in (2, 3):
-        return array
-    ends = [np.flatnonzero(modes == mode) for mode in (0, 1)]
-    if any(size not in (1, len(end)) for size, end in zip(array.shape[-2:], ends, strict=True)):
-        return array
-    sizes = [1 if size == 1 else len(modes) for size in array.shape[-2:]]
-    square = np.ones((*array.shape[:-2], *sizes), array.dtype)
-    rows, columns = (
-        end if size > 1 else 0 * end[:1] for size, end in zip(sizes, ends, strict=True)
-    )
-    square[(..., *np.ix_(rows, columns))] = array
-    return square
+
+def places(modes: np.ndarray) -> list[np.ndarray]:
+    """Each node's place among the senders and among the receivers, or -1."""
+    return [np.where(modes == mode, np.cumsum(modes == mode) - 1, -1) for mode in (0, 1)]

@@ -1,16 +1,20 @@
 """The network that is fitted: values of dyads in consecutive intervals, held sparsely."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network import arrays, exposures, modes, reshaping, risk, serialising
+from lsrem_jax.network import arrays, exposures, modes, presence, reshaping, risk, serialising
 from lsrem_jax.network.base import NetworkBase
-from lsrem_jax.network.cells import Cells
+from lsrem_jax.network.bypair import ByPair, OverCells
+from lsrem_jax.network.cells import Entries, Shape
 from lsrem_jax.network.labels import checked_labels
+from lsrem_jax.network.lazy import HeldOut, Listed
 from lsrem_jax.network.time.timeline import Timeline
 
 
@@ -23,7 +27,8 @@ class Network(NetworkBase):
         nodes: The labels, in axis order.
         directed: If False, each pair counts once.
         cells: The non-zero cells, unobserved ones included.
-        observed: None, or a mask with three axes, each of full length or 1.
+        observed: None, or a mask with three axes, each of full length or 1. In a large network, one
+            that varies with both nodes may be a lazy `ByPair`.
         exposures: Arrays of the same kind, whose product is the exposure. Zero is not at risk.
         notes: What was assumed or left out.
         modes: None or, in a two-mode network, 0 for each node that sends and 1 for each that
@@ -36,10 +41,10 @@ class Network(NetworkBase):
         cls,
         counts: Any,
         directed: bool = False,
-        observed: Any = None,
-        exposure: Any = None,
+        observed: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         nodes: Iterable[Any] | None = None,
-        lengths: Any = None,
+        lengths: ArrayLike | None = None,
         *,
         two_mode: bool = False,
         mode_names: tuple[str, str] = modes.MODE_NAMES,
@@ -93,7 +98,7 @@ class Network(NetworkBase):
     @classmethod
     def _of(
         cls,
-        cells: Cells,
+        cells: Entries,
         shape: tuple[int, ...],
         timeline: Timeline,
         directed: bool,
@@ -110,9 +115,43 @@ class Network(NetworkBase):
 
     def with_observed(self, mask: Any) -> "Network":
         """With the cells where `mask` is False unobserved too. Their values are kept."""
-        mask = modes.squared(risk.real_array(mask, "observed"), self.modes)
-        mask = risk.checked_mask(mask, self.shape, self.directed)
-        return replace(self, observed=mask if self.observed is None else mask & self.observed)
+        if isinstance(mask, ByPair):
+            mask = risk.checked_lazy_mask(mask, self.shape, self.directed)
+        else:
+            mask = self._checked(risk.real_array(mask, "observed"), risk.checked_mask)
+        mask = mask if self.observed is None else risk.product(mask, self.observed)
+        return replace(self, observed=mask)
+
+    def with_held_out(
+        self, folds: int, fold: int = 0, seed: int = 0, *, invert: bool = False
+    ) -> "Network":
+        """With one of `folds` random folds of the cells unobserved or, if `invert`, all others.
+
+        A hash of `seed` and the cell's position picks its fold, so this works at any size.
+
+        >>> net = Network.from_counts(np.ones((9, 4, 4)))
+        >>> sum(net.with_held_out(3, k, invert=True).count_at_risk() for k in range(3))
+        54
+        """
+        numbers = all(isinstance(x, int | np.integer) for x in (folds, fold, seed))
+        if not (numbers and 2 <= folds < 2**16 and 0 <= fold < folds and 0 <= seed < 2**63):
+            raise InputError(
+                "Give whole numbers: at least two folds, a fold from 0 to folds - 1 and a seed "
+                f"that is not negative; not {folds!r}, {fold!r} and {seed!r}."
+            )
+        choice = (int(folds), int(fold), int(seed))
+        return self.with_observed(HeldOut(self.shape, *choice, not self.directed, bool(invert)))
+
+    def _without(self, interval: np.ndarray, sender: np.ndarray, receiver: np.ndarray) -> "Network":
+        """With these cells unobserved."""
+        if not self.directed:
+            interval = np.tile(interval, 2)
+            sender, receiver = np.append(sender, receiver), np.append(receiver, sender)
+        n, p, _ = self.shape
+        keys, pair = np.unique(sender.astype(np.int64) * p + receiver, return_inverse=True)
+        observed = np.ones((n, len(keys) + 1), bool)
+        observed[interval, pair] = False
+        return self.with_observed(Listed(self.shape, keys, observed))
 
     def with_exposure(self, exposure: Any, *, value: str | None = None) -> "Network":
         """With rates multiplied by an exposure; zero means not at risk.
@@ -127,18 +166,33 @@ class Network(NetworkBase):
         return replace(self._exposed(*factors), notes=self.notes + notes)
 
     def _with_exposure_array(self, exposure: Any) -> "Network":
-        exposure = modes.squared(risk.real_array(exposure, "exposure"), self.modes)
-        return self._exposed(risk.checked_exposure(exposure, self.shape, self.directed))
+        array = risk.real_array(exposure, "exposure")
+        check = partial(risk.checked_exposure, two_mode=bool(modes.across(array, self.modes)))
+        checked = self._checked(array, check)
+        if isinstance(checked, ByPair) and np.isnan(array).any():
+            self._require_unneeded(self._checked(~np.isfinite(array), risk.checked_mask))
+            checked = self._checked(np.nan_to_num(array), check)
+        return self._exposed(checked)
+
+    def _checked(
+        self, array: np.ndarray, check: Callable[[np.ndarray, Shape, bool], np.ndarray]
+    ) -> OverCells:
+        """A mask or an exposure over all nodes, from one that may be over the two modes."""
+        sizes = modes.across(array, self.modes)
+        if self.modes is None or sizes is None:
+            return check(array, self.shape, self.directed)
+        return risk.of_nodes(
+            check(array, (self.shape[0], *sizes), True), *modes.places(self.modes), fill=True
+        )
 
     def with_presence(self, table: Any) -> "Network":
         """With nodes at risk only from `enter` until just before `leave`.
 
         `table` has the columns `node`, `enter` and `leave`, and a row for each stay. An empty time
-        is no bound, and a node with no row is always present. A node that is present for part of
-        an interval has that fraction as its exposure.
+        is no bound, and a node with no row is always present. A pair's exposure is the fraction of
+        the interval for which both nodes are there. An event outside a stay is an error.
         """
-        present = exposures.presence(self, table)
-        return self._exposed(present[:, :, None], present[:, None, :])
+        return presence.with_presence(self, table)
 
     def __getitem__(self, run: slice) -> "Network":
         """A run of intervals, as in `net[10:20]`."""

@@ -9,7 +9,8 @@ import numpy as np
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.base import AnyNetwork, NetworkBase
-from lsrem_jax.network.cells import Cells, EventLog, cells_between, renumbered_cells
+from lsrem_jax.network.bypair import ByPair, varies_by_pair
+from lsrem_jax.network.cells import Entries, EventLog, cells_between, renumbered_cells
 from lsrem_jax.network.labels import Label, checked_labels, counted, find_labels, listed
 from lsrem_jax.network.time.timeline import MAX_INTERVALS, interval_of
 
@@ -18,10 +19,16 @@ _ONE = np.ones((1, 1, 1))
 
 
 def between(network: AnyNetwork, start: int, stop: int) -> AnyNetwork:
-    """Intervals `start` to `stop`."""
+    """Intervals `start` to `stop`. If earlier events are kept, those cut off join them."""
     if start == stop:
         raise InputError(f"That run holds none of the network's {network.shape[0]} intervals.")
-    log, observed = network._log, network.observed
+    log, history, observed = network._log, network._history, network.observed
+    if history is not None and start:
+        interval, *rest = network.cells
+        past = EventLog(network.edges[interval], *rest) if log is None else log
+        interval = interval_of(past.time, network.edges)
+        seen = network._is_at_risk(interval, past.sender, past.receiver)
+        history = _joined_logs(history, past.take(seen & (interval < start)))
     if log is not None:
         interval = interval_of(log.time, network.edges)
         log = log.take((interval >= start) & (interval < stop))
@@ -32,6 +39,7 @@ def between(network: AnyNetwork, start: int, stop: int) -> AnyNetwork:
         exposures=tuple(risk.during(factor, start, stop) for factor in network.exposures),
         _timeline=network._timeline.between(start, stop),
         _log=log,
+        _history=history,
     )
 
 
@@ -43,7 +51,7 @@ def extended(network: AnyNetwork, steps: int) -> AnyNetwork:
     return replace(
         network,
         observed=None if observed is None else risk.stacked([(observed, n), (_TRUE, steps)]),
-        exposures=tuple(risk.stacked([(x, n), (x[-1:], steps)]) for x in network.exposures),
+        exposures=tuple(risk.stacked([(x, n), (risk.last(x), steps)]) for x in network.exposures),
         _timeline=network._timeline.extended(steps),
     )
 
@@ -78,7 +86,7 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
         )
         if not later._given:
             _require_no_exposure(earlier, nodes[known:])
-        earlier = _rearranged(earlier, nodes, modes, exposure=1)
+        earlier = _rearranged(earlier, nodes, modes, exposed=True)
     later = _rearranged(later, nodes, modes)
     renumber = later._log is None and later.edges[0] == 0
     timeline = earlier._timeline.followed_by(later._timeline, renumber)
@@ -95,7 +103,7 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
     shifted = later.cells._replace(interval=later.cells.interval + np.int32(n + gap))
     joined = replace(
         earlier,
-        cells=Cells(*map(np.concatenate, zip(earlier.cells, shifted, strict=True))),
+        cells=Entries(*map(np.concatenate, zip(earlier.cells, shifted, strict=True))),
         observed=observed,
         exposures=(),
         _timeline=timeline,
@@ -103,14 +111,14 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
     )
     before, after = risk.by_layout(earlier._given), risk.by_layout(later._given)
     if before and not after:
-        after = {layout: factor[-1:] for layout, factor in before.items()}
-        if any((factor != 1).any() for factor in after.values()):
+        after = {layout: risk.last(factor) for layout, factor in before.items()}
+        if not all(map(risk.is_one, after.values())):
             notes.append(
                 "The appended intervals have no exposure, so the last one is carried forward."
             )
     exposures = [
         risk.stacked(
-            [(x := before.get(key, _ONE), n), (x[-1:], gap), (after.get(key, _ONE), added)]
+            [(x := before.get(key, _ONE), n), (risk.last(x), gap), (after.get(key, _ONE), added)]
         )
         for key in before | after
     ]
@@ -144,7 +152,8 @@ def _all_nodes(
 
 def _require_no_exposure(network: NetworkBase, new: tuple[Label, ...]) -> None:
     """New nodes are fully present, but nothing says how large they are."""
-    if any(max(x.shape[1:]) > 1 and x[-1].max() > 1 for x in network._given):
+    lasts = [risk.last(factor) for factor in network._given if max(factor.shape[1:]) > 1]
+    if any(x.max() > 1 for x in lasts if not isinstance(x, ByPair) and not varies_by_pair(x)):
         raise InputError(
             f"The network has an exposure by node or pair, and none is known for {listed(new)}. "
             "Give the new intervals theirs with with_exposure."
@@ -152,9 +161,9 @@ def _require_no_exposure(network: NetworkBase, new: tuple[Label, ...]) -> None:
 
 
 def _rearranged(
-    network: AnyNetwork, nodes: tuple[Label, ...], modes: np.ndarray | None, exposure: float = 0
+    network: AnyNetwork, nodes: tuple[Label, ...], modes: np.ndarray | None, exposed: bool = False
 ) -> AnyNetwork:
-    """With these nodes. One that the network lacks is silent, and has this exposure."""
+    """With these nodes. One that the network lacks is silent, with an exposure of one or zero."""
     chosen = find_labels(nodes, network.nodes)
     position = np.full(len(network.nodes), -1, np.int32)
     position[chosen[chosen >= 0]] = np.flatnonzero(chosen >= 0)
@@ -165,8 +174,10 @@ def _rearranged(
         nodes=nodes,
         modes=modes,
         cells=renumbered_cells(network.cells, position, shape, network.directed),
-        observed=None if observed is None else risk.of_nodes(observed, chosen, fill=True),
-        exposures=tuple(risk.of_nodes(factor, chosen, exposure) for factor in network._given),
+        observed=None if observed is None else risk.of_nodes(observed, chosen, chosen),
+        exposures=tuple(
+            risk.of_nodes(factor, chosen, chosen, exposed) for factor in network._given
+        ),
         _log=None if log is None else log.renumbered(position),
         _history=None if history is None else history.renumbered(position),
     )

@@ -1,4 +1,4 @@
-"""Masks and exposures: arrays with three axes, each of full length or of length 1."""
+"""Masks and exposures: arrays with three axes, each of full length or of length 1, or lazy ones."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.bypair import ByPair, OverCells, is_large, varies_by_pair
 from lsrem_jax.network.cells import Shape
+from lsrem_jax.network.lazy import Product, at_cells, at_intervals, pieces_of, whole
 from lsrem_jax.network.memory import require_memory
 
-_CHUNK_CELLS = 2**22
+_PROBES = 1000  # the pairs on which a lazy mask is checked
 
 
 def real_array(values: Any, name: str) -> np.ndarray:
@@ -47,7 +49,7 @@ def checked_mask(values: Any, shape: Shape, directed: bool) -> np.ndarray:
     if mask.dtype != bool and not ((mask == 0) | (mask == 1)).all():
         raise InputError("observed must hold only True and False. Pass weights as exposure.")
     mask = mask.astype(bool)
-    if not directed and not (mask == mask.swapaxes(1, 2)).all():
+    if not directed and not (mask == _mirrored(mask)).all():
         raise InputError(
             "observed is not symmetric, but the network is undirected. Pass directed=True, or "
             "symmetrise it, as in observed & observed.swapaxes(-1, -2)."
@@ -55,10 +57,32 @@ def checked_mask(values: Any, shape: Shape, directed: bool) -> np.ndarray:
     return mask
 
 
-def checked_exposure(values: Any, shape: Shape, directed: bool) -> np.ndarray:
-    """A float copy of an exposure, in which NaN may remain."""
+def checked_lazy_mask(mask: ByPair, shape: Shape, directed: bool) -> OverCells:
+    """A lazy `observed` mask. In a large network, only a sample of its pairs is checked."""
+    if mask.shape not in (shape, (1, *shape[1:])):
+        raise InputError(f"observed has shape {mask.shape}, but the network has {shape}.")
+    if not is_large(shape[1]):
+        return checked_mask(whole(mask), shape, directed)
+    sender, receiver = np.random.default_rng(0).integers(shape[1], size=(2, _PROBES))
+    values = mask.on_pairs(sender, receiver)
+    if values.dtype != bool:
+        raise InputError("observed must hold only True and False. Pass weights as exposure.")
+    if not directed and (values != mask.on_pairs(receiver, sender)).any():
+        raise InputError("observed is not symmetric, but the network is undirected.")
+    return mask
+
+
+def _mirrored(array: np.ndarray) -> np.ndarray:
+    """What a symmetric array equals: its transpose or, with one node axis, its first entry."""
+    return array.swapaxes(1, 2) if array.shape[1] == array.shape[2] else array[:, :1, :1]
+
+
+def checked_exposure(
+    values: Any, shape: Shape, directed: bool, two_mode: bool = False
+) -> np.ndarray:
+    """A float copy of an exposure, in which NaN may remain. A `two_mode` one has no diagonal."""
     exposure = three_axes(values, shape, "exposure").astype(np.float64)
-    if exposure.shape[1:] == shape[1:]:
+    if exposure.shape[1:] == shape[1:] and not two_mode:
         diagonal = np.arange(shape[1])
         loops = exposure[:, diagonal, diagonal]
         exposure[:, diagonal, diagonal] = np.where(np.isfinite(loops) & (loops >= 0), loops, 0)
@@ -69,7 +93,7 @@ def checked_exposure(values: Any, shape: Shape, directed: bool) -> np.ndarray:
             "zero means not at risk."
         )
     if not directed:
-        mirrored = exposure.swapaxes(1, 2)
+        mirrored = _mirrored(exposure)
         if not np.allclose(exposure, mirrored, rtol=1e-6, atol=0, equal_nan=True):
             raise InputError(
                 "exposure is not symmetric, but the network is undirected. Pass directed=True, "
@@ -80,71 +104,110 @@ def checked_exposure(values: Any, shape: Shape, directed: bool) -> np.ndarray:
     return exposure
 
 
-def at_cells(
-    array: np.ndarray, interval: np.ndarray, sender: np.ndarray, receiver: np.ndarray
+def plain_if_small(array: OverCells) -> OverCells:
+    return array if is_large(max(array.shape[1:])) else whole(array)
+
+
+def positive_at(
+    factors: Sequence[OverCells], interval: np.ndarray, sender: np.ndarray, receiver: np.ndarray
 ) -> np.ndarray:
-    """The entries of a broadcastable array at the given cells."""
-    places = zip((interval, sender, receiver), array.shape, strict=True)
-    entries = array[tuple(index if length > 1 else 0 for index, length in places)]
-    return np.broadcast_to(entries, interval.shape)
-
-
-def count(factors: Sequence[np.ndarray], shape: Shape, to: tuple[int, ...]) -> np.ndarray:
-    """The cells off the diagonal whose factors are all positive, counted to the shape `to`."""
-    n, p, _ = shape
-    if min(to[1:]) > 1 or any(min(factor.shape[1:]) > 1 for factor in factors):
-        step, total = max(1, _CHUNK_CELLS // p**2), np.zeros(to)
-        for k in range(0, n, step):
-            mask = np.tile(~np.eye(p, dtype=bool), (min(step, n - k), 1, 1))
-            for factor in factors:
-                mask &= during(factor, k, k + step) > 0
-            during(total, k, k + step)[...] += sum_to(mask, to)
-        return total
-    sends, receives = np.ones((2, n, p), bool)
+    """Which of these cells are off the diagonal and have all factors positive."""
+    mask = np.broadcast_to(sender != receiver, np.broadcast(interval, sender, receiver).shape)
     for factor in factors:
-        side = sends if factor.shape[1] > 1 else receives
-        side &= factor.reshape(len(factor), -1) > 0
-    own, other = (receives, sends) if to[2] > 1 else (sends, receives)
-    partners = own * (other.sum(axis=1, keepdims=True) - other)
-    return sum_to(partners[:, None, :] if to[2] > 1 else partners[:, :, None], to)
+        mask = mask & (at_cells(factor, interval, sender, receiver) > 0)
+    return mask
 
 
-def sum_to(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Sum along the axes on which `shape` has length one."""
-    axes = tuple(axis for axis, length in enumerate(shape) if length == 1)
-    return array.sum(axis=axes, keepdims=True, dtype=float)
+def during(array: OverCells, start: int, stop: int) -> OverCells:
+    """The part of a mask or an exposure for intervals `start` to `stop`."""
+    n, p, _ = array.shape
+    if n == 1 or stop - start == n:
+        return array
+    if isinstance(array, ByPair):
+        return Product((stop - start, p, p), at_intervals(array, np.arange(start, stop), p))
+    return array[start:stop]
 
 
-def during(array: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """The part of a broadcastable array for intervals `start` to `stop`."""
-    return array if len(array) == 1 else array[start:stop]
+def last(array: OverCells) -> OverCells:
+    """The part of a mask or an exposure for the last interval."""
+    return during(array, array.shape[0] - 1, array.shape[0])
 
 
-def of_nodes(array: np.ndarray, chosen: np.ndarray, fill: float = 0) -> np.ndarray:
-    """The part of a broadcastable array for the `chosen` nodes, with `fill` for a node at -1."""
-    for axis in (1, 2):
+def of_nodes(
+    array: OverCells, senders: np.ndarray, receivers: np.ndarray, fill: bool = True
+) -> OverCells:
+    """With these senders and receivers on the node axes, and `fill` for a node at -1."""
+    p = len(senders)
+    if isinstance(array, ByPair) or (is_large(p) and varies_by_pair(array)):
+        pieces = tuple(
+            piece._replace(
+                senders=np.append(piece.senders, -1)[senders],
+                receivers=np.append(piece.receivers, -1)[receivers],
+            )
+            for piece in pieces_of(array, max(array.shape[1:]))
+        )
+        if not fill and (senders < 0).any():
+            pieces += pieces_of((senders >= 0)[None, :, None], p)
+            pieces += pieces_of((receivers >= 0)[None, None, :], p)
+        return Product((array.shape[0], p, p), pieces)
+    for axis, chosen in ((1, senders), (2, receivers)):
         if array.shape[axis] > 1:
             array = array.take(chosen, axis)
             array.swapaxes(0, axis)[chosen < 0] = fill
     return array
 
 
-def stacked(parts: Sequence[tuple[np.ndarray, int]]) -> np.ndarray:
-    """Broadcastable arrays, each with its number of intervals, joined along time."""
-    parts = [(array, count) for array, count in parts if count]
-    first = parts[0][0]
-    if all(len(array) == 1 and np.array_equal(array, first) for array, _ in parts):
+def _plain(arrays: Sequence[OverCells]) -> list[np.ndarray] | None:
+    """The arrays, unless one is lazy or together they would span the pairs of a large network."""
+    plain = [array for array in arrays if not isinstance(array, ByPair)]
+    p = min(np.broadcast_shapes(*(array.shape[1:] for array in arrays)))
+    return plain if len(plain) == len(arrays) and not (p > 1 and is_large(p)) else None
+
+
+def product(first: OverCells, second: OverCells) -> OverCells:
+    """Two exposures multiplied, or the cells that two masks both have."""
+    if plain := _plain([first, second]):
+        return plain[0] * plain[1]
+    n, p, _ = np.broadcast_shapes(first.shape, second.shape)
+    return Product((n, p, p), pieces_of(first, p) + pieces_of(second, p))
+
+
+def stacked(parts: Sequence[tuple[OverCells, int]]) -> OverCells:
+    """Masks or exposures, each with its number of intervals, joined along time."""
+    arrays, counts = zip(*((array, count) for array, count in parts if count), strict=True)
+    first, n = arrays[0], sum(counts)
+    if first.shape[0] == 1 and all(same(array, first) for array in arrays):
         return first
-    tail = np.broadcast_shapes(*(array.shape[1:] for array, _ in parts))
-    size = sum(count for _, count in parts) * tail[0] * tail[1] * first.itemsize
-    require_memory(size, "the mask or exposure of all intervals", "Use fewer intervals or nodes")
-    return np.concatenate([np.broadcast_to(array, (count, *tail)) for array, count in parts])
+    p, q = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
+    if plain := _plain(arrays):
+        size = n * p * q * plain[0].itemsize
+        require_memory(
+            size, "the mask or exposure of all intervals", "Use fewer intervals or nodes"
+        )
+        return np.concatenate(list(map(np.broadcast_to, plain, [(k, p, q) for k in counts])))
+    pieces = ()
+    for array, count, stop in zip(arrays, counts, np.cumsum(counts), strict=True):
+        intervals = np.full(n, -1)
+        intervals[stop - count : stop] = np.arange(count)
+        pieces += () if is_one(array) else at_intervals(array, intervals, p)
+    return Product((n, p, p), pieces)
 
 
-def by_layout(exposures: Sequence[np.ndarray]) -> dict[tuple[int, ...], np.ndarray]:
+def same(first: OverCells, second: OverCells) -> bool:
+    if isinstance(first, ByPair) or isinstance(second, ByPair):
+        return first is second
+    return np.array_equal(first, second)
+
+
+def is_one(array: OverCells) -> bool:
+    """Whether a mask or an exposure is known to change nothing."""
+    return not isinstance(array, ByPair) and bool((array == 1).all())
+
+
+def by_layout(exposures: Sequence[OverCells]) -> dict[tuple[int, ...], OverCells]:
     """Exposures multiplied together where they have the same node axes."""
-    merged: dict[tuple[int, ...], np.ndarray] = {}
+    merged: dict[tuple[int, ...], OverCells] = {}
     for exposure in exposures:
         layout = exposure.shape[1:]
-        merged[layout] = merged[layout] * exposure if layout in merged else exposure
+        merged[layout] = product(merged[layout], exposure) if layout in merged else exposure
     return merged

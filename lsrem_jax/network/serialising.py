@@ -1,6 +1,7 @@
 """A network as JSON and named arrays. Saved fits hold this layout, so names here never change."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,27 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.arrays import checked_shape
 from lsrem_jax.network.base import AnyNetwork, NetworkBase
-from lsrem_jax.network.cells import Cells, EventLog
+from lsrem_jax.network.bypair import ByPair
+from lsrem_jax.network.cells import Entries, EventLog
 from lsrem_jax.network.labels import checked_labels
+from lsrem_jax.network.lazy import HeldOut, Listed, Overlap, Piece, Product, whole
 from lsrem_jax.network.modes import MODE_NAMES, checked_names
 from lsrem_jax.network.time.axis import Step, TimeAxis
 from lsrem_jax.network.time.timeline import Timeline
+
+_LAZY = {
+    "held_out": HeldOut,
+    "listed": Listed,
+    "overlap": Overlap,
+    "piece": Piece,
+    "product": Product,
+}
 
 
 def to_arrays(network: NetworkBase) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A JSON object and numeric arrays that hold all of a network."""
     timeline = network._timeline
-    header = {
+    header: dict[str, Any] = {
         "nodes": list(network.nodes),
         "directed": network.directed,
         "mode_names": list(network.mode_names),
@@ -38,12 +49,40 @@ def to_arrays(network: NetworkBase) -> tuple[dict[str, Any], dict[str, np.ndarra
     }
     arrays: dict[str, Any] = {"edges": timeline.edges, "covered": timeline.covered}
     arrays |= {f"cell_{name}": part for name, part in network.cells._asdict().items()}
-    arrays |= {f"exposure_{k}": factor for k, factor in enumerate(network.exposures)}
-    arrays |= {"observed": network.observed, "modes": network.modes}
+    arrays["modes"] = network.modes
+    factors = {f"exposure_{k}": factor for k, factor in enumerate(network.exposures)}
+    for name, factor in (factors | {"observed": network.observed}).items():
+        if isinstance(factor, ByPair):
+            header.setdefault("lazy", {})[name] = _described(factor, name, arrays)
+        else:
+            arrays[name] = factor
     for prefix, log in (("event", network._log), ("history", network._history)):
         if log is not None:
             arrays |= {f"{prefix}_{name}": part for name, part in log._asdict().items()}
     return header, {name: array for name, array in arrays.items() if array is not None}
+
+
+def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """A lazy array, or a part of one, as JSON. Its plain arrays go to `arrays`."""
+    if type(value) in _LAZY.values():
+        keys = Piece._fields if isinstance(value, Piece) else [x.name for x in fields(value)]
+        parts = {key: _described(getattr(value, key), f"{name}_{key}", arrays) for key in keys}
+        return {"kind": next(kind for kind in _LAZY if _LAZY[kind] is type(value)), **parts}
+    if isinstance(value, tuple):
+        return [_described(item, f"{name}_{k}", arrays) for k, item in enumerate(value)]
+    if isinstance(value, np.ndarray | ByPair):
+        arrays[name] = whole(value)
+        return name
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, dict):
+        parts = {key: _restored(part, arrays) for key, part in value.items() if key != "kind"}
+        return _LAZY[value["kind"]](**parts)
+    if isinstance(value, list):
+        return tuple(_restored(item, arrays) for item in value)
+    return arrays[value] if isinstance(value, str) else value
 
 
 def from_arrays(
@@ -53,7 +92,7 @@ def from_arrays(
     try:
         network = _assembled(cls, header, {name: np.asarray(arrays[name]) for name in arrays})
         _check(network)
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, IndexError, TypeError, ValueError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"The stored network is damaged: {cause.rstrip('.')}.") from error
     return network
@@ -72,12 +111,13 @@ def _assembled(
         float(time["typical_length"]),
         Step(time["step_kind"], float(time["step_size"])),
     )
+    factors = arrays | {name: _restored(x, arrays) for name, x in header.get("lazy", {}).items()}
     return cls(
         nodes=checked_labels(header["nodes"], len(header["nodes"])),
         directed=bool(header["directed"]),
-        cells=Cells(*(arrays[f"cell_{name}"] for name in Cells._fields)),
-        observed=arrays.get("observed"),
-        exposures=tuple(arrays[f"exposure_{k}"] for k in range(header["exposures"])),
+        cells=Entries(*(arrays[f"cell_{name}"] for name in Entries._fields)),
+        observed=factors.get("observed"),
+        exposures=tuple(factors[f"exposure_{k}"] for k in range(header["exposures"])),
         notes=tuple(header["notes"]),
         _timeline=timeline,
         _log=_log("event", arrays),
@@ -114,5 +154,9 @@ def _check(network: NetworkBase) -> None:
         if len({part.shape for part in group if part is not None}) > 1:
             raise ValueError("its arrays differ in length")
     for array in (network.observed, *network.exposures):
-        if array is not None:
+        if isinstance(array, ByPair):
+            if array.shape not in (shape, (1, p, p)):
+                raise ValueError("a mask or an exposure does not fit it")
+            array.on_pairs(np.arange(p), np.arange(p)[::-1])
+        elif array is not None:
             risk.three_axes(array, shape, "a mask or an exposure")

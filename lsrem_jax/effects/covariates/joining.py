@@ -1,7 +1,8 @@
 """Tidy tables of covariates: find their keys, and join them to a network by label."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -15,6 +16,7 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import find_labels, listed, natural_key, quoted
 from lsrem_jax.network.network import Network
 from lsrem_jax.network.time.numbers import Locator, is_missing, is_numeric, parse_numbers
+from lsrem_jax.reading.files.table import read_table
 from lsrem_jax.reading.roles import find_column, find_role
 
 _ROLES = ("node", "sender", "receiver", "time")
@@ -53,9 +55,13 @@ class Covariates:
             raise InputError(f"fill= must be a finite number, not {self.fill!r}.")
 
 
+_Table = Covariates | pd.DataFrame | pd.Series | Mapping[str, Any] | str | os.PathLike[str]
+Tables = _Table | Sequence[_Table] | None
+
+
 def join_covariates(
     names: Sequence[str],
-    tables: Any,
+    tables: Tables,
     network: Network,
     known: dict[str, Covariate] | None = None,
     optional: Sequence[str] = (),
@@ -97,8 +103,6 @@ def _unknown(name: str, columns: list[str], headerless: bool) -> str:
 
 
 def _frame(table: Any) -> pd.DataFrame:
-    from lsrem_jax.reading.files.table import read_table
-
     if isinstance(table, pd.Series):
         table = table.to_frame()
     if isinstance(table, pd.DataFrame) and table.index.names == [None]:

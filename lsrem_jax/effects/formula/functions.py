@@ -57,6 +57,14 @@ def time() -> Term:
     return call("time")
 
 
+def season(period: Duration, *, k: int | None = None) -> Term:
+    """A random effect for each phase of a cycle: weekdays with "7D", hours of the day with "1D".
+
+    There are `k` phases; by default, one for each interval of the period.
+    """
+    return call("season", period=_duration(period), k=k)
+
+
 def same(x: Term | str) -> Term:
     """One where the two nodes have the same value of a node covariate, else zero."""
     return _apply("same", x)

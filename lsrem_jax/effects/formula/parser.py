@@ -108,6 +108,9 @@ class _Parser:
                 self.at += 2
                 options[key] = self.product(depth + 1) if key == "by" else self.literal()
             elif self.token.kind in ("number", "duration", "text"):
+                if text == "season" and not options:
+                    options["period"] = self.literal()
+                    continue
                 self.fail("a name without quotes, or an option given as name=value")
             else:
                 arguments.append(self.product(depth + 1))
@@ -136,8 +139,9 @@ def _parse_text(text: str) -> tuple[Term, ...]:
 
 def parse(effects: Effects) -> tuple[Term, ...]:
     """The distinct terms of a formula, a term or a sequence of them, without the intercept."""
-    many = isinstance(effects, Iterable) and not isinstance(effects, str)
-    pieces: Any = effects if many else [effects]
+    pieces = (
+        effects if isinstance(effects, Iterable) and not isinstance(effects, str) else [effects]
+    )
     terms: dict[Term, None] = {}
     for piece in pieces:
         if not isinstance(piece, str | Term):

@@ -13,6 +13,7 @@ from lsrem_jax.errors import InputError
 MAX_DEPTH = 10
 MAX_FACTORS = 8
 MAX_BASIS = 100
+MAX_PHASES = 2000
 
 DEGREES = tuple(
     f"{way}degree_{end}" for end in ("sender", "receiver") for way in ("in", "out", "total")
@@ -21,7 +22,7 @@ TRIADS = ("otp", "itp", "osp", "isp", "sp")
 HISTORY = ("inertia", "reciprocity", *DEGREES, "totaldegree_dyad", *TRIADS)
 GROUPINGS = ("sender", "receiver", "node", "dyad", "interval")
 NODE_FUNCTIONS = ("sender", "receiver", "node", "same", "difference", "pair")
-WHOLE_TERMS = ("1", "s", "random", "offset", "activity")
+WHOLE_TERMS = ("1", "s", "random", "offset", "activity", "season")
 BARE_WORDS = (*GROUPINGS, "time", *HISTORY)
 PRODUCT = ":"
 PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
@@ -33,6 +34,7 @@ SIGNATURES: dict[str, tuple[int, int, tuple[str, ...]]] = {
     **dict.fromkeys(("same", "pair", "log", "log1p", "factor", "offset"), (1, 1, ())),
     **dict.fromkeys(HISTORY, (0, 0, ("window", "half_life", "scale"))),
     "difference": (1, 1, ("absolute",)),
+    "season": (0, 0, ("period", "k")),
     "s": (1, 1, ("by", "k")),
     "random": (1, MAX_FACTORS, ("by",)),
     PRODUCT: (2, MAX_FACTORS, ()),
@@ -59,6 +61,7 @@ class Term:
         if self.name == PRODUCT:
             return PRODUCT.join(map(str, self.arguments))
         inside = [*map(str, self.arguments), *(f"{key}={value!r}" for key, value in self.options)]
+        inside = [text.removeprefix("period=") for text in inside]
         return f"{self.name}({', '.join(inside)})" if inside or self == ACTIVITY else self.name
 
     __repr__ = __str__
@@ -83,7 +86,7 @@ def function_of(term: Term) -> str:
     return "" if term.is_covariate else term.name
 
 
-def option(term: Term, key: str, default: Any = None) -> Any:
+def option(term: Term, key: str, default: object = None) -> Any:
     return dict(term.options).get(key, default)
 
 
@@ -132,6 +135,8 @@ def call(name: str, /, *arguments: Term, **options: Any) -> Term:
         raise InputError(f"Unknown function {name}() in the effects.{suggestion(name, SIGNATURES)}")
     if name == PRODUCT:
         arguments = tuple(factor for term in arguments for factor in factors(term))
+    if name == "season" and (arguments or options.get("period") is None):
+        raise InputError("season() needs a period, as in season('7D') or season(12).")
     fewest, most, allowed = SIGNATURES[name]
     if not fewest <= len(arguments) <= most:
         if name == PRODUCT:
@@ -180,10 +185,8 @@ def _checked(name: str, key: str, value: Any) -> Any:
         number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else 0.0
         value = int(number) if number.is_integer() and abs(number) < 1e15 else value
         if key == "k":
-            wanted, valid = (
-                f"a whole number from 4 to {MAX_BASIS}",
-                value in range(4, MAX_BASIS + 1),
-            )
+            low, high = (2, MAX_PHASES) if name == "season" else (4, MAX_BASIS)
+            wanted, valid = f"a whole number from {low} to {high}", value in range(low, high + 1)
         else:
             wanted, valid = "a positive number or a duration such as '30D'", 0 < number < math.inf
             value = value if isinstance(value, int) or not valid else number

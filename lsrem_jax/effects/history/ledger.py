@@ -12,7 +12,7 @@ import numpy as np
 from lsrem_jax.effects.clock import interval_of
 from lsrem_jax.effects.covariates.steps import StepIndex
 from lsrem_jax.effects.formula.syntax import TRIADS, Term
-from lsrem_jax.effects.history.statistics import in_observed_cells, memory_of
+from lsrem_jax.effects.history.statistics import memory_of
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventTimes
 from lsrem_jax.network.memory import require_memory
@@ -34,7 +34,7 @@ def observed_events(network: Network) -> EventTimes:
         )
     sender, receiver = events.sender.astype(np.int64), events.receiver.astype(np.int64)
     weight = events.weight.astype(float)
-    seen = in_observed_cells(network, interval_of(network, events.time), sender, receiver)
+    seen = network._is_at_risk(interval_of(network, events.time), sender, receiver)
     if (weight[seen] < 0).any():
         raise InputError("Continuous time needs event weights that are not negative.")
     return EventTimes(events.time[seen], sender[seen], receiver[seen], weight[seen])
@@ -50,6 +50,10 @@ class Ledger:
     def __init__(self, term: Term, network: Network, events: EventTimes) -> None:
         memory = memory_of(term, network)
         self.size, self.half_life = network.shape[1], memory.half_life
+        if (log := network._history) is not None:
+            if (log.weights() < 0).any():
+                raise InputError("Continuous time needs event weights that are not negative.")
+            events = _merged(EventTimes(log.time, log.sender, log.receiver, log.weights()), events)
         if memory.window < math.inf:
             expired = events._replace(time=events.time + memory.window, weight=-events.weight)
             events = _merged(events, expired)
@@ -111,6 +115,7 @@ def _triad_jumps(
     term: Term, p: int, events: EventTimes, half_life: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Replay the events. Each alters one leg of at most 2p two-paths."""
+    require_memory(8.0 * p * p, f"The term {term} in continuous time", "Fit in discrete time.")
     past = np.zeros((p, p))
     flip_first, flip_second = term.name in ("itp", "isp"), term.name in ("itp", "osp")
     first, second = past.T if flip_first else past, past.T if flip_second else past

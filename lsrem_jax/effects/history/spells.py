@@ -12,6 +12,7 @@ from lsrem_jax.effects.formula.syntax import Term, covariates_in, statistics_in
 from lsrem_jax.effects.history.ledger import Ledger, Scope, observed_events
 from lsrem_jax.effects.history.statistics import at_interval_starts
 from lsrem_jax.effects.places import Points
+from lsrem_jax.network.cells import copies
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
@@ -168,17 +169,17 @@ def _cut_at_changes(
     starts, stops = (times[start:] for times in covered(network))
     changes = [_Changes("global", np.zeros(len(starts), np.int64), starts), *changes]
     # The dyads that a change concerns are `key * stride + others`.
-    reach = {
+    concerned = {
         "global": (0, dyads),
         "sender": (p, np.arange(p)),
         "receiver": (1, np.arange(p) * p),
         "dyad": (1, np.zeros(1, np.int64)),
     }
-    _require_spells(sum(len(keys) * len(reach[scope][1]) for scope, keys, _ in changes), width)
+    _require_spells(sum(len(keys) * len(concerned[scope][1]) for scope, keys, _ in changes), width)
     clock = np.unique(np.concatenate([times for _, _, times in changes]))
     pieces = []
     for scope, keys, times in changes:
-        stride, others = reach[scope]
+        stride, others = concerned[scope]
         dyad = keys[:, None] * stride + others
         first_cell = (interval_of(network, times) - start)[:, None] * p**2
         codes = (first_cell + dyad) * len(clock) + np.searchsorted(clock, times)[:, None]
@@ -196,12 +197,6 @@ def _distinct(pieces: list[np.ndarray]) -> np.ndarray:
     return codes[np.append(True, codes[1:] != codes[:-1])]
 
 
-def _copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `counts[m]` copies of each item m: the item, and the number of the copy."""
-    item = np.repeat(np.arange(len(counts)), counts)
-    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
-
-
 def _quadrature(
     length: np.ndarray, fading: list[tuple[float, np.ndarray]], width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -217,7 +212,7 @@ def _quadrature(
         counts = np.minimum(np.searchsorted(cuts, length), np.searchsorted(cuts, until) + 1)
         counts *= until > 0
         _require_spells(sum(map(len, codes)) + len(_NODES) * int(counts.sum()), width)
-        spell, cut = _copies(counts)
+        spell, cut = copies(counts)
         codes.append(spell * len(ages) + np.searchsorted(ages, cuts)[cut])
         lasts = np.maximum(lasts, until)
     spell, rank = np.divmod(_distinct(codes), len(ages))
@@ -225,7 +220,7 @@ def _quadrature(
     np.copyto(end[:-1], begin[1:], where=spell[1:] == spell[:-1])
     live = begin < lasts[spell]
     _require_spells(len(live) + (len(_NODES) - 1) * int(live.sum()), width)
-    piece, node = _copies(np.where(live, len(_NODES), 1))
+    piece, node = copies(np.where(live, len(_NODES), 1))
     live, length = live[piece], (end - begin)[piece]
     age = begin[piece] + length * np.where(live, _NODES[node], 0.5)
     return spell[piece], age, length * np.where(live, _NODE_WEIGHTS[node], 1.0)

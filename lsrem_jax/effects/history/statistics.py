@@ -1,25 +1,17 @@
 """History statistics from a matrix of past events, and their values at each interval's start."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from lsrem_jax.effects.formula.syntax import DEGREES, TRIADS, Term, option
+from lsrem_jax.effects.history.past import Memory, Past
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
 UNDIRECTED = ("inertia", "totaldegree_dyad", "sp")
 _SMALL_NETWORK = 48
-
-
-class Memory(NamedTuple):
-    """How past events fade, in the network's unit of time. Infinite means not at all."""
-
-    window: float
-    half_life: float
 
 
 def memory_of(term: Term, network: Network) -> Memory:
@@ -53,13 +45,16 @@ def statistic(name: str, past: np.ndarray, directed: bool) -> np.ndarray:
         first = past.T if name in ("itp", "isp") else past
         second = past.T if name in ("itp", "osp") else past
         return _two_paths(first, second)
-    sent, received = past.sum(axis=1), past.sum(axis=0)
-    total = sent + received if directed else sent
+    degree = _degree(name, past.sum(axis=1), past.sum(axis=0), directed)
     if name == "totaldegree_dyad":
-        return total[:, None] + total
-    way, end = name.split("degree_")
-    degree = {"in": received, "out": sent, "total": total}[way]
-    return degree[:, None] if end == "sender" else degree[None, :]
+        return degree[:, None] + degree
+    return degree[:, None] if name.endswith("sender") else degree[None, :]
+
+
+def _degree(name: str, sent: np.ndarray, received: np.ndarray, directed: bool) -> np.ndarray:
+    if name.startswith("total") and directed:
+        return sent + received
+    return received if name.startswith("in") else sent
 
 
 def _two_paths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -73,59 +68,42 @@ def _two_paths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return total
 
 
-def in_observed_cells(
-    network: Network, interval: np.ndarray, sender: np.ndarray, receiver: np.ndarray
-) -> np.ndarray:
-    """Which rows lie in cells at risk: history sees no others."""
-    seen = np.ones(len(interval), dtype=bool)
-    for factor in (*network.exposures, *([] if network.observed is None else [network.observed])):
-        seen &= np.broadcast_to(factor, network.shape)[interval, sender, receiver] > 0
-    return seen
-
-
-def _pasts(network: Network, memory: Memory, start: int) -> Iterator[np.ndarray]:
-    """A at the start of each interval from `start`. A count is spread evenly over its interval."""
-    n, p, _ = network.shape
-    cells, edges, lengths = network.cells, network.edges, np.diff(network.edges)
-    rows = in_observed_cells(network, cells.interval, cells.sender, cells.receiver)
-    interval, value = cells.interval[rows], cells.value[rows].astype(float)
-    dyad = cells.sender[rows].astype(np.int64) * p + cells.receiver[rows]
-    bounds = np.searchsorted(interval, np.arange(n + 1))
-
-    def counts(first: int, stop: int, shares: np.ndarray) -> np.ndarray:
-        span = slice(bounds[first], bounds[stop])
-        total = np.bincount(dyad[span], value[span] * shares[interval[span]], p * p).reshape(p, p)
-        return total if network.directed else total + total.T
-
-    if memory.window < math.inf:
-        for k in range(start, n):
-            shares = np.clip((memory.window - (edges[k] - edges[1:])) / lengths, 0.0, 1.0)
-            yield counts(min(int(np.argmax(shares > 0)), k), k, shares)
-        return
-    decay = math.log(2) * lengths / memory.half_life
-    shares = np.divide(-np.expm1(-decay), decay, out=np.ones(n), where=decay > 0)
-    past = np.zeros((p, p))
-    for k in range(n):
-        if k >= start:
-            yield past
-        past = past * math.exp(-decay[k]) + counts(k, k + 1, shares)
+def past_of(term: Term, network: Network, start: int) -> Past:
+    """The earlier events that a statistic of intervals `start:` is made of."""
+    past = Past(network, memory_of(term, network), start)
+    if term.name in TRIADS and past.is_signed:
+        raise InputError(f"{term} counts paths, so it needs a response that is never negative.")
+    return past
 
 
 def at_interval_starts(term: Term, network: Network, start: int) -> np.ndarray:
     """A statistic over the cells of intervals `start:`, each of which sees only earlier ones."""
-    memory = memory_of(term, network)
     n, p, _ = network.shape
-    if term.name in TRIADS and (network.cells.value < 0).any():
-        raise InputError(f"{term} counts paths, so it needs a response that is never negative.")
-    shape = (p, p)
+    past = past_of(term, network, start)
     if term.name in DEGREES:
-        shape = (p, 1) if term.name.endswith("sender") else (1, p)
+        degree = _degree(term.name, *past.degrees, network.directed)
+        return degree[:, :, None] if term.name.endswith("sender") else degree[:, None, :]
     require_memory(
-        8 * (3 * (n - start) * math.prod(shape) + 4 * p * p),
+        8 * (3 * (n - start) + 4) * p * p,
         f"The term {term}",
         "Use fewer nodes or longer intervals, or drop the term.",
     )
-    values = np.empty((n - start, *shape))
-    for k, past in enumerate(_pasts(network, memory, start)):
-        values[k] = statistic(term.name, past, network.directed)
+    values = np.empty((n - start, p, p))
+    for k, matrix in enumerate(past.of_all_pairs()):
+        values[k] = statistic(term.name, matrix, network.directed)
     return values
+
+
+def of_pairs(
+    name: str, past: Past, directed: bool, sender: np.ndarray, receiver: np.ndarray
+) -> np.ndarray:
+    """A statistic of some pairs at the start of each interval: (interval, pair)."""
+    if name == "inertia":
+        return past.of_pairs(sender, receiver)
+    if name == "reciprocity":
+        return past.of_pairs(receiver, sender)
+    if name in TRIADS:
+        return past.two_paths(sender, receiver, (name in ("itp", "isp"), name in ("otp", "isp")))
+    degree = _degree(name, *past.degrees, directed)
+    ends = {"sender": [sender], "receiver": [receiver], "dyad": [sender, receiver]}
+    return np.sum([degree[:, end] for end in ends[name.split("_")[1]]], axis=0)

@@ -9,14 +9,14 @@ import re
 from collections import deque
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from lsrem_jax.effects.building import is_builtin, resolved
 from lsrem_jax.effects.clock import EDGE_TOLERANCE, strictly_inside
 from lsrem_jax.effects.covariates.covariate import Covariate
-from lsrem_jax.effects.covariates.joining import join_covariates
+from lsrem_jax.effects.covariates.joining import Tables, join_covariates
 from lsrem_jax.effects.formula.parser import parse_term
 from lsrem_jax.effects.formula.syntax import (
     WHOLE_TERMS,
@@ -26,8 +26,9 @@ from lsrem_jax.effects.formula.syntax import (
     option,
     statistics_in,
 )
+from lsrem_jax.effects.history.past import Memory
 from lsrem_jax.effects.history.spells import changes_inside_intervals
-from lsrem_jax.effects.history.statistics import Memory, memory_of, statistic
+from lsrem_jax.effects.history.statistics import memory_of, statistic
 from lsrem_jax.effects.places import Grid, Points
 from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.effects.values import Evaluator
@@ -53,7 +54,7 @@ def draw_events(
     *,
     directed: bool,
     seed: int | np.random.Generator | None,
-    covariates: Any = None,
+    covariates: Tables = None,
     max_events: int = 1_000_000,
 ) -> Drawn:
     """The times, senders and receivers of events on the intervals [k, k + 1), in time order.
@@ -143,7 +144,7 @@ def _independent(rates: np.ndarray, random: np.random.Generator, max_events: int
     return time[order], sender[order], receiver[order]
 
 
-class _Past:
+class _Recent:
     """The matrix of past events under one memory, as of the last event."""
 
     def __init__(self, memory: Memory, network: Network) -> None:
@@ -186,7 +187,7 @@ class _Process:
         self.covariates, self.learned = covariates, learned
         terms = [effect.term for effect in effects]
         memories = {term: memory_of(term, network) for term in statistics_in(terms)}
-        self.pasts = {memory: _Past(memory, network) for memory in memories.values()}
+        self.pasts = {memory: _Recent(memory, network) for memory in memories.values()}
         self.past_of = {term: self.pasts[memory] for term, memory in memories.items()}
         self.decays = any(memory.half_life < math.inf for memory in self.pasts)
         clocks = [covariates[name].steps.clock for name in covariates_in(terms)]

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.chunks import by_block
@@ -33,7 +34,7 @@ def step_edges(axis: TimeAxis, step: Step, origin: float, count: int) -> np.ndar
             tidy = np.round(edges, 14 - int(np.ceil(np.log10(np.abs(edges).max()))))
             edges = np.where(np.abs(tidy - edges) <= 2 * np.spacing(np.abs(edges)), tidy, edges)
     else:
-        first: Any = timestamps(origin * axis.unit, axis.zone).tz_localize(None)[0]
+        first = cast(pd.Timestamp, timestamps(origin * axis.unit, axis.zone).tz_localize(None)[0])
         if step.kind == "months":
             clock = [first + pd.DateOffset(months=int(k * step.size)) for k in multiples]
         else:
@@ -108,7 +109,7 @@ class Timeline:
         return cls(axis, edges, covered, span, typical, step or Step("number", typical))
 
     @classmethod
-    def numbered(cls, count: int, lengths: Any = None) -> "Timeline":
+    def numbered(cls, count: int, lengths: ArrayLike | None = None) -> "Timeline":
         """`count` whole intervals from time 0, of length 1 unless `lengths` are given."""
         if lengths is None:
             edges, span = np.arange(count + 1.0), (0.0, float(count))
@@ -140,6 +141,21 @@ class Timeline:
         covered = np.concatenate([self.covered, np.ones(count)])
         span = (self.span[0], float(edges[-1])) if count else self.span
         return replace(self, edges=edges, covered=covered, span=span)
+
+    def before(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Intervals that go back from the first by the same rule, for those that hold `times`.
+
+        These are their starts, their ends, and which of them each time is in.
+        """
+        count = (self.edges[0] - times.min()) / self.axis.length(self.step)
+        back = self.step._replace(size=-self.step.size)
+        edges = step_edges(
+            self.axis, back, self.edges[0], int(np.clip(count + 2, 1, MAX_INTERVALS))
+        )
+        edges = np.unique(edges)
+        interval = np.clip(interval_of(times, edges), 0, len(edges) - 2)
+        used, interval = np.unique(interval, return_inverse=True)
+        return edges[used], edges[used + 1], interval
 
     def followed_by(self, later: "Timeline", renumber: bool) -> "Timeline":
         """Joined to `later`, with whole intervals filling any gap between the two.
