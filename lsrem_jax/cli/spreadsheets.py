@@ -1,7 +1,8 @@
-"""CSV tables in which no label can become a spreadsheet formula."""
+"""CSV tables in which a label stays one cell of text, and cannot become a formula."""
 
 from __future__ import annotations
 
+import csv
 import re
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+_BREAK = re.compile(r"[;\t\r]")  # may end a cell or a row, but csv leaves it unquoted
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
@@ -27,13 +29,16 @@ def guarded(value: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
-    safe = table.copy(deep=False)
+    safe, texts = table.rename(columns=guarded), list(table.columns)
     for name, column in table.items():
         if column.dtype.kind in "OU":
-            changes = {x: guarded(x) for x in column.unique() if guarded(x) is not x}
-            if changes:
-                safe[name] = [changes.get(value, value) for value in column]
-    safe.to_csv(target, index=False, lineterminator="\n", compression=None)
+            distinct = list(column.unique())
+            texts += distinct
+            if changes := {x: guarded(x) for x in distinct if guarded(x) is not x}:
+                safe[guarded(name)] = [changes.get(value, value) for value in column]
+    breaks = any(isinstance(text, str) and _BREAK.search(text) for text in texts)
+    quoting = csv.QUOTE_NONNUMERIC if breaks else csv.QUOTE_MINIMAL
+    safe.to_csv(target, index=False, lineterminator="\n", compression=None, quoting=quoting)
 
 
 def check_destination(out: Path | None, *inputs: Any) -> None:

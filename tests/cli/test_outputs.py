@@ -83,11 +83,23 @@ def test_the_check_refuses_early_and_leaves_no_trace(folder):
 @pytest.mark.parametrize("dtype", [object, "str", "category"])
 def test_formulas_are_guarded_and_numbers_are_not(dtype):
     safe = ["-5", "+1.5e3", "007", "<script>", "'t Hart", "a=b"]
-    formulas = ["=1+1", "-1+1", "+A1", "@SUM(A1)", " =1", "\tx", "'=1+1"]
+    formulas = ["=1+1", "-1+1", "+A1", "@SUM(A1)", " =1", "'=1+1"]
     text = io.StringIO()
     write_csv(pd.DataFrame({"node": pd.Series(safe + formulas, dtype=dtype), "x": -0.5}), text)
     cells = safe + [f"'{formula}" for formula in formulas]
     assert text.getvalue().split("\n") == ["node,x", *(f"{cell},-0.5" for cell in cells), ""]
+
+
+@pytest.mark.parametrize(
+    ("label", "cell"),
+    [(x, x) for x in ("a\r=1+1", "x;=2+2", "x\t=3", "a\n=4", "a,=5")] + [("\tx", "'\tx")],
+)
+def test_a_label_stays_one_cell(label, cell):
+    text = io.StringIO()
+    write_csv(pd.DataFrame({"t": 1, "node": [label, "b"], "x": [-0.5, None]}), text)
+    assert f'\n1,"{cell}",-0.5\n' in text.getvalue()
+    table = pd.read_csv(io.StringIO(text.getvalue()))
+    assert (table["node"].tolist(), table["x"].sum()) == ([cell, "b"], -0.5)
 
 
 def test_the_cache_drops_old_and_damaged_programs(tmp_path, monkeypatch):
