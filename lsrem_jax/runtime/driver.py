@@ -14,6 +14,7 @@ from lsrem_jax.engine.em import loop as em
 from lsrem_jax.engine.numerics import small
 from lsrem_jax.problem.assembly import Outcome, Problem, Task
 from lsrem_jax.runtime.devices import refusing_when_full
+from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
 #: Progress is drawn, and Ctrl-C is heard, about this often.
 _SECONDS_PER_CALL = 0.5
@@ -24,6 +25,7 @@ _HEAVY_CELLS = 500_000
 @contextlib.contextmanager
 def engine_context(dtype: str = "float64") -> Iterator[None]:
     """The precision asked for, and one BLAS thread: more only fight over small matrices."""
+    warn_if_cuda_is_unused()
     with jax.enable_x64(dtype == "float64"), _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
