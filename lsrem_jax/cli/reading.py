@@ -30,7 +30,10 @@ def _option(panel: str, name: str, metavar: str | None, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-_FILE_HELP = "Events or counts: CSV or other text, JSON, Parquet or xlsx; it may be compressed."
+_FILE_HELP = (
+    "Events or counts: CSV or other text, JSON, Parquet, a workbook, an R, Stata or SPSS file, "
+    "GEXF or GraphML; it may be compressed."
+)
 File = Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP, show_default=False)]
 Sender = Annotated[
     str | None, _option(_COLUMNS, "--sender", "COLUMN", "The senders: a name, or a place from 1.")
@@ -45,6 +48,24 @@ Receivers = Annotated[
 Columns = Annotated[
     str | None,
     _option(_COLUMNS, "--columns", "A,B,...", "All columns in order: time,sender,receiver,_"),
+]
+TwoMode = Annotated[
+    bool | None,
+    _option(
+        _COLUMNS, "--two-mode/--one-mode", None, "Whether senders and receivers differ in kind."
+    ),
+]
+Split = Annotated[
+    str | None, _option(_COLUMNS, "--split", "MARK", "What separates several receivers in a cell.")
+]
+NoSplit = Annotated[bool, _option(_COLUMNS, "--no-split", None, "Take each cell for one node.")]
+Cc = Annotated[str | None, _option(_COLUMNS, "--cc", "A,B,...", "Columns of further receivers.")]
+Where = Annotated[
+    str | None, _option(_KEEP, "--where", "COLUMN=A,B", "Keep the rows with one of these values.")
+]
+AllRows = Annotated[bool, _option(_KEEP, "--all-rows", None, "Keep removals and controls too.")]
+FirstYear = Annotated[
+    int | None, _option(_TIMES, "--first-year", "YEAR", "The earliest that two digits stand for.")
 ]
 TimeUnit = Annotated[
     str | None,
@@ -69,7 +90,9 @@ Comment = Annotated[
     str | None, _option(_LAYOUT, "--comment", "MARK", "What comment lines begin with; '' for none.")
 ]
 Skip = Annotated[int, _option(_LAYOUT, "--skip", "LINES", "Lines to skip at the top.")]
-Sheet = Annotated[str | None, _option(_LAYOUT, "--sheet", "NAME", "The sheet of a workbook.")]
+Sheet = Annotated[
+    str | None, _option(_LAYOUT, "--sheet", "NAME", "A sheet, or a table in an R file.")
+]
 Start = Annotated[str | None, _option(_KEEP, "--start", "TIME", "Keep events from this time on.")]
 End = Annotated[str | None, _option(_KEEP, "--end", "TIME", "Keep events before this time.")]
 Busiest = Annotated[int | None, _option(_KEEP, "--busiest", "K", "Keep the K busiest nodes.")]
@@ -84,6 +107,9 @@ Interval = Annotated[
     ),
 ]
 Undirected = Annotated[bool, _option(_BINS, "--undirected", None, "Add up both directions.")]
+History = Annotated[
+    bool, _option(_BINS, "--history", None, "Let events before --start feed history statistics.")
+]
 Exposure = Annotated[
     str | None,
     _option(
@@ -120,6 +146,13 @@ class ReadingOptions:
     start: Start = None
     end: End = None
     busiest: Busiest = None
+    two_mode: TwoMode = None
+    split: Split = None
+    no_split: NoSplit = False
+    cc: Cc = None
+    where: Where = None
+    all_rows: AllRows = False
+    first_year: FirstYear = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +163,7 @@ class BinningOptions:
     undirected: Undirected = False
     exposure: Exposure = None
     presence: Presence = None
+    history: History = False
 
 
 def expand_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -164,12 +198,12 @@ def load_network(file: Path, reading: ReadingOptions, binning: BinningOptions) -
     """Read and bin a file, and print what was assumed to standard error."""
     exposure, interval = binning.exposure, binning.interval
     is_table = exposure is not None and (Path(exposure).exists() or bool(Path(exposure).suffix))
-    events = _read(file, reading, None if is_table else exposure)
+    events = _read(file, reading, None if is_table else exposure, binning.history)
     _report(events.notes)
     edges = interval.split(",") if interval and "," in interval else None
     if edges is not None and len(edges) < 3:
         raise InputError(f"--interval {interval} is not a length, nor three or more edges.")
-    network = events.to_network(edges or interval, directed=not binning.undirected)
+    network = events.to_network(edges or interval, not binning.undirected, history=binning.history)
     if is_table:
         network = network.with_exposure(exposure)
     if binning.presence is not None:
@@ -190,7 +224,9 @@ def inspect(
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
-    del facts["assumptions"]
+    del facts["assumptions"], facts["two_mode"]
+    if events.two_mode:
+        facts["modes"] = ", ".join(f"{size:,} {name}" for name, size in facts["modes"].items())
     for name, value in facts.items():
         is_size = isinstance(value, int) and name not in ("start", "end", "suggested_interval")
         typer.echo(f"{name.replace('_', ' ').capitalize():<20}{value:{',' if is_size else ''}}")
@@ -199,18 +235,22 @@ def inspect(
         typer.echo("\n" + first.map(_printable).to_string(index=False))
 
 
-def _read(file: Path, reading: ReadingOptions, exposure: str | None = None) -> "Events":
+def _read(
+    file: Path, reading: ReadingOptions, exposure: str | None = None, history: bool = False
+) -> "Events":
     from lsrem_jax.reading.reader import read_events
 
     options = dataclasses.asdict(reading)
     start, end, busiest = (options.pop(name) for name in ("start", "end", "busiest"))
-    if options.pop("unweighted"):
-        if reading.weight is not None:
-            raise InputError("Give either --weight or --unweighted, not both.")
-        options["weight"] = False
+    for flag, name in (("unweighted", "weight"), ("no_split", "split"), ("all_rows", "where")):
+        if options.pop(flag):
+            if options[name] is not None:
+                raise InputError(f"Give either --{name} or --{flag.replace('_', '-')}, not both.")
+            options[name] = False
     events = read_events(file, exposure=exposure, **options)
     if start is not None or end is not None:
-        events = events.between(start, end)
+        # A node that is seen only before the start is part of the others' history.
+        events = events._during(start, end) if history else events.between(start, end)
     return events if busiest is None else events.busiest(busiest)
 
 

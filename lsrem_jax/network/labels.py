@@ -12,6 +12,13 @@ from lsrem_jax.errors import InputError
 Label = str | int | float
 
 _DIGITS = re.compile(r"([0-9]{1,100})")
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_SPACES = re.compile("[ \xa0\u2000-\u200a\u202f\u205f\u3000]+")
+_ADDRESSED = re.compile(r"[^<>@]*<([^<>\s]+@[^<>\s]+)>")
+# 1.000 is left alone: it may be a thousand. R writes 100000 as 1e+05.
+_WHOLE = re.compile(
+    r"(-?(?:0|[1-9]\d*))(?:\.0{1,2}|\.0{4,}|,0)|[1-9](?:\.\d{15,})?e\+(?:0\d|1[0-4])"
+)
 
 
 def plain_label(label: Any) -> Label:
@@ -28,6 +35,22 @@ def plain_label(label: Any) -> Label:
 def typed_label(text: str) -> str:
     """Text without spaces around it, and with one way to store each accented letter."""
     return unicodedata.normalize("NFC", text.strip())
+
+
+def label_key(label: Any) -> str:
+    """What all spellings of one label share.
+
+    >>> [label_key(x) for x in ("7.0", "007", "Ada\\xa0Moss", "Ada <ada@example.org>")]
+    ['7', '007', 'Ada Moss', 'ada@example.org']
+    """
+    text = str(plain_label(label))
+    if text.isascii() and text.isalnum():
+        return text
+    text = _SPACES.sub(" ", typed_label(_INVISIBLE.sub("", text)))
+    if number := _WHOLE.fullmatch(text):
+        return number[1] or str(plain_label(float(text)))
+    address = _ADDRESSED.fullmatch(text)
+    return address[1] if address else text
 
 
 def natural_key(label: Label) -> tuple[Any, ...]:
@@ -56,14 +79,14 @@ def checked_labels(nodes: Iterable[Any] | None, count: int) -> tuple[Label, ...]
 def find_labels(labels: Iterable[Any], nodes: Sequence[Label]) -> np.ndarray:
     """The position in `nodes` of each label, or -1.
 
-    Labels match by their text, so a frame's 7 finds a file's '7', and neither finds '007'.
+    Labels match by their text, or else by `label_key`: a frame's 7 finds a file's '7', and
+    neither finds '007'.
     """
-    position = {_text(node): k for k, node in enumerate(nodes)}
-    return np.array([position.get(_text(x), -1) for x in labels], dtype=np.int32)
-
-
-def _text(label: Any) -> str:
-    return unicodedata.normalize("NFC", str(plain_label(label)))
+    position = {label_key(node): k for k, node in enumerate(nodes)}
+    position |= {str(node): k for k, node in enumerate(nodes)}
+    texts = (str(plain_label(label)) for label in labels)
+    found = [position.get(x if x in position else label_key(x), -1) for x in texts]
+    return np.array(found, dtype=np.int32)
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:

@@ -38,6 +38,7 @@ def make_timeline(
     if step is not None:
         _refuse_finer_than_stamp(axis, step, stamp)
         edges = _regular_edges(times, axis, step, period, nodes)
+        step = step._replace(anchor=None)  # the edges hold it from here on
     assert edges is not None
     if start is None or end is None:
         evident = default_period(times, axis, edges, stamp)
@@ -73,6 +74,10 @@ def _regular_edges(
     period: tuple[float | None, float | None],
     nodes: int,
 ) -> np.ndarray:
+    if step.anchor and axis.kind != "date":
+        raise InputError(
+            "An interval that begins on a given weekday or month needs dates as times."
+        )
     start, end = period
     first = float(times.min()) if start is None else start
     last = float(times.max()) if end is None else end
@@ -88,26 +93,23 @@ def _regular_edges(
     require_memory(size, f"the positions of {nodes:,} nodes in {what}", _LONGER)
     if not 8 * np.spacing(max(abs(first), abs(last))) < width < 1e100:
         raise InputError(f"An interval of {width:g} does not fit the scale of these times.")
-    origin = _origin(axis, step, first) if start is None else _stated_origin(axis, step, start)
+    # Intervals begin at a stated start, unless it is within a month or they have an anchor.
+    if start is None or (axis.kind == "date" and step.anchor is not None):
+        origin = _origin(axis, step, first)
+    elif axis.kind == "date" and step.kind == "months":
+        origin = _origin(axis, Step("months", 1), start)
+    else:
+        origin = start
     edges = step_edges(axis, step, origin, math.floor((last - origin) / width) + 2)
     edges = edges[np.diff(edges, prepend=-np.inf) > 0]  # a zone may skip a whole day
     low, high = interval_of(np.array([first, last]), edges)
     return edges[low : high + 2]
 
 
-def _stated_origin(axis: TimeAxis, step: Step, start: float) -> float:
-    """Intervals begin at the stated start, except that months begin on their first day."""
-    return _origin(axis, Step("months", 1), start) if _has_months(axis, step) else start
-
-
-def _has_months(axis: TimeAxis, step: Step) -> bool:
-    return axis.kind == "date" and step.kind == "months"
-
-
 def _origin(axis: TimeAxis, step: Step, first: float) -> float:
     """The round time at or before the first event where intervals begin."""
     width = axis.length(step)
-    if axis.kind == "year" and width >= 1 and step != ("months", 120):
+    if axis.kind == "year" and width >= 1 and step[:2] != ("months", 120):
         return float(math.floor(first))
     if axis.kind != "date" or step.kind == "number":
         grid = axis.from_seconds(DAY) if step.kind in ("days", "weeks") else width
@@ -116,11 +118,11 @@ def _origin(axis: TimeAxis, step: Step, first: float) -> float:
     day = timestamps(first * axis.unit, axis.zone).tz_localize(None).to_numpy()[0]
     day = day.astype("datetime64[D]")
     if step.kind == "weeks":
-        day -= (day.astype(int) + 3) % 7  # back to Monday; 1970 began on a Thursday
+        day -= (day.astype(int) + 3 - (step.anchor or 0)) % 7  # 1970 began on a Thursday
     elif step.kind == "months":
         month = day.astype("datetime64[M]")
         grid = int(step.size) if step.size == 120 else math.gcd(int(step.size), 12)
-        day = month - month.astype(int) % grid
+        day = month - (month.astype(int) - (step.anchor or 0)) % grid
     clock = pd.DatetimeIndex([day.astype("datetime64[s]")])
     origin = float(axis.from_seconds(clock_to_seconds(clock, axis.zone)[0]))
     if step.kind == "seconds":

@@ -27,6 +27,7 @@ __all__ = [
     "journals",
     "path",
     "trade",
+    "wikipedia",
     "workplace",
     "workplace_metadata",
 ]
@@ -87,6 +88,12 @@ _FILES = {
         "61c48411d84b3907f0ccc7468d47241a5e2a46a7234739e4379274a190293fe6",
         "Panzarasa, Opsahl and Carley, JASIST 60(5) (2009). No licence stated.",
     ),
+    "wikipedia": _File(
+        "wikipedia.csv",
+        "b68d35966dd1c013bce7432184778eb6edb0766ad65cd66bb5ca7ed9876c81ab",
+        "Kumar, Zhang and Leskovec, KDD (2019). No licence with this copy.",
+        "TantalizingPotato/TE-Conv/b0806ccf5eaa13d31821b6f50b5c48c41f77b9b6/data/wikipedia.csv",
+    ),
 }
 
 
@@ -129,6 +136,11 @@ def trade() -> Events:
 def college_messages() -> Events:
     """Messages among 1,899 students in 2004; directed. Only from `LSREM_DATA`."""
     return _events("college_messages", time_unit="s")
+
+
+def wikipedia() -> Events:
+    """A month of edits by 8,227 editors to 1,000 pages, in seconds from the first; two-mode."""
+    return _events("wikipedia", two_mode=True, time_unit="s", weight=False)
 
 
 def credit(name: str) -> str:

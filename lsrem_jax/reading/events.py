@@ -11,6 +11,7 @@ from lsrem_jax.network.cells import EventLog, cell_keys, sum_by_key
 from lsrem_jax.network.chunks import by_block
 from lsrem_jax.network.labels import Label, counted, listed
 from lsrem_jax.network.memory import require_memory
+from lsrem_jax.network.modes import MODE_NAMES
 from lsrem_jax.network.network import Network
 from lsrem_jax.network.time.axis import DAY, Step, TimeAxis, parse_step
 from lsrem_jax.network.time.timeline import Timeline, interval_finder
@@ -24,7 +25,8 @@ class Events:
     """Who addressed whom, and when. Made by `read_events`; methods return new objects.
 
     `len(events)` is the number of rows that are events: self loops, incomplete rows and zero
-    counts are not. `nodes` holds the labels in natural order.
+    counts are not. `nodes` holds the labels in natural order. In two-mode data, `modes` has 0
+    for each node that sends and 1 for each that receives; otherwise it is None.
     """
 
     nodes: tuple[Label, ...]
@@ -37,6 +39,9 @@ class Events:
     _row_name: str = "row {}"
     _exposure: pd.DataFrame | None = None
     _period: tuple[float | None, float | None] = (None, None)
+    _earlier: EventLog | None = None  # the events before the period
+    modes: np.ndarray | None = None
+    mode_names: tuple[str, str] = MODE_NAMES
 
     @classmethod
     def _from_log(cls, log: EventLog, **rest: Any) -> "Events":
@@ -62,14 +67,25 @@ class Events:
             notes.append(f"Cells with a missing count ({unknown:,}) are unobserved, not zero.")
         return (*self._assumed, *notes)
 
+    @property
+    def two_mode(self) -> bool:
+        """Whether senders and receivers are different kinds of node."""
+        return self.modes is not None
+
     def describe(self) -> dict[str, Any]:
         """What was read, ready for JSON. "start" and "end" are the first and the last time."""
         first, last = self._extent()
         weight = self._log.weight
         total = float(len(self) if weight is None else weight.sum())
+        modes = {}
+        if self.modes is not None:
+            sizes = np.bincount(self.modes, minlength=2).tolist()
+            modes["modes"] = dict(zip(self.mode_names, sizes, strict=True))
         return {
             "events": len(self),
             "nodes": len(self.nodes),
+            "two_mode": self.two_mode,
+            **modes,
             "start": self._axis.plain(first),
             "end": self._axis.plain(last),
             "total_weight": int(total) if total.is_integer() else total,
@@ -111,7 +127,13 @@ class Events:
         return replace(fewer, _assumed=(*self._assumed, note))
 
     def to_network(
-        self, interval: Any = None, directed: bool = True, *, start: Any = None, end: Any = None
+        self,
+        interval: Any = None,
+        directed: bool = True,
+        *,
+        start: Any = None,
+        end: Any = None,
+        history: bool = False,
     ) -> Network:
         """Add the events up in half-open intervals.
 
@@ -121,6 +143,8 @@ class Events:
             directed: If False, events in both directions add up to one count for the pair.
             start, end: When observation began and ended; `end` itself is outside. By default they
                 are worked out from the events. An interval covered in part gets that exposure.
+            history: If True, events before the first interval feed the history statistics, such
+                as inertia, without being fitted.
         """
         if len(self.nodes) < 2:
             raise InputError(f"A network needs two nodes, but there is only {listed(self.nodes)}.")
@@ -138,7 +162,17 @@ class Events:
             notes.append("Times are taken as seconds; time_unit= (--time-unit) says otherwise.")
         timeline = events._timeline(step, edges)
         notes += binning.coverage_notes(timeline)
-        network = events._binned(timeline, bool(directed), notes)
+        if self.two_mode and not directed:
+            notes.append("A two-mode network is always directed, from one mode to the other.")
+        earlier = None
+        if history:
+            earlier = (
+                events._earlier if events._earlier is not None else events._log.take(np.arange(0))
+            )
+            notes.append(
+                f"The history statistics begin with {counted(len(earlier.time), 'earlier event')}."
+            )
+        network = events._binned(timeline, bool(directed) or self.two_mode, notes, earlier)
         if self._exposure is not None:
             network = network.with_exposure(self._exposure)
         return network
@@ -155,7 +189,9 @@ class Events:
         times = self._times()
         return binning.make_timeline(times, self._axis, step, edges, self._period, len(self.nodes))
 
-    def _binned(self, timeline: Timeline, directed: bool, notes: list[str]) -> Network:
+    def _binned(
+        self, timeline: Timeline, directed: bool, notes: list[str], earlier: EventLog | None
+    ) -> Network:
         log, p = self._log, len(self.nodes)
         shape = (len(timeline), p, p)
         find = interval_finder(timeline.edges)
@@ -183,6 +219,9 @@ class Events:
             notes=(*self.notes, *notes),
             _log=log,
             _row_name=self._row_name,
+            _history=earlier,
+            modes=self.modes,
+            mode_names=self.mode_names,
         )
 
     def _head(self, count: int) -> "Events":
@@ -247,7 +286,13 @@ class Events:
         notes = self._assumed
         if lost := len(self) - len(log.time):
             notes += (f"Left out {counted(lost, 'event')} outside the period {period}.",)
-        return replace(self, _log=log, _aside=aside, _assumed=notes, _period=(low, high))
+        earlier = self._log.take(np.flatnonzero(self._log.time < bounds[0]))
+        if self._earlier is not None:
+            parts = [(x.time, x.sender, x.receiver, x.weights()) for x in (self._earlier, earlier)]
+            earlier = EventLog(*map(np.concatenate, zip(*parts, strict=True)))
+        return replace(
+            self, _log=log, _aside=aside, _assumed=notes, _period=(low, high), _earlier=earlier
+        )
 
     def _without_unseen(self) -> "Events":
         seen = np.zeros(len(self.nodes), bool)
@@ -262,4 +307,6 @@ class Events:
             nodes=tuple(node for node, keep in zip(self.nodes, kept, strict=True) if keep),
             _log=self._log.renumbered(position),
             _aside=self._aside.renumbered(position),
+            _earlier=None if self._earlier is None else self._earlier.renumbered(position),
+            modes=None if self.modes is None else self.modes[kept],
         )

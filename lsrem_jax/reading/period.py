@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.network.chunks import BLOCK, in_threads, slices
-from lsrem_jax.network.time.axis import DAY, Step, TimeAxis, parse_step
+from lsrem_jax.network.time.axis import DAY, MONTHS, Step, TimeAxis, parse_step
 from lsrem_jax.network.time.dates import timestamps
 from lsrem_jax.network.time.timeline import interval_finder, step_edges
 from lsrem_jax.reading.times import spread_sample
@@ -29,8 +29,11 @@ def find_stamp(times: np.ndarray, axis: TimeAxis) -> Step | None:
         days, months = clock.astype("datetime64[D]"), clock.astype("datetime64[M]")
         if (clock == months).all() and (len(clock) > 1 or months[0].astype(int) % 12 == 0):
             count = months.astype(np.int64)
-            sizes = (120, 12, 3, 1) if len(clock) > 2 else (12, 1)
-            return Step("months", next(k for k in sizes if not (count % k).any()))
+            if len(clock) > 2 and not (count % 120).any():
+                return Step("months", 120)
+            sizes = (12, 3, 1) if len(clock) > 2 else (12, 1)
+            size = next(k for k in sizes if not (np.diff(count) % k).any())
+            return Step("months", size, int(count[0] % size))
         if (clock == days).all():
             weekly = len(days) > 2 and not (np.diff(days.astype(np.int64)) % 7).any()
             return Step("days", 7 if weekly else 1)
@@ -137,9 +140,8 @@ def suggest_interval(
             return _plain(stamp.size)
         if stamp.kind != "number":
             names = {("months", 3): "1Q", ("months", 12): "1Y", ("months", 120): "10Y"}
-            return names.get(
-                (stamp.kind, int(stamp.size)), f"{stamp.size:.0f}{stamp.kind[0].upper()}"
-            )
+            plain = f"{stamp.size:.0f}{stamp.kind[0].upper()}"
+            return _aligned(names.get((stamp.kind, int(stamp.size)), plain), stamp)
 
     ladder: list[str | int | float]
     is_timed = axis.kind == "number" and axis.unit <= 1 and unit_assumed and finest >= 1
@@ -154,8 +156,13 @@ def suggest_interval(
         if width >= finest and count <= most:
             filled = len(np.unique((sample - sample.min()) // width))
             if filled >= 0.75 * count or count <= 12:
-                return choice
+                return _aligned(choice, stamp) if isinstance(choice, str) else choice
     return ladder[-1]
+
+
+def _aligned(interval: str, stamp: Step | None) -> str:
+    """Quarters and years begin where the data's own do, as fiscal years may in July."""
+    return f"{interval}S-{MONTHS[stamp.anchor]}" if stamp and stamp.anchor else interval
 
 
 def _plain(number: float) -> int | float:

@@ -25,7 +25,8 @@ ROLE_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
         ),
         "time": (
             "time",
-            "timestamp datetime ts t unixtime unixts epoch when eventtime createdat sentat onset",
+            "timestamp datetime ts t unixtime unixts epoch when eventtime createdat sentat onset "
+            "timeset timestamps timeinterval",
             "date eventdate",
             "year month week day quarter decade period interval wave step",
         ),
@@ -40,6 +41,18 @@ ROLE_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
         "exposure": ("exposure",),
     }.items()
 }
+# Who acts, and on what, in two-mode data.
+_ACTORS = (
+    "user customer client buyer shopper visitor viewer reader listener author editor reviewer "
+    "person participant attendee member student actor director player voter legislator donor "
+    "investor inventor developer contributor patient"
+)
+_THINGS = (
+    "item product asin sku movie film book song track artist video game page article paper "
+    "publication document patent bill post thread topic subreddit forum tag hashtag repo "
+    "repository project course meeting event group club committee board company firm venue "
+    "location place business shop store merchant"
+)
 
 
 def simple_name(name: Any) -> str:
@@ -59,16 +72,50 @@ def find_role(columns: Iterable[Any], role: str) -> Any | None:
 
     The roles are sender, receiver, time, weight, node, enter, leave and exposure.
     """
-    ranked = [(rank, name) for name in columns if (rank := _rank(name, role)) is not None]
-    if not ranked:
-        return None
-    best = [name for rank, name in ranked if rank == min(rank for rank, _ in ranked)]
+    best = best_named(columns, role)
     if len(best) > 1:
-        raise InputError(
-            f"The {role} could be any of the columns {listed(best)}. Choose one with {role}= "
-            f"(--{role}), or name it {role!r}."
-        )
-    return best[0]
+        raise unclear_role(role, best)
+    return best[0] if best else None
+
+
+def best_named(columns: Iterable[Any], role: str) -> list[Any]:
+    """The columns whose names suit `role` best."""
+    ranked = [(rank, name) for name in columns if (rank := _rank(name, role)) is not None]
+    return [name for rank, name in ranked if rank == min(rank for rank, _ in ranked)]
+
+
+def unclear_role(role: str, columns: list[Any]) -> InputError:
+    return InputError(
+        f"The {role} could be any of the columns {listed(columns)}. Choose one with {role}= "
+        f"(--{role}), or name it {role!r}."
+    )
+
+
+def are_twins(first: str, second: str) -> bool:
+    """Whether two names differ as 'user_a' and 'user_b', or 'p1' and 'p2', do."""
+    a, b = simple_name(first), simple_name(second)
+    differences = [x + y for x, y in zip(a, b, strict=False) if x != y]
+    return len(a) == len(b) and differences in (["ab"], ["12"], ["01"], ["ij"], ["xy"])
+
+
+def kind_of(name: str) -> str:
+    """What a column lists: 'user' for 'User ID' and for 'u'."""
+    stem = re.sub(r"(?<=.)(id|idx|name|title|label|code|key|no|number)$", "", simple_name(name))
+    return {"u": "user", "i": "item"}.get(stem, stem)
+
+
+def mode_columns(columns: Iterable[str]) -> list[str]:
+    """The one column of actors and the one of things, if no name suggests other partners."""
+    kinds = {name: kind_of(name) for name in columns}
+    actors, things = ([x for x in kinds if kinds[x] in y.split()] for y in (_ACTORS, _THINGS))
+    things = [x for x in things if kinds[x] != "event" or len(kinds) < 4]  # may number the rows
+    if len(actors) != 1 or len(things) != 1:
+        return []
+    partners = (kinds[actors[0]], "partner", "friend", "contact", "peer")
+    for name in kinds.keys() - {*actors, *things}:
+        if role_of(name) in ("sender", "receiver") or kinds[name].endswith(partners):
+            return []
+    return [*actors, *things]
 
 
 def find_column(columns: Iterable[Any], name: Any) -> Any:

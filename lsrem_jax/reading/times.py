@@ -1,6 +1,8 @@
 """A column of times as numbers on an axis, with what had to be assumed."""
 
-from dataclasses import dataclass
+import contextlib
+import itertools
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,13 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import quoted
 from lsrem_jax.network.time.axis import DATE_RANGE, DAY, YEAR, TimeAxis, calendar_layout, parse_step
 from lsrem_jax.network.time.dates import clock_to_seconds, looks_like_dates, parse_dates, time_zone
-from lsrem_jax.network.time.numbers import distinct_texts, first_row, is_missing, parse_numbers
+from lsrem_jax.network.time.numbers import (
+    distinct_texts,
+    first_row,
+    is_missing,
+    is_numeric,
+    parse_numbers,
+)
 from lsrem_jax.reading.files.layout import CLOCK
 from lsrem_jax.reading.files.table import Table
 
@@ -29,6 +37,7 @@ class TimeOptions:
     timezone: str | None = None
     date_order: str | None = None
     time_format: str | None = None
+    first_year: int | None = None
 
 
 class Times(NamedTuple):
@@ -74,9 +83,55 @@ def read_times(table: Table, name: str, clock: str | None, options: TimeOptions)
         timezone=options.timezone,
         date_order=options.date_order,
         time_format=options.time_format,
+        first_year=options.first_year,
         locate=table.locate,
     )
     return _dated(Times(dates.seconds, TimeAxis("date", 1.0, dates.zone), dates.notes), table)
+
+
+def finer_of(table: Table, first: str, second: str, options: TimeOptions) -> str | None:
+    """Of two columns that tell the same time the one with more detail; None if they differ."""
+    head = replace(table, frame=table.frame.iloc[:1000], rest=None)
+    for a, b in itertools.product(*(_readings(head, x, options) for x in (first, second))):
+        seconds = np.array([x.values * x.axis.unit for x in (a, b)])
+        seconds = seconds[:, ~np.isnan(seconds).any(axis=0)]
+        if not seconds.size:
+            continue
+        gap, ticks = seconds[0] - seconds[1], [_resolution(x) for x in seconds]
+        if a.axis.kind == b.axis.kind == "date":  # zones differ by quarters of an hour
+            zones = np.round(gap / 900) * 900
+            fits = (np.abs(gap - zones) < max(ticks)) & ((zones - zones[0]) % 3600 == 0)
+            if max(ticks) == DAY:
+                fits = (gap == 0) | (min(ticks) < DAY)
+            agree = fits.all() and np.ptp(gap) < max(ticks) + 3601
+            agree = agree and np.abs(gap).max() < max(ticks) + 14 * 3600
+        elif "date" in (a.axis.kind, b.axis.kind):  # one counts from the start of the study
+            agree = np.ptp(gap) < max(ticks) < np.ptp(seconds, axis=1).min()
+        else:
+            agree = not gap.any()
+        if agree:
+            # At equal detail, prefer dates to bare numbers, and numbers to text that needs a guess.
+            merits = [
+                (-tick, x.axis.kind == "date", is_numeric(head.column(name)))
+                for tick, x, name in zip(ticks, (a, b), (first, second), strict=True)
+            ]
+            return second if merits[1] > merits[0] else first
+    return None
+
+
+def _readings(table: Table, name: str, options: TimeOptions) -> list[Times]:
+    """The column's times or, if day and month may be swapped, each way to read them."""
+    found = []
+    for order in (options.date_order, "dmy", "mdy", "ymd"):
+        with contextlib.suppress(InputError):
+            found.append(read_times(table, name, None, replace(options, date_order=order)))
+            if order == options.date_order:
+                break
+    return found
+
+
+def _resolution(seconds: np.ndarray) -> float:
+    return next((tick for tick in (DAY, 60, 1) if not (seconds % tick).any()), 1e-3)
 
 
 def _with_clock(table: Table, name: str, clock: str) -> pd.Series:
@@ -84,15 +139,15 @@ def _with_clock(table: Table, name: str, clock: str) -> pd.Series:
         texts.where(~is_missing(texts)).to_numpy()[codes]
         for codes, texts in (distinct_texts(table.column(x)) for x in (name, clock))
     )
-    dates = pd.Series(days, dtype="str", name=name).str.replace(r"[T ]00:00:00$", "", regex=True)
-    return dates + " " + pd.Series(hours, dtype="str", name=name)
+    dates = pd.Series(days, dtype=object, name=name).str.replace(r"[T ]00:00:00$", "", regex=True)
+    return dates + " " + pd.Series(hours, dtype=object, name=name)
 
 
 def is_clock(column: pd.Series) -> bool:
     """Whether a column holds times of day."""
     if pd.api.types.is_numeric_dtype(column):
         return False
-    _, texts = distinct_texts(column.iloc[:1000].astype("str"))
+    _, texts = distinct_texts(column.iloc[:1000])
     texts = texts.loc[~is_missing(texts)]
     return len(texts) > 0 and bool(texts.str.fullmatch(CLOCK).all())
 

@@ -61,6 +61,7 @@ def test_changed_and_missing_files_are_refused(served, monkeypatch):
         ("firms", 30, 3328, 6),
         ("trade", 69, 99981 - 69 * 21 - 8475, 21),
         ("college_messages", 1899, 59835, 28),
+        ("wikipedia", 8227 + 1000, 157474, 14),
     ],
 )
 def test_real_files_open_with_no_options(real_data, monkeypatch, name, nodes, events, intervals):

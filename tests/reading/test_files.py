@@ -212,7 +212,7 @@ REFUSED = {
     "3 names.* 4 fields": "i,j,t\na,b,1,5\nb,a,2,5\n",
     "Two columns": "from,to,time,time\na,b,1,2\n",
     "zero bytes": bytes(range(256)),
-    "old or encrypted": b"\xd0\xcf\x11\xe0\x00",
+    "damaged or encrypted|python_calamine": b"\xd0\xcf\x11\xe0\x00",
     "mixes UTF-8": CLEAN.encode() + "José,7,1,1\n".encode("cp1252"),
     "damaged": gzip.compress(CLEAN.encode())[:-9],
     "several files": zipped({"a.csv": CLEAN, "b.csv": CLEAN}),
@@ -220,7 +220,7 @@ REFUSED = {
     "levels deep": "[" * 100_000,
     "20 levels": '[{"a":' + '{"a":' * 30 + "1" + "}" * 31 + "]",
     "not valid JSON": '[{"from": "a"',
-    "holds lists": '[{"from": "a", "to": ["b", "c"], "time": 1}]',
+    "holds lists": '[{"from": "a", "to": "b", "time": 1, "weight": [1, 2]}]',
     "bytes long": "a" * 1_100_000,
     "20,000 columns": "a," * 21_000,
 }

@@ -38,6 +38,17 @@ def test_options_make_a_network(saved):
     assert (net.counts[:, 0, 1].tolist(), net.exposure()[0, 0, 1]) == ([2, 2], 6)
 
 
+def test_the_flags_for_modes_rows_and_history(saved):
+    path = saved("from,to,t,op\n3,1,0,+\n1,1;2,1,+\n2,1,2,+\n2,1,3,-\n")
+    sizes = [
+        [json.loads(run(path, "--json", *flags).stdout)[x] for x in ("events", "nodes")]
+        for flags in ([], ["--two-mode"], ["--no-split", "--all-rows"])
+    ]
+    assert sizes == [[3, 3], [4, 5], [4, 4]]
+    net = load_network(path, ReadingOptions(start="1"), BinningOptions("1", history=True))
+    assert (net.nodes, net._history.sender.tolist()) == (("1", "2", "3"), [2])
+
+
 def test_the_options_import_nothing_heavy():
     code = "import sys, lsrem_jax.cli.reading; assert not {'jax', 'pandas'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

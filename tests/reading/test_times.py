@@ -47,6 +47,16 @@ def totals(net):
         (pd.period_range("2024-02", periods=2, freq="M"), {}, "2024-02-01T00:00:00"),
         (["10:30:15"], {}, 37815),
         ([1999], {}, 1999),
+        (["15-Mar-72", "02-Jun-75", "20-Jan-78", "09-Nov-84"], {}, "1972-03-15T00:00:00"),
+        (["15MAR55", "1 January 03"], {}, "1955-03-15T00:00:00"),
+        (["March 15, '72 10:30"], {}, "1972-03-15T10:30:00"),
+        (["Wed, 15 Mar 72 10:00:00 -0800"], {}, "1972-03-15T10:00:00-08:00"),
+        (["Mar-72", "Apr-01"], {}, "1972-03-01T00:00:00"),
+        (["72-Mar-15"], {"date_order": "ymd"}, "1972-03-15T00:00:00"),
+        (["15-Mar-24"], {}, "2024-03-15T00:00:00"),
+        (["15-Mar-24"], {"first_year": 1900}, "1924-03-15T00:00:00"),
+        (["15/03/65"], {}, "1965-03-15T00:00:00"),
+        (["65|03"], {"time_format": "%y|%m"}, "1965-03-01T00:00:00"),
     ],
 )
 def test_ways_to_write_a_time(times, options, first):
@@ -58,6 +68,8 @@ def test_ways_to_write_a_time(times, options, first):
     [
         (["01/02/2024", "03/04/2024"], "ambiguous.*date_order"),
         (["13/02/24"], "ambiguous"),
+        (["Mar-15", "Apr-16"], "'Mar-15'"),
+        (["72-Mar-15"], "cannot be read"),
         (["13/02/2024", "02/14/2024"], "not a date in the order"),
         (["2024-01-02", "2024-13-02"], "'2024-13-02' in row 1"),
         (["2024-01-02", "today"], "'today'"),
@@ -97,11 +109,43 @@ def test_days_follow_daylight_saving():
 
 @pytest.mark.parametrize(
     ("interval", "first"),
-    [("7D", "2024-02-14"), ("1W", "2024-02-12"), ("month", "2024-02-01"), ("1Q", "2024-01-01")],
+    [
+        *[("7D", "2024-02-14"), ("1W", "2024-02-12"), ("month", "2024-02-01")],
+        ("1Q", "2024-01-01"),
+        (pd.offsets.YearBegin(month=7), "2023-07-01"),
+        (pd.offsets.YearEnd(month=6), "2023-07-01"),
+        ("Y-JUN", "2023-07-01"),
+        (pd.offsets.QuarterBegin(startingMonth=2), "2024-02-01"),
+        (pd.offsets.QuarterEnd(startingMonth=2), "2023-12-01"),
+        (pd.offsets.Week(weekday=2), "2024-02-14"),
+        ("2W-THU", "2024-02-08"),
+        (pd.DateOffset(months=1), "2024-02-01"),
+        (np.timedelta64(1, "M"), "2024-02-01"),
+        (np.timedelta64(1, "Y"), "2024-01-01"),
+    ],
 )
 def test_where_calendar_intervals_begin(interval, first):
     net = events_at(["2024-02-14 10:00", "2024-05-01 09:00"]).to_network(interval)
     assert net.intervals[0] == pd.Timestamp(first)
+
+
+def test_an_anchor_holds_beside_a_stated_start():
+    net = events_at(["2024-02-14", "2024-08-01"]).to_network("YS-JUL", start="2024-01-01")
+    assert net.intervals.strftime("%Y-%m").tolist() == ["2023-07", "2024-07"]
+    assert net.coverage[0] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("freq", ["Y-JUN", "Q-NOV", "W-WED"])
+def test_periods_are_their_own_intervals(freq):
+    periods = pd.period_range("2020-08-05", periods=4, freq=freq)
+    net = events_at(periods).to_network()
+    assert (net.intervals.tolist(), totals(net)) == (periods.start_time.tolist(), [1] * 4)
+    assert_allclose(net.coverage, 1, atol=0.03)
+
+
+def test_two_digit_years_get_a_note():
+    assert "1940 to 2039" in events_at(["15-Mar-72"]).notes[0]
+    assert not events_at(["15-Mar-1972"]).notes
 
 
 def test_intervals_are_half_open_despite_rounding():
@@ -140,6 +184,17 @@ def test_a_stated_period_and_stated_edges():
     assert (totals(net), net.lengths.tolist()) == ([2, 0, 3], [1, 1, 3])
 
 
+def test_history_keeps_the_events_before_the_start():
+    events = events_at([0, 1, 2, 5, 6, 9])
+    for net in (
+        events.to_network(2, start=4, history=True),
+        events.between(1).between(4).to_network(2, history=True),
+        events.to_network([4, 6, 8, 10], history=True),
+    ):
+        assert (totals(net), net._history.time.tolist()) == ([1, 1, 1], [0, 1, 2])
+    assert events.to_network(2, start=4)._history is None
+
+
 def test_durations_on_bare_numbers():
     assert totals(events_at([30_000, 86_399, 86_400]).to_network("1D")) == [2, 1]
     assert totals(events_at([1, 23, 24], time_unit="h").to_network("1D")) == [2, 1]
@@ -153,6 +208,8 @@ def test_durations_on_bare_numbers():
         ([2001, 2002], {"interval": "7D"}, "years"),
         ([45_000, 45_100], {"interval": "7D"}, "excel"),
         ([1, 2], {"interval": "1m"}, "minutes or months"),
+        ([1, 2], {"interval": "W-WED"}, "needs dates"),
+        ([1, 2], {"interval": np.timedelta64(1)}, "not a length"),
         ([1, 2], {"interval": 0}, "not a length"),
         ([1, 2], {"interval": [3, 1]}, "rising"),
         ([1, 2], {"start": 2, "end": 1}, "after its start"),

@@ -39,13 +39,19 @@ _UNITS: dict[str, tuple[Kind, float]] = {
     }.items()
     for name in names.split()
 }  # pyright: ignore[reportAssignmentType]
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
 
 class Step(NamedTuple):
-    """A length of time: a bare number on the axis, seconds, or calendar days, weeks or months."""
+    """A length of time: a bare number on the axis, seconds, or calendar days, weeks or months.
+
+    `anchor` is a weekday or a month, counted from 0, with which a step begins.
+    """
 
     kind: Kind
     size: float
+    anchor: int | None = None
 
     @property
     def seconds(self) -> float:
@@ -54,10 +60,17 @@ class Step(NamedTuple):
 
 
 def parse_step(value: Any) -> Step:
-    """Read a positive number, a timedelta, or text such as '7D', '90min', '2 weeks' or 'month'."""
+    """Read a positive number, a timedelta, a pandas offset, or text such as '7D' or 'YS-JUL'."""
     step = None
-    if isinstance(value, pd.offsets.BaseOffset):
-        value = value.freqstr.split("-")[0]
+    if type(value) is pd.DateOffset and len(value.kwds) == 1:
+        ((name, size),) = value.kwds.items()
+        value = f"{value.n * size} {name}" if name.endswith("s") else repr(value)
+    elif isinstance(value, pd.offsets.BaseOffset):
+        value = value.freqstr
+    elif isinstance(value, np.timedelta64):
+        unit, multiple = np.datetime_data(value.dtype)
+        if unit in ("Y", "M", "generic"):  # no fixed length
+            value = f"{value.astype(np.int64) * multiple}{unit}"
     if isinstance(value, datetime.timedelta | np.timedelta64):
         seconds = pd.Timedelta(value).total_seconds()
         step = Step("seconds", seconds) if seconds % DAY else Step("days", seconds / DAY)
@@ -74,19 +87,31 @@ def parse_step(value: Any) -> Step:
 
 
 def _step_from_text(text: str) -> Step | None:
-    parts = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)?\s*([^\W\d]*)", text)
+    parts = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)?\s*([^\W\d]*)(?:-(\w+))?", text)
     if not parts or not text:
         return None
     size, name = float(parts[1] or 1), parts[2]
     if not name:
-        return Step("number", size)
+        return None if parts[3] else Step("number", size)
     if name == "m":
         raise InputError(f"{text!r} may be minutes or months. Write 'min' or 'M'.")
     for spelling in (name, name.lower(), name.lower().removesuffix("s")):
         if spelling in _UNITS:
             kind, factor = _UNITS[spelling]
             step = Step(kind, size * factor)
+            if parts[3]:
+                return _anchored(step, name.upper(), parts[3].upper())
             return step if step.size % 1 == 0 else Step("seconds", step.seconds)
+    return None
+
+
+def _anchored(step: Step, unit: str, anchor: str) -> Step | None:
+    """As in pandas, 'YS-JUL' starts with July, and 'YE-JUN' and 'Y-JUN' end with June."""
+    if step.size % 1 == 0 and unit == "W" and anchor in _WEEKDAYS:
+        return step._replace(anchor=_WEEKDAYS.index(anchor))
+    if step.size % 1 == 0 and re.fullmatch("[YQ][SE]?", unit) and anchor in MONTHS:
+        month = MONTHS.index(anchor) + (not unit.endswith("S"))
+        return step._replace(anchor=month % (12 if unit[0] == "Y" else 3))
     return None
 
 

@@ -23,6 +23,17 @@ from lsrem_jax.network.time.numbers import (
 _YEAR_FIRST = r"^(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2}))?"
 _LOCAL = r"^(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})((?:[ ,T].*)?)$"
 _MONTH_NAME = r"(?i)(?:^|[^a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
+)
+_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+# The parts before, of and after the two-digit year in 15-Mar-72, 15MAR72, March 15, '72 and Mar-72.
+_SHORT_YEAR = (
+    rf"^((?:[a-z]+,? )?(?:{_DAY}[-/. ]*{_MONTH}[-/, ]*|{_MONTH}[-/ ]*{_DAY}[-/, ]+)'?"
+    rf"|{_MONTH}(?:[-/]| ?'))(\d\d)((?:[ ,T].*)?)$"
+)
+FIRST_YEAR = 1940
 _QUARTER = r"^(\d{4})[- ]?[Qq]([1-4])$"
 _WEEK = r"^\d{4}-W\d{2}$"
 _COMPACT = r"^\d{8}T\d{4}"
@@ -72,8 +83,10 @@ def looks_like_dates(texts: pd.Series) -> np.ndarray:
     """Which texts have the shape of a date."""
     shape = rf"^\d{{4}}[-/]\d{{1,2}}(?:$|[-/]\d)|^\d{{4}}\.\d{{1,2}}\.\d|{_WEEK}|{_COMPACT}"
     numeric = texts.str.contains(shape) | texts.str.match(_LOCAL) | texts.str.match(_QUARTER)
-    named = texts.str.contains(_MONTH_NAME) & texts.str.contains(r"\d{4}|^\d{1,2}-\w{3}-\d{2}")
-    return (numeric | named).to_numpy()
+    named = texts.str.contains(_MONTH_NAME)
+    if named.any():
+        named &= texts.str.contains(r"\d{4}") | texts.str.match(_SHORT_YEAR, case=False)
+    return (numeric | named).to_numpy(bool)
 
 
 def epoch_seconds(stamps: pd.DatetimeIndex) -> np.ndarray:
@@ -108,11 +121,13 @@ def parse_dates(
     timezone: str | None = None,
     date_order: str | None = None,
     time_format: str | None = None,
+    first_year: int | None = None,
     locate: Locator = by_position,
 ) -> Dates:
     """Read a column of datetimes or of text.
 
     Times that carry no zone are clock times in `timezone`; the others are converted to it.
+    Two digits stand for one of the hundred years from `first_year`.
     """
     if date_order not in (None, *_ORDERS):
         raise InputError(f"date_order must be 'dmy', 'mdy' or 'ymd', not {date_order!r}.")
@@ -128,8 +143,14 @@ def parse_dates(
         return f"The time {quoted(typed[codes[row]])} in {locate(row)}"
 
     texts, notes = typed.where(present, ""), ()
+    earliest = FIRST_YEAR if first_year is None else first_year
+    if not isinstance(earliest, int | np.integer) or not 1000 <= earliest <= 9000:
+        raise InputError(f"first_year must be a year such as 1900, not {first_year!r}.")
     if time_format is None:
-        texts, notes = _year_first(texts, date_order, find)
+        is_short = texts.str.contains(r"^\d\d?[-/.] ?\d\d?[-/.] ?\d\d(?:$|[ ,T])").any()
+        texts, is_named = _with_centuries(texts, date_order, earliest)
+        is_short |= is_named
+        texts, notes = _year_first(texts, date_order, earliest, find)
         for layout, plainer in _ZONE_LAST.items():
             texts = texts.str.replace(layout, plainer, regex=True)
         zoned = texts.str.contains(_ZONED).to_numpy()
@@ -139,6 +160,15 @@ def parse_dates(
         offsets = _offsets(texts, zoned)
     else:
         clock, offsets = _read_format(texts, time_format)
+        if is_short := "%y" in time_format:
+            clock = pd.DatetimeIndex(
+                [x if pd.isna(x) else x.replace(year=_full_year(x.year, earliest)) for x in clock]
+            )
+    if is_short and first_year is None:
+        notes += (
+            f"Two-digit years are read as {earliest} to {earliest + 99}; first_year= "
+            "(--first-year) moves that range.",
+        )
     if found := find(clock.isna()):
         raise InputError(
             f"{found} cannot be read as a date. Correct it, or give the layout as in "
@@ -169,8 +199,30 @@ def _from_stamps(stamps: pd.DatetimeIndex, timezone: str | None) -> Dates:
     return Dates(clock_to_seconds(stamps, timezone), timezone, notes)
 
 
+def _full_year(digits: int | str, earliest: int) -> int:
+    return earliest + (int(digits) - earliest) % 100
+
+
+def _with_centuries(texts: pd.Series, order: str | None, earliest: int) -> tuple[pd.Series, bool]:
+    """Write out two-digit years beside month names, for which pandas goes by today's date."""
+    short = texts.str.match(_SHORT_YEAR, case=False).to_numpy(bool)
+    if short.any():  # in Mar-15 2024, the year comes later
+        short = short & ~texts.str.contains(r"(?:^|[^-+.\d])\d{4}").to_numpy(bool)
+    if not short.any():
+        return texts, False
+    before, year, after = (x for _, x in texts.loc[short].str.extract(_SHORT_YEAR, re.I).items())
+    if order == "ymd":
+        parts = before.str.extract(r"^(\d\d)(\D+)$")
+        before, year = year + parts[1], parts[0]
+    elif not before.str.contains(r"\d|'").any() and year.astype(int).between(1, 31).all():
+        return texts, False  # Mar-15 may be a day
+    full = year.map(lambda digits: str(_full_year(digits, earliest)), na_action="ignore")
+    dates = (before.str.replace("'", " ") + full.fillna("") + after).fillna("")
+    return texts.where(~short, dates), True
+
+
 def _year_first(
-    texts: pd.Series, order: str | None, find: Finder
+    texts: pd.Series, order: str | None, earliest: int, find: Finder
 ) -> tuple[pd.Series, tuple[str, ...]]:
     """Rewrite numeric dates so that they begin with year-month-day."""
     quarter = texts.str.match(_QUARTER)
@@ -187,8 +239,8 @@ def _year_first(
     failures: dict[str, np.ndarray] = {}
     for name in [order] if order else ["dmy", "mdy", "ymd"][: 2 + short_year]:
         year, month, day = (parts[place] for place in _ORDERS[name])
-        century = np.where(year.astype(int) < 69, "20", "19")
-        year = year.where(year.str.len() != 2, century + year)
+        full = {x: str(_full_year(x, earliest)) if len(x) == 2 else x for x in year.unique()}
+        year = year.map(full)
         dates = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2)
         readings[name] = texts.where(~local, dates + parts[3].str.replace(",", " ", n=1))
         failures[name] = np.zeros(len(texts), bool)
@@ -227,7 +279,7 @@ def _read_clock(texts: pd.Series) -> pd.DatetimeIndex:
     # The lenient parser would read month 13 as a day.
     rest = texts.iloc[left]
     swapped = rest.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)") | rest.str.match(_LOCAL)
-    left = left[~swapped.to_numpy()]
+    left = left[~swapped.to_numpy(bool) & rest.str.contains(r"\d{4}").to_numpy(bool)]
     clock[left] = _to_clock(texts.iloc[left], "mixed")
     return pd.DatetimeIndex(clock)
 

@@ -33,8 +33,7 @@ def by_position(position: int) -> str:
 
 def as_texts(values: Collection[str]) -> pd.Series:
     """Strings as a Series. Arrow compiles a pattern at every use, which pays only for many."""
-    few = len(values) < 5000
-    return pd.Series(values, dtype=pd.StringDtype("python", na_value=np.nan) if few else "str")
+    return pd.Series(values, dtype=object if len(values) < 5000 else "str")
 
 
 def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:

@@ -91,7 +91,8 @@ class DelimitedText:
         types = dict.fromkeys(range(width + 1), "S1") | dict.fromkeys(wanted, "object") | fast
 
         def parse_block(bounds: tuple[int, int]) -> list[_Chunk]:
-            return [_converted_chunk(x, wanted, types) for x in self._frames(bounds, types, limit)]
+            frames = self._frames(bounds, types, limit)
+            return [_converted_chunk(x, wanted, types, self.layout.is_ragged) for x in frames]
 
         # Once glibc has freed a buffer this large, it reuses the parser's smaller ones instead of
         # asking the system for fresh pages in every block.
@@ -139,6 +140,7 @@ class DelimitedText:
             "nrows": limit,
             "chunksize": max(_CHUNK_CELLS // len(types), 1),
             "na_values": [""],
+            "usecols": list(types) if self.layout.is_ragged else None,
         }
         with contextlib.suppress(pd.errors.EmptyDataError):
             yield from pd.read_csv(
@@ -195,7 +197,7 @@ class DelimitedText:
     def _malformed(self, cause: str = "") -> InputError:
         width, number = self.layout.width, self.layout.skip + 1
         for number, fields in self._records():
-            if any(fields[width:]) or len(fields) > width + 1:
+            if not self.layout.is_ragged and (any(fields[width:]) or len(fields) > width + 1):
                 return InputError(
                     f"Line {number} of {self.name} has {len(fields)} fields where the table has "
                     f"{width}. Quote values that hold the separator, or name the separator with "
@@ -236,9 +238,12 @@ class DelimitedText:
         return re.sub(rb"\n[ \t]*(?:" + b"|".join(present) + rb")[^\n]*", emptied, data)
 
 
-def _converted_chunk(frame: pd.DataFrame, wanted: Collection[int], types: dict[int, str]) -> _Chunk:
-    *cells, beyond = (np.asarray(frame[k]) for k in types)
-    if not _is_empty(beyond).all():
+def _converted_chunk(
+    frame: pd.DataFrame, wanted: Collection[int], types: dict[int, str], is_ragged: bool
+) -> _Chunk:
+    # pandas 2 turns fixed-width bytes into objects.
+    *cells, beyond = (np.asarray(frame[k], x if x[0] == "S" else None) for k, x in types.items())
+    if not is_ragged and not _is_empty(beyond).all():
         raise pd.errors.ParserError("A row has too many fields.")
     columns = {k: _converted(cells[k], types[k]) for k in wanted}
     blank = np.ones(len(frame), bool)
@@ -264,7 +269,7 @@ def _converted(values: np.ndarray, kind: str) -> np.ndarray | _Coded:
             raise ValueError("not all numbers are plain")
         return values
     if kind == _STAMP:
-        letters = _letters(values.astype(kind, copy=False))
+        letters = _letters(values)
         # NumPy would take a bare number for a year.
         if letters[:, -1].any() or ((letters[:, 7] != ord("-")) & (letters[:, 0] != 0)).any():
             raise ValueError("not all times are plain")

@@ -1,5 +1,6 @@
-"""Tables that are not delimited text: JSON, Parquet, workbooks, and other libraries' objects."""
+"""Tables that are not delimited text: JSON, Parquet, workbooks, and other libraries' frames."""
 
+import contextlib
 import csv
 import datetime
 import importlib
@@ -98,34 +99,30 @@ def _flattened(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tupl
 
 def read_parquet(data: bytes, name: str) -> pd.DataFrame:
     """A Parquet file as a frame."""
-    parquet = _optional("pyarrow.parquet", name)
-    try:
+    with library("pyarrow.parquet", name, "Parquet file") as parquet:
         file = parquet.ParquetFile(io.BytesIO(data))
         about = file.metadata
         size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
         size += 16 * about.num_rows * about.num_columns
         require_memory(size, f"reading {name}", "Keep only the rows and columns that you need")
         return file.read().to_pandas(integer_object_nulls=True)
-    except InputError:
-        raise
-    except Exception as error:  # pyarrow has many kinds
-        raise InputError(f"{name} is a damaged Parquet file: {error}") from None
 
 
 def workbook_as_csv(data: bytes, name: str, sheet: str | None) -> bytes:
     """One sheet as comma-separated text, with a line for each of its rows."""
-    openpyxl = _optional("openpyxl", name)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    # Only openpyxl shows the number formats, in which the zeros of 007 are kept.
+    is_xlsx = data.startswith(b"PK") and b"xl/workbook.xml" in data
+    with library("openpyxl" if is_xlsx else "python_calamine", name, "workbook") as reader:
+        if is_xlsx:
+            book = reader.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             titles = [page.title for page in book.worksheets]
-            if sheet is not None and sheet not in titles:
-                raise InputError(f"{name} has no sheet {sheet!r}, only {listed(titles)}.")
-            sheets = {title: _sheet_rows(book[title]) for title in ([sheet] if sheet else titles)}
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(f"{name} is a damaged workbook: {error}") from None
+        else:
+            book = reader.CalamineWorkbook.from_filelike(io.BytesIO(data))
+            titles = book.sheet_names
+        if sheet is not None and sheet not in titles:
+            raise InputError(f"{name} has no sheet {sheet!r}, only {listed(titles)}.")
+        read = _sheet_rows if is_xlsx else _plain_sheet_rows
+        sheets = {title: read(book, title) for title in ([sheet] if sheet else titles)}
     tables = [key for key, rows in sheets.items() if sum(len(row) > 1 for row in rows) > 1]
     if len(tables) > 1:
         raise InputError(
@@ -140,18 +137,24 @@ def workbook_as_csv(data: bytes, name: str, sheet: str | None) -> bytes:
     return text.getvalue().encode()
 
 
-def _sheet_rows(sheet: Any) -> list[list[str]]:
-    sheet.reset_dimensions()  # the stated size is often wrong
-    rows = []
-    for cells in sheet.iter_rows():
-        rows.append([_cell_text(cell) for cell in cells])
-        while rows[-1] and not rows[-1][-1]:
-            rows[-1].pop()
-    return rows
+def _sheet_rows(book: Any, title: str) -> list[list[str]]:
+    book[title].reset_dimensions()  # the stated size is often wrong
+    rows = book[title].iter_rows()
+    return [_trimmed([_cell_text(x.value, x.number_format) for x in cells]) for cells in rows]
 
 
-def _cell_text(cell: Any) -> str:
-    value = cell.value
+def _plain_sheet_rows(book: Any, title: str) -> list[list[str]]:
+    rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+    return [_trimmed([_cell_text(value, None) for value in values]) for values in rows]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _cell_text(value: Any, number_format: str | None) -> str:
     if value is None:
         return ""
     if isinstance(value, datetime.date | datetime.time):
@@ -159,35 +162,37 @@ def _cell_text(cell: Any) -> str:
     if isinstance(value, datetime.timedelta):
         return str(value.total_seconds())
     text = " ".join(str(plain_label(value)).splitlines())
-    padded = text.isdigit() and re.fullmatch("0+", cell.number_format or "")  # 7 shown as 007
-    return text.zfill(len(cell.number_format)) if padded else text
+    zeros = re.fullmatch("0+", number_format or "")  # 7 shown as 007
+    return text.zfill(len(zeros[0])) if zeros and text.isdigit() else text
 
 
-def _optional(module: str, name: str) -> Any:
+@contextlib.contextmanager
+def library(module: str, name: str, kind: str) -> Iterator[Any]:
+    """An optional module that reads the file `name`. Whatever goes wrong is an `InputError`."""
     try:
-        return importlib.import_module(module)
+        imported = importlib.import_module(module)
     except ImportError:
         raise InputError(
             f"Reading {name} needs {module.split('.')[0]}, which comes with the `io` extra: "
             "pip install 'lsrem-jax[io]'. Or save the table as CSV."
         ) from None
-
-
-def is_graph(source: Any) -> bool:
-    """Whether `source` is a NetworkX graph."""
-    return hasattr(source, "is_multigraph") and hasattr(source, "edges")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield imported
+    except InputError:
+        raise
+    except Exception as error:  # parsers raise many kinds
+        raise InputError(f"{name} is a damaged or encrypted {kind}: {error}") from None
 
 
 def to_frame(source: Any) -> pd.DataFrame:
-    """A pandas, polars or Arrow table, a graph's edges, or plain columns or rows, as a frame."""
-    library = type(source).__module__.split(".")[0]
+    """A pandas, polars or Arrow table, or plain columns or rows, as a frame."""
+    package = type(source).__module__.split(".")[0]
     if isinstance(source, pd.Series):
         return source.to_frame()
     if isinstance(source, pd.DataFrame):
         return source
-    if is_graph(source):
-        return _edge_frame(source)
-    if library == "polars" and hasattr(source, "columns"):
+    if package == "polars" and hasattr(source, "columns"):
         source = source.collect() if hasattr(source, "collect") else source
         return pd.DataFrame({column.name: _from_polars(column) for column in source.get_columns()})
     if hasattr(source, "to_pandas"):
@@ -207,16 +212,3 @@ def _from_polars(column: Any) -> pd.Series:
     values = pd.Series(column.to_numpy())
     zone = getattr(column.dtype, "time_zone", None)
     return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
-
-
-def _edge_frame(graph: Any) -> pd.DataFrame:
-    """A row for each edge, or for each item where an edge holds lists of times and weights."""
-    rows = [{**about, "sender": i, "receiver": j} for i, j, about in graph.edges(data=True)]
-    frame = pd.DataFrame(rows)
-    ends = [name for name in ("sender", "receiver") if name in frame]
-    frame[ends] = frame[ends].map(plain_label)
-    repeated = [x for x in frame if any(isinstance(v, list | tuple | np.ndarray) for v in frame[x])]
-    try:
-        return frame.explode(repeated).infer_objects() if repeated else frame  # pyright: ignore
-    except ValueError:
-        raise InputError(f"The edges' lists {listed(repeated)} must have equal lengths.") from None

@@ -1,14 +1,15 @@
 """Working out a text table's separator, header and first row from its first lines."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import counted, quoted
+from lsrem_jax.network.labels import counted, listed, quoted
 from lsrem_jax.network.time.numbers import MISSING
-from lsrem_jax.reading.roles import ROLE_NAMES, role_of
+from lsrem_jax.reading.roles import ROLE_NAMES, are_twins, mode_columns, role_of
 
 MAX_LINE = 1_000_000
 MAX_COLUMNS = 20_000
@@ -23,17 +24,25 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace":
 _VALUE = re.compile(
     r"[-+−]?\.?\d[\d\s.,:/'’+\-TZeEWQ]*(?:[AP]M|UTC|GMT)?"
     r"|(?i:.{0,15}\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.{0,5}\d\d.*)"
+    r"|\d\d?[A-Za-z]{3}\d\d[\d: ]*"
 )
 
 
+_Row = tuple[int, list[str]]
+
+
 class Layout(NamedTuple):
-    """`names` is None without a header; the rows begin after `skip` lines."""
+    """`names` is None without a header; the rows begin after `skip` lines.
+
+    If `is_ragged`, rows have further fields after the first `width`, which are not read.
+    """
 
     separator: str
     width: int
     names: list[str] | None
     skip: int
     notes: tuple[str, ...] = ()
+    is_ragged: bool = False
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -71,33 +80,54 @@ def find_layout(
     lines = _first_lines(data, skip, name)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE)):
         separator, lines = separator or declared[1], lines[1:]
-    if comment:
-        lines = [(k, line) for k, line in lines if not line.lstrip().startswith(comment)]
-    if not lines:
+    texts = [line for _, line in lines if not (comment and line.lstrip().startswith(comment))]
+    if not texts:
         raise InputError(f"{name} is empty.")
-    texts = [line for _, line in lines]
     plain = [x for x in texts if comment is not None or not is_comment(x, None, 0)] or texts
     separator = _find_separator(plain) if separator is None else _checked_separator(separator)
     width, _ = _usual_width(plain, separator)
     if width > MAX_COLUMNS:
         raise InputError(f"{name} has over {MAX_COLUMNS:,} columns. Give a row to each event.")
 
-    rows: list[tuple[int, list[str]]] = []
+    rows: list[_Row] = []
+    remarks: list[tuple[int, str]] = []
     for number, line in lines:
-        if comment is None and is_comment(line, separator, width):
-            fields = split_line(line.lstrip("#%/ \t"), separator)
-            if rows or len(fields) != width or _role_count(fields) < max(2, width - 2):
-                # '#' alone is also the name of a column of row numbers.
-                fields = split_line(line, separator)
-                if rows or len(fields) != width or fields[0] != "#" or _role_count(fields) < 2:
-                    continue
+        fields = split_line(line, separator)
+        # '#' alone is also the name of a column of row numbers.
+        numbered = (
+            not rows and fields[0] == "#" and len(fields) == width and _role_count(fields) > 1
+        )
+        if comment is None:
+            is_remark = is_comment(line, separator, width) and not numbered
         else:
-            fields = split_line(line, separator)
-        if any(fields):
+            is_remark = bool(comment) and line.lstrip().startswith(comment)
+        if is_remark:
+            remarks += [(number, line.lstrip().removeprefix(comment or ""))] * (not rows)
+        elif any(fields):
             rows.append((number, fields))
     if not rows:
         raise InputError(f"{name} has no rows, only comments or empty cells.")
-    return _with_header(rows, separator, width, header, name)
+    return _with_header(rows, remarks, separator, width, header, name)
+
+
+def _commented_header(
+    remarks: list[tuple[int, str]], separator: str, width: int, stated: bool
+) -> list[str] | None:
+    """The names in a comment such as '# t,i,j' or '% Format: src dst time'."""
+    best, most = None, 0 if stated else 1
+    for _, line in remarks:
+        text = re.sub(r"^[#%/\s]*(?:[\w ]+:\s+)?", "", line)
+        for mark in (separator, *_SEPARATORS, WHITESPACE):
+            names = [x.strip("<>[]") for x in split_line(text, mark)]
+            if len(names) == width > 1 and not any(map(_VALUE.fullmatch, names)):
+                roles = _role_count(names)
+                # A sentence has spaces too, so those alone must be backed by the names.
+                is_list = mark != WHITESPACE or "\t" in text or roles >= min(max(2, width - 2), 3)
+                score = roles + (mark != WHITESPACE and f"{mark} " not in text)
+                if (is_list or stated) and score >= most:
+                    best, most = names, score
+                break
+    return best
 
 
 def _first_lines(data: bytes, skip: int, name: str) -> list[tuple[int, str]]:
@@ -153,11 +183,21 @@ def _find_separator(lines: list[str]) -> str:
 
 
 def _role_count(fields: list[str]) -> int:
-    return len({role_of(field, ROLE_NAMES) for field in fields[:50]} - {None})
+    roles = {role_of(field, ROLE_NAMES) for field in fields[:50]} - {None}
+    if mode_columns(fields[:50]) or any(
+        are_twins(*x) for x in itertools.pairwise(fields[:50]) if len(x[0]) > 3
+    ):
+        roles |= {"sender", "receiver"}
+    return len(roles)
 
 
 def _with_header(
-    rows: list[tuple[int, list[str]]], separator: str, width: int, header: bool | None, name: str
+    rows: list[_Row],
+    remarks: list[tuple[int, str]],
+    separator: str,
+    width: int,
+    header: bool | None,
+    name: str,
 ) -> Layout:
     body = [fields for _, fields in rows[len(rows) // 2 :] if len(fields) == width][:30]
     valued = [k for k in range(width) if _mostly_values([fields[k] for fields in body])]
@@ -171,22 +211,22 @@ def _with_header(
         ),
         0,
     )
-    at = None if header is False else _header_row(rows, width, valued, first)
-    if header and at is None:
-        at = first
-    above = rows[: first if at is None else at]
-    notes = ()
-    if above:
+    at = None if header is False else _header_row(rows, separator, width, valued, first)
+    names, notes = None, ()
+    if at is None and header is not False:
+        names = _commented_header(remarks, separator, width, bool(header))
+    if header and at is None and names is None:
+        at = first - 1 if first and sum(map(bool, rows[first - 1][1])) > 1 else first
+        if _is_row(rows[at][1], valued):
+            notes += (f"As stated, {listed(rows[at][1])} is the header, and so not an event.",)
+    if above := rows[: first if at is None else at]:
         title = quoted(" ".join(filter(None, above[0][1])))
-        notes = (f"Skipped {counted(len(above), 'line')} above the table, from {title}.",)
+        notes += (f"Skipped {counted(len(above), 'line')} above the table, from {title}.",)
     if at is None:
-        return Layout(separator, width, None, rows[first][0], notes)
+        return Layout(separator, width, names, rows[first][0], notes)
     number, names = rows[at]
-    if len(names) < width:
-        names = _filled_names(names, [x for _, x in rows[at + 1 :] if len(x) == width], name)
-        if not names[0]:
-            notes += ("The first column has no name, and is taken for row numbers.",)
-    return Layout(separator, len(names), names, number + 1, notes)
+    layout = Layout(separator, len(names), names, number + 1, notes)
+    return _fitted(layout, names, [fields for _, fields in rows[at + 1 :]], width, name)
 
 
 def _mostly_values(cells: list[str]) -> bool:
@@ -199,7 +239,7 @@ def _is_row(fields: list[str], valued: list[int]) -> bool:
 
 
 def _header_row(
-    rows: list[tuple[int, list[str]]], width: int, valued: list[int], first: int
+    rows: list[_Row], separator: str, width: int, valued: list[int], first: int
 ) -> int | None:
     if not valued:  # all is text: a first row is data if its cells come again below
         if _role_count(rows[0][1]) > 1:
@@ -215,15 +255,13 @@ def _header_row(
             named = any(role_of(cell, ROLE_NAMES) for cell in over_values)
             filled = all(cell.lower() not in MISSING for cell in over_values)
             likely = (worded and filled) or named or (roles > 1 and _long_names(fields))
-        else:
-            likely = worded and (roles > 1 or (len(fields) == width - 1 and k == first - 1))
-            likely = likely and (_long_names(fields) or k < first)
+        else:  # a title may have any number of words, but seldom three cells
+            is_above = k == first - 1 and len(fields) > 2 and separator != WHITESPACE
+            likely = worded and (is_above or (roles > 1 and (k < first or _long_names(fields))))
         after_data = any(_is_row(earlier, valued) for _, earlier in rows[:k])
-        score = (roles, len(fields) == width)
+        score = (roles if roles > 1 else 0, len(fields) == width)  # one name may be a label
         if likely and score > best_score and (not after_data or (roles > 2 and best is None)):
             best, best_score = k, score
-    if best is not None and len(rows[best][1]) < width and best_score[0] < 2:
-        return None  # a title that happens to be one word short of the table's width
     return best
 
 
@@ -232,19 +270,49 @@ def _long_names(fields: list[str]) -> bool:
     return {role_of(field) for field in fields[:50] if len(field) > 1} >= {"sender", "receiver"}
 
 
-def _filled_names(names: list[str], body: list[list[str]], name: str) -> list[str]:
-    """Names for all columns under a header that is short of them."""
-    columns = list(zip(*body, strict=True))
-    if not any(cell for column in columns[len(names) :] for cell in column):
-        return names + [""] * (len(columns) - len(names))
-    if len(columns) == len(names) + 1:
-        for k in range(1, len(columns)):
-            if all(re.fullmatch(CLOCK, cell) for cell in columns[k]):
-                return [*names[:k], "clock", *names[k:]]
-        numbers = [int(cell) for cell in columns[0] if re.fullmatch(r"[0-9]{1,18}", cell)]
-        if len(set(numbers)) == len(body):  # row names, as R writes them
-            return ["", *names]
-    raise InputError(
-        f"The header of {name} has {len(names)} names, but its rows have {len(columns)} fields. "
-        "Quote values that hold the separator, or name the separator with separator= (--separator)."
+def _fitted(
+    layout: Layout, names: list[str], body: list[list[str]], width: int, name: str
+) -> Layout:
+    """The layout under a header that may have fewer or more names than the rows have fields."""
+    size, roles = len(names), [role_of(x) for x in names]
+    mismatch = InputError(
+        f"The header of {name} has {size} names, but its rows have {width} fields. Correct it, "
+        "quote values that hold the separator, or name the separator with separator= "
+        "(--separator). To replace the header, pass skip=, header=False and columns= (--skip, "
+        "--no-header, --columns)."
     )
+    if body and all(any(names[len(x) :]) for x in body):
+        # Rows may stop short of empty last columns, as long as no role can have slipped.
+        last = max((k for k, role in enumerate(roles) if role), default=size)
+        if last >= width or not all(roles[:last]):
+            raise mismatch
+    longer = [fields for fields in body if any(fields[size:])]
+    if not longer:
+        return layout._replace(width=max(size, width), names=names + [""] * (width - size))
+    columns = list(zip(*(x for x in body if len(x) == width), strict=True))
+    if width == size + 1:
+        for k in range(1, width):
+            if all(re.fullmatch(CLOCK, cell) for cell in columns[k]):
+                return layout._replace(width=width, names=[*names[:k], "clock", *names[k:]])
+        numbers = [int(cell) for cell in columns[0] if re.fullmatch(r"[0-9]{1,18}", cell)]
+        if len(set(numbers)) == len(columns[0]) and not _holds_lists(names, columns):
+            note = "The first column has no name, and is taken for row numbers."  # as R writes
+            return layout._replace(width=width, names=["", *names], notes=(*layout.notes, note))
+    if "time" in roles and not roles[-1]:
+        # The surplus is the last column's if no label before it can hold the separator.
+        time = roles.index("time")
+        is_after = time > 1 and not {"sender", "receiver"} & set(roles[time:])
+        checked = [time] if is_after else [time, size - 1]
+        if all(_is_row(fields, checked) for fields in longer):
+            note = f"Surplus fields are taken for part of {names[-1]!r}, which is not read."
+            return Layout(
+                layout.separator, size - 1, names[:-1], layout.skip, (*layout.notes, note), True
+            )
+    if width > size:
+        raise mismatch
+    return layout  # the parser names the line that is too long
+
+
+def _holds_lists(names: list[str], columns: list[tuple[str, ...]]) -> bool:
+    """Whether the last name is a plural such as 'features', over two columns of fractions."""
+    return names[-1].endswith("s") and all("." in "".join(column) for column in columns[-2:])

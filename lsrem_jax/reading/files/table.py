@@ -1,6 +1,7 @@
 """Any supported file or frame as a table whose rows can be named in a message."""
 
 import os
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
+from lsrem_jax.network.labels import Label, listed
 from lsrem_jax.network.time.numbers import distinct_texts, is_numeric, parse_numbers
-from lsrem_jax.reading.files import formats, sources
+from lsrem_jax.reading.files import encodings, formats, graphs, sources, statistical
 from lsrem_jax.reading.files.delimited import DelimitedText
 from lsrem_jax.reading.files.layout import find_layout
 from lsrem_jax.reading.roles import find_column, find_role, role_of
@@ -51,6 +52,8 @@ class Table:
     """A table, indexed by the numbers that `row_name` ('line {} of mail.csv') is filled with.
 
     Of a long text file, `frame` holds only the first rows, enough to see what the columns are.
+    `nodes` are those that a graph lists, with or without edges, and `two_mode` is what a file
+    says of itself.
     """
 
     frame: pd.DataFrame
@@ -60,6 +63,9 @@ class Table:
     from_file: bool = True
     notes: tuple[str, ...] = ()
     rest: DelimitedText | None = None
+    nodes: tuple[Label, ...] = ()
+    two_mode: bool | None = None
+    is_ragged: bool = False
 
     def whole(self, wanted: Collection[str] | None = None, values: Collection[str] = ()) -> "Table":
         """With all rows of the `wanted` columns, of which `values` hold numbers or times."""
@@ -79,6 +85,18 @@ class Table:
         """One column."""
         return self.frame[name]  # pyright: ignore[reportReturnType]
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows picked by a mask or by positions, which keep their names."""
+        return replace(self, frame=self.frame.iloc[rows])
+
+    def with_column(self, name: str, values: Any) -> "Table":
+        frame = self.frame.copy(deep=False)
+        frame[name] = values
+        return replace(self, frame=frame)
+
+    def noting(self, note: str) -> "Table":
+        return replace(self, notes=(*self.notes, note))
+
     def locate(self, position: int) -> str:
         """The name of the row at `position`."""
         return self.row_name.replace("{}", str(self.frame.index[position]), 1)
@@ -97,11 +115,13 @@ def read_table(source: Any, **options: Any) -> pd.DataFrame:
     assumed and "has_header".
     """
     table = open_table(source, TableOptions(**options)).whole()
+    if table.is_ragged:
+        raise InputError(f"Rows of {table.name} have more fields than its header has names.")
     frame = table.frame.reset_index(drop=True)
     for name in frame.columns if table.from_file else ():
         if isinstance(table.column(name).dtype, pd.CategoricalDtype):
             codes, texts = distinct_texts(table.column(name))
-            frame[name] = texts.where(texts != "").array.take(codes % len(texts))
+            frame[name] = texts.where(texts != "").to_numpy(object)[codes]
     frame.attrs = {**table.frame.attrs, "notes": table.notes, "has_header": table.has_header}
     return frame
 
@@ -111,10 +131,12 @@ def open_table(source: Any, options: TableOptions | None = None) -> Table:
     options = options or TableOptions()
     if isinstance(source, str | os.PathLike):
         table = _open_file(Path(source).expanduser(), options)
+    elif graphs.is_graph(source):
+        table = _from_graph(graphs.edge_list(source), "the graph", from_file=False)
     else:
-        row = "edge" if formats.is_graph(source) else "row"
-        frame = formats.to_frame(source)
-        table = _from_frame(frame, "the table", row + " {} (counting from 0)", from_file=False)
+        table = _from_frame(
+            formats.to_frame(source), "the table", "row {} (counting from 0)", False
+        )
     table.frame.attrs["decimal"] = options.decimal or table.frame.attrs.get("decimal")
     if options.columns is None:
         return table
@@ -135,11 +157,17 @@ def _open_file(path: Path, options: TableOptions) -> Table:
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\x00" in data):
         frame = formats.read_parquet(data, name)
         return _from_frame(frame, name, f"row {{}} (counting from 0) of {name}", from_file=True)
+    if found := statistical.read_frame(data, name, options.sheet):
+        table = _from_frame(found[0], name, f"row {{}} of {name}", from_file=True)
+        table.frame.index += 1
+        return replace(table, notes=found[1])
+    if edges := graphs.read_edges(data, name):
+        return _from_graph(edges, name, from_file=True)
     separator, row, notes = options.separator, "line", ()
     if sources.is_workbook(data):
         data, separator, row = formats.workbook_as_csv(data, name, options.sheet), ",", "row"
     else:
-        data, notes = sources.to_utf8(data, options.encoding, name)
+        data, notes = encodings.to_utf8(data, options.encoding, name)
         if separator is None and formats.is_json(data):
             frame, row = formats.read_json(data, name)
             table = _from_frame(frame, name, f"{row} {{}} of {name}", from_file=True)
@@ -151,6 +179,7 @@ def _open_file(path: Path, options: TableOptions) -> Table:
     frame = text.parse(_HEAD_ROWS if is_long else None)
     frame.columns = _distinct_names(layout.names or [""] * layout.width)
     frame.attrs["separator"] = layout.separator
+    konect = re.match(rb"% *(bip|sym|asym)\b", data)
     return Table(
         frame,
         name,
@@ -158,7 +187,19 @@ def _open_file(path: Path, options: TableOptions) -> Table:
         has_header=layout.names is not None,
         notes=notes + layout.notes,
         rest=text if is_long else None,
+        two_mode=None if konect is None else konect[1] == b"bip",
+        is_ragged=layout.is_ragged,
     )
+
+
+def _from_graph(edges: graphs.EdgeList, name: str, from_file: bool) -> Table:
+    table = _from_frame(edges.frame, name, f"edge {{}} (counting from 0) of {name}", from_file)
+    notes = (
+        ()
+        if edges.directed
+        else ("The graph is undirected: bin it with directed=False (--undirected).",)
+    )
+    return replace(table, nodes=edges.nodes, notes=notes)
 
 
 def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) -> Table:

@@ -1,0 +1,106 @@
+"""The data files of R, Stata and SPSS."""
+
+import io
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import listed
+from lsrem_jax.network.time.axis import DAY
+from lsrem_jax.reading.files.formats import library
+from lsrem_jax.reading.roles import mode_columns, role_of
+
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+
+
+def read_frame(
+    data: bytes, name: str, sheet: str | None
+) -> tuple[pd.DataFrame, tuple[str, ...]] | None:
+    """The table in such a file, and notes; None if `data` is of another kind.
+
+    Coded values come as their labels.
+    """
+    if re.match(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n", data):
+        return _chosen(dict(_r_tables(_r_objects(data, name), "")), name, sheet)
+    if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
+        with library("pandas", name, "Stata file"):
+            return pd.DataFrame(pd.read_stata(io.BytesIO(data))), ()
+    if data.startswith((b"$FL2", b"$FL3")):
+        with library("pyreadstat", name, "SPSS file"), tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "table.sav")).write_bytes(data)
+            return pd.read_spss(path), ()
+    return None
+
+
+def _r_objects(data: bytes, name: str) -> Any:
+    with library("rdata", name, "R file") as rdata:
+        parsed = rdata.parser.parse_data(data, extension=".rda" if data[:2] == b"RD" else ".rds")
+        classes = {
+            **rdata.conversion.DEFAULT_CLASS_MAP,
+            "Date": lambda days, _: _stamps(_floats(days) * DAY),
+            "POSIXct": _r_stamps,
+            "difftime": lambda x, about: pd.to_timedelta(
+                _floats(x) * _SECONDS[about["units"][0]], "s"
+            ),
+            "integer64": lambda x, _: np.asarray(x, np.float64).view(np.int64),
+        }
+        return rdata.conversion.convert(
+            parsed, classes, default_encoding=parsed.extra.encoding or "utf-8"
+        )
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan) + 0  # quiets R's NA
+
+
+def _stamps(seconds: np.ndarray) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(pd.to_datetime(np.round(seconds * 1e6), unit="us"))
+
+
+def _r_stamps(seconds: Any, about: Mapping[str, Any]) -> pd.DatetimeIndex:
+    """With no zone, R shows times in that of the reader's machine. Here it is UTC."""
+    zone = str(about.get("tzone", [""])[0]) or "UTC"
+    return _stamps(_floats(seconds)).tz_localize("UTC").tz_convert(zone)
+
+
+def _r_tables(value: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Data frames and matrices at any depth, each with the R expression that gives it."""
+    if isinstance(value, pd.DataFrame):
+        yield path, value.rename(columns=str)
+    elif isinstance(value, dict):
+        for key, part in value.items():
+            yield from _r_tables(part, f"{path}${key}" if path else str(key))
+    elif isinstance(value, list):
+        for k, part in enumerate(value, 1):
+            yield from _r_tables(part, f"{path}[[{k}]]")
+    elif getattr(value, "ndim", 0) == 2:  # an xarray if it has names
+        frame = value.to_pandas() if hasattr(value, "to_pandas") else pd.DataFrame(value)
+        yield path, frame.rename_axis(index=None, columns=None)
+
+
+def _chosen(
+    tables: dict[str, pd.DataFrame], name: str, sheet: str | None
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The table that is asked for, or the only one, or the only one that names two ends."""
+    if not tables:
+        raise InputError(f"{name} holds no data frame or matrix.")
+
+    def has_ends(path: str) -> bool:
+        names = [str(x) for x in tables[path].columns]
+        return {"sender", "receiver"} <= set(map(role_of, names)) or bool(mode_columns(names))
+
+    fitting = list(tables) if len(tables) == 1 else list(filter(has_ends, tables))
+    if sheet is not None:
+        fitting = [sheet] if sheet in tables else [x for x in tables if x.endswith(f"${sheet}")]
+    if len(fitting) != 1:
+        raise InputError(
+            f"{name} holds the tables {listed(tables, 20)}. Choose one with sheet= (--sheet)."
+        )
+    note = f"Read {fitting[0]!r} of {listed(tables)}; sheet= (--sheet) chooses another table."
+    return tables[fitting[0]], (note,) * (sheet is None and len(tables) > 1)

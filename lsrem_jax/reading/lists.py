@@ -1,0 +1,177 @@
+"""Cells that list several times or several nodes, spread over a row each."""
+
+import itertools
+import re
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.network.labels import label_key, plain_label, quoted
+from lsrem_jax.reading.files.table import Table
+from lsrem_jax.reading.roles import simple_name
+
+Split = str | Literal[False] | None
+
+_LIST = re.compile(r"(?s)<?[\[(].*[\])]>?|<empty>")
+_ITEM = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^,]+))\s*,?""")
+_ADDRESS = r"""[^\s<>,;|@"]++@[^\s<>,;|@"]++"""
+_RECIPIENT = re.compile(
+    rf"""[\s,;|]*+((?:"[^"]*"|[^<>@";])*+<{_ADDRESS}>|{_ADDRESS}(?:\s*<{_ADDRESS}>)?)[\s,;|]*"""
+)
+_MAY_LIST = re.compile(r"[\s,;|\[]")
+
+
+def coded(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes into the distinct cells. Lists become tuples, and the last cell, -1, is empty."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), [*column.cat.categories.tolist(), ""]
+    try:
+        codes, cells = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        codes, cells = pd.factorize(pd.Series([_hashable(cell) for cell in column]))
+    return codes, [*cells.tolist(), ""]
+
+
+def _hashable(cell: Any) -> Any:
+    if isinstance(cell, list | set | np.ndarray):
+        return tuple(plain_label(x) for x in cell if x is not None)
+    return str(cell) if isinstance(cell, dict) else cell
+
+
+def _items(cell: Any) -> list[Any] | None:
+    """The items of a list, or of a list that is written out."""
+    if isinstance(cell, tuple):
+        return list(cell)
+    if not isinstance(cell, str) or not _LIST.fullmatch(cell):
+        return None
+    inner = "" if cell == "<empty>" else cell.strip("<>")[1:-1]
+    return ["".join(groups).strip() for groups in _ITEM.findall(inner)]
+
+
+def _spread(table: Table, codes: np.ndarray, parts: dict[str, list[list[Any]]]) -> Table:
+    """A row for each part of a row's cell. `parts` has them by column and by code."""
+    sizes = np.array([len(part) for part in next(iter(parts.values()))])
+    rows = np.repeat(np.arange(len(codes)), sizes[codes])
+    places = np.arange(len(rows)) + (np.cumsum(sizes)[codes] - np.cumsum(sizes[codes]))[rows]
+    table = table.take(rows)
+    for name, cells in parts.items():
+        items, distinct = pd.factorize(pd.Series(list(itertools.chain(*cells)), dtype=object))
+        table = table.with_column(name, pd.Categorical.from_codes(items[places], distinct))
+    return table
+
+
+def one_time_each(table: Table, name: str) -> Table:
+    """A row for each time in a list, or in Gephi's sets of times and of intervals."""
+    column = table.column(name)
+    if column.dtype.kind != "O" or all(
+        _items(x) is None for x in map(_hashable, column.iloc[:1000])
+    ):
+        return table
+    codes, cells = coded(column)
+    spells = [re.split(r"(?<=[\])])\s*;\s*", x) if isinstance(x, str) else [x] for x in cells]
+    lists = [[[x] if (items := _items(x)) is None else items for x in cell] for cell in spells]
+    # Gephi writes an interval just as it writes two times.
+    are_spells = all(len(items) == 2 for cell in lists for items in cell if any(items))
+    are_spells &= simple_name(name) != "timestamps" and any(str(x)[:1] == "<" for x in cells)
+    stop = 1 if are_spells else None
+    parts = [[x for items in cell for x in items[:stop]] or [None] for cell in lists]
+    what = "The start of each interval" if are_spells else "Each time"
+    return _spread(table, codes, {name: parts}).noting(f"{what} in {name!r} is an event.")
+
+
+def one_node_each(table: Table, names: list[str], split: Split) -> Table:
+    """A row for each node in a cell. `names` are the senders' column, then those of receivers."""
+    codes, cells = zip(*(coded(table.column(name)) for name in names), strict=True)
+    senders, receivers = cells[0], list(itertools.chain(*cells[1:]))
+    if len(names) == 2 and not split and not any(map(_may_list, senders + receivers)):
+        return table
+    sending = _Splitter(senders, receivers, None if split else split)
+    receiving = _Splitter(receivers, senders, split)
+    parts = [[(receiving if k else sending).parts(x) for x in cells[k]] for k in range(len(names))]
+    pieces = list(zip(senders + receivers, itertools.chain(*parts), strict=True))
+    doubts = (x for _, part in pieces for x in part if re.search("[;|]|@.*[,;].*@", str(x)))
+    if split is None and (doubt := next(doubts, None)):
+        table = table.noting(
+            f"{quoted(doubt)} is read as one node; split= (--split) names a mark between several."
+        )
+    if example := next((cell for cell, part in pieces if cell != "" and len(part) > 1), None):
+        table = table.noting(
+            f"Cells such as {quoted(example)} list several nodes, and each has an event; "
+            "split=False (--no-split) keeps such cells whole."
+        )
+    elif len(names) == 2 and all(part == [cell] for cell, part in pieces if cell != ""):
+        return table
+    kinds, kind = np.unique(np.array(codes), axis=1, return_inverse=True)
+    pairs = []
+    for sender, *others in kinds.T.tolist():
+        once = {label_key(x): x for k, code in enumerate(others, 1) for x in parts[k][code]}
+        pairs.append(list(itertools.product(parts[0][sender] or [None], once.values() or [None])))
+    ends = {names[k]: [[pair[k] for pair in cell] for cell in pairs] for k in (0, 1)}
+    return _spread(table, kind.ravel(), ends)
+
+
+def _may_list(cell: Any) -> bool:
+    return isinstance(cell, tuple) or (isinstance(cell, str) and bool(_MAY_LIST.search(cell)))
+
+
+class _Splitter:
+    """Takes the cells of one end apart: between addresses, or at marks between known labels."""
+
+    def __init__(self, cells: list[Any], opposite: list[Any], split: Split) -> None:
+        self.split = split
+        self.opposite = {label_key(cell) for cell in opposite}
+        self.known = (self.opposite | {label_key(cell) for cell in cells}) - {""}
+        self.marks = [mark for mark in ";|\n, " if self._separates(mark, cells)]
+        self.names_have_commas = any("," in label for label in self.opposite)
+
+    def _separates(self, mark: str, cells: list[Any]) -> bool:
+        texts = [cell for cell in cells if isinstance(cell, str) and mark in cell]
+        cuts = [self._cut(text, mark) for text in texts if mark == ";" or ";" not in text]
+        shares = [self._share_known(cut) for cut in cuts if len(cut) > 1]
+        if mark not in ", ":
+            return any(shares)
+        if any(mark in x and self._share_known(x.split(mark)) == 1 for x in self.opposite):
+            return False  # single nodes are written so, as 1,234 is
+        return 1 in shares and sum(shares) >= (0.4 if mark == "," else 1) * len(shares)
+
+    def _share_known(self, labels: list[str]) -> float:
+        return sum(label_key(label) in self.known for label in labels) / len(labels)
+
+    def _cut(self, cell: str, mark: str) -> list[str]:
+        found: list[str] = []
+        for piece in cell.split(mark):
+            if found and mark in ", " and label_key(found[-1] + mark + piece) in self.opposite:
+                piece = found.pop() + mark + piece  # Moss, Ada
+            found.append(piece)
+        return [piece.strip() for piece in found if piece.strip()]
+
+    def parts(self, cell: Any) -> list[Any]:
+        if isinstance(cell, tuple):
+            return list(cell)
+        if not isinstance(cell, str) or self.split is False:
+            return [] if cell == "" else [cell]
+        if isinstance(self.split, str):
+            return [piece.strip() for piece in cell.split(self.split) if piece.strip()]
+        items = _items(cell) if cell.startswith("[") else None
+        if items is not None and all(
+            cell[1] in "'\"" or x.isdigit() or x in self.known for x in items
+        ):
+            return items
+        if addresses := _addresses(cell):
+            return addresses
+        for mark in self.marks:
+            cut = self._cut(cell, mark) if mark in cell else []
+            least = 1 if self.names_have_commas else 0.5 if len(cut) == 2 else 0
+            if cut and cut != [cell.strip()] and (mark != "," or self._share_known(cut) >= least):
+                return [part for piece in cut for part in self.parts(piece)]
+        return [cell] if cell.strip() else []
+
+
+def _addresses(cell: str) -> list[str]:
+    """The parts of 'ada@x.org; Lund, Bob <bob@x.org>'; nothing unless it is a list of addresses."""
+    found, place = [], 0
+    while "@" in cell and (match := _RECIPIENT.match(cell, place)):
+        found.append(" ".join(match[1].split()))
+        place = match.end()
+    return found if place == len(cell) and found != [cell.strip()] else []

@@ -1,0 +1,98 @@
+"""Rows that are not events: removals of a tie, controls, and those that the user leaves out."""
+
+import re
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import counted, label_key, listed
+from lsrem_jax.reading.columns import Roles, named_column
+from lsrem_jax.reading.files.table import Table
+from lsrem_jax.reading.lists import coded
+from lsrem_jax.reading.roles import simple_name
+
+Where = str | Literal[False] | None
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_ADD = _words("+ add added addition create created insert inserted follow link subscribe connect")
+_REMOVE = _words(
+    "- − remove removed removal delete deleted deletion del drop unfollow unlink unsubscribe "
+    "disconnect unfriend"
+)
+# These have other uses too, as signs for instance, so the rows must be seen to undo each other.
+_MAY_ADD = _ADD | _words("1 +1 a up on start open friend")
+_MAY_REMOVE = _REMOVE | _words("-1 d r down off end close")
+_YES, _NO = _words("1 true t yes y case event observed"), _words("0 false f no n control nonevent")
+_SIGN = re.compile("sign|sentiment|polarity|valence|rating|vote|score|weight|value|tone")
+_CHANGE = re.compile("increment|change|delta|action|op|operation")
+_OBSERVED = re.compile(
+    "(is)?(obs|observed|case|event|reali[sz]ed|occurred)(dummy)?|casecontrol|replace|y"
+)
+
+
+def marker_columns(table: Table, roles: Roles, where: Where) -> list[str]:
+    """The columns that may say which rows are events, going by the first rows."""
+    if where is not None:
+        return [_condition(table, where)[0]] if where else []
+    found = []
+    for name in table.frame.columns:
+        simple = simple_name(name)
+        if name not in (*roles[:3], *roles.spread) and not _SIGN.search(simple):
+            marks = _YES | _NO if _OBSERVED.fullmatch(simple) else _MAY_ADD | _MAY_REMOVE
+            cells = coded(table.column(name).iloc[:20_000])[1][:20]
+            found += [name] * (set() < {label_key(x).casefold() for x in cells} - {""} <= marks)
+    return found
+
+
+def event_rows(table: Table, roles: Roles, markers: list[str], where: Where) -> Table:
+    """Without the rows that remove a tie or are controls, or else with those that `where` picks."""
+    for name in markers:
+        column = table.column(name)
+        if where is None and column.dtype.kind == "f" and (column == 1).all():
+            continue
+        codes, cells = coded(column)
+        values = [label_key(cell).casefold() for cell in cells]
+        present, simple = set(values) - {""}, simple_name(name)
+        if where:
+            gone, what = ~np.isin(values, _condition(table, where)[1])[codes], f"without {where!r}"
+            if gone.all():
+                raise InputError(f"No row has {where!r}. The values are {listed(sorted(present))}.")
+        else:
+            is_control = bool(_OBSERVED.fullmatch(simple))
+            yes, no = (_YES, _NO) if is_control else (_MAY_ADD, _MAY_REMOVE)
+            if not (present & yes and present & no and present <= yes | no):
+                continue
+            gone = np.isin(values, list(no))[codes]
+            is_plain = is_control or present & no <= _REMOVE or _CHANGE.fullmatch(simple)
+            if gone.all() or not (is_plain or _undo_others(table, roles, gone)):
+                continue
+            what = (
+                f"that {name!r} marks as {'not observed' if is_control else 'removals'} "
+                f"({listed(sorted(present & no))}); where=False (--all-rows) keeps them"
+            )
+        table = table.take(~gone).noting(f"Left out {counted(int(gone.sum()), 'row')} {what}.")
+    return table
+
+
+def _condition(table: Table, where: Any) -> tuple[str, list[str]]:
+    name, equals, values = str(where).partition("=")
+    if not equals:
+        raise InputError(f"where must be a column and values, as 'type=call,sms', not {where!r}.")
+    wanted = [label_key(x).casefold() for x in (values, *values.split(","))]
+    return named_column(list(table.frame.columns), name.strip()), wanted
+
+
+def _undo_others(table: Table, roles: Roles, gone: np.ndarray) -> bool:
+    """Whether nearly every pair that has such rows has as many others, or one more."""
+    if roles.sender is None or roles.receiver is None:
+        return False
+    ends = [coded(table.column(name))[0] for name in (roles.sender, roles.receiver)]
+    pair = pd.factorize(ends[0].astype(np.int64) * 2**32 + ends[1])[0]
+    undone, made = np.bincount(pair, gone), np.bincount(pair, ~gone)
+    return bool(np.isin(made - undone, (0, 1))[undone > 0].mean() >= 0.9)

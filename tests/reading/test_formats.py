@@ -1,0 +1,189 @@
+"""The files of other programs, and text in legacy code pages."""
+
+import gzip
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from lsrem_jax.errors import InputError
+from lsrem_jax.reading.reader import read_events
+
+DAYS = pd.to_datetime(["2020-01-05", "2020-02-09", "2020-03-15"])
+FRAME = pd.DataFrame({"time": DAYS, "actor1": ["a", "b", "Zoë"], "actor2": ["b", "Zoë", "a"]})
+ROWS = list(zip(FRAME["actor1"], FRAME["actor2"], DAYS, strict=True))
+
+
+def rows(source, **options):
+    frame = read_events(source, **options).to_frame()
+    return list(frame[["sender", "receiver", "time"]].itertuples(index=False, name=None))
+
+
+def r_file(value):
+    """`value` in R's text serialisation. A tuple is a vector with its attributes."""
+
+    def words(x):
+        x, about = x if isinstance(x, tuple) else (x, {})
+        if isinstance(x, dict):
+            x, about = list(x.values()), {"names": list(x), **about}
+        kind = {str: 16, float: 14, int: 13}.get(type(x[0]), 19)
+        yield from (kind + 512 * bool(about) + 256 * ("class" in about), len(x))
+        for item in x:
+            yield from (
+                words(item) if kind == 19 else (262153, len(item), item) if kind == 16 else [item]
+            )
+        for name, part in about.items():
+            yield from (1026, 1, 262153, len(name), name, *words(part))
+        yield from [254] * bool(about)
+
+    return "\n".join(map(str, ["A", 2, 262914, 131840, *words(value), ""])).encode()
+
+
+def r_frame(**columns):
+    return columns, {"class": ["tbl_df", "data.frame"], "row.names": [1, 2]}
+
+
+def test_r_files(saved, tmp_path):
+    rdata = pytest.importorskip("rdata")
+    numbered = FRAME.assign(time=[1.0, 2.0, 4.0]).astype({"actor1": object, "actor2": object})
+    expected = [("a", "b", 1), ("b", "Zoë", 2), ("Zoë", "a", 4)]
+    rdata.write_rds(tmp_path / "a.rds", numbered)
+    rdata.write_rda(
+        tmp_path / "a.rda",
+        {"study": {"actors": numbered[["actor1"]], "log": numbered}},
+        compression="xz",
+    )
+    assert rows(tmp_path / "a.rds") == rows(tmp_path / "a.rda") == expected
+    assert "'study$log'" in read_events(tmp_path / "a.rda").notes[0]
+    rdata.write_rda(tmp_path / "b.rda", {"calls": numbered, "texts": numbered[:1]})
+    with pytest.raises(InputError, match=r"'calls', 'texts'.*--sheet"):
+        read_events(tmp_path / "b.rda")
+    assert rows(tmp_path / "b.rda", sheet="texts") == expected[:1]
+    with pytest.raises(InputError, match="damaged"):
+        read_events(saved(gzip.decompress((tmp_path / "a.rds").read_bytes())[:-40]))
+
+
+@pytest.mark.parametrize(
+    ("time", "start"),
+    [
+        (([18266.0, 18267.0], {"class": ["Date"]}), "2020-01-05T00:00:00"),
+        (([18266, 18267], {"class": ["IDate", "Date"]}), "2020-01-05T00:00:00"),
+        (([1578218400.0, 1578218401.0], {"class": ["POSIXct", "POSIXt"], "tzone": ["Europe/Rome"]}), "2020-01-05T11:00:00+01:00"),
+        (([1.5, 2.0], {"class": ["difftime"], "units": ["mins"]}), 90),
+    ],
+)  # fmt: skip
+def test_r_times_and_factors(saved, time, start):
+    pytest.importorskip("rdata")
+    factor = [2, 1], {"levels": ["a", "b"], "class": ["factor"]}
+    events = read_events(saved(r_file(r_frame(time=time, sender=factor, receiver=["a", "b"]))))
+    assert (events.describe()["start"], events.to_frame()["sender"].tolist()) == (start, ["b", "a"])
+
+
+def test_an_r_matrix(saved):
+    pytest.importorskip("rdata")
+    names = [["x", "y"], ["time", "sender", "receiver"]]
+    matrix = [0.5, 0.7, 1.0, 2.0, 2.0, 3.0], {"dim": [2, 3], "dimnames": names}
+    assert rows(saved(r_file(matrix))) == [("1", "2", 0.5), ("2", "3", 0.7)]
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_stata_files(tmp_path, version):
+    frame = FRAME.astype({"actor1": "category"})
+    frame.to_stata(tmp_path / "a.dta", convert_dates={"time": "td"}, version=version)
+    assert rows(tmp_path / "a.dta") == ROWS
+
+
+def test_spss_files(tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        pytest.importorskip("pyreadstat").write_sav(FRAME, str(tmp_path / "a.sav"))
+    assert rows(tmp_path / "a.sav") == ROWS
+
+
+@pytest.mark.parametrize("name", ["mail.xls.gz", "mail.ods"])
+def test_other_workbooks(request, name):
+    pytest.importorskip("python_calamine")
+    assert rows(request.path.parent / "data" / name) == ROWS
+
+
+def test_graphml_and_gexf_from_networkx(tmp_path):
+    nx = pytest.importorskip("networkx")
+    graph = nx.MultiDiGraph()
+    graph.add_nodes_from((k, {"label": name}) for k, name in enumerate("abcd"))
+    graph.add_edges_from([(0, 1, {"start": 1.0}), (0, 1, {"start": 3.0}), (2, 0, {"start": 2.0})])
+    nx.write_graphml(graph, tmp_path / "a.graphml")
+    nx.write_gexf(graph, tmp_path / "a.gexf")
+    for path in tmp_path.iterdir():
+        assert rows(path) == [("a", "b", 1), ("a", "b", 3), ("c", "a", 2)]
+        assert read_events(path).nodes == tuple("abcd")
+
+
+GEXF = """<?xml version="1.0" encoding="UTF-8"?><!-- by hand -->
+<gexf xmlns="http://gexf.net/1.3" version="1.3"><graph mode="dynamic">
+<attributes class="edge"><attribute id="0" title="Weight"/><attribute id="1" title="year"/></attributes>
+<nodes><node id="a"/><node id="b"/></nodes><edges><edge source="a" target="b" {}</edge></edges>
+</graph></gexf>"""
+
+
+@pytest.mark.parametrize(
+    ("edge", "expected"),
+    [
+        ('timestamp="2001" weight="2">', [[2001, 2]]),
+        ('timestamps="&lt;[2001, 2002, 2004]&gt;">', [[2001, 1], [2002, 1], [2004, 1]]),
+        ('><spells><spell start="2001" end="2002"/><spell timestamp="2005"/></spells>', [[2001, 1], [2005, 1]]),
+        ('><attvalues><attvalue for="0" value="3" start="2001"/><attvalue for="0" value="4" start="2002"/></attvalues>', [[2001, 3], [2002, 4]]),
+        ('><attvalues><attvalue for="1" value="2003"/></attvalues>', [[2003, 1]]),
+    ],
+)  # fmt: skip
+def test_times_in_gexf(saved, edge, expected):
+    events = read_events(saved(GEXF.format(edge)))
+    assert events.to_frame()[["time", "weight"]].to_numpy().tolist() == expected
+    assert "undirected" in events.notes[0]
+    with pytest.raises(InputError, match="no time column"):
+        read_events(saved(GEXF.format(">")))
+
+
+@pytest.mark.parametrize(
+    ("sets", "times"),
+    [
+        (["<[2001.0, 2003.0]>", "<[2002.0]>", "<[2004.0]>"], [2001, 2003, 2002, 2004]),
+        (["<[2001, 2003]; [2005, 2006)>", "<[2002, Infinity]>", "<empty>"], [2001, 2005, 2002]),
+        (["<[2020-01-05, 2020-02-09, 2020-03-15]>", "", ""], DAYS),
+    ],
+)
+def test_gephi_timesets(saved, sets, times):
+    body = [f'{pair},Directed,{k},,"{sets[k]}",1' for k, pair in enumerate(["a,b", "b,c", "c,a"])]
+    path = saved("\n".join(["Source,Target,Type,Id,Label,timeset,Weight", *body]))
+    np.testing.assert_array_equal(read_events(path).to_frame()["time"], times)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", "Иван Ольга Яков"),
+        ("cp1251", "иванов петров сидоров"),
+        ("koi8-r", "Иван Ольга Яков"),
+        ("gbk", "张三 李四 王五"),
+        ("gbk", "北京 上海 深圳"),
+        ("shift_jis", "田中 佐藤 さくら"),
+        ("euc_kr", "김철수 이영희 박민수"),
+        ("big5", "陳大文 林志玲 黃小明"),
+        ("cp1252", "O´Brien D´Arcy Bob"),
+        ("cp1252", "Michèle Søren “Al”"),
+        ("cp1250", "Łukasz Dvořák Paweł"),
+        ("cp1253", "Μαρία Νίκος Ελένη"),
+        ("cp1256", "محمد فاطمة علي"),
+    ],
+)
+def test_code_pages_of_short_files(saved, encoding, names):
+    a, b, c = names.split()
+    events = read_events(saved(f"from,to,time\n{a},{b},1\n{b},{c},2\n".encode(encoding)))
+    assert set(events.nodes) == {a, b, c}
+    assert "--encoding" in events.notes[0]
+
+
+def test_a_toss_up_between_code_pages_is_a_question(saved):
+    path = saved("from,to,time\nYılmaz,Bob,1\n".encode("cp1254"))
+    with pytest.raises(InputError, match=r"may be .*--encoding"):
+        read_events(path)
+    assert read_events(path, encoding="cp1254").nodes == ("Bob", "Yılmaz")
