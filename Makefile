@@ -1,12 +1,18 @@
-# make demo       install, simulate an event log and fit it
-# make test       install, lint, type-check and test
-# make notebooks  install, and run the notebooks in place
+# make demo         install, simulate an event log and fit it
+# make test         install, lint, type-check and test
+# make test-oldest  install the lowest declared versions, and run a short set of tests
+# make lint-newest  lint and type-check under the newest Python on this machine
+# make notebooks    install, and run the notebooks in place
 
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
+NEWEST ?= .venv-newest
+SHORT_TESTS := tests/reading tests/effects/test_covariates.py tests/test_package.py \
+	tests/cli/test_commands.py::test_fit_writes_its_results tests/cli/test_commands.py::test_forecast
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-oldest lint lint-newest notebooks
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -24,6 +30,14 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+test-oldest: $(OLDEST)/.installed-oldest
+	$(OLDEST)/bin/python -m pytest --quiet $(SHORT_TESTS)
+
+lint-newest:
+	@newest=$$($(PYTHON) .ci/versions.py newest-python) && \
+	if [ -n "$$newest" ]; then $(MAKE) lint PYTHON="$$newest" VENV=$(NEWEST); \
+	else echo "No Python newer than $(PYTHON) was found, so this check is skipped."; fi
+
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py
 
@@ -31,6 +45,13 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "Python 3.11 or later is needed. Name one with PYTHON=..." >&2; exit 1; }
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+$(OLDEST)/.installed-oldest: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) .ci/versions.py lowest > $(OLDEST)/lowest.txt
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile --constraint $(OLDEST)/lowest.txt \
+		--editable '.[io]' hypothesis pytest
+	touch $@
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
