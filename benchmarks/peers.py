@@ -7,6 +7,8 @@ Both sides of a ratio run in this process, on the same data, in float64, and com
 
 import functools
 from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,21 +17,29 @@ import lsrem_jax as ls
 from benchmarks import harness, plain_em, scenario
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
 from benchmarks.samples import sample
+from lsrem_jax.engine.numerics import lapack
 
 #: dynamax adds 1e-9 to the diagonal of each matrix that it solves, so agreement is not exact.
 _AGREEMENT = 1e-4
 
 
 def ekf(table: Table, options: Namespace) -> None:
-    """One unguarded EKF and smoother pass against dynamax, each with its best BLAS threads."""
+    """One unguarded EKF and smoother pass against dynamax, each with its best BLAS threads.
+
+    Beside them is the limit: the pass's factorisations with nothing between them, and then all its
+    library calls, which adds a triangular solve and three products for each interval.
+    """
     for nodes in (5,) if options.quick else (10, 25, 50):
-        _compare_passes(table, ls.EKF(guarded=False), nodes)
+        row = _compare_passes(ls.EKF(guarded=False), nodes)
+        bare, library = _library_seconds(2 * nodes, row["intervals"])
+        row |= {"factorisations_ms": 1e3 * bare, "library_ms": 1e3 * library}
+        table.add(**row, times_faster_at_most=row["dynamax_ms"] / row["library_ms"])
 
 
 def ukf(table: Table, options: Namespace) -> None:
     """One unguarded UKF and smoother pass against dynamax, each with its best BLAS threads."""
     for nodes in (5,) if options.quick else (10, 25):
-        _compare_passes(table, ls.UKF(guarded=False), nodes)
+        table.add(**_compare_passes(ls.UKF(guarded=False), nodes))
 
 
 def numpyro(table: Table, options: Namespace) -> None:
@@ -95,7 +105,7 @@ def steps(table: Table, options: Namespace) -> None:
         add(f"plain EM, {rule}", [(found.steps, found.converged) for found in estimates])
 
 
-def _compare_passes(table: Table, method: ls.EKF | ls.UKF, nodes: int) -> None:
+def _compare_passes(method: ls.EKF | ls.UKF, nodes: int) -> dict[str, Any]:
     from benchmarks import with_dynamax
 
     def ours(*arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -113,16 +123,35 @@ def _compare_passes(table: Table, method: ls.EKF | ls.UKF, nodes: int) -> None:
     gap = np.max([np.abs(np.subtract(*pair)).max() for pair in zip(*moments, strict=True)])
     if not gap < _AGREEMENT:
         raise RuntimeError(f"At p = {nodes} the two {method.name} passes differ by {gap:.2g}.")
-    table.add(
-        nodes=nodes,
-        intervals=len(truth.positions),
-        ms=1e3 * seconds[0],
-        threads=threads[0],
-        dynamax_ms=1e3 * seconds[1],
-        dynamax_threads=threads[1],
-        times_faster=seconds[1] / seconds[0],
-        largest_difference=gap,
-    )
+    return {
+        "nodes": nodes,
+        "intervals": len(truth.positions),
+        "ms": 1e3 * seconds[0],
+        "threads": threads[0],
+        "dynamax_ms": 1e3 * seconds[1],
+        "dynamax_threads": threads[1],
+        "times_faster": seconds[1] / seconds[0],
+        "largest_difference": gap,
+    }
+
+
+def _library_seconds(size: int, intervals: int) -> tuple[float, float]:
+    """The factorisations of an EKF pass, and all its library calls, each kind in a bare loop."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+
+    def seconds(call: Callable[[jax.Array, jax.Array], jax.Array], constant: np.ndarray) -> float:
+        """Each call takes the last one's result, so that the compiler can drop none."""
+
+        def loop(first: jax.Array, constant: jax.Array) -> jax.Array:
+            return jax.lax.fori_loop(0, intervals, lambda _, x: call(x, constant), first)
+
+        with jax.enable_x64(True):
+            data = jax.device_put((2 * np.eye(size) + 0.1 * (turn + turn.T), constant))
+            return harness.best_threads(functools.partial(jax.jit(loop), *data), budget=0.5)[0]
+
+    factorisation = seconds(lambda x, ridge: lapack.cholesky(x).T + ridge, 2 * np.eye(size))
+    solve = seconds(lambda x, factor: lapack.divided(x.T, factor).T, np.eye(size))
+    return 2 * factorisation, 2 * factorisation + solve + 3 * seconds(jax.numpy.matmul, turn)
 
 
 def _compiled_fit(network: ls.Network, method: str) -> tuple[float, ls.Fit]:

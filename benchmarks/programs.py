@@ -1,10 +1,14 @@
-"""The engine's compiled programs, timed on their own. No other benchmark reaches this deep."""
+"""The engine's compiled programs, timed and counted. No other benchmark reaches this deep."""
 
+import contextlib
 import functools
+from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 import lsrem_jax as ls
 from benchmarks.harness import best_time, timed
@@ -12,7 +16,7 @@ from lsrem_jax.engine.em import loop as em
 from lsrem_jax.engine.pairs.sweep import sweep
 from lsrem_jax.problem.assembly import Problem, Task
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
-from lsrem_jax.runtime import driver
+from lsrem_jax.runtime import driver, lanes
 
 
 def pass_seconds(networks: list[ls.Network], **model: Any) -> tuple[float, float]:
@@ -25,9 +29,7 @@ def pass_seconds(networks: list[ls.Network], **model: Any) -> tuple[float, float
     if len(tasks) == 1:
         function, task = _one_pass, tasks[0]
     else:
-        in_turn = tasks[0].model.method.joint and jax.default_backend() == "cpu"
-        function = functools.partial(jax.lax.map, _one_pass) if in_turn else jax.vmap(_one_pass)
-        task = jax.tree.map(lambda *parts: np.stack(parts), *tasks)
+        function, task = jax.vmap(_one_pass), jax.tree.map(lambda *parts: np.stack(parts), *tasks)
     options = driver.compiler_options(driver.is_heavy(tasks[0]))
     with driver.engine_context(), jax.default_matmul_precision("highest"):
         task = jax.device_put(task)
@@ -46,6 +48,62 @@ def iteration_seconds(network: ls.Network, iterations: int = 10, **model: Any) -
             elapsed, (state, _) = timed(program, task, state, np.int32(1))
             seconds.append(elapsed)
     return float(np.median(seconds[1:]))
+
+
+def sequential_steps(network: ls.Network, **model: Any) -> int:
+    """The loop trips and rounds of parallel scans in one EM iteration.
+
+    A loop whose length depends on the data, as the guard's does, counts as one trip.
+    """
+    task = _task(network, **model)
+    with driver.engine_context():
+        return _steps(jax.make_jaxpr(driver.iterate)(task, driver.first_state(task), 1).jaxpr)
+
+
+def _steps(jaxpr: Any) -> int:
+    total = 0
+    for equation in jaxpr.eqns:
+        name, parameters = equation.primitive.name, equation.params
+        inner = max(map(_steps, jaxprs_in_params(parameters)), default=0)
+        if name in ("scan", "while") or parameters.get("name") == "parallel_round":
+            inner = parameters.get("length", 1) * max(inner, 1)
+        total += inner
+    return total
+
+
+@contextlib.contextmanager
+def counting() -> Iterator[dict[str, int]]:
+    """Count the launches, the bytes moved and the iterations that follow one another."""
+    counts = dict.fromkeys(("serial_iterations", "launches", "bytes_up", "bytes_down"), 0)
+
+    def moving(function: Callable, key: str) -> Callable:
+        def move(tree: Any, *arguments: Any) -> Any:
+            counts[key] += sum(getattr(leaf, "nbytes", 8) for leaf in jax.tree.leaves(tree))
+            return function(tree, *arguments)
+
+        return move
+
+    def launching(make: Callable) -> Callable:
+        def launch(program: Callable, *arguments: Any) -> Any:
+            counts["launches"] += 1
+            if len(arguments) < 2 or not isinstance(arguments[1], em.State):
+                return program(*arguments)
+            before = np.array(arguments[1].iterations)
+            if before.ndim:
+                before[np.asarray(arguments[2])] = 0  # lanes that start afresh
+            state, objectives = program(*arguments)
+            counts["serial_iterations"] += int((np.array(state.iterations) - before).max())
+            return state, objectives
+
+        return lambda *key, **more: functools.partial(launch, make(*key, **more))
+
+    with (
+        mock.patch.object(jax, "device_put", moving(jax.device_put, "bytes_up")),
+        mock.patch.object(jax, "device_get", moving(jax.device_get, "bytes_down")),
+        mock.patch.object(lanes, "sharded", launching(lanes.sharded)),
+        mock.patch.object(driver, "compiled", launching(driver.compiled)),
+    ):
+        yield counts
 
 
 def _task(network: ls.Network, effects: str = DEFAULT_EFFECTS, **options: Any) -> Task:

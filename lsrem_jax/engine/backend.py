@@ -19,6 +19,8 @@ class Backend:
     Attributes:
         barriers: Store shared values with `small.kept`. It would stop a GPU from fusing kernels.
         parallel_in_time: Linear recursions take log n rounds, for some times the arithmetic.
+        vectorised_filters: A batch's filters step together. On a CPU that only makes each lane pay
+            for the guard of any other, and for lanes that have stopped.
         lanes, fewest_lanes: How many members of a batch one device steps at once.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
@@ -30,6 +32,7 @@ class Backend:
 
     barriers: bool
     parallel_in_time: bool
+    vectorised_filters: bool
     lanes: int
     fewest_lanes: int
     lane_cells: float
@@ -42,6 +45,7 @@ class Backend:
 CPU = Backend(
     barriers=True,
     parallel_in_time=False,
+    vectorised_filters=False,
     lanes=8,  # fastest while their arrays fit in the cache
     fewest_lanes=8,
     lane_cells=50_000,
@@ -53,6 +57,7 @@ CPU = Backend(
 ACCELERATOR = Backend(
     barriers=False,
     parallel_in_time=True,
+    vectorised_filters=True,
     lanes=512,
     fewest_lanes=16,
     lane_cells=math.inf,

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.em import loop as em
+from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.problem.assembly import Outcome, Task
 from lsrem_jax.runtime import driver
 
@@ -61,13 +62,14 @@ class Lanes:
         self.devices = tuple(jax.local_devices())
         self.depth = len(tasks) // len(self.devices)
         self.tasks = self._upload(_stacked(tasks))
-        self.state: em.State = _sharded(_blank, self.devices)(self.tasks)
+        self.state: em.State = sharded(_blank, self.devices)(self.tasks)
         self.fresh = np.ones(len(tasks), bool)
 
     def iterate(self, occupied: list[int], count: int) -> tuple[np.ndarray, ...]:
         """Up to `count` iterations: each lane's status, its iterations and its new objectives."""
         flags = self._upload((self.fresh, np.isin(np.arange(len(self.fresh)), occupied)))
-        self.state, objectives = _program(self.devices, count)(self.tasks, self.state, *flags)
+        program = sharded(_iterating(count), self.devices, donate=1)
+        self.state, objectives = program(self.tasks, self.state, *flags)
         self.fresh = np.zeros_like(self.fresh)
         return jax.device_get((self.state.status, self.state.iterations, objectives))
 
@@ -76,13 +78,13 @@ class Lanes:
         for lanes, rows in self._transfers(list(tasks)):
             spare = next(iter(tasks.values()))
             parcel = self._upload(_stacked([tasks.get(lane, spare) for lane in lanes]))
-            self.tasks = _sharded(_put, self.devices, donate=0)(self.tasks, rows, parcel)
+            self.tasks = sharded(_put, self.devices, donate=0)(self.tasks, rows, parcel)
         self.fresh[list(tasks)] = True
 
     def read(self, tree: Any, wanted: list[int]) -> Iterator[tuple[int, Any]]:
         """(lane, its part of `tree` in NumPy) for the lanes wanted."""
         for lanes, rows in self._transfers(wanted):
-            leaves, structure = jax.tree.flatten(_sharded(_take, self.devices)(tree, rows))
+            leaves, structure = jax.tree.flatten(sharded(_take, self.devices)(tree, rows))
             leaves = jax.device_get(leaves)
             for place, lane in enumerate(lanes):
                 if lane >= 0:
@@ -112,7 +114,10 @@ def iterate_lanes(
 
     state = jax.vmap(restart)(tasks, state, fresh)
     state = state._replace(status=jnp.where(occupied, state.status, int(em.Status.CONVERGED)))
-    state, objectives = driver.iterate(tasks, state, count)
+    if isinstance(tasks.model.method, Filter) and not backend.current().vectorised_filters:
+        state, objectives = jax.lax.map(lambda x: driver.iterate(x[0], x[1], count), (tasks, state))
+    else:
+        state, objectives = driver.iterate(tasks, state, count)
     return state, objectives[:, :count]
 
 
@@ -139,12 +144,12 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
 
 
 @functools.cache
-def _program(devices: tuple[Any, ...], count: int) -> Callable:
-    return _sharded(functools.partial(iterate_lanes, count=count), devices, donate=1)
+def _iterating(count: int) -> Callable:
+    return functools.partial(iterate_lanes, count=count)
 
 
 @functools.cache
-def _sharded(function: Callable, devices: tuple[Any, ...], donate: int | None = None) -> Callable:
+def sharded(function: Callable, devices: tuple[Any, ...], donate: int | None = None) -> Callable:
     """Each device works on its own lanes, and never waits for another."""
     mesh = _mesh(devices)
     if len(devices) > 1:

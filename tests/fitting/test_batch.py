@@ -12,7 +12,6 @@ import lsrem_jax as ls
 from lsrem_jax.engine import backend
 from lsrem_jax.fitting import batch
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.options import Options
 from lsrem_jax.runtime import devices, driver, lanes
 from tests.results.examples import FLAT, PLAIN, plain_counts, plain_network
 
@@ -202,18 +201,6 @@ def test_a_batch_is_sharded_over_all_devices(singles, tmp_path):
     subprocess.run(command, cwd=ROOT, env=os.environ | devices, check=True, timeout=600)
     expected = 2 * [fit.history[-1] for fit in singles]
     np.testing.assert_allclose(np.load(tmp_path / "objectives.npy"), expected, atol=1e-3)
-
-
-def test_filters_make_no_batched_lapack_call_on_a_cpu(networks):
-    """Two of those at once can deadlock XLA's thread pool."""
-    options = Options.of(method="ukf", family="poisson")
-    task = driver.cast(Problem.of(networks[0], "1", None, options).task(), "float64")
-    with driver.engine_context():
-        pair = jax.tree.map(lambda x: np.stack([x, x]), (task, driver.first_state(task)))
-        program = lanes._program(tuple(jax.local_devices()), 1)
-        text = program.lower(*pair, np.ones(2, bool), np.ones(2, bool)).as_text()
-    calls = [line for line in text.splitlines() if "@lapack_dpotrf" in line]
-    assert calls and all('num_batch_dims = "0"' in line for line in calls)
 
 
 def exhausted(*_, **__):

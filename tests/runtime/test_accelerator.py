@@ -1,0 +1,50 @@
+"""The choices for a GPU, made on the CPU."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import lsrem_jax as ls
+from benchmarks import programs
+from lsrem_jax.engine import backend
+from lsrem_jax.fitting import batch
+from tests.results.examples import FLAT, PLAIN, plain_network
+
+
+@pytest.mark.parametrize("method", ["variational", "ekf"])
+def test_the_fits_are_those_of_a_cpu_and_stragglers_stay_together(method):
+    networks = [plain_network(seed) for seed in range(3)]
+    with backend.forced(backend.ACCELERATOR), programs.counting() as counts:
+        fits = ls.fit_batch(networks, method=method, **PLAIN)
+    assert counts["serial_iterations"] == max(fit.iterations for fit in fits)
+    for fit, network in zip(fits, networks, strict=True):
+        single = ls.fit(network, method=method, **PLAIN)
+        np.testing.assert_allclose(fit.history[:5], single.history[:5], rtol=1e-9)
+        np.testing.assert_allclose(fit.rates(), single.rates(), rtol=5e-3)
+
+
+def test_a_member_moves_only_its_own_bytes():
+    """One member more than there are lanes costs one lane's transfer, not all of them again."""
+    networks, moved = [plain_network(seed) for seed in range(33)], []
+    for members in (networks[:32], networks):
+        choices = dataclasses.replace(backend.ACCELERATOR, lanes=32, iterations_per_call=64)
+        with backend.forced(choices), programs.counting() as counts:
+            fits = ls.fit_batch(members, **FLAT)
+        moved.append(counts["bytes_up"])
+    assert 0 < moved[1] - moved[0] < 2 * moved[0] / 32
+    mean = networks[32].counts[:, *np.triu_indices(6, 1)].mean()
+    assert fits[32].rates()[0, 0, 1] == pytest.approx(mean)
+
+
+def test_saved_chunks_are_long_enough_to_fill_the_lanes(tmp_path, monkeypatch):
+    sizes = []
+
+    def refuse(chunk, on_finish):
+        sizes.append(len(chunk))
+        return [ls.InputError("Only counted.")] * len(chunk)
+
+    monkeypatch.setattr(batch, "attempt_problems", refuse)
+    with backend.forced(backend.ACCELERATOR), pytest.warns(ls.ConvergenceWarning):
+        ls.fit_batch([plain_network()] * 600, checkpoint=tmp_path, **FLAT)
+    assert sizes == [600]
