@@ -21,7 +21,17 @@ from lsrem_jax.cli.spreadsheets import check_destination, deliver, write_csv
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
-RESULTS = ("positions.csv", "effects.csv", "summary.json", "fit.lsrem", "report.html", "paths.png")
+RESULTS = (
+    "positions.csv",
+    "groups.csv",
+    "movers.csv",
+    "activity.csv",
+    "effects.csv",
+    "summary.json",
+    "fit.lsrem",
+    "report.html",
+    "paths.png",
+)
 
 
 @expand_options
@@ -43,6 +53,9 @@ def fit(
     summary = result.summary()
     with staged(out) as draft:
         write_csv(result.positions_table(), draft / "positions.csv")
+        write_csv(result.groups(), draft / "groups.csv")
+        write_csv(result.movers().reset_index(), draft / "movers.csv")
+        _write_activity(result, draft / "activity.csv")
         write_csv(result.effects_table(), draft / "effects.csv")
         _write_json(summary.to_dict(), draft / "summary.json")
         result.save(draft / "fit.lsrem")
@@ -78,6 +91,15 @@ def select(
 
 def _side_tables(binning: BinningOptions, fitting: FittingOptions) -> list[Any]:
     return [binning.exposure, binning.presence, *(fitting.covariates or ())]
+
+
+def _write_activity(result: "Fit", path: Path) -> None:
+    from lsrem_jax.plots.levels import activity_table
+
+    if (table := activity_table(result)) is None:  # so that an earlier run's is not left
+        path.write_text("interval,node,role,estimate,lower,upper\n")
+    else:
+        write_csv(table, path)
 
 
 def _write_json(facts: dict[str, Any], path: Path) -> None:

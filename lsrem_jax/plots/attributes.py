@@ -34,7 +34,7 @@ def node_attribute(source: Any, nodes: Sequence[Label], column: str | None = Non
             f"Nothing to colour by: the labels given ({listed(source.index, 3)}) match none of the "
             f"nodes ({listed(nodes, 3)})."
         )
-    known: Any = source.set_axis(places)[(places >= 0) & source.notna().to_numpy()]
+    known = source.set_axis(places).loc[(places >= 0) & source.notna().to_numpy()]
     clashes = known.groupby(level=0).nunique() > 1
     if clashes.any():
         raise InputError(
@@ -59,7 +59,7 @@ def _from_table(source: Any, nodes: Sequence[Label], column: str | None) -> pd.S
         raise InputError("A table to colour by needs a column of nodes and a column of values.")
     if column is not None and column not in names:
         raise InputError(f"There is no column {column!r} to colour by, only {listed(names)}.")
-    values: Any = table[column or names[0]]
+    values = table.loc[:, column or names[0]]
     if is_file and is_numeric(values) and not values.astype(str).str.match(r"0\d").any():
         values = pd.Series(parse_numbers(values), name=values.name)
     return values.set_axis(table[key]).rename(values.name if table.attrs["has_header"] else None)

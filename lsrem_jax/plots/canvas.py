@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
 INK = "#1f5fa8"
+MODE_MARKERS = ("o", "s")
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
@@ -42,14 +43,16 @@ def literal(value: Any, longest: int = 30) -> str:
     return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
 
 
-def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], title: str = "") -> None:
-    """A legend beside the axes, where it hides no data."""
+def legend(
+    ax: Axes, handles: Sequence[Artist], names: Sequence[Any], title: str = "", inside: bool = False
+) -> None:
+    """A legend beside the axes, where it hides no data, unless that place is taken."""
     box = ax.legend(
         handles,
         ["."] * len(handles),  # some versions drop a label that begins with an underscore
         title=literal(title) or None,
         loc="upper left",
-        bbox_to_anchor=(1.01, 1),
+        bbox_to_anchor=(0 if inside else 1.01, 1),
         frameon=False,
         fontsize="small",
         alignment="left",
@@ -60,8 +63,9 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Any], title: str
 
 def along(ax: Axes, index: pd.Index) -> np.ndarray:
     """Make the horizontal axis one of these numbers or dates, and give their places on it."""
+    ax.set_xlabel(literal(index.name or "", 60))
     if isinstance(index, pd.DatetimeIndex):
-        zone: Any = index.tz
+        zone = index.tz
         locator = AutoDateLocator(tz=zone, minticks=3, maxticks=8)
         ax.xaxis_date(zone)
         ax.xaxis.set_major_locator(locator)
@@ -81,16 +85,9 @@ def band(ax: Axes, x: Any, estimate: Any, lower: Any, upper: Any, colour: Any = 
     return ax.plot(x, estimate, color=colour, marker="o" if len(x) == 1 else "")[0]
 
 
-def interval_names(fit: Fit) -> list[str]:
-    """The start of each interval, with no more of the clock than they need."""
-    starts = fit.network.intervals
-    if not isinstance(starts, pd.DatetimeIndex):
-        return [f"{start:.12g}" for start in starts]
-    names = [str(start) for start in starts.tz_localize(None)]
-    for ending in (" 00:00:00", ":00"):
-        if all(name.endswith(ending) for name in names):
-            return [name.removesuffix(ending) for name in names]
-    return names
+def membership(fit: Fit, k: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """(interval, node) arrays of the groups and their probabilities."""
+    return fit._findings.membership(k)
 
 
 def checked_interval(fit: Fit, interval: int) -> int:

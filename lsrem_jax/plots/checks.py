@@ -13,7 +13,9 @@ from matplotlib.ticker import MaxNLocator
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import counted
-from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval, interval_names
+from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval
+from lsrem_jax.plots.colours import Colouring, draw_key
+from lsrem_jax.plots.elapsed import interval_names
 from lsrem_jax.plots.plane import Plane, fading
 
 if TYPE_CHECKING:
@@ -111,8 +113,9 @@ def links(
     plane.dots(interval, "0.2")
     plane.names(interval, labels)
     ax.figure.colorbar(lines, ax=ax, label="|studentised residual|", extend="max", shrink=0.7)
+    draw_key(ax, Colouring(np.zeros(0)), fit.network)
     part = f": {len(shown):,} of {len(values):,} links" if len(shown) < len(values) else ""
-    ax.set_title(f"Interval from {interval_names(fit)[interval]}{part}")
+    ax.set_title(f"Interval from {interval_names(fit.network)[interval]}{part}")
     return ax
 
 

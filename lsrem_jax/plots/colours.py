@@ -1,7 +1,9 @@
 """The colour of each node, and the key that explains it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,12 @@ from matplotlib.colors import Normalize, to_hex
 from matplotlib.lines import Line2D
 
 from lsrem_jax.network.labels import Label, natural_key, plain_label
+from lsrem_jax.network.network import Network
 from lsrem_jax.plots.attributes import node_attribute
-from lsrem_jax.plots.canvas import INK, legend, literal
+from lsrem_jax.plots.canvas import INK, MODE_MARKERS, legend, literal, membership
+
+if TYPE_CHECKING:
+    from lsrem_jax.results.fit import Fit
 
 _TWENTY = [to_hex(colormaps["tab20"](k)) for k in (*range(0, 20, 2), *range(1, 20, 2))]
 #: Strong colours first, and no grey: that is for nodes without a group.
@@ -32,6 +38,24 @@ class Colouring(NamedTuple):
     limits: tuple[float, float] | None = None
 
 
+def map_colouring(fit: Fit, colour_by: Any) -> Colouring:
+    """(interval, node) colours: by the attribute, or else by group if there are several."""
+    if colour_by is None and (group := membership(fit)[0]).max() > 1:
+        return group_colouring(group)
+    found = colouring(fit.nodes, colour_by)
+    return found._replace(colours=np.broadcast_to(found.colours, fit.network.shape[:2]))
+
+
+def group_colouring(group: np.ndarray) -> Colouring:
+    """Of groups that are numbered from 1, largest first."""
+    count = int(group.max())
+    key = [(str(number + 1), shade) for number, shade in enumerate(PALETTE[:count])]
+    if count > len(PALETTE):
+        key.append((f"({count - len(PALETTE):,} more)", _OTHER))
+    shades = np.array([*PALETTE, _OTHER])
+    return Colouring(shades[np.minimum(group - 1, len(PALETTE))], "group", tuple(key))
+
+
 def colouring(nodes: Sequence[Label], colour_by: Any) -> Colouring:
     """Colours by an attribute. With none, a few nodes get one each, and many share one."""
     if colour_by is None:
@@ -47,19 +71,26 @@ def colouring(nodes: Sequence[Label], colour_by: Any) -> Colouring:
     return _by_group(values, title)
 
 
-def draw_key(ax: Axes, colours: Colouring) -> None:
-    """A colour bar for amounts, a legend for groups, or nothing."""
+def draw_key(ax: Axes, colours: Colouring, network: Network | None = None) -> None:
+    """A colour bar for amounts, and a legend for groups and for the modes of a `network`."""
     if colours.limits is not None:
         scale = ScalarMappable(Normalize(*colours.limits), "viridis")
         ax.figure.colorbar(scale, ax=ax, label=literal(colours.title), shrink=0.7)
-    elif colours.groups:
-        dots = [Line2D([], [], linestyle="", marker="o", color=c) for _, c in colours.groups]
-        legend(ax, dots, [name for name, _ in colours.groups], colours.title)
+    entries = [(name, "o", shade) for name, shade in colours.groups]
+    if network is not None and network.two_mode:
+        entries += zip(network.mode_names, MODE_MARKERS, ["0.3"] * 2, strict=True)
+    if entries:
+        dots = [Line2D([], [], linestyle="", marker=m, color=c) for _, m, c in entries]
+        title = colours.title if colours.groups else ""
+        has_bar = colours.limits is not None or any(drawn.colorbar for drawn in ax.collections)
+        legend(ax, dots, [entry[0] for entry in entries], title, inside=has_bar)
 
 
 def _by_amount(amounts: np.ndarray, limits: tuple[float, float], title: str) -> Colouring:
     shades = colormaps["viridis"]((amounts - limits[0]) / (limits[1] - limits[0]))
-    colours = np.where(np.isfinite(amounts), [to_hex(shade) for shade in shades], _UNKNOWN)
+    distinct, codes = np.unique(shades, axis=0, return_inverse=True)
+    names = np.array([to_hex(shade) for shade in distinct])
+    colours = np.where(np.isfinite(amounts), names[codes], _UNKNOWN)
     return Colouring(colours, title, limits=limits)
 
 

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import listed
 from lsrem_jax.plots.canvas import GUIDE, INK, along, axes, band, literal
+from lsrem_jax.plots.elapsed import readable
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -31,8 +32,7 @@ def effects(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axe
     table = fit.coefficients if term is None else fit.random_effects(term)
     title = "Fixed effects" if term is None else f"Random effect: {literal(term, 60)}"
     if term == "interval" and len(table) == len(fit.positions):
-        ax = _curve(axes(ax), table.set_axis(fit.network.intervals))
-        ax.set(xlabel="interval")
+        ax = _curve(axes(ax), table.set_axis(readable(fit.network)))
     elif len(table) > _MOST_ROWS:
         ax = _ranked(axes(ax), table.sort_values("estimate"))
     else:
@@ -49,10 +49,16 @@ def smooth(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes
     term = fit.smooth_terms[0] if term is None else term
     if term not in fit.smooth_terms:
         raise InputError(f"There is no smooth {term!r}. Choose from {listed(fit.smooth_terms)}.")
-    table = fit.curve(term)
-    ax = _curve(axes(ax), table)
-    ax.set(xlabel=literal(table.index.name or "", 60), title=literal(term, 60))
+    ax = _curve(axes(ax), readable_curve(fit, term))
+    ax.set_title(literal(term, 60))
     return ax
+
+
+def readable_curve(fit: Fit, term: str) -> pd.DataFrame:
+    table = fit.curve(term)
+    return (
+        table.set_axis(readable(fit.network, table.index)) if table.index.name == "time" else table
+    )
 
 
 def level_name(level: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -12,9 +13,10 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 
 from lsrem_jax.network.labels import counted
-from lsrem_jax.plots.canvas import checked_interval, checked_level, interval_names
-from lsrem_jax.plots.colours import colouring, draw_key
-from lsrem_jax.plots.plane import Plane, fading
+from lsrem_jax.plots.canvas import busiest, checked_interval, checked_level
+from lsrem_jax.plots.colours import draw_key, map_colouring
+from lsrem_jax.plots.elapsed import interval_names
+from lsrem_jax.plots.plane import MOST_OUTLINES, Plane, fading
 from lsrem_jax.plots.series import coordinates
 
 if TYPE_CHECKING:
@@ -37,19 +39,23 @@ def paths(
 
     Args:
         colour_by: A node attribute: a mapping or Series by label, a list in the order of the
-            nodes, or a table or file with a column of labels.
+            nodes, or a table or file with a column of labels. By default, the node's group.
         labels: The nodes to name: True, False or a list. By default all, if there are at most 30.
         dims: The two coordinates to show, counted from 1.
     """
     if fit.positions.shape[2] == 1:
-        return coordinates(fit, fit.nodes, colour_by=colour_by, labels=labels, level=None, ax=ax)
-    colours = colouring(fit.nodes, colour_by)
+        nodes = [fit.nodes[k] for k in _outlined(fit)]
+        return coordinates(fit, nodes, colour_by=colour_by, labels=labels, level=None, ax=ax)
+    colours = map_colouring(fit, colour_by)
     plane = Plane(fit, dims, ax)
-    plane.ax.add_collection(_trails(plane.points, colours.colours))
-    plane.dots(-1, colours.colours)
+    shown = _outlined(fit)
+    lines = _trails(len(shown))
+    lines.set(**_stretches(plane.points[:, shown], colours.colours[:, shown]))
+    plane.ax.add_collection(lines)
+    plane.dots(-1, colours.colours[-1])
     plane.names(-1, labels)
     plane.ax.set_title(f"Paths over {counted(len(plane.points), 'interval')}, each ending in a dot")
-    draw_key(plane.ax, colours)
+    draw_key(plane.ax, colours, fit.network)
     return plane.ax
 
 
@@ -69,16 +75,16 @@ def snapshot(
     The other arguments are those of `paths`.
     """
     interval = checked_interval(fit, interval)
-    colours = colouring(fit.nodes, colour_by)
+    colours = map_colouring(fit, colour_by)
     plane = Plane(fit, dims, ax)
-    title = f"Interval from {interval_names(fit)[interval]}"
+    title = f"Interval from {interval_names(fit.network)[interval]}"
     if level is not None:
-        _draw_regions(plane, interval, checked_level(level), colours.colours)
+        _draw_regions(plane, interval, checked_level(level), colours.colours[interval])
         title += f", with {100 * level:g}% regions"
-    plane.dots(interval, colours.colours)
+    plane.dots(interval, colours.colours[interval])
     plane.names(interval, labels)
     plane.ax.set_title(title)
-    draw_key(plane.ax, colours)
+    draw_key(plane.ax, colours, fit.network)
     return plane.ax
 
 
@@ -98,35 +104,56 @@ def animation(
     """
     from matplotlib.animation import FuncAnimation
 
-    colours = colouring(fit.nodes, colour_by)
+    colours = map_colouring(fit, colour_by)
     plane = Plane(fit, dims, ax)
-    points, times = plane.points, interval_names(fit)
-    trails = _trails(points, colours.colours)
-    plane.ax.add_collection(trails)  # whole at first, so that the limits hold every frame
-    dots, names = plane.dots(0, colours.colours), plane.names(0, labels)
-    draw_key(plane.ax, colours)
+    points, times = plane.points, interval_names(fit.network)
+    shown = _outlined(fit)
+    trails = _trails(len(shown))
+    plane.ax.add_collection(trails)
+    plane.ax.update_datalim(np.concatenate(points))
+    dots, names = plane.dots(0, colours.colours[0]), plane.names(0, labels)
+    draw_key(plane.ax, colours, fit.network)
 
     def show(interval: int) -> list[Any]:
-        recent = points[max(interval - max(_TRAIL, len(points) // 10), 0) : interval + 1]
-        trails.set_segments(list(recent.swapaxes(0, 1)))
-        dots.set_offsets(points[interval])
+        recent = slice(max(interval - max(_TRAIL, len(points) // 10), 0), interval + 1)
+        trails.set(**_stretches(points[recent, shown], colours.colours[recent, shown]))
+        dots.set(offsets=points[interval], facecolor=colours.colours[interval])
         for node, name in names.items():
             name.xy = points[interval, node]
         return [trails, dots, plane.ax.set_title(f"Interval from {times[interval]}")]
 
     show(0)
-    figure: Any = plane.ax.figure.figure
-    return FuncAnimation(figure, show, frames=len(points), interval=round(1000 / fps))
+    return FuncAnimation(
+        plane.ax.figure.figure, show, frames=len(points), interval=round(1000 / fps)
+    )
 
 
-def _trails(points: np.ndarray, colours: Any) -> LineCollection:
-    fade = fading(points.shape[1])
-    lines = list(points.swapaxes(0, 1))
-    return LineCollection(lines, colors=colours, linewidths=0.5 + fade, alpha=0.85 * fade)
+def _outlined(fit: Fit) -> np.ndarray:
+    return np.sort(busiest(fit)[:MOST_OUTLINES])
+
+
+def _trails(count: int) -> LineCollection:
+    fade = fading(count)
+    return LineCollection([], linewidths=0.5 + fade, alpha=0.85 * fade)
+
+
+def _stretches(points: np.ndarray, colours: np.ndarray) -> dict[str, list[Any]]:
+    """The paths, cut wherever their colour changes."""
+    lines, shades = [], []
+    for path, own in zip(points.swapaxes(0, 1), colours.T, strict=True):
+        cuts = [0, *np.flatnonzero(own[1:] != own[:-1]) + 1, len(own)]
+        lines += [path[start : stop + 1] for start, stop in itertools.pairwise(cuts)]
+        shades += own[cuts[:-1]].tolist()
+    return {"segments": lines, "color": shades}
 
 
 def _draw_regions(plane: Plane, interval: int, level: float, colours: Any) -> None:
-    centres, cov = plane.points[interval], plane.cov(interval)
+    shown = _outlined(plane.fit)
+    centres, cov, colours = (
+        plane.points[interval, shown],
+        plane.cov(interval)[shown],
+        colours[shown],
+    )
     fade = fading(len(centres))
     if plane.is_line:
         reach = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(cov[:, 0, 0])

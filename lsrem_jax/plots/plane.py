@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
+from matplotlib.markers import MarkerStyle
 from matplotlib.text import Annotation
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.plots.canvas import axes, checked_dims, find_nodes, literal
+from lsrem_jax.plots.canvas import MODE_MARKERS, axes, checked_dims, find_nodes, literal
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 MAP_SIZE = (7.5, 6.0)
 #: Above this many nodes, names would hide the picture.
 MOST_NAMES = 30
+#: Only this many nodes, the busiest, get a path or an ellipse.
+MOST_OUTLINES = 3000
 
 
 class Plane:
@@ -50,9 +53,17 @@ class Plane:
         return self.fit.position_cov[interval][:, self.dims][:, :, self.dims]
 
     def dots(self, interval: int, colours: Any) -> PathCollection:
-        area = np.clip(450 / np.sqrt(len(self.fit.nodes)) - 8, 7, 60)
+        """Circles, and squares for the second of two modes."""
+        count, modes = len(self.fit.nodes), self.fit.network.modes
+        area = np.clip(450 / np.sqrt(count) - 8, np.clip(3e4 / count, 0.5, 7), 60)
         x, y = self.points[interval].T
-        return self.ax.scatter(x, y, area, colours, edgecolors="white", linewidths=0.5, zorder=3)
+        rim = 0.5 if count <= MOST_OUTLINES else 0
+        dots = self.ax.scatter(x, y, area, colours, edgecolors="white", linewidths=rim, zorder=3)
+        if modes is not None:
+            styles = [MarkerStyle(marker) for marker in MODE_MARKERS]
+            shapes = [style.get_path().transformed(style.get_transform()) for style in styles]
+            dots.set_paths([shapes[mode] for mode in modes])
+        return dots
 
     def names(self, interval: int, labels: Any) -> dict[int, Annotation]:
         """Name all nodes, none, or those listed; for None, all if they are few."""

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.plots import canvas
-from lsrem_jax.plots.colours import PALETTE, colouring, draw_key
+from lsrem_jax.plots.colours import PALETTE, Colouring, draw_key, map_colouring
+from lsrem_jax.plots.elapsed import readable
 from lsrem_jax.plots.plane import MOST_NAMES, fading
 
 if TYPE_CHECKING:
@@ -36,10 +37,12 @@ def coordinates(
     """
     (axis,) = canvas.checked_dims(fit, [dim])
     places = canvas.busiest(fit)[:_MOST_BANDS] if nodes is None else canvas.find_nodes(fit, nodes)
-    colours = colouring(fit.nodes, colour_by)
-    shades = colours.colours[places]
     if colour_by is None and len(places) <= len(PALETTE) < len(fit.nodes):
-        shades = PALETTE[: len(places)]
+        shades = np.array(PALETTE[: len(places)])
+        colours = Colouring(shades)
+    else:
+        colours = map_colouring(fit, colour_by)
+        shades = colours.colours[-1, places]
     if labels is None:
         labels = len(places) <= MOST_NAMES
     if isinstance(labels, bool):
@@ -48,17 +51,18 @@ def coordinates(
     bounds = None if level is None else fit.position_interval(canvas.checked_level(level))
 
     ax = canvas.axes(ax)
-    x = canvas.along(ax, fit.network.intervals)
+    x = canvas.along(ax, readable(fit.network))
+    heights = fit.positions[..., axis]
     lines = list(zip(places, shades, strict=True))
     for node, shade in lines:
-        y = fit.positions[:, node, axis]
+        y = heights[:, node]
         if bounds is None:
             ax.plot(x, y, color=shade, alpha=fading(len(places)), marker="o" if len(x) == 1 else "")
         else:
             canvas.band(ax, x, y, bounds[0][:, node, axis], bounds[1][:, node, axis], shade)
-    ends = [(fit.positions[-1, k, axis], fit.nodes[k], c) for k, c in lines if k in named]
+    ends = [(heights[-1, k], fit.nodes[k], c) for k, c in lines if k in named]
     _name_ends(ax, x[-1], sorted(ends, key=lambda end: end[0]))
-    ax.set(xlabel="interval", ylabel=f"x{dim}")
+    ax.set_ylabel(f"x{dim}")
     if len(places) < len(fit.nodes) and nodes is None:
         ax.set_title(f"The {len(places)} busiest of {len(fit.nodes):,} nodes")
     draw_key(ax, colours)
@@ -81,13 +85,13 @@ def distances(
         raise InputError("pairs must be a list of pairs of nodes, such as [('ann', 'bo')].")
     tables = [fit.distance(a, b, level=canvas.checked_level(level)) for a, b in pairs]
     ax = canvas.axes(ax)
-    x = canvas.along(ax, fit.network.intervals)
+    x = canvas.along(ax, readable(fit.network))
     lines = [
         canvas.band(ax, x, t["estimate"], t["lower"], t["upper"], PALETTE[k % len(PALETTE)])
         for k, t in enumerate(tables)
     ]
     canvas.legend(ax, lines, [f"{a} – {b}" for a, b in pairs])
-    ax.set(xlabel="interval", ylabel="distance")
+    ax.set_ylabel("distance")
     ax.set_ylim(bottom=0)
     return ax
 

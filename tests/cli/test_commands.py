@@ -79,6 +79,10 @@ def test_fit_writes_its_results(home, first_run, fit):
     positions = pd.read_csv(folder / "positions.csv", dtype={"node": str})
     np.testing.assert_allclose(positions[["x1", "x2"]], fit.positions.reshape(-1, 2))
     assert set(positions.node) == {"007", "'=1+1", "<script>", "$x$", "_a", "-5"}
+    groups, movers = (pd.read_csv(folder / f"{name}.csv") for name in ("groups", "movers"))
+    np.testing.assert_allclose(groups.probability, fit.groups().probability)
+    np.testing.assert_allclose(movers.distance, fit.movers().distance)
+    assert "'=1+1" in set(groups.node) & set(movers.node)
     effects = pd.read_csv(folder / "effects.csv")
     np.testing.assert_allclose(effects.estimate, fit.effects_table().estimate)
     assert "'=1+1" in set(effects.level)
@@ -91,7 +95,7 @@ def test_fit_writes_its_results(home, first_run, fit):
 
 def test_fit_keeps_what_it_compiled_and_imports_little(home, first_run):
     assert list((home / "cache" / "compiled").glob("*-cache"))
-    assert not {"plotly", "matplotlib.pyplot", "scipy.stats"} & first_run.modules
+    assert not {"plotly", "matplotlib.pyplot", "networkx"} & first_run.modules
 
 
 @pytest.mark.parametrize("command", [[], ["fit"]])
@@ -117,7 +121,8 @@ def test_a_fit_that_did_not_converge_is_written_and_says_why(lsrem, home, result
     assert status == 0 and err.count(fit.message) == 1 and "same(team)" in fit.coefficients.index
     assert json.loads((results / "summary.json").read_text())["converged"] is False
     before, after = contents(home / "results"), contents(results)
-    assert all(after[name] != before[name] for name in RESULTS) and after["notes.txt"] == b"mine"
+    same = {name for name in RESULTS if after[name] == before[name]}
+    assert same <= {"groups.csv", "activity.csv"} and after["notes.txt"] == b"mine"
 
 
 def test_every_model_option_reaches_the_fit(lsrem, home, fit, monkeypatch, tmp_path):

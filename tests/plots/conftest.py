@@ -36,11 +36,27 @@ def fit():
 def made_up():
     """Makes what the pictures need of a fit, at any size and with nothing to compile."""
 
-    def make(nodes, intervals, dim=2, directed=False):
+    def make(nodes, intervals, dim=2, two_mode=False, groups=1):
+        """With several groups, node 0 leaves the first for the last one halfway."""
         random = np.random.default_rng(0)
         roots = random.normal(size=(intervals, nodes, dim, dim)) / 10
         positions = random.normal(size=(intervals, nodes, dim))
-        network = ls.Network.from_cells([0], [0], [1], [1], (intervals, nodes, nodes), directed)
+        sides = (2, nodes - 2) if two_mode else (nodes, nodes)
+        network = ls.Network.from_cells(
+            [0], [0], [1], [1], (intervals, *sides), two_mode, two_mode=two_mode
+        )
+        group = np.tile(np.arange(nodes) % groups + 1, (intervals, 1))
+        group[intervals // 2 :, 0] = groups
+        moves = {"distance": np.arange(nodes) / 2, "lower": 0.0, "upper": 9.0, "fastest": 0}
+        moves |= {"left": group[0], "joined": group[-1], "moved": np.arange(nodes) < 2}
+        checks = {"observed": [1, 2, 9], "simulated": [1, 1.9, 5], "lower": 0.5}
+        checks = pd.DataFrame(checks | {"upper": [2, 1.95, 6]}, index=["a", "b", "<c>"])
+        # The log activity of node i in interval k is i / nodes - k.
+        interval, node = np.divmod(np.arange(intervals * nodes), nodes)
+        level = node / nodes - interval
+        activity = pd.DataFrame({"interval": interval, "role": "node", "estimate": level}).assign(
+            node=pd.Index(network.nodes)[node], lower=level - 1, upper=level + 1
+        )
         estimates = random.normal(size=nodes)
         levels = pd.DataFrame(
             {"estimate": estimates, "lower": estimates - 1, "upper": estimates + 1}
@@ -55,7 +71,11 @@ def made_up():
             iterations=1,
             history=np.array([-3.0]),
             coefficients=levels[:1],
-            random_terms=("node",),
+            random_terms=("node", "activity"),
+            activity=lambda: activity,
+            _findings=SimpleNamespace(membership=lambda _: (group, np.ones(group.shape))),
+            movers=lambda: pd.DataFrame(moves),
+            check=lambda _: checks,
             smooth_terms=(),
             random_effects=lambda _: levels,
             residuals=lambda _, start, stop: random.normal(size=(stop - start, nodes, nodes)),

@@ -3,6 +3,7 @@ from xml.etree import ElementTree
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import to_hex
 from matplotlib.dates import num2date
@@ -11,6 +12,8 @@ from scipy import stats
 
 import lsrem_jax as ls
 from lsrem_jax import plots
+from lsrem_jax.plots.colours import PALETTE
+from lsrem_jax.plots.elapsed import interval_names, readable
 
 
 def drawn_text(ax):
@@ -179,12 +182,73 @@ def test_without_axes_a_figure_is_made(fit):
         ("coordinates", {"nodes": [7]}, "no node 7"),
         ("distances", {"pairs": ("_a", "007")}, "list of pairs"),
         ("effects", {"term": "dyad"}, "Choose from 'sender'"),
+        ("activity", {"role": "node"}, "only 'sender', 'receiver'"),
         ("smooth", {"term": "s(x)"}, r"Choose from 's\(time\)'"),
     ],
 )
 def test_bad_arguments_are_named(fit, ax, picture, options, message):
     with pytest.raises(ls.InputError, match=message):
         getattr(plots, picture)(fit, **options, ax=ax)
+
+
+def test_maps_are_coloured_by_group_as_it_changes(made_up, ax):
+    fit = made_up(6, 8, groups=2)
+    lines, dots = plots.paths(fit, ax=ax).collections
+    blue, orange = PALETTE[:2]
+    assert [to_hex(c) for c in dots.get_facecolors()] == [orange] + [orange, blue] * 2 + [orange]
+    assert [to_hex(c) for c in lines.get_colors()[:2]] == [blue, orange]
+    np.testing.assert_array_equal(lines.get_segments()[1], fit.positions[4:, 0])
+    assert [text.get_text() for text in ax.get_legend().texts] == ["1", "2"]
+
+
+def test_an_outline_holds_its_group(made_up, ax):
+    fit = made_up(30, 8, groups=3)
+    outlines = plots.groups(fit, 0, ax=ax).patches
+    assert len(outlines) == 3 and ax.get_title() == "3 groups in the interval from 0"
+    members = fit.positions[0, 1::3]
+    assert outlines[1].get_path().contains_points(0.99 * members + 0.01 * members.mean(0)).all()
+
+
+def test_ribbons_carry_the_nodes_from_group_to_group(made_up, ax):
+    plots.alluvial(made_up(6, 2, groups=2), ax=ax)
+    assert [bar.get_height() for bar in ax.patches] == pytest.approx([3, 2, 3, 4])
+    edges = [ribbon.get_paths()[0].vertices for ribbon in ax.collections]
+    assert [np.ptp(y[x == x.min()]) for x, y in map(np.transpose, edges)] == pytest.approx(
+        [2, 1, 3]
+    )
+
+
+def test_the_heat_map_has_the_activity_or_else_the_events(made_up, fit, ax):
+    mesh = plots.activity(made_up(6, 8), [3, 0], ax=ax).collections[0]
+    np.testing.assert_allclose(mesh.get_array(), [[0.5], [0]] - np.arange(8))
+    other = plots.activity(fit, ["_a"], role="receiver", ax=ax.figure.add_subplot())
+    received = fit.network.counts[:, :, fit.nodes.index("_a")].sum(1)
+    np.testing.assert_allclose(other.collections[0].get_array()[0], np.log1p(received))
+
+
+@pytest.mark.parametrize("picture", ["paths", "snapshot", "groups"])
+def test_the_second_mode_gets_squares(made_up, ax, picture):
+    fit = made_up(6, 8, two_mode=True)
+    dots = getattr(plots, picture)(fit, ax=ax).collections[-1]
+    assert [len(path) == 5 for path in dots.get_paths()] == [False] * 2 + [True] * 4
+    assert set(fit.network.mode_names) <= set(drawn_text(ax))
+
+
+@pytest.mark.parametrize(
+    ("times", "interval", "names", "unit"),
+    [
+        ([10, 345_700], "2D", ["day 0", "day 2", "day 4"], "day"),
+        ([345_600, 520_000], 86_400, ["day 4", "day 5", "day 6"], "day"),
+        ([70_000, 110_000], "6h", ["day 0, 18:00", "day 1, 00:00", "day 1, 06:00"], "hour"),
+        ([0, 200], "90s", ["00:00:00", "00:01:30", "00:03:00"], "minute"),
+        ([0, 25], 10, ["0", "10", "20"], "interval"),
+        ([1990, 1992], 1, ["1990", "1991", "1992"], "interval"),
+    ],
+)
+def test_seconds_are_shown_as_elapsed_time(times, interval, names, unit):
+    log = pd.DataFrame({"sender": "a", "receiver": "b", "time": times})
+    network = ls.read_events(log, two_mode=False).to_network(interval)
+    assert (interval_names(network), readable(network).name) == (names, unit)
 
 
 def test_no_latent_space_has_no_map(made_up, ax):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import lsrem_jax as ls
 from lsrem_jax import plots
-from lsrem_jax.plots import page
+from lsrem_jax.plots.page import payload
 
 FLAGS = [
     "--headless",
@@ -40,8 +40,18 @@ const set = async (id, value, kind = "input") => {
   get(id).dispatchEvent(new Event(kind));
   await wait(50);
 };
-const points = (uid) => get("map").data.filter((trace) => trace.uid?.startsWith(uid))
-  .flatMap((trace) => trace.x.map((x, k) => [x, trace.y[k]]));
+// What the canvas is told to draw, in the map's own coordinates.
+const unscaled = (x, y) => [
+  (x - picture.width / 2) / picture.scale[0] + picture.centre[0],
+  (picture.height / 2 - y) / picture.scale[1] + picture.centre[1],
+];
+const points = () => [...picture.xs].map((x, k) => unscaled(x, picture.ys[k]));
+const click = (node) => {
+  const { left, top } = get("map").getBoundingClientRect();
+  const place = { clientX: left + picture.xs[node], clientY: top + picture.ys[node] };
+  get("map").dispatchEvent(new MouseEvent("click", place));
+};
+const pixel = (k) => [...picture.pen.getImageData(picture.xs[k], picture.ys[k], 1, 1).data];
 (async () => { await wait(50); STEPS })().then((found) => {
   document.documentElement.textContent = JSON.stringify({ ...found, faults });
 });
@@ -71,14 +81,20 @@ def browse(tmp_path):
     return run
 
 
+def near(found, positions):
+    """Positions are stored in 16 bits."""
+    np.testing.assert_allclose(found, positions, atol=2e-4)
+
+
 def test_the_slider_moves_the_map_and_labels_stay_text(fit, browse):
     steps = """
-    const last = points("nodes");
+    const last = points();
     await set("slider", 2);
     await set("find", "_a");
     const found = {
-      last, third: points("nodes"), ring: points("ring"), regions: points("regions"),
-      time: get("time").textContent, names: texts("#map .textpoint"), key: texts(".legendtext"),
+      last, third: points(), region: picture.nodes.region(2, 0), name: get("name").textContent,
+      time: get("time").textContent, key: texts("#key button"), nearest: texts("#nearest a"),
+      partners: texts("#partners a"), activity: get("activity").data.map((trace) => trace.y),
       charts: texts("#charts h3"), title: document.title, summary: get("summary").textContent,
       ticks: texts("#charts .xtick"), alert: get("alert").textContent,
     };
@@ -87,19 +103,58 @@ def test_the_slider_moves_the_map_and_labels_stay_text(fit, browse):
     return { ...found, played: get("time").textContent };
     """
     found = browse(fit, steps, colour_by=["<i>all</i>"] * 6)
-    np.testing.assert_allclose(found["last"], fit.positions[-1], atol=1e-6)
-    np.testing.assert_allclose(found["third"], fit.positions[2], atol=1e-6)
-    np.testing.assert_allclose(found["ring"][0], fit.positions[2, fit.nodes.index("_a")], atol=1e-6)
-    gaps = np.array(found["regions"][:48]) - fit.positions[2, 0]
+    near(found["last"], fit.positions[-1])
+    near(found["third"], fit.positions[2])
+    gaps = np.array(found["region"]) - fit.positions[2, 0]
     squares = np.einsum("ka,ab,kb->k", gaps, np.linalg.inv(fit.position_cov[2, 0]), gaps)
     np.testing.assert_allclose(squares, stats.chi2.ppf(0.95, 2), rtol=1e-3)
     assert (found["time"], found["played"]) == ("2024-01-03", "2024-01-08")
-    assert found["names"] == [x if len(x) <= 30 else x[:29] + "…" for x in fit.nodes]
-    assert set(found["names"]) <= set(found["ticks"])
-    assert found["key"] == ["<i>all</i>"]
+    node, counts = fit.nodes.index("_a"), fit.network.counts
+    names = np.array([x if len(x) <= 30 else x[:29] + "…" for x in fit.nodes])
+    distances = np.linalg.norm(fit.positions[2] - fit.positions[2, node], axis=1)
+    assert found["name"] == "_a" and found["nearest"] == list(names[np.argsort(distances)[1:]])
+    events = counts[:, node].sum(0) + counts[:, :, node].sum(0)
+    assert found["partners"] == list(names[np.argsort(-events, kind="stable")[: sum(events > 0)]])
+    near(found["activity"], np.log1p([counts[:, node].sum(1), counts[:, :, node].sum(1)]))
+    assert set(names) <= set(found["ticks"])
+    assert found["key"] == [" <i>all</i>"]
     assert found["title"].startswith("Latent space fit: 6 nodes")
     assert found["charts"] == ["Fixed effects", "s(time)", "Random effect: sender", "Objective"]
     assert "poisson" in found["summary"].lower() and not found["alert"]
+
+
+def test_the_page_says_what_was_found_and_a_click_follows_a_node(made_up, browse):
+    fit = made_up(30, 8, two_mode=True, groups=3)
+    fit.positions[:] = np.stack(np.divmod(np.arange(30), 6), -1)
+    fit.positions[:, 29] = 500
+    steps = """
+    const late = pixel(0);
+    await set("slider", 0);
+    const [early, outside] = [pixel(0), get("outside").textContent];
+    click(0);
+    const story = get("story").textContent, nearest = texts("#nearest a");
+    const activity = get("activity").data.map((trace) => trace.y);
+    document.querySelector("#movers a").click();
+    get("whole").click();
+    return { early, late, outside, story, nearest, activity, then: get("outside").textContent,
+      name: get("name").textContent, findings: texts("#findings li"), checks: texts("#checks td") };
+    """
+    found = browse(fit, steps)
+    assert found["findings"][0].endswith(
+        "3 groups, of 11, 10 and 9 nodes at the end. 1 node changes group."
+    )
+    assert f"2 of 30 nodes moved by more than noise: {fit.nodes[1]} and" in found["findings"][1]
+    assert found["findings"][2].endswith(
+        "1 of its 3 checks: the <c> (9 in the data, 5 in the model)."
+    )
+    assert found["checks"][4::5] == ["passes", "close", "fails"]
+    np.testing.assert_allclose(found["early"][:3], [31, 119, 180], atol=3)
+    assert found["early"][3] > 230 and found["late"][3] < 60 and found["late"][1] > 150
+    assert (found["outside"], found["then"]) == ("Nodes out of view: 1.", "")
+    assert found["story"].startswith("Group 1, then 3 (from 4).")
+    assert found["nearest"][:3] == [str(fit.nodes[k]) for k in (6, 7, 2)]
+    np.testing.assert_allclose(found["activity"], [[-1], [1], [0]] - np.arange(8), atol=2e-4)
+    assert found["name"] == f"{fit.nodes[1]} ({fit.network.mode_names[0]})"
 
 
 @pytest.mark.parametrize(("nodes", "intervals", "dim"), [(1899, 28, 3), (10, 1000, 1)])
@@ -108,13 +163,27 @@ def test_large_fits_and_other_dimensions(made_up, browse, nodes, intervals, dim)
     steps = """
     await set("across", get("across").length - 1, "change");
     await set("slider", 17);
-    const drawn = document.querySelectorAll("#map .point").length;
-    return { drawn, points: points("nodes"), alert: get("alert").textContent };
+    get("regions").click();
+    get("whole").click();
+    return { drawn: picture.shown.length, points: points(), alert: get("alert").textContent };
     """
     found = browse(fit, steps, colour_by=np.arange(nodes) / 7)
     assert found["drawn"] == nodes
-    np.testing.assert_allclose(np.array(found["points"])[:, 0], fit.positions[17, :, -1], atol=1e-6)
+    near(np.array(found["points"])[:, 0], fit.positions[17, :, -1])
     assert found["alert"] == "This fit did not converge. It met <b>."
+
+
+def test_a_hundred_thousand_nodes_fit_on_the_page(made_up, browse, tmp_path):
+    fit = made_up(100_000, 10, groups=25)
+    steps = """
+    await set("find", "99999");
+    const node = picture.shown[0];
+    return { frames: picture.nodes.frames, last: points().at(-1), pixel: pixel(node) };
+    """
+    found = browse(fit, steps)
+    assert (tmp_path / "report.html").stat().st_size < 30e6 and found["frames"] == 10
+    near(found["last"], fit.positions[-1, -1])
+    assert found["pixel"][:3] != [255] * 3
 
 
 def data_of(path):
@@ -127,9 +196,9 @@ def test_without_a_latent_space_there_is_no_map(made_up, tmp_path):
 
 
 def test_past_the_size_limit_the_slider_skips_intervals(made_up, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_MOST_NUMBERS", 6 * 6 * 3)
+    monkeypatch.setattr(payload, "_MOST_BYTES", 6 * (4 + 88))
     data = data_of(plots.report(made_up(6, 9), tmp_path / "report.html"))
-    assert data["map"]["times"] == ["0", "4", "8"]
+    assert data["map"]["times"] == ["0", "4", "8"] and data["map"]["roots"] is None
 
 
 def test_a_report_that_cannot_be_written_leaves_nothing(made_up, tmp_path):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import counted, quoted
@@ -43,8 +44,6 @@ class Findings:
         return table.assign(group=group.ravel(), probability=probability.ravel())
 
     def movers(self, start: Any, stop: Any, level: float) -> pd.DataFrame:
-        from scipy.stats import false_discovery_control
-
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise InputError(f"level is a false discovery rate, such as 0.05, not {level!r}.")
         count = self.network.shape[0]
@@ -67,7 +66,7 @@ class Findings:
             left=group[first],
             joined=group[after - 1],
             p_value=moves.p_value,
-            moved=false_discovery_control(moves.p_value) <= level,
+            moved=scipy.stats.false_discovery_control(moves.p_value) <= level,
         )
 
     def _nodes(self) -> pd.DataFrame:

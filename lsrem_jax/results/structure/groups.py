@@ -7,7 +7,7 @@ its probability for each group in every interval, and a sequence of groups that 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from lsrem_jax.results.structure import mixtures
 from lsrem_jax.results.structure.mixtures import Mixture
@@ -147,7 +147,8 @@ def _matched(found: list[np.ndarray], always: bool) -> list[np.ndarray]:
     for labels in found:
         members = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
         shared, sizes, before = members @ known.T, members.sum(1)[:, None], known.sum(1)
-        rows, columns = linear_sum_assignment(shared / (sizes + before - shared), maximize=True)
+        jaccard = shared / (sizes + before - shared)
+        rows, columns = scipy.optimize.linear_sum_assignment(jaccard, maximize=True)
         alike = always | (shared >= np.minimum(sizes, before) / 3)[rows, columns]
         name = np.full(len(members), -1)
         name[rows[alike]] = columns[alike]

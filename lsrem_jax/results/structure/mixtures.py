@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
-from scipy.cluster import hierarchy
+import scipy
+from scipy import special
 
 #: Of each component. Its tails keep a stray node from stretching a group.
 _FREEDOM = 12.0
@@ -118,8 +118,8 @@ def partition(points: np.ndarray, nodes: int, count: int, earlier: np.ndarray | 
 
 
 def _ward_cuts(points: np.ndarray, counts: list[int]) -> Iterator[np.ndarray]:
-    tree = hierarchy.ward(points)
-    return (hierarchy.fcluster(tree, count, "maxclust") - 1 for count in counts)
+    tree = scipy.cluster.hierarchy.ward(points)
+    return (scipy.cluster.hierarchy.fcluster(tree, count, "maxclust") - 1 for count in counts)
 
 
 def _scored(points: np.ndarray, start: np.ndarray, nodes: int) -> tuple[Mixture, float]:
@@ -172,7 +172,7 @@ def _score_without_groups(points: np.ndarray, nodes: int) -> float:
     bounds = [(np.log(dim), np.log(500 if dim > 1 else 1)), (np.log(0.5), np.log(8))]
     bounds += [(-0.6, 0.6)] * (free - 2)
     start = np.r_[np.log([dim, 2]), np.zeros(free - 2)]
-    best = optimize.minimize(loss, start, bounds=bounds, options={"ftol": 1e-5})
+    best = scipy.optimize.minimize(loss, start, bounds=bounds, options={"ftol": 1e-5})
     return -nodes * (best.fun + np.log(np.diag(root)).sum()) - (free - 2)
 
 

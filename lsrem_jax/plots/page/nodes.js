@@ -1,0 +1,103 @@
+// The nodes of the map, unpacked from the page's data.
+const RADIUS_2D = 2.4477; // of a 95% region, in standard deviations
+const RADIUS_1D = 1.96;
+
+function unpack(packed) {
+  if (!packed) return null;
+  const binary = atob(packed.text);
+  const bytes = new Uint8Array(binary.length);
+  for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
+  const codes = new { 1: Uint8Array, 2: Uint16Array, 4: Uint32Array }[packed.size](bytes.buffer);
+  const { low, step } = packed;
+  return low === 0 && step === 1 ? codes : new Float32Array(codes).map((code) => low + step * code);
+}
+
+// Quantiles of value(0), ..., value(count - 1), from a spread of them.
+function quantiles(count, value, shares) {
+  const size = Math.min(count, 20011);
+  const sorted = Float64Array.from(range(size), (k) => value(Math.floor((k * count) / size))).sort();
+  return shares.map((share) => sorted[Math.round(share * (size - 1))]);
+}
+
+// What is known of the nodes, by interval and by their place in the list.
+class Nodes {
+  constructor(map) {
+    Object.assign(this, map, { count: map.nodes.length, frames: map.times.length, across: 0, up: 1 });
+    for (const name of "positions roots groups modes order partners distance moved".split(" ")) {
+      this[name] = unpack(map[name]);
+    }
+    this.colourings = map.colourings.map((key) => ({ ...key, codes: unpack(key.codes) }));
+    [this.levels, this.reach] = [unpack(map.activity.estimate), unpack(map.activity.reach)];
+    const size = this.frames * this.count;
+    // Each mode has its own idea of busy. A strength of 1 is that, and 0 is a twentieth of it.
+    const both = (k) => Math.log(Math.exp(this.levels[k]) + Math.exp(this.levels.at(k - size)));
+    const overall = new Float32Array(size).map((_, k) => both(k));
+    this.strength = new Float32Array(size);
+    for (const mode of this.modes ? [0, 1] : [0]) {
+      const own = range(size).filter((k) => this.mode(k % this.count) === mode);
+      const [usual] = quantiles(own.length, (k) => overall[own[k]], [0.75]);
+      const busy = this.reach ? usual : Math.max(usual, 1.7);
+      const depth = this.reach ? 3 : Math.min(3, busy - Math.LN2); // so that no events is absent
+      for (const k of own) this.strength[k] = Math.min(1.4, Math.max(0, 1 + (overall[k] - busy) / depth));
+    }
+    if (this.dim === 1) {
+      // A space of one dimension gets a row for each node.
+      const totals = new Float64Array(this.count);
+      this.positions.forEach((x, k) => (totals[k % this.count] += x));
+      this.rows = [];
+      range(this.count).sort((a, b) => totals[a] - totals[b]).forEach((node, row) => (this.rows[node] = row));
+    }
+  }
+  mode(node) { return this.modes ? this.modes[node] : 0; }
+  group(time, node) { return this.groups[time * this.count + node]; }
+  at(time, node, axis) { return this.positions[(time * this.count + node) * this.dim + axis]; }
+  x(time, node) { return this.at(time, node, this.across); }
+  y(time, node) { return this.rows ? this.rows[node] : this.at(time, node, this.up); }
+  path(node, first, last) {
+    return range(last - first + 1).map((k) => [this.x(first + k, node), this.y(first + k, node)]);
+  }
+  region(time, node) {
+    const start = ((time * this.count + node) * this.dim * (this.dim + 1)) / 2;
+    const root = (row, column) => this.roots[start + (row * (row + 1)) / 2 + column];
+    const cov = (a, b) => range(Math.min(a, b) + 1).reduce((sum, k) => sum + root(a, k) * root(b, k), 0);
+    const [x, y, wide] = [this.x(time, node), this.y(time, node), Math.sqrt(cov(this.across, this.across))];
+    if (this.rows) return [[x - RADIUS_1D * wide, y], [x + RADIUS_1D * wide, y]];
+    const shear = wide ? cov(this.across, this.up) / wide : 0;
+    const high = Math.sqrt(Math.max(cov(this.up, this.up) - shear * shear, 0));
+    const corners = this.count > 300 ? 16 : 48;
+    return range(corners + 1).map((k) => {
+      const angle = (2 * Math.PI * k) / corners;
+      const [u, v] = [RADIUS_2D * Math.cos(angle), RADIUS_2D * Math.sin(angle)];
+      return [x + wide * u, y + shear * u + high * v];
+    });
+  }
+  // The ends of both axes: of all nodes, or of all but those that are far from the rest.
+  limits(all) {
+    const size = this.frames * this.count;
+    return ["x", "y"].map((side) => {
+      const value = (k) => this[side](Math.floor(k / this.count), k % this.count);
+      const [low, high] = quantiles(size, value, [0.05, 0.95]);
+      const reach = all ? Infinity : 0.6 * (high - low);
+      const ends = [low, high];
+      for (let k = 0; k < size; k++) {
+        const x = value(k);
+        if (x < ends[0] && x > low - reach) ends[0] = x;
+        if (x > ends[1] && x < high + reach) ends[1] = x;
+      }
+      return ends;
+    });
+  }
+  // In all dimensions, and in the other mode if there are two.
+  nearest(time, node, count) {
+    const best = [];
+    for (let other = 0; other < this.count; other++) {
+      if (other === node || (this.modes && this.mode(other) === this.mode(node))) continue;
+      let gap = 0;
+      for (let a = 0; a < this.dim; a++) gap += (this.at(time, node, a) - this.at(time, other, a)) ** 2;
+      if (best.length === count && gap >= best.at(-1).gap) continue;
+      best.push({ other, gap });
+      best.sort((a, b) => a.gap - b.gap).splice(count);
+    }
+    return best.map(({ other }) => other);
+  }
+}
