@@ -23,9 +23,10 @@ from lsrem_jax.effects.places import Grid, PairGrid
 from lsrem_jax.effects.recipe import Recipe
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.network.bypair import ByPair, OverCells, is_large
+from lsrem_jax.network.cells import union
 from lsrem_jax.network.chunks import slices
 from lsrem_jax.network.counting import node_masks
-from lsrem_jax.network.lazy import CHUNK_CELLS
+from lsrem_jax.network.lazy import CHUNK_CELLS, find_pairs
 
 #: Each stratum of the sample has this many cells, but at least the second number of pairs.
 SAMPLE_CELLS, FEWEST_PAIRS = 2**20, 4000
@@ -115,7 +116,7 @@ class Domain:
         size, total = max(SAMPLE_CELLS // n, FEWEST_PAIRS), len(senders) * len(receivers)
         if total <= 2 * size:
             return PairGrid(self.grid, *(x.ravel() for x in np.meshgrid(senders, receivers)))
-        taken = np.unique(np.concatenate([np.zeros(0, np.int64), *self._one_of_each_kind()]))
+        taken = union([np.zeros(0, np.int64), *self._one_of_each_kind()])
         keys, weights = [taken], [np.ones(len(taken))]
         listed = [x.keys for x in self.recipe.covariates.values() if x.scope == "dyad"]
         cells = self.grid.network.cells
@@ -123,13 +124,13 @@ class Domain:
             *sorted(listed, key=len),
             cells.sender.astype(np.int64) * p + cells.receiver,
         ):
-            stratum = np.union1d(stratum, stratum % p * p + stratum // p)
-            stratum = np.setdiff1d(stratum, taken, assume_unique=True)
-            taken = np.append(taken, stratum)
+            stratum = union([stratum, stratum % p * p + stratum // p])
+            stratum = stratum[find_pairs(taken, *np.divmod(stratum, p), p) == len(taken)]
+            taken = union([taken, stratum])
             keys.append(random.choice(stratum, min(size, len(stratum)), replace=False))
             weights.append(np.full(len(keys[-1]), len(stratum) / max(len(keys[-1]), 1)))
-        others = random.choice(senders, size) * p + random.choice(receivers, size)
-        keys.append(others[~np.isin(others, taken)])
+        i, j = random.choice(senders, size), random.choice(receivers, size)
+        keys.append((i * p + j)[find_pairs(taken, i, j, p) == len(taken)])
         weights.append(np.full(len(keys[-1]), total / size))
         return PairGrid(self.grid, *np.divmod(np.concatenate(keys), p), np.concatenate(weights))
 

@@ -6,6 +6,7 @@ works its values out for the pairs that are asked for.
 """
 
 import abc
+import math
 
 import numpy as np
 
@@ -43,3 +44,8 @@ def on_pairs(array: OverCells, sender: np.ndarray, receiver: np.ndarray) -> np.n
 def is_large(nodes: int) -> bool:
     """Whether what varies by pair is to be a `ByPair`, among this many nodes."""
     return nodes > LAZY_ABOVE
+
+
+def stays_lazy(shape: tuple[int, ...]) -> bool:
+    """Whether a mask or an exposure that is made lazily is too large to be held whole."""
+    return is_large(shape[1]) or math.prod(shape) > 64 * LAZY_ABOVE**2

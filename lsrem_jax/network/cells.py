@@ -1,5 +1,6 @@
 """The sparse forms of a network: its non-zero cells and the events behind them."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +78,13 @@ def copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For `counts[m]` copies of each item m: the item, and the number of the copy."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+def union(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """The distinct integers, sorted. On millions of them this is much faster than `np.unique`."""
+    codes = np.concatenate(pieces)
+    codes.sort()
+    return codes[np.append(True, codes[1:] != codes[:-1])[: len(codes)]]
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

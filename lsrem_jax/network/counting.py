@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lsrem_jax.network.bypair import ByPair, OverCells, varies_by_pair
+from lsrem_jax.network.bypair import ByPair, OverCells, is_large, varies_by_pair
 from lsrem_jax.network.cells import Shape
 from lsrem_jax.network.chunks import slices
 from lsrem_jax.network.lazy import CHUNK_CELLS, at_cells
@@ -39,11 +39,12 @@ def candidates(factors: Sequence[OverCells], shape: Shape) -> tuple[np.ndarray, 
 def count(factors: Sequence[OverCells], shape: Shape, to: tuple[int, ...]) -> np.ndarray:
     """The cells off the diagonal whose factors are all positive, counted to the shape `to`.
 
-    It is exact, except beyond `MOST_VISITED` cells under a lazy factor, whose share is estimated.
+    It is exact, except under a lazy factor of a large network with more than `MOST_VISITED` cells.
+    The share that such a factor keeps of each interval is estimated.
     """
     senders, receivers = candidates(factors, shape)
     by_pair = [factor for factor in factors if varies_by_pair(factor)]
-    is_lazy = any(isinstance(factor, ByPair) for factor in by_pair)
+    is_lazy = is_large(shape[1]) and any(isinstance(factor, ByPair) for factor in by_pair)
     too_many = is_lazy and shape[0] * len(senders) * len(receivers) > MOST_VISITED
     if min(to[1:]) > 1 or (by_pair and not too_many):
         total = np.zeros(to)
@@ -53,16 +54,14 @@ def count(factors: Sequence[OverCells], shape: Shape, to: tuple[int, ...]) -> np
     sends, receives = node_masks(factors, shape)
     own, other = (receives, sends) if to[2] > 1 else (sends, receives)
     partners = own * (other.sum(axis=1, keepdims=True) - other)
-    total = sum_to(partners[:, None, :] if to[2] > 1 else partners[:, :, None], to)
     if by_pair:
         random, size = np.random.default_rng(0), max(CHUNK_CELLS // shape[0], 1000)
         t = np.arange(shape[0])[:, None]
         i, j = random.choice(senders, size), random.choice(receivers, size)
-        possible = (sends[t, i] & receives[t, j] & (i != j))[..., None]
-        kept = possible & positive_at(by_pair, t, i, j)[..., None]
-        by_interval = (to[0], 1, 1)
-        total *= sum_to(kept, by_interval) / np.maximum(sum_to(possible, by_interval), 1)
-    return total
+        possible = sends[t, i] & receives[t, j] & (i != j)
+        lost = (possible & ~positive_at(by_pair, t, i, j)).sum(axis=1, keepdims=True)
+        partners = partners * (1 - lost / np.maximum(possible.sum(axis=1, keepdims=True), 1))
+    return sum_to(partners[:, None, :] if to[2] > 1 else partners[:, :, None], to)
 
 
 def first_at_risk(

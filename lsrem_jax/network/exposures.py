@@ -11,7 +11,8 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.base import NetworkBase
 from lsrem_jax.network.bypair import OverCells
-from lsrem_jax.network.labels import counted, find_labels, listed
+from lsrem_jax.network.keys import key_column, nodes_of
+from lsrem_jax.network.labels import counted, listed
 from lsrem_jax.network.lazy import Listed
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.time.numbers import is_numeric
@@ -38,7 +39,7 @@ def from_table(
     if value is not None:
         value = find_column(names, value)
     others = [name for name in names if name != value]
-    keys = {role: find_role(others, role) for role in ("sender", "receiver", "time")}
+    keys = {role: key_column(network, others, role) for role in ("sender", "receiver", "time")}
     if keys["sender"] is None and keys["receiver"] is None:
         keys["node"] = find_role(others, "node")
     keys = {role: name for role, name in keys.items() if name is not None}
@@ -58,7 +59,7 @@ def from_table(
     values = table.numbers(value)
     if (values < 0).any():
         raise InputError(f"The exposure is negative in {table.locate(int((values < 0).argmax()))}.")
-    rows = pd.DataFrame({role: nodes_of(network, table, keys[role]) for role in ends})
+    rows = pd.DataFrame({role: nodes_of(network, table, keys[role], role) for role in ends})
     rows["value"] = values
     rows["time"] = (
         network.to_time(table.column(keys["time"])) if "time" in keys else network.span[0]
@@ -101,18 +102,6 @@ def _value_column(table: Table, names: list[str]) -> str:
             f"value= among {listed(table.frame.columns)}."
         )
     return numeric[0]
-
-
-def nodes_of(network: NetworkBase, table: Table, name: str) -> np.ndarray:
-    """The node of each row, or -1."""
-    codes, labels = pd.factorize(table.column(name))
-    found = find_labels([x.strip() if isinstance(x, str) else x for x in labels], network.nodes)
-    if (found < 0).all():
-        raise InputError(
-            f"No label in column {name!r} of {table.name} ({listed(labels, 3)}) is a node of the "
-            f"network ({listed(network.nodes, 3)})."
-        )
-    return np.append(found, -1)[codes]
 
 
 def _by_interval(

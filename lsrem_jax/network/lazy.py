@@ -110,9 +110,11 @@ class Listed(ByCell):
 def find_pairs(keys: np.ndarray, sender: np.ndarray, receiver: np.ndarray, p: int) -> np.ndarray:
     """Where these pairs are among the sorted `keys`; `len(keys)` for one that is not there."""
     wanted = sender.astype(np.int64) * p + receiver
-    place = np.searchsorted(keys, wanted)
+    place = np.zeros(wanted.shape, np.intp)
     if not len(keys):
         return place
+    order = np.argsort(wanted, axis=None)  # a search in order stays in the processor's cache
+    place.flat[order] = np.searchsorted(keys, wanted.ravel()[order])
     return np.where(keys.take(place, mode="clip") == wanted, place, len(keys))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import Label, checked_labels
+from lsrem_jax.network.labels import Label, checked_labels, find_labels
 
 MODE_NAMES = ("sender", "receiver")
 
@@ -34,6 +34,22 @@ def distinct_labels(
     if set(map(str, senders)).isdisjoint(map(str, receivers)):
         return (*senders, *receivers)
     return (*(f"{names[0]}:{x}" for x in senders), *(f"{names[1]}:{x}" for x in receivers))
+
+
+def own_labels(nodes: Sequence[Label], name: str) -> list[Label]:
+    """Labels without the name of their mode."""
+    return [x.removeprefix(f"{name}:") if isinstance(x, str) else x for x in nodes]
+
+
+def find_in_mode(
+    labels: Sequence[Any], nodes: Sequence[Label], members: np.ndarray, name: str
+) -> np.ndarray:
+    """The position in `nodes` of each label of one mode, or -1. Its name may be left off."""
+    places = np.flatnonzero(members)
+    found = find_labels(
+        own_labels(labels, name), own_labels([nodes[k] for k in places.tolist()], name)
+    )
+    return np.append(places, -1)[found]
 
 
 def checked_nodes(

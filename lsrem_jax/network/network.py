@@ -1,7 +1,7 @@
 """The network that is fitted: values of dyads in consecutive intervals, held sparsely."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from lsrem_jax.network.lazy import HeldOut, Listed
 from lsrem_jax.network.time.timeline import Timeline
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class Network(NetworkBase):
     """Counts or other values for p nodes in n intervals. It never changes: methods make new ones.
 

@@ -11,7 +11,7 @@ from lsrem_jax.network import risk
 from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.cells import copies
-from lsrem_jax.network.exposures import nodes_of
+from lsrem_jax.network.keys import key_column, nodes_of
 from lsrem_jax.network.labels import counted, listed, quoted
 from lsrem_jax.network.lazy import Overlap
 from lsrem_jax.network.time.timeline import interval_of, slack
@@ -38,6 +38,9 @@ def _read(network: NetworkBase, source: Any) -> Stays:
     table = open_table(source).whole()
     names = list(table.frame.columns)
     node, enter, leave = (find_role(names, role) for role in ("node", "enter", "leave"))
+    if node is None and network.two_mode:
+        free = [name for name in names if name not in (enter, leave)]
+        node = key_column(network, free, "sender") or key_column(network, free, "receiver")
     if node is None or (enter is None and leave is None):
         raise InputError(
             f"A table of presence needs the columns node, enter and leave, but {table.name} has "

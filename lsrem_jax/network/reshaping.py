@@ -12,6 +12,7 @@ from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.bypair import ByPair, varies_by_pair
 from lsrem_jax.network.cells import Entries, EventLog, cells_between, renumbered_cells
 from lsrem_jax.network.labels import Label, checked_labels, counted, find_labels, listed
+from lsrem_jax.network.modes import find_in_mode, own_labels
 from lsrem_jax.network.time.timeline import MAX_INTERVALS, interval_of
 
 _TRUE = np.ones((1, 1, 1), bool)
@@ -78,6 +79,7 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
     for kind in ("two_mode", "directed"):
         if getattr(earlier, kind) != getattr(later, kind):
             raise InputError(f"The new intervals must have {kind}={getattr(earlier, kind)} too.")
+    later = _labelled_alike(later, earlier)
     known, (nodes, modes) = len(earlier.nodes), _all_nodes(earlier, later)
     notes = [*earlier.notes, *later.notes]
     if len(nodes) > known:
@@ -129,6 +131,26 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
     return replace(joined._exposed(*exposures), notes=tuple(dict.fromkeys(notes)))
 
 
+def _labelled_alike(later: AnyNetwork, earlier: NetworkBase) -> AnyNetwork:
+    """Two-mode labels carry their mode's name only if ids clash, which may be so in just one."""
+    if earlier.modes is None or later.modes is None:
+        return later
+    nodes, taken = list(later.nodes), set(map(str, earlier.nodes))
+    is_named = all(
+        str(x).startswith(f"{earlier.mode_names[m]}:")
+        for x, m in zip(earlier.nodes, earlier.modes, strict=True)
+    )
+    for mode, name in enumerate(earlier.mode_names):
+        places = np.flatnonzero(later.modes == mode)
+        labels = own_labels([later.nodes[k] for k in places], later.mode_names[mode])
+        found = find_in_mode(labels, earlier.nodes, earlier.modes == mode, name)
+        for place, label, k in zip(places, labels, found, strict=True):
+            new = f"{name}:{label}" if is_named or str(label) in taken else label
+            nodes[place] = earlier.nodes[k] if k >= 0 else new
+            taken.add(str(nodes[place]))
+    return replace(later, nodes=tuple(nodes))
+
+
 def _all_nodes(
     earlier: NetworkBase, later: NetworkBase
 ) -> tuple[tuple[Label, ...], np.ndarray | None]:
@@ -143,10 +165,6 @@ def _all_nodes(
     nodes = earlier.nodes + tuple(later.nodes[k] for k in new)
     if earlier.modes is None or later.modes is None:
         return nodes, None
-    moved = np.flatnonzero((place >= 0) & (earlier.modes[place] != later.modes))
-    if len(moved):
-        labels = listed(later.nodes[k] for k in moved)
-        raise InputError(f"In the new intervals, these nodes are of the other mode: {labels}.")
     return nodes, np.concatenate([earlier.modes, later.modes[new]])
 
 

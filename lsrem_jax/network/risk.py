@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.bypair import ByPair, OverCells, is_large, varies_by_pair
+from lsrem_jax.network.bypair import ByPair, OverCells, is_large, stays_lazy, varies_by_pair
 from lsrem_jax.network.cells import Shape
 from lsrem_jax.network.lazy import Product, at_cells, at_intervals, pieces_of, whole
 from lsrem_jax.network.memory import require_memory
@@ -61,7 +61,7 @@ def checked_lazy_mask(mask: ByPair, shape: Shape, directed: bool) -> OverCells:
     """A lazy `observed` mask. In a large network, only a sample of its pairs is checked."""
     if mask.shape not in (shape, (1, *shape[1:])):
         raise InputError(f"observed has shape {mask.shape}, but the network has {shape}.")
-    if not is_large(shape[1]):
+    if not stays_lazy(mask.shape):
         return checked_mask(whole(mask), shape, directed)
     sender, receiver = np.random.default_rng(0).integers(shape[1], size=(2, _PROBES))
     values = mask.on_pairs(sender, receiver)
@@ -105,7 +105,7 @@ def checked_exposure(
 
 
 def plain_if_small(array: OverCells) -> OverCells:
-    return array if is_large(max(array.shape[1:])) else whole(array)
+    return array if stays_lazy(array.shape) else whole(array)
 
 
 def positive_at(
@@ -149,7 +149,7 @@ def of_nodes(
         if not fill and (senders < 0).any():
             pieces += pieces_of((senders >= 0)[None, :, None], p)
             pieces += pieces_of((receivers >= 0)[None, None, :], p)
-        return Product((array.shape[0], p, p), pieces)
+        return plain_if_small(Product((array.shape[0], p, p), pieces))
     for axis, chosen in ((1, senders), (2, receivers)):
         if array.shape[axis] > 1:
             array = array.take(chosen, axis)

@@ -3,9 +3,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from lsrem_jax.effects import Covariates
+from lsrem_jax.effects.design import build_design
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 
@@ -69,9 +72,26 @@ def test_new_nodes_are_at_risk_from_the_appended_intervals_on():
     assert again.count_at_risk() == 4 * (6 + 12 + 16)
 
 
+def test_appended_nodes_are_matched_within_their_mode():
+    apart, clashing = edits(nodes=([1, 2], [3, 4, 5])), edits(nodes=([1, 3], [1, 3, 4]))
+    assert apart.append(clashing).nodes == (1, 2, 3, 4, 5, "user:3", "page:1")
+    assert clashing.append(apart).nodes == (*clashing.nodes, "user:2", "page:5")
+    assert apart.append(clashing).append(clashing).shape == (12, 7, 7)
+
+
+def test_tables_may_name_a_mode_and_give_its_own_ids():
+    net = edits(nodes=([1, 2], [1, 2, 3]))
+    pages = pd.DataFrame({"page_id": [3, 2, 1], "size": [30.0, 20, 10]})
+    assert_array_equal(net.with_exposure(pages).exposure()[0, 0, 2:], [10, 20, 30])
+    late = net.with_presence(pd.DataFrame({"user": [2], "enter": [0.5]}))
+    assert_array_equal(late.exposure()[0, :2, 2], [1, 0.5])
+    pairs = pd.DataFrame({"page": [3], "user": [1], "owns": [1.0]})
+    tables = [pages, Covariates(pairs, fill=0)]
+    offset = build_design("offset(receiver(size)) + offset(owns)", net, tables).offset
+    assert_array_equal(offset[0, :2, 2:], [[10, 20, 31], [10, 20, 30]])
+
+
 def test_what_cannot_be_joined_is_refused():
-    with pytest.raises(InputError, match="of the other mode: 'x'"):
-        edits().append(edits(nodes=(["x", "ann"], ["u", "v", "w"])))
     with pytest.raises(InputError, match="none is known for 'w'"):
         edits(exposure=[[1, 2, 3]]).append(edits(nodes=(["ann", "bo"], ["x", "y", "w"])))
     with pytest.raises(InputError, match="both modes"):

@@ -13,7 +13,8 @@ import pandas as pd
 from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
 from lsrem_jax.effects.formula.syntax import BARE_WORDS, suggestion
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import find_labels, listed, natural_key, quoted
+from lsrem_jax.network.keys import key_column, match_nodes
+from lsrem_jax.network.labels import listed, natural_key, quoted
 from lsrem_jax.network.network import Network
 from lsrem_jax.network.time.numbers import Locator, is_missing, is_numeric, parse_numbers
 from lsrem_jax.reading.files.table import read_table
@@ -114,12 +115,6 @@ def _is_unnamed_pair(frame: pd.DataFrame) -> bool:
     return len(frame.columns) == 2 and not frame.attrs["has_header"]
 
 
-def _nodes(frame: pd.DataFrame, name: str, network: Network) -> np.ndarray:
-    """The node of each row: -1 for a label that is not in the network, -2 for no label."""
-    codes, labels = pd.factorize(frame[name])
-    return np.append(find_labels(labels, network.nodes), -2).astype(np.int64)[codes]
-
-
 def _find_keys(
     spec: Covariates, frame: pd.DataFrame, used: list[str], network: Network
 ) -> dict[str, str]:
@@ -129,13 +124,17 @@ def _find_keys(
         return {role: find_column(frame.columns, name) for role, name in named.items()}
     free = [column for column in frame.columns if column not in used]
     try:
-        keys = {role: name for role in _ROLES if (name := find_role(free, role)) is not None}
+        keys = {
+            role: name for role in _ROLES if (name := key_column(network, free, role)) is not None
+        }
     except InputError as error:
         raise InputError(f"{str(error).split(' Choose')[0]} {_NAME_THE_KEYS}") from None
     time = keys.pop("time", None)
     if "sender" in keys and "receiver" in keys:
         keys.pop("node", None)
-    elif "node" in keys and (_nodes(frame, keys["node"], network) >= 0).any():
+    elif network.two_mode and keys.keys() & {"sender", "receiver"}:
+        keys = {"node": keys.get("sender") or keys["receiver"]}
+    elif "node" in keys and (match_nodes(network, frame.loc[:, keys["node"]]) >= 0).any():
         keys = {"node": keys["node"]}
     else:
         keys = _keys_by_values(frame, [c for c in free if c != time], keys, network)
@@ -148,8 +147,11 @@ def _keys_by_values(
     frame: pd.DataFrame, free: list[str], named: dict[str, str], network: Network
 ) -> dict[str, str]:
     def holds_nodes(column: str) -> bool:
-        nodes = np.unique(_nodes(frame, column, network))
-        return 2 * int((nodes >= 0).sum()) >= len(network.nodes)
+        nodes = np.unique(match_nodes(network, frame.loc[:, column]))
+        if network.modes is None:
+            return 2 * int((nodes >= 0).sum()) >= len(network.nodes)
+        found = np.bincount(network.modes[nodes[nodes >= 0]], minlength=2)
+        return bool((2 * found >= np.bincount(network.modes)).any())
 
     found = [column for column in free if holds_nodes(column)] or list(named.values())
     if len(found) > 2:
@@ -171,7 +173,11 @@ def _read(
             f"No column of {about} holds the network's nodes ({listed(network.nodes, 3)}) or a "
             f"time. {_NAME_THE_KEYS}"
         )
-    ends = [_nodes(frame, name, network) for role, name in columns.items() if role != "time"]
+    ends = [
+        match_nodes(network, frame.loc[:, name], role)
+        for role, name in columns.items()
+        if role != "time"
+    ]
     for nodes, name in zip(ends, columns.values(), strict=False):
         if (nodes == -2).any():
             raise InputError(f"A row of {about} has no label in the column {name!r}.")

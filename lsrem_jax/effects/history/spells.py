@@ -12,7 +12,7 @@ from lsrem_jax.effects.formula.syntax import Term, covariates_in, statistics_in
 from lsrem_jax.effects.history.ledger import Ledger, Scope, observed_events
 from lsrem_jax.effects.history.statistics import at_interval_starts
 from lsrem_jax.effects.places import Points
-from lsrem_jax.network.cells import copies
+from lsrem_jax.network.cells import copies, union
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
@@ -184,17 +184,10 @@ def _cut_at_changes(
         first_cell = (interval_of(network, times) - start)[:, None] * p**2
         codes = (first_cell + dyad) * len(clock) + np.searchsorted(clock, times)[:, None]
         pieces.append(codes[_is_dyad(network, dyad)])
-    cell, rank = np.divmod(_distinct(pieces), len(clock))
+    cell, rank = np.divmod(union(pieces), len(clock))
     begin, end = clock[rank], stops[cell // p**2]
     np.copyto(end[:-1], begin[1:], where=cell[1:] == cell[:-1])
     return cell, begin, end - begin
-
-
-def _distinct(pieces: list[np.ndarray]) -> np.ndarray:
-    """The sorted union. On millions of integers this is much faster than `np.unique`."""
-    codes = np.concatenate(pieces)
-    codes.sort()
-    return codes[np.append(True, codes[1:] != codes[:-1])]
 
 
 def _quadrature(
@@ -215,7 +208,7 @@ def _quadrature(
         spell, cut = copies(counts)
         codes.append(spell * len(ages) + np.searchsorted(ages, cuts)[cut])
         lasts = np.maximum(lasts, until)
-    spell, rank = np.divmod(_distinct(codes), len(ages))
+    spell, rank = np.divmod(union(codes), len(ages))
     begin, end = ages[rank], length[spell]
     np.copyto(end[:-1], begin[1:], where=spell[1:] == spell[:-1])
     live = begin < lasts[spell]
