@@ -119,7 +119,7 @@ def find_pairs(keys: np.ndarray, sender: np.ndarray, receiver: np.ndarray, p: in
 
 
 @dataclass(frozen=True, eq=False)
-class Overlap(ByCell):
+class SharedTime(ByCell):
     """The time that two nodes share in an interval, over the product of their own times.
 
     It is one unless both are there for only a part of the interval.

@@ -13,7 +13,7 @@ from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.cells import copies
 from lsrem_jax.network.keys import key_column, nodes_of
 from lsrem_jax.network.labels import counted, listed, quoted
-from lsrem_jax.network.lazy import Overlap
+from lsrem_jax.network.lazy import SharedTime
 from lsrem_jax.network.time.timeline import interval_of, slack
 from lsrem_jax.reading.files.table import open_table
 from lsrem_jax.reading.roles import find_role
@@ -91,7 +91,7 @@ def _factors(network: NetworkBase, stays: Stays) -> list[OverCells]:
         slot = slots.ravel()[place]
         order = np.lexsort((begin, slot))
         order = order[(slot[order] >= 0) & (end > begin)[order]]
-        overlap = Overlap(network.shape, slots, slot[order], begin[order], end[order])
+        overlap = SharedTime(network.shape, slots, slot[order], begin[order], end[order])
         factors.append(risk.plain_if_small(overlap))
     return factors
 

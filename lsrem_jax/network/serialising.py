@@ -13,7 +13,7 @@ from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.bypair import ByPair
 from lsrem_jax.network.cells import Entries, EventLog
 from lsrem_jax.network.labels import checked_labels
-from lsrem_jax.network.lazy import HeldOut, Listed, Overlap, Piece, Product, whole
+from lsrem_jax.network.lazy import HeldOut, Listed, Piece, Product, SharedTime, whole
 from lsrem_jax.network.modes import MODE_NAMES, checked_names
 from lsrem_jax.network.time.axis import Step, TimeAxis
 from lsrem_jax.network.time.timeline import Timeline
@@ -21,7 +21,7 @@ from lsrem_jax.network.time.timeline import Timeline
 _LAZY = {
     "held_out": HeldOut,
     "listed": Listed,
-    "overlap": Overlap,
+    "overlap": SharedTime,
     "piece": Piece,
     "product": Product,
 }

@@ -13,7 +13,7 @@ from lsrem_jax.network.network import Network
 _MOST_LEGS = 2**22  # how many ties the search for two-paths goes through at once
 
 
-class Memory(NamedTuple):
+class Fading(NamedTuple):
     """How past events fade, in the network's unit of time. Infinite means not at all."""
 
     window: float
@@ -27,7 +27,7 @@ class Past:
     intervals too, so that they count as they would in a network that began earlier.
     """
 
-    def __init__(self, network: Network, memory: Memory, start: int) -> None:
+    def __init__(self, network: Network, memory: Fading, start: int) -> None:
         self.memory, self.nodes = memory, len(network.nodes)
         seen = network._is_at_risk(*network.cells[:3])
         period, sender, receiver, value = (part[seen] for part in network.cells)

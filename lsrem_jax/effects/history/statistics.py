@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lsrem_jax.effects.formula.syntax import DEGREES, TRIADS, Term, option
-from lsrem_jax.effects.history.past import Memory, Past
+from lsrem_jax.effects.history.past import Fading, Past
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
@@ -14,7 +14,7 @@ UNDIRECTED = ("inertia", "totaldegree_dyad", "sp")
 _SMALL_NETWORK = 48
 
 
-def memory_of(term: Term, network: Network) -> Memory:
+def memory_of(term: Term, network: Network) -> Fading:
     """The memory of a history term, once it is known to suit the network."""
     if not network.directed and term.name not in UNDIRECTED:
         raise InputError(
@@ -32,7 +32,7 @@ def memory_of(term: Term, network: Network) -> Memory:
         except InputError as error:
             raise InputError(f"In {term}: {error}") from None
 
-    return Memory(duration("window"), duration("half_life"))
+    return Fading(duration("window"), duration("half_life"))
 
 
 def statistic(name: str, past: np.ndarray, directed: bool) -> np.ndarray:

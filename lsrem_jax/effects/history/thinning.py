@@ -26,7 +26,7 @@ from lsrem_jax.effects.formula.syntax import (
     option,
     statistics_in,
 )
-from lsrem_jax.effects.history.past import Memory
+from lsrem_jax.effects.history.past import Fading
 from lsrem_jax.effects.history.spells import changes_inside_intervals
 from lsrem_jax.effects.history.statistics import memory_of, statistic
 from lsrem_jax.effects.places import Grid, Points
@@ -147,7 +147,7 @@ def _independent(rates: np.ndarray, random: np.random.Generator, max_events: int
 class _Recent:
     """The matrix of past events under one memory, as of the last event."""
 
-    def __init__(self, memory: Memory, network: Network) -> None:
+    def __init__(self, memory: Fading, network: Network) -> None:
         self.memory, self.directed = memory, network.directed
         self.matrix, self.time = np.zeros(network.shape[1:]), 0.0
         self.expiries: deque[tuple[float, int, int]] = deque()
