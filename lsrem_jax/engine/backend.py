@@ -22,6 +22,7 @@ class Backend:
         vectorised_filters: A batch's filters step together. On a CPU that only makes each lane pay
             for the guard of any other, and for lanes that have stopped.
         lanes, fewest_lanes: How many members of a batch one device steps at once.
+        tile_cells: The size of a tile of pairs, in each direction.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
         patience: The calls for which a batch runs less than half full, before its stragglers go on
@@ -32,6 +33,7 @@ class Backend:
 
     barriers: bool
     parallel_in_time: bool
+    tile_cells: int
     vectorised_filters: bool
     lanes: int
     fewest_lanes: int
@@ -45,6 +47,7 @@ class Backend:
 CPU = Backend(
     barriers=True,
     parallel_in_time=False,
+    tile_cells=4096,
     vectorised_filters=False,
     lanes=8,  # fastest while their arrays fit in the cache
     fewest_lanes=8,
@@ -57,6 +60,7 @@ CPU = Backend(
 ACCELERATOR = Backend(
     barriers=False,
     parallel_in_time=True,
+    tile_cells=2**20,
     vectorised_filters=True,
     lanes=512,
     fewest_lanes=16,

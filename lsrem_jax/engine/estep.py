@@ -1,6 +1,7 @@
 """The bare E-step, for those who want to differentiate through it."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,19 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from lsrem_jax.engine.dynamics.walks import Fixed
-from lsrem_jax.engine.em import loop as em
+from lsrem_jax.engine.em import loop
+from lsrem_jax.engine.em.evaluation import Task
+from lsrem_jax.engine.em.state import Control, Status
 from lsrem_jax.engine.filters.filtering import Filter
-from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.rts import Belief, as_matrix
+from lsrem_jax.engine.filters.rts import as_matrix
+from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
 from lsrem_jax.engine.model.distances import Distance
-from lsrem_jax.engine.model.families import Poisson
-from lsrem_jax.engine.model.model import Method, Model, Origin, Parameters
+from lsrem_jax.engine.model.families import Poisson, Tally
+from lsrem_jax.engine.model.indexing import Table
+from lsrem_jax.engine.model.model import Method, Model
+from lsrem_jax.engine.model.parameters import Free, Parameters
 from lsrem_jax.engine.numerics import small
-from lsrem_jax.engine.pairs.pairs import Cells, Tally
+from lsrem_jax.engine.pairs.pairs import Data, Pairs
 from lsrem_jax.engine.pairs.sweep import sweep
 
 _MAX_SWEEPS = 1000
@@ -59,52 +64,56 @@ def smooth(
     v0, sigma = (
         x if jnp.ndim(x) else jnp.full(nodes * dim, x) for x in map(jnp.asarray, (v0, sigma))
     )
-    nothing = jnp.zeros(0, x0.dtype)
-    cells = Cells(
-        counts,
-        (observed,),
-        (offset,),
-        None,
-        Tally(nothing, nothing, nothing.sum()),
-        (intervals, nodes),
-        directed,
-    )
-    counts = jnp.where(observed & cells.dyads()[None], counts, 0)
-    cells = Cells(counts, cells.masks, cells.offsets, None, cells.tally, cells.shape, directed)
-    if method.joint:
-        walk, origin = Fixed(sigma, matrix=sigma.ndim == 2), Origin(x0, as_matrix(v0))
+    pairs = Pairs.among(nodes, intervals, directed)
+
+    def tabulated(array: Array) -> Table:
+        whole = jnp.broadcast_to(array, (len(array), nodes, nodes))
+        return Table(whole[:, pairs.sender, pairs.receiver].T, "pair")
+
+    mask, nothing = tabulated(observed), jnp.zeros(0, x0.dtype)
+    counts = jnp.where(mask.values & (pairs.weight > 0)[:, None], tabulated(counts).values, 0)
+    pairs = replace(pairs, weight=pairs.weight.astype(x0.dtype))
+    tally = Tally(nothing, nothing, nothing.sum())
+    data = Data(pairs, counts, (mask,), (tabulated(offset),), None, tally, nodes, directed)
+    cov = JointCovariance(as_matrix(v0)[None], dim)
+    if isinstance(method, Filter):
+        walk, solve = Fixed(sigma, matrix=sigma.ndim == 2), _filtered
     else:
-        blocks = jnp.einsum("iaib->iab", as_matrix(v0).reshape(nodes, dim, nodes, dim))
-        walk, origin = Fixed(jnp.diag(as_matrix(sigma))), Origin(x0, blocks)
-    lengths = jnp.ones(intervals, x0.dtype)
-    model = Model(cells, (), Poisson(), distance, walk, method, lengths, origin, dim, False)
+        walk, solve = Fixed(jnp.diag(as_matrix(sigma))), _iterated
+    sizes = jnp.ones(intervals, x0.dtype), jnp.ones(nodes, bool)
+    model = Model(data, (), None, Poisson(), distance, walk, method, *sizes, Snapshot(x0, cov), dim)
     with jax.default_matmul_precision("highest"):
-        found = _filtered(model, method, sigma) if isinstance(method, Filter) else _iterated(model)
+        found = solve(model)
     finite = jnp.isfinite(found.log_marginal + found.mean.sum())
     constant = -gammaln(counts + 1).sum()
     return found._replace(log_marginal=found.log_marginal + constant, ok=found.ok & finite)
 
 
-def _filtered(model: Model, method: Filter, sigma: Array) -> Smoothing:
-    assert model.origin is not None
-    observations = Observation.of(model, model.predictor(()), jnp.zeros((), sigma.dtype))
-    origin = Belief(model.origin.mean.ravel(), model.origin.cov)
-    smoothed, evidence = method.run(observations, origin, sigma, model.lengths)
-    mean = smoothed.path.mean.reshape(*model.cells.shape, model.dim)
-    return Smoothing(mean, smoothed.path.cov, smoothed.lag_cov, evidence, jnp.array(True))
+def _filtered(model: Model) -> Smoothing:
+    zero = jnp.zeros((), model.lengths.dtype)
+    parameters = Parameters(None, (), None, jnp.zeros(0, zero.dtype), zero)
+    found = model.method.infer(model, parameters, model.predictor(()), None)
+    lag_cov = found.work.lag_cov
+    return Smoothing(found.mean, found.cov.values, lag_cov, found.log_weight, jnp.array(True))
 
 
 def _iterated(model: Model) -> Smoothing:
     """Sweep to convergence. At the optimum the bound's gradient may ignore how it got there."""
-    fixed: Any = jax.lax.stop_gradient(model)
-    counts, zero = fixed.cells.response, jnp.zeros((), model.lengths.dtype)
-    latent = model.method.start(fixed.origin.mean, counts.sum(1) + counts.sum(2))
-    first = Parameters(latent, (), jnp.zeros(0, zero.dtype), zero)
-    control = em.Control(zero + 1e-13 * counts.size, jnp.int32(_MAX_SWEEPS), jnp.int32(0))
+    fixed: Model = jax.lax.stop_gradient(model)
+    assert fixed.origin is not None
+    data, zero, no = fixed.data, jnp.zeros((), model.lengths.dtype), jnp.array(False)
+    degrees = jnp.zeros(data.shape[::-1], zero.dtype)
+    degrees = degrees.at[data.pairs.sender].add(data.response)
+    degrees = degrees.at[data.pairs.receiver].add(data.response)
+    latent = model.method.start(fixed.origin.mean, degrees.T, model.walk)
+    first = Parameters(latent, (), None, jnp.zeros(0, zero.dtype), zero)
+    tolerance = zero + 1e-13 * degrees.size * data.nodes
+    control = Control(tolerance, jnp.int32(_MAX_SWEEPS), jnp.int32(0))
+    task = Task(fixed, first, Free((), None, no[None], no, no, no), control)
     state = jax.lax.while_loop(
-        lambda state: state.status == em.Status.RUNNING,
-        lambda state: em.step(fixed, first, control, state),
-        em.start(fixed, first),
+        lambda state: state.status == Status.RUNNING,
+        lambda state: loop.step(task, state),
+        loop.start(task),
     )
     best = ravel_pytree(first)[1](state.best.parameters)
     predictor = model.predictor(())
@@ -112,7 +121,7 @@ def _iterated(model: Model) -> Smoothing:
     bound = model.method.objective(
         posterior, sweep(model, predictor, posterior.mean, posterior.cov, zero).likelihood
     )
-    work: Any = posterior.work
-    lag_cov = small.stack_matrix(work.chains.gain) @ posterior.cov
-    converged = state.status == np.int32(em.Status.CONVERGED)
-    return Smoothing(posterior.mean, posterior.cov, lag_cov, bound, converged)
+    cov = jnp.asarray(posterior.cov.values)
+    lag_cov = small.stack_matrix(posterior.work.chains.gain) @ cov
+    converged = state.status == np.int32(Status.CONVERGED)
+    return Smoothing(posterior.mean, cov, lag_cov, bound, converged)

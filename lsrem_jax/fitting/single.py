@@ -1,18 +1,20 @@
 """`fit`: one network in, one `Fit` out."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
-from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.model import Method
-from lsrem_jax.errors import ConvergenceWarning
+from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
+from lsrem_jax.problem.resuming import Start
 from lsrem_jax.results.fit import Fit
 from lsrem_jax.runtime.driver import solve_problem
 from lsrem_jax.runtime.scheduling import solve_problems
@@ -34,6 +36,10 @@ def fit(
     max_iterations: int = 2000,
     starts: int = 1,
     progress: bool = False,
+    start: Fit | None = None,
+    fixed: str | Iterable[str] = (),
+    pairs: str = "auto",
+    seed: int = 0,
 ) -> Fit:
     """Fit the dynamic latent space model by EM.
 
@@ -44,11 +50,16 @@ def fit(
         effects: A formula or term objects. There is always an intercept.
         covariates: Tidy tables, as frames or paths, that the effects refer to.
         distance: "squared", "euclidean", "projection", or a JAX function of two positions.
-        walk: "spherical", "per_node", "diagonal", "full", "static", or a fixed Σ.
+        walk: "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed Σ.
         continuous: Fit the event times, with terms that change between events.
         tolerance: EM has converged when, three steps in a row, the objective gains and promises
             less than about this per non-zero cell, and no variance is still growing.
         starts: Try this many starts in one batch, and keep the best.
+        start: An earlier fit to start from. Nodes and intervals are matched by label.
+        fixed: What to hold at the values of `start`: "walk", "dispersion", or names of terms.
+        pairs: "all"; "sampled", for the pairs that met and a fresh sample of the rest in each
+            iteration; or "auto", for whichever is less work.
+        seed: Of those samples.
 
     Raises:
         InputError: If the data or the options cannot be fitted.
@@ -66,19 +77,40 @@ def fit(
         dtype=dtype,
         tolerance=tolerance,
         max_iterations=max_iterations,
+        pairs=pairs,
+        seed=seed,
     )
     starts = whole_number("starts", starts, 1)
-    problem = Problem.of(network, effects, covariates, options)
+    if start is not None and starts > 1:
+        raise InputError("Give start, for one earlier fit, or starts, for several fresh ones.")
+    problem = Problem.of(network, effects, covariates, options, start_of(start, fixed))
     if starts == 1:
         with progress_bar(progress, "Fitting") as report:
             outcome = solve_problem(problem, report)
     else:
         with progress_bar(progress, "Fitting", starts) as report:
             finished = iter(range(1, starts + 1))
-            problems = [problem.from_start(seed) for seed in (None, *range(1, starts))]
+            problems = [replace(problem, jitter=jitter) for jitter in (None, *range(1, starts))]
             outcomes = solve_problems(problems, lambda: report(next(finished)))
         outcome = max(outcomes, key=lambda o: (o.status == Status.CONVERGED, o.history[-1]))
     result = Fit._of(problem, outcome)
+    for sentence in problem.separation():
+        warnings.warn(sentence, stacklevel=2)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def start_of(earlier: Fit | None, fixed: str | Iterable[str]) -> Start | None:
+    """The arguments `start` and `fixed`, checked. Terms are named as a formula would print them."""
+    names = [fixed] if isinstance(fixed, str) or not isinstance(fixed, Iterable) else list(fixed)
+    if earlier is None:
+        if names:
+            raise InputError("fixed holds parts of an earlier fit, so it needs start= too.")
+        return None
+    if not isinstance(earlier, Fit):
+        raise InputError(
+            f"start must be a Fit, not {type(earlier).__name__}. Open a file with load."
+        )
+    problem, outcome = earlier._analysis.problem, earlier._analysis.outcome
+    return Start.of(problem.network, problem.design, problem.options, outcome, names)

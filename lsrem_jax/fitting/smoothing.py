@@ -112,7 +112,7 @@ def _check_variance(name: str, variance: Any, shape: tuple[int, ...], method: Me
     if values.ndim and np.linalg.eigvalsh(values + values.T)[0] < -1e-5 * diagonal.max():
         raise InputError(f"{name} must be positive semi-definite.")
     group = np.arange(size) // (shape[1] if name == "v0" else 1)
-    if values.ndim and not method.joint and values[group[:, None] != group].any():
+    if values.ndim and method.factorised and values[group[:, None] != group].any():
         raise InputError(
             f"This {name} couples coordinates that the variational method keeps independent. "
             "Use method='ekf' or 'ukf'."

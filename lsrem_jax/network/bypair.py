@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 #: Networks of more nodes than this hold no array over all pairs.
-LAZY_ABOVE = 10_000
+LAZY_ABOVE = 500
 
 
 class ByPair(abc.ABC):

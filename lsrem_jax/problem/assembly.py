@@ -1,61 +1,72 @@
 """Network, design and options put together as the engine's model and first parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
-from lsrem_jax.engine.dynamics.walks import Spherical, Static
+from lsrem_jax.effects.separation import separation_warnings
+from lsrem_jax.engine.dynamics.activity import Activity
+from lsrem_jax.engine.dynamics.walks import Spherical, Static, Walk
 from lsrem_jax.engine.em import acceleration
-from lsrem_jax.engine.em.loop import Control, Status
-from lsrem_jax.engine.model import terms
-from lsrem_jax.engine.model.model import Effect, Method, Model, NoSpace, Origin, Parameters
+from lsrem_jax.engine.em.evaluation import Task
+from lsrem_jax.engine.em.state import Control
+from lsrem_jax.engine.model.covariance import Covariance
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.model.model import Method, Model, NoSpace
+from lsrem_jax.engine.model.terms import ModelTerm
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.pairs import Pairs
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
+from lsrem_jax.problem import sampling, starting
 from lsrem_jax.problem.options import Options
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.responses import Responses
-from lsrem_jax.problem.starting import guess
-
-#: Σ starts so small that a whole path has this variance, and is held there for the first steps.
-_FIRST_PATH_VARIANCE, _WARM_UP = 0.05, 4
-
-
-class Task(NamedTuple):
-    """All the arrays of one fit. The leaves are NumPy arrays until the engine takes them."""
-
-    model: Model
-    parameters: Parameters
-    control: Control
-
-
-class Outcome(NamedTuple):
-    """Where EM ended, in NumPy float64. `history` is the objective after each iteration."""
-
-    parameters: Parameters
-    mean: np.ndarray
-    cov: np.ndarray
-    history: np.ndarray
-    status: Status
+from lsrem_jax.problem.resuming import Start
+from lsrem_jax.problem.tabulation import is_dyad, spell_term, term_of
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A network with the model that is to be fitted to it."""
+    """A network with the model that is to be fitted to it.
+
+    Attributes:
+        options: With `pairs` decided, and with a walk that suits the network's span.
+        start: An earlier fit to start from, and what to hold at its values.
+        jitter: Seeds a change of the usual starting values.
+    """
 
     network: Network
     design: Design
     options: Options
-    #: Jitters the starting values; None is the usual start.
-    seed: int | None = None
+    start: Start | None = None
+    jitter: int | None = None
 
     @classmethod
-    def of(cls, network: Network, effects: Any, covariates: Any, options: Options) -> "Problem":
+    def of(
+        cls,
+        network: Network,
+        effects: Any,
+        covariates: Any,
+        options: Options,
+        start: Start | None = None,
+        check_memory: bool = True,
+    ) -> "Problem":
         """Check everything that can be checked before fitting, memory first."""
         options.check(network)
-        _require_memory(network, options, ())
+        if start is not None:
+            options = start.with_walk(options, network)
+            options.check(network)
+        walk = options.walk.for_span(float(network.lengths.sum()))
+        options = replace(options, walk=walk, pairs=sampling.choose(network, options))
+        if check_memory:
+            _require_memory(network, options, ())
         Responses(network, options.family).check()
         design = build_design(
             effects,
@@ -64,78 +75,93 @@ class Problem:
             continuous=options.continuous,
             weight=options.family.pilot_weight,
         )
-        _require_memory(network, options, design.blocks)
-        return cls(network, design, options)
+        problem = cls(network, design, options, start)
+        if start is not None:
+            start.check(network, design, options)
+        if check_memory:
+            problem.require_memory()
+        return problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.network, self.design, self.options, self.start, self.jitter)
 
     @property
     def method(self) -> Method:
         return self.options.method if self.options.dim else NoSpace()
 
+    @property
+    def walk(self) -> Walk:
+        return self.options.walk if self.options.dim else Static()
+
+    @property
+    def sampled(self) -> bool:
+        return self.options.pairs == "sampled"
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """Those that are terms of the engine's model: all but the activity."""
+        return tuple(block for block in self.design.blocks if block.kind != "dynamic")
+
+    @property
+    def has_activity(self) -> bool:
+        return len(self.blocks) < len(self.design.blocks)
+
+    @cached_property
     def responses(self) -> Responses:
         return Responses(self.network, self.options.family, self.design.offset)
 
-    def terms(self, responses: Responses) -> tuple[terms.Term, ...]:
-        """One term for each block of the design, then one for the spells if there are any."""
-        made = [term_of(block, len(self.network.nodes)) for block in self.design.blocks]
-        if (spells := self.design.spells) is not None:
-            arrays: Any = (
-                spells.cell,
-                spells.share,
-                np.ascontiguousarray(spells.values.T),
-                spells.at_events,
-                responses.dense(),
-            )
-            made.append(terms.Spells(False, *arrays))
+    def terms(self, cells: Cells, counts: np.ndarray | None = None) -> tuple[ModelTerm, ...]:
+        """For these pairs: one term for each of `blocks`, then one for any spells."""
+        made = [term_of(block, cells) for block in self.blocks]
+        if self.design.spells is not None:
+            counts = self.responses.on_pairs(*cells[:2]) if counts is None else counts
+            made.append(spell_term(self.design.spells, self.network, cells, counts))
         return tuple(made)
 
-    def model(self, responses: Responses, origin: Origin | None = None) -> Model:
-        options = self.options
-        return Model(
-            responses.cells(dense=self.method.joint),
-            self.terms(responses),
+    def model(self, pairs: Pairs, response: np.ndarray | None = None) -> Model:
+        network, options = self.network, self.options
+        data, lengths, activity = self.responses.data(pairs, response), network.lengths, None
+        if self.has_activity:
+            gaps = (lengths + np.append(lengths[0], lengths[:-1])) / 2
+            activity = Activity(gaps, self.responses.roles())
+        model = Model(
+            data,
+            self.terms(pairs.cells, np.asarray(data.response)),
+            activity,
             options.family,
             options.distance,
-            options.walk if options.dim else Static(),
+            self.walk,
             self.method,
-            self.network.lengths,  # pyright: ignore[reportArgumentType]
-            origin,
+            lengths,
+            np.ones(len(network.nodes), bool),
+            None,
             options.dim,
         )
+        return model if self.start is None else self.start.continuing(model, network)
 
-    def control(self, responses: Responses) -> Any:
-        """The tolerance is per observed non-zero cell, so it means the same at any size.
+    def task(self) -> tuple[Task, tuple[np.ndarray, Covariance] | None]:
+        """The engine's input, and the positions that its method is to resume from, if any."""
+        network, options, start = self.network, self.options, self.start
+        if self.sampled:
+            pairs = next(sampling.draws(self.responses, options.seed))
+        elif network.two_mode:
+            pairs = Pairs.of(*network.pairs(), network.shape[0])
+        else:
+            pairs = Pairs.among(len(network.nodes), network.shape[0], network.directed)
+        model = self.model(pairs)
+        first = starting.parameters(model, self.responses, self.jitter)
+        free, positions = starting.all_free(first), None
+        if start is not None:
+            first, free, positions = start.applied(model, first, network, self.design)
+        return Task(model, first, free, self._control()), positions
 
-        In a very sparse network zeros count too, 200 for one. Its thousands of barely seen nodes
-        keep trading places long after the fitted rates have settled.
-        """
-        options = self.options
-        each = np.float64(options.tolerance * (1 if options.dim else 1e-6))
-        values: Any = (
-            each * max(len(responses.value), responses.count / 200, 100),
-            np.int32(options.max_iterations),
-            np.int32(_WARM_UP if options.dim else 0),
-            each / 10,
-        )
-        return Control(*values)
-
-    def from_start(self, seed: int | None) -> "Problem":
-        return replace(self, seed=seed)
-
-    def task(self) -> Task:
-        """The engine's input."""
-        responses, options = self.responses(), self.options
-        model = self.model(responses)
-        first = guess(responses, self.design.blocks, options.dim, options.distance, self.seed)
-        effects = [first_effect(term, 0.2 * first.unit**2) for term in model.terms]
-        effects[0] = effects[0]._replace(mean=np.array([first.intercept]))
-        variance = _FIRST_PATH_VARIANCE * first.unit / self.network.lengths.sum()
-        values: Any = (
-            model.method.start(first.positions, first.information),
-            tuple(effects),
-            model.walk.start(len(self.network.nodes), options.dim, variance),
-            np.float64(first.log_dispersion),
-        )
-        return Task(model, Parameters(*values), self.control(responses))
+    def draws(self, task: Task) -> Iterator[Model] | None:
+        """For a sampled fit, its model on one fresh sample of pairs after another."""
+        if not self.sampled:
+            return None
+        samples = sampling.draws(self.responses, self.options.seed)
+        next(samples)
+        return (self.model(pairs, np.asarray(task.model.data.response)) for pairs in samples)
 
     def pilot(self) -> "Problem | None":
         """The variational fit that must come first, if there is one.
@@ -144,113 +170,82 @@ class Problem:
         per dyad can follow a map that swells, so the two would chase each other without end. A
         filter therefore takes those effects, and its start, from the variational fit.
         """
-        if not (self.method.joint and self._followers()):
+        if self.method.factorised or not self._node_terms():
             return None
-        walk = Spherical() if self.options.walk.coupled else self.options.walk
+        walk = Spherical() if self.walk.coupled else self.walk
         return replace(self, options=replace(self.options, method=Variational(), walk=walk))
 
-    def task_after(self, pilot: Outcome) -> Task:
-        """The filter's input, with the pilot's effects per node and per dyad as offsets."""
-        (model, parameters, control), places = self.task(), self._followers()
-        effects = pilot.parameters.effects
-        offsets = (self._held_offset(place, effects[place]) for place in places)
-        free = [place for place in range(len(effects)) if place not in places]
-        model = replace(
-            model,
-            terms=tuple(model.terms[place] for place in free),
-            cells=replace(model.cells, offsets=(*model.cells.offsets, sum(offsets))),
+    def after(self, pilot: Outcome) -> "Problem":
+        """Started from the outcome of `pilot`, and holding its effects per node and per dyad."""
+        own = Start(self.network, self.design, self.options, pilot, frozenset(self._node_terms()))
+        return replace(self, start=own if self.start is None else self.start.through(own))
+
+    def separation(self) -> tuple[str, ...]:
+        """A sentence for each fixed term whose coefficient has no finite estimate."""
+        support = self.options.family.support
+        if support in ("positive", "real"):
+            return ()
+        return separation_warnings(
+            self.design, self.network, logit=support == "binary", trials=support == "trials"
         )
-        walk = pilot.parameters.walk
-        if model.walk.coupled:
-            walk = model.walk.start(len(self.network.nodes), model.dim, float(np.exp(walk.mean())))
-        latent = parameters.latent._replace(mean=pilot.mean[0])
-        kept = tuple(effects[place] for place in free)
-        values: Any = latent, kept, walk, pilot.parameters.log_dispersion
-        return Task(model, Parameters(*values), control._replace(warm_up=0 * control.warm_up))
-
-    def joined(self, pilot: Outcome, outcome: Outcome) -> Outcome:
-        """The outcome of `task_after`, with the pilot's effects back in their places."""
-        effects = list(outcome.parameters.effects)
-        for place in self._followers():
-            effects.insert(place, pilot.parameters.effects[place])
-        status = outcome.status if pilot.status == Status.CONVERGED else pilot.status
-        parameters = outcome.parameters._replace(effects=tuple(effects))
-        return outcome._replace(parameters=parameters, status=status)
-
-    def _followers(self) -> list[int]:
-        """The places of the random effects that differ between dyads."""
-        return [
-            place
-            for place, block in enumerate(self.design.blocks)
-            if block.kind == "random" and (block.index is None or max(block.index.shape[1:]) > 1)
-        ]
-
-    def _held_offset(self, place: int, effect: Effect) -> np.ndarray:
-        """What gives the same mean rates as these uncertain levels."""
-        block = self.design.blocks[place]
-
-        def over_cells(levels: Any, power: int) -> np.ndarray:
-            if block.index is None:
-                return levels[None]
-            share = levels[block.index]
-            share = share + share.swapaxes(1, 2) if block.both_ends else share
-            return share if block.factor is None else share * block.factor**power
-
-        half = 0.5 * (self.options.family.link == "log")
-        return over_cells(effect.mean, 1) + half * over_cells(variance_of(effect), 2)
 
     def bytes_needed(self) -> float:
         return _bytes_needed(self.network, self.options, self.design.blocks)
 
+    def require_memory(self) -> None:
+        _require_memory(self.network, self.options, self.design.blocks)
 
-def term_of(block: Block, nodes: int) -> terms.Term:
-    penalised, factor = block.kind != "fixed", block.factor
-    if block.columns is not None:
-        return terms.Columns(penalised, block.columns, factor)  # pyright: ignore[reportArgumentType]
-    if block.index is not None:
-        return terms.Levels(penalised, block.index, len(block.labels), factor, block.both_ends)  # pyright: ignore[reportArgumentType]
-    return terms.Dyads(penalised, nodes)
+    def _node_terms(self) -> list[str]:
+        """The random effects that differ between pairs."""
+        return [
+            block.name
+            for block in self.design.blocks
+            if block.kind in ("random", "dynamic")
+            and (block.index is None or max(block.index.shape[1:]) > 1)
+        ]
 
+    def _control(self) -> Control:
+        """The tolerance is per observed non-zero cell, so it means the same at any size.
 
-def variance_of(effect: Effect) -> np.ndarray:
-    """`Effect.variance` in NumPy; zero for a fixed effect."""
-    if effect.information is None or effect.log_variance is None:
-        return np.zeros_like(effect.mean)
-    return 1 / (np.maximum(effect.information, 0) + np.exp(-effect.log_variance))
-
-
-def held(effect: Effect, link: str) -> np.ndarray:
-    """The offsets that give the same mean rates as these uncertain levels."""
-    return np.asarray(effect.mean) + (0.5 * variance_of(effect) if link == "log" else 0)
-
-
-def first_effect(term: terms.Term, variance: float) -> Effect:
-    zeros: Any = np.zeros(term.shape)
-    return Effect(zeros, zeros, np.log(variance)) if term.penalised else Effect(zeros)
+        In a very sparse network zeros count too, 200 for one. Its thousands of barely seen nodes
+        keep trading places long after the fitted rates have settled.
+        """
+        options, responses = self.options, self.responses
+        each = np.asarray(options.tolerance * (1 if options.dim or self.has_activity else 1e-6))
+        return Control(
+            each * max(len(responses.value), responses.count / 200, 100),
+            np.asarray(options.max_iterations, np.int32),
+            np.asarray(TUNING.warm_up if options.dim and self.start is None else 0, np.int32),
+            each / 10,
+        )
 
 
 def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
-    intervals, nodes, _ = network.shape
-    pairs, dim = float(nodes) ** 2, options.dim
-    total = 8 * 8 * pairs + 60 * len(network.cells.value)
-    total += (options.method if dim else NoSpace()).bytes_needed(intervals, nodes, dim)
+    (intervals, nodes, _), dim = network.shape, options.dim
+    pairs = sampling.pairs_visited(network, options.pairs)
+    total = pairs * (8 * 16 + 3 * intervals) + 60 * len(network.cells.value)
+    states = dim * options.walk.order
+    total += (options.method if dim else NoSpace()).bytes_needed(intervals, nodes, states)
     for block in blocks:
-        arrays = [x for x in (block.columns, block.index, block.factor) if x is not None]
-        shape = np.broadcast_shapes(*(array.shape[-3:] for array in arrays))
-        total += 3 * sum(array.nbytes for array in arrays)
-        if not arrays:
-            total += acceleration.bytes_needed(2 * nodes**2)
-        elif shape[0] > 1 and max(shape[1:]) > 1:
+        if is_dyad(block) and options.pairs != "sampled":
+            total += acceleration.bytes_needed(2 * int(pairs))
+        shapes = [x.shape for x in (block.columns, block.index, block.factor) if x is not None]
+        *columns, times, senders, receivers = np.broadcast_shapes((1, 1, 1), *shapes)
+        rows = pairs if min(senders, receivers) > 1 else senders * receivers
+        total += 8 * 3 * np.prod(columns) * times * rows
+        if times > 1 and senders * receivers > 1:
             total += 8 * 4 * intervals * pairs
-    return total
+    return float(total)
 
 
 def _require_memory(network: Network, options: Options, blocks: tuple[Block, ...]) -> None:
     intervals, nodes, _ = network.shape
     remedies = ["use longer intervals", "keep fewer nodes"]
-    if any(block.name == "dyad" for block in blocks):
+    if options.pairs != "sampled" and any(map(is_dyad, blocks)):
         remedies.insert(0, "drop the dyad effect")
-    if options.method.joint:
+    if options.pairs != "sampled" and not options.obstacle_to_sampling():
+        remedies.insert(0, "use pairs='sampled'")
+    if not options.method.factorised:
         remedies.insert(0, "use method='variational'")
     require_memory(
         _bytes_needed(network, options, blocks),

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Walk
+from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Smooth, Walk
 from lsrem_jax.engine.filters.ekf import EKF
 from lsrem_jax.engine.filters.ukf import UKF
 from lsrem_jax.engine.model.distances import DISTANCES, Custom, Distance
@@ -20,7 +20,8 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Variational, EKF, UKF)}
-DEFAULT_EFFECTS = "sender + receiver + dyad + interval"
+DEFAULT_EFFECTS = "sender + receiver + activity() + dyad + interval"
+PAIRS = ("auto", "all", "sampled")
 #: The d×d algebra is unrolled, so the time to compile grows with the cube of the dimension.
 MAX_DIM = 20
 
@@ -38,6 +39,8 @@ class Options:
     dtype: str
     tolerance: float
     max_iterations: int
+    pairs: str = "auto"
+    seed: int = 0
 
     @classmethod
     def of(
@@ -52,12 +55,16 @@ class Options:
         dtype: Any = "float64",
         tolerance: float = 1e-6,
         max_iterations: int = 2000,
+        pairs: str = "auto",
+        seed: int = 0,
     ) -> "Options":
         if not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < np.inf):  # pyright: ignore
             raise InputError(f"tolerance must be a number that is zero or more, not {tolerance!r}.")
         dim = whole_number("dim", dim, 0)
         if dim > MAX_DIM:
             raise InputError(f"dim={dim} is above the limit of {MAX_DIM}.")
+        if not (isinstance(pairs, str) and pairs in PAIRS):
+            raise InputError(f"Unknown pairs {pairs!r}. Choose from: {', '.join(PAIRS)}.")
         return cls(
             dim,
             choose("method", method, METHODS, Method),
@@ -68,6 +75,8 @@ class Options:
             float_name(dtype),
             float(tolerance),
             whole_number("max_iterations", max_iterations, 1),
+            pairs,
+            whole_number("seed", seed, 0),
         )
 
     def check(self, network: Network) -> None:
@@ -88,9 +97,21 @@ class Options:
                 "Continuous time models event times, which needs family='poisson' or 'negbin', "
                 f"not {self.family.name!r}."
             )
+        if self.pairs == "sampled" and (obstacle := self.obstacle_to_sampling()):
+            raise InputError(f"pairs='sampled' cannot serve {obstacle}. Use pairs='all'.")
         if self.dim:
             self._check_distance(network.directed)
             self._check_walk(nodes)
+
+    def obstacle_to_sampling(self) -> str | None:
+        """The option that needs every pair, if there is one."""
+        if self.dim and not self.method.factorised:
+            return f"method={self.method.name!r}, which updates all nodes together"
+        if self.family.support in ("positive", "real"):
+            return f"family={self.family.name!r}, whose empty cells are not counts of zero"
+        return (
+            "continuous=True, which follows every pair between events" if self.continuous else None
+        )
 
     def _check_distance(self, directed: bool) -> None:
         # A user's own subclass may be symmetric without saying so.
@@ -102,11 +123,14 @@ class Options:
             )
 
     def _check_walk(self, nodes: int) -> None:
-        if self.walk.coupled and not self.method.joint:
+        if self.walk.coupled and self.method.factorised:
             raise InputError(
                 "This Σ couples nodes, which the variational method keeps independent. "
                 "Use method='ekf' or 'ukf', or walk='diagonal'."
             )
+        memory = self.walk.memory if isinstance(self.walk, Smooth) else None
+        if not (memory is None or (isinstance(memory, numbers.Real) and 0.1 <= memory < np.inf)):
+            raise InputError(f"A smooth walk's memory must be 0.1 or more, not {memory!r}.")
         if isinstance(self.walk, Fixed):
             size, shape = nodes * self.dim, np.shape(self.walk.variance)
             allowed = (

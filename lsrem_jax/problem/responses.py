@@ -1,17 +1,23 @@
-"""A network's values, exposures and masks as the engine's `Cells`, checked against the family."""
+"""A network's values, exposures and masks as the engine's `Data`, checked against the family."""
 
+import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.pairs.pairs import Cells, Sparse, Tally
+from lsrem_jax.engine.model.families import Family, Tally
+from lsrem_jax.engine.pairs.pairs import Data, Pairs
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.bypair import OverCells
+from lsrem_jax.network.cells import is_count
+from lsrem_jax.network.lazy import at_cells
 from lsrem_jax.network.network import Network
-from lsrem_jax.network.risk import at_cells
+from lsrem_jax.problem.tabulation import PairIndex, mapped, table
 
-#: Responses are held sparsely once they have more cells than this.
-DENSE_LIMIT = 2_000_000
+#: Past this many cells, counts are stored as the shortest integers that hold them.
+_MANY_CELLS = 2_000_000
 
 
 class Responses:
@@ -25,27 +31,26 @@ class Responses:
         count: The number of observed cells; an undirected pair counts once.
     """
 
-    def __init__(self, network: Network, family: Family, offset: np.ndarray | None = None) -> None:
+    def __init__(self, network: Network, family: Family, offset: OverCells | None = None) -> None:
         self.network, self.family = network, family
         coverage = network.coverage[:, None, None]
-        self.exposed = [
-            factor > 0 for factor in (*network.exposures, coverage) if (factor <= 0).any()
-        ]
+        factors = (*network.exposures, coverage)
+        self.exposed = [mapped(_positive, x) for x in factors if not _everywhere(_positive, x)]
         self.masks = self.exposed + ([] if network.observed is None else [network.observed])
         self.offsets = [] if offset is None else [offset]
         self.trials = None
         if family.support == "trials":
-            self.trials = network.exposure()
+            self.trials = mapped(_product, np.ones((1, 1, 1)), *network.exposures)
         elif family.link != "identity":
-            factors = network.exposures + ((coverage,) if (coverage != 1).any() else ())
-            self.offsets += [np.log(np.where(factor > 0, factor, 1)) for factor in factors]
+            varying = (x for x in factors if not _everywhere(_zero_or_one, x))
+            self.offsets += [mapped(_log, factor) for factor in varying]
 
         *where, value = network.cells
         for mask in self.masks:
             keep = np.broadcast_to(at_cells(mask, *where), value.shape)
             where, value = [index[keep] for index in where], value[keep]
         self.where, self.value = tuple(where), value
-        self.count = self._count_observed()
+        self.count = network.count_at_risk()
 
     def check(self) -> None:
         """Raise `InputError` unless the family can be fitted to these values."""
@@ -67,16 +72,17 @@ class Responses:
         if family.support == "binary":
             self._refuse(value > 1, "needs values of 0 or 1", "Use counts > 0, or family='negbin'.")
         if family.support == "trials" and self.trials is not None:
-            if (self.trials != np.round(self.trials)).any():
+            if not is_count(self.trials_of_values()).all() or (
+                isinstance(self.trials, np.ndarray) and not is_count(self.trials).all()
+            ):
                 raise InputError("A binomial network's exposure is its trials: whole numbers.")
             remedy = "Give the number of trials as the network's exposure."
             self._refuse(value > self.trials_of_values(), "has more successes than trials", remedy)
         no_zeros = len(value) == self.count
         if family.link == "logit" and no_zeros and (value == self.trials_of_values()).all():
             raise InputError("Every trial is a success, so the log-odds have no finite fit.")
-        if family.link == "identity" and any(
-            not np.isin(factor, (0, 1)).all() for factor in self.network.exposures
-        ):
+        exposures = self.network.exposures
+        if family.link == "identity" and not all(_everywhere(_zero_or_one, x) for x in exposures):
             raise InputError(
                 f"An exposure multiplies a rate, which the {family.name} family does not have. "
                 "Divide the values by it, or use an offset(...) term."
@@ -90,22 +96,42 @@ class Responses:
     def trials_of_values(self) -> Any:
         return 1.0 if self.trials is None else at_cells(self.trials, *self.where)
 
-    def cells(self, dense: bool) -> Cells:
-        """The engine's view, with NumPy leaves."""
-        shape, directed = self.network.shape, self.network.directed
-        if dense or np.prod(shape, dtype=float) <= DENSE_LIMIT:
-            response: Any = self.dense()
-        else:
-            response = Sparse.of(self.where, self.value, shape[1], directed)
-        masks, offsets, trials = tuple(self.masks), tuple(self.offsets), self.trials
-        return Cells(response, masks, offsets, trials, self.tally(), shape[:2], directed)  # pyright: ignore[reportArgumentType]
+    def data(self, pairs: Pairs, response: np.ndarray | None = None) -> Data:
+        """The engine's view of these pairs, with NumPy leaves. `response` spares a second look."""
+        cells = pairs.cells
+        if response is None:
+            response = self.on_pairs(cells.sender[: pairs.listed], cells.receiver[: pairs.listed])
+            response[pairs.weight[: pairs.listed] == 0] = 0
+        masks = tuple(table(mask, cells) for mask in self.masks)
+        offsets = tuple(table(offset, cells) for offset in self.offsets)
+        trials = None if self.trials is None else table(self.trials, cells)
+        shape = len(self.network.nodes), self.network.directed
+        return Data(pairs, response, masks, offsets, trials, self.tally, *shape)
 
-    def dense(self) -> np.ndarray:
-        """Zero where unobserved, and below the diagonal if undirected."""
-        response = np.zeros(self.network.shape)
-        response[self.where] = self.value
-        return response
+    def roles(self) -> np.ndarray:
+        """(role, node): who can send and who can receive, or one row if undirected."""
+        network = self.network
+        if network.modes is not None:
+            return network.modes == np.arange(2)[:, None]
+        return np.ones((1 + network.directed, len(network.nodes)), bool)
 
+    @cached_property
+    def met(self) -> tuple[PairIndex, np.ndarray]:
+        """The pairs with an observed non-zero cell, and the pair of each such cell."""
+        return PairIndex.of_cells(*self.where[1:], self.network)
+
+    def on_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
+        """(pair, interval) responses, zero where unobserved. Many counts take a short type."""
+        (index, row), intervals = self.met, self.network.shape[0]
+        short = len(sender) * intervals > _MANY_CELLS and is_count(self.value).all()
+        dtype = np.min_scalar_type(int(self.value.max(initial=0))) if short else float
+        rows = np.zeros(
+            (len(index) + 1, intervals), dtype if np.dtype(dtype).itemsize < 8 else float
+        )
+        rows[row, self.where[0]] = self.value
+        return rows[index.find(sender, receiver)]
+
+    @cached_property
     def tally(self) -> Tally:
         constant = self.family.constant(self.value, self.trials_of_values()).sum()
         values, frequency = np.zeros(0), np.zeros(0)
@@ -118,18 +144,7 @@ class Responses:
         padded = np.zeros((2, size))
         padded[:, : len(values)] = values, frequency
         padded[1, -1] = self.count - frequency.sum()
-        return Tally(padded[0], padded[1], np.asarray(constant))  # pyright: ignore[reportArgumentType]
-
-    def _count_observed(self) -> int:
-        intervals, nodes, _ = self.network.shape
-        if self.masks:
-            ordered = sum(int(self.network.at_risk(k, k + 1).sum()) for k in self._covered())
-        else:
-            ordered = intervals * nodes * (nodes - 1)
-        return ordered if self.network.directed else ordered // 2
-
-    def _covered(self) -> np.ndarray:
-        return np.flatnonzero(self.network.coverage > 0)
+        return Tally(padded[0], padded[1], np.asarray(constant))
 
     def _refuse(self, bad: np.ndarray, problem: str, remedy: str) -> None:
         if bad.any():
@@ -140,3 +155,24 @@ class Responses:
                 f"The {self.family.name} family {problem}: the cell from {nodes[sender]!r} to "
                 f"{nodes[receiver]!r} in interval {interval} is {self.value[first]:g}. {remedy}"
             )
+
+
+def _everywhere(test: Callable[[np.ndarray], np.ndarray], array: OverCells) -> bool:
+    """Whether the test is known to hold in every cell."""
+    return isinstance(array, np.ndarray) and bool(test(array).all())
+
+
+def _positive(factor: np.ndarray) -> np.ndarray:
+    return factor > 0
+
+
+def _zero_or_one(factor: np.ndarray) -> np.ndarray:
+    return (factor == 0) | (factor == 1)
+
+
+def _log(factor: np.ndarray) -> np.ndarray:
+    return np.log(np.where(factor > 0, factor, 1))
+
+
+def _product(*factors: np.ndarray) -> np.ndarray:
+    return math.prod(factors, start=np.ones(()))

@@ -1,62 +1,57 @@
-"""Starting values, from multidimensional scaling of the counts pooled over time."""
+"""Starting values, from an embedding of the counts pooled over time."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from dataclasses import replace
 
 import numpy as np
 
-from lsrem_jax.effects.blocks import Block
-from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.model.model import Model
+from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
+from lsrem_jax.engine.model.terms import Columns, Dyads
+from lsrem_jax.engine.pairs.pairs import Pairs
 from lsrem_jax.problem.responses import Responses
 
-
-class Guess(NamedTuple):
-    """A rough static fit.
-
-    Attributes:
-        positions: (p, d).
-        information: (n, p) about how precisely one interval places one node.
-        intercept: The level that goes with those positions.
-        unit: The variance of the linear predictor that counts as ordinary: one, unless the link
-            is the identity.
-    """
-
-    positions: np.ndarray
-    information: np.ndarray
-    intercept: float
-    log_dispersion: float
-    unit: float
+#: Σ starts so small that a whole path has this variance.
+_PATH_VARIANCE = 0.05
+#: The first variance of a random effect, and of each part of the activity.
+_EFFECT_VARIANCE = 0.2
+#: Larger networks of counts are embedded by sparse eigenvectors, and smaller by dense scaling.
+_DENSE_NODES = 500
+_CELLS_AT_ONCE = 2**22
 
 
-def guess(
-    responses: Responses, blocks: Sequence[Block], dim: int, distance: Distance, seed: int | None
-) -> Guess:
-    """Embed the pooled linear predictors. With a `seed`, jitter the result for another start."""
-    family, value = responses.family, responses.value
-    (intervals, nodes, _), directed = responses.network.shape, responses.network.directed
-    sent, offered = _pooled(responses)
-    total, exposure = sent + sent.T, offered + offered.T
+def all_free(parameters: Parameters) -> Free:
+    activity, yes = parameters.activity, np.asarray(True)
+    masks = tuple(np.ones(effect.mean.shape, bool) for effect in parameters.effects)
+    levels = None if activity is None else np.ones(activity.mean.shape, bool)
+    return Free(masks, levels, np.ones(len(masks) + 1, bool), yes, yes, yes)
+
+
+def parameters(model: Model, responses: Responses, jitter: int | None) -> Parameters:
+    """A rough static fit. With `jitter` as a seed, a different one for another start."""
+    family, value, distance, dim = model.family, responses.value, model.distance, model.dim
+    (intervals, nodes), pairs = model.data.shape, model.data.pairs
+    total, exposure = _pooled(model)
     mean = value.sum() / responses.count
     variance = max((value**2).sum() / responses.count - mean**2, 1e-12 * mean**2)
+    # The size of a change in the linear predictor that counts as ordinary.
     unit = float(np.sqrt(variance)) if family.link == "identity" else 1.0
 
     positions = np.zeros((nodes, 0))
     if dim:
-        affinity = _affinity(total, exposure, family.link, value)
-        if columns := _lasting_columns(blocks, nodes):
-            one_way = _affinity(sent, offered, family.link, value)
-            affinity -= _explained(one_way if directed else affinity, offered > 0, columns)
-        if distance.degree != 2:
-            affinity = -((affinity.max() - affinity) ** (2 / distance.degree))
-        positions = _embed(affinity, dim, unit)
+        counts = family.support not in ("positive", "real")
+        if counts and (nodes > _DENSE_NODES or responses.network.two_mode):
+            positions = _spectral(responses, dim)
+        else:
+            positions = _scaled(model, responses, unit)
         if distance.rotation_invariant and not distance.shift_invariant:
             positions *= 2
-        if seed is not None:
-            noise = np.random.default_rng(seed).normal(size=positions.shape)
+        if jitter is not None:
+            noise = np.random.default_rng(jitter).normal(size=positions.shape)
             positions = 0.7 * positions + 0.7 * noise * np.sqrt(np.mean(positions**2))
-    norms = (positions**2).sum(1)
-    gaps = norms[:, None] + norms[None] - 2 * positions @ positions.T
-    gaps = np.maximum(gaps, 0) ** (distance.degree / 2)
+    gaps = sum(((x[pairs.sender] - x[pairs.receiver]) ** 2 for x in positions.T), 0 * exposure)
+    gaps **= distance.degree / 2
     if not distance.shift_invariant:
         gaps *= 0
     if family.link == "identity":
@@ -75,8 +70,9 @@ def guess(
     start = dispersion.get(family.support, 1.0) if family.dispersed else 1.0
     if family.support == "count" and family.dispersed:
         start = np.clip(start, 0.1, 3)
-    activity = (total.sum(1) / intervals)[None].repeat(intervals, 0)
-    partners = (nodes - 1) * (1 + directed)
+    events = sum(np.bincount(end, total, nodes) for end in (pairs.sender, pairs.receiver))
+    activity = (events / intervals)[None].repeat(intervals, 0)
+    partners = (nodes - 1) * (1 + model.data.directed)
     weight = {
         "count": activity / (1 + family.dispersed * start * np.abs(activity) / partners),
         "nonnegative": activity / start,
@@ -84,33 +80,97 @@ def guess(
         "real": np.full_like(activity, partners * unit / start),
     }.get(family.support, 0.5 * activity)
     information = weight + 10 / (unit * intervals)
-    return Guess(positions, information, float(intercept), float(np.log(start)), unit)
+
+    log_variance, effects = np.log(_EFFECT_VARIANCE * unit**2), []
+    for term in model.terms:
+        zeros = np.zeros(pairs.listed if isinstance(term, Dyads) else term.shape)
+        effects.append(Effect(zeros, zeros, log_variance) if term.penalised else Effect(zeros))
+    effects[0] = Effect(np.array([intercept]))
+    levels, span = None, float(model.lengths.sum())
+    if model.activity is not None:
+        zeros = np.zeros((intervals, *model.activity.members.shape))
+        log_variances = np.full((2, zeros.shape[1]), log_variance)
+        levels = ActivityEffect(zeros, zeros, zeros, log_variances, np.log(np.clip(span / 5, 1, 5)))
+    return Parameters(
+        model.method.start(positions, information, model.walk),
+        tuple(effects),
+        levels,
+        model.walk.start(nodes, dim, _PATH_VARIANCE * unit / span),
+        np.log(start),
+    )
 
 
-def _pooled(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
-    """Totals and exposures of each dyad over time; above the diagonal if undirected."""
-    intervals, nodes, _ = responses.network.shape
-    _, sender, receiver = responses.where
-    value = responses.value
-    factors: list[Any] = list(responses.masks)
-    if responses.family.link != "identity":
-        factors += [np.exp(np.clip(offset, -300, 300)) for offset in responses.offsets]
-    if responses.trials is not None:
-        factors.append(responses.trials)
-    flat = sender.astype(np.int64) * nodes + receiver
-    total = np.bincount(flat, value, nodes * nodes).reshape(nodes, nodes)
-    pooled = np.einsum("kij" + ",kij" * len(factors) + "->ij", np.ones((intervals, 1, 1)), *factors)
-    exposure = np.broadcast_to(pooled, (nodes, nodes))
-    below = np.tril(exposure, -1) if responses.network.directed else 0
-    return total, np.triu(exposure, 1) + below
+def _pooled(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's total and exposure over time, times its weight."""
+    data, pairs = model.data, model.data.pairs
+    factors = [*data.masks, *([] if data.trials is None else [data.trials])]
+    if model.family.link != "identity":
+        factors += [x.holding(np.exp(np.clip(x.values, -300, 300))) for x in data.offsets]
+    exposure, step = np.array(pairs.weight), max(_CELLS_AT_ONCE // data.shape[0], 1)
+    for rows in (slice(first, first + step) for first in range(0, len(exposure), step)):
+        cells = Cells(pairs.sender[rows], pairs.receiver[rows])
+        parts = (x.values[rows] if x.by == "pair" else x.at(cells) for x in factors)
+        exposure[rows] *= functools.reduce(np.multiply, parts, np.ones((1, data.shape[0]))).sum(1)
+    return np.pad(np.asarray(data.response).sum(1, dtype=float), (0, pairs.drawn)), exposure
 
 
-def _lasting_columns(blocks: Sequence[Block], nodes: int) -> list[np.ndarray]:
-    """The covariates of dyads that never change. Left in, they would be taken for distance."""
-    usable = (b.columns for b in blocks if b.columns is not None and b.factor is None)
-    return [
-        column[0] for columns in usable for column in columns if column.shape == (1, nodes, nodes)
-    ]
+def _scaled(model: Model, responses: Responses, unit: float) -> np.ndarray:
+    """Multidimensional scaling of the pooled linear predictors, less what covariates explain."""
+    nodes, link, degree = model.data.nodes, model.family.link, model.distance.degree
+    if model.data.pairs.drawn:
+        whole = responses.data(Pairs.among(nodes, model.data.shape[0], model.data.directed))
+        model = replace(model, data=whole, terms=())
+    pairs = model.data.pairs
+
+    def square(values: np.ndarray) -> np.ndarray:
+        flat = np.asarray(pairs.sender, np.int64) * nodes + pairs.receiver
+        return np.bincount(flat, values * pairs.weight, nodes**2).reshape(nodes, nodes)
+
+    sent, offered = map(square, _pooled(model))
+    affinity = _affinity(sent + sent.T, offered + offered.T, link, responses.value)
+    # Covariates of pairs that never change would be taken for distance.
+    plain = (x.columns for x in model.terms if isinstance(x, Columns) and x.factor is None)
+    lasting = (x.values for x in plain if x.by == "pair" and x.values.shape[2] == 1)
+    if columns := [square(np.asarray(column[:, 0])) for values in lasting for column in values]:
+        one_way = _affinity(sent, offered, link, responses.value)
+        affinity -= _explained(one_way if model.data.directed else affinity, offered > 0, columns)
+    if degree != 2:
+        affinity = -((affinity.max() - affinity) ** (2 / degree))
+    return _embed(affinity, model.dim, unit)
+
+
+def _spectral(responses: Responses, dim: int) -> np.ndarray:
+    """The leading eigenvectors of the regularised, normalised adjacency of the pairs that met.
+
+    If positions are normal with variance v, partners' coordinates have correlation 2v / (1 + 2v).
+    That sets the scale.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    (met, row), nodes = responses.met, len(responses.network.nodes)
+    strength = np.log1p(np.bincount(row, responses.value) / responses.value.min())
+    one_way = sparse.csr_array((strength, met.ends), (nodes, nodes))
+    adjacency, degree = one_way + one_way.T, (one_way + one_way.T).sum(1)
+    scale = 1 / np.sqrt(degree + degree.mean())
+
+    def residual(vector: np.ndarray) -> np.ndarray:
+        x = scale * vector.ravel()
+        return scale * (adjacency @ x - degree * (degree @ x) / degree.sum())
+
+    nudge = np.random.default_rng(0).normal(size=(nodes, dim))
+    if nodes <= max(_DENSE_NODES, 2 * dim):
+        vectors = np.linalg.eigh(np.stack([residual(axis) for axis in np.eye(nodes)]))[1][:, -dim:]
+    else:
+        operator = LinearOperator((nodes, nodes), residual, dtype=float)  # pyright: ignore[reportCallIssue]
+        vectors = eigsh(operator, dim, which="LA", v0=nudge[:, 0], tol=1e-4)[1]  # pyright: ignore[reportArgumentType]
+    points = (adjacency @ (scale[:, None] * vectors[:, ::-1])) / (degree + strength.mean())[:, None]
+    points *= np.where((points**3).sum(0) < 0, -1, 1)
+    for _ in range(3):
+        points = np.clip(points / np.sqrt(np.mean(points**2, 0) + 1e-300), -3, 3)
+    correlation = (points * (adjacency @ points)).sum(0) / (degree @ points**2 + 1e-300)
+    correlation = np.clip(correlation, 0.2, 0.75)
+    return points * np.sqrt(correlation / (2 - 2 * correlation)) + 0.01 * nudge
 
 
 def _explained(affinity: np.ndarray, known: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:

@@ -11,8 +11,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from lsrem_jax.engine.em import loop as em
+from lsrem_jax.engine.em.evaluation import Estimates, Task, resumed
+from lsrem_jax.engine.em.state import State, Status
+from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.numerics import small
-from lsrem_jax.problem.assembly import Outcome, Problem, Task
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.runtime.devices import refusing_when_full
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
@@ -81,13 +85,12 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 def is_heavy(task: Task) -> bool:
-    intervals, nodes = task.model.cells.shape
-    return intervals * nodes**2 > _HEAVY_CELLS
+    return task.model.data.response.size > _HEAVY_CELLS
 
 
-def iterate(task: Task, state: em.State, count: Any) -> tuple[em.State, jax.Array]:
+def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
     """The fitting program: up to `count` iterations of one fit or of a batch."""
-    return em.run(*task, state, count)
+    return em.run(task, state, count)
 
 
 @functools.cache
@@ -95,20 +98,47 @@ def compiled(function: Callable, donate: int | None = None, heavy: bool = False)
     return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(heavy))
 
 
-def first_state(task: Task) -> em.State:
+def first_state(task: Task) -> State:
     """`em.start` as NumPy arrays, so that nothing but the loop itself has to be compiled."""
-    return em.start(task.model, task.parameters)
+    return em.start(task)
 
 
 Progress = Callable[[int, float], None] | None
 
 
+def task_of(problem: Problem) -> Task:
+    """The engine's input. A start from an earlier fit takes one sweep to rebuild its state."""
+    task, positions = cast(problem.task(), problem.options.dtype)
+    if positions is None:
+        return task
+    with engine_context(problem.options.dtype):
+        return task._replace(parameters=jax.device_get(compiled(resumed)(task, *positions)))
+
+
+def solve_in_stages(
+    problems: Sequence[Problem], solve_all: Callable[[Sequence[Problem], bool], list[Outcome]]
+) -> list[Outcome]:
+    """Solve any pilots, then the problems from those. `solve_all` is told if a stage is last."""
+    pilots = {i: pilot for i, problem in enumerate(problems) if (pilot := problem.pilot())}
+    found = dict(zip(pilots, solve_all([*pilots.values()], False) if pilots else [], strict=True))
+    staged = [
+        problem.after(found[i]) if i in found else problem for i, problem in enumerate(problems)
+    ]
+    outcomes = enumerate(solve_all(staged, True))
+    return [outcome.following(found[i]) if i in found else outcome for i, outcome in outcomes]
+
+
 def solve_problem(problem: Problem, on_progress: Progress = None) -> Outcome:
-    dtype, pilot = problem.options.dtype, problem.pilot()
-    if pilot is None:
-        return solve(problem.task(), dtype, on_progress)
-    first = solve(pilot.task(), dtype, on_progress)
-    return problem.joined(first, solve(problem.task_after(first), dtype, on_progress))
+    def solve_all(stage: Sequence[Problem], _: bool) -> list[Outcome]:
+        return [solve_alone(stage[0], on_progress)]
+
+    return solve_in_stages([problem], solve_all)[0]
+
+
+def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
+    """One stage of one fit."""
+    task = task_of(problem)
+    return solve(task, problem.options.dtype, on_progress, draws=problem.draws(task))
 
 
 @refusing_when_full()
@@ -116,32 +146,42 @@ def solve(
     task: Task,
     dtype: str,
     on_progress: Progress = None,
-    resume: tuple[em.State, list[float]] | None = None,
+    resume: tuple[State, list[float]] | None = None,
+    draws: Iterator[Model] | None = None,
 ) -> Outcome:
-    """Run EM until it stops. `on_progress` gets the iteration count and the objective."""
+    """Run EM until it stops. `on_progress` gets the iteration count and the objective.
+
+    A sampled fit takes the next of `draws` after each iteration, while the device still works.
+    """
     task = cast(task, dtype)
     with engine_context(dtype):
         state, history = resume or (first_state(task), [])
         placed, state = jax.device_put((task, state))
         program = compiled(iterate, 1, is_heavy(task))
-        count = em.CHUNK if np.prod(task.model.cells.shape) < 2000 else 1
-        while int(state.status) == em.Status.RUNNING:
+        count = em.CHUNK if np.prod(task.model.data.shape) < 2000 and draws is None else 1
+        while int(state.status) == Status.RUNNING:
             began = time.perf_counter()
             state, objectives = program(placed, state, np.int32(count))
+            if draws is not None:
+                placed = placed._replace(model=jax.device_put(cast(next(draws), dtype)))
             history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
-            pace = (time.perf_counter() - began) / count
-            count = int(np.clip(_SECONDS_PER_CALL / pace, 1, em.CHUNK))
+            if draws is None:
+                seconds = (time.perf_counter() - began) / count
+                count = int(np.clip(_SECONDS_PER_CALL / seconds, 1, em.CHUNK))
             if on_progress:
                 on_progress(len(history), history[-1])
-    best = state.best
-    return outcome(task, (best.parameters, best.mean, best.cov), history, int(state.status))
+    return outcome(task, kept(state), history, int(state.status))
 
 
-def outcome(task: Task, best: Sequence[Any], history: list[float], status: int) -> Outcome:
-    """`best` holds the flattened parameters, and the mean and covariance of the positions."""
-    flat, mean, cov = (np.array(part, float) for part in best)
+def kept(state: State) -> tuple[Any, Estimates]:
+    """All of a finished state that `outcome` needs."""
+    return state.best.parameters, state.best.estimates
+
+
+def outcome(task: Task, best: tuple[Any, Estimates], history: list[float], status: int) -> Outcome:
+    flat, estimates = jax.tree.map(lambda part: np.array(part, float), best)
     leaves, structure = jax.tree.flatten(task.parameters)
     pieces = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     shaped = [piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True)]
     parameters = jax.tree.unflatten(structure, shaped)
-    return Outcome(parameters, mean, cov, np.array(history, float), em.Status(status))
+    return Outcome.of(task.model, parameters, estimates, np.array(history, float), Status(status))

@@ -1,29 +1,44 @@
-"""Kalman smoothing of every node's own Markov chain at once, in d×d blocks.
+"""Kalman smoothing of many independent Markov chains at once, in small blocks.
 
-A chain's precision is that of the random walk plus one site per interval. The recursion is in
+A chain's precision is that of its dynamics plus one site per interval. The recursion is in
 information form, which allows a negative site, as for a node that met nobody, provided that the
 chain as a whole is positive definite. Entries of the `small` vectors and matrices are (interval,
-node), or (node,) for the origin.
+*chain), or (*chain,) for the origin, which is one step before the first interval.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from lsrem_jax.engine.numerics import small
+
+
+class Transitions(NamedTuple):
+    """s_k = F s_{k−1} + S z for standard normal z. F is upper and S lower triangular."""
+
+    matrix: small.Matrix
+    root: small.Matrix
+
+    def noise_times(self, vector: small.Vector) -> small.Vector:
+        return small.apply(self.root, small.apply(small.transpose(self.root), vector))
+
+    def noise_solve(self, vector: small.Vector) -> small.Vector:
+        inverse = small.invert_lower(self.root)
+        return small.apply(small.transpose(inverse), small.apply(inverse, vector))
 
 
 class Chains(NamedTuple):
     """The factored precisions, and the covariances that follow from them.
 
     Attributes:
-        gain, conditional_cov: x_{k−1} given x_k has slope `gain` and this covariance.
-        predicted: The precision of x_k given the earlier sites.
-        cov, origin_cov: Of each position.
-        log_determinant: Of each node's precision, less that of its random walk. NaN if the chain
-            is not positive definite.
+        gain, conditional_cov: s_{k−1} given s_k has slope `gain` and this covariance.
+        predicted: The precision of s_k given the earlier sites.
+        cov, origin_cov: Of each state.
+        log_determinant: Of each chain's precision, less that of its prior. NaN if the chain is not
+            positive definite.
     """
 
     gain: small.Matrix
@@ -31,79 +46,99 @@ class Chains(NamedTuple):
     predicted: small.Matrix
     cov: small.Matrix
     origin_cov: small.Matrix
-    log_determinant: Float[Array, " node"]
+    log_determinant: Array
 
 
-def factorise(
-    sites: small.Matrix, origin_precision: small.Matrix, variances: small.Vector
-) -> Chains:
-    """`variances` are those of the steps. Symmetric matrices come and go as lower triangles."""
-    axis = range(len(variances))
+def factorise(sites: small.Matrix, origin_precision: small.Matrix, steps: Transitions) -> Chains:
+    """Symmetric matrices come and go as lower triangles. `sites` may cover only the first rows."""
+    back = small.transpose(small.invert_lower(small.transpose(steps.matrix)))
+    fixed = back, steps.root, small.invert_lower(steps.root)
 
-    def transition(filtered: small.Matrix, deviation: small.Vector) -> tuple[Any, ...]:
-        def scaled(a: int, b: int) -> Array:
-            entry = deviation[a] * deviation[b] * filtered[a][b]
-            return entry + 1 if a == b else entry
-
-        inverse, determinant = small.invert(small.symmetric(len(axis), scaled))
-        gain = [
-            [
-                inverse[a][b] * (deviation[a] / deviation[b]) if a != b else inverse[a][a]
-                for b in axis
-            ]
-            for a in axis
-        ]
-        cov = [[deviation[a] * deviation[b] * inverse[a][b] for b in range(a + 1)] for a in axis]
-        rows, columns = small.mirror(filtered), small.transpose(gain)
-        predicted = [[small.dot(rows[a], columns[b]) for b in range(a + 1)] for a in axis]
-        return gain, cov, predicted, determinant
+    def transition(filtered: small.Matrix, fixed: tuple) -> tuple[Any, ...]:
+        back, root, inverse_root = fixed
+        moved = small.sandwich(small.transpose(back), small.mirror(filtered))
+        scaled = small.sandwich(small.transpose(root), moved)
+        inverse, determinant = small.invert(
+            small.symmetric(len(root), lambda a, b: small.total((scaled[a][b], int(a == b))))
+        )
+        kept = small.product(small.product(root, inverse), inverse_root)
+        cov = small.sandwich(small.product(back, root), inverse)
+        predicted = small.lower(small.product(moved, kept))
+        return small.product(back, kept), small.lower(cov), predicted, determinant
 
     def forward(filtered: small.Matrix, inputs: tuple) -> tuple:
-        site, deviation = inputs
-        return jax.tree.map(jnp.add, transition(filtered, deviation)[2], site), filtered
+        site, fixed = inputs
+        predicted = transition(filtered, fixed)[2]
+        seen = jax.tree.map(jnp.add, predicted[: len(site)], site)
+        return seen + predicted[len(site) :], filtered
 
     def backward(later: small.Matrix, inputs: tuple) -> tuple:
         gain, cov = inputs
         carried = small.lower(small.sandwich(gain, small.mirror(later)))
         return jax.tree.map(jnp.add, cov, carried), later
 
-    deviations = [jnp.sqrt(jnp.maximum(variance, 1e-30)) for variance in variances]
-    last, before = jax.lax.scan(forward, origin_precision, (sites, deviations))
-    gain, conditional_cov, predicted, determinants = transition(before, deviations)
+    last, before = _scan(forward, origin_precision, (sites, fixed))
+    gain, conditional_cov, predicted, determinants = transition(before, fixed)
     last_cov, last_determinant = small.invert(small.mirror(last))
-    origin_cov, cov = jax.lax.scan(
-        backward, small.lower(last_cov), (gain, conditional_cov), reverse=True
-    )
+    origin_cov, cov = _scan(backward, small.lower(last_cov), (gain, conditional_cov), reverse=True)
     ends = last_determinant / small.invert(small.mirror(origin_precision))[1]
+    for a, row in enumerate(steps.matrix):
+        determinants = small.times(determinants, small.times(row[a], row[a]))
     log_determinant = jnp.log(determinants).sum(0) + jnp.log(ends)
     return Chains(gain, conditional_cov, predicted, cov, origin_cov, log_determinant)
 
 
-def solve(
-    chains: Chains, origin_force: small.Vector, forces: small.Vector
-) -> tuple[small.Vector, small.Vector]:
-    """The covariance times these forces: the origin's move, and each step's over its variance."""
+class Solution(NamedTuple):
+    """A chain's covariance times some forces.
 
-    def forward(shift: small.Vector, inputs: tuple) -> tuple:
-        gain, force = inputs
-        return jax.tree.map(jnp.add, small.apply(small.transpose(gain), shift), force), shift
+    Attributes:
+        origin, states: The moves.
+        pulls: The move of each step's noise, times that noise's prior precision.
+        predicted: The force on each state from the earlier ones alone.
+    """
 
-    def backward(later: small.Vector, inputs: tuple) -> tuple:
-        gain, own = inputs
-        return jax.tree.map(jnp.add, small.apply(gain, later), own), later
+    origin: small.Vector
+    states: small.Vector
+    pulls: small.Vector
+    predicted: small.Vector
 
-    last, before = jax.lax.scan(forward, origin_force, (chains.gain, forces))
+
+def solve(chains: Chains, origin_force: small.Vector, forces: small.Vector) -> Solution:
+    back = small.transpose(chains.gain)
+    last, before = recurrence(back, forces, origin_force)
     last_cov = small.mirror(jax.tree.map(lambda entry: entry[-1], chains.cov))
     own = small.apply(small.mirror(chains.conditional_cov), before)
-    origin, moves = jax.lax.scan(
-        backward, small.apply(last_cov, last), (chains.gain, own), reverse=True
-    )
-    held = small.apply(small.mirror(chains.predicted), moves)
-    carried = small.apply(small.transpose(chains.gain), before)
-    return origin, jax.tree.map(jnp.subtract, held, carried)
+    origin, moves = recurrence(chains.gain, own, small.apply(last_cov, last), reverse=True)
+    carried = small.apply(back, before)
+    pulls = small.subtract(small.apply(small.mirror(chains.predicted), moves), carried)
+    return Solution(origin, moves, pulls, carried)
 
 
-def resistance(chains: Chains) -> small.Vector:
-    """The diagonal of N, where a step with prior covariance Σ has posterior Σ − Σ N Σ."""
-    predicted, cov = small.mirror(chains.predicted), small.mirror(chains.cov)
-    return [row[a] - small.dot(row, small.apply(cov, row)) for a, row in enumerate(predicted)]
+def recurrence(
+    matrix: small.Matrix, inputs: small.Vector, first: small.Vector, reverse: bool = False
+) -> tuple[small.Vector, small.Vector]:
+    """Run s ← matrix · s + input. Returns the last s, and the s that each step began from."""
+
+    def step(state: small.Vector, now: tuple) -> tuple:
+        return small.add(small.apply(now[0], state), now[1]), state
+
+    return _scan(step, first, (matrix, inputs), reverse)
+
+
+def step_information(chains: Chains) -> small.Matrix:
+    """N, where a step's noise with prior covariance Q has the posterior covariance Q − Q N Q."""
+    predicted = small.mirror(chains.predicted)
+    lost = small.sandwich(predicted, small.mirror(chains.cov))
+    return [small.subtract(*rows) for rows in zip(predicted, lost, strict=True)]
+
+
+def _scan(step: Callable, first: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan`, but the entries 0 and 1 among the inputs stay Python's integers."""
+    leaves, structure = jax.tree.flatten(inputs)
+    arrays = [None if isinstance(leaf, int) else leaf for leaf in leaves]
+
+    def whole(carry: Any, sliced: list) -> tuple:
+        merged = [leaf if x is None else x for leaf, x in zip(leaves, sliced, strict=True)]
+        return step(carry, structure.unflatten(merged))
+
+    return jax.lax.scan(whole, first, arrays, reverse=reverse)

@@ -1,4 +1,8 @@
-"""Structures for Σ, the covariance of one step. To add one, subclass `Walk`."""
+"""The dynamics of the positions, and structures for Σ. To add either, subclass `Walk`.
+
+Each coordinate is the first entry of a state that moves as s_k = F_k s_{k−1} + noise. The noise of
+all coordinates together has covariance U_k ⊗ Σ. For a random walk F is 1 and U the interval's length.
+"""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -8,27 +12,69 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.model.updates import LOG_VARIANCE_FLOOR, Update, variance_update
+from lsrem_jax.engine.model.covariance import Snapshot
+from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.model.updates import Update, variance_update
+from lsrem_jax.engine.numerics import lapack, small
 
 
 class Steps(NamedTuple):
     """What a smoother learned about the steps, summed over intervals.
 
-    A step has posterior mean Σ r and covariance Σ − Σ N Σ. `push` sums r r' and `resistance` sums
-    N; unlike the moments themselves they keep their precision as Σ nears zero. Both are the
-    diagonal alone unless the walk is coupled. `slack` sums the negative parts of N, where steps are
-    less certain than their prior; it shortens the step in Σ and leaves its fixed point alone.
+    A step with prior covariance Q has posterior mean Q r and covariance Q − Q N Q. `signal` sums
+    r r' and `information` sums N, both weighted by `Walk.step_weights`. Unlike the moments
+    themselves they keep their precision as Σ nears zero. Both are the diagonal alone unless the
+    walk is coupled. `slack` sums the negative parts of N, where steps are less certain than their
+    prior; it shortens the step in Σ and leaves its fixed point alone.
     """
 
-    push: Float[Array, " state"] | Float[Array, "state state"]
-    resistance: Float[Array, " state"] | Float[Array, "state state"]
+    signal: Float[Array, " state"] | Float[Array, "state state"]
+    information: Float[Array, " state"] | Float[Array, "state state"]
     slack: Float[Array, " state"] | None = None
 
 
 class Walk(eqx.Module):
-    """A parameterisation of Σ over the pd coordinates, ordered node by node."""
+    """How positions move, with a parameterisation of Σ over the pd coordinates, node by node."""
 
     name: ClassVar[str]
+    #: The size of a coordinate's state: 1, or 2 with a velocity.
+    order: ClassVar[int] = 1
+    #: Whether EM has anything to estimate.
+    estimated: ClassVar[bool] = True
+
+    def transition(self, lengths: AnyArray) -> small.Matrix:
+        """F for steps of these lengths. It is upper triangular."""
+        return [[1]]
+
+    def noise(self, lengths: AnyArray) -> small.Matrix:
+        """U for steps of these lengths."""
+        return [[lengths]]
+
+    def prior(self) -> small.Vector:
+        """The variances, over Σ, of the first state's entries after the position."""
+        return []
+
+    def step_weights(self, lengths: AnyArray) -> small.Matrix:
+        """U, with the `prior` carried into the first step: all that Σ multiplies."""
+        transition = self.transition(lengths)
+        first = (np.arange(len(lengths)) == 0).reshape(lengths.shape)
+        carried = small.sandwich(transition, small.diagonal([0, *self.prior()]))
+        carried = [[small.times(entry, first) for entry in row] for row in carried]
+        return [small.add(*rows) for rows in zip(self.noise(lengths), carried, strict=True)]
+
+    def forecast(self, now: Snapshot, sigma: np.ndarray, length: float) -> Snapshot:
+        """The law of the states after this long, in NumPy. Σ is a matrix or its diagonal."""
+        transition, noise = (
+            np.array(part(np.asarray(length, float)), float)
+            for part in (self.transition, self.noise)
+        )
+        matrix = np.kron(transition, np.eye(now.mean.shape[1] // self.order))
+        return Snapshot(now.mean @ matrix.T, now.cov.mapped(matrix).plus(noise, sigma))
+
+    def for_span(self, span: float) -> "Walk":
+        """With whatever depends on the network's whole length, in typical intervals, filled in."""
+        return self
 
     @property
     def coupled(self) -> bool:
@@ -38,6 +84,10 @@ class Walk(eqx.Module):
     @abc.abstractmethod
     def start(self, nodes: int, dim: int, variance: float) -> np.ndarray:
         """Parameters for Σ = variance · I."""
+
+    def nearest(self, nodes: int, dim: int, sigma: np.ndarray) -> np.ndarray:
+        """Parameters for about this Σ, a matrix or its diagonal."""
+        return self.start(nodes, dim, float(_diagonal(sigma).mean()))
 
     @abc.abstractmethod
     def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
@@ -56,6 +106,9 @@ class _SharedVariances(Walk):
         shape = [1 if axis in self.shared else size for axis, size in enumerate((nodes, dim))]
         return np.full(shape, np.log(variance))
 
+    def nearest(self, nodes: int, dim: int, sigma: np.ndarray) -> np.ndarray:
+        return np.log(_diagonal(sigma).reshape(nodes, dim).mean(self.shared, keepdims=True))
+
     def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
         return jnp.broadcast_to(jnp.exp(parameters), (nodes, dim)).ravel()
 
@@ -63,7 +116,7 @@ class _SharedVariances(Walk):
         slack = 0 if steps.slack is None else 2 * steps.slack
         signal, freedom = (
             jnp.exp(parameters) * (part + slack).reshape(-1, dim).sum(self.shared, keepdims=True)
-            for part in (steps.push, steps.resistance)
+            for part in (steps.signal, steps.information)
         )
         return variance_update(parameters, signal, freedom)
 
@@ -89,6 +142,41 @@ class Diagonal(_SharedVariances):
     shared = ()
 
 
+class Smooth(Spherical):
+    """Smooth paths: it is the velocity that is jolted, and it fades with time.
+
+    A velocity is an Ornstein–Uhlenbeck process. Over spans shorter than its `memory` a path is a
+    cubic smoothing spline, and over longer ones a random walk whose steps have variance Σ.
+
+    Args:
+        memory: In typical intervals. The default is a fifth of the network's span.
+    """
+
+    name = "smooth"
+    order = 2
+
+    memory: Any = None
+
+    def for_span(self, span: float) -> Walk:
+        return Smooth(np.float64(max(span / 5, 1) if self.memory is None else self.memory))
+
+    def transition(self, lengths: AnyArray) -> small.Matrix:
+        """The velocity is held as the distance that it would cover before it has faded."""
+        faded = -lengths.__array_namespace__().expm1(-lengths / self.memory)
+        return [[1, faded], [0, 1 - faded + 1e-6]]
+
+    def noise(self, lengths: AnyArray) -> small.Matrix:
+        xp, x = lengths.__array_namespace__(), lengths / self.memory
+        faded = -xp.expm1(-x)
+        series = x**3 * (1 / 3 - x * (1 / 4 - x * (7 / 60 - x * (1 / 24 - x * 31 / 2520))))
+        position = xp.where(x < 0.1, series, x - faded - faded**2 / 2)
+        unit = [[position], [faded**2 / 2, faded * (1 - faded / 2)]]
+        return small.mirror([[self.memory * entry for entry in row] for row in unit])
+
+    def prior(self) -> small.Vector:
+        return [self.memory / 2]
+
+
 class Full(Walk):
     """Any covariance, held as its matrix logarithm. Nodes may move together.
 
@@ -105,20 +193,24 @@ class Full(Walk):
     def start(self, nodes: int, dim: int, variance: float) -> np.ndarray:
         return np.log(variance) * np.eye(nodes * dim)
 
+    def nearest(self, nodes: int, dim: int, sigma: np.ndarray) -> np.ndarray:
+        values, vectors = np.linalg.eigh(sigma if sigma.ndim == 2 else np.diag(sigma))
+        return (vectors * np.log(np.maximum(values, 1e-14 * values[-1]))) @ vectors.T
+
     def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
         return _of_eigenvalues(jnp.exp, parameters)
 
     def update(self, parameters: Array, steps: Steps, dim: int) -> Update:
         identity = jnp.eye(len(parameters), dtype=parameters.dtype)
         root = _of_eigenvalues(lambda values: jnp.exp(values / 2), parameters)
-        signal, freedom = (root @ part @ root for part in (steps.push, steps.resistance))
+        signal, freedom = (root @ part @ root for part in (steps.signal, steps.information))
         level = jnp.trace(parameters) / len(parameters)
         shape = parameters - level * identity
         gradient = 0.5 * (signal - freedom) - shape
         overall = variance_update(level, jnp.trace(signal), jnp.trace(freedom))
         # The level takes its own step; the rest is scaled by a bound on its curvature.
         rest = gradient - jnp.trace(gradient) / len(parameters) * identity
-        curvature = 1 + 0.25 * jnp.linalg.eigvalsh(signal + freedom)[-1]
+        curvature = 1 + 0.25 * lapack.eigh(signal + freedom)[0][-1]
         target = shape + rest / curvature + overall.target * identity
         return Update(target, parameters, gradient, overall.growth)
 
@@ -127,6 +219,8 @@ class Fixed(Walk):
     """A Σ that is not estimated: a scalar, (p,) or (p, d) variances, or a (pd, pd) matrix."""
 
     name = "fixed"
+    estimated = False
+
     variance: Any
     matrix: bool = eqx.field(static=True, default=False)
 
@@ -156,10 +250,16 @@ class Static(Fixed):
 
 
 WALKS: dict[str, type[Walk]] = {
-    walk.name: walk for walk in (Spherical, PerNode, Diagonal, Full, Static)
+    walk.name: walk for walk in (Spherical, PerNode, Diagonal, Smooth, Full, Static)
 }
 
 
+def _diagonal(sigma: np.ndarray) -> np.ndarray:
+    return np.diag(sigma) if sigma.ndim == 2 else sigma
+
+
 def _of_eigenvalues(function: Any, matrix: Array) -> Array:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return (vectors * function(jnp.maximum(values, 2 * LOG_VARIANCE_FLOOR))[None]) @ vectors.T
+    values, vectors = lapack.eigh(matrix)
+    return (
+        vectors * function(jnp.maximum(values, 2 * TUNING.log_variance_floor))[None]
+    ) @ vectors.T

@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from lsrem_jax.engine.numerics import lapack
 
-class Memory(NamedTuple):
+
+class Secants(NamedTuple):
     """Differences between successive accepted states, in a ring. Single precision is plenty."""
 
     moves: Float[Array, "slot coordinate"]
@@ -34,16 +36,16 @@ def bytes_needed(size: int) -> int:
     return size * (12 * _slots(size) + 8 * 16)
 
 
-def empty(coordinates: int, parameters: int, xp: Any = jnp) -> Memory:
+def empty(coordinates: int, parameters: int, xp: Any = jnp) -> Secants:
     slots = _slots(parameters)
     moves, turns, targets, curvature = (
         xp.zeros((slots, size), xp.float32)
         for size in (coordinates, coordinates, parameters, slots)
     )
-    return Memory(moves, turns, targets, curvature, xp.zeros(slots, bool), xp.zeros((), xp.int32))
+    return Secants(moves, turns, targets, curvature, xp.zeros(slots, bool), xp.zeros((), xp.int32))
 
 
-def remember(memory: Memory, move: Array, turn: Array, target: Array, keep: Array) -> Memory:
+def remember(memory: Secants, move: Array, turn: Array, target: Array, keep: Array) -> Secants:
     """Add a step: the changes in the coordinates, in minus the gradient, and in EM's target.
 
     Unless `keep` is true the slot is left empty, which spares a conditional copy of the ring.
@@ -52,7 +54,7 @@ def remember(memory: Memory, move: Array, turn: Array, target: Array, keep: Arra
     move, turn, target = (jnp.where(keep, x, 0).astype(jnp.float32) for x in (move, turn, target))
     moves, turns = memory.moves.at[slot].set(move), memory.turns.at[slot].set(turn)
     row = 0.5 * (moves @ turn + turns @ move)
-    return Memory(
+    return Secants(
         moves,
         turns,
         memory.targets.at[slot].set(target),
@@ -62,18 +64,18 @@ def remember(memory: Memory, move: Array, turn: Array, target: Array, keep: Arra
     )
 
 
-def forget(memory: Memory, when: Array) -> Memory:
+def forget(memory: Secants, when: Array) -> Secants:
     return memory._replace(filled=memory.filled & ~when)
 
 
-def extrapolate(memory: Memory, gradient: Array, caution: Array) -> tuple[Array, Array]:
+def extrapolate(memory: Secants, gradient: Array, damping: Array) -> tuple[Array, Array]:
     """What to add to the plain EM step, and the gain in the objective that it promises."""
     filled = memory.filled
     scale = jnp.where(filled, 1 / jnp.sqrt(jnp.abs(jnp.diag(memory.curvature)) + 1e-30), 0)
     both = filled[:, None] & filled[None]
     curvature = jnp.where(both, scale[:, None] * memory.curvature * scale[None], 0)
     slope = jnp.where(filled, scale * (memory.moves @ gradient.astype(jnp.float32)), 0)
-    values, vectors = jnp.linalg.eigh(curvature)
-    weights = vectors @ (vectors.T @ slope / (jnp.abs(values) + caution.astype(jnp.float32)))
+    values, vectors = lapack.eigh(curvature)
+    weights = vectors @ (vectors.T @ slope / (jnp.abs(values) + damping.astype(jnp.float32)))
     correction, promise = (scale * weights) @ memory.targets, 0.5 * weights @ slope
     return correction.astype(gradient.dtype), promise.astype(gradient.dtype)

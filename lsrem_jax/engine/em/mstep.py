@@ -2,108 +2,136 @@
 
 One sweep gives the score and the curvature of the expected log-likelihood in every cell. optax's
 L-BFGS then maximises that quadratic model, as in one round of penalised reweighted least squares,
-without touching the cells again. The driver keeps the step only if the objective agrees.
+without touching the cells again. The loop keeps the step only if the objective agrees.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from lsrem_jax.engine.em.newton import collect, newton_step
-from lsrem_jax.engine.model.model import Effect, Model
-from lsrem_jax.engine.model.terms import Spells, Split
-from lsrem_jax.engine.model.updates import Update, variance_update
-from lsrem_jax.engine.pairs.sweep import Sweep
-
-#: On a log or logit scale, curvature is raised until no level would move further than this.
-_REACH = 2.0
+from lsrem_jax.engine.em.newton import Unknown, newton_step
+from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.model import Model, Sums
+from lsrem_jax.engine.model.parameters import Effect, Free
+from lsrem_jax.engine.model.terms import Dyads, ModelTerm, SpellColumns, Split
+from lsrem_jax.engine.model.updates import Shift, Update, trusted, variance_update
 
 
-def effects_objective(model: Model, effects: tuple[Effect, ...]) -> Float[Array, ""]:
+def effects_objective(model: Model, effects: tuple[Effect, ...], sums: Sums) -> Float[Array, ""]:
     """The effects' own part of the objective: event timing, less the KL of each penalised term."""
     total = jnp.zeros((), model.lengths.dtype)
-    for term, effect in zip(model.terms, effects, strict=True):
-        if isinstance(term, Spells):
+    for term, listed in zip(model.terms, effects, strict=True):
+        effect, copies = _with_unmet(model, term, listed, sums)
+        if isinstance(term, SpellColumns):
             total += term.timing(effect.mean)[0]
         if effect.information is not None and effect.log_variance is not None:
             ratio = jnp.exp(effect.log_variance) * jnp.maximum(effect.information, 0)
             signal = effect.mean**2 * jnp.exp(-effect.log_variance)
-            total -= 0.5 * jnp.sum(signal - ratio / (1 + ratio) + jnp.log1p(ratio))
+            total -= 0.5 * jnp.sum(copies * (signal - ratio / (1 + ratio) + jnp.log1p(ratio)))
     return total
 
 
 def update_effects(
-    model: Model, effects: tuple[Effect, ...], sums: Sweep, boldness: Array
-) -> Update:
-    """A Newton step for all coefficients together, then a step for each term's variance."""
+    model: Model, effects: tuple[Effect, ...], sums: Sums, free: Free, shifts: list[Shift]
+) -> tuple[Update, list[Any]]:
+    """A Newton step for all coefficients and shifts together, then one for each term's variance.
+
+    Returns the effects' update, and the target that each shift leads to.
+    """
     if not effects:
-        return Update((), (), ())
-    terms = [term.linearised(e.mean) for term, e in zip(model.terms, effects, strict=True)]
-    weight = Split(*(jnp.maximum(part, 0) for part in sums.weight))
-    gradients, informations, ridges, timing = [], [], [], None
-    for place, (term, effect) in enumerate(zip(terms, effects, strict=True)):
-        gradient = collect(term, sums.score)
-        information = collect(term.squared(), sums.weight)
+        return Update((), (), ()), []
+    cells, unknowns, known = model.data.pairs.cells, [], []
+    for term, listed, movable in zip(model.terms, effects, free.coefficients, strict=True):
+        effect, copies = _with_unmet(model, term, listed, sums)
+        linear, extra = term.linearised(effect.mean), None
+        gradient = linear.transpose(sums.score, cells)
+        information = linear.squared().transpose(sums.weight, cells)
         ridge = jnp.zeros_like(gradient)
         if effect.log_variance is not None:
-            ridge += jnp.exp(-effect.log_variance)
+            ridge += copies * jnp.exp(-effect.log_variance)
             gradient -= ridge * effect.mean
-        if isinstance(spells := model.terms[place], Spells):
-            _, slope, curvature = spells.timing(effect.mean)
-            gradient, timing = gradient + slope, (place, curvature)
+        if isinstance(term, SpellColumns):
+            _, slope, extra = term.timing(effect.mean)
+            gradient += slope
         if model.family.link != "identity":
-            ridge = jnp.maximum(ridge, jnp.abs(gradient) / _REACH - jnp.maximum(information, 0))
-        gradients.append(gradient)
-        informations.append(information)
-        ridges.append(ridge)
+            curvature = jnp.maximum(information, 0)
+            ridge = jnp.maximum(ridge, trusted(curvature, gradient) - curvature)
+        movable = jnp.pad(movable, (0, len(gradient) - len(movable)), constant_values=True)
+        unknowns.append(Unknown(linear, gradient, ridge, movable, extra))
+        known.append((effect, copies, information / copies))
 
-    steps = newton_step(terms, weight, gradients, ridges, timing)
-    parts = [
-        _settle(model, boldness, *each)
-        for each in zip(effects, steps, gradients, informations, strict=True)
-    ]
-    target, coordinates, gradient, growth = zip(*parts, strict=True)
-    return Update(target, coordinates, gradient, jnp.max(jnp.array(growth)))
+    unknowns += [Unknown(s.term, s.gradient, s.ridge, s.free) for s in shifts]
+    taken = [s.term.at(s.taken, cells) for s in shifts]
+    taken += [s.taken_in_time for s in shifts if s.taken_in_time is not None]
+    weight = Split(*(jnp.maximum(part, 0) for part in sums.weight))
+    steps = newton_step(unknowns, cells, weight, taken)
+
+    def finished(place: int) -> Update:
+        update = _finish(*known[place], unknowns[place], steps[place], free.variances[place])
+        listed = len(effects[place].mean)
+        return jax.tree.map(lambda x: x[:listed] if jnp.ndim(x) else x, update)
+
+    target, coordinates, gradient, growth = zip(*map(finished, range(len(effects))), strict=True)
+    shifted = [s.apply(step) for s, step in zip(shifts, steps[len(effects) :], strict=True)]
+    return Update(target, coordinates, gradient, jnp.max(jnp.array(growth))), shifted
 
 
-def update_dispersion(model: Model, log_dispersion: Array, sums: Sweep) -> Update:
+def update_dispersion(model: Model, log_dispersion: AnyArray, sums: Sums) -> Update:
     """A Fisher scoring step of at most a factor e."""
     family = model.family
-    if not (family.dispersed and model.learns_variances):
+    if sums.dispersion is None:
         return Update(log_dispersion, None, None)
     score, information = sums.dispersion
-    score += jax.grad(family.normaliser, 1)(model.cells.tally, log_dispersion)
+    score += jax.grad(family.normaliser, 1)(model.data.tally, log_dispersion)
     step = score / jnp.maximum(jnp.maximum(information, jnp.abs(score)), 1e-3)
-    target = jnp.clip(log_dispersion + step, *family.log_dispersion_range)
+    target = jnp.clip(step + log_dispersion, *family.log_dispersion_range)
     score = jnp.where(target == log_dispersion, 0, score)
     return Update(target, log_dispersion, score, target - log_dispersion)
 
 
-def _settle(
-    model: Model, boldness: Array, old: Effect, step: Array, gradient: Array, information: Array
+def _with_unmet(
+    model: Model, term: ModelTerm, effect: Effect, sums: Sums
+) -> tuple[Effect, ArrayLike]:
+    """A term's effect with those of any drawn pairs, and how many coefficients each stands for."""
+    if not isinstance(term, Dyads) or sums.unmet is None:
+        return effect, 1.0
+    mean, information = jax.tree.map(lambda *x: jnp.concatenate(x), effect[:2], sums.unmet[:2])
+    weight = model.data.pairs.weight
+    information = jnp.where(weight > 0, information, 0)
+    return Effect(mean, information, effect.log_variance), jnp.where(weight > 0, weight, 1)
+
+
+def _finish(
+    old: Effect,
+    copies: ArrayLike,
+    information: Array,
+    unknown: Unknown,
+    step: Array,
+    free_variance: ArrayLike,
 ) -> Update:
-    """Finish one term: its new posterior variances and its prior variance."""
-    mean = old.mean + step
-    if old.information is None or old.log_variance is None:
-        return Update(Effect(mean), old.mean, gradient)
-    coordinates = old.mean, old.variance
-    slope = gradient, -0.5 * (information - jnp.maximum(old.information, 0))
-    new = Effect(mean, information, old.log_variance)
-    if not model.learns_variances:
-        return Update(new, coordinates, slope)
+    """One term's update: its new means, their posterior variances and its prior variance."""
+    mean, log_variance = step + old.mean, old.log_variance
+    if old.information is None or log_variance is None:
+        return Update(Effect(mean), old.mean, unknown.gradient)
 
     def variance_step(effect: Effect) -> Update:
-        signal = jnp.sum(effect.mean**2) * jnp.exp(-old.log_variance)  # pyright: ignore[reportOptionalOperand]
-        freedom = jnp.sum(effect.variance * jnp.maximum(effect.information, 0))  # pyright: ignore[reportArgumentType]
-        return variance_update(old.log_variance, signal, freedom)  # pyright: ignore[reportArgumentType]
+        precision = jnp.exp(-log_variance)
+        signal = jnp.sum(copies * effect.mean**2) * precision
+        assert effect.information is not None
+        freedom = jnp.sum(copies * effect.variance * jnp.maximum(effect.information, 0))
+        return variance_update(log_variance, signal, freedom)
 
-    ahead = variance_step(new).damped(old.log_variance, boldness)
+    new = Effect(mean, jnp.where(unknown.free, information, old.information), log_variance)
+    ahead = variance_step(new).only_if(free_variance, log_variance)
     moved = new._replace(log_variance=ahead.target)
     # Levels with little data shrink or swell with their variance; moving them now saves a sweep.
     moved = moved._replace(mean=mean * moved.variance / new.variance)
+    on_variance = -0.5 * (information - jnp.maximum(old.information, 0))
     return Update(
         moved,
-        (coordinates, old.log_variance),
-        (slope, variance_step(old).gradient),
+        (old.mean, old.variance, log_variance),
+        (unknown.gradient, on_variance, variance_step(old).gradient),
         ahead.growth,
     )

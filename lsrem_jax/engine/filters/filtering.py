@@ -3,42 +3,39 @@
 import abc
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from lsrem_jax.engine.dynamics.walks import Walk
+from lsrem_jax.engine.em.rules import FixedPoint
 from lsrem_jax.engine.filters.guard import guard, penalised
 from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.engine.filters.precision import Informed, invert, predict, step_root
 from lsrem_jax.engine.filters.rts import Belief, Smoothed, as_matrix, rts_smoother
-from lsrem_jax.engine.model.model import (
-    SPREAD_PRIOR_WEIGHT,
-    Method,
-    Model,
-    Origin,
-    Parameters,
-    Posterior,
-    Predictor,
-    Previous,
-)
+from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, Snapshot
+from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
+from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
 from lsrem_jax.engine.model.updates import Update
 
 
 class Anchor(NamedTuple):
     """x₀, which EM estimates, and each node's variance in V₀, which it leaves alone."""
 
-    mean: Float[Array, "node dim"]
-    variance: Float[Array, " node"]
+    mean: Float[AnyArray, "node dim"]
+    variance: Float[AnyArray, " node"]
 
 
 class Filter(Method):
     """A Gaussian filter followed by the RTS smoother. A subclass supplies `update`."""
 
-    joint = True
-    monotone = False
+    rule = FixedPoint()
+    factorised = False
 
     guarded: bool = eqx.field(static=True, default=True)
 
@@ -70,7 +67,7 @@ class Filter(Method):
         # Laplace's factors, det V_{k|k} / det V_{k|k−1}, telescope to the ends and the steps.
         return smoothed, evidence.sum() - first_volume - last_tightness
 
-    def start(self, positions: Any, information: Any) -> Anchor:
+    def start(self, positions: AnyArray, information: AnyArray, walk: Walk) -> Anchor:
         """V₀ is about what one interval leaves unknown.
 
         Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count
@@ -78,43 +75,52 @@ class Filter(Method):
         """
         return Anchor(positions, 1 / (10 + information.mean(0)))
 
+    def resume(
+        self, model: Model, parameters: Parameters, mean: Array, cov: Covariance, sums: Sums
+    ) -> Anchor:
+        return parameters.latent._replace(mean=mean[0])
+
     def infer(
         self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
     ) -> Posterior:
-        origin, log_prior = model.origin, 0.0
-        if origin is None:
+        if model.origin is None:
             mean, variance = parameters.latent
-            origin = Origin(mean, as_matrix(jnp.repeat(variance, model.dim)))
+            origin = Belief(mean.ravel(), as_matrix(jnp.repeat(variance, model.dim)))
             log_prior = -0.5 * (mean.size + SPREAD_PRIOR_WEIGHT) * jnp.log(_spread(mean))
             log_prior -= 0.5 * mean.size * math.log(2 * math.pi * math.e)
+        else:
+            origin, log_prior = Belief(model.origin.mean.ravel(), model.origin.cov.values[0]), 0.0
+        observations = Observation.of(model, predictor, parameters.log_dispersion)
         sigma = model.step_covariance(parameters.walk)
-        smoothed, evidence = self.run(
-            Observation.of(model, predictor, parameters.log_dispersion),
-            Belief(origin.mean.ravel(), origin.cov),
-            sigma,
-            model.lengths,
-        )
-        mean = smoothed.path.mean.reshape(*model.cells.shape, model.dim)
-        return Posterior(mean, smoothed.path.cov, evidence + log_prior, parameters.latent, smoothed)
+        smoothed, evidence = self.run(observations, origin, sigma, model.lengths)
+        mean = smoothed.path.mean.reshape(*model.data.shape, model.dim)
+        cov = JointCovariance(smoothed.path.cov, model.dim)
+        last = Snapshot(mean[-1], cov[-1:])
+        return Posterior(mean, cov, last, evidence + log_prior, parameters.latent, smoothed)
+
+    def covariance(self, own: np.ndarray) -> Covariance:
+        intervals, nodes, dim, _ = own.shape
+        blocks = np.einsum("kiab,ij->kiajb", own, np.eye(nodes, dtype=own.dtype))
+        return JointCovariance(blocks.reshape(intervals, nodes * dim, -1), dim)
 
     def objective(self, posterior: Posterior, likelihood: Array) -> Array:
         return posterior.log_weight
 
     def advance(
-        self, model: Model, walk: Array, posterior: Posterior, forces: Any, boldness: Array
-    ) -> tuple[Update, Update]:
+        self, model: Model, walk: Array, posterior: Posterior, sums: Sums, free: Free
+    ) -> tuple[Update, Update, None]:
         """Move x₀ to its smoothed value, shrunk toward zero so that a silent node stays put."""
         state, smoothed = posterior.state, posterior.work
-        walk_update = model.walk.update(walk, smoothed.steps, model.dim).damped(walk, boldness)
+        walk_update = model.walk.update(walk, smoothed.steps, model.dim).only_if(free.walk, walk)
         if model.origin is not None:
-            return Update(state, None, None), walk_update
+            return Update(state, None, None), walk_update, None
         precision, shrinkage = 1 / state.variance[:, None], 1 / _spread(state.mean)
         first = smoothed.origin.mean.reshape(state.mean.shape)
         gradient = precision * (first - state.mean) - shrinkage * state.mean
         if model.distance.rotation_invariant:
             gradient = _without_torque(gradient, state.mean)
         target = state._replace(mean=state.mean + gradient / (precision + shrinkage))
-        return Update(target, state.mean, gradient), walk_update
+        return Update(target, state.mean, gradient), walk_update, None
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)

@@ -29,17 +29,25 @@ class Observation(eqx.Module):
 
     @classmethod
     def of(cls, model: Model, predictor: Predictor, log_dispersion: Array) -> "Observation":
-        cells = model.cells
-        response = jnp.asarray(cells.response)
-        offset = sum(cells.offsets, predictor.mean.time + predictor.mean.pair)
-        if model.family.link == "log":
-            offset += 0.5 * (predictor.variance.time + predictor.variance.pair)
-        seen = functools.reduce(jnp.logical_and, cells.masks, cells.dyads()[None])
-        seen = jnp.broadcast_to(seen, response.shape)
-        trials = None if cells.trials is None else jnp.broadcast_to(cells.trials, response.shape)
-        per_interval = jnp.broadcast_to(log_dispersion, response.shape[:1])
-        parts = response, seen, jnp.where(seen, offset, 0), trials, per_interval
-        return cls(*parts, model.family, model.distance, cells.directed)
+        data, cells = model.data, model.data.pairs.cells
+        offset = sum((x.at(cells) for x in data.offsets), predictor.mean.time + predictor.mean.pair)
+        variance = predictor.variance.time + predictor.variance.pair
+        for end, (mean, spread) in zip(cells, predictor.ends(), strict=False):
+            offset, variance = offset + mean[end], variance + spread[end]
+        offset += 0.5 * variance * (model.family.link == "log")
+        counted = (data.pairs.weight > 0)[:, None]
+        seen = functools.reduce(jnp.logical_and, (mask.at(cells) for mask in data.masks), counted)
+
+        def square(values: Any) -> Array:
+            """(interval, node, node), with zeros wherever no cell is seen."""
+            rows = jnp.broadcast_to(jnp.where(seen, values, 0), data.response.shape)
+            blank = jnp.zeros((data.nodes, data.nodes, data.shape[0]), offset.dtype)
+            return jnp.moveaxis(blank.at[cells[:2]].add(rows.astype(offset.dtype)), 2, 0)
+
+        trials = None if data.trials is None else square(data.trials.at(cells))
+        per_interval = jnp.broadcast_to(log_dispersion, data.shape[:1])
+        parts = square(data.response), square(1) > 0, square(offset), trials, per_interval
+        return cls(*parts, model.family, model.distance, data.directed)
 
     @property
     def sizes(self) -> Any:

@@ -1,18 +1,26 @@
 """Response distributions. To add one, subclass `Family`."""
 
 import abc
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.moments import Moments
 from lsrem_jax.engine.numerics.logarithms import softplus
-from lsrem_jax.engine.pairs.pairs import Tally
+
+
+class Tally(NamedTuple):
+    """How often each response value was observed, and the likelihood's parameter-free part."""
+
+    values: Float[AnyArray, " value"]
+    frequency: Float[AnyArray, " value"]
+    constant: Float[AnyArray, ""]
 
 
 class Family(eqx.Module):
@@ -65,7 +73,7 @@ class Family(eqx.Module):
 
     def normaliser(self, tally: Tally, log_dispersion: Array) -> Array:
         """Terms of the log-likelihood without η, summed over the observed cells."""
-        return tally.constant
+        return jnp.asarray(tally.constant)
 
     def dispersion_information(self, y: Array, eta: Moments, log_dispersion: Array) -> Any:
         """Roughly the Fisher information on log φ. It only sets the length of a step."""
@@ -77,8 +85,11 @@ class Family(eqx.Module):
         expected = lambda value: self.expected(y, trials, eta, value)  # noqa: E731
         return jax.jvp(expected, (log_dispersion,), (tangent,))[1]
 
-    def unearned(self, likelihood: Array, log_dispersion: Array, before: Array) -> Array:
-        """How much of `likelihood` comes from a change in φ that was not meant to raise it."""
+    def quasi_likelihood(self, likelihood: Array) -> Array:
+        """The part of `likelihood` that scales as 1/φ with no normaliser to balance it.
+
+        A change in φ changes that part, and EM must not take this for a gain or a loss.
+        """
         return jnp.zeros_like(likelihood)
 
 
@@ -126,8 +137,8 @@ class NegativeBinomial(Family):
         return -_log_factorial(y)
 
     def normaliser(self, tally: Tally, log_dispersion: Array) -> Array:
-        rising = _log_rising_ratio(tally.values, jnp.exp(-log_dispersion))
-        return tally.constant + jnp.sum(tally.frequency * rising)
+        rising = _log_rising_ratio(jnp.asarray(tally.values), jnp.exp(-log_dispersion))
+        return jnp.sum(rising * tally.frequency) + tally.constant
 
     def dispersion_information(self, y: Array, eta: Moments, log_dispersion: Array) -> Array:
         share = jax.nn.sigmoid(eta.log_mgf(1) + log_dispersion)
@@ -164,8 +175,8 @@ class QuasiPoisson(Family):
         pearson = (y - mean) ** 2 / mean + mean * jnp.minimum(eta.variance, 1)
         return 0.5 * (pearson * jnp.exp(-log_dispersion) - 1)
 
-    def unearned(self, likelihood: Array, log_dispersion: Array, before: Array) -> Array:
-        return -likelihood * jnp.expm1(log_dispersion - before)
+    def quasi_likelihood(self, likelihood: Array) -> Array:
+        return likelihood
 
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
         """A quasi-likelihood has none; this negative binomial has the same two moments."""
@@ -275,7 +286,7 @@ class Gamma(Family):
     def normaliser(self, tally: Tally, log_dispersion: Array) -> Array:
         shape = jnp.exp(-log_dispersion)
         each = -shape * (log_dispersion + 1) - gammaln(shape)
-        return tally.constant + tally.frequency.sum() * each
+        return each * tally.frequency.sum() + tally.constant
 
     def dispersion_information(self, y: Array, eta: Moments, log_dispersion: Array) -> Array:
         return 0.5 + 0.5 * jax.nn.sigmoid(log_dispersion)

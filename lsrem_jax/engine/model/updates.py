@@ -1,16 +1,42 @@
-"""The form in which every part of the model proposes its next value to the EM driver."""
+"""The form in which every part of the model proposes its next value to the EM loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float
 
-#: Variances stay above exp(this), so that zero never absorbs one.
-LOG_VARIANCE_FLOOR = -35.0
+from lsrem_jax.engine.model.terms import Slopes
+from lsrem_jax.engine.model.tuning import TUNING
+
+
+class Shift(NamedTuple):
+    """A constant added to each node's whole path, which joins the coefficients' Newton step.
+
+    A chain steps as if the effects stood still. But node and dyad effects can make up for a lasting
+    move, so alone it would crawl. This is the coarse correction of a two-level method.
+
+    Attributes:
+        term: The shift's effect on the linear predictor.
+        taken: The part of the chains' own step that is such a shift already.
+        gradient: The objective's, with the prior's part taken after that step.
+        ridge: The curvature that `term` leaves out: the prior's, and that of change over time.
+        free: Which shifts are allowed.
+        apply: From the shift that is found to the target of the chains.
+        taken_in_time: What the chains' step adds to all cells of an interval alike.
+    """
+
+    term: Slopes
+    taken: Float[Array, "node width"]
+    gradient: Float[Array, "node width"]
+    ridge: Float[Array, "node width"]
+    free: ArrayLike
+    apply: Callable[[Array], Any]
+    taken_in_time: Float[Array, "1 interval"] | None = None
 
 
 class Update(NamedTuple):
-    """One EM step for some parameters, with what the driver needs to extrapolate several.
+    """One EM step for some parameters, with what the loop needs to extrapolate several.
 
     Attributes:
         target: The parameters after a full step.
@@ -25,19 +51,25 @@ class Update(NamedTuple):
     gradient: Any
     growth: Any = 0.0
 
-    def damped(self, present: Array, share: Array) -> "Update":
-        """With only this share of the step from `present`."""
-        return self._replace(target=present + share * (self.target - present))
+    def only_if(self, free: ArrayLike, present: ArrayLike) -> "Update":
+        """This step, or none."""
+        target, growth = jnp.where(free, self.target, present), jnp.where(free, self.growth, 0)
+        return self._replace(target=target, growth=growth)
 
 
-def variance_update(log_variance: Array, signal: Array, freedom: Array) -> Update:
+def variance_update(log_variance: ArrayLike, signal: Array, freedom: Array) -> Update:
     """Fellner–Schall step for normal terms with posterior means m and variances v.
 
     `signal` is Σ m² / σ² and `freedom` is Σ (1 − v / σ²). EM multiplies σ² by
     (signal − freedom + N) / N, which crawls when N is large; signal / freedom has the same fixed
-    point. The step is limited to a factor e, so that no variance collapses on early evidence.
+    point.
     """
-    tiny = jnp.finfo(signal.dtype).tiny ** 0.5
+    tiny, limit = jnp.finfo(signal.dtype).tiny ** 0.5, TUNING.log_variance_step
     step = jnp.log(jnp.maximum(signal, tiny)) - jnp.log(jnp.maximum(freedom, tiny))
-    target = jnp.maximum(log_variance + jnp.clip(step, -1, 1), LOG_VARIANCE_FLOOR)
+    target = jnp.maximum(jnp.clip(step, -limit, limit) + log_variance, TUNING.log_variance_floor)
     return Update(target, log_variance, 0.5 * (signal - freedom), jnp.max(target - log_variance))
+
+
+def trusted(curvature: Array, gradient: Array) -> Array:
+    """The curvature of some levels, raised so that their Newton steps stay in the trust region."""
+    return jnp.maximum(curvature, jnp.abs(gradient) / TUNING.level_trust_radius)

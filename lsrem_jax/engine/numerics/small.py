@@ -2,7 +2,8 @@
 
 A vector is a list of d arrays and a matrix a list of such rows. Each entry holds that coordinate
 for many nodes and intervals at once, so XLA sees only elementwise work, which it fuses and
-vectorises. A batched LAPACK call on 2×2 matrices costs tens of times more.
+vectorises. A batched LAPACK call on 2×2 matrices costs tens of times more. An entry may be the
+integer 0 or 1, which costs nothing, so a structured matrix needs no code of its own.
 """
 
 import functools
@@ -14,13 +15,58 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lsrem_jax.engine import backend
+
 Vector = list[Any]
 Matrix = list[list[Any]]
 
 
 def total(terms: Iterable[Any]) -> Any:
     """Like `sum`, without tracing an addition of zero."""
-    return functools.reduce(operator.add, terms)
+    present = [term for term in terms if not _is(term, 0)]
+    return functools.reduce(operator.add, present) if present else 0
+
+
+def times(left: Any, right: Any) -> Any:
+    if _is(left, 0) or _is(right, 1):
+        return left
+    return right if _is(left, 1) or _is(right, 0) else left * right
+
+
+def _is(entry: Any, number: int) -> bool:
+    return isinstance(entry, int) and entry == number
+
+
+def add(left: Vector, right: Vector) -> Vector:
+    return [total(pair) for pair in zip(left, right, strict=True)]
+
+
+def subtract(left: Vector, right: Vector) -> Vector:
+    return add(left, [-entry for entry in right])
+
+
+def diagonal(entries: Vector) -> Matrix:
+    return [[x if a == b else 0 for b in range(len(entries))] for a, x in enumerate(entries)]
+
+
+def kronecker(outer: Matrix, entries: Vector) -> Matrix:
+    """outer ⊗ diag(entries)."""
+    inner = diagonal(entries)
+    return [[times(x, y) for x in row for y in own] for row in outer for own in inner]
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    return [apply(transpose(right), row) for row in left]
+
+
+def invert_lower(matrix: Matrix) -> Matrix:
+    """The inverse of a lower triangular matrix."""
+    rows: Matrix = []
+    for a, row in enumerate(matrix):
+        pivot = row[a] if _is(row[a], 1) else 1 / row[a]
+        left = [-times(pivot, dot(row[:a], column)) for column in transpose(rows)[:a]]
+        rows.append([*left, pivot] + [0] * (len(matrix) - a - 1))
+    return rows
 
 
 def kept(tree: Any) -> Any:
@@ -28,7 +74,7 @@ def kept(tree: Any) -> Any:
 
     On a CPU every output gets its own loop, and XLA would repeat all cheap work in each.
     """
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
+    return jax.tree.map(jax.lax.optimization_barrier, tree) if backend.current().barriers else tree
 
 
 def symmetric(size: int, entry: Callable[[int, int], Any]) -> Matrix:
@@ -67,7 +113,7 @@ def transpose(matrix: Matrix) -> Matrix:
 
 
 def dot(left: Vector, right: Vector) -> Any:
-    return total(a * b for a, b in zip(left, right, strict=True))
+    return total(times(a, b) for a, b in zip(left, right, strict=True))
 
 
 def apply(matrix: Matrix, vector: Vector) -> Vector:
@@ -117,7 +163,7 @@ def eliminate(matrix: Matrix, vector: Vector) -> tuple[Any, Any]:
     return form + vector[-1] * vector[-1] * reciprocal, determinant * pivot
 
 
-def cholesky(matrix: Matrix) -> Matrix:
+def cholesky(matrix: Matrix, least: float = 1e-16) -> Matrix:
     """Rows of the lower Cholesky factor, up to the diagonal. A singular matrix is allowed."""
     rows: Matrix = []
     for a in range(len(matrix)):
@@ -126,7 +172,7 @@ def cholesky(matrix: Matrix) -> Matrix:
             known = dot(row, rows[b][:b]) if b else 0
             row.append((matrix[a][b] - known) / rows[b][b])
         pivot = matrix[a][a] - (dot(row, row) if a else 0)
-        rows.append([*row, jnp.sqrt(jnp.maximum(pivot, 1e-16))])
+        rows.append([*row, jnp.sqrt(jnp.maximum(pivot, least))])
     return rows
 
 

@@ -1,248 +1,253 @@
 """The variational smoother: one Gaussian Markov chain per node, fitted by natural gradients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics import chains
-from lsrem_jax.engine.dynamics.walks import Steps
-from lsrem_jax.engine.model.model import (
-    SPREAD_PRIOR_WEIGHT,
-    Method,
-    Model,
-    Parameters,
-    Posterior,
-    Predictor,
-    Previous,
-)
-from lsrem_jax.engine.model.updates import Update, variance_update
+from lsrem_jax.engine.dynamics.walks import Steps, Walk
+from lsrem_jax.engine.em.rules import Ascent
+from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance, Snapshot
+from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.model import Forces, Method, Model, Posterior, Predictor, Previous, Sums
+from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.model.updates import Shift, Update, variance_update
 from lsrem_jax.engine.numerics import small
-from lsrem_jax.engine.pairs.sweep import Forces
-
-#: No node's variance may grow by more than this factor in one iteration.
-_SWELLING = 3.0
-
-#: Curvature is raised until no position would move further than this on its own.
-_REACH = 1.0
+from lsrem_jax.engine.variational import sites as site_steps
+from lsrem_jax.engine.variational.shifts import position_shift
 
 
 class Paths(NamedTuple):
     """The variational posterior. Means are kept apart from precisions, to extrapolate safely.
 
     Attributes:
-        origin: The mean one step before the first interval.
-        steps: The mean of each step.
-        sites: The precision that the data add to each node in each interval.
-        log_spread: Of V₀, the variance of the origin about zero.
+        origin: The mean state one step before the first interval.
+        steps: The mean of each step's noise.
+        sites: The precision that the data add to each position in each interval.
+        log_spread: Of V₀, the variance of the origin's position about zero.
     """
 
     origin: small.Vector
     steps: small.Vector
     sites: small.Matrix
-    log_spread: Float[Array, ""]
+    log_spread: Float[AnyArray, ""]
+
+
+class _Prior(NamedTuple):
+    """Each node's dynamics at one Σ, and the law of its origin."""
+
+    steps: chains.Transitions
+    origin_mean: small.Vector
+    origin_precision: small.Matrix
+
+    @classmethod
+    def of(cls, model: Model, walk: AnyArray, log_spread: AnyArray) -> "_Prior":
+        sigma = jnp.maximum(model.step_covariance(jnp.asarray(walk)), 1e-30)
+        variances = small.split_vector(sigma.reshape(-1, model.dim))
+        lengths = jnp.maximum(model.lengths, 1e-20)[:, None]
+        root = small.cholesky(model.walk.noise(lengths), least=1e-30)
+        root = [row + [0] * (len(root) - len(row)) for row in root]
+        steps = chains.Transitions(
+            small.kronecker(model.walk.transition(lengths), [1] * model.dim),
+            small.kronecker(root, [jnp.sqrt(variance)[None] for variance in variances]),
+        )
+        if model.origin is not None:
+            precision = small.invert(small.split_matrix(model.origin.cov.own()[0]))[0]
+            return cls(steps, small.split_vector(model.origin.mean), small.lower(precision))
+        zero = jnp.zeros_like(variances[0])
+        spreads = [zero + jnp.exp(log_spread)] * model.dim
+        spreads += [unit * variance for unit in model.walk.prior() for variance in variances]
+        precision = [[zero] * a + [1 / spread] for a, spread in enumerate(spreads)]
+        return cls(steps, [0] * len(spreads), precision)
+
+    def factorise(self, sites: small.Matrix) -> chains.Chains:
+        return chains.factorise(sites, self.origin_precision, self.steps)
+
+    def pulls(self, paths: Paths) -> tuple[small.Vector, small.Vector]:
+        """The prior's precision times the origin's offset, and times each step."""
+        offset = small.subtract(paths.origin, self.origin_mean)
+        on_origin = small.apply(small.mirror(self.origin_precision), offset)
+        return on_origin, self.steps.noise_solve(paths.steps)
+
+    def gradient(self, paths: Paths, forces: small.Vector) -> tuple[small.Vector, small.Vector]:
+        """In the mean origin and states: the data's force, less those of the steps on each side."""
+        on_origin, pulls = self.pulls(paths)
+        back = small.apply(small.transpose(self.steps.matrix), pulls)
+        later = [jnp.concatenate([x[1:], 0 * x[:1]]) for x in back]
+        net = small.add(small.subtract(later, pulls), forces + [0] * (len(pulls) - len(forces)))
+        return small.subtract([x[0] for x in back], on_origin), net
+
+    def moved(self, paths: Paths, sites: small.Matrix, forces: tuple) -> tuple[Paths, small.Vector]:
+        """After a Newton step with this curvature, and the moves of the states."""
+        found = chains.solve(self.factorise(sites), *forces)
+        steps = small.add(paths.steps, self.steps.noise_times(found.pulls))
+        return paths._replace(
+            origin=small.add(paths.origin, found.origin), steps=steps
+        ), found.states
 
 
 class _Work(NamedTuple):
+    prior: _Prior
     chains: chains.Chains
-    variances: small.Vector
-    pulls: small.Vector
-    origin_pull: small.Vector
+    states: small.Vector
 
 
 class Variational(Method):
     """Maximise the evidence lower bound over posteriors in which nodes are independent.
 
-    A sweep costs O(n p²) time and O(n p) memory, and the bound never falls. Σ must be diagonal.
+    An iteration costs O(n) for each pair and each node, and the bound never falls. Σ must be
+    diagonal.
     """
 
     name = "variational"
+    rule = Ascent(TUNING.variational_step_size)
     needs_forces = True
-    # All nodes move at once, and two that pull on each other would overshoot with full steps.
-    pace = 0.7
 
-    def start(self, positions: Any, information: Any) -> Paths:
-        axis = range(positions.shape[1])
-        xp: Any = jnp if isinstance(positions, jax.Array) else np
+    def start(self, positions: AnyArray, information: AnyArray, walk: Walk) -> Paths:
+        axis, xp = range(positions.shape[1]), positions.__array_namespace__()
         return Paths(
-            list(positions.T),
-            [0 * information for _ in axis],
+            [x * (order == 0) for order in range(walk.order) for x in positions.T],
+            [0 * information for _ in range(walk.order * len(axis))],
             [[information * (a == b) for b in range(a + 1)] for a in axis],
             xp.log((positions**2).mean() + 0.1),
         )
+
+    def resume(
+        self, model: Model, parameters: Parameters, mean: Array, cov: Covariance, sums: Sums
+    ) -> Paths:
+        """The sites that the sweep asks for, and the most likely states with these positions."""
+        assert sums.forces is not None
+        positions, wanted = small.split_vector(mean), site_steps.wanted(sums.forces)
+        squares = (mean[0] ** 2).sum(1) + jnp.trace(cov.own()[0], axis1=1, axis2=2)
+        count = model.dim * model.present.sum() + SPREAD_PRIOR_WEIGHT
+        log_spread = jnp.log((jnp.sum(squares * model.present) + SPREAD_PRIOR_WEIGHT) / count)
+        prior = _Prior.of(model, parameters.walk, log_spread)
+        blank: Paths = jax.tree.map(jnp.zeros_like, parameters.latent)
+
+        firm = small.at_least(wanted, 100 * (1 + sums.forces.weight))
+        forces = small.add(sums.forces.mean, small.apply(small.mirror(firm), positions))
+        paths, _ = prior.moved(blank, firm, prior.gradient(blank, forces))
+        sound = jnp.isfinite(prior.factorise(wanted).log_determinant)[None]
+        sites = jax.tree.map(lambda a, b: jnp.where(sound, a, b), wanted, small.at_least(wanted, 0))
+        return paths._replace(sites=sites, log_spread=log_spread)
 
     def infer(
         self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
     ) -> Posterior:
         paths: Paths = parameters.latent
-        variances = _step_variances(model, parameters.walk)
-        away, precision, log_prior = paths.origin, _origin_precision(model, paths), 0.0
-        if model.origin is None:
-            log_prior = -SPREAD_PRIOR_WEIGHT / 2 * (paths.log_spread + jnp.expm1(-paths.log_spread))
-        else:
-            away = jax.tree.map(jnp.subtract, away, small.split_vector(model.origin.mean))
+        prior, dim = _Prior.of(model, parameters.walk, paths.log_spread), model.dim
         if previous is None:
-            sites, factored = paths.sites, chains.factorise(paths.sites, precision, variances)
+            sites, factored = paths.sites, prior.factorise(paths.sites)
         else:
-            sites, factored = _restrained(paths.sites, precision, variances, previous)
+            before = previous.state.sites, small.split_matrix(previous.cov.own())
+            sites, factored = site_steps.restrained(
+                paths.sites, *before, prior.factorise, _step_variance(prior, dim), model.lengths
+            )
 
-        cov = small.mirror(factored.cov)
-        pulls = _pulls(paths, variances)
-        origin_pull = small.apply(small.mirror(precision), away)
+        cov, (on_origin, pulls) = small.mirror(factored.cov[:dim]), prior.pulls(paths)
         per_step = small.dot(pulls, paths.steps) - small.trace_of_product(small.mirror(sites), cov)
-        per_node = factored.log_determinant + small.dot(away, origin_pull)
-        mean = [x[None] + jnp.cumsum(s, 0) for x, s in zip(paths.origin, paths.steps, strict=True)]
+        offset = small.subtract(paths.origin, prior.origin_mean)
+        per_node = factored.log_determinant + small.dot(offset, on_origin)
+        log_weight = -0.5 * (per_step.sum() + per_node.sum())
+        if model.origin is None:
+            log_weight -= (
+                SPREAD_PRIOR_WEIGHT / 2 * (paths.log_spread + jnp.expm1(-paths.log_spread))
+            )
+
+        last, before = chains.recurrence(prior.steps.matrix, paths.steps, paths.origin)
+        states = [jnp.concatenate([x[1:], y[None]]) for x, y in zip(before, last, strict=True)]
+        last_cov = small.mirror(jax.tree.map(lambda entry: entry[-1:], factored.cov))
         return Posterior(
-            small.stack_vector(mean),
-            small.stack_matrix(cov),
-            log_prior - 0.5 * (per_step.sum() + per_node.sum()),
+            small.stack_vector(states[:dim]),
+            NodeCovariance(small.stack_matrix(cov)),
+            Snapshot(small.stack_vector(last), NodeCovariance(small.stack_matrix(last_cov))),
+            log_weight,
             paths._replace(sites=sites),
-            _Work(factored, variances, pulls, origin_pull),
+            _Work(prior, factored, states),
         )
 
     def advance(
-        self, model: Model, walk: Array, posterior: Posterior, forces: Forces, boldness: Array
-    ) -> tuple[Update, Update]:
+        self, model: Model, walk: Array, posterior: Posterior, sums: Sums, free: Free
+    ) -> tuple[Update, Update, Shift | None]:
+        assert sums.forces is not None
         paths: Paths = posterior.state
-        factored, variances, pulls, origin_pull = posterior.work
-        precision = _origin_precision(model, paths)
-        # A gradient's entry below the diagonal stands for two of the matrix.
-        wanted = [
-            [-(1 + (a == b)) * x for b, x in enumerate(row)] for a, row in enumerate(forces.cov)
-        ]
+        (prior, factored, states), forces, dim = posterior.work, sums.forces, model.dim
+        wanted, cov = site_steps.wanted(forces), factored.cov[:dim]
         change = jax.tree.map(jnp.subtract, wanted, paths.sites)
         slope = [[-x / (1 + (a == b)) for b, x in enumerate(row)] for a, row in enumerate(change)]
-        rate = _site_rate(factored, variances, forces.weight)[None]
+        rate = site_steps.rate(cov, forces.weight, _step_variance(prior, dim), model.lengths)
 
-        # A change of Σ moves the covariances too, so its step looks ahead to the wanted sites.
-        resistance, shift = jax.jvp(
-            lambda sites: chains.resistance(chains.factorise(sites, precision, variances)),
-            (paths.sites,),
-            (change,),
-        )
-        foreseen = _steps(model, pulls, jax.tree.map(jnp.add, resistance, shift))
-        walk_update = model.walk.update(walk, _steps(model, pulls, resistance), model.dim)
-        ahead = model.walk.update(walk, foreseen, model.dim).damped(walk, boldness)
-        walk_update = walk_update._replace(target=ahead.target, growth=ahead.growth)
-        spread = _spread_update(model, paths, factored).damped(paths.log_spread, boldness)
-
-        def gradient(pulls: small.Vector) -> tuple[small.Vector, small.Vector]:
-            """In the means: the data's force, less that of the steps into and out of each."""
-            return (
-                [pull[0] - held for pull, held in zip(pulls, origin_pull, strict=True)],
-                [
-                    f + jnp.diff(r, axis=0, append=0)
-                    for f, r in zip(forces.mean, pulls, strict=True)
-                ],
-            )
+        walk_update = _walk_update(model, walk, prior, paths, change).only_if(free.walk, walk)
+        spread = _spread_update(model, paths, factored).only_if(free.spread, paths.log_spread)
 
         # The means take a Newton step under the new Σ, with curvature that cannot be negative.
-        variances = _step_variances(model, walk_update.target)
-        on_origin, net = gradient(_pulls(paths, variances))
-        least = (
-            jnp.sqrt(jnp.minimum(small.dot(net, net), small.dot(forces.mean, forces.mean))) / _REACH
+        ahead = _Prior.of(model, walk_update.target, paths.log_spread)
+        on_origin, net = ahead.gradient(paths, forces.mean)
+        curvature = _trusted(wanted, forces, net[:dim])
+        target, moves = ahead.moved(paths, curvature, (on_origin, net))
+        target = target._replace(
+            sites=jax.tree.map(lambda site, by: site + rate * by, paths.sites, change),
+            log_spread=spread.target,
         )
-        curved = chains.factorise(small.at_least(wanted, least), precision, variances)
-        origin_move, pull_moves = chains.solve(curved, on_origin, net)
-        target = Paths(
-            jax.tree.map(jnp.add, paths.origin, origin_move),
-            jax.tree.map(lambda step, v, move: step + v * move, paths.steps, variances, pull_moves),
-            jax.tree.map(lambda site, by: site + rate * by, paths.sites, change),
-            spread.target,
-        )
-        means = paths.origin, small.split_vector(posterior.mean)
-        coordinates = means, factored.cov, spread.coordinates
-        return Update(target, coordinates, (gradient(pulls), slope, spread.gradient)), walk_update
+
+        def shifted(shift: Array) -> Paths:
+            origin = small.add(target.origin[:dim], small.split_vector(shift))
+            return target._replace(origin=origin + target.origin[dim:])
+
+        held = [row[-1] for row in ahead.origin_precision[:dim]]
+        shift = position_shift(model, posterior, sums, curvature, moves[:dim], held, shifted)
+        coordinates = (paths.origin, states), cov, spread.coordinates
+        gradient = prior.gradient(paths, forces.mean), slope, spread.gradient
+        return Update(target, coordinates, gradient), walk_update, shift
 
 
-def _step_variances(model: Model, walk: Array) -> small.Vector:
-    per_node = model.step_covariance(walk).reshape(1, -1, model.dim)
-    return small.split_vector(model.lengths[:, None, None] * per_node)
+def _trusted(sites: small.Matrix, forces: Forces, net: small.Vector) -> small.Matrix:
+    least = jnp.minimum(small.dot(net, net), small.dot(forces.mean, forces.mean))
+    return small.at_least(sites, jnp.sqrt(least) / TUNING.position_trust_radius)
 
 
-def _pulls(paths: Paths, variances: small.Vector) -> small.Vector:
-    """Σ⁻¹ times each step. Where Σ is zero so is the step."""
-    return [s / jnp.where(v > 0, v, 1) for s, v in zip(paths.steps, variances, strict=True)]
+def _step_variance(prior: _Prior, dim: int) -> Array:
+    """The mean variance that a step adds to an entry of the state."""
+    return small.total(small.dot(row, row) for row in prior.steps.root) / dim
 
 
-def _origin_precision(model: Model, paths: Paths) -> small.Matrix:
-    if model.origin is not None:
-        return small.lower(small.invert(small.split_matrix(model.origin.cov))[0])
-    precision = jnp.full_like(paths.origin[0], jnp.exp(-paths.log_spread))
-    return [[precision * (a == b) for b in range(a + 1)] for a in range(model.dim)]
+def _walk_update(
+    model: Model, walk: Array, prior: _Prior, paths: Paths, change: small.Matrix
+) -> Update:
+    """A change of Σ moves the covariances too, so its step looks ahead to the wanted sites."""
+    dim, pulls = model.dim, prior.pulls(paths)[1]
+    lengths = model.lengths[:, None]
+    weights = model.walk.noise(lengths) if model.origin else model.walk.step_weights(lengths)
 
+    def weighted(matrix: small.Matrix) -> small.Vector:
+        blocks = ([row[a::dim] for row in matrix[a::dim]] for a in range(dim))
+        return [small.trace_of_product(weights, block) for block in blocks]
 
-def _mean_variance(cov: small.Matrix) -> Array:
-    return small.total(row[a] for a, row in enumerate(cov)) / len(cov)
+    def steps(information: small.Vector) -> Steps:
+        signal = weighted(small.symmetric(len(pulls), lambda a, b: pulls[a] * pulls[b]))
+        slack = [jnp.maximum(-entry, 0) for entry in information]
+        parts = signal, information, slack
+        return Steps(*(small.stack_vector([x.sum(0) for x in part]).ravel() for part in parts))
 
-
-def _memory(variance: Array, step_variances: small.Vector) -> Array:
-    """About how many intervals a node's position stays correlated."""
-    step = small.total(step_variances) / len(step_variances)
-    return jnp.minimum(1 + 2 * variance / jnp.maximum(step, 1e-20), len(variance))
-
-
-def _restrained(
-    sites: small.Matrix, precision: small.Matrix, variances: small.Vector, previous: Previous
-) -> tuple[small.Matrix, chains.Chains]:
-    """Factorise, pulling back each node whose chain is indefinite or swells too fast.
-
-    Without this, one such node among thousands would have the step of all the others rejected.
-    """
-    before = _mean_variance(small.split_matrix(previous.cov))
-    before = jnp.where(before > 0, before, jnp.inf)
-    ridge = 0.01 / (before * _memory(before, variances))
-
-    def attempt(carry: tuple) -> tuple:
-        failures, *_ = carry
-        kept = jnp.power(0.25, failures)[None]
-        tried = jax.tree.map(lambda new, old: old + kept * (new - old), sites, previous.state.sites)
-        for a, row in enumerate(tried):
-            row[a] += ridge * (1 / kept - 1)
-        factored = chains.factorise(tried, precision, variances)
-        sound = (_mean_variance(factored.cov) < _SWELLING * before).all(0)
-        failed = ~(sound & jnp.isfinite(factored.log_determinant))
-        return failures + failed, failed.any(), tried, factored
-
-    none = jnp.zeros_like(before[0])
-    blank = chains.Chains([list(variances)] * len(variances), sites, sites, sites, precision, none)
-    *_, tried, factored = jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[0].max() < 8),
-        attempt,
-        (none, jnp.array(True), sites, blank),
+    information, growth = jax.jvp(
+        lambda sites: weighted(chains.step_information(prior.factorise(sites))),
+        (paths.sites,),
+        (change,),
     )
-    return tried, factored
-
-
-def _site_rate(factored: chains.Chains, variances: small.Vector, weight: Array) -> Array:
-    """The share of its natural-gradient step that each node's covariance can take.
-
-    A wide posterior lowers a node's expected rates, so the likelihood itself is curved in the
-    variance. The natural gradient ignores that, and overshoots for vague but busy nodes.
-    """
-    variance = _mean_variance(factored.cov)
-    cov = small.mirror(factored.cov)
-    felt = small.trace_of_product(cov, cov) / (1 + 2 * variance) ** 2 * _memory(variance, variances)
-    return 1 / (1 + (jnp.maximum(weight, 0) * felt).max(0))
-
-
-def _steps(model: Model, pulls: small.Vector, resistance: small.Vector) -> Steps:
-    def summed(entries: Any) -> Array:
-        return small.stack_vector([(model.lengths[:, None] * x).sum(0) for x in entries]).ravel()
-
-    slack = (jnp.maximum(-entry, 0) for entry in resistance)
-    return Steps(summed(pull**2 for pull in pulls), summed(resistance), summed(slack))
+    ahead = model.walk.update(walk, steps(small.add(information, growth)), dim)
+    return ahead._replace(gradient=model.walk.update(walk, steps(information), dim).gradient)
 
 
 def _spread_update(model: Model, paths: Paths, factored: chains.Chains) -> Update:
     """The plain EM step, which is quick here: most nodes' origins are well determined."""
     if model.origin is not None:
         return Update(paths.log_spread, None, None)
-    squares = small.dot(paths.origin, paths.origin) + model.dim * _mean_variance(
-        factored.origin_cov
+    squares = small.total(
+        paths.origin[a] ** 2 + factored.origin_cov[a][a] for a in range(model.dim)
     )
-    signal = (squares.sum() + SPREAD_PRIOR_WEIGHT) * jnp.exp(-paths.log_spread)
-    count = jnp.full_like(signal, squares.size * model.dim + SPREAD_PRIOR_WEIGHT)
-    return variance_update(paths.log_spread, signal, count)
+    signal = (jnp.sum(squares * model.present) + SPREAD_PRIOR_WEIGHT) * jnp.exp(-paths.log_spread)
+    count = model.dim * model.present.sum() + SPREAD_PRIOR_WEIGHT
+    return variance_update(paths.log_spread, signal, jnp.asarray(count, signal.dtype))

@@ -1,0 +1,127 @@
+"""One E-step, the objective there, and the M-step that follows from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lsrem_jax.engine.dynamics.activity import ActivityPosterior
+from lsrem_jax.engine.em.mstep import effects_objective, update_dispersion, update_effects
+from lsrem_jax.engine.em.rules import Rule
+from lsrem_jax.engine.em.state import Control
+from lsrem_jax.engine.model.covariance import Covariance, Snapshot
+from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.model import Model, Previous
+from lsrem_jax.engine.model.parameters import Free, Parameters
+from lsrem_jax.engine.model.terms import Intervals
+from lsrem_jax.engine.model.updates import Update
+from lsrem_jax.engine.pairs.sweep import sweep
+
+
+class Task(NamedTuple):
+    """All the arrays of one fit. The leaves are NumPy arrays until the engine takes them."""
+
+    model: Model
+    parameters: Parameters
+    free: Free
+    control: Control
+
+    @property
+    def rule(self) -> Rule:
+        return self.model.method.rule
+
+
+class Estimates(NamedTuple):
+    """What the parameters imply, and results need.
+
+    Attributes:
+        mean, cov: Of the positions.
+        last: The whole state in the last interval.
+        step_cov: Σ, or its diagonal unless the walk is coupled.
+    """
+
+    mean: Float[AnyArray, "interval node dim"]
+    cov: Covariance
+    last: Snapshot
+    step_cov: AnyArray
+    activity: ActivityPosterior | None
+
+
+class Evaluation(NamedTuple):
+    """`parameters` are those asked for, unless the method had to pull its own state back."""
+
+    parameters: Parameters
+    objective: Float[Array, ""]
+    likelihood: Float[Array, ""]
+    rounding: Float[Array, ""]
+    estimates: Estimates
+    update: Update
+
+
+def evaluate(
+    model: Model, parameters: Parameters, free: Free, previous: Previous | None
+) -> Evaluation:
+    _, effects, levels, walk, log_dispersion = jax.tree.map(jnp.asarray, parameters)
+    activity, objective = None, 0.0
+    if model.activity is not None:
+        activity, objective = model.activity.infer(levels)
+    predictor = model.predictor(effects, activity)
+    posterior = model.method.infer(model, parameters, predictor, previous)
+    sums = sweep(model, predictor, *posterior[:2], log_dispersion, model.method.needs_forces)
+    normaliser = model.family.normaliser(model.data.tally, log_dispersion)
+    objective += model.method.objective(posterior, sums.likelihood) + normaliser
+    objective += effects_objective(model, effects, sums)
+
+    updates, shifts = {"activity": Update(None, None, None)}, {}
+    updates["latent"], updates["walk"], shift = model.method.advance(
+        model, walk, posterior, sums, free
+    )
+    if shift is not None:
+        shifts["latent"] = shift
+    if model.activity and activity and sums.activity and free.activity is not None:
+        updates["activity"], shifts["activity"] = model.activity.advance(
+            levels, activity, sums.activity, (free.activity, free.variances[-1]), model.family.link
+        )
+    updates["effects"], shifted = update_effects(model, effects, sums, free, [*shifts.values()])
+    dispersion = update_dispersion(model, log_dispersion, sums)
+    updates["log_dispersion"] = dispersion.only_if(free.dispersion, log_dispersion)
+
+    target, coordinates, gradient, growth = (
+        dict(zip(updates, part, strict=True)) for part in zip(*updates.values(), strict=True)
+    )
+    target = Parameters(**target | dict(zip(shifts, shifted, strict=False)))
+    growth = jnp.max(jnp.array([*growth.values()], walk.dtype))
+    size = sums.magnitude + jnp.abs(normaliser) + jnp.abs(model.data.tally.constant)
+    return Evaluation(
+        parameters._replace(latent=posterior.state),
+        objective,
+        sums.likelihood,
+        4 * jnp.finfo(objective.dtype).eps * size,
+        Estimates(*posterior[:3], model.step_covariance(walk), activity),
+        Update(_recentred(model, target, free), coordinates, gradient, growth),
+    )
+
+
+def resumed(task: Task, mean: Array, cov: Covariance) -> Parameters:
+    """The task's parameters, with the method's state rebuilt from these positions by one sweep."""
+    model, parameters = task.model, task.parameters
+    activity = None
+    if model.activity is not None and parameters.activity is not None:
+        activity = model.activity.infer(parameters.activity)[0]
+    with jax.default_matmul_precision("highest"):
+        predictor = model.predictor(parameters.effects, activity)
+        log_dispersion = jnp.asarray(parameters.log_dispersion)
+        sums = sweep(model, predictor, mean, cov, log_dispersion, model.method.needs_forces)
+        return parameters._replace(latent=model.method.resume(model, parameters, mean, cov, sums))
+
+
+def _recentred(model: Model, target: Parameters, free: Free) -> Parameters:
+    places = [place for place, term in enumerate(model.terms) if isinstance(term, Intervals)]
+    if model.activity is None or target.activity is None or free.activity is None or not places:
+        return target
+    effects, place = list(target.effects), places[0]
+    real = model.lengths > 0
+    allowed = jnp.all((free.activity.all((1, 2)) & free.coefficients[place]) | ~real)
+    activity, effects[place] = model.activity.recentred(target.activity, effects[place], allowed)
+    return target._replace(activity=activity, effects=tuple(effects))

@@ -1,0 +1,54 @@
+"""Cells, and the tables that hold a value for each of them in as few numbers as it takes.
+
+Values over cells are (pair, interval), and either axis may have length one. With time last, the
+row of a node or of a pair is contiguous, which makes gathering it cheap. All of this works on NumPy
+arrays as well, so results use it without compiling anything.
+"""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int, Shaped
+
+AnyArray = jax.Array | np.ndarray
+OverPairs = Shaped[AnyArray, "_ _"]
+
+
+class Cells(NamedTuple):
+    """Some pairs in every interval or, given `interval`, each pair in one."""
+
+    sender: Int[AnyArray, " pair"]
+    receiver: Int[AnyArray, " pair"]
+    interval: Int[AnyArray, " pair"] | None = None
+
+
+class Table(eqx.Module):
+    """Values (..., row, interval) whose rows belong to what `by` names.
+
+    A cell of a table by "node" gets the sum of its two nodes' rows. A table by "pair" is made for
+    one list of pairs, and answers only for that list.
+    """
+
+    values: Shaped[AnyArray, "..."]
+    by: Literal["sender", "receiver", "node", "pair"] | None = eqx.field(static=True, default=None)
+
+    def at(self, cells: Cells) -> Shaped[AnyArray, "..."]:
+        if self.by == "node":
+            return Table(self.values, "sender").at(cells) + Table(self.values, "receiver").at(cells)
+        rows = self.values
+        if self.by in ("sender", "receiver"):
+            rows = take_rows(rows, getattr(cells, self.by))
+        if cells.interval is None or rows.shape[-1] == 1:
+            return rows
+        return rows[..., np.arange(rows.shape[-2]), cells.interval][..., None]
+
+    def holding(self, values: Shaped[AnyArray, "..."]) -> "Table":
+        return Table(values, self.by)
+
+
+def take_rows(array: AnyArray, rows: AnyArray) -> AnyArray:
+    if isinstance(array, np.ndarray):
+        return array[..., rows, :]
+    return array.at[..., rows, :].get(mode="promise_in_bounds", wrap_negative_indices=False)

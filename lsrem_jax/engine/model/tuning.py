@@ -1,0 +1,61 @@
+"""Every constant that steers EM. They change the route to a maximum, not the maximum."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    #: Accepted steps that hold all variances at their start, which makes them a static fit.
+    warm_up: int = 4
+    #: A variance changes by at most exp(this) in a step, so that none collapses on early evidence.
+    log_variance_step: float = 1.0
+    #: Variances stay above exp(this), so that zero never absorbs one.
+    log_variance_floor: float = -35.0
+    #: Curvature is raised until no level on a log or logit scale moves further than this.
+    level_trust_radius: float = 2.0
+    #: Likewise for a position.
+    position_trust_radius: float = 1.0
+    #: A node's variance grows by at most this factor in a step.
+    variance_growth: float = 3.0
+    #: The share of a variational step that is taken. All nodes move at once, and two that pull on
+    #: each other would overshoot with full steps.
+    variational_step_size: float = 0.7
+    #: L-BFGS ends after this many steps, or when its squared gradient has shrunk by this factor.
+    newton_steps: int = 30
+    newton_tolerance: float = 1e-4
+
+    #: The factors on the step size after an accepted step, and after a rejected plain one.
+    step_growth: float = 1.5
+    step_shrinkage: float = 0.5
+    #: The ridge on the scaled curvature of Anderson's method: its start, its range, and its
+    #: factors after an accepted and after a rejected trial.
+    damping: float = 0.1
+    damping_range: tuple[float, float] = (1e-4, 1.0)
+    damping_factors: tuple[float, float] = (0.5, 10.0)
+    #: The share of an extrapolation that is tried again after a rejection.
+    backtracking: float = 0.3
+    #: After this many rejections in a row the past steps are forgotten.
+    rejections_to_forget: int = 2
+    #: After this many, the step is worked out again with the variances held.
+    rejections_to_restart: int = 4
+
+    #: Convergence needs this many accepted steps in a row that pass the test,
+    calm_steps: int = 3
+    #: with a step size above this, since a short step gains little anywhere,
+    least_calm_step_size: float = 0.1
+    #: and no log variance rising by this much.
+    calm_growth: float = 0.02
+    #: Below this step size EM has stalled.
+    stalled_step_size: float = 1e-6
+
+    #: A filter whose objective has lost this share of its peak (plus 1,000) is running away.
+    filter_slack: float = 0.05
+    #: A filter's path can jump as the parameters change, and then no extrapolation holds. After
+    #: this many rejections it takes plain steps, which shrink by this factor at each overshoot
+    #: and count as stalled below this size.
+    filter_patience: int = 25
+    filter_shrinkage: float = 0.7
+    filter_stalled_step_size: float = 0.005
+
+
+TUNING = Tuning()

@@ -1,0 +1,279 @@
+"""Starting from an earlier fit, and holding parts of it. Nodes and intervals are matched by label.
+
+This serves `fit(start=..., fixed=...)`, a filter's pilot, and `update`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lsrem_jax.effects.blocks import Block
+from lsrem_jax.effects.building import modelled
+from lsrem_jax.effects.design import Design
+from lsrem_jax.effects.formula.parser import parse
+from lsrem_jax.effects.formula.syntax import function_of, label
+from lsrem_jax.effects.penalised import linear_name
+from lsrem_jax.engine.dynamics.walks import Fixed
+from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
+from lsrem_jax.engine.model.model import Model
+from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.labels import find_labels, listed
+from lsrem_jax.network.network import Network
+from lsrem_jax.problem.options import Options
+from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.tabulation import is_dyad
+
+#: The name under which the columns that change between events are saved and fixed.
+SPELLS = "(within intervals)"
+
+
+@dataclass(frozen=True)
+class Start:
+    """An earlier fit.
+
+    Attributes:
+        fixed: "walk", "dispersion" and names of terms. A fixed term keeps its variance and every
+            level that the earlier fit has. Those of new nodes and intervals are estimated.
+        prior: The fit whose last interval the network follows on from, if it does. Its last
+            posterior is then the prior, as in a filter.
+    """
+
+    network: Network
+    design: Design
+    options: Options
+    outcome: Outcome
+    fixed: frozenset[str] = frozenset()
+    prior: "Start | None" = None
+
+    @classmethod
+    def of(
+        cls, network: Network, design: Design, options: Options, outcome: Outcome, fixed: list[Any]
+    ) -> "Start":
+        """With `fixed` as the user gives it: names, formulas or term objects."""
+        names = {"walk", "dispersion", "activity", *_names(design)}
+        held = {name for name in fixed if isinstance(name, str) and name in names}
+        terms = parse([term for term in fixed if not (isinstance(term, str) and term in names)])
+        for term in modelled(terms, network.directed):
+            spellings = (
+                ("activity",) if function_of(term) == "activity" else (str(term), label(term))
+            )
+            moving = design.spells is not None and label(term) in design.spells.labels
+            held.add(SPELLS if moving else next((x for x in spellings if x in names), str(term)))
+        return cls(network, design, options, outcome, frozenset(held))
+
+    def everything_fixed(self) -> "Start":
+        held = {"dispersion", *_names(self.design)} | ({"walk"} if self.options.dim else set())
+        return replace(self, fixed=frozenset(held))
+
+    def check(self, network: Network, design: Design, options: Options) -> None:
+        """Refuse a start that says nothing of this network, or lacks what is to be held."""
+        if network.directed != self.network.directed:
+            raise InputError("start must be a fit to a network with the same direction.")
+        if (find_labels(network.nodes, self.network.nodes) < 0).all():
+            raise InputError("start has none of this network's nodes. They are matched by label.")
+        known = [name for name in _names(design) if name in _names(self.design)]
+        known += ["walk"] * (options.dim == self.options.dim > 0)
+        known += ["dispersion"] * (options.family.name == self.options.family.name)
+        if unknown := sorted(self._held(design) - set(known)):
+            raise InputError(
+                f"Cannot fix {unknown[0]!r}: it must be the same part of both this model and the "
+                f"start. Choose from: {listed(known)}."
+            )
+        for block in design.blocks:
+            if (
+                block.kind == "smooth"
+                and block.name in self.fixed
+                and not self._same_basis(block.name, design)
+            ):
+                raise InputError(
+                    f"Cannot fix {block.name}: its basis is made for each data set, and this one "
+                    "differs from the start's."
+                )
+
+    def with_walk(self, options: Options, network: Network) -> Options:
+        """The options with the start's own walk, if that is fixed, for this network's nodes."""
+        if "walk" not in self.fixed or not options.dim == self.options.dim > 0:
+            return options
+        walk = self.options.walk
+        if type(walk) is Fixed:
+            sigma = self.step_cov(find_labels(network.nodes, self.network.nodes))
+            walk = Fixed(sigma, matrix=sigma.ndim == 2)
+        return replace(options, walk=walk)
+
+    def through(self, pilot: "Start") -> "Start":
+        """What a filter starts from after its pilot: that, but with its own map if it had one."""
+        outcome, own = pilot.outcome, self.outcome
+        same = own.mean.shape == outcome.mean.shape and self.network.nodes == pilot.network.nodes
+        if "walk" in self.fixed and own.step_cov.shape[0] == outcome.step_cov.shape[0]:
+            outcome = outcome._replace(step_cov=own.step_cov)
+        if same and self.prior is None and not self.options.method.factorised:
+            kept = {
+                "mean": own.mean,
+                "step_cov": own.step_cov,
+                "log_dispersion": own.log_dispersion,
+            }
+            outcome = outcome._replace(**kept)
+        return replace(pilot, outcome=outcome, fixed=self.fixed | pilot.fixed, prior=self.prior)
+
+    def continuing(self, model: Model, network: Network) -> Model:
+        """The model with `prior`'s last posterior as its origin. A new node gets the usual prior."""
+        if self.prior is None:
+            return model
+        old, nodes = self.prior.outcome, find_labels(network.nodes, self.prior.network.nodes)
+        known, origin, activity = nodes >= 0, None, model.activity
+        if model.dim:
+            mean, own = np.asarray(old.last.mean), np.asarray(old.last.cov.own())[0]
+            vague = np.diag(mean.var(0) + np.einsum("iaa->a", own) / len(own))
+            cov = model.method.covariance(np.where(known[:, None, None], own[nodes], vague)[None])
+            if isinstance(cov, JointCovariance) and isinstance(old.last.cov, JointCovariance):
+                both = (known[:, None] & known)[None, :, None, :, None]
+                blocks = np.asarray(old.last.cov.blocks())[:, nodes][:, :, :, nodes]
+                cov = replace(
+                    cov, values=np.where(both, blocks, cov.blocks()).reshape(cov.values.shape)
+                )
+            origin = Snapshot(np.where(known[:, None], mean[nodes], mean.mean(0)), cov)
+        if activity is not None and old.activity is not None and old.activity_moments is not None:
+            stationary = np.exp(old.activity.log_variances[0])[:, None]
+            level = np.where(known, old.activity.persistent[-1][:, nodes], 0)
+            variance = np.where(known, old.activity_moments.last_variance[:, nodes], stationary)
+            activity = replace(activity, origin=(level, variance))
+        return replace(model, origin=origin, activity=activity)
+
+    def applied(
+        self, model: Model, usual: Parameters, network: Network, design: Design
+    ) -> tuple[Parameters, Free, tuple[np.ndarray, Covariance] | None]:
+        """The parameters to start from, which are free, and the positions to resume from."""
+        old, held = self.outcome, self._held(design)
+        nodes = find_labels(network.nodes, self.network.nodes)
+        intervals = self.network.intervals.astype(str).get_indexer(network.intervals.astype(str))
+        effects, known = self._effects(model, usual.effects, design, nodes)
+        names = [name for name in _names(design) if name != "activity"]
+        movable = tuple(~(k & (name in held)) for k, name in zip(known, names, strict=True))
+        first = usual._replace(effects=effects)
+
+        activity = None if usual.activity is None else np.ones(usual.activity.mean.shape, bool)
+        if usual.activity is not None and old.activity is not None:
+            seen = ((intervals >= 0)[:, None, None] & (nodes >= 0)) & np.asarray(activity)
+            parts = (np.where(seen, x[intervals][..., nodes], 0) for x in old.activity[:3])
+            first = first._replace(activity=ActivityEffect(*parts, *old.activity[3:]))
+            activity = ~(seen & ("activity" in held))
+        if model.family.name == self.options.family.name:
+            first = first._replace(log_dispersion=np.asarray(old.log_dispersion))
+        flags = ("walk" not in held, True, "dispersion" not in held)
+        variances = np.array([name not in held for name in (*names, "activity")])
+        free = Free(movable, activity, variances, *map(np.asarray, flags))
+        if not model.dim == self.options.dim > 0:
+            return first, free, None
+        if (
+            model.walk.estimated
+            and old.step_cov.any()
+            and model.walk.order == self.options.walk.order
+        ):
+            first = first._replace(
+                walk=model.walk.nearest(len(nodes), model.dim, self.step_cov(nodes))
+            )
+        return first, free, self._positions(model, nodes, intervals)
+
+    def step_cov(self, nodes: np.ndarray) -> np.ndarray:
+        """Σ for these places of the start's nodes. A new one, at −1, gets the mean variance."""
+        sigma, dim = self.outcome.step_cov, self.options.dim
+        rows, known = (nodes[:, None] * dim + np.arange(dim)).ravel(), np.repeat(nodes >= 0, dim)
+        if sigma.ndim == 1:
+            return np.where(known, sigma[rows], sigma.mean())
+        usual = np.trace(sigma) / len(sigma) * np.eye(len(rows))
+        return np.where(known[:, None] & known, sigma[np.ix_(rows, rows)], usual)
+
+    def _held(self, design: Design) -> frozenset[str]:
+        """`fixed`, with the straight line of each smooth term."""
+        return self.fixed | ({linear_name(name) for name in self.fixed} & set(_names(design)))
+
+    def _same_basis(self, name: str, design: Design) -> bool:
+        if name not in self.design.smooths:
+            return False
+        ours, theirs = (x.curve(name).matrices[name] for x in (design, self.design))
+        return ours.shape == theirs.shape and np.allclose(ours, theirs)
+
+    def _effects(
+        self, model: Model, usual: tuple[Effect, ...], design: Design, nodes: np.ndarray
+    ) -> tuple[tuple[Effect, ...], list[np.ndarray]]:
+        """Each term's effect, and which of its coefficients the start has."""
+        terms = zip(_blocks(self.design), self.outcome.effects, strict=True)
+        earlier = {block.name: (block, effect) for block, effect in terms}
+        # Fixed columns are standardised on each data set, so they are matched on the user's scale.
+        internal = [effect.mean for block, effect in earlier.values() if block.kind == "fixed"]
+        place = find_labels(design.fixed_labels, self.design.fixed_labels)
+        natural = np.where(place >= 0, (self.design.natural @ np.concatenate(internal))[place], 0)
+        fixed = iter(zip(np.linalg.solve(design.natural, natural), place >= 0, strict=True))
+        comparable = model.family.link == self.options.family.link
+
+        effects, known = [], []
+        for block, effect in zip(_blocks(design), usual, strict=True):
+            found = np.zeros(len(effect.mean), bool)
+            if comparable and block.kind == "fixed":
+                mean, found = map(np.array, zip(*(next(fixed) for _ in block.labels), strict=True))
+                effect = Effect(mean)
+            elif comparable and block.name in earlier:
+                before, old = earlier[block.name]
+                place = self._places(block, before, model, design, nodes)
+                unit = design.slopes.get(block.name, 1.0) / self.design.slopes.get(block.name, 1.0)
+                assert old.information is not None and old.log_variance is not None
+                found = place >= 0
+                mean, information = (
+                    np.where(found, x[place], 0) for x in (old.mean, old.information)
+                )
+                effect = Effect(
+                    mean * unit, information / unit**2, old.log_variance + 2 * np.log(unit)
+                )
+            effects.append(effect)
+            known.append(found)
+        return tuple(effects), known
+
+    def _places(
+        self, block: Block, before: Block, model: Model, design: Design, nodes: np.ndarray
+    ) -> np.ndarray:
+        """Where the start has each of a penalised block's coefficients, or −1."""
+        if is_dyad(block):
+            assert self.outcome.dyads is not None
+            pairs = model.data.pairs
+            sender, receiver = (
+                nodes[end[: pairs.listed]] for end in (pairs.sender, pairs.receiver)
+            )
+            real = (sender >= 0) & (receiver >= 0) & (pairs.weight[: pairs.listed] > 0)
+            return np.where(real, self.outcome.dyads.find(sender, receiver), -1)
+        if block.kind == "smooth" and not self._same_basis(block.name, design):
+            return np.full(len(block.labels), -1)
+        return find_labels(block.labels, before.labels)
+
+    def _positions(
+        self, model: Model, nodes: np.ndarray, intervals: np.ndarray
+    ) -> tuple[np.ndarray, Covariance]:
+        """A new interval takes the nearest known one's, and a new node its partners' mean."""
+        matched, old = np.flatnonzero(intervals >= 0), self.outcome
+        nearest = np.full(len(intervals), -1)
+        if len(matched):
+            places = np.interp(np.arange(len(intervals)), matched, np.arange(len(matched)))
+            nearest = intervals[matched[places.round().astype(int)]]
+        mean, own = (np.asarray(x)[nearest][:, nodes] for x in (old.mean, old.cov.own()))
+        if (new := nodes < 0).any():
+            pairs, totals = model.data.pairs, np.zeros((len(nodes), model.dim + 1))
+            met = np.flatnonzero(np.asarray(model.data.response).any(1))
+            points = np.column_stack([mean.mean(0), np.ones(len(nodes))]) * ~new[:, None]
+            for end, other in ((pairs.sender, pairs.receiver), (pairs.receiver, pairs.sender)):
+                np.add.at(totals, end[met], points[other[met]])
+            nudge = 0.05 * np.random.default_rng(0).normal(size=(new.sum(), model.dim))
+            mean[:, new] = totals[new, :-1] / (totals[new, -1:] + 0.5) + nudge
+            own[:, new] = 0.1 * np.eye(model.dim)
+        return mean, NodeCovariance(own)
+
+
+def _blocks(design: Design) -> list[Block]:
+    """One for each of an outcome's effects."""
+    blocks = [block for block in design.blocks if block.kind != "dynamic"]
+    return blocks + ([Block(SPELLS, "fixed", design.spells.labels)] if design.spells else [])
+
+
+def _names(design: Design) -> list[str]:
+    dynamic = [block.name for block in design.blocks if block.kind == "dynamic"]
+    return [block.name for block in _blocks(design)] + dynamic
