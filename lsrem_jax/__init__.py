@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from lsrem_jax.reading.events import Events
     from lsrem_jax.reading.reader import read_events
     from lsrem_jax.results.fit import Fit, load
-    from lsrem_jax.results.forecast import Forecast
+    from lsrem_jax.results.forecasts.forecast import Forecast
     from lsrem_jax.results.geometry import align
     from lsrem_jax.results.summary import Summary
     from lsrem_jax.runtime.cache import use_cache
@@ -67,7 +67,7 @@ _NAMES = {
     "fitting.single": ("fit",),
     "fitting.smoothing": ("smooth",),
     "results.fit": ("Fit", "load"),
-    "results.forecast": ("Forecast",),
+    "results.forecasts.forecast": ("Forecast",),
     "results.geometry": ("align",),
     "results.summary": ("Summary",),
     "runtime.cache": ("use_cache",),

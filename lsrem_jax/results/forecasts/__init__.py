@@ -1,0 +1,1 @@
+"""Beyond the last interval: forecasts, and new intervals filtered onto a fit."""
