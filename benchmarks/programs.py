@@ -12,9 +12,10 @@ from jax.extend.core import jaxprs_in_params
 
 import lsrem_jax as ls
 from benchmarks.harness import best_time, timed
-from lsrem_jax.engine.em import loop as em
+from lsrem_jax.engine.em.evaluation import Task
+from lsrem_jax.engine.em.state import State, Status
 from lsrem_jax.engine.pairs.sweep import sweep
-from lsrem_jax.problem.assembly import Problem, Task
+from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver, lanes
 
@@ -44,7 +45,7 @@ def iteration_seconds(network: ls.Network, iterations: int = 10, **model: Any) -
     with driver.engine_context():
         program = driver.compiled(driver.iterate, 1, driver.is_heavy(task))
         task, state = jax.device_put((task, driver.first_state(task)))
-        while len(seconds) <= iterations and int(state.status) == em.Status.RUNNING:
+        while len(seconds) <= iterations and int(state.status) == Status.RUNNING:
             elapsed, (state, _) = timed(program, task, state, np.int32(1))
             seconds.append(elapsed)
     return float(np.median(seconds[1:]))
@@ -86,7 +87,7 @@ def counting() -> Iterator[dict[str, int]]:
     def launching(make: Callable) -> Callable:
         def launch(program: Callable, *arguments: Any) -> Any:
             counts["launches"] += 1
-            if len(arguments) < 2 or not isinstance(arguments[1], em.State):
+            if len(arguments) < 2 or not isinstance(arguments[1], State):
                 return program(*arguments)
             before = np.array(arguments[1].iterations)
             if before.ndim:
@@ -107,14 +108,14 @@ def counting() -> Iterator[dict[str, int]]:
 
 
 def _task(network: ls.Network, effects: str = DEFAULT_EFFECTS, **options: Any) -> Task:
-    return driver.cast(Problem.of(network, effects, None, Options.of(**options)).task(), "float64")
+    return driver.task_of(Problem.of(network, effects, None, Options.of(**options)))
 
 
 def _one_pass(task: Task) -> Any:
-    model, parameters, _ = task
+    model, parameters = task.model, task.parameters
     predictor = model.predictor(parameters.effects)
     posterior = model.method.infer(model, parameters, predictor, None)
     moments = posterior.mean, posterior.cov
-    if model.method.joint:
+    if not model.method.factorised:
         return moments, posterior.log_weight
     return moments, sweep(model, predictor, *moments, parameters.log_dispersion, with_forces=True)

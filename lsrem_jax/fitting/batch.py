@@ -17,14 +17,16 @@ from lsrem_jax.engine import backend
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting import checkpoints
 from lsrem_jax.fitting.progress import progress_bar
+from lsrem_jax.fitting.single import start_of
 from lsrem_jax.network.memory import available_memory
 from lsrem_jax.network.network import Network
-from lsrem_jax.problem.assembly import Outcome, Problem
+from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results.fit import Fit, Unfitted
 from lsrem_jax.runtime import cluster
-from lsrem_jax.runtime.driver import engine_context
-from lsrem_jax.runtime.scheduling import Attempt, attempt_problems
+from lsrem_jax.runtime.driver import Attempt, engine_context
+from lsrem_jax.runtime.scheduling import attempt_problems
 
 #: Members in a chunk that is neither saved nor sent. All their input is prepared at once.
 _LONGEST_CHUNK = 2048
@@ -35,6 +37,8 @@ def fit_batch(
     *,
     effects: Any = DEFAULT_EFFECTS,
     covariates: Any = None,
+    start: Fit | None = None,
+    fixed: str | Iterable[str] = (),
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
@@ -48,6 +52,7 @@ def fit_batch(
     Args:
         networks: They may differ in shape.
         covariates: As in `fit`, or a function from a member's position to its own tables.
+        start, fixed: As in `fit`, for every member.
         chunk_size: Members per unit of work. The default depends on the devices and the memory.
         checkpoint: A folder for finished chunks. A repeated call fits only what is missing.
         client: A `dask.distributed.Client`, whose workers then take the chunks.
@@ -55,13 +60,15 @@ def fit_batch(
     """
     if isinstance(networks, Network):
         raise InputError("fit_batch takes a sequence of networks. For one, use fit.")
-    chosen = options_of(options)
+    chosen, earlier = options_of(options), start_of(start, fixed)
     fits: dict[int, Fit] = {}
     problems: dict[int, Problem] = {}
     for place, network in enumerate(networks):
         try:
             tables = covariates(place) if callable(covariates) else covariates
-            problems[place] = Problem.of(network, effects, tables, chosen)
+            problems[place] = Problem.of(
+                network, effects, tables, chosen, earlier, check_memory=client is None
+            )
         except InputError as error:
             fits[place] = Unfitted(network, str(error))
     if fits and not problems:

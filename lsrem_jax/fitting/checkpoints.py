@@ -16,15 +16,20 @@ import numpy as np
 
 from lsrem_jax import __version__
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem.assembly import Outcome, Problem
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results import archive, storage
 
 
 def key_of(problem: Problem) -> str:
     header, arrays = storage.problem_to_arrays(problem)
-    digest = hashlib.sha256(json.dumps([__version__, header], sort_keys=True).encode())
-    options = problem.options
+    options, start = problem.options, problem.start
+    facts = [__version__, header, options.pairs, options.seed]
     numbers = jax.tree.leaves((options.method, options.family, options.distance, options.walk))
+    if start is not None:
+        facts += [key_of(Problem(start.network, start.design, start.options)), sorted(start.fixed)]
+        numbers += [start.outcome.mean, start.outcome.history]
+    digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
     for name, array in [*sorted(arrays.items()), *enumerate(numbers)]:
         digest.update(f"{name}{np.shape(array)}".encode())
         digest.update(np.ascontiguousarray(array).tobytes())
@@ -35,8 +40,7 @@ def write(folder: Path, outcomes: Mapping[str, Outcome]) -> None:
     headers, arrays = {}, {}
     for key, outcome in outcomes.items():
         header, own = storage.outcome_to_arrays(outcome)
-        headers[key] = header | {"terms": len(outcome.parameters.effects)}
-        own["walk"] = np.asarray(outcome.parameters.walk)
+        headers[key] = header | {"terms": len(outcome.effects)}
         arrays |= archive.prefixed(key, own)
     name = hashlib.sha256("".join(outcomes).encode()).hexdigest()[:24]
     archive.write(folder / f"chunk-{name}.npz", {"outcomes": headers}, arrays)
@@ -61,5 +65,4 @@ def read(folder: Path, keys: Collection[str]) -> dict[str, Outcome]:
 
 
 def _member(header: dict[str, Any], arrays: Any) -> Outcome:
-    outcome = storage.outcome_from_arrays(header, arrays, range(header["terms"]))
-    return outcome._replace(parameters=outcome.parameters._replace(walk=arrays["walk"]))
+    return storage.outcome_from_arrays(header, arrays, range(header["terms"]))

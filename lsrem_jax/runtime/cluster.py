@@ -15,7 +15,8 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.memory import available_memory, format_bytes
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
-from lsrem_jax.runtime.scheduling import Attempt, attempt_problems
+from lsrem_jax.runtime.driver import Attempt
+from lsrem_jax.runtime.scheduling import attempt_problems
 
 
 class Capacity(NamedTuple):
@@ -77,12 +78,15 @@ class _Parcel:
     __name__ = "fit_chunk"
 
     def __init__(self, chunk: Sequence[Problem]) -> None:
-        self.options: bytes = importlib.import_module("cloudpickle").dumps(chunk[0].options)
+        dumps = importlib.import_module("cloudpickle").dumps
+        self.choices = [{k: dumps(x) for k, x in vars(p.options).items()} for p in chunk]
         self.problems = [dataclasses.replace(problem, options=None) for problem in chunk]
 
     def __call__(self) -> list[Attempt]:
-        options, memory = _unpickled(self.options), _worker_capacity().memory
-        problems = [dataclasses.replace(problem, options=options) for problem in self.problems]
+        memory, problems = _worker_capacity().memory, []
+        for problem, choices in zip(self.problems, self.choices, strict=True):
+            options = Options(**{name: _unpickled(choice) for name, choice in choices.items()})
+            problems.append(dataclasses.replace(problem, options=options))
         refusals = [_refusal(problem, memory) for problem in problems]
         taken = [p for p, refusal in zip(problems, refusals, strict=True) if refusal is None]
         # The worker's limit is on the host's memory, which only CPU devices draw on.
@@ -91,10 +95,10 @@ class _Parcel:
         return [refusal or next(attempts) for refusal in refusals]
 
 
-@functools.lru_cache(maxsize=16)
-def _unpickled(options: bytes) -> Options:
+@functools.lru_cache(maxsize=256)
+def _unpickled(choice: bytes) -> Any:
     """Each unpickling makes a script's function a new object, which would compile anew."""
-    return pickle.loads(options)
+    return pickle.loads(choice)
 
 
 def _worker_capacity() -> Capacity:

@@ -15,6 +15,7 @@ from lsrem_jax.engine.em.evaluation import Estimates, Task, resumed
 from lsrem_jax.engine.em.state import State, Status
 from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.runtime.devices import refusing_when_full
@@ -104,8 +105,11 @@ def first_state(task: Task) -> State:
 
 
 Progress = Callable[[int, float], None] | None
+#: How a fit ended, or why there is none.
+Attempt = Outcome | InputError
 
 
+@refusing_when_full()
 def task_of(problem: Problem) -> Task:
     """The engine's input. A start from an earlier fit takes one sweep to rebuild its state."""
     task, positions = cast(problem.task(), problem.options.dtype)
@@ -116,23 +120,30 @@ def task_of(problem: Problem) -> Task:
 
 
 def solve_in_stages(
-    problems: Sequence[Problem], solve_all: Callable[[Sequence[Problem], bool], list[Outcome]]
-) -> list[Outcome]:
+    problems: Sequence[Problem], solve_all: Callable[[Sequence[Problem], bool], list[Attempt]]
+) -> list[Attempt]:
     """Solve any pilots, then the problems from those. `solve_all` is told if a stage is last."""
     pilots = {i: pilot for i, problem in enumerate(problems) if (pilot := problem.pilot())}
     found = dict(zip(pilots, solve_all([*pilots.values()], False) if pilots else [], strict=True))
-    staged = [
-        problem.after(found[i]) if i in found else problem for i, problem in enumerate(problems)
-    ]
-    outcomes = enumerate(solve_all(staged, True))
-    return [outcome.following(found[i]) if i in found else outcome for i, outcome in outcomes]
+    starts = {i: first for i, first in found.items() if isinstance(first, Outcome)}
+    staged = {i: problems[i].after(first) for i, first in starts.items()}
+    staged |= {i: problem for i, problem in enumerate(problems) if i not in pilots}
+    for i, last in zip(staged, solve_all([*staged.values()], True), strict=True):
+        found[i] = last.following(starts[i]) if i in starts and isinstance(last, Outcome) else last
+    return [found[i] for i in range(len(problems))]
 
 
 def solve_problem(problem: Problem, on_progress: Progress = None) -> Outcome:
-    def solve_all(stage: Sequence[Problem], _: bool) -> list[Outcome]:
+    def solve_all(stage: Sequence[Problem], _: bool) -> list[Attempt]:
         return [solve_alone(stage[0], on_progress)]
 
-    return solve_in_stages([problem], solve_all)[0]
+    return succeeded(solve_in_stages([problem], solve_all)[0])
+
+
+def succeeded(attempt: Attempt) -> Outcome:
+    if isinstance(attempt, InputError):
+        raise attempt
+    return attempt
 
 
 def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
@@ -170,7 +181,7 @@ def solve(
                 count = int(np.clip(_SECONDS_PER_CALL / seconds, 1, em.CHUNK))
             if on_progress:
                 on_progress(len(history), history[-1])
-    return outcome(task, kept(state), history, int(state.status))
+    return outcome(task, jax.device_get(kept(state)), history, int(state.status))
 
 
 def kept(state: State) -> tuple[Any, Estimates]:

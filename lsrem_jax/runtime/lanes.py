@@ -17,9 +17,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lsrem_jax.engine import backend
-from lsrem_jax.engine.em import loop as em
-from lsrem_jax.engine.filters.filtering import Filter
-from lsrem_jax.problem.assembly import Outcome, Task
+from lsrem_jax.engine.em.evaluation import Task
+from lsrem_jax.engine.em.state import State, Status
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.runtime import driver
 
 #: A transfer carries this share of a device's lanes. Its size is fixed, so that it compiles once.
@@ -42,10 +42,10 @@ def run(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int,
         for lane, member in seated.items():
             history = histories[member]
             history += objectives[lane, : iterations[lane] - len(history)].tolist()
-        stopped = [lane for lane in seated if status[lane] != em.Status.RUNNING]
-        for lane, best in lanes.read(lanes.state.best, stopped):
-            member, ends = seated.pop(lane), (best.parameters, best.mean, best.cov)
-            yield member, driver.outcome(members[member], ends, histories[member], status[lane])
+        stopped = [lane for lane in seated if status[lane] != Status.RUNNING]
+        for lane, best in lanes.read(driver.kept(lanes.state), stopped):
+            member = seated.pop(lane)
+            yield member, driver.outcome(members[member], best, histories[member], status[lane])
         arrivals = {lane: waiting.popleft() for lane in stopped[: len(waiting)]}
         lanes.load({lane: members[member] for lane, member in arrivals.items()})
         seated |= arrivals
@@ -62,7 +62,7 @@ class Lanes:
         self.devices = tuple(jax.local_devices())
         self.depth = len(tasks) // len(self.devices)
         self.tasks = self._upload(_stacked(tasks))
-        self.state: em.State = sharded(_blank, self.devices)(self.tasks)
+        self.state: State = sharded(_blank, self.devices)(self.tasks)
         self.fresh = np.ones(len(tasks), bool)
 
     def iterate(self, occupied: list[int], count: int) -> tuple[np.ndarray, ...]:
@@ -105,23 +105,23 @@ class Lanes:
 
 
 def iterate_lanes(
-    tasks: Task, state: em.State, fresh: jax.Array, occupied: jax.Array, count: int
-) -> tuple[em.State, jax.Array]:
+    tasks: Task, state: State, fresh: jax.Array, occupied: jax.Array, count: int
+) -> tuple[State, jax.Array]:
     """The batch program: restart the `fresh` lanes, then iterate those that are occupied."""
 
-    def restart(task: Task, old: em.State, fresh: jax.Array) -> em.State:
+    def restart(task: Task, old: State, fresh: jax.Array) -> State:
         return jax.tree.map(lambda a, b: jnp.where(fresh, a, b), driver.first_state(task), old)
 
     state = jax.vmap(restart)(tasks, state, fresh)
-    state = state._replace(status=jnp.where(occupied, state.status, int(em.Status.CONVERGED)))
-    if isinstance(tasks.model.method, Filter) and not backend.current().vectorised_filters:
+    state = state._replace(status=jnp.where(occupied, state.status, int(Status.CONVERGED)))
+    if not (tasks.model.method.factorised or backend.current().vectorised_filters):
         state, objectives = jax.lax.map(lambda x: driver.iterate(x[0], x[1], count), (tasks, state))
     else:
         state, objectives = driver.iterate(tasks, state, count)
     return state, objectives[:, :count]
 
 
-def _blank(tasks: Task) -> em.State:
+def _blank(tasks: Task) -> State:
     shapes = jax.eval_shape(jax.vmap(driver.first_state), tasks)
     return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 

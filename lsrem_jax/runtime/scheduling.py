@@ -3,70 +3,75 @@
 import collections
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from lsrem_jax.engine import backend
+from lsrem_jax.engine.em.evaluation import Task
 from lsrem_jax.errors import InputError
-from lsrem_jax.problem.assembly import Outcome, Problem, Task
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.runtime import devices, driver, lanes
+from lsrem_jax.runtime.driver import Attempt
 
-#: How a member's fit ended, or why there is none.
-Attempt = Outcome | InputError
+Result = TypeVar("Result")
 
 
 def solve_problems(problems: Sequence[Problem], on_finish: Callable[[], object]) -> list[Outcome]:
     """`attempt_problems`, but the first failure is raised."""
-    outcomes = []
-    for attempt in attempt_problems(problems, on_finish):
-        if isinstance(attempt, InputError):
-            raise attempt
-        outcomes.append(attempt)
-    return outcomes
+    return [driver.succeeded(attempt) for attempt in attempt_problems(problems, on_finish)]
 
 
 def attempt_problems(
     problems: Sequence[Problem], on_finish: Callable[[], object], memory: float = math.inf
 ) -> list[Attempt]:
     """Solve problems that share their options, within `memory` bytes on each device."""
-    dtype, size = problems[0].options.dtype, max(problem.bytes_needed() for problem in problems)
-    pilots = [pilot for problem in problems if (pilot := problem.pilot()) is not None]
-    firsts = attempt_problems(pilots, lambda: None, memory) if pilots else [None] * len(problems)
-    attempts: dict[int, Attempt] = {}
-    groups: dict[object, dict[int, Task]] = collections.defaultdict(dict)
-    for place, (problem, first) in enumerate(zip(problems, firsts, strict=True)):
-        task = first if isinstance(first, InputError) else _task(problem, first)
-        if isinstance(task, InputError):
-            attempts[place] = task
-            on_finish()
-        else:
-            leaves, structure = jax.tree.flatten(task)
-            groups[structure, tuple(np.shape(leaf) for leaf in leaves)][place] = task
-    with driver.engine_context(dtype):
-        for members in groups.values():
-            room = min(memory, devices.free_memory())
-            for place, found in _solve_group(members, lane_count(members, room / size), dtype):
-                if isinstance(first := firsts[place], Outcome) and isinstance(found, Outcome):
-                    found = problems[place].joined(first, found)
-                attempts[place] = found
+
+    def solve_all(stage: Sequence[Problem], last: bool) -> list[Attempt]:
+        attempts = {}
+        for place, attempt in _solve_stage(stage, memory):
+            attempts[place] = attempt
+            if last or isinstance(attempt, InputError):
                 on_finish()
-    return [attempts[place] for place in range(len(problems))]
+        return [attempts[place] for place in range(len(stage))]
+
+    with driver.engine_context(problems[0].options.dtype):
+        return driver.solve_in_stages(problems, solve_all)
 
 
-def _task(problem: Problem, pilot: Outcome | None) -> Task | InputError:
-    """Starting values are found outside the engine, where a failure is an exception."""
+def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[int, Attempt]]:
+    """Tasks of one shape share a program. A sampled fit needs new pairs at every step."""
+    groups: dict[object, dict[int, Task]] = collections.defaultdict(dict)
+    for place, problem in enumerate(problems):
+        made = _tried(driver.solve_alone if problem.sampled else driver.task_of, problem)
+        if isinstance(made, Task):
+            leaves, structure = jax.tree.flatten(made)
+            groups[structure, tuple((np.shape(x), np.result_type(x)) for x in leaves)][place] = made
+        else:
+            yield place, made
+    for members in groups.values():
+        size = max(problems[place].bytes_needed() for place in members)
+        depth = lane_count(members, min(memory, devices.free_memory()) / size)
+        yield from _solve_group(members, depth, problems[0].options.dtype)
+
+
+def _tried(function: Callable[..., Result], *arguments: object) -> Result | InputError:
+    """The result, or the failure that concerns this member alone."""
     try:
-        task = problem.task() if pilot is None else problem.task_after(pilot)
+        return function(*arguments)
     except np.linalg.LinAlgError as error:
         return InputError(f"The starting values are not finite ({error}).")
-    return driver.cast(task, problem.options.dtype)
+    except InputError as error:
+        # A copy, since the traceback would keep the fit's arrays on the device.
+        return InputError(str(error))
 
 
 def lane_count(members: dict[int, Task], room: float) -> int:
     """Lanes on each device, which has `room` for so many fits. Zero means one fit after another."""
     choices, count = backend.current(), jax.local_device_count()
-    intervals, nodes = next(iter(members.values())).model.cells.shape
+    intervals, nodes = next(iter(members.values())).model.data.shape
     if len(members) == 1 or (count == 1 and intervals * nodes**2 > choices.lane_cells):
         return 0
     # Powers of two, so that batches of similar size share a program.
@@ -88,8 +93,4 @@ def _solve_group(members: dict[int, Task], depth: int, dtype: str) -> Iterator[t
                 raise
             depth //= 2
     for place, task in left.items():
-        try:
-            yield place, driver.solve(task, dtype)
-        except InputError as error:
-            # A copy, since the traceback would keep the fit's arrays on the device.
-            yield place, InputError(str(error))
+        yield place, _tried(driver.solve, task, dtype)

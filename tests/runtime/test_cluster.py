@@ -75,5 +75,7 @@ def test_a_distance_from_a_script_is_one_object_on_a_worker():
     """JAX knows a function by its identity, so another object would compile again."""
     options = Options.of(distance=lambda x, y: ((x - y) ** 4).sum())
     parcels = [cluster._Parcel([Problem.of(net, "1", None, options)]) for net in NETWORKS[:2]]
-    first, second = (cluster._unpickled(parcel.options).distance.function for parcel in parcels)
+    first, second = (
+        cluster._unpickled(parcel.choices[0]["distance"]).function for parcel in parcels
+    )
     assert first is second and first is not options.distance.function
