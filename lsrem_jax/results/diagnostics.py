@@ -1,5 +1,6 @@
 """Residuals, scores of single cells, and simulation from a fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.cells import Cells
+from lsrem_jax.network.cells import Entries
+from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.surface import Surface, Tile
@@ -18,13 +21,24 @@ def generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(whole_number("seed", seed, 0))
 
 
-def residuals(
-    surface: Surface, kind: str, start: int, stop: int | None, rng: np.random.Generator
+def residuals_at(
+    surface: Surface, kind: str, where: tuple[np.ndarray, ...], rng: np.random.Generator
 ) -> np.ndarray:
-    family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
+    """In the cells listed as (interval, sender, receiver); NaN in those that are not observed."""
+    cells = Cells(where[1], where[2], where[0])
+    return surface.at(residuals(surface, kind, rng), cells, fill=np.nan)[:, 0]
+
+
+def residuals(
+    surface: Surface, kind: str, rng: np.random.Generator
+) -> Callable[[Tile], np.ndarray]:
+    family, dispersion = (
+        surface.problem.options.family,
+        float(np.exp(surface.outcome.log_dispersion)),
+    )
 
     def studentised(tile: Tile) -> np.ndarray:
-        cells = tile.cells
+        cells = tile.moments
         leverage = np.clip(cells.weight * cells.eta_variance, 0, 0.9)
         return (tile.response - cells.rate) / np.sqrt(
             np.maximum(cells.variance, 1e-300) * (1 - leverage)
@@ -56,9 +70,7 @@ def residuals(
     }
     if not isinstance(kind, str) or kind not in kinds:
         raise InputError(f"Unknown residual {kind!r}. Choose studentised, deviance or quantile.")
-    return surface.gather(
-        lambda tile: np.where(tile.observed, kinds[kind](tile), np.nan), start, stop, np.nan
-    )
+    return lambda tile: np.where(tile.observed, kinds[kind](tile), np.nan)
 
 
 def log_densities(surface: Surface, network: Network) -> np.ndarray:
@@ -69,38 +81,53 @@ def log_densities(surface: Surface, network: Network) -> np.ndarray:
         getattr(network, x) != getattr(surface.network, x) for x in ("shape", "nodes", "directed")
     ):
         raise InputError("The network to score must have the fit's nodes, intervals and direction.")
-    family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
+    family, dispersion = (
+        surface.problem.options.family,
+        float(np.exp(surface.outcome.log_dispersion)),
+    )
     if family.support == "nonnegative":
         dispersion = 1.0
 
+    remedy = "Compare models with select"
+    require_memory(16 * np.prod(network.shape, dtype=float), "a score for every cell", remedy)
+    values = network.dense()
+
     def value(tile: Tile) -> np.ndarray:
-        run, rows = tile.place
-        y = network.dense(run.start, run.stop)[:, rows]
-        rate = tile.cells.rate if family.link == "identity" else np.maximum(tile.cells.rate, 1e-300)
+        y = values[:, tile.spot.cells.sender, tile.spot.cells.receiver].T
+        rate = (
+            tile.moments.rate
+            if family.link == "identity"
+            else np.maximum(tile.moments.rate, 1e-300)
+        )
         return _log_density(family, y, rate, tile.trials, dispersion)
 
     return surface.gather(value)
 
 
 def simulate(surface: Surface, rng: np.random.Generator) -> Network:
-    family, dispersion = surface.problem.options.family, float(np.exp(surface.log_dispersion))
+    family, dispersion = (
+        surface.problem.options.family,
+        float(np.exp(surface.outcome.log_dispersion)),
+    )
     found, unit = [], _unit(family, dispersion)
-    for tile in surface.tiles():
-        at = np.nonzero(tile.counted)
+    for tile in surface.tiles(Cells(*surface.network.pairs())):
+        at = np.nonzero(tile.observed)
         law = family.distribution(_safe(tile)[1][at] / unit, tile.trials[at], dispersion / unit)
         value = unit * np.asarray(law.rvs(random_state=rng), float).reshape(-1)
-        where = (index.ravel()[i].astype(np.int32) for index, i in zip(tile.where, at, strict=True))
+        where = at[1].astype(np.int32), *(end[at[0]] for end in tile.spot.cells[:2])
         found.append([column[value != 0] for column in (*where, value)])
-    return with_cells(surface.network, Cells(*map(np.concatenate, zip(*found, strict=True))))
+    columns = list(map(np.concatenate, zip(*found, strict=True)))
+    order = np.argsort(columns[0], kind="stable")
+    return with_cells(surface.network, Entries(*(column[order] for column in columns)))
 
 
-def with_cells(network: Network, cells: Cells) -> Network:
+def with_cells(network: Network, cells: Entries) -> Network:
     """The same network with other values, and so without event times."""
     return replace(network, cells=cells, _log=None, notes=())
 
 
 def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFrame:
-    responses = surface.responses
+    responses = surface.problem.responses
 
     def statistics(interval: Any, sender: Any, receiver: Any) -> dict[str, float]:
         intervals, nodes, _ = surface.network.shape
@@ -138,7 +165,7 @@ def _unit(family: Any, dispersion: float) -> float:
 
 def _safe(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     """Responses and rates that every family accepts, also in the cells that do not count."""
-    rate = np.where(tile.observed, tile.cells.rate, 1)
+    rate = np.where(tile.observed, tile.moments.rate, 1)
     return np.where(tile.observed, tile.response, 1), np.where(rate == 0, 1e-300, rate)
 
 

@@ -10,22 +10,25 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.network.labels import Label, counted
 from lsrem_jax.network.network import Network
-from lsrem_jax.problem.assembly import Outcome, Problem
+from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import whole_number
-from lsrem_jax.results import diagnostics, geometry, storage, summary, tables, updating
+from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.results import diagnostics, geometry, summary, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.diagnostics import generator
-from lsrem_jax.results.forecast import Forecast, forecast_steps
-from lsrem_jax.results.intervals import critical_value, rate_bounds
+from lsrem_jax.results.storage import fitfile
 from lsrem_jax.results.structure import graphs
 from lsrem_jax.results.structure.findings import Findings
+from lsrem_jax.results.uncertainty.intervals import critical_value
 
 if TYPE_CHECKING:
     from networkx import Graph
+
+    from lsrem_jax.results.forecast import Forecast
 
 _ENDINGS = {
     Status.CONVERGED: "Converged after {}.",
@@ -190,14 +193,15 @@ class Fit:
 
     def rates(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Posterior mean counts, in unobserved cells too; zero where there is no exposure."""
-        return self._analysis.surface.gather(lambda tile: tile.cells.rate, start, stop)
+        return self._analysis.surface.gather(lambda tile: tile.moments.rate, start, stop)
 
     def rate_interval(
         self, level: float = 0.95, start: int = 0, stop: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds on the rates."""
         analysis = self._analysis
-        return rate_bounds(analysis.wide_surface, level, start, stop, analysis.shared_variance)
+        lower, upper = analysis.wide_surface.gather(analysis.rate_bounds(level), start, stop)
+        return lower, upper
 
     @property
     def log_likelihood(self) -> float:
@@ -222,9 +226,9 @@ class Fit:
         self, kind: str = "studentised", start: int = 0, stop: int | None = None, seed: int = 0
     ) -> np.ndarray:
         """Of kind "studentised", "deviance" or "quantile"; NaN in cells not observed."""
-        return diagnostics.residuals(
-            self._analysis.calibrated_surface, kind, start, stop, generator(seed)
-        )
+        surface = self._analysis.calibrated_surface
+        value = diagnostics.residuals(surface, kind, generator(seed))
+        return surface.gather(value, start, stop, np.nan)
 
     def simulate(self, seed: int = 0) -> Network:
         """New values for the observed cells, drawn at the fitted rates."""
@@ -235,8 +239,12 @@ class Fit:
         draws = whole_number("draws", draws, 1)
         return diagnostics.check(self._analysis.calibrated_surface, draws, generator(seed))
 
-    def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
+    def forecast(
+        self, steps: int = 1, *, covariates: Any = None, exposure: Any = None
+    ) -> "Forecast":
         """The next intervals. Covariates and exposures keep their last values unless given."""
+        from lsrem_jax.results.forecast import Forecast, forecast_steps
+
         analysis, steps = self._analysis, whole_number("steps", steps, 1)
         surfaces = forecast_steps(analysis, steps, covariates, exposure)
         positions = np.repeat(analysis.positions[-1:], steps, 0)
@@ -244,6 +252,8 @@ class Fit:
 
     def update(self, new_intervals: Network, *, covariates: Any = None) -> "Fit":
         """A fit that also covers later intervals. Earlier positions and all effects stay put."""
+        from lsrem_jax.results import updating
+
         analysis = self._analysis
         known = analysis.problem, analysis.outcome, analysis.step_cov
         longer = updating.updated(*known, new_intervals, covariates)
@@ -262,7 +272,7 @@ class Fit:
             "nodes": len(self.nodes),
             "intervals": self.network.shape[0],
             "directed": self.network.directed,
-            "cells": surface.responses.count,
+            "cells": analysis.problem.responses.count,
             "dim": options.dim,
             "effects": analysis.problem.design.formula,
             "continuous": options.continuous,
@@ -279,14 +289,14 @@ class Fit:
         facts |= {name: getattr(self, name) for name in names.split()}
         notes = [] if self.converged else [self.message]
         notes += summary.data_warnings(surface, analysis.totals)
-        shares = summary.variation(surface, analysis.totals.latent_variance)
+        shares = summary.variation(analysis.totals)
         return summary.Summary(
             facts, self.coefficients, self.variances, shares, tuple(notes), analysis.vanished
         )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, with the network in it, that `load` opens."""
-        storage.save(path, self._analysis)
+        fitfile.save(path, self._analysis)
 
     def __repr__(self) -> str:
         options = self._analysis.problem.options
@@ -332,4 +342,4 @@ class Unfitted(Fit):
 
 def load(path: str | os.PathLike, **own: Any) -> Fit:
     """Open a saved fit. Pass again any `distance`, `family`, `walk` or `method` of your own."""
-    return Fit(storage.load(path, own))
+    return Fit(fitfile.load(path, own))

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
+from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.errors import InputError
-from lsrem_jax.results.surface import node_blocks
 
 
 def centred(positions: np.ndarray, distance: Distance) -> np.ndarray:
@@ -53,7 +53,7 @@ def align(positions: np.ndarray, target: np.ndarray, *, per_interval: bool = Fal
     return moving @ best_rotation(np.concatenate(moving), np.concatenate(fixed)) + centre
 
 
-def identified_cov(mean: np.ndarray, cov: np.ndarray, distance: Distance) -> np.ndarray:
+def identified_cov(mean: np.ndarray, cov: Covariance, distance: Distance) -> np.ndarray:
     """Each node's covariance once every interval's common shift and rotation are projected out."""
     dim, points = mean.shape[2], centred(mean, distance)
     axes, motions = np.eye(dim), []
@@ -63,17 +63,14 @@ def identified_cov(mean: np.ndarray, cov: np.ndarray, distance: Distance) -> np.
         motions += [
             points @ (np.outer(a, b) - np.outer(b, a)) for a, b in itertools.combinations(axes, 2)
         ]
-    own = node_blocks(cov, mean.shape)
-    if not motions:
+    own = np.asarray(cov.own())
+    if not (motions and dim):
         return own
     basis, lengths, _ = np.linalg.svd(
         np.stack(motions, -1).reshape(len(mean), -1, len(motions)), full_matrices=False
     )
     basis = (basis * (lengths > 1e-9)[:, None]).reshape(*mean.shape, -1)
-    if cov.ndim == 3:
-        pushed = (cov @ basis.reshape(len(mean), cov.shape[1], -1)).reshape(basis.shape)
-    else:
-        pushed = cov @ basis
+    pushed = np.asarray(cov.times(basis))
     inner = np.einsum("kiam,kian->kmn", basis, pushed)[:, None]
     mixed = basis @ pushed.swapaxes(-1, -2)
     return own - mixed - mixed.swapaxes(-1, -2) + basis @ inner @ basis.swapaxes(-1, -2)

@@ -133,25 +133,9 @@ def _number(value: float) -> str:
     return f"{value:.4g}"
 
 
-def variation(surface: Surface, latent_variance: float) -> pd.Series:
-    """Each part's own variance over the cells, as a share of their sum."""
-    intervals, nodes, _ = surface.network.shape
-    # A spread of cells is enough for a percentage.
-    rng = np.random.default_rng(0)
-    sender = rng.integers(nodes, size=200_000)
-    where = (
-        rng.integers(intervals, size=len(sender)),
-        sender,
-        (sender + rng.integers(1, nodes, len(sender))) % nodes,
-    )
-    names = dict.fromkeys(("sender", "receiver", "node"), "node effects")
-    names |= {"dyad": "dyad effects", "interval": "interval levels"}
-    sums: dict[str, Any] = {}
-    for part in surface.parts[1:]:
-        name = names.get(part.block.name, "other effects")
-        sums[name] = sums.get(name, 0) + part.share(part.mean, where)
-    shares = {"map": latent_variance} if surface.mean.shape[2] else {}
-    shares = pd.Series(shares | {name: np.var(total) for name, total in sums.items()}, dtype=float)
+def variation(totals: Totals) -> pd.Series:
+    """Each part's own variation, as a share of their sum."""
+    shares = pd.Series(totals.variation, dtype=float)
     return shares / max(shares.sum(), 1e-300)
 
 
@@ -172,9 +156,9 @@ def data_warnings(surface: Surface, totals: Totals) -> list[str]:
             "much as the Poisson family allows. Intervals are too narrow and the paths chase "
             "noise. Use family='negbin'."
         )
-    if surface.mean.shape[2] == 0 or family.link == "identity":
+    if surface.outcome.mean.shape[2] == 0 or family.link == "identity":
         return found
-    (_, sender, receiver), value = surface.responses.where, surface.responses.value
+    (_, sender, receiver), value = surface.problem.responses.where, surface.problem.responses.value
     counting = family.support in ("count", "binary", "trials")
     weight = value if counting else np.ones_like(value)
     events = np.bincount(sender, weight, len(labels)) + np.bincount(receiver, weight, len(labels))

@@ -1,231 +1,285 @@
-"""The fitted model over cells, evaluated a tile at a time so that big networks stay small."""
+"""The fitted model over any list of pairs, evaluated a tile at a time so that it stays small."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
-from lsrem_jax.effects.blocks import Block
 from lsrem_jax.engine.model import cellwise
 from lsrem_jax.engine.model.cellwise import Described, Ends
-from lsrem_jax.engine.model.model import Effect
+from lsrem_jax.engine.model.indexing import Cells, Table
+from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.engine.model.terms import Columns, Dyads, ModelTerm
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.bypair import OverCells
+from lsrem_jax.network.chunks import slices
 from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
-from lsrem_jax.problem.assembly import Problem, variance_of
-from lsrem_jax.problem.responses import Responses
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.tabulation import PairIndex, table, term_of
 from lsrem_jax.runtime import driver
 
-_CELLS_PER_TILE = 400_000
-#: Interval, sender and receiver indices that broadcast against each other.
-Where = tuple[np.ndarray, np.ndarray, np.ndarray]
+CELLS_PER_TILE = 2**18
+ALL = slice(None)
+SPARSE_REMEDY = "Ask for some pairs, with predict(pairs) or partners(node)"
 
 
-def pick(array: np.ndarray, where: Where) -> np.ndarray:
-    """Index the last three axes, any of which may have length one."""
-    zero = np.zeros((1,) * where[0].ndim, int)
-    index = (i if size > 1 else zero for i, size in zip(where, array.shape[-3:], strict=True))
-    return array[(..., *index)]
+class Spot(NamedTuple):
+    """Some pairs in a run of intervals or, given `cells.interval`, each pair in one."""
 
+    cells: Cells
+    run: slice = ALL
 
-class Part(NamedTuple):
-    """A block of the design with the posterior of its coefficients."""
+    def cut(self, values: Any) -> np.ndarray:
+        """The run's part of (..., pair, interval) values. Either axis may have length one."""
+        return np.asarray(values if values.shape[-1] == 1 else values[..., self.run])
 
-    block: Block
-    mean: np.ndarray
-    variance: np.ndarray
-
-    @property
-    def is_dyad(self) -> bool:
-        return self.block.index is None and self.block.columns is None
-
-    def share(self, coefficients: np.ndarray, where: Where, power: int = 1) -> np.ndarray:
-        """The design, raised to `power`, times the coefficients."""
-        block = self.block
-        if block.columns is not None:
-            share = np.tensordot(coefficients, pick(block.columns, where) ** power, 1)
-        elif block.index is None:
-            share = coefficients[where[1], where[2]]
-        else:
-            share = coefficients[pick(block.index, where)]
-            if block.both_ends:
-                share = share + coefficients[pick(block.index, (where[0], where[2], where[1]))]
-        return share if block.factor is None else share * pick(block.factor, where) ** power
+    def of_nodes(self, values: Any, end: int) -> np.ndarray:
+        """(pair, interval, ...): the senders' (`end` 0) or receivers' (interval, node, ...)."""
+        if self.cells.interval is None:
+            return values[self.run].swapaxes(0, 1)[self.cells[end]]
+        return values[self.cells.interval, self.cells[end]][:, None]
 
 
 class Tile(NamedTuple):
-    """Some intervals and senders, with all receivers."""
+    """What the fit says of some cells. Arrays are (pair, interval).
 
-    place: tuple[slice, slice]
-    where: Where
+    Attributes:
+        rows: Which of the pairs that were asked for these are.
+        terms: For these pairs, one for each of the outcome's effects. All are linear.
+        effects: Theirs, with the dyad effect cut to these pairs.
+        shares: What each adds to the linear predictor, and then what any activity adds.
+    """
+
+    rows: slice
+    spot: Spot
+    terms: tuple[ModelTerm, ...]
+    effects: tuple[Effect, ...]
+    shares: list[np.ndarray]
     response: np.ndarray
     trials: np.ndarray
     exposed: np.ndarray
     observed: np.ndarray
-    counted: np.ndarray
-    cells: Described
+    moments: Described
 
 
 @dataclass(frozen=True)
 class Surface:
-    """Effects and positions over a network's cells.
+    """An outcome's effects, activity and positions over the cells of a problem's network.
 
-    `cov` is (n, p, d, d), or (n, pd, pd) with the nodes' dependence. `timing` is the
-    log-likelihood of the event times given the counts and its curvature, in continuous time.
+    Attributes:
+        offsets: Arrays over cells that are added to the linear predictor.
+        past: The surface whose data the dyad effects were learned from, if not this one.
     """
 
     problem: Problem
-    responses: Responses
-    parts: tuple[Part, ...]
-    offsets: tuple[np.ndarray, ...]
-    mean: np.ndarray
-    cov: np.ndarray
-    log_dispersion: float
-    timing: tuple[float, np.ndarray] | None
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        effects: Sequence[Effect],
-        mean: np.ndarray,
-        cov: np.ndarray,
-        log_dispersion: Any,
-    ) -> "Surface":
-        responses, design = problem.responses(), problem.design
-        blocks, offsets, timing = list(design.blocks), list(responses.offsets), None
-        if design.spells is not None:
-            coefficients = effects[-1].mean
-            with driver.engine_context():
-                found = _spell_summaries(problem.terms(responses)[-1], coefficients)
-            exact, columns, (value, _, curvature) = jax.device_get(found)
-            blocks.append(Block("spells", "fixed", design.spells.labels, columns))
-            offsets.append(exact - np.tensordot(coefficients, columns, 1))
-            timing = float(value), curvature
-        parts = [
-            Part(b, np.asarray(e.mean), variance_of(e))
-            for b, e in zip(blocks, effects, strict=True)
-        ]
-        if not problem.network.directed:
-            parts = [_mirrored(part) if part.is_dyad else part for part in parts]
-        return cls(
-            problem,
-            responses,
-            tuple(parts),
-            tuple(offsets),
-            mean,
-            cov,
-            float(log_dispersion),
-            timing,
-        )
+    outcome: Outcome
+    offsets: tuple[OverCells, ...] = ()
+    past: "Surface | None" = None
 
     @property
     def network(self) -> Network:
         return self.problem.network
 
-    def ends(self, where: Where, joint: bool = True) -> Ends:
-        interval, sender, receiver = where
-        own, cross = node_blocks(self.cov, self.mean.shape), None
-        if joint and self.cov.ndim == 3:
-            cross = self.cov.reshape(*self.mean.shape, *self.mean.shape[1:])[
-                interval, sender, :, receiver
-            ]
-        moments: list[Any] = [
-            x[interval, end] for end in (sender, receiver) for x in (self.mean, own)
-        ]
-        return Ends._make([*moments, cross])
+    def having(self, **estimates: Any) -> "Surface":
+        """With these fields of the outcome replaced. Pairs that never met keep their effects."""
+        return replace(self, outcome=self.outcome._replace(**estimates), past=self.past or self)
 
-    def tiles(self, start: int = 0, stop: int | None = None) -> Iterator[Tile]:
-        intervals, nodes, _ = self.network.shape
-        start, stop = _run(start, stop, intervals)
-        span = max(_CELLS_PER_TILE // nodes**2, 1)
-        rows = -(-nodes // -(-(nodes**2) // _CELLS_PER_TILE))
-        for first in range(start, stop, span):
-            for row in range(0, nodes, rows):
-                yield self._tile(
-                    slice(first, min(first + span, stop)), slice(row, min(row + rows, nodes))
-                )
+    def tiles(self, cells: Cells, run: slice = ALL) -> Iterator[Tile]:
+        """In the order of the list. In an undirected network a tile has sender < receiver."""
+        sender, receiver, interval = cells
+        if not self.network.directed:
+            sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
+        # Terms are read in all intervals, which costs far less than describing them.
+        intervals = self.network.shape[0]
+        width = max(len(range(intervals)[run]) if interval is None else 1, intervals // 8)
+        for rows in slices(len(sender), max(CELLS_PER_TILE // width, 1)):
+            some = Cells(sender[rows], receiver[rows], None if interval is None else interval[rows])
+            yield self._tile(rows, Spot(some, run if interval is None else ALL))
+
+    def at(
+        self, value: Callable[[Tile], Any], cells: Cells, run: slice = ALL, fill: float = 0.0
+    ) -> np.ndarray:
+        """`value(tile)` as (..., pair, interval). Cells that are not exposed get `fill`."""
+        found = [np.where(tile.exposed, value(tile), fill) for tile in self.tiles(cells, run)]
+        return np.concatenate(found, -2) if found else np.zeros((0, 1))
 
     def gather(
-        self, value: Any, start: int = 0, stop: int | None = None, fill: float = 0.0
+        self,
+        value: Callable[[Tile], Any],
+        start: int = 0,
+        stop: int | None = None,
+        fill: float = 0.0,
     ) -> np.ndarray:
-        """`value(tile)` for these intervals as one array; cells that are not exposed get `fill`."""
+        """`value(tile)` for all pairs, as (..., interval, sender, receiver)."""
         intervals, nodes, _ = self.network.shape
-        start, stop = _run(start, stop, intervals)
-        shape = (stop - start, nodes, nodes)
-        remedy = "Ask for fewer intervals at once, with start and stop"
-        require_memory(8 * float(np.prod(shape, dtype=float)), f"an array of {shape} cells", remedy)
-        result = np.empty(shape)
-        for tile in self.tiles(start, stop):
-            run, rows = tile.place
-            result[run.start - start : run.stop - start, rows] = np.where(
-                tile.exposed, value(tile), fill
-            )
-        if not self.network.directed:
-            below = np.tri(nodes, k=-1, dtype=bool)
-            for square in result:
-                square[below] = square.T[below]
+        run, result = _run(start, stop, intervals), np.zeros(0)
+        shape = (run.stop - run.start, nodes, nodes)
+        remedy = SPARSE_REMEDY + ", or for fewer intervals, with start and stop" * (shape[0] > 1)
+        require_memory((16.0 * shape[0] + 10) * nodes**2, f"an array of {shape} cells", remedy)
+        for tile in self.tiles(Cells(*self.network.pairs()), run):
+            values = np.where(tile.exposed, value(tile), fill).swapaxes(-1, -2)
+            if not result.size:
+                result = np.full((*values.shape[:-2], *shape), fill, float)
+            sender, receiver, _ = tile.spot.cells
+            result[..., sender, receiver] = values
+            if not self.network.directed:
+                result[..., receiver, sender] = values
         return result
 
-    def without_smooth_variance(self, cov: np.ndarray) -> "Surface":
-        """With another `cov`, and smooths as if known: for callers that add their covariance."""
-        parts = (
-            p._replace(variance=0 * p.variance) if p.block.kind == "smooth" else p
-            for p in self.parts
-        )
-        return replace(self, cov=cov, parts=tuple(parts))
+    def ends(self, spot: Spot) -> Ends:
+        """The moments of the positions of these cells."""
+        own = [spot.of_nodes(x, end) for end in (0, 1) for x in (self.outcome.mean, self._own_cov)]
+        return Ends._make([*own, self.outcome.cov[spot.run].cross(spot.cells)])
 
-    def _tile(self, run: slice, rows: slice) -> Tile:
-        responses, options = self.responses, self.problem.options
-        nodes = self.network.shape[1]
-        where: Any = np.ix_(
-            np.arange(run.start, run.stop), np.arange(rows.start, rows.stop), np.arange(nodes)
+    def slopes(self, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and covariance of the gradient of η in both positions: see `cellwise.slopes`."""
+        ends = self.ends(spot)
+        shape = ends.sender_mean.shape[:2]
+        if self.outcome.mean.shape[2] == 0:
+            return np.zeros((*shape, 2, 0)), np.zeros((*shape, 2, 0, 2, 0))
+        return _cell_by_cell(cellwise.slopes, (self.problem.options.distance,), (ends,), shape)
+
+    @cached_property
+    def spells(self) -> tuple[PairIndex, cellwise.Spelled] | None:
+        """Of a continuous-time fit, for all pairs at once."""
+        if self.problem.design.spells is None:
+            return None
+        index = PairIndex.of_cells(*self.network.pairs(), self.network)[0]
+        term = self.problem.terms(Cells(*index.ends))[-1]
+        with driver.engine_context():
+            found = driver.compiled(cellwise.spelled)(term, self.outcome.effects[-1].mean)
+            return index, jax.device_get(found)
+
+    def dyad_effect(self, pairs: Cells, effect: Effect) -> Effect:
+        """The dyad effect of these pairs. That of a pair which is not listed is solved for."""
+        assert self.outcome.dyads is not None and effect.information is not None
+        place = self.outcome.dyads.find(pairs.sender, pairs.receiver)
+        mean, information = np.asarray(effect.mean)[place], np.asarray(effect.information)[place]
+        unmet, learned = np.flatnonzero(place < 0), self.past or self
+        while learned.past is not None:
+            learned = learned.past
+        for chunk in slices(len(unmet), max(CELLS_PER_TILE // learned.network.shape[0], 1)):
+            rows = unmet[chunk]
+            spot = Spot(Cells(pairs.sender[rows], pairs.receiver[rows]))
+            mean[rows], information[rows] = learned._unmet_effect(spot, effect)
+        return Effect(mean, information, effect.log_variance)
+
+    @cached_property
+    def _own_cov(self) -> np.ndarray:
+        return np.asarray(self.outcome.cov.own())
+
+    @cached_property
+    def _met_responses(self) -> sparse.csr_array:
+        """A row for each pair that met, and a last one of zeros."""
+        responses = self.problem.responses
+        (index, row), intervals = responses.met, self.network.shape[0]
+        entries = responses.value.astype(float), (row, responses.where[0])
+        return sparse.csr_array(entries, (len(index) + 1, intervals))
+
+    def _tile(self, rows: slice, spot: Spot) -> Tile:
+        cells, options, (terms, offset) = spot.cells, self.problem.options, self._terms(spot)
+        effects = tuple(
+            self.dyad_effect(cells, effect) if isinstance(term, Dyads) else effect
+            for term, effect in zip(terms, self.outcome.effects, strict=True)
         )
-        shape = tuple(index.size for index in where)
-        zero, off_diagonal = np.zeros(shape), np.broadcast_to(where[1] != where[2], shape)
+        shares, variance = self._predictor(spot, terms, effects)
+        met = self._met_responses[self.problem.responses.met[0].find(*cells[:2])].toarray()
+        response = spot.cut(Table(met, "pair").at(cells))
+        known = [np.broadcast_to(x, response.shape) for x in self._known(spot)]
+        model = options.family, options.distance, self.outcome.log_dispersion
+        inputs = self.ends(spot), (sum(shares, offset), variance), response, known[0]
+        moments = _cell_by_cell(cellwise.describe, model, inputs, response.shape)
+        return Tile(rows, spot, terms, effects, shares, response, *known, moments)
+
+    def _unmet_effect(self, spot: Spot, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
+        options, (terms, offset) = self.problem.options, self._terms(spot)
+        others = (x for x in zip(terms, self.outcome.effects, strict=True) if type(x[0]) != Dyads)
+        shares, variance = self._predictor(spot, *zip(*others, strict=True))
+        trials, _, observed = self._known(spot)
+        model = options.family, options.distance, self.outcome.log_dispersion, effect.log_variance
+        inputs = self.ends(spot), (sum(shares, offset), variance), trials, observed
+        shape = len(spot.cells.sender), self.network.shape[0]
+        return _cell_by_cell(cellwise.unmet, model, inputs, shape, whole_pairs=True)
+
+    def _terms(self, spot: Spot) -> tuple[tuple[ModelTerm, ...], np.ndarray]:
+        """The terms, with any spells linearised, and all that is simply added to theirs."""
+        cells = spot.cells
+        terms = [term_of(block, cells) for block in self.problem.blocks]
+        offsets = [table(x, cells) for x in (*self.problem.responses.offsets, *self.offsets)]
+        if self.spells is not None:
+            index, spelled = self.spells
+            rows = index.find(cells.sender, cells.receiver)
+            terms.append(Columns(False, Table(spelled.columns[:, rows], "pair")))
+            offsets.append(Table(spelled.remainder[rows], "pair"))
+        return tuple(terms), sum((spot.cut(x.at(cells)) for x in offsets), np.zeros((1, 1)))
+
+    def _predictor(
+        self, spot: Spot, terms: tuple[ModelTerm, ...], effects: tuple[Effect, ...]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """The mean of each share of the linear predictor, and the variance of their sum."""
+        means, variances = [], []
+        for term, effect in zip(terms, effects, strict=True):
+            means.append(term.at(effect.mean, spot.cells))
+            if term.penalised:
+                variances.append(term.squared().at(effect.variance, spot.cells))
+        if self.outcome.activity_moments is not None:
+            mean, variance = self.outcome.activity_moments.at(spot.cells)
+            means, variances = [*means, mean], [*variances, variance]
+        return list(map(spot.cut, means)), sum(map(spot.cut, variances), np.zeros((1, 1)))
+
+    def _known(self, spot: Spot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The trials of these cells, and whether they are exposed and observed."""
+        responses, cells = self.problem.responses, spot.cells
+
+        def read(array: OverCells) -> np.ndarray:
+            return spot.cut(table(array, cells).at(cells))
+
+        distinct = np.asarray(cells.sender != cells.receiver)[:, None]
         exposed, observed = (
-            functools.reduce(np.logical_and, (pick(mask, where) for mask in masks), off_diagonal)
+            functools.reduce(np.logical_and, map(read, masks), distinct)
             for masks in (responses.exposed, responses.masks)
         )
-        mean = sum((part.share(part.mean, where) for part in self.parts), zero)
-        mean = sum((pick(offset, where) for offset in self.offsets), mean)
-        uncertain = (part for part in self.parts if part.block.kind != "fixed")
-        variance = sum((part.share(part.variance, where, 2) for part in uncertain), zero)
-        trials = zero + (1 if responses.trials is None else pick(responses.trials, where))
-
-        response = np.zeros(shape)
-        low, high = np.searchsorted(responses.where[0], (run.start, run.stop))
-        interval, sender, receiver = (index[low:high] for index in responses.where)
-        inside = (sender >= rows.start) & (sender < rows.stop)
-        spot = interval[inside] - run.start, sender[inside] - rows.start, receiver[inside]
-        response[spot] = responses.value[low:high][inside]
-
-        with driver.engine_context():
-            cells = driver.compiled(cellwise.describe)(
-                options.family,
-                options.distance,
-                self.ends(where),
-                (mean, variance),
-                response,
-                trials,
-                self.log_dispersion,
-            )
-        counted = observed if self.network.directed else observed & (where[1] < where[2])
-        return Tile(
-            (run, rows), where, response, trials, exposed, observed, counted, jax.device_get(cells)
-        )
+        trials = np.ones((1, 1)) if responses.trials is None else read(responses.trials)
+        return trials, exposed, observed
 
 
-def node_blocks(cov: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Each node's own (d, d) covariance, given the shape of the means."""
-    return cov if cov.ndim == 4 else np.einsum("kiaib->kiab", cov.reshape(*shape, *shape[1:]))
+def _cell_by_cell(
+    function: Callable,
+    model: tuple,
+    inputs: tuple,
+    shape: tuple[int, ...],
+    whole_pairs: bool = False,
+) -> Any:
+    """Call a function of `cellwise` on (pair, interval, ...) inputs, as one list of cells.
+
+    Lists are padded to few lengths, so that nearly all share their compiled programs.
+    """
+    kept = shape[:1] if whole_pairs else shape
+    count, full = int(np.prod(kept)), np.prod(shape) > 0.95 * CELLS_PER_TILE
+    most = CELLS_PER_TILE // (shape[1] if whole_pairs else 1)
+    length = count if full else min(4 ** -(-max(count - 1, 1023).bit_length() // 2), most)
+
+    def listed(values: np.ndarray) -> np.ndarray:
+        whole = np.broadcast_to(values, (*shape, *values.shape[2:]))
+        flat = whole.reshape(count, *whole.shape[len(kept) :])
+        if length <= count:
+            return flat
+        return np.concatenate([flat, np.broadcast_to(flat[:1], (length - count, *flat.shape[1:]))])
+
+    with driver.engine_context():
+        found = driver.compiled(function)(*model, *jax.tree.map(listed, inputs))
+    return jax.tree.map(lambda x: np.asarray(x)[:count].reshape(*kept, *x.shape[1:]), found)
 
 
-def _run(start: int, stop: int | None, intervals: int) -> tuple[int, int]:
-    """The bounds of a slice of the intervals that is not empty."""
+def _run(start: int, stop: int | None, intervals: int) -> slice:
+    """A slice of the intervals that is not empty."""
     try:
         first, last, _ = slice(start, stop).indices(intervals)
     except TypeError:
@@ -234,14 +288,4 @@ def _run(start: int, stop: int | None, intervals: int) -> tuple[int, int]:
         ) from None
     if first >= last:
         raise InputError(f"start={start} and stop={stop} hold none of the {intervals} intervals.")
-    return first, last
-
-
-def _mirrored(part: Part) -> Part:
-    return Part(part.block, *(np.triu(x, 1) + np.triu(x, 1).T for x in (part.mean, part.variance)))
-
-
-@jax.jit
-def _spell_summaries(spells: Any, coefficients: Any) -> tuple:
-    columns = spells.linearised(coefficients).values
-    return spells.predict(coefficients), columns, spells.timing(coefficients)
+    return slice(first, last)

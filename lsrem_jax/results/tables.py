@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.labels import Label, listed
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.intervals import critical_value, normal_table, skewed_quantile
+from lsrem_jax.results.surface import Spot
+from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
 
 
 def coefficients(analysis: Analysis) -> pd.DataFrame:
     design = analysis.problem.design
-    names = [part.block.name for part in analysis.surface.parts if part.block.kind == "fixed"]
+    effects = zip(analysis.names, analysis.outcome.effects, strict=True)
+    names = [name for name, effect in effects if effect.information is None]
     mean, cov = _moments(analysis, names)
     variance = np.einsum("ij,jk,ik->i", design.natural, cov, design.natural)
     return normal_table(design.natural @ mean, variance, pd.Index(design.fixed_labels, name="term"))
@@ -25,27 +28,29 @@ def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFr
 
 
 def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    means = {part.block.name: part.mean for part in analysis.surface.parts}
-    places = np.r_[tuple(analysis.uncertainty.reported[name] for name in names)]
+    uncertainty, terms = analysis.uncertainty, [analysis.names.index(name) for name in names]
+    places = np.r_[tuple(uncertainty.information.places[term] for term in terms)]
+    places = np.searchsorted(uncertainty.reported, places)
     cov = analysis.coefficient_cov[np.ix_(places, places)]
-    return np.concatenate([means[name] for name in names]), cov
+    return np.concatenate([analysis.outcome.effects[term].mean for term in terms]), cov
 
 
 def random_effects(analysis: Analysis, name: str, level: float) -> pd.DataFrame:
     network = analysis.problem.network
-    parts = {p.block.name: p for p in analysis.surface.parts if p.block.kind == "random"}
-    part = parts.get(name, parts.get("node") if name in ("sender", "receiver") else None)
-    if part is None:
-        raise InputError(f"{name!r} is not a random term. The fit has: {listed(parts) or 'none'}.")
-    mean, variance, nodes = part.mean, part.variance, pd.Index(network.nodes)
-    if part.is_dyad:
-        dyads = ~np.eye(len(nodes), dtype=bool)
-        at = np.nonzero(dyads if network.directed else np.triu(dyads))
-        index = pd.MultiIndex([nodes, nodes], at, names=["sender", "receiver"])
-        return normal_table(mean[at], variance[at], index, level)
+    blocks = {b.name: b for b in analysis.problem.blocks if b.kind == "random"}
+    block = blocks.get(name, blocks.get("node") if name in ("sender", "receiver") else None)
+    if block is None:
+        raise InputError(f"{name!r} is not a random term. The fit has: {listed(blocks) or 'none'}.")
+    effect = analysis.outcome.effects[analysis.names.index(block.name)]
+    mean, variance, nodes = effect.mean, effect.variance, pd.Index(network.nodes)
+    if name == "dyad":
+        index = pd.MultiIndex(
+            [nodes, nodes], analysis.outcome.dyads.ends, names=["sender", "receiver"]
+        )
+        return normal_table(mean, variance, index, level)
     known = dict.fromkeys(("sender", "receiver", "node"), nodes) | {"interval": network.intervals}
-    index = known.get(part.block.name, pd.Index(part.block.labels)).rename("level")
-    unit = analysis.problem.design.slopes.get(part.block.name, 1.0)
+    index = known.get(block.name, pd.Index(block.labels)).rename("level")
+    unit = analysis.problem.design.slopes.get(block.name, 1.0)
     return normal_table(mean / unit, variance / unit**2, index, level)
 
 
@@ -59,12 +64,11 @@ def effects(fixed: pd.DataFrame, random: dict[str, pd.DataFrame]) -> pd.DataFram
 
 
 def variances(analysis: Analysis) -> pd.Series:
-    step, design = analysis.step_cov, analysis.problem.design
-    steps = np.diag(step) if step.ndim == 2 else step
-    found = {"step": float(steps.mean())} if step.any() else {}
-    for block, prior in zip(design.blocks, analysis.priors, strict=False):
-        if block.kind != "fixed":
-            found[block.name] = prior / design.slopes.get(block.name, 1.0) ** 2
+    steps, slopes = analysis.step_variances, analysis.problem.design.slopes
+    found = {"step": float(steps.mean())} if steps.any() else {}
+    for name, effect in zip(analysis.names, analysis.outcome.effects, strict=True):
+        if effect.log_variance is not None:
+            found[name] = np.exp(effect.log_variance) / slopes.get(name, 1.0) ** 2
     return pd.Series(found, dtype=float, name="variance")
 
 
@@ -79,16 +83,13 @@ def positions(analysis: Analysis) -> pd.DataFrame:
 
 def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFrame:
     z, (first, second) = critical_value(level), analysis.places([a, b])
-    times = np.arange(len(analysis.positions))
-    ends = analysis.wide_surface.ends(
-        (times, np.full_like(times, first), np.full_like(times, second))
-    )
+    ends = analysis.wide_surface.ends(Spot(Cells(np.array([first]), np.array([second]))))
     gap, cov = (
-        np.asarray(ends.sender_mean - ends.receiver_mean),
-        np.asarray(ends.sender_cov + ends.receiver_cov),
+        np.asarray(ends.sender_mean - ends.receiver_mean)[0],
+        np.asarray(ends.sender_cov + ends.receiver_cov)[0],
     )
     if ends.cross is not None:
-        cov = cov - ends.cross - ends.cross.swapaxes(1, 2)
+        cov = cov - ends.cross[0] - ends.cross[0].swapaxes(1, 2)
     spread, axes = np.linalg.eigh(cov * (first != second))
     along = np.einsum("ka,kab->kb", gap, axes) ** 2
     mean, variance, third = [

@@ -1,19 +1,23 @@
 """What a fitted model says about single cells, for the results rather than for EM."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.model.distances import Distance, Pair, over_coordinates
 from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.model.moments import Known, PlusNormal
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.model.moments import Known, Moments, PlusNormal
+from lsrem_jax.engine.model.terms import SpellColumns
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 
 class Ends(NamedTuple):
-    """The moments of both positions of some cells. Leading axes broadcast."""
+    """The moments of both positions of some cells."""
 
     sender_mean: Float[Array, "*_ dim"]
     sender_cov: Float[Array, "*_ dim dim"]
@@ -21,66 +25,112 @@ class Ends(NamedTuple):
     receiver_cov: Float[Array, "*_ dim dim"]
     cross: Float[Array, "*_ dim dim"] | None
 
-    def pair(self, shape: tuple[int, ...]) -> Pair:
+    def pair(self) -> Pair:
         axis, cross = range(self.sender_mean.shape[-1]), self.cross
-        pair = Pair(
+        return Pair(
             small.split_vector(self.sender_mean),
             small.split_matrix(self.sender_cov),
             small.split_vector(self.receiver_mean),
             small.split_matrix(self.receiver_cov),
             None if cross is None else [[cross[..., a, b] for b in axis] for a in axis],
         )
-        return jax.tree.map(lambda entry: jnp.broadcast_to(entry, shape), pair)
 
 
 class Described(NamedTuple):
-    """Posterior summaries of cells. The last three are taken at the posterior mean rate."""
+    """Posterior summaries of cells, as the results hold them.
 
-    rate: Any
-    latent: Any
-    nearness: Any
-    eta: Any
-    eta_variance: Any
-    eta_third_cumulant: Any
-    weight: Any
-    variance: Any
-    likelihood: Any
+    Attributes:
+        latent: The log of the mean factor by which the distance lowers the rate. Under the
+            identity link, minus the mean distance.
+        weight, variance, likelihood: At the posterior mean rate.
+    """
+
+    rate: np.ndarray
+    latent: np.ndarray
+    eta: np.ndarray
+    eta_variance: np.ndarray
+    eta_third_cumulant: np.ndarray
+    weight: np.ndarray
+    variance: np.ndarray
+    likelihood: np.ndarray
+
+
+class Spelled(NamedTuple):
+    """Columns that change inside intervals, as plain ones and what those leave out.
+
+    `timing` is the log-likelihood of the event times given the counts.
+    """
+
+    columns: Float[np.ndarray, "column pair interval"]
+    remainder: Float[np.ndarray, "pair interval"]
+    timing: Float[np.ndarray, ""]
+    timing_curvature: Float[np.ndarray, "column column"]
 
 
 def describe(
     family: Family,
     distance: Distance,
+    log_dispersion: Array,
     ends: Ends,
     effects: tuple[Array, Array],
     response: Array,
     trials: Array,
-    log_dispersion: Array,
 ) -> Described:
     """`effects` are the mean and variance of all that is not latent in the linear predictor."""
-    zero = jnp.zeros_like(response)
-    spatial = ends.sender_mean.shape[-1] > 0
-    latent = distance.moments(ends.pair(response.shape)) if spatial else Known(zero)
+    latent = _latent(distance, ends)
     eta = PlusNormal(latent, *effects)
     rate = family.mean(eta, trials)
     point = eta.log_mgf(1) if family.link == "log" else eta.mean
-    return Described(
+    found = (
         rate,
-        latent.mean,
-        jnp.exp(latent.log_mgf(1)),
+        latent.mean if family.link == "identity" else latent.log_mgf(1),
         eta.mean,
-        eta.variance + zero,
+        eta.variance,
         latent.third_cumulant,
         family.weight(point, trials, log_dispersion),
         family.variance(rate, trials, log_dispersion),
         family.expected(response, trials, Known(point), log_dispersion),
     )
+    return Described._make(found)
 
 
-def slopes(distance: Distance, ends: Ends) -> tuple[Array, Array]:
-    """E J and E J J' for the gradient J of a cell's linear predictor in both its positions."""
-    shape = jnp.broadcast_shapes(ends.sender_mean.shape, ends.receiver_mean.shape)[:-1]
-    senders, receivers, weights = distance.points(ends.pair(shape))
+def unmet(
+    family: Family,
+    distance: Distance,
+    log_dispersion: Array,
+    log_variance: Array,
+    ends: Ends,
+    effects: tuple[Array, Array],
+    trials: Array,
+    observed: Array,
+) -> tuple[Array, Array]:
+    """The mean and information of the dyad effect of pairs that never met, from all their cells."""
+    eta = PlusNormal(_latent(distance, ends), jnp.where(observed, effects[0], 0), effects[1])
+    mean, information, _ = unmet_effect(family, eta, trials, observed, log_dispersion, log_variance)
+    return jnp.ravel(mean), jnp.ravel(jnp.asarray(information))
+
+
+def slopes(
+    distance: Distance, ends: Ends
+) -> tuple[Float[Array, "cell 2 dim"], Float[Array, "cell 2 dim 2 dim"]]:
+    """The mean and covariance of the gradient of a cell's linear predictor in both positions."""
+    cells, dim = ends.sender_mean.shape
+    senders, receivers, weights = distance.points(ends.pair())
     gradient = -jnp.concatenate(over_coordinates(jax.jacfwd(distance, (0, 1)), senders, receivers))
-    weighted = gradient * weights.reshape(1, -1, *[1] * len(shape))
-    outer = (weighted[:, None] * gradient[None]).sum(2)
-    return jnp.moveaxis(weighted.sum(1), 0, -1), jnp.moveaxis(outer, (0, 1), (-2, -1))
+    mean = (gradient * weights[None, :, None]).sum(1)
+    centred = gradient - mean[:, None]
+    cov = ((centred * weights[None, :, None])[:, None] * centred[None]).sum(2)
+    return mean.T.reshape(cells, 2, dim), jnp.moveaxis(cov, -1, 0).reshape(cells, 2, dim, 2, dim)
+
+
+def spelled(spells: SpellColumns, coefficients: Array) -> Spelled:
+    pairs = Cells(*np.zeros((2, len(spells.counts)), int))
+    (columns,) = jax.tree.leaves(spells.linearised(coefficients))
+    remainder = spells.at(coefficients, pairs) - jnp.tensordot(coefficients, columns, 1)
+    value, _, curvature = spells.timing(coefficients)
+    return Spelled._make((columns, remainder, value, curvature))
+
+
+def _latent(distance: Distance, ends: Ends) -> Moments:
+    *shape, dim = ends.sender_mean.shape
+    return distance.moments(ends.pair()) if dim else Known(jnp.zeros(shape))

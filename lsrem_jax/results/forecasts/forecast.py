@@ -17,8 +17,8 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem, held, variance_of
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.intervals import critical_value, rate_bounds
 from lsrem_jax.results.forecasts.persistence import persistence
+from lsrem_jax.results.intervals import critical_value, rate_bounds
 from lsrem_jax.results.surface import Surface, Tile
 
 

@@ -82,14 +82,8 @@ class Findings:
         if not paths.size:
             none = np.zeros(paths.shape[1])
             return Moves(none, none, none, np.full(len(none), -1), none + 1)
-        # The covariance of the difference is the posterior's answer to opposite unit forces.
-        uncertainty = analysis.uncertainty
-        forces = np.zeros(uncertainty.information.shape)
-        forces[last] += np.eye(forces.shape[-1])
-        forces[first] -= np.eye(forces.shape[-1])
-        answer = uncertainty.walk.solve(forces)
-        cov = answer[last] - answer[first]
-        cov = geometry.identified_cov(paths[-1:], cov if len(cov) == 1 else cov[None], distance)
+        cov = analysis.uncertainty.move_cov(first, last)
+        cov = geometry.identified_cov(paths[-1:], cov, distance)
         return find_moves(
             paths,
             cov[0],

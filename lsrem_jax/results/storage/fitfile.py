@@ -5,7 +5,7 @@ found them: neither a method's state nor a walk's parameterisation of Σ.
 """
 
 import os
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,36 +14,32 @@ import numpy as np
 from lsrem_jax import __version__
 from lsrem_jax.effects.design import Design
 from lsrem_jax.engine.dynamics.walks import WALKS, Fixed
-from lsrem_jax.engine.em.loop import Status
+from lsrem_jax.engine.model.covariance import JointCovariance
 from lsrem_jax.engine.model.distances import DISTANCES, Distance
 from lsrem_jax.engine.model.families import FAMILIES
-from lsrem_jax.engine.model.model import Effect, Parameters
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
-from lsrem_jax.problem.assembly import Outcome, Problem, term_of
+from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import METHODS, Options
-from lsrem_jax.results import archive
+from lsrem_jax.problem.resuming import SPELLS
+from lsrem_jax.problem.tabulation import is_dyad
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.archive import Arrays
+from lsrem_jax.results.storage import archive
+from lsrem_jax.results.storage.archive import Arrays
+from lsrem_jax.results.storage.outcomes import outcome_from_arrays, outcome_to_arrays
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "lsrem_jax fit"
 _KNOWN = {"method": METHODS, "family": FAMILIES, "distance": DISTANCES, "walk": WALKS}
-_PLAIN = ("dim", "continuous", "dtype", "tolerance", "max_iterations")
-_METHOD_SETTINGS = ("guarded", "kappa")
-_STATUSES = {
-    "converged": Status.CONVERGED,
-    "out of iterations": Status.OUT_OF_ITERATIONS,
-    "stalled": Status.STALLED,
-    "not finite": Status.NOT_FINITE,
-}
+_PLAIN = ("dim", "continuous", "dtype", "tolerance", "max_iterations", "pairs", "seed")
+_SETTINGS = {"method": ("guarded", "kappa"), "walk": ("memory",)}
 
 
 def save(path: str | os.PathLike, analysis: Analysis) -> None:
     header, arrays = problem_to_arrays(analysis.problem)
     header["estimate"], estimate = outcome_to_arrays(analysis.outcome)
-    header["estimate"]["terms"] = list(_term_shapes(analysis.problem))
-    estimate |= {"rotation": analysis.rotation, "step_cov": analysis.step_cov}
+    header["estimate"]["terms"] = _term_names(analysis.problem)
+    estimate["rotation"] = analysis.rotation
     arrays |= archive.prefixed("estimate", estimate)
     identity = {"kind": _KIND, "format": FORMAT, "written_by": __version__}
     archive.write(path, identity | header, arrays)
@@ -65,11 +61,14 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         network = Network.from_arrays(header["network"], archive.under("network", arrays))
         design = Design.from_arrays(header["effects"], archive.under("effects", arrays), network)
         estimate = archive.under("estimate", arrays)
-        problem = Problem(network, design, _options(header["options"], estimate["step_cov"], own))
-        saved = header["estimate"]["terms"]
-        order = [saved.index(name) for name in _term_shapes(problem)]
+        if version == 1:
+            _from_format_1(header, estimate, network)
+        options = _options(header["options"], estimate["step_cov"], own)
+        walk = options.walk.for_span(float(network.lengths.sum()))
+        problem = Problem(network, design, replace(options, walk=walk))
+        order = [header["estimate"]["terms"].index(name) for name in _term_names(problem)]
         outcome = outcome_from_arrays(header["estimate"], estimate, order)
-        analysis = Analysis(problem, outcome, estimate["rotation"], estimate["step_cov"])
+        analysis = Analysis(problem, outcome, estimate["rotation"])
         _check(analysis)
         return analysis
     except InputError:
@@ -78,34 +77,55 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         raise InputError(f"{path} is damaged ({error!r}).") from error
 
 
-def _term_shapes(problem: Problem) -> dict[str, tuple[tuple[int, ...], bool]]:
-    """By name, the shape of each term's coefficients and whether they have a prior."""
-    design, nodes = problem.design, len(problem.network.nodes)
-    terms = {b.name: (term_of(b, nodes).shape, b.kind != "fixed") for b in design.blocks}
-    if design.spells is not None:
-        terms["(within intervals)"] = (len(design.spells.labels),), False
-    return terms
+def _from_format_1(header: dict[str, Any], estimate: Arrays, network: Network) -> None:
+    """Format 1 knew only exact fits and random walks, and held the dyad effects as a matrix."""
+    header["options"] |= {"pairs": "all", "seed": 0, "walk_settings": {}}
+    own, mean, cov = header["estimate"], estimate["position_mean"], estimate["position_cov"]
+    own["covariance"] = "joint" if cov.ndim == 3 else "by node"
+    estimate |= {"last_mean": mean[-1], "last_cov": cov[-1]}
+    if "dyad" in own["terms"]:
+        own["dyads"] = "directed" if network.directed else "undirected"
+        estimate["dyad_sender"], estimate["dyad_receiver"] = pairs = network.pairs()
+        for part in ("mean", "information"):
+            name = f"term_{own['terms'].index('dyad')}/{part}"
+            estimate[name] = estimate[name][pairs]
+
+
+def _term_names(problem: Problem) -> list[str]:
+    return [block.name for block in problem.blocks] + [SPELLS] * bool(problem.design.spells)
 
 
 def _check(analysis: Analysis) -> None:
     """Raise `ValueError` unless the estimates are finite and belong to this model."""
     problem, outcome = analysis.problem, analysis.outcome
     (intervals, nodes, _), dim = problem.network.shape, problem.options.dim
-    cov = (nodes * dim,) * 2 if outcome.cov.ndim == 3 else (nodes, dim, dim)
-    coupled = outcome.cov.ndim == 3 and analysis.step_cov.ndim == 2
+    state, joint = dim * problem.walk.order, isinstance(outcome.cov, JointCovariance)
+    covs = [(nodes * size,) * 2 if joint else (nodes, size, size) for size in (dim, state)]
     expected: list[tuple[Any, tuple[int, ...]]] = [
         (outcome.mean, (intervals, nodes, dim)),
-        (outcome.cov, (intervals, *cov)),
+        (outcome.cov.values, (intervals, *covs[0])),
+        (outcome.last.mean, (nodes, state)),
+        (outcome.last.cov.values, (1, *covs[1])),
         (outcome.history[-1], ()),
-        (outcome.parameters.log_dispersion, ()),
+        (np.asarray(outcome.log_dispersion), ()),
         (analysis.rotation, (dim, dim)),
-        (analysis.step_cov, (nodes * dim,) * (1 + coupled)),
+        (outcome.step_cov, (nodes * dim,) * (1 + problem.walk.coupled)),
     ]
-    terms = zip(_term_shapes(problem).values(), outcome.parameters.effects, strict=True)
-    for (shape, penalised), effect in terms:
-        expected.append((effect.mean, shape))
+    keys = np.zeros(0) if outcome.dyads is None else outcome.dyads.keys
+    if (np.diff(keys, prepend=-1, append=nodes**2) <= 0).any():
+        raise ValueError("the pairs of the dyad effect are out of order")
+    terms = [(len(keys if is_dyad(b) else b.labels), b.kind != "fixed") for b in problem.blocks]
+    terms += [(len(problem.design.spells.labels), False)] if problem.design.spells else []
+    for (size, penalised), effect in zip(terms, outcome.effects, strict=True):
+        expected.append((effect.mean, (size,)))
         if penalised or effect.information is not None:
-            expected += [(effect.information, shape), (effect.log_variance, ())]
+            expected += [(effect.information, (size,)), (effect.log_variance, ())]
+    if problem.has_activity or outcome.activity is not None:
+        levels = (intervals, problem.has_activity * (1 + problem.network.directed), nodes)
+        shapes = [levels] * 3 + [(2, levels[1]), (), levels, levels, levels[1:]]
+        expected += zip(
+            jax.tree.leaves((outcome.activity, outcome.activity_moments)), shapes, strict=True
+        )
     for array, shape in expected:
         if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
             raise ValueError("the estimates do not match the model")
@@ -123,10 +143,10 @@ def problem_to_arrays(problem: Problem) -> tuple[dict[str, Any], Arrays]:
             chosen[what] = module.name
         else:
             chosen[what] = {"custom": _name(module), "probe": _probe(module, options.dim)}
-    settings = (name for name in _METHOD_SETTINGS if hasattr(options.method, name))
-    chosen["method_settings"] = {
-        name: np.asarray(getattr(options.method, name)).item() for name in settings
-    }
+    for what, names in _SETTINGS.items():
+        module = getattr(options, what)
+        settings = (name for name in names if hasattr(module, name))
+        chosen[f"{what}_settings"] = {x: np.asarray(getattr(module, x)).item() for x in settings}
     for name, part in (("network", problem.network), ("effects", problem.design)):
         header[name], own = part.to_arrays()
         arrays |= archive.prefixed(name, own)
@@ -158,47 +178,14 @@ def _options(chosen: dict[str, Any], step_cov: np.ndarray, own: dict[str, Any]) 
             values[what] = own[what]
         elif own.get(what) is not None:
             raise InputError(f"This fit used the {what} {values[what]!r}. Load it without {what}=.")
-    if chosen["walk"] == Fixed.name:
-        values["walk"] = step_cov
-    if isinstance(chosen["method"], str):
-        values["method"] = METHODS[values["method"]](**chosen["method_settings"])
+    for what in _SETTINGS:
+        if chosen[what] == Fixed.name:
+            values[what] = step_cov
+        elif isinstance(chosen[what], str):
+            values[what] = _KNOWN[what][chosen[what]](**chosen[f"{what}_settings"])
     options, saved = Options.of(**values), chosen["distance"]
     if isinstance(saved, dict) and saved["probe"] is not None:
         probe = _probe(options.distance, options.dim)
         if probe is None or not np.isclose(probe, saved["probe"], rtol=1e-3, atol=1e-5):
             raise InputError(f"This is not the distance that the fit used, {saved['custom']}.")
     return options
-
-
-def outcome_to_arrays(outcome: Outcome) -> tuple[dict[str, Any], Arrays]:
-    """The posterior and how EM ended. Σ is for the caller to add."""
-    arrays: dict[str, Any] = {
-        "position_mean": outcome.mean,
-        "position_cov": outcome.cov,
-        "history": outcome.history,
-        "log_dispersion": outcome.parameters.log_dispersion,
-    }
-    for place, effect in enumerate(outcome.parameters.effects):
-        arrays[f"term_{place}/mean"] = effect.mean
-        if effect.information is not None:
-            arrays[f"term_{place}/information"] = effect.information
-            arrays[f"term_{place}/log_prior_variance"] = effect.log_variance
-    status = next(name for name, status in _STATUSES.items() if status == outcome.status)
-    return {"status": status}, arrays
-
-
-def outcome_from_arrays(header: dict[str, Any], arrays: Any, places: Sequence[int]) -> Outcome:
-    """With the terms at these `places`, and with no parameters for the method or the walk."""
-    terms: Any = (archive.under(f"term_{place}", arrays) for place in places)
-    effects = tuple(
-        Effect(term["mean"], term.get("information"), term.get("log_prior_variance"))
-        for term in terms
-    )
-    nothing: Any = np.zeros(0)
-    return Outcome(
-        Parameters(None, effects, nothing, arrays["log_dispersion"]),
-        arrays["position_mean"],
-        arrays["position_cov"],
-        arrays["history"],
-        _STATUSES[header["status"]],
-    )

@@ -1,6 +1,7 @@
 """From moments to intervals."""
 
 import numbers
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.results.surface import Surface, Tile
+from lsrem_jax.results.surface import Tile
 
 
 def critical_value(level: Any) -> float:
@@ -18,7 +19,9 @@ def critical_value(level: Any) -> float:
     return NormalDist().inv_cdf(0.5 + float(level) / 2)
 
 
-def skewed_quantile(mean: Any, variance: Any, third_cumulant: Any, z: float) -> np.ndarray:
+def skewed_quantile(
+    mean: np.ndarray, variance: np.ndarray, third_cumulant: np.ndarray, z: float | np.ndarray
+) -> np.ndarray:
     """The quantile of the shifted gamma law with these cumulants (Wilson–Hilferty).
 
     A squared distance cannot fall below zero, so near nodes have a very lopsided log-rate.
@@ -31,23 +34,20 @@ def skewed_quantile(mean: Any, variance: Any, third_cumulant: Any, z: float) -> 
 
 
 def rate_bounds(
-    surface: Surface, level: float, start: int = 0, stop: int | None = None, extra: Any = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """`extra(where)` is more variance of the linear predictor."""
-    z, link = critical_value(level), surface.problem.options.family.link
+    link: str, level: float, extra: Callable[[Tile], np.ndarray]
+) -> Callable[[Tile], np.ndarray]:
+    """A tile's lower and upper bounds, stacked. `extra` is more variance of the linear predictor."""
+    z = critical_value(level) * np.array([-1, 1])[:, None, None]
 
-    def bound(tile: Tile, z: float) -> np.ndarray:
-        cells = tile.cells
-        variance = cells.eta_variance + (0 if extra is None else extra(tile.where))
+    def bounds(tile: Tile) -> np.ndarray:
+        cells = tile.moments
+        variance = cells.eta_variance + extra(tile)
         eta = skewed_quantile(cells.eta, variance, cells.eta_third_cumulant, z)
         if link == "logit":
             return tile.trials * special.expit(eta)
         return np.exp(np.minimum(eta, 700)) if link == "log" else eta
 
-    lower, upper = (
-        surface.gather(lambda tile, z=sign * z: bound(tile, z), start, stop) for sign in (-1, 1)
-    )
-    return lower, upper
+    return bounds
 
 
 def normal_table(

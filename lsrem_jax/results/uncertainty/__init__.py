@@ -1,0 +1,1 @@
+"""Standard errors, bands and draws, from one normal approximation of the whole model."""
