@@ -18,11 +18,13 @@ from lsrem_jax import __version__
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
-from lsrem_jax.results import archive, storage
+from lsrem_jax.results.storage import archive
+from lsrem_jax.results.storage.fitfile import problem_to_arrays
+from lsrem_jax.results.storage.outcomes import outcome_from_arrays, outcome_to_arrays
 
 
 def key_of(problem: Problem) -> str:
-    header, arrays = storage.problem_to_arrays(problem)
+    header, arrays = problem_to_arrays(problem)
     options, start = problem.options, problem.start
     facts = [__version__, header, options.pairs, options.seed]
     numbers = jax.tree.leaves((options.method, options.family, options.distance, options.walk))
@@ -39,8 +41,7 @@ def key_of(problem: Problem) -> str:
 def write(folder: Path, outcomes: Mapping[str, Outcome]) -> None:
     headers, arrays = {}, {}
     for key, outcome in outcomes.items():
-        header, own = storage.outcome_to_arrays(outcome)
-        headers[key] = header | {"terms": len(outcome.effects)}
+        headers[key], own = outcome_to_arrays(outcome)
         arrays |= archive.prefixed(key, own)
     name = hashlib.sha256("".join(outcomes).encode()).hexdigest()[:24]
     archive.write(folder / f"chunk-{name}.npz", {"outcomes": headers}, arrays)
@@ -58,11 +59,7 @@ def read(folder: Path, keys: Collection[str]) -> dict[str, Outcome]:
             header, arrays = archive.read(path)
             for key, own in header.get("outcomes", {}).items():
                 if key in keys:
-                    found[key] = _member(own, archive.under(key, arrays))
+                    found[key] = outcome_from_arrays(own, archive.under(key, arrays))
         except (InputError, LookupError, TypeError, AttributeError):
             warnings.warn(f"{path} cannot be read, so its members are fitted again.", stacklevel=3)
     return found
-
-
-def _member(header: dict[str, Any], arrays: Any) -> Outcome:
-    return storage.outcome_from_arrays(header, arrays, range(header["terms"]))

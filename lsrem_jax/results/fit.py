@@ -28,7 +28,7 @@ from lsrem_jax.results.uncertainty.intervals import critical_value
 if TYPE_CHECKING:
     from networkx import Graph
 
-    from lsrem_jax.results.forecast import Forecast
+    from lsrem_jax.results.forecasts.forecast import Forecast
 
 _ENDINGS = {
     Status.CONVERGED: "Converged after {}.",
@@ -243,21 +243,16 @@ class Fit:
         self, steps: int = 1, *, covariates: Any = None, exposure: Any = None
     ) -> "Forecast":
         """The next intervals. Covariates and exposures keep their last values unless given."""
-        from lsrem_jax.results.forecast import Forecast, forecast_steps
+        from lsrem_jax.results.forecasts.forecast import Forecast
 
-        analysis, steps = self._analysis, whole_number("steps", steps, 1)
-        surfaces = forecast_steps(analysis, steps, covariates, exposure)
-        positions = np.repeat(analysis.positions[-1:], steps, 0)
-        return Forecast(surfaces, positions, analysis.shared_variance)
+        return Forecast.of(self._analysis, steps, covariates, exposure)
 
     def update(self, new_intervals: Network, *, covariates: Any = None) -> "Fit":
         """A fit that also covers later intervals. Earlier positions and all effects stay put."""
-        from lsrem_jax.results import updating
+        from lsrem_jax.results.forecasts import updating
 
-        analysis = self._analysis
-        known = analysis.problem, analysis.outcome, analysis.step_cov
-        longer = updating.updated(*known, new_intervals, covariates)
-        result = Fit(Analysis(*longer, analysis.rotation, analysis.step_cov))
+        problem, outcome = updating.updated(self._analysis, new_intervals, covariates)
+        result = Fit(Analysis(problem, outcome, self._analysis.rotation))
         if self.converged and not result.converged:
             warnings.warn(
                 "The update did not converge. Fit anew.", ConvergenceWarning, stacklevel=2

@@ -200,7 +200,9 @@ class Surface:
 
     def _unmet_effect(self, spot: Spot, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
         options, (terms, offset) = self.problem.options, self._terms(spot)
-        others = (x for x in zip(terms, self.outcome.effects, strict=True) if type(x[0]) != Dyads)
+        others = (
+            x for x in zip(terms, self.outcome.effects, strict=True) if type(x[0]) is not Dyads
+        )
         shares, variance = self._predictor(spot, *zip(*others, strict=True))
         trials, _, observed = self._known(spot)
         model = options.family, options.distance, self.outcome.log_dispersion, effect.log_variance

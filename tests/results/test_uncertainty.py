@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import lsrem_jax as ls
-from lsrem_jax.results import surface, totals, uncertainty
+from lsrem_jax.results import surface, totals
 from tests.results import dense, examples
 from tests.results.examples import INTERVALS, NODES, squared_gaps
 
@@ -175,10 +175,10 @@ def test_the_negative_binomial_likelihood_counts_observed_cells_only(rich):
 
 def test_a_large_network_keeps_its_errors_without_joint_matrices(plain, monkeypatch):
     expected = plain.coefficients
-    monkeypatch.setattr(uncertainty, "JOINT_LIMIT", 0)
+    monkeypatch.setattr(totals, "JOINT_LIMIT", 0)
     large = copy.deepcopy(plain)
     np.testing.assert_allclose(large.coefficients, expected, rtol=1e-4)
-    assert not large._analysis.uncertainty.joint
+    assert large._analysis.uncertainty.members == 1
     assert (np.linalg.eigvalsh(large.position_cov) > 0).all()
 
 
@@ -186,15 +186,15 @@ def test_a_sample_of_the_cells_gives_about_the_same_errors(plain, monkeypatch):
     expected = plain.coefficients.std_error
     monkeypatch.setattr(totals, "MOST_CELLS", 55)
     sampled = copy.deepcopy(plain)
-    assert len(sampled._analysis.totals.weight) < 60
+    assert len(sampled._analysis.totals.sample.weight) < 60
     total = plain.rates()[:, *UPPER].sum()
-    assert sampled._analysis.totals.weight.sum() == pytest.approx(total, rel=0.15)
+    assert sampled._analysis.totals.sample.weight.sum() == pytest.approx(total, rel=0.15)
     np.testing.assert_allclose(sampled.coefficients.std_error, expected, rtol=0.4)
 
 
 def test_tiles_and_runs_of_intervals_change_nothing(fit, monkeypatch):
     rates, bounds, residuals, caic = fit.rates(), fit.rate_interval(), fit.residuals(), fit.caic
-    monkeypatch.setattr(surface, "_CELLS_PER_TILE", NODES**2 // 2)
+    monkeypatch.setattr(surface, "CELLS_PER_TILE", NODES**2 // 2)
     tiled = copy.deepcopy(fit)
     np.testing.assert_allclose(tiled.rates(2, 5), rates[2:5])
     np.testing.assert_allclose(tiled.rate_interval(start=-2), np.array(bounds)[:, -2:], rtol=1e-6)

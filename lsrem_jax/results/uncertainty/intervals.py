@@ -36,7 +36,7 @@ def skewed_quantile(
 def rate_bounds(
     link: str, level: float, extra: Callable[[Tile], np.ndarray]
 ) -> Callable[[Tile], np.ndarray]:
-    """A tile's lower and upper bounds, stacked. `extra` is more variance of the linear predictor."""
+    """A tile's two bounds, stacked. `extra` is more variance of the linear predictor."""
     z = critical_value(level) * np.array([-1, 1])[:, None, None]
 
     def bounds(tile: Tile) -> np.ndarray:
