@@ -35,7 +35,7 @@ test-oldest: $(OLDEST)/.installed-oldest
 
 lint-newest:
 	@newest=$$($(PYTHON) .ci/versions.py newest-python) && \
-	if [ -n "$$newest" ]; then $(MAKE) lint PYTHON="$$newest" VENV=$(NEWEST); \
+	if [ -n "$$newest" ]; then $(MAKE) lint PYTHON="$$newest" VENV=$(NEWEST) PIP_FLAGS=--no-compile; \
 	else echo "No Python newer than $(PYTHON) was found, so this check is skipped."; fi
 
 notebooks: $(VENV)/.installed-notebooks
@@ -58,5 +58,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable '.[$*]'
 	touch $@

@@ -12,9 +12,10 @@ from lsrem_jax.errors import InputError
 Label = str | int | float
 
 _DIGITS = re.compile(r"([0-9]{1,100})")
+_PLAIN = re.compile(r"\d+|[A-Za-z][\w.@-]*+(?: [\w.@-]++)*+", re.ASCII)
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
 _SPACES = re.compile("[ \xa0\u2000-\u200a\u202f\u205f\u3000]+")
-_ADDRESSED = re.compile(r"[^<>@]*<([^<>\s]+@[^<>\s]+)>")
+_ADDRESSED = re.compile(r"(?:'[^<>]*'\s*|[^<>@]*)<([^<>\s]+@[^<>\s]+)>|'(\S+@\S+)'")
 # 1.000 is left alone: it may be a thousand. R writes 100000 as 1e+05.
 _WHOLE = re.compile(
     r"(-?(?:0|[1-9]\d*))(?:\.0{1,2}|\.0{4,}|,0)|[1-9](?:\.\d{15,})?e\+(?:0\d|1[0-4])"
@@ -43,14 +44,14 @@ def label_key(label: Any) -> str:
     >>> [label_key(x) for x in ("7.0", "007", "Ada\\xa0Moss", "Ada <ada@example.org>")]
     ['7', '007', 'Ada Moss', 'ada@example.org']
     """
-    text = str(plain_label(label))
-    if text.isascii() and text.isalnum():
+    text = label if type(label) is str else str(plain_label(label))
+    if _PLAIN.fullmatch(text):
         return text
     text = _SPACES.sub(" ", typed_label(_INVISIBLE.sub("", text)))
     if number := _WHOLE.fullmatch(text):
         return number[1] or str(plain_label(float(text)))
     address = _ADDRESSED.fullmatch(text)
-    return address[1] if address else text
+    return address[1] or address[2] if address else text
 
 
 def natural_key(label: Label) -> tuple[Any, ...]:

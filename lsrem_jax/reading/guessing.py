@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed, plain_label
+from lsrem_jax.network.labels import label_key, listed
 from lsrem_jax.network.time.axis import calendar_layout
 from lsrem_jax.network.time.dates import looks_like_dates
 from lsrem_jax.network.time.numbers import as_texts, is_missing, is_numeric
@@ -19,6 +19,7 @@ from lsrem_jax.reading.roles import are_twins, simple_name
 from lsrem_jax.reading.times import is_clock
 
 _Pair = tuple[str, str]
+_START = re.compile("start|begin")
 
 
 @dataclass
@@ -29,11 +30,9 @@ class Profile:
 
     @cached_property
     def texts(self) -> pd.Series:
-        column = self.column
-        if pd.api.types.is_float_dtype(column):
-            column = column.map(plain_label)
-        texts = column.astype("str").str.strip().str.removesuffix(".0")
-        return texts.where(column.notna(), "")
+        texts = self.column.astype("str").str.strip().where(self.column.notna(), "")
+        whole = {x: label_key(x) for x in texts.unique() if x.endswith("0") or "e+" in x}
+        return texts.map(lambda x: whole.get(x, x)) if whole else texts
 
     @cached_property
     def distinct(self) -> set[str]:
@@ -141,11 +140,11 @@ def guess_roles(
 
     unclear = f"It is not clear which column of {table.name} is"
     timeless = f"There is no time column in {table.name}, or none that is evidently the time"
-    names = [name for name in free if free[name].kind != "empty"]
+    names = [x for x in free if free[x].kind != "empty" and not free[x].distinct <= {"+", "-"}]
     needed = len({"sender", "receiver", "time"} - set(found))
     if "time" not in found and (len(free) < needed or not any(free[x].may_be_time for x in names)):
         refuse(timeless)
-    if len(names) > needed and free[names[0]].is_row_number:
+    if len(names) > needed and _numbers_the_rows(names, free):
         if not table.has_header and not any(free[x].is_stamp for x in names[1:]) and needed > 2:
             refuse(f"{unclear} the time, since the first may number the rows")
         names = names[1:]
@@ -185,6 +184,14 @@ def guess_roles(
         if not is_time if len(rest) == 1 else is_between:
             found["weight"] = rest[0]
     return rivals
+
+
+def _numbers_the_rows(names: list[str], free: dict[str, Profile]) -> bool:
+    """In a short file, the senders or the times may happen to run 1, 2, 3 as well."""
+    if not free[names[0]].is_row_number or _START.match(simple_name(names[0])):
+        return False
+    a, b, c = (free[name] for name in [*names, names[-1]][:3])
+    return not (a.distinct == b.distinct != c.distinct and Overlap.of(a, b).is_possible)
 
 
 def _ends_a_spell(end: Profile, start: Profile) -> bool:
@@ -290,7 +297,7 @@ def _guess_time(
     names: list[str], free: dict[str, Profile], before: list[str], strict: bool
 ) -> list[str]:
     """Under a header only evident times will do, as a column of numbers may be a count."""
-    starts = [x for x in names if re.match("start|begin", simple_name(x))]
+    starts = [x for x in names if _START.match(simple_name(x))]
     stamps = [x for x in names if free[x].kind == "date"] or [x for x in names if free[x].is_stamp]
     if starts or stamps or strict:
         return starts or (stamps if strict else stamps[:1])

@@ -13,17 +13,24 @@ from lsrem_jax.reading.roles import simple_name
 
 Split = str | Literal[False] | None
 
-_LIST = re.compile(r"(?s)<?[\[(].*[\])]>?|<empty>")
+_LIST = re.compile(r"(?s)(?:<|frozenset\()?[\[({](.*?)[\])}][>)]?|<empty>")
 _ITEM = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^,]+))\s*,?""")
 _ADDRESS = r"""[^\s<>,;|@"]++@[^\s<>,;|@"]++"""
 _RECIPIENT = re.compile(
-    rf"""[\s,;|]*+((?:"[^"]*"|[^<>@";])*+<{_ADDRESS}>|{_ADDRESS}(?:\s*<{_ADDRESS}>)?)[\s,;|]*"""
+    rf"""[\s,;|]*+((?:"[^"]*"|[^<>@";])*+<{_ADDRESS}>|{_ADDRESS}(?:\s*<{_ADDRESS}>)?"""
+    r"|[^<>@,;]++(?=[,;]|$))[\s,;|]*"
 )
-_MAY_LIST = re.compile(r"[\s,;|\[]")
+# Marks between nodes, and the share of the parts that must be labels seen elsewhere.
+_MARKS = {";": 0, "|": 0, "\n": 0, ",": 0.4, " ": 1}
+_MAY_LIST = re.compile(r"[\s,;|&/\[{]")
+
+
+class _Listed(tuple):
+    """A cell that was a list. A plain tuple is one label."""
 
 
 def coded(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Codes into the distinct cells. Lists become tuples, and the last cell, -1, is empty."""
+    """Codes into the distinct cells. The last cell, -1, is empty."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), [*column.cat.categories.tolist(), ""]
     try:
@@ -35,18 +42,16 @@ def coded(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 def _hashable(cell: Any) -> Any:
     if isinstance(cell, list | set | np.ndarray):
-        return tuple(plain_label(x) for x in cell if x is not None)
+        return _Listed(plain_label(x) for x in cell if x is not None)
     return str(cell) if isinstance(cell, dict) else cell
 
 
 def _items(cell: Any) -> list[Any] | None:
     """The items of a list, or of a list that is written out."""
-    if isinstance(cell, tuple):
+    if isinstance(cell, _Listed):
         return list(cell)
-    if not isinstance(cell, str) or not _LIST.fullmatch(cell):
-        return None
-    inner = "" if cell == "<empty>" else cell.strip("<>")[1:-1]
-    return ["".join(groups).strip() for groups in _ITEM.findall(inner)]
+    written = _LIST.fullmatch(cell) if isinstance(cell, str) else None
+    return written and ["".join(groups).strip() for groups in _ITEM.findall(written[1] or "")]
 
 
 def _spread(table: Table, codes: np.ndarray, parts: dict[str, list[list[Any]]]) -> Table:
@@ -90,7 +95,7 @@ def one_node_each(table: Table, names: list[str], split: Split) -> Table:
     receiving = _Splitter(receivers, senders, split)
     parts = [[(receiving if k else sending).parts(x) for x in cells[k]] for k in range(len(names))]
     pieces = list(zip(senders + receivers, itertools.chain(*parts), strict=True))
-    doubts = (x for _, part in pieces for x in part if re.search("[;|]|@.*[,;].*@", str(x)))
+    doubts = (x for cell in parts[1] for x in cell if receiving.is_doubtful(x))
     if split is None and (doubt := next(doubts, None)):
         table = table.noting(
             f"{quoted(doubt)} is read as one node; split= (--split) names a mark between several."
@@ -112,7 +117,7 @@ def one_node_each(table: Table, names: list[str], split: Split) -> Table:
 
 
 def _may_list(cell: Any) -> bool:
-    return isinstance(cell, tuple) or (isinstance(cell, str) and bool(_MAY_LIST.search(cell)))
+    return isinstance(cell, _Listed) or (isinstance(cell, str) and bool(_MAY_LIST.search(cell)))
 
 
 class _Splitter:
@@ -122,18 +127,27 @@ class _Splitter:
         self.split = split
         self.opposite = {label_key(cell) for cell in opposite}
         self.known = (self.opposite | {label_key(cell) for cell in cells}) - {""}
-        self.marks = [mark for mark in ";|\n, " if self._separates(mark, cells)]
+        self.marks = [mark for mark in _MARKS if self._separates(mark, cells)]
         self.names_have_commas = any("," in label for label in self.opposite)
 
     def _separates(self, mark: str, cells: list[Any]) -> bool:
         texts = [cell for cell in cells if isinstance(cell, str) and mark in cell]
+        if _MARKS[mark] == 1 and texts and not self._share_known(texts[0].split(mark)):
+            return False  # names with spaces, the usual case, take no more time
         cuts = [self._cut(text, mark) for text in texts if mark == ";" or ";" not in text]
         shares = [self._share_known(cut) for cut in cuts if len(cut) > 1]
-        if mark not in ", ":
+        if not _MARKS[mark]:
             return any(shares)
         if any(mark in x and self._share_known(x.split(mark)) == 1 for x in self.opposite):
             return False  # single nodes are written so, as 1,234 is
-        return 1 in shares and sum(shares) >= (0.4 if mark == "," else 1) * len(shares)
+        return 1 in shares and sum(shares) >= _MARKS[mark] * len(shares)
+
+    def is_doubtful(self, label: Any) -> bool:
+        """Whether a label that is kept whole may yet be a list."""
+        if not isinstance(label, str) or label_key(label) in self.opposite:
+            return False
+        first, *rest = re.split("[,&/]| and ", label)
+        return bool(re.search("[;|]", label) or (rest and self._share_known([first, *rest])))
 
     def _share_known(self, labels: list[str]) -> float:
         return sum(label_key(label) in self.known for label in labels) / len(labels)
@@ -141,21 +155,24 @@ class _Splitter:
     def _cut(self, cell: str, mark: str) -> list[str]:
         found: list[str] = []
         for piece in cell.split(mark):
-            if found and mark in ", " and label_key(found[-1] + mark + piece) in self.opposite:
+            if found and _MARKS[mark] and label_key(found[-1] + mark + piece) in self.opposite:
                 piece = found.pop() + mark + piece  # Moss, Ada
             found.append(piece)
         return [piece.strip() for piece in found if piece.strip()]
 
     def parts(self, cell: Any) -> list[Any]:
-        if isinstance(cell, tuple):
+        if isinstance(cell, _Listed):
             return list(cell)
         if not isinstance(cell, str) or self.split is False:
             return [] if cell == "" else [cell]
         if isinstance(self.split, str):
             return [piece.strip() for piece in cell.split(self.split) if piece.strip()]
-        items = _items(cell) if cell.startswith("[") else None
+        if not self.marks and not re.search(r"[@\[{]", cell):
+            return [cell] if cell else []
+        items = _items(cell) if not cell.startswith("(") else None
+        is_quoted = re.search(r"[\[{]['\"]", cell[:12])
         if items is not None and all(
-            cell[1] in "'\"" or x.isdigit() or x in self.known for x in items
+            is_quoted or x.isdigit() or "@" in x or x in self.known for x in items
         ):
             return items
         if addresses := _addresses(cell):
@@ -174,4 +191,5 @@ def _addresses(cell: str) -> list[str]:
     while "@" in cell and (match := _RECIPIENT.match(cell, place)):
         found.append(" ".join(match[1].split()))
         place = match.end()
-    return found if place == len(cell) and found != [cell.strip()] else []
+    is_list = ";" in cell or all("@" in x for x in found) or sum("@" in x for x in found) > 1
+    return found if is_list and place == len(cell) and found != [cell.strip()] else []

@@ -28,12 +28,23 @@ _REMOVE = _words(
 # These have other uses too, as signs for instance, so the rows must be seen to undo each other.
 _MAY_ADD = _ADD | _words("1 +1 a up on start open friend")
 _MAY_REMOVE = _REMOVE | _words("-1 d r down off end close")
-_YES, _NO = _words("1 true t yes y case event observed"), _words("0 false f no n control nonevent")
+_YES, _NO = _words("1 true t yes y"), _words("0 false f no n")
+_CASE, _CONTROL = _words("case event observed"), _words("control nonevent non-event unobserved")
 _SIGN = re.compile("sign|sentiment|polarity|valence|rating|vote|score|weight|value|tone")
 _CHANGE = re.compile("increment|change|delta|action|op|operation")
 _OBSERVED = re.compile(
     "(is)?(obs|observed|case|event|reali[sz]ed|occurred)(dummy)?|casecontrol|replace|y"
 )
+_UNOBSERVED = re.compile("(is)?(nonevent|unobserved|notobserved|removal)|iscontrol")
+
+
+def _meanings(name: str) -> list[tuple[frozenset[str], frozenset[str], str]]:
+    """The ways in which a column may mark rows: those to keep, those to leave out, and as what."""
+    simple = simple_name(name)
+    found = [(_CASE, _CONTROL, "not observed"), (_MAY_ADD, _MAY_REMOVE, "removals")]
+    found += [(_YES, _NO, "not observed")] * bool(_OBSERVED.fullmatch(simple))
+    found += [(_NO, _YES, "no events")] * bool(_UNOBSERVED.fullmatch(simple))
+    return [] if _SIGN.search(simple) else found
 
 
 def marker_columns(table: Table, roles: Roles, where: Where) -> list[str]:
@@ -42,11 +53,10 @@ def marker_columns(table: Table, roles: Roles, where: Where) -> list[str]:
         return [_condition(table, where)[0]] if where else []
     found = []
     for name in table.frame.columns:
-        simple = simple_name(name)
-        if name not in (*roles[:3], *roles.spread) and not _SIGN.search(simple):
-            marks = _YES | _NO if _OBSERVED.fullmatch(simple) else _MAY_ADD | _MAY_REMOVE
+        if name not in (*roles[:3], *roles.spread):
             cells = coded(table.column(name).iloc[:20_000])[1][:20]
-            found += [name] * (set() < {label_key(x).casefold() for x in cells} - {""} <= marks)
+            first = {label_key(cell).casefold() for cell in cells} - {""}
+            found += [name] * any(set() < first <= yes | no for yes, no, _ in _meanings(name))
     return found
 
 
@@ -58,22 +68,23 @@ def event_rows(table: Table, roles: Roles, markers: list[str], where: Where) -> 
             continue
         codes, cells = coded(column)
         values = [label_key(cell).casefold() for cell in cells]
-        present, simple = set(values) - {""}, simple_name(name)
+        present = set(values) - {""}
         if where:
             gone, what = ~np.isin(values, _condition(table, where)[1])[codes], f"without {where!r}"
             if gone.all():
                 raise InputError(f"No row has {where!r}. The values are {listed(sorted(present))}.")
         else:
-            is_control = bool(_OBSERVED.fullmatch(simple))
-            yes, no = (_YES, _NO) if is_control else (_MAY_ADD, _MAY_REMOVE)
-            if not (present & yes and present & no and present <= yes | no):
+            fitting = (x for x in _meanings(name) if present & x[1] and present <= x[0] | x[1])
+            if (meaning := next(fitting, None)) is None:
                 continue
+            _, no, kind = meaning
             gone = np.isin(values, list(no))[codes]
-            is_plain = is_control or present & no <= _REMOVE or _CHANGE.fullmatch(simple)
+            is_plain = kind != "removals" or present & no <= _REMOVE
+            is_plain = is_plain or _CHANGE.fullmatch(simple_name(name))
             if gone.all() or not (is_plain or _undo_others(table, roles, gone)):
                 continue
             what = (
-                f"that {name!r} marks as {'not observed' if is_control else 'removals'} "
+                f"that {name!r} marks as {kind} "
                 f"({listed(sorted(present & no))}); where=False (--all-rows) keeps them"
             )
         table = table.take(~gone).noting(f"Left out {counted(int(gone.sum()), 'row')} {what}.")

@@ -96,8 +96,10 @@ def _by_key(labels: Iterable[Label | None], notes: list[str]) -> dict[str, Label
     """One label for each node, in order. Adds to `notes` what is worth a second look."""
     spellings: dict[str, dict[str, Label]] = defaultdict(dict)
     for label in labels:
-        if label is not None and not isinstance(spellings[label_key(label)].get(str(label)), str):
-            spellings[label_key(label)][str(label)] = label
+        if label is not None:
+            found = spellings[label_key(label)]
+            if not isinstance(found.get(str(label)), str):  # '7' wins over 7
+                found[str(label)] = label
     nodes: dict[str, Label] = {}
     for key, found in spellings.items():
         is_plain = len(found) > 1 or key.lstrip("-").isdigit()

@@ -54,7 +54,7 @@ READ = {
     "a place with a comma": (
         f'{MAIL}Paris,"Paris, Texas",{D[0]} / Rome,Paris,{D[1]}',
         "Paris>Paris, Texas Rome>Paris",
-        "^$",
+        "--split",
     ),
     "ids between spaces": ("i,j,t / 1,2 3,1 / 2,1,2 / 3,1 2,3", "1>2 1>3 2>1 3>1 3>2", "several"),
     "ids with thousands": ('i,j,t / 1,"1,234",1 / "1,234",234,2', "1>1,234 1,234>234", "^$"),
@@ -64,6 +64,13 @@ READ = {
         "1 incomplete row",
     ),
     "JSON lists": ('[{"from": "a", "to": ["b", "c"], "time": 1}]', "a>b a>c", "several"),
+    "addresses among names": (
+        f"{MAIL}a@x,\"'b@x'; staff, c@x\",{D[0]} / b@x,\"{{a@x,c@x}}\",{D[1]}",
+        "a@x>b@x a@x>staff a@x>c@x b@x>a@x b@x>c@x",
+        "several",
+    ),
+    "a union": ("i,j,t / a,b and c,1 / b,c,2", "a>b and c b>c", "--split"),
+    "a doubtful list": ('i,j,t / a,"b, c",1 / b,a,2', "a>b, c b>a", "--split"),
     "several senders": ("i,j,t / a;b,c,1 / c,a,2", "a>c b>c c>a", "several"),
     "an unknown list": ("i,j,t / a,b;c,1", "a>b;c", "--split"),
     "a verb": (
@@ -99,6 +106,10 @@ READ = {
     "removals": ("1 2 + 0 / 2 3 + 1 / 1 2 - 3 / 3 1 + 4 / 2 3 - 5", "1>2 2>3 3>1", "2 rows.*removals"),
     "removals in words": ("i,j,t,op / a,b,1,ADD / c,b,2,Delete / b,a,3,add", "a>b b>a", "1 row"),
     "removals as -1": ("% sym x / 1 2 +1 10 / 2 3 +1 20 / 1 2 -1 30 / 1 2 +1 40", "1>2 2>3 1>2", "removals"),
+    "removals after the time": ("10 + 1 2 / 20 + 2 3 / 30 - 1 2 / 40 + 3 1", "1>2 2>3 3>1", "removals"),
+    "removals as events": ("i,j,t,event / a,b,1,add / a,b,2,remove", "a>b", "removals"),
+    "cases": ("i,j,t,status / a,b,1,case / b,a,1,control", "a>b", "not observed"),
+    "flagged controls": ("i,j,t,is_control / a,b,1,0 / b,a,1,1", "a>b", "1 row"),
     "increments": ("time,sender,receiver,increment / 1,a,b,1 / 2,b,a,-1", "a>b", "removals"),
     "signs": ("i,j,t,sign / a,b,1,+ / a,b,2,-", "a>b a>b", "^$"),
     "signed weights": ("A B 1 10 / B C -1 20 / C A -1 30", "A>B B>C C>A", "is the weight"),
@@ -136,6 +147,7 @@ REFUSED = {
         "not clear.*--columns",
     ),
     "three columns of people": (f"A,B,C,{D[0]} / B,C,A,{D[1]} / C,A,B,{D[2]} / A,C,B,{D[3]}", "not clear"),
+    "senders that may number the rows": (f"von,an,zahl,tag / 1,2,5,{D[0]} / 2,3,1,{D[1]} / 3,1,2,{D[2]}", "not clear"),
     "no labels in common": (f"A,buys,x,{D[0]} / B,sells,y,{D[1]}", "not clear"),
     "no time": (
         "meeting,person,kind / setup,AA,join / setup,BB,join / setup,TS,join / setup,CC,join / setup,DD,join / 1.1,AA,attend / 1.1,TS,attend / 1.2,BB,attend",
@@ -148,6 +160,8 @@ REFUSED = {
         "6 names.* 4 fields",
     ),
     "a header one too long": ("id,from,to,time,length / 1,2,1600000000,91 / 2,3,1600090000,30", "5 names.* 4 fields"),
+    "a short header over unique senders": ("from,to,time / 1,2,1600000000,91 / 2,3,1600090000,30 / 3,1,1600190000,12", "3 names.* 4 fields"),
+    "a long header in a comment": ("# node,src,node,dst,ts,duration / 1,2,1600000000,91 / 2,3,1600090000,30", "6 names.* 4 fields"),
     "a short header of new words": ("wer,wem,wann / A,B,1,5,6 / B,A,2,7,8", "3 names.* 5 fields"),
     "a bare comma before the ends": (f"date,from,to,text / {D[0]},Moss, Ada,Bob,hi", "4 names.* 5 fields"),
     "times that differ": (f"t,i,j,datetime / 1600000020,a,b,{D[0]} / 1600090000,b,a,{D[5]}", "--time"),
@@ -179,6 +193,11 @@ def test_splitting_on_request(saved):
     assert events.to_frame()["weight"].tolist() == [2, 2, 1, 1]
     frame = pd.DataFrame({"i": [1, 2], "j": [[2, 3], np.array([1])], "t": [1, 2]})
     assert (pairs(read_events(frame)), read_events(frame).nodes) == ("1>2 1>3 2>1", (1, 2, 3))
+
+
+def test_a_tuple_is_one_label():
+    frame = pd.DataFrame({"i": [("a", 1), ("b", 2)], "j": [("b", 2), ("a", 1)], "t": [1, 2]})
+    assert read_events(frame).nodes == ("('a', 1)", "('b', 2)")
 
 
 def test_rows_on_request(saved, monkeypatch):

@@ -31,7 +31,7 @@ _DAY = r"\d{1,2}(?:st|nd|rd|th)?"
 # The parts before, of and after the two-digit year in 15-Mar-72, 15MAR72, March 15, '72 and Mar-72.
 _SHORT_YEAR = (
     rf"^((?:[a-z]+,? )?(?:{_DAY}[-/. ]*{_MONTH}[-/, ]*|{_MONTH}[-/ ]*{_DAY}[-/, ]+)'?"
-    rf"|{_MONTH}(?:[-/]| ?'))(\d\d)((?:[ ,T].*)?)$"
+    rf"|{_MONTH}(?:[-/ ]| ?'))(\d\d)((?:[ ,T].*|:\d\d:\d\d:.*)?)$"
 )
 FIRST_YEAR = 1940
 _QUARTER = r"^(\d{4})[- ]?[Qq]([1-4])$"
@@ -217,7 +217,9 @@ def _with_centuries(texts: pd.Series, order: str | None, earliest: int) -> tuple
     elif not before.str.contains(r"\d|'").any() and year.astype(int).between(1, 31).all():
         return texts, False  # Mar-15 may be a day
     full = year.map(lambda digits: str(_full_year(digits, earliest)), na_action="ignore")
-    dates = (before.str.replace("'", " ") + full.fillna("") + after).fillna("")
+    dates = (
+        before.str.replace("'", " ") + full.fillna("") + after.str.replace("^:", " ", regex=True)
+    ).fillna("")
     return texts.where(~short, dates), True
 
 

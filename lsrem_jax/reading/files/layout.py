@@ -119,8 +119,9 @@ def _commented_header(
         text = re.sub(r"^[#%/\s]*(?:[\w ]+:\s+)?", "", line)
         for mark in (separator, *_SEPARATORS, WHITESPACE):
             names = [x.strip("<>[]") for x in split_line(text, mark)]
-            if len(names) == width > 1 and not any(map(_VALUE.fullmatch, names)):
-                roles = _role_count(names)
+            roles = _role_count(names)
+            fits = len(names) == width > 1 or (mark == separator != WHITESPACE and roles > 2)
+            if fits and not any(map(_VALUE.fullmatch, names)):
                 # A sentence has spaces too, so those alone must be backed by the names.
                 is_list = mark != WHITESPACE or "\t" in text or roles >= min(max(2, width - 2), 3)
                 score = roles + (mark != WHITESPACE and f"{mark} " not in text)
@@ -222,11 +223,12 @@ def _with_header(
     if above := rows[: first if at is None else at]:
         title = quoted(" ".join(filter(None, above[0][1])))
         notes += (f"Skipped {counted(len(above), 'line')} above the table, from {title}.",)
-    if at is None:
-        return Layout(separator, width, names, rows[first][0], notes)
-    number, names = rows[at]
-    layout = Layout(separator, len(names), names, number + 1, notes)
-    return _fitted(layout, names, [fields for _, fields in rows[at + 1 :]], width, name)
+    skip, start = (rows[first][0], first) if at is None else (rows[at][0] + 1, at + 1)
+    names = names if at is None else rows[at][1]
+    if names is None:
+        return Layout(separator, width, None, skip, notes)
+    layout = Layout(separator, len(names), names, skip, notes)
+    return _fitted(layout, names, [fields for _, fields in rows[start:]], width, name)
 
 
 def _mostly_values(cells: list[str]) -> bool:
@@ -294,8 +296,7 @@ def _fitted(
         for k in range(1, width):
             if all(re.fullmatch(CLOCK, cell) for cell in columns[k]):
                 return layout._replace(width=width, names=[*names[:k], "clock", *names[k:]])
-        numbers = [int(cell) for cell in columns[0] if re.fullmatch(r"[0-9]{1,18}", cell)]
-        if len(set(numbers)) == len(columns[0]) and not _holds_lists(names, columns):
+        if _has_row_numbers(names, columns):
             note = "The first column has no name, and is taken for row numbers."  # as R writes
             return layout._replace(width=width, names=["", *names], notes=(*layout.notes, note))
     if "time" in roles and not roles[-1]:
@@ -313,6 +314,21 @@ def _fitted(
     return layout  # the parser names the line that is too long
 
 
-def _holds_lists(names: list[str], columns: list[tuple[str, ...]]) -> bool:
-    """Whether the last name is a plural such as 'features', over two columns of fractions."""
-    return names[-1].endswith("s") and all("." in "".join(column) for column in columns[-2:])
+def _has_row_numbers(names: list[str], columns: list[tuple[str, ...]]) -> bool:
+    """Whether the first column is the one without a name, rather than the last."""
+    numbers = [int(cell) for cell in columns[0] if re.fullmatch(r"[0-9]{1,18}", cell)]
+    if len(set(numbers)) < len(columns[0]) or (len(names) < 3 and _long_names(names)):
+        return False
+    if len(numbers) >= 10 and numbers == sorted(numbers):
+        return True
+    if names[-1].endswith("s") and all("." in "".join(column) for column in columns[-2:]):
+        return False  # a list of features
+
+    def overlap(k: int) -> float:
+        a, b = set(columns[k]), set(columns[k + 1])
+        return len(a & b) / len(a | b)
+
+    first = next(
+        (k for k, x in enumerate(names[:-1]) if role_of(x) in ("sender", "receiver")), None
+    )
+    return first is None or overlap(first) <= overlap(first + 1)
