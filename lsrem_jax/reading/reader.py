@@ -108,7 +108,10 @@ def read_events(
     per_row = max(len(roles.spread), 1)
     incomplete = np.unique(np.flatnonzero(~complete) // per_row)
     if not complete.any():
-        raise InputError(f"No row of {table.name} has a sender, a receiver and a time.")
+        gaps = (log.sender < 0, log.receiver < 0, np.isnan(log.time))
+        empty = [name for name, gap in zip(roles, gaps, strict=False) if gap.all()]
+        cause = f": nothing is in {listed(empty)}" * bool(empty)
+        raise InputError(f"No row of {table.name} has a sender, a receiver and a time{cause}.")
     if len(incomplete):
         notes += (
             f"Left out {counted(len(incomplete), 'incomplete row')} with no sender, receiver or "

@@ -153,6 +153,7 @@ REFUSED = {
         "meeting,person,kind / setup,AA,join / setup,BB,join / setup,TS,join / setup,CC,join / setup,DD,join / 1.1,AA,attend / 1.1,TS,attend / 1.2,BB,attend",
         "no time column.*'meeting', 'person', 'kind'",
     ),
+    "an empty column": ("i,j,t / a,b, / b,a,", "nothing is in 't'"),
     "no time, and no header": ("1 2 / 2 3", "no time column"),
     "no time, in a comment": ("# FromNodeId\tToNodeId / 1\t2 / 2\t3", "no time column.*FromNodeId"),
     "a long header": (

@@ -47,7 +47,6 @@ def totals(net):
         (pd.period_range("2024-02", periods=2, freq="M"), {}, "2024-02-01T00:00:00"),
         (["10:30:15"], {}, 37815),
         ([1999], {}, 1999),
-        (["15-Mar-72", "02-Jun-75", "20-Jan-78", "09-Nov-84"], {}, "1972-03-15T00:00:00"),
         (["15MAR55", "1 January 03"], {}, "1955-03-15T00:00:00"),
         (["March 15, '72 10:30"], {}, "1972-03-15T10:30:00"),
         (["Wed, 15 Mar 72 10:00:00 -0800"], {}, "1972-03-15T10:00:00-08:00"),
@@ -145,7 +144,9 @@ def test_periods_are_their_own_intervals(freq):
 
 
 def test_two_digit_years_get_a_note():
-    assert "1940 to 2039" in events_at(["15-Mar-72"]).notes[0]
+    events = events_at(["15-Mar-72", "02-Jun-75", "20-Jan-78", "09-Nov-84"])
+    assert events.to_frame()["time"].dt.year.tolist() == [1972, 1975, 1978, 1984]
+    assert "1940 to 2039" in events.notes[0]
     assert not events_at(["15-Mar-1972"]).notes
 
 
