@@ -11,6 +11,7 @@ from lsrem_jax.cli.flags import (
     ColourOptions,
     FittingOptions,
     ModelOptions,
+    StartOptions,
     option,
 )
 from lsrem_jax.cli.messages import is_watched, say, show
@@ -41,15 +42,17 @@ def fit(
     binning: BinningOptions,
     model: ModelOptions,
     fitting: FittingOptions,
+    earlier: StartOptions,
     colours: ColourOptions,
     reading: ReadingOptions,
 ) -> None:
     """Fit a model, and write its tables, a picture and a report."""
     check_writable(out, RESULTS, [file, colours.colour_by, *_side_tables(binning, fitting)])
+    options = model.keywords() | fitting.keywords() | earlier.keywords()
     network = load_network(file, reading, binning)
     attribute = colours.attribute(network.nodes)
     say(f"Fitting {network}")
-    result = ls.fit(network, **model.keywords(), **fitting.keywords(), progress=is_watched())
+    result = ls.fit(network, **options, progress=is_watched())
     summary = result.summary()
     with staged(out) as draft:
         write_csv(result.positions_table(), draft / "positions.csv")

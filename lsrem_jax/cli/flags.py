@@ -1,20 +1,23 @@
 """The options that choose a model and colour its pictures."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+import lsrem_jax as ls
 from lsrem_jax.errors import InputError
 
-DEFAULT_EFFECTS = "sender + receiver + dyad + interval"
+DEFAULT_EFFECTS = "sender + receiver + activity() + dyad + interval"
 _MODEL, _FITTING, _PICTURES = "Model", "Fitting", "Pictures"
 _METHODS = "variational, ekf or ukf."
 _FAMILIES = "poisson, negbin, quasipoisson, bernoulli, binomial, gaussian or gamma."
 _DISTANCES = "squared, euclidean or projection."
-_WALKS = "spherical, per_node, diagonal, full, static, or a fixed variance."
+_WALKS = "spherical, per_node, diagonal, smooth, full, static, or a fixed variance."
+_OUTER_COMMA = re.compile(r",(?=(?:[^()]|\((?:[^()]|\([^()]*\))*\))*$)")
 
 
 def option(panel: str | None, name: str, metavar: str | None, text: str) -> Any:
@@ -41,6 +44,15 @@ Starts = Annotated[int, option(_FITTING, "--starts", "N", "Try N starts and keep
 Tolerance = Annotated[float, option(_FITTING, "--tolerance", "X", "Of the convergence test.")]
 MaxIterations = Annotated[int, option(_FITTING, "--max-iterations", "N", "Stop after this many.")]
 Dtype = Annotated[str, option(_FITTING, "--dtype", "TYPE", "float64 or float32.")]
+Pairs = Annotated[str, option(_FITTING, "--pairs", "WHICH", "all, sampled, or auto: by cost.")]
+Seed = Annotated[int, option(_FITTING, "--seed", "N", "Of the sampled pairs, and of any folds.")]
+StartFrom = Annotated[
+    Path | None, option(_FITTING, "--start-from", "FIT", "A saved fit, or its folder, to start at.")
+]
+Fixed = Annotated[
+    list[str] | None,
+    option(_FITTING, "--fixed", "PART,...", "Hold at --start-from: walk, dispersion or terms."),
+]
 ColourBy = Annotated[
     Path | None, option(_PICTURES, "--colour-by", "TABLE", "A file of nodes and an attribute.")
 ]
@@ -100,9 +112,26 @@ class FittingOptions:
     tolerance: Tolerance = 1e-6
     max_iterations: MaxIterations = 2000
     dtype: Dtype = "float64"
+    pairs: Pairs = "auto"
+    seed: Seed = 0
 
     def keywords(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"covariates": self.covariates or None}
+
+
+@dataclasses.dataclass(frozen=True)
+class StartOptions:
+    """An earlier fit, and the parts that keep its values."""
+
+    start_from: StartFrom = None
+    fixed: Fixed = None
+
+    def keywords(self) -> dict[str, Any]:
+        if self.start_from is None:
+            if self.fixed:
+                raise InputError("--fixed holds parts of an earlier fit: give it in --start-from.")
+            return {}
+        return {"start": ls.load(saved_file(self.start_from)), "fixed": _split(self.fixed)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,8 +151,14 @@ class ColourOptions:
         return node_attribute(self.colour_by, nodes, self.colour_column)
 
 
+def saved_file(fit: Path) -> Path:
+    """A saved fit, given itself or the folder that `lsrem fit` wrote."""
+    return fit / "fit.lsrem" if fit.is_dir() else fit
+
+
 def _split(values: list[str] | None) -> list[str]:
-    return [part.strip() for value in values or () for part in value.split(",")]
+    """At the commas that are not within a term's brackets."""
+    return [part.strip() for value in values or () for part in _OUTER_COMMA.split(value)]
 
 
 def _dim(text: str) -> int:

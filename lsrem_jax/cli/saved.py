@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import lsrem_jax as ls
-from lsrem_jax.cli.flags import ColourOptions, option
+from lsrem_jax.cli.flags import ColourOptions, option, saved_file
 from lsrem_jax.cli.messages import say
 from lsrem_jax.cli.outputs import staged
 from lsrem_jax.cli.reading import expand_options
@@ -25,11 +25,14 @@ def forecast(
     steps: Annotated[int, option(None, "--steps", "N", "How many intervals ahead.")] = 1,
     level: Annotated[float, option(None, "--level", "P", "Probability of the bounds.")] = 0.95,
     out: CsvOut = None,
+    top: Annotated[
+        int | None, option(None, "--top", "K", "Only each node's K likeliest partners.")
+    ] = None,
 ) -> None:
     """Forecast the rate of each pair in the coming intervals, with bounds."""
-    source = _file(fit)
+    source = saved_file(fit)
     check_destination(out, source)
-    deliver(ls.load(source).forecast(steps).to_frame(level=level), out)
+    deliver(ls.load(source).forecast(steps).to_frame(level, top=top), out)
 
 
 @expand_options
@@ -41,7 +44,7 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved fit."""
-    source = _file(fit)
+    source = saved_file(fit)
     out = out or source.parent / "report.html"
     check_destination(out, source, colours.colour_by)
     result = ls.load(source)
@@ -49,7 +52,3 @@ def report(
     with staged(out.parent) as draft:
         ls.plots.report(result, draft / out.name, colour_by=attribute)
     say(f"Wrote {out}")
-
-
-def _file(fit: Path) -> Path:
-    return fit / "fit.lsrem" if fit.is_dir() else fit
