@@ -108,7 +108,9 @@ class Problem:
 
     @cached_property
     def responses(self) -> Responses:
-        return Responses(self.network, self.options.family, self.design.offset)
+        prior = self.start and self.start.prior
+        earlier = prior.network if prior else None
+        return Responses(self.network, self.options.family, self.design.offset, earlier)
 
     def terms(self, cells: Cells, counts: np.ndarray | None = None) -> tuple[ModelTerm, ...]:
         """For these pairs: one term for each of `blocks`, then one for any spells."""
@@ -149,7 +151,10 @@ class Problem:
         else:
             pairs = Pairs.among(len(network.nodes), network.shape[0], network.directed)
         model = self.model(pairs)
-        first = starting.parameters(model, self.responses, self.jitter)
+        if start is not None and start.prior is not None:
+            first = starting.neutral(model)
+        else:
+            first = starting.parameters(model, self.responses, self.jitter)
         free, positions = starting.all_free(first), None
         if start is not None:
             first, free, positions = start.applied(model, first, network, self.design)

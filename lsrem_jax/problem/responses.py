@@ -29,10 +29,17 @@ class Responses:
         trials: Of the binomial family, or None.
         where, value: The observed non-zero cells.
         count: The number of observed cells; an undirected pair counts once.
+        earlier: The intervals that these follow in an update. Their pairs count as having met.
     """
 
-    def __init__(self, network: Network, family: Family, offset: OverCells | None = None) -> None:
-        self.network, self.family = network, family
+    def __init__(
+        self,
+        network: Network,
+        family: Family,
+        offset: OverCells | None = None,
+        earlier: Network | None = None,
+    ) -> None:
+        self.network, self.family, self.earlier = network, family, earlier
         coverage = network.coverage[:, None, None]
         factors = (*network.exposures, coverage)
         self.exposed = [mapped(_positive, x) for x in factors if not _everywhere(_positive, x)]
@@ -118,7 +125,11 @@ class Responses:
     @cached_property
     def met(self) -> tuple[PairIndex, np.ndarray]:
         """The pairs with an observed non-zero cell, and the pair of each such cell."""
-        return PairIndex.of_cells(*self.where[1:], self.network)
+        ends = self.where[1:]
+        if self.earlier is not None:
+            ends = map(np.append, ends, self.earlier.cells[1:3])
+        index, row = PairIndex.of_cells(*ends, network=self.network)
+        return index, row[: len(self.value)]
 
     def on_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
         """(pair, interval) responses, zero where unobserved. Many counts take a short type."""

@@ -63,17 +63,24 @@ class Start:
             held.add(SPELLS if moving else next((x for x in spellings if x in names), str(term)))
         return cls(network, design, options, outcome, frozenset(held))
 
-    def everything_fixed(self) -> "Start":
+    def followed(self) -> "Start":
+        """For the intervals after this fit's: it is their prior, and all that it knows is held."""
         held = {"dispersion", *_names(self.design)} | ({"walk"} if self.options.dim else set())
-        return replace(self, fixed=frozenset(held))
+        return replace(self, fixed=frozenset(held), prior=self)
+
+    def places(self, network: Network) -> np.ndarray:
+        """Where the start has each of a network's nodes, or −1."""
+        return find_labels(network.nodes, self.network.nodes)
 
     def check(self, network: Network, design: Design, options: Options) -> None:
         """Refuse a start that says nothing of this network, or lacks what is to be held."""
-        if network.directed != self.network.directed:
-            raise InputError("start must be a fit to a network with the same direction.")
-        if (find_labels(network.nodes, self.network.nodes) < 0).all():
+        for kind in ("two_mode", "directed"):
+            if getattr(network, kind) != getattr(self.network, kind):
+                raise InputError(f"start must be a fit with {kind}={getattr(network, kind)} too.")
+        if (self.places(network) < 0).all():
             raise InputError("start has none of this network's nodes. They are matched by label.")
-        known = [name for name in _names(design) if name in _names(self.design)]
+        comparable = options.family.link == self.options.family.link
+        known = [name for name in _names(design) if comparable and name in _names(self.design)]
         known += ["walk"] * (options.dim == self.options.dim > 0)
         known += ["dispersion"] * (options.family.name == self.options.family.name)
         if unknown := sorted(self._held(design) - set(known)):
@@ -98,30 +105,37 @@ class Start:
             return options
         walk = self.options.walk
         if type(walk) is Fixed:
-            sigma = self.step_cov(find_labels(network.nodes, self.network.nodes))
+            sigma = self.step_cov(self.places(network))
             walk = Fixed(sigma, matrix=sigma.ndim == 2)
         return replace(options, walk=walk)
 
     def through(self, pilot: "Start") -> "Start":
-        """What a filter starts from after its pilot: that, but with its own map if it had one."""
-        outcome, own = pilot.outcome, self.outcome
-        same = own.mean.shape == outcome.mean.shape and self.network.nodes == pilot.network.nodes
-        if "walk" in self.fixed and own.step_cov.shape[0] == outcome.step_cov.shape[0]:
-            outcome = outcome._replace(step_cov=own.step_cov)
-        if same and self.prior is None and not self.options.method.factorised:
-            kept = {
-                "mean": own.mean,
-                "step_cov": own.step_cov,
-                "log_dispersion": own.log_dispersion,
-            }
-            outcome = outcome._replace(**kept)
+        """What a filter starts from, once its pilot has been fitted from this start.
+
+        If this is a filter's fit to the same cells, only the terms that the pilot holds are new.
+        """
+        outcome, own, nodes = pilot.outcome, self.outcome, self.places(pilot.network)
+        alike = self.options.dim == pilot.options.dim and not self.options.method.factorised
+        if "walk" in self.fixed or (alike and own.step_cov.any()):
+            outcome = outcome._replace(step_cov=self.step_cov(nodes))
+        if (
+            alike
+            and self.options.family.name == pilot.options.family.name
+            and self.network.nodes == pilot.network.nodes
+            and self.network.intervals.equals(pilot.network.intervals)
+            and _labels(self.design) == _labels(pilot.design)
+        ):
+            parts = zip(_blocks(self.design), own.effects, outcome.effects, strict=True)
+            effects = tuple(new if block.name in pilot.fixed else old for block, old, new in parts)
+            kept = {name: getattr(own, name) for name in ("mean", "cov", "last", "log_dispersion")}
+            outcome = outcome._replace(effects=effects, **kept)
         return replace(pilot, outcome=outcome, fixed=self.fixed | pilot.fixed, prior=self.prior)
 
     def continuing(self, model: Model, network: Network) -> Model:
-        """The model with `prior`'s last posterior as its origin. A new node gets the usual prior."""
+        """The model with `prior`'s last posterior as its origin. A new node gets a vague one."""
         if self.prior is None:
             return model
-        old, nodes = self.prior.outcome, find_labels(network.nodes, self.prior.network.nodes)
+        old, nodes = self.prior.outcome, self.prior.places(network)
         known, origin, activity = nodes >= 0, None, model.activity
         if model.dim:
             mean, own = np.asarray(old.last.mean), np.asarray(old.last.cov.own())[0]
@@ -146,17 +160,23 @@ class Start:
     ) -> tuple[Parameters, Free, tuple[np.ndarray, Covariance] | None]:
         """The parameters to start from, which are free, and the positions to resume from."""
         old, held = self.outcome, self._held(design)
-        nodes = find_labels(network.nodes, self.network.nodes)
-        intervals = self.network.intervals.astype(str).get_indexer(network.intervals.astype(str))
-        effects, known = self._effects(model, usual.effects, design, nodes)
+        nodes, intervals = self.places(network), self._intervals(network)
+        nearest = _nearest(intervals)
+        effects, known = self._effects(model, usual.effects, design, nodes, intervals)
         names = [name for name in _names(design) if name != "activity"]
         movable = tuple(~(k & (name in held)) for k, name in zip(known, names, strict=True))
         first = usual._replace(effects=effects)
 
         activity = None if usual.activity is None else np.ones(usual.activity.mean.shape, bool)
-        if usual.activity is not None and old.activity is not None:
+        comparable = model.family.link == self.options.family.link
+        if comparable and usual.activity is not None and old.activity is not None:
             seen = ((intervals >= 0)[:, None, None] & (nodes >= 0)) & np.asarray(activity)
-            parts = (np.where(seen, x[intervals][..., nodes], 0) for x in old.activity[:3])
+            # A new interval keeps the nearest one's persistent part and precision.
+            masks = nodes >= 0, seen, nodes >= 0
+            parts = (
+                np.where(mask, part[nearest][..., nodes], 0)
+                for mask, part in zip(masks, old.activity, strict=False)
+            )
             first = first._replace(activity=ActivityEffect(*parts, *old.activity[3:]))
             activity = ~(seen & ("activity" in held))
         if model.family.name == self.options.family.name:
@@ -166,24 +186,26 @@ class Start:
         free = Free(movable, activity, variances, *map(np.asarray, flags))
         if not model.dim == self.options.dim > 0:
             return first, free, None
-        if (
-            model.walk.estimated
-            and old.step_cov.any()
-            and model.walk.order == self.options.walk.order
-        ):
+        if model.walk.estimated and old.step_cov.any():
             first = first._replace(
                 walk=model.walk.nearest(len(nodes), model.dim, self.step_cov(nodes))
             )
-        return first, free, self._positions(model, nodes, intervals)
+        return first, free, self._positions(model, nodes, nearest)
 
     def step_cov(self, nodes: np.ndarray) -> np.ndarray:
         """Σ for these places of the start's nodes. A new one, at −1, gets the mean variance."""
         sigma, dim = self.outcome.step_cov, self.options.dim
         rows, known = (nodes[:, None] * dim + np.arange(dim)).ravel(), np.repeat(nodes >= 0, dim)
+        if dim == 0:
+            return sigma
         if sigma.ndim == 1:
             return np.where(known, sigma[rows], sigma.mean())
         usual = np.trace(sigma) / len(sigma) * np.eye(len(rows))
         return np.where(known[:, None] & known, sigma[np.ix_(rows, rows)], usual)
+
+    def _intervals(self, network: Network) -> np.ndarray:
+        """Where the start has the interval that begins when each of these does, or −1."""
+        return self.network.intervals.astype(object).get_indexer(network.intervals.astype(object))
 
     def _held(self, design: Design) -> frozenset[str]:
         """`fixed`, with the straight line of each smooth term."""
@@ -196,7 +218,12 @@ class Start:
         return ours.shape == theirs.shape and np.allclose(ours, theirs)
 
     def _effects(
-        self, model: Model, usual: tuple[Effect, ...], design: Design, nodes: np.ndarray
+        self,
+        model: Model,
+        usual: tuple[Effect, ...],
+        design: Design,
+        nodes: np.ndarray,
+        intervals: np.ndarray,
     ) -> tuple[tuple[Effect, ...], list[np.ndarray]]:
         """Each term's effect, and which of its coefficients the start has."""
         terms = zip(_blocks(self.design), self.outcome.effects, strict=True)
@@ -216,7 +243,9 @@ class Start:
                 effect = Effect(mean)
             elif comparable and block.name in earlier:
                 before, old = earlier[block.name]
-                place = self._places(block, before, model, design, nodes)
+                place = intervals
+                if block.name != "interval":
+                    place = self._levels(block, before, model, design, nodes)
                 unit = design.slopes.get(block.name, 1.0) / self.design.slopes.get(block.name, 1.0)
                 assert old.information is not None and old.log_variance is not None
                 found = place >= 0
@@ -230,7 +259,7 @@ class Start:
             known.append(found)
         return tuple(effects), known
 
-    def _places(
+    def _levels(
         self, block: Block, before: Block, model: Model, design: Design, nodes: np.ndarray
     ) -> np.ndarray:
         """Where the start has each of a penalised block's coefficients, or −1."""
@@ -247,14 +276,10 @@ class Start:
         return find_labels(block.labels, before.labels)
 
     def _positions(
-        self, model: Model, nodes: np.ndarray, intervals: np.ndarray
+        self, model: Model, nodes: np.ndarray, nearest: np.ndarray
     ) -> tuple[np.ndarray, Covariance]:
         """A new interval takes the nearest known one's, and a new node its partners' mean."""
-        matched, old = np.flatnonzero(intervals >= 0), self.outcome
-        nearest = np.full(len(intervals), -1)
-        if len(matched):
-            places = np.interp(np.arange(len(intervals)), matched, np.arange(len(matched)))
-            nearest = intervals[matched[places.round().astype(int)]]
+        old = self.outcome
         mean, own = (np.asarray(x)[nearest][:, nodes] for x in (old.mean, old.cov.own()))
         if (new := nodes < 0).any():
             pairs, totals = model.data.pairs, np.zeros((len(nodes), model.dim + 1))
@@ -266,6 +291,19 @@ class Start:
             mean[:, new] = totals[new, :-1] / (totals[new, -1:] + 0.5) + nudge
             own[:, new] = 0.1 * np.eye(model.dim)
         return mean, NodeCovariance(own)
+
+
+def _nearest(intervals: np.ndarray) -> np.ndarray:
+    """With each −1 replaced by the nearest match. If there is none, −1 stands for the last."""
+    matched = np.flatnonzero(intervals >= 0)
+    if not len(matched):
+        return intervals
+    places = np.interp(np.arange(len(intervals)), matched, np.arange(len(matched)))
+    return intervals[matched[places.round().astype(int)]]
+
+
+def _labels(design: Design) -> list[tuple[str, tuple[str, ...]]]:
+    return [(block.name, block.labels) for block in _blocks(design)]
 
 
 def _blocks(design: Design) -> list[Block]:

@@ -81,22 +81,32 @@ def parameters(model: Model, responses: Responses, jitter: int | None) -> Parame
     }.get(family.support, 0.5 * activity)
     information = weight + 10 / (unit * intervals)
 
+    first = neutral(model, unit)
+    return first._replace(
+        latent=model.method.start(positions, information, model.walk),
+        effects=(Effect(np.array([intercept])), *first.effects[1:]),
+        log_dispersion=np.log(start),
+    )
+
+
+def neutral(model: Model, unit: float = 1.0) -> Parameters:
+    """Zeros and the first variances, which need no events. An update fills them in."""
+    (intervals, nodes), listed = model.data.shape, model.data.pairs.listed
     log_variance, effects = np.log(_EFFECT_VARIANCE * unit**2), []
     for term in model.terms:
-        zeros = np.zeros(pairs.listed if isinstance(term, Dyads) else term.shape)
+        zeros = np.zeros(listed if isinstance(term, Dyads) else term.shape)
         effects.append(Effect(zeros, zeros, log_variance) if term.penalised else Effect(zeros))
-    effects[0] = Effect(np.array([intercept]))
     levels, span = None, float(model.lengths.sum())
     if model.activity is not None:
         zeros = np.zeros((intervals, *model.activity.members.shape))
         log_variances = np.full((2, zeros.shape[1]), log_variance)
         levels = ActivityEffect(zeros, zeros, zeros, log_variances, np.log(np.clip(span / 5, 1, 5)))
     return Parameters(
-        model.method.start(positions, information, model.walk),
+        model.method.start(np.zeros((nodes, model.dim)), np.ones((intervals, nodes)), model.walk),
         tuple(effects),
         levels,
-        model.walk.start(nodes, dim, _PATH_VARIANCE * unit / span),
-        np.log(start),
+        model.walk.start(nodes, model.dim, _PATH_VARIANCE * unit / span),
+        np.zeros(()),
     )
 
 

@@ -26,7 +26,8 @@ _NO_FREEDOM = 0.05
 class Analysis:
     """`outcome` is in the engine's coordinates; `rotation` leads to those that are reported.
 
-    A loaded or updated fit is given its `rotation`; a new one works it out.
+    A loaded or updated fit is given its `rotation`; a new one works it out. The map is centred on
+    the first `founders` nodes, so that those added by an update do not shift it.
     """
 
     def __init__(
@@ -34,14 +35,16 @@ class Analysis:
         problem: Problem,
         outcome: Outcome,
         rotation: np.ndarray | None = None,
+        founders: int | None = None,
     ) -> None:
+        self.founders = founders or len(problem.network.nodes)
         self.problem, self.outcome, self.distance = problem, outcome, problem.options.distance
         self._rotation, self.surface = rotation, Surface(problem, outcome)
         self.names = [block.name for block in problem.blocks]
         self.names += [SPELLS] * bool(problem.design.spells)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Analysis, (self.problem, self.outcome, self._rotation)
+        return Analysis, (self.problem, self.outcome, self._rotation, self.founders)
 
     @cached_property
     def rotation(self) -> np.ndarray:
@@ -51,7 +54,7 @@ class Analysis:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        return geometry.centred(self.outcome.mean, self.distance) @ self.rotation
+        return geometry.centred(self.outcome.mean, self.distance, self.founders) @ self.rotation
 
     @property
     def step_variances(self) -> np.ndarray:
@@ -190,7 +193,7 @@ class Analysis:
             48.0 * count * np.prod(self.uncertainty.shape), f"{count:,} draws", "Take fewer at once"
         )
         noise = self.uncertainty.draws(count, rng)
-        paths = geometry.centred(mean + noise, self.distance) @ self.rotation
+        paths = geometry.centred(mean + noise, self.distance, self.founders) @ self.rotation
         if self.distance.rotation_invariant and mean.size:
             paths = paths @ geometry.best_rotation(paths, self.positions[None])
         return paths

@@ -20,6 +20,8 @@ from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results import diagnostics, geometry, summary, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.diagnostics import generator
+from lsrem_jax.results.forecasts.forecast import Forecast
+from lsrem_jax.results.forecasts.updating import updated
 from lsrem_jax.results.storage import fitfile
 from lsrem_jax.results.structure import graphs
 from lsrem_jax.results.structure.findings import Findings
@@ -28,7 +30,6 @@ from lsrem_jax.results.uncertainty.intervals import critical_value
 if TYPE_CHECKING:
     from networkx import Graph
 
-    from lsrem_jax.results.forecasts.forecast import Forecast
 
 _ENDINGS = {
     Status.CONVERGED: "Converged after {}.",
@@ -239,20 +240,13 @@ class Fit:
         draws = whole_number("draws", draws, 1)
         return diagnostics.check(self._analysis.calibrated_surface, draws, generator(seed))
 
-    def forecast(
-        self, steps: int = 1, *, covariates: Any = None, exposure: Any = None
-    ) -> "Forecast":
+    def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
         """The next intervals. Covariates and exposures keep their last values unless given."""
-        from lsrem_jax.results.forecasts.forecast import Forecast
-
-        return Forecast.of(self._analysis, steps, covariates, exposure)
+        return Forecast(self._analysis, steps, covariates, exposure)
 
     def update(self, new_intervals: Network, *, covariates: Any = None) -> "Fit":
         """A fit that also covers later intervals. Earlier positions and all effects stay put."""
-        from lsrem_jax.results.forecasts import updating
-
-        problem, outcome = updating.updated(self._analysis, new_intervals, covariates)
-        result = Fit(Analysis(problem, outcome, self._analysis.rotation))
+        result = Fit(updated(self._analysis, new_intervals, covariates))
         if self.converged and not result.converged:
             warnings.warn(
                 "The update did not converge. Fit anew.", ConvergenceWarning, stacklevel=2

@@ -9,8 +9,10 @@ from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.errors import InputError
 
 
-def centred(positions: np.ndarray, distance: Distance) -> np.ndarray:
-    return positions - positions.mean(-2, keepdims=True) if distance.shift_invariant else positions
+def centred(positions: np.ndarray, distance: Distance, first: int | None = None) -> np.ndarray:
+    """Less the mean of all nodes, or of the `first` few, if the distance ignores shifts."""
+    centre = positions[..., :first, :].mean(-2, keepdims=True)
+    return positions - centre if distance.shift_invariant else positions
 
 
 def orientation(positions: np.ndarray, distance: Distance) -> np.ndarray:

@@ -133,6 +133,10 @@ class Surface:
                 result[..., receiver, sender] = values
         return result
 
+    def values(self, pairs: Cells) -> np.ndarray:
+        """The (pair, interval) responses, zero where unobserved."""
+        return self._met_responses[self.problem.responses.met[0].find(*pairs[:2])].toarray()
+
     def ends(self, spot: Spot) -> Ends:
         """The moments of the positions of these cells."""
         own = [spot.of_nodes(x, end) for end in (0, 1) for x in (self.outcome.mean, self._own_cov)]
@@ -184,33 +188,32 @@ class Surface:
         return sparse.csr_array(entries, (len(index) + 1, intervals))
 
     def _tile(self, rows: slice, spot: Spot) -> Tile:
-        cells, options, (terms, offset) = spot.cells, self.problem.options, self._terms(spot)
+        cells, options, (terms, offset) = spot.cells, self.problem.options, self.terms(spot)
         effects = tuple(
             self.dyad_effect(cells, effect) if isinstance(term, Dyads) else effect
             for term, effect in zip(terms, self.outcome.effects, strict=True)
         )
         shares, variance = self._predictor(spot, terms, effects)
-        met = self._met_responses[self.problem.responses.met[0].find(*cells[:2])].toarray()
-        response = spot.cut(Table(met, "pair").at(cells))
-        known = [np.broadcast_to(x, response.shape) for x in self._known(spot)]
+        response = spot.cut(Table(self.values(cells), "pair").at(cells))
+        known = [np.broadcast_to(x, response.shape) for x in self.known(spot)]
         model = options.family, options.distance, self.outcome.log_dispersion
         inputs = self.ends(spot), (sum(shares, offset), variance), response, known[0]
         moments = _cell_by_cell(cellwise.describe, model, inputs, response.shape)
         return Tile(rows, spot, terms, effects, shares, response, *known, moments)
 
     def _unmet_effect(self, spot: Spot, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
-        options, (terms, offset) = self.problem.options, self._terms(spot)
+        options, (terms, offset) = self.problem.options, self.terms(spot)
         others = (
             x for x in zip(terms, self.outcome.effects, strict=True) if type(x[0]) is not Dyads
         )
         shares, variance = self._predictor(spot, *zip(*others, strict=True))
-        trials, _, observed = self._known(spot)
+        trials, _, observed = self.known(spot)
         model = options.family, options.distance, self.outcome.log_dispersion, effect.log_variance
         inputs = self.ends(spot), (sum(shares, offset), variance), trials, observed
         shape = len(spot.cells.sender), self.network.shape[0]
         return _cell_by_cell(cellwise.unmet, model, inputs, shape, whole_pairs=True)
 
-    def _terms(self, spot: Spot) -> tuple[tuple[ModelTerm, ...], np.ndarray]:
+    def terms(self, spot: Spot) -> tuple[tuple[ModelTerm, ...], np.ndarray]:
         """The terms, with any spells linearised, and all that is simply added to theirs."""
         cells = spot.cells
         terms = [term_of(block, cells) for block in self.problem.blocks]
@@ -236,7 +239,7 @@ class Surface:
             means, variances = [*means, mean], [*variances, variance]
         return list(map(spot.cut, means)), sum(map(spot.cut, variances), np.zeros((1, 1)))
 
-    def _known(self, spot: Spot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def known(self, spot: Spot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The trials of these cells, and whether they are exposed and observed."""
         responses, cells = self.problem.responses, spot.cells
 

@@ -91,7 +91,6 @@ def test_in_continuous_time_the_new_rates_integrate_the_history(timed, timed_net
         (lambda net: net.counts[INTERVALS:], "takes a Network"),
         (lambda net: net[3:5], "interval"),
         (lambda net: ls.Network.from_counts(net.counts, directed=True), "directed=False"),
-        (lambda net: ls.Network.from_counts(net.counts, nodes=range(1, 7)), "unknown nodes: 6"),
         (lambda net: ls.Network.from_counts(net.counts / 7), "fractional"),
     ],
 )

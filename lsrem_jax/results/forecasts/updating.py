@@ -3,90 +3,116 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from lsrem_jax.engine.dynamics.walks import Fixed
-from lsrem_jax.engine.em.loop import Status
-from lsrem_jax.engine.model.model import Origin
+from lsrem_jax.engine.model.covariance import Covariance, JointCovariance
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
-from lsrem_jax.problem.assembly import Outcome, Problem, Task, first_effect, held
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.responses import Responses
+from lsrem_jax.problem.resuming import Start
+from lsrem_jax.problem.tabulation import PairIndex
+from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.runtime import driver
 
 
-def updated(
-    problem: Problem, outcome: Outcome, step_cov: np.ndarray, new: Network, covariates: Any
-) -> tuple[Problem, Outcome]:
-    """Infer the new positions and interval levels from the last posterior; hold all else."""
+def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
+    """Fit the new intervals with the last posterior as their prior, holding all that is known."""
     if not isinstance(new, Network):
         raise InputError(f"update takes a Network of later intervals, not {type(new).__name__}.")
-    options, old = problem.options, outcome.parameters
-    if (
-        problem.design.spells is not None
-        and problem.network.events is not None
-        and new.events is None
-    ):
+    before, design, options = (
+        analysis.problem.network,
+        analysis.problem.design,
+        analysis.problem.options,
+    )
+    if design.spells is not None and before.events is not None and new.events is None:
         raise InputError(
             "This fit is in continuous time, so the new intervals need event times too. "
             "Make them with read_events(...).to_network(...)."
         )
-    known, network = problem.network.shape[0], problem.network.append(new)
-    Responses(network, options.family).check()
-    recent = Problem(network[known:], problem.design.apply(network, covariates, known), options)
-    responses = recent.responses()
-    origin: Any = outcome.mean[-1], outcome.cov[-1]
-    model = recent.model(responses, Origin(*origin))
-
-    names = [block.name for block in recent.design.blocks]
-    level = names.index("interval") if "interval" in names else None
-    with driver.engine_context():
-        offsets = [
-            np.asarray(_offset(term, effect, options.family.link))
-            for place, (term, effect) in enumerate(zip(model.terms, old.effects, strict=True))
-            if place != level
-        ]
-    terms, effects = (), ()
-    if level is not None:
-        terms = (model.terms[level],)
-        effects = (
-            first_effect(terms[0], 1)._replace(log_variance=old.effects[level].log_variance),
-        )
-    model = replace(
-        model,
-        cells=replace(model.cells, offsets=(*model.cells.offsets, *offsets)),
-        terms=terms,
-        walk=Fixed(step_cov, matrix=step_cov.ndim == 2),
-        learns_variances=False,
-    )
-    latent = model.method.start(outcome.mean[-1], np.zeros(model.cells.shape))
-    first = old._replace(latent=latent, effects=effects, walk=np.zeros(0))
-    control = recent.control(responses)._replace(warm_up=np.int32(0))
-    found = driver.solve(Task(model, first, control), options.dtype)
+    known, network = before.shape[0], before.append(new)
+    responses = Responses(network, options.family)
+    responses.check()
+    old = _with_dyads_of(analysis, responses.met[0])
+    start = Start(before, design, options, old).followed()
+    if len(network.nodes) > len(before.nodes):
+        options = start.with_walk(options, network)
+    recent = Problem(network[known:], design.apply(network, covariates, known), options, start)
+    recent.require_memory()
+    found = driver.solve_problem(recent)
     if not np.isfinite(found.history[-1]):
         raise InputError("The new intervals have no finite likelihood under this fit. Fit anew.")
 
-    merged = list(old.effects)
-    if level is not None:
-        both: Any = merged[level], found.parameters.effects[0]
-        merged[level] = merged[level]._replace(
-            mean=np.concatenate([effect.mean for effect in both]),
-            information=np.concatenate([effect.information for effect in both]),
-        )
-    whole = Problem(network, problem.design.apply(network, covariates), options)
-    return whole, Outcome(
-        old._replace(effects=tuple(merged)),
-        np.concatenate([outcome.mean, found.mean]),
-        np.concatenate([outcome.cov, found.cov]),
-        outcome.history,
-        found.status if outcome.status == Status.CONVERGED else outcome.status,
+    outcome = _joined(old, found, analysis.names)._replace(
+        step_cov=start.step_cov(start.places(network))
+    )
+    whole = Problem(network, design.apply(network, covariates), options)
+    return Analysis(whole, outcome.following(old), analysis.rotation, analysis.founders)
+
+
+def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:
+    """A sampled fit keeps the effects of pairs that met. Those that meet now are added to them."""
+    outcome, dyads = analysis.outcome, analysis.outcome.dyads
+    if dyads is None or not analysis.problem.sampled:
+        return outcome
+    sender, receiver = met.ends
+    known = np.maximum(sender, receiver) < dyads.nodes
+    dyads = replace(
+        dyads, keys=np.union1d(dyads.keys, dyads.keys_of(sender[known], receiver[known]))
+    )
+    effects, place = list(outcome.effects), analysis.names.index("dyad")
+    effects[place] = analysis.surface.dyad_effect(Cells(*dyads.ends), effects[place])
+    return outcome._replace(dyads=dyads, effects=tuple(effects))
+
+
+def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
+    """New nodes come last. Before they were at risk they are given their first state."""
+
+    def in_time(earlier: Any, later: Any) -> np.ndarray:
+        first = np.repeat(later[:1], len(earlier), 0)
+        first[tuple(map(slice, earlier.shape))] = earlier
+        return np.concatenate([first, later])
+
+    effects, dyads = [], new.dyads
+    for name, before, after in zip(names, old.effects, new.effects, strict=True):
+        if before.information is None:
+            effects.append(before)
+            continue
+        both = [np.concatenate(part) for part in zip(before[:2], after[:2], strict=True)]
+        kept = np.r_[: len(before.mean), 2 * len(before.mean) : len(both[0])]
+        if name == "interval":
+            kept = np.arange(len(both[0]))
+        elif name == "dyad" and old.dyads is not None and new.dyads is not None:
+            keys = np.append(new.dyads.keys_of(*old.dyads.ends), new.dyads.keys)
+            keys, kept = np.unique(keys, return_index=True)
+            dyads = replace(new.dyads, keys=keys)
+        effects.append(Effect(both[0][kept], both[1][kept], before.log_variance))
+
+    activity, moments = old.activity, new.activity_moments
+    if activity and new.activity and moments and old.activity_moments:
+        parts = map(in_time, activity[:3], new.activity[:3])
+        activity = type(activity)(*parts, *activity[3:])
+        variance = in_time(old.activity_moments.variance, moments.variance)
+        moments = moments._replace(mean=activity.mean, variance=variance)
+    return old._replace(
+        mean=in_time(old.mean, new.mean),
+        cov=replace(new.cov, values=in_time(_apart(old.cov, new.cov), new.cov.values)),
+        last=new.last,
+        effects=tuple(effects),
+        dyads=dyads,
+        activity=activity,
+        activity_moments=moments,
+        status=new.status,
     )
 
 
-def _offset(term: Any, effect: Any, link: str) -> Any:
-    term = jax.device_put(term)
-    mean = jax.device_put(effect.mean)
-    if not term.penalised:
-        return term.predict(mean)
-    return term.predict(mean) + term.squared().predict(held(effect, link) - mean)
+def _apart(old: Covariance, new: Covariance) -> np.ndarray:
+    """The earlier covariances, with the new nodes independent of the old."""
+    if not isinstance(old, JointCovariance):
+        return np.asarray(old.values)
+    known, values = old.values.shape[1], np.zeros((len(old.values), *new.values.shape[1:]))
+    values[:, :known, :known], values[:, known:, known:] = old.values, new.values[0, known:, known:]
+    return values

@@ -39,6 +39,7 @@ def save(path: str | os.PathLike, analysis: Analysis) -> None:
     header, arrays = problem_to_arrays(analysis.problem)
     header["estimate"], estimate = outcome_to_arrays(analysis.outcome)
     header["estimate"]["terms"] = _term_names(analysis.problem)
+    header["estimate"]["founders"] = analysis.founders
     estimate["rotation"] = analysis.rotation
     arrays |= archive.prefixed("estimate", estimate)
     identity = {"kind": _KIND, "format": FORMAT, "written_by": __version__}
@@ -68,7 +69,8 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         problem = Problem(network, design, replace(options, walk=walk))
         order = [header["estimate"]["terms"].index(name) for name in _term_names(problem)]
         outcome = outcome_from_arrays(header["estimate"], estimate, order)
-        analysis = Analysis(problem, outcome, estimate["rotation"])
+        founders = max(int(header["estimate"].get("founders", 0)), 0)
+        analysis = Analysis(problem, outcome, estimate["rotation"], founders)
         _check(analysis)
         return analysis
     except InputError:

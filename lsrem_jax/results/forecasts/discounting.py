@@ -1,0 +1,247 @@
+"""A forecast from discounted counts alone, which assumes nothing of the model but its covariates.
+
+It is a weighted sum of simple rules, such as "a pair does what it lately did" and "busy nodes meet
+busy nodes". The weights are those that would have forecast the last intervals best, each from the
+ones before it (stacking). No rule sees the interval that it is scored on.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.network.chunks import slices
+from lsrem_jax.problem import sampling
+from lsrem_jax.results.surface import CELLS_PER_TILE, Spot, Surface
+
+#: The half-lives of the rules run from this many typical intervals to twice the network's span.
+_SHORTEST_HALF_LIFE, _HALF_LIVES = 0.35, 4
+#: Rules are scored on this many intervals, each counting this much of the one after it.
+_TRIALS, _TRIAL_DISCOUNT = 6, 0.7
+#: Weights are chosen on about this many pairs, or on fewer if they would have this many cells.
+_MOST_PAIRS, _MOST_CELLS = 30_000, 4_000_000
+#: Each rule is credited with this many events before any are scored, so that none drops out.
+_PRIOR_EVENTS = 0.3
+
+
+def known_factor(surface: Surface, pairs: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """What exposures, covariates and seasons multiply a rate by, and whether a cell is observed."""
+    spot, blocks = Spot(pairs), surface.problem.blocks
+    terms, total = surface.terms(spot)
+    for place, (term, effect) in enumerate(zip(terms, surface.outcome.effects, strict=True)):
+        block = blocks[place] if place < len(blocks) else None
+        if block is None or block.kind != "random" or block.name.startswith("season("):
+            total = total + np.asarray(term.at(effect.mean, pairs))
+    shape = len(pairs.sender), surface.network.shape[0]
+    factor = np.exp(np.clip(total, -300, 300))
+    return np.broadcast_to(factor, shape), np.broadcast_to(surface.known(spot)[2], shape)
+
+
+class Trials(NamedTuple):
+    """Values that were to be forecast, and what each counts for."""
+
+    value: np.ndarray
+    weight: np.ndarray
+
+    def stacked(self, forecasts: np.ndarray, prior: float) -> tuple[np.ndarray, float]:
+        """The best shares for (rule, value) forecasts, and the score of their weighted sum.
+
+        The score is a negative binomial log-likelihood with a free dispersion, so that bursts do
+        not decide it. `prior` is the weight of a Dirichlet prior on each share.
+        """
+        from scipy import optimize
+
+        (y, weight), some = self, self.value > 0
+        distinct, which = np.unique(y[some], return_inverse=True)
+        frequency, events = np.bincount(which, weight[some]), (weight * y)[some]
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            shares, size = special.softmax(point[:-1]), np.exp(point[-1])
+            mean = shares @ forecasts + 1e-100
+            spread, tries = np.log1p(mean / size), weight * (y + size)
+            rising = special.gammaln(distinct + size) - special.gammaln(size)
+            score = frequency @ rising + events @ np.log(mean[some] / size) - tries @ spread
+            by_mean = weight * (y - mean) / (mean * (1 + mean / size))
+            by_share = shares * (forecasts @ by_mean) + prior
+            by_size = frequency @ (special.digamma(distinct + size) - special.digamma(size))
+            by_size = size * (by_size - weight @ spread) - by_mean @ mean
+            slope = np.append(by_share - shares * by_share.sum(), by_size)
+            return -score - prior * np.log(shares).sum(), -slope
+
+        bounds = [(-15, 15)] * len(forecasts) + [(-6, 10)]
+        first = np.zeros(len(bounds))
+        at_first = loss(first)[0]
+
+        def relative(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = loss(point)
+            return value - at_first, slope
+
+        found = optimize.minimize(
+            relative, first, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-8}
+        )
+        return special.softmax(found.x[:-1]), -float(found.fun + at_first)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All pairs, or a weighted sample of them. Arrays over cells are (pair, interval).
+
+    Attributes:
+        value: Zero where unobserved; in `unit`s.
+        exposure: The known factor, and zero where unobserved.
+        unit: One for counts. Other amounts are scored as counts of a small amount.
+    """
+
+    pairs: Cells
+    weight: np.ndarray
+    value: np.ndarray
+    exposure: np.ndarray
+    unit: float
+
+    @classmethod
+    def of(cls, surface: Surface) -> "Sample":
+        responses, (intervals, nodes, _) = surface.problem.responses, surface.network.shape
+        most = min(_MOST_PAIRS, max(_MOST_CELLS // intervals, 2000))
+        if sampling.pairs_visited(surface.network, "all") <= most:
+            sender, receiver = surface.network.pairs()
+            weight = np.ones(len(sender))
+        else:
+            drawn, (met, row) = next(sampling.draws(responses, 0)), responses.met
+            cells = np.append(np.bincount(row), 0.5)[met.find(drawn.sender, drawn.receiver)]
+            size = cells * (drawn.weight > 0)
+            chance = np.minimum(most * size / size.sum(), 1)
+            kept = np.random.default_rng(nodes).random(len(chance)) < chance
+            sender, receiver = drawn.sender[kept], drawn.receiver[kept]
+            weight = drawn.weight[kept] / chance[kept]
+        pairs, counted = Cells(sender, receiver), responses.family.support == "count"
+        unit = 1.0 if counted else float(np.quantile(responses.value, 0.05))
+        value = surface.values(pairs) / unit
+        return cls(pairs, weight, value, np.multiply(*known_factor(surface, pairs)), unit)
+
+    @cached_property
+    def targets(self) -> np.ndarray:
+        """The intervals that rules are scored on: the last with events, but not the first such."""
+        return np.flatnonzero(self.value.any(0))[1:][-_TRIALS:]
+
+    @cached_property
+    def trials(self) -> Trials:
+        weight = self.weight * _TRIAL_DISCOUNT ** np.arange(len(self.targets))[::-1, None]
+        weight = weight * (self.exposure[:, self.targets].T > 0)
+        return Trials(self.value[:, self.targets].T.ravel(), weight.ravel())
+
+    def given_totals(self, rates: np.ndarray) -> np.ndarray:
+        """(rule, target, pair) rates per exposure, as forecasts of `trials` that know each total.
+
+        Totals swing with nights and holidays, which would otherwise drown the rules' differences.
+        """
+        means = rates * self.exposure[:, self.targets].T
+        totals = self.weight @ self.value[:, self.targets]
+        return (means * _ratio(totals, means @ self.weight)[..., None]).reshape(len(rates), -1)
+
+
+class Discounted:
+    """The forecast of each pair's rate, per unit of `known_factor`."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface, self.sample = surface, Sample.of(surface)
+        sample, lengths = self.sample, surface.network.lengths
+        self._half_lives = np.geomspace(_SHORTEST_HALF_LIFE, 2 * lengths.sum(), _HALF_LIVES)
+        self._discounts = self._before(np.append(sample.targets, len(lengths)))
+        self._nodes = self._node_rates()
+
+        rules = self._rules(sample.pairs, slice(None))
+        past, now = sample.given_totals(rules[:, :-1]), rules[:, -1]
+        shares = np.full(len(rules), 1 / len(rules))
+        if len(sample.targets):
+            shares = sample.trials.stacked(past, _PRIOR_EVENTS)[0]
+        #: What it would have said of `sample.trials`.
+        self.past = shares @ past
+        #: The sample's weights, times the exposure that each pair has lately had.
+        self.reference = sample.weight * (sample.exposure @ self._discounts[-1, -2])
+        shares = _ratio(shares, now @ self.reference)
+        self._weights = shares * self._level(shares @ now)
+        #: The forecast's sum over `reference`.
+        self.total = float(self._weights @ now @ self.reference)
+
+    def rates(self, pairs: Cells) -> np.ndarray:
+        return self._weights @ self._rules(pairs, slice(-1, None))[:, 0]
+
+    def popularity(self) -> np.ndarray:
+        """What each node has lately received."""
+        return self._nodes[1, 0, -1].mean(0)
+
+    def _before(self, origins: np.ndarray) -> np.ndarray:
+        """(origin, half-life, interval): what each interval counts for, zero from the origin on."""
+        ends = np.cumsum(self.surface.network.lengths)
+        ages = (ends[origins - 1, None] - ends)[:, None]
+        # The floor keeps a long silence from erasing what came before it.
+        return (ages >= 0) * 0.5 ** np.clip(ages / self._half_lives[:, None], 0, 200)
+
+    def _sums(self, pairs: Cells, origins: slice) -> np.ndarray:
+        """(3, origin, half-life, pair): discounted values, cells with any, and exposure."""
+        responses, discounts = self.surface.problem.responses, self._discounts[origins]
+        sums = np.zeros((3, *discounts.shape[:2], len(pairs.sender)))
+        met = np.flatnonzero(responses.met[0].find(pairs.sender, pairs.receiver) >= 0)
+        for rows in slices(len(met), max(CELLS_PER_TILE // discounts.shape[2], 1)):
+            some = Cells(pairs.sender[met[rows]], pairs.receiver[met[rows]])
+            value = self.surface.values(some)
+            parts = value, value > 0, np.multiply(*known_factor(self.surface, some))
+            sums[..., met[rows]] = [discounts @ part.T for part in parts]
+        return sums
+
+    def _node_rates(self) -> np.ndarray:
+        """(role, 2, origin, half-life, node): the first two `_sums` over a node's pairs, per
+        exposure of one of them.
+        """
+        network, (sender, receiver) = (
+            self.surface.network,
+            self.surface.problem.responses.met[0].ends,
+        )
+        nodes, shape = len(network.nodes), (3, *self._discounts.shape[:2])
+        totals, partners = np.zeros((2, np.prod(shape), nodes)), np.zeros((2, 1, nodes))
+        for rows in slices(len(sender), CELLS_PER_TILE // 4):
+            sums = self._sums(Cells(sender[rows], receiver[rows]), slice(None))
+            for role, end in enumerate((sender[rows], receiver[rows])):
+                totals[role] += [np.bincount(end, x, nodes) for x in sums.reshape(-1, len(end))]
+                partners[role] += np.bincount(end, minlength=nodes)
+        if not network.directed:
+            totals[:], partners[:] = totals.sum(0), partners.sum(0)
+        totals = totals.reshape(2, *shape, nodes)
+        return _ratio(totals[:, :2], totals[:, 2:]) * partners[:, None, None]
+
+    def _rules(self, pairs: Cells, origins: slice) -> np.ndarray:
+        """(rule, origin, pair), each on a scale of its own."""
+        sums, nodes = self._sums(pairs, origins), self._nodes[:, :, origins]
+        own = _ratio(sums[:2], sums[2])
+        degrees = nodes[0][..., pairs.sender] * nodes[1][..., pairs.receiver]
+        # A pair's lasting rate, as far as its two nodes have lately been busier than usual.
+        lately, usually = (_ratio(x, x.sum(-1, keepdims=True)) for x in nodes[:, 0, :, [0, -1]])
+        lift = _ratio(lately, usually) + 0.2
+        others = [own[0, :, -1] * lift[0][:, pairs.sender] * lift[1][:, pairs.receiver]]
+        if self.surface.network.directed and not self.surface.network.two_mode:
+            back = self._sums(Cells(pairs.receiver, pairs.sender), origins)
+            others.append(_ratio(back[1, :, -2], back[2, :, -2]))
+        by_half_life = np.concatenate([own, degrees]).swapaxes(1, 2).reshape(-1, *others[0].shape)
+        return np.concatenate([by_half_life, others, np.ones_like(others[:1])])
+
+    def _level(self, rates: np.ndarray) -> float:
+        """The next interval's total over that of `rates`: discounted means, stacked likewise."""
+        sample = self.sample
+        total, size = sample.weight @ sample.value, (sample.weight * rates) @ sample.exposure
+        seen = np.flatnonzero(size > 0)
+        targets = seen[seen > np.argmax(total > 0)][-200:]
+        discounts = self._before(np.append(targets, len(total)))
+        levels = _ratio(discounts @ total, discounts @ size).T
+        shares = np.full(len(levels), 1 / len(levels))
+        if total[targets].any():
+            trials = Trials(total[targets], np.ones(len(targets)))
+            shares = trials.stacked(levels[:, :-1] * size[targets], _PRIOR_EVENTS)[0]
+        return float(shares @ levels[:, -1]) * sample.unit
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Zero where `below` is."""
+    return np.where(below > 0, above, 0) / np.where(below > 0, below, 1)

@@ -1,0 +1,98 @@
+"""The model's own forecast: its positions, activity and level, carried past the last interval."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from lsrem_jax.engine.dynamics.activity import ActivityPosterior, transition
+from lsrem_jax.engine.model.covariance import Covariance, JointCovariance
+from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.surface import Surface
+
+#: Of a log level. Beyond it, a log-normal law's upper bound would fall as its variance grew.
+_MOST_LEVEL_VARIANCE = 4.0
+
+
+def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
+    """The fit in `ahead`, which is the last of some later intervals that have these `lengths`."""
+    problem, outcome = analysis.problem, analysis.outcome
+    dim, link = problem.options.dim, problem.options.family.link
+    state = outcome.last
+    if dim:
+        state = problem.walk.forecast(state, outcome.step_cov, float(lengths.sum()))
+    effects = tuple(
+        _next_level(effect, len(lengths) - 1, link) if name == "interval" else effect
+        for name, effect in zip(analysis.names, outcome.effects, strict=True)
+    )
+    # Activity belongs to the middle of an interval.
+    gap = lengths.sum() + (problem.network.lengths[-1] - lengths[-1]) / 2
+    onward = analysis.calibrated_surface.having(
+        mean=state.mean[None, :, :dim],
+        cov=state.cov.mapped(np.eye(dim, state.mean.shape[1])) if dim else outcome.cov[-1:],
+        effects=effects,
+        activity_moments=_next_activity(outcome, gap),
+    )
+    return replace(onward, problem=ahead)
+
+
+def widened(analysis: Analysis, onward: Surface) -> Surface:
+    """For intervals: with what the joint covariance adds, as in `Analysis.wide_surface`."""
+    wide = analysis.wide_surface.outcome
+    effects = tuple(
+        ours if name == "interval" else theirs
+        for name, ours, theirs in zip(
+            analysis.names, onward.outcome.effects, wide.effects, strict=True
+        )
+    )
+    if analysis.problem.options.dim == 0:
+        return onward.having(effects=effects)
+    growth = _between(analysis.outcome.cov[-1:], onward.outcome.cov)
+    return onward.having(effects=effects, cov=wide.cov[-1:].plus(np.ones((1, 1)), growth))
+
+
+def _between(before: Covariance, after: Covariance) -> np.ndarray:
+    """What the walk has added, in the form of a Σ."""
+    change = np.asarray(after.values - before.values)[0]
+    if isinstance(after, JointCovariance):
+        return change if np.count_nonzero(change) > len(change) else np.diag(change)
+    return np.maximum(np.einsum("iaa->ia", change), 0).ravel()
+
+
+def _next_activity(outcome: Outcome, gap: float) -> ActivityPosterior | None:
+    activity, moments = outcome.activity, outcome.activity_moments
+    if activity is None or moments is None:
+        return None
+    persistent, passing = np.asarray(activity.log_variances)[:, :, None]
+    slope, noise = transition(persistent, activity.log_memory, np.asarray(gap))
+    variance = slope**2 * moments.last_variance + noise
+    mean = slope * activity.persistent[-1:]
+    return ActivityPosterior(mean, (variance + np.exp(passing))[None], variance)
+
+
+def _next_level(effect: Effect, step: int, link: str) -> Effect:
+    """Exponential smoothing of the intervals' levels, at the rate that has forecast them best.
+
+    The fit takes the levels as independent, but next week is like this one. Under a log link it
+    is the multipliers that are smoothed. A few idle days have logarithms so far from normal that
+    exp(mean + variance / 2) would be many times too high.
+    """
+    assert effect.log_variance is not None
+    prior, levels, logged = np.exp(effect.log_variance), np.asarray(effect.mean), link == "log"
+    values = np.exp(levels + effect.variance / 2) if logged else levels
+    reliability, rates = 1 - np.asarray(effect.variance) / prior, np.linspace(0, 1, 11)
+    smoothed = np.full_like(rates, np.average(values, weights=np.maximum(reliability, 1e-12)))
+    loss, squares = np.zeros_like(rates), np.full_like(rates, prior)
+    for value, level, trust in zip(values, levels, reliability, strict=True):
+        miss = level - (np.log(smoothed) if logged else smoothed)
+        squares += trust * miss**2
+        loss += trust * (special.kl_div(value, smoothed) if logged else miss**2)
+        smoothed = (1 - trust * rates) * smoothed + trust * rates * value
+    best = np.argmin(loss)
+    variance = squares[best] / (1 + reliability.sum()) * (1 + step * rates[best] ** 2)
+    variance = min(variance, _MOST_LEVEL_VARIANCE) if logged else variance
+    mean = np.log(smoothed[best]) - variance / 2 if logged else smoothed[best]
+    return Effect(np.array([mean]), np.zeros(1), np.log(variance))

@@ -1,0 +1,130 @@
+"""The forecast of one later interval: rates and bounds, a tile at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.network.bypair import is_large
+from lsrem_jax.network.cells import Entries
+from lsrem_jax.network.network import Network
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.results import diagnostics
+from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.forecasts import onward
+from lsrem_jax.results.forecasts.blending import Blend, mixture_bounds
+from lsrem_jax.results.surface import Surface, Tile
+from lsrem_jax.results.uncertainty.intervals import critical_value, rate_bounds
+
+
+@dataclass(frozen=True)
+class Ahead:
+    """One later interval. `rate` takes tiles of `surface`, and the bounds take those of `wide`."""
+
+    analysis: Analysis
+    surface: Surface
+    blend: Blend | None
+
+    @cached_property
+    def wide(self) -> Surface:
+        return onward.widened(self.analysis, self.surface)
+
+    def rate(self, tile: Tile) -> np.ndarray:
+        if self.blend is None:
+            return tile.moments.rate
+        model, counts = self._parts(tile)
+        return self.blend.share * model + (1 - self.blend.share) * counts
+
+    def bounds(self, level: float, tile: Tile) -> np.ndarray:
+        """Those of a blend allow for either part being right, each as unsure as the model."""
+        link = self.analysis.problem.options.family.link
+        bounds = rate_bounds(link, level, partial(self.analysis.shared_variance, ahead=True))(tile)
+        if self.blend is None:
+            return bounds
+        model, counts = np.log(self._parts(tile))
+        share, z = self.blend.share, critical_value(level)
+        return mixture_bounds(self._scale * bounds, counts - model, share, z)
+
+    def count_bounds(self, level: float, tile: Tile) -> np.ndarray:
+        from scipy import stats
+
+        family, dispersion = self.analysis.problem.options.family, self.analysis.dispersion
+        probability = 0.5 + level / 2 * np.array([-1, 1])[:, None, None]
+        cells, shared = tile.moments, self.analysis.shared_variance(tile, ahead=True)
+        variance = cells.eta_variance + shared
+        if family.link == "identity":
+            return stats.norm.ppf(probability, cells.rate, np.sqrt(cells.variance + variance))
+        rate = np.maximum(self.rate(tile), 1e-12)
+        if family.link == "logit":
+            chance = np.clip(rate / np.maximum(tile.trials, 1), 1e-12, 1 - 1e-12)
+            size = np.maximum(1 / np.maximum(variance * chance * (1 - chance), 1e-7) - 1, 0.1)
+            trials = tile.trials.astype(int)
+            return stats.betabinom.ppf(probability, trials, size * chance, size * (1 - chance))
+        # The rate, times any gamma noise of the family's own, is taken to be gamma.
+        lift = np.log(np.maximum(cells.rate, 1e-300)) - cells.eta + shared / 2
+        if self.blend is not None:
+            model, counts = np.log(self._parts(tile))
+            lift += np.log(rate) - self.blend.share * model - (1 - self.blend.share) * counts
+        if family.dispersed and family.support != "nonnegative":
+            lift = lift - np.log(dispersion) - special.digamma(1 / dispersion)
+        shape = _gamma_shape(lift)
+        if family.support == "positive":
+            return stats.gamma.ppf(probability, shape, scale=rate / shape)
+        unit = dispersion if family.support == "nonnegative" else 1
+        chance = np.minimum(shape / (shape + rate / unit), 1 - 1e-15)
+        return unit * stats.nbinom.ppf(probability, shape, chance)
+
+    @cached_property
+    def _scale(self) -> float:
+        return 1.0 if self.blend is None else self.blend.scale(self.surface)
+
+    def _parts(self, tile: Tile) -> np.ndarray:
+        assert self.blend is not None
+        return self.blend.parts(self.surface, self._scale, tile)
+
+
+def steps_ahead(analysis: Analysis, steps: int, covariates: Any, exposure: Any) -> Iterator[Ahead]:
+    """History statistics beyond the first step see the expected counts of the steps before.
+
+    In continuous time they keep their value through a step: left to decay, with no new events to
+    feed them, they would make the forecast too low.
+    """
+    problem, known = analysis.problem, analysis.problem.network.shape[0]
+    network = problem.network.extended(steps)
+    network = diagnostics.with_cells(network, network.cells)
+    future, blend = network[known:], Blend.of(analysis.surface)
+    if exposure is not None:
+        future = replace(future, exposures=()).with_exposure(exposure)
+    for step, now in enumerate(range(known, known + steps)):
+        design = problem.design.apply(network[: now + 1], covariates, now)
+        later = Problem(future[step : step + 1], design, problem.options)
+        surface = onward.carried(analysis, later, network.lengths[known : now + 1])
+        yield (ahead := Ahead(analysis, surface, blend))
+        if design.uses_history and step + 1 < steps:
+            network = _with_expected(network, now, ahead)
+
+
+def _with_expected(network: Network, interval: int, ahead: Ahead) -> Network:
+    """In a large network, only the pairs that have met get their expected counts."""
+    met = ahead.analysis.problem.responses.met[0]
+    sender, receiver = met.ends if is_large(len(network.nodes)) else network.pairs()
+    rates = ahead.surface.at(ahead.rate, Cells(sender, receiver))[:, 0]
+    added = np.full(len(sender), interval), sender, receiver, rates
+    cells = (
+        np.concatenate([old, new[rates != 0].astype(old.dtype)])
+        for old, new in zip(network.cells, added, strict=True)
+    )
+    return diagnostics.with_cells(network, Entries(*cells))
+
+
+def _gamma_shape(lift: np.ndarray) -> np.ndarray:
+    """Of the gamma law whose log E x − E log x is `lift`, to within 1.5%.
+
+    Matching variances instead would let a rate's far tail press every quantile down to zero.
+    """
+    lift = np.clip(lift, 1e-9, 1e6)
+    return (3 - lift + np.sqrt((lift - 3) ** 2 + 24 * lift)) / (12 * lift)
