@@ -9,7 +9,10 @@ function unpack(packed) {
   for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
   const codes = new { 1: Uint8Array, 2: Uint16Array, 4: Uint32Array }[packed.size](bytes.buffer);
   const { low, step } = packed;
-  return low === 0 && step === 1 ? codes : new Float32Array(codes).map((code) => low + step * code);
+  if (low === 0 && step === 1) return codes;
+  const values = new Float32Array(codes.length);
+  for (let k = 0; k < codes.length; k++) values[k] = low + step * codes[k];
+  return values;
 }
 
 // Quantiles of value(0), ..., value(count - 1), from a spread of them.
@@ -28,18 +31,13 @@ class Nodes {
     }
     this.colourings = map.colourings.map((key) => ({ ...key, codes: unpack(key.codes) }));
     [this.levels, this.reach] = [unpack(map.activity.estimate), unpack(map.activity.reach)];
-    const size = this.frames * this.count;
-    // Each mode has its own idea of busy. A strength of 1 is that, and 0 is a twentieth of it.
-    const both = (k) => Math.log(Math.exp(this.levels[k]) + Math.exp(this.levels.at(k - size)));
-    const overall = new Float32Array(size).map((_, k) => both(k));
-    this.strength = new Float32Array(size);
-    for (const mode of this.modes ? [0, 1] : [0]) {
-      const own = range(size).filter((k) => this.mode(k % this.count) === mode);
-      const [usual] = quantiles(own.length, (k) => overall[own[k]], [0.75]);
-      const busy = this.reach ? usual : Math.max(usual, 1.7);
-      const depth = this.reach ? 3 : Math.min(3, busy - Math.LN2); // so that no events is absent
-      for (const k of own) this.strength[k] = Math.min(1.4, Math.max(0, 1 + (overall[k] - busy) / depth));
-    }
+    // Each mode has its own idea of a busy node's level.
+    this.busy = (this.modes ? [0, 1] : [0]).map((mode) => {
+      const own = range(this.count).filter((node) => this.mode(node) === mode);
+      const level = (k) => this.level(Math.floor(k / own.length), own[k % own.length]);
+      const [usual] = quantiles(this.frames * own.length, level, [0.75]);
+      return this.reach ? usual : Math.max(usual, 1);
+    });
     if (this.dim === 1) {
       // A space of one dimension gets a row for each node.
       const totals = new Float64Array(this.count);
@@ -49,6 +47,16 @@ class Nodes {
     }
   }
   mode(node) { return this.modes ? this.modes[node] : 0; }
+  level(time, node) {
+    const [k, size] = [time * this.count + node, this.frames * this.count];
+    return this.levels.length > size ? Math.max(this.levels[k], this.levels[k + size]) : this.levels[k];
+  }
+  // 1 for a busy node, and 0 for one with a twentieth of that activity, or else without events.
+  strength(time, node) {
+    const busy = this.busy[this.mode(node)];
+    const depth = this.reach ? 3 : Math.min(3, busy);
+    return Math.min(1.4, Math.max(0, 1 + (this.level(time, node) - busy) / depth));
+  }
   group(time, node) { return this.groups[time * this.count + node]; }
   at(time, node, axis) { return this.positions[(time * this.count + node) * this.dim + axis]; }
   x(time, node) { return this.at(time, node, this.across); }
@@ -75,7 +83,9 @@ class Nodes {
   limits(all) {
     const size = this.frames * this.count;
     return ["x", "y"].map((side) => {
-      const value = (k) => this[side](Math.floor(k / this.count), k % this.count);
+      const axis = side === "x" ? this.across : this.up;
+      const inRows = side === "y" && this.rows;
+      const value = (k) => (inRows ? this.rows[k % this.count] : this.positions[k * this.dim + axis]);
       const [low, high] = quantiles(size, value, [0.05, 0.95]);
       const reach = all ? Infinity : 0.6 * (high - low);
       const ends = [low, high];

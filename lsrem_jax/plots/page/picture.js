@@ -32,7 +32,7 @@ class Picture {
     const { codes, palette } = this.key;
     return codes ? palette[codes[node]] : this.nodes.groupColours[this.nodes.group(this.time, node)];
   }
-  strength(node) { return this.nodes.strength[this.time * this.nodes.count + node]; }
+  strength(node) { return this.nodes.strength(this.time, node); }
   opacity(node) { return 0.1 + 0.85 * Math.min(1, this.strength(node)) ** 2; }
   nodeAt(x, y) {
     let [found, least] = [-1, 12];

@@ -65,8 +65,9 @@ def _on_movement(fit: Fit, movers: pd.DataFrame) -> str:
     moved = _furthest(movers)
     if len(moved):
         top = _and(_node(fit, node) for node in moved[:3])
+        verdict = "The map moves" if share >= _STILL else "Little of the map moves"
         return (
-            f"<b>The map moves.</b> {text}, and {len(moved):,} of {len(movers):,} nodes moved by "
+            f"<b>{verdict}.</b> {text}, and {len(moved):,} of {len(movers):,} nodes moved by "
             f"more than noise{', above all' if len(moved) > 3 else ':'} {top}."
         )
     verdict = "stands still" if share < _STILL else "may drift"
