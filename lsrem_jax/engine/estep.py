@@ -15,7 +15,7 @@ from lsrem_jax.engine.em import loop
 from lsrem_jax.engine.em.evaluation import Task
 from lsrem_jax.engine.em.state import Control, Status
 from lsrem_jax.engine.filters.filtering import Filter
-from lsrem_jax.engine.filters.rts import as_matrix
+from lsrem_jax.engine.filters.transition import as_matrix
 from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Poisson, Tally

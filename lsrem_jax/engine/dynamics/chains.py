@@ -4,6 +4,8 @@ A chain's precision is that of its dynamics plus one site per interval. The recu
 information form, which allows a negative site, as for a node that met nobody, provided that the
 chain as a whole is positive definite. Entries of the `small` vectors and matrices are (interval,
 *chain), or (*chain,) for the origin, which is one step before the first interval.
+
+Each recursion has a second form, parallel in time, which the backend may choose.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine import backend
+from lsrem_jax.engine.numerics import scans, small
 
 
 class Transitions(NamedTuple):
@@ -68,19 +71,15 @@ def factorise(sites: small.Matrix, origin_precision: small.Matrix, steps: Transi
 
     def forward(filtered: small.Matrix, inputs: tuple) -> tuple:
         site, fixed = inputs
-        predicted = transition(filtered, fixed)[2]
-        seen = jax.tree.map(jnp.add, predicted[: len(site)], site)
-        return seen + predicted[len(site) :], filtered
+        return _with_site(transition(filtered, fixed)[2], site), filtered
 
-    def backward(later: small.Matrix, inputs: tuple) -> tuple:
-        gain, cov = inputs
-        carried = small.lower(small.sandwich(gain, small.mirror(later)))
-        return jax.tree.map(jnp.add, cov, carried), later
-
-    last, before = _scan(forward, origin_precision, (sites, fixed))
+    if backend.current().parallel_in_time:
+        last, before = _filter_in_parallel(sites, origin_precision, steps)
+    else:
+        last, before = _scan(forward, origin_precision, (sites, fixed))
     gain, conditional_cov, predicted, determinants = transition(before, fixed)
     last_cov, last_determinant = small.invert(small.mirror(last))
-    origin_cov, cov = _scan(backward, small.lower(last_cov), (gain, conditional_cov), reverse=True)
+    origin_cov, cov = _linear(_carried, gain, conditional_cov, small.lower(last_cov), reverse=True)
     ends = last_determinant / small.invert(small.mirror(origin_precision))[1]
     for a, row in enumerate(steps.matrix):
         determinants = small.times(determinants, small.times(row[a], row[a]))
@@ -118,11 +117,7 @@ def recurrence(
     matrix: small.Matrix, inputs: small.Vector, first: small.Vector, reverse: bool = False
 ) -> tuple[small.Vector, small.Vector]:
     """Run s ← matrix · s + input. Returns the last s, and the s that each step began from."""
-
-    def step(state: small.Vector, now: tuple) -> tuple:
-        return small.add(small.apply(now[0], state), now[1]), state
-
-    return _scan(step, first, (matrix, inputs), reverse)
+    return _linear(small.apply, matrix, inputs, first, reverse)
 
 
 def step_information(chains: Chains) -> small.Matrix:
@@ -130,6 +125,84 @@ def step_information(chains: Chains) -> small.Matrix:
     predicted = small.mirror(chains.predicted)
     lost = small.sandwich(predicted, small.mirror(chains.cov))
     return [small.subtract(*rows) for rows in zip(predicted, lost, strict=True)]
+
+
+def _with_site(precision: small.Matrix, site: small.Matrix) -> small.Matrix:
+    return jax.tree.map(jnp.add, precision[: len(site)], site) + precision[len(site) :]
+
+
+def _carried(matrix: small.Matrix, cov: small.Matrix) -> small.Matrix:
+    return small.lower(small.sandwich(matrix, small.mirror(cov)))
+
+
+def _linear(
+    act: Callable, matrix: small.Matrix, inputs: Any, first: Any, reverse: bool
+) -> tuple[Any, Any]:
+    """`recurrence` for any way in which a matrix acts: on a vector, or on a covariance."""
+
+    def step(state: Any, now: tuple) -> tuple:
+        return jax.tree.map(lambda *x: small.total(x), act(now[0], state), now[1]), state
+
+    def then(earlier: tuple, later: tuple) -> tuple:
+        return small.product(later[0], earlier[0]), step(earlier[1], later)[0]
+
+    if not backend.current().parallel_in_time:
+        return _scan(step, first, (matrix, inputs), reverse)
+    constant = jax.tree.map(lambda _: 0, matrix), first
+    maps = _preceded(constant, (matrix, inputs), reverse)
+    return _last_and_before(scans.composed(then, maps, reverse)[1], reverse)
+
+
+def _filter_in_parallel(
+    sites: small.Matrix, origin_precision: small.Matrix, steps: Transitions
+) -> tuple[small.Matrix, small.Matrix]:
+    """The filtered precisions, by composing stretches of the chain.
+
+    A stretch is the slope and covariance of its end given its start, and the
+    information that its sites hold on its start. One step has the site at its start.
+    """
+
+    def then(earlier: tuple, later: tuple) -> tuple:
+        (slope, cov, information), (next_slope, next_cov, next_information) = earlier, later
+        precision = small.invert(small.mirror(cov))[0]
+        middle = small.invert(small.mirror(_with_site(small.lower(precision), next_information)))[0]
+        kept = small.product(small.product(middle, precision), slope)
+        seen = small.product(small.mirror(next_information), kept)
+        return (
+            small.product(next_slope, kept),
+            _with_site(next_cov, _carried(next_slope, small.lower(middle))),
+            _with_site(information, small.lower(small.product(small.transpose(slope), seen))),
+        )
+
+    def inverse(triangle: small.Matrix) -> small.Matrix:
+        return small.lower(small.invert(small.mirror(triangle))[0])
+
+    nothing = jax.tree.map(lambda _: 0, origin_precision)
+    # The noise is inverted, so it may not underflow.
+    least = float(jnp.finfo(sites[0][0].dtype).tiny) ** 0.6
+    noise = small.lower(small.product(steps.root, small.transpose(steps.root)))
+    noise = [[*row[:-1], row[-1] + least] for row in noise]
+    seen = _preceded(nothing, sites + nothing[len(sites) :])
+    origin = jax.tree.map(lambda _: 0, steps.matrix), inverse(origin_precision), nothing
+    stretches = _preceded(origin, (steps.matrix, noise, jax.tree.map(lambda x: x[:-1], seen)))
+    return _last_and_before(_with_site(inverse(scans.composed(then, stretches)[1]), seen))
+
+
+def _preceded(first: Any, rest: Any, reverse: bool = False) -> Any:
+    """`first` as one more interval before `rest`, with all entries made arrays of one shape."""
+    leaves = jax.tree.leaves(rest)
+    shape, dtype = jnp.broadcast_shapes(*map(jnp.shape, leaves)), jnp.result_type(*leaves)
+
+    def join(one: Any, others: Any) -> Array:
+        parts = [jnp.full((1, *shape[1:]), one, dtype), jnp.full(shape, others, dtype)]
+        return jnp.concatenate(parts[::-1] if reverse else parts)
+
+    return jax.tree.map(join, first, rest)
+
+
+def _last_and_before(states: Any, reverse: bool = False) -> tuple[Any, Any]:
+    last, before = (0, slice(1, None)) if reverse else (-1, slice(-1))
+    return jax.tree.map(lambda x: x[last], states), jax.tree.map(lambda x: x[before], states)
 
 
 def _scan(step: Callable, first: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:

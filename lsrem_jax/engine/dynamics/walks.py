@@ -1,7 +1,7 @@
 """The dynamics of the positions, and structures for Σ. To add either, subclass `Walk`.
 
 Each coordinate is the first entry of a state that moves as s_k = F_k s_{k−1} + noise. The noise of
-all coordinates together has covariance U_k ⊗ Σ. For a random walk F is 1 and U the interval's length.
+all coordinates together has covariance U_k ⊗ Σ. A random walk has F = 1, and U is the length.
 """
 
 import abc
@@ -162,8 +162,9 @@ class Smooth(Spherical):
 
     def transition(self, lengths: AnyArray) -> small.Matrix:
         """The velocity is held as the distance that it would cover before it has faded."""
-        faded = -lengths.__array_namespace__().expm1(-lengths / self.memory)
-        return [[1, faded], [0, 1 - faded + 1e-6]]
+        xp = lengths.__array_namespace__()
+        faded = -xp.expm1(-lengths / self.memory)
+        return [[1, faded], [0, xp.maximum(1 - faded, 1e-3)]]  # the smoothers invert F
 
     def noise(self, lengths: AnyArray) -> small.Matrix:
         xp, x = lengths.__array_namespace__(), lengths / self.memory

@@ -9,14 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics.walks import Walk
 from lsrem_jax.engine.em.rules import FixedPoint
 from lsrem_jax.engine.filters.guard import guard, penalised
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Informed, invert, predict, step_root
-from lsrem_jax.engine.filters.rts import Belief, Smoothed, as_matrix, rts_smoother
+from lsrem_jax.engine.filters.precision import Belief, Informed, invert
+from lsrem_jax.engine.filters.rts import rts_smoother
+from lsrem_jax.engine.filters.transition import Transition, as_matrix, step_root
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
@@ -44,28 +46,32 @@ class Filter(Method):
         """The paper's single step from V_{k|k−1} to V_{k|k}."""
 
     def run(
-        self, observations: Observation, origin: Belief, sigma: Array, lengths: Array
-    ) -> tuple[Smoothed, Float[Array, ""]]:
-        """Filter, smooth, and sum the Laplace approximations of log p(y_k | earlier intervals)."""
+        self, observations: Observation, origin: Belief, walk: Walk, sigma: Array, lengths: Array
+    ) -> tuple[Informed, Belief, Float[Array, ""]]:
+        """The forward pass: each interval's prediction, the last belief, and the log evidence.
+
+        That is the sum of the Laplace approximations of log p(y_k | earlier intervals). The data
+        see positions alone, so `update` gets their marginal law, and any velocities follow.
+        """
         root = step_root(sigma)
 
-        def step(prior: Informed, inputs: tuple[Observation, Array]) -> tuple[Informed, tuple]:
+        def step(state: Informed, inputs: tuple[Observation, Array]) -> tuple[Informed, tuple]:
             observation, next_length = inputs
+            prior, whole = state.marginal(len(sigma))
             updated = self.update(observation, prior)
             if self.guarded:
                 updated = guard(observation, prior, updated)
-            predicted, growth = predict(updated, jnp.sqrt(next_length) * root)
-            return predicted, (prior, penalised(observation, prior, updated.mean) - growth)
+            ahead, growth = Transition.of(walk, sigma, next_length).predict(whole(updated), root)
+            return ahead, (state, penalised(observation, prior, updated.mean) - growth)
 
-        precision, first_volume = invert(origin.cov + lengths[0] * as_matrix(sigma))
+        first = Transition.of(walk, sigma, lengths[0]).ahead(origin)
+        precision, first_volume = invert(first.cov)
         inputs = observations, jnp.append(lengths[1:], 0)
-        last, ((means, precisions), evidence) = jax.lax.scan(
-            step, Informed(origin.mean, precision), inputs
-        )
+        last, (predictions, evidence) = jax.lax.scan(step, Informed(first.mean, precision), inputs)
         last_cov, last_tightness = invert(last.precision)
-        smoothed = rts_smoother(Belief(last.mean, last_cov), means, precisions, sigma, lengths)
         # Laplace's factors, det V_{k|k} / det V_{k|k−1}, telescope to the ends and the steps.
-        return smoothed, evidence.sum() - first_volume - last_tightness
+        evidence = evidence.sum() - first_volume - last_tightness
+        return predictions, Belief(last.mean, last_cov), evidence
 
     def start(self, positions: AnyArray, information: AnyArray, walk: Walk) -> Anchor:
         """V₀ is about what one interval leaves unknown.
@@ -78,24 +84,39 @@ class Filter(Method):
     def resume(
         self, model: Model, parameters: Parameters, mean: Array, cov: Covariance, sums: Sums
     ) -> Anchor:
-        return parameters.latent._replace(mean=mean[0])
+        """At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step."""
+        first, state = jnp.asarray(mean)[0], parameters.latent
+        sigma = jnp.diag(as_matrix(model.step_covariance(parameters.walk))).reshape(first.shape)
+        variance = state.variance[:, None] + model.walk.step_weights(model.lengths)[0][0][0] * sigma
+        return state._replace(mean=first / (1 + variance / _spread(first)))
 
     def infer(
         self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
     ) -> Posterior:
+        walk, dim, lengths = model.walk, model.dim, jnp.asarray(model.lengths)
+        sigma = model.step_covariance(parameters.walk)
+        # The places of the stacked state's entries in a snapshot, which is ordered node by node.
+        places = np.arange(walk.order * len(sigma)).reshape(-1, walk.order, dim)
+        places = places.swapaxes(0, 1).ravel()
         if model.origin is None:
             mean, variance = parameters.latent
-            origin = Belief(mean.ravel(), as_matrix(jnp.repeat(variance, model.dim)))
+            blocks = [jnp.repeat(variance, dim), *(unit * sigma for unit in walk.prior())]
+            start = jnp.pad(mean.ravel(), (0, len(places) - mean.size))
+            origin = Belief(start, block_diag(*map(as_matrix, blocks)))
             log_prior = -0.5 * (mean.size + SPREAD_PRIOR_WEIGHT) * jnp.log(_spread(mean))
             log_prior -= 0.5 * mean.size * math.log(2 * math.pi * math.e)
+            weights = walk.step_weights(lengths)
         else:
-            origin, log_prior = Belief(model.origin.mean.ravel(), model.origin.cov.values[0]), 0.0
+            known = jnp.ravel(model.origin.mean), jnp.asarray(model.origin.cov.values[0])
+            origin, log_prior = _reordered(Belief(*known), places), 0.0
+            weights = walk.noise(lengths)
         observations = Observation.of(model, predictor, parameters.log_dispersion)
-        sigma = model.step_covariance(parameters.walk)
-        smoothed, evidence = self.run(observations, origin, sigma, model.lengths)
-        mean = smoothed.path.mean.reshape(*model.data.shape, model.dim)
-        cov = JointCovariance(smoothed.path.cov, model.dim)
-        last = Snapshot(mean[-1], cov[-1:])
+        predictions, end, evidence = self.run(observations, origin, walk, sigma, lengths)
+        smoothed = rts_smoother(end, predictions, walk, sigma, lengths, weights)
+        mean = smoothed.path.mean.reshape(*model.data.shape, dim)
+        end, width = _reordered(end, np.argsort(places)), walk.order * dim
+        last = Snapshot(end.mean.reshape(-1, width), JointCovariance(end.cov[None], width))
+        cov = JointCovariance(smoothed.path.cov, dim)
         return Posterior(mean, cov, last, evidence + log_prior, parameters.latent, smoothed)
 
     def covariance(self, own: np.ndarray) -> Covariance:
@@ -124,6 +145,12 @@ class Filter(Method):
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
+
+
+def _reordered(belief: Belief, places: np.ndarray) -> Belief:
+    if np.array_equal(places, np.arange(len(places))):
+        return belief
+    return Belief(belief.mean[places], belief.cov[np.ix_(places, places)])
 
 
 def _spread(positions: Array) -> Array:

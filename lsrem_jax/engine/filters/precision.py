@@ -1,8 +1,8 @@
-"""Normal laws of the stacked positions in information form, and the walk's step between them."""
+"""Normal laws of the stacked state, in information form and in covariance form."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,57 +11,52 @@ from lsrem_jax.engine.numerics import lapack
 Square = Float[Array, "state state"]
 
 
+class Belief(NamedTuple):
+    """A mean and a covariance."""
+
+    mean: Float[Array, "*time state"]
+    cov: Float[Array, "*time state state"]
+
+
 class Informed(NamedTuple):
     """A mean and a precision, V⁻¹."""
 
-    mean: Float[Array, " state"]
-    precision: Square
+    mean: Float[Array, "*time state"]
+    precision: Float[Array, "*time state state"]
 
     def solve(self, force: Float[Array, " state"]) -> Float[Array, " state"]:
         """V · force."""
         return lapack.solve(self.precision, force)
 
+    def marginal(self, size: int) -> tuple["Informed", Callable[["Informed"], "Informed"]]:
+        """The law of the first entries, and the map from a new law of those to one of the whole."""
+        if size == len(self.mean):
+            return self, lambda updated: updated
+        factor = lapack.cholesky(self.precision[size:, size:])
+        link = lapack.divided(self.precision[:size, size:], factor)
+        through_rest = link @ link.T
 
-def inverse_root(matrix: Square) -> tuple[Square, Float[Array, ""]]:
-    """An upper triangular W with W W' = matrix⁻¹, and half the log determinant of `matrix`."""
-    factor = lapack.cholesky(matrix)
-    root = lapack.divided(jnp.eye(len(matrix), dtype=matrix.dtype), factor)
-    return root, jnp.log(jnp.diag(factor)).sum()
+        def whole(updated: Informed) -> Informed:
+            move = (updated.mean - self.mean[:size]) @ link
+            rest = self.mean[size:] - lapack.divided(move[None], factor, transpose=False)[0]
+            precision = self.precision.at[:size, :size].set(updated.precision + through_rest)
+            return Informed(jnp.concatenate([updated.mean, rest]), precision)
+
+        return Informed(self.mean[:size], self.precision[:size, :size] - through_rest), whole
+
+
+def half_log_determinant(factor: Square) -> Float[Array, ""]:
+    return jnp.log(jnp.diag(factor)).sum()
 
 
 def invert(matrix: Square) -> tuple[Square, Float[Array, ""]]:
     """The inverse, and half the log determinant of `matrix`."""
-    root, volume = inverse_root(matrix)
-    return root @ root.T, volume
+    factor = lapack.cholesky(matrix)
+    root = lapack.divided(jnp.eye(len(matrix), dtype=matrix.dtype), factor)
+    return root @ root.T, half_log_determinant(factor)
 
 
 def covariance_factor(precision: Square) -> Square:
     """The lower Cholesky factor of V, from that of V⁻¹ with its axes reversed."""
-    return jnp.flip(inverse_root(jnp.flip(precision))[0])
-
-
-def step_root(sigma: Array) -> Array:
-    """S with S S' = Σ, where a vector is a diagonal. The nudge allows a singular Σ."""
-    info = jnp.finfo(sigma.dtype)
-    if sigma.ndim == 1:
-        return jnp.sqrt(sigma + info.tiny**0.5)
-    nudge = jax.lax.stop_gradient(4 * info.eps * jnp.trace(sigma)) + info.tiny**0.5
-    return lapack.cholesky(sigma + nudge * jnp.eye(len(sigma), dtype=sigma.dtype))
-
-
-def predict(belief: Informed, root: Array) -> tuple[Informed, Float[Array, ""]]:
-    """Add a step with covariance S S', and give half the log of how much the volume grew.
-
-    By Woodbury's identity (V + S S')⁻¹ = V⁻¹ − V⁻¹ S (I + S' V⁻¹ S)⁻¹ S' V⁻¹, so V is never formed.
-    """
-    precision = belief.precision
-    identity = jnp.eye(len(root), dtype=root.dtype)
-    if root.ndim == 1:
-        scaled = root[:, None] * precision
-        inner = scaled * root[None]
-    else:
-        scaled = root.T @ precision
-        inner = scaled @ root
-    factor = lapack.cholesky(identity + inner)
-    lost = lapack.divided(scaled.T, factor)
-    return Informed(belief.mean, precision - lost @ lost.T), jnp.log(jnp.diag(factor)).sum()
+    identity = jnp.eye(len(precision), dtype=precision.dtype)
+    return jnp.flip(lapack.divided(identity, lapack.cholesky(jnp.flip(precision))))

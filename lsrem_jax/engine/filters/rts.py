@@ -1,23 +1,21 @@
-"""The Rauch–Tung–Striebel smoother for a random walk, over the joint state of all nodes."""
+"""The Rauch–Tung–Striebel smoother, over the joint state of all nodes."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.dynamics.walks import Steps
-
-
-class Belief(NamedTuple):
-    """A normal law of the stacked positions."""
-
-    mean: Float[Array, "*time state"]
-    cov: Float[Array, "*time state state"]
+from lsrem_jax.engine import backend
+from lsrem_jax.engine.dynamics.walks import Steps, Walk
+from lsrem_jax.engine.filters.precision import Belief, Informed
+from lsrem_jax.engine.filters.transition import Transition, kronecker_times, mapped
+from lsrem_jax.engine.numerics import scans, small
 
 
 class Smoothed(NamedTuple):
-    """Smoothed laws in each interval and before the first, with Cov(x_{k−1}, x_k)."""
+    """The smoothed positions in each interval and before the first, with Cov(x_{k−1}, x_k)."""
 
     path: Belief
     origin: Belief
@@ -25,56 +23,86 @@ class Smoothed(NamedTuple):
     steps: Steps
 
 
-def times(sigma: Array, other: Array) -> Array:
-    """Σ · other, where a one-dimensional Σ is a diagonal."""
-    if sigma.ndim == 2:
-        return sigma @ other
-    return sigma * other if other.ndim == 1 else sigma[:, None] * other
+class _Backward(NamedTuple):
+    """The law of s_{k−1}, its slope on s_k, its covariance with s_k, and the step's sums."""
 
-
-def as_matrix(sigma: Array) -> Float[Array, "state state"]:
-    return sigma if sigma.ndim == 2 else sigma[:, None] * jnp.eye(len(sigma), dtype=sigma.dtype)
-
-
-def smooth_step(
-    later: Belief, predicted_mean: Array, predicted_precision: Array, sigma: Array
-) -> tuple[Belief, Array, Steps]:
-    """From the smoothed law of x_k to that of x_{k−1}, their covariance, and the step's sums.
-
-    The gain B = V_{k−1|k−1} V_{k|k−1}⁻¹ equals I − Σ V_{k|k−1}⁻¹, so the filter's precisions are
-    all that must be stored, and a diagonal Σ leaves two matrix products.
-    """
-    pull = predicted_precision @ (later.mean - predicted_mean)
-    weighted = predicted_precision @ later.cov
-    gain = jnp.eye(len(pull), dtype=pull.dtype) - times(sigma, predicted_precision)
-    lag_cov = later.cov - times(sigma, weighted)
-    if sigma.ndim == 2:
-        steps = Steps(jnp.outer(pull, pull), predicted_precision - weighted @ predicted_precision)
-        cov = gain @ sigma + lag_cov @ gain.T
-    else:
-        steps = Steps(
-            pull**2, jnp.diag(predicted_precision) - (weighted * predicted_precision).sum(1)
-        )
-        cov = gain * sigma[None] + lag_cov @ gain.T
-    return Belief(later.mean - times(sigma, pull), cov), lag_cov, steps
+    earlier: Belief
+    gain: Array
+    lag_cov: Array
+    steps: Steps
 
 
 def rts_smoother(
     last: Belief,
-    predicted_means: Float[Array, "interval state"],
-    predicted_precisions: Float[Array, "interval state state"],
+    predictions: Informed,
+    walk: Walk,
     sigma: Array,
     lengths: Float[Array, " interval"],
+    weights: small.Matrix,
 ) -> Smoothed:
-    """Run `smooth_step` backward from the filter's last belief."""
+    """Go backward from the filter's last belief. `weights` are those of each step's sums."""
+    back, size = functools.partial(_smooth_step, walk, sigma), len(sigma)
+    inputs = predictions, lengths, weights
 
-    def step(carry: tuple[Belief, Steps], inputs: tuple[Array, Array, Array]) -> tuple:
-        (later, totals), (mean, precision, length) = carry, inputs
-        earlier, lag_cov, steps = smooth_step(later, mean, precision, length * sigma)
-        totals = jax.tree.map(lambda total, part: total + length * part, totals, steps)
-        return (earlier, totals), (later, lag_cov)
+    def positions(belief: Belief) -> Belief:
+        return Belief(belief.mean[..., :size], belief.cov[..., :size, :size])
+
+    if backend.current().parallel_in_time:
+        # Given s_k = 0, a step back gives the constants of the map from s_k to s_{k−1}.
+        maps = jax.vmap(back, (None, 0))(jax.tree.map(jnp.zeros_like, last), inputs)
+        maps = jax.tree.map(
+            lambda steps, end: jnp.concatenate([steps[1:], end[None]]),
+            (maps.gain, maps.earlier),
+            (0 * last.cov, last),
+        )
+        _, path = scans.composed(jax.vmap(_then), maps, reverse=True)
+        found = jax.vmap(back)(path, inputs)
+        origin = jax.tree.map(lambda x: x[0], found.earlier)
+        steps = jax.tree.map(lambda x: x.sum(0), found.steps)
+        return Smoothed(positions(path), positions(origin), found.lag_cov[:, :size, :size], steps)
+
+    def step(carry: tuple[Belief, Steps], now: tuple) -> tuple:
+        later, totals = carry
+        found = back(later, now)
+        totals = jax.tree.map(jnp.add, totals, found.steps)
+        return (found.earlier, totals), (positions(later), found.lag_cov[:size, :size])
 
     nothing = Steps(jnp.zeros_like(sigma), jnp.zeros_like(sigma))
-    inputs = predicted_means, predicted_precisions, lengths
     (origin, steps), (path, lag_cov) = jax.lax.scan(step, (last, nothing), inputs, reverse=True)
-    return Smoothed(path, origin, lag_cov, steps)
+    return Smoothed(path, positions(origin), lag_cov, steps)
+
+
+def _smooth_step(
+    walk: Walk, sigma: Array, later: Belief, inputs: tuple[Informed, Array, small.Matrix]
+) -> _Backward:
+    """From the smoothed law of s_k to that of s_{k−1}.
+
+    The gain V_{k−1|k−1} F' V_{k|k−1}⁻¹ equals F⁻¹ (I − Q V_{k|k−1}⁻¹) for noise Q, so the filter's
+    precisions are all that must be stored, and a diagonal Σ leaves two matrix products.
+    """
+    (mean, precision), length, weights = inputs
+    step = Transition.of(walk, sigma, length)
+    pull, weighted = precision @ (later.mean - mean), precision @ later.cov
+    gain = jnp.eye(len(pull), dtype=pull.dtype) - step.noise_times(precision)
+    lag_cov = later.cov - step.noise_times(weighted)
+    cov = step.noise_times(gain, axis=1) + lag_cov @ gain.T
+    earlier = mapped(step.inverse, Belief(later.mean - step.noise_times(pull), cov))
+
+    def block(a: int, b: int) -> Steps:
+        rows, columns = (slice(x * len(sigma), (x + 1) * len(sigma)) for x in (a, b))
+        own, left, right = precision[rows, columns], weighted[rows], precision[columns]
+        if sigma.ndim == 2:
+            return Steps(jnp.outer(pull[rows], pull[columns]), own - left @ right.T)
+        return Steps(pull[rows] * pull[columns], jnp.diag(own) - (left * right).sum(1))
+
+    blocks = [block(a, b) for a in range(walk.order) for b in range(walk.order)]
+    steps = jax.tree.map(lambda *x: small.dot([w for row in weights for w in row], [*x]), *blocks)
+    gain, lag_cov = (kronecker_times(step.inverse, x) for x in (gain, lag_cov))
+    return _Backward(earlier, gain, lag_cov, steps)
+
+
+def _then(first: tuple[Array, Belief], second: tuple[Array, Belief]) -> tuple[Array, Belief]:
+    """Two steps back as one. Each is a slope, and the law of what is added."""
+    (slope, before), (gain, added) = first, second
+    mean, cov = gain @ before.mean, gain @ before.cov @ gain.T
+    return gain @ slope, Belief(mean + added.mean, cov + added.cov)
