@@ -12,13 +12,13 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.covariates.joining import Tables
-from lsrem_jax.effects.history.thinning import draw_events
+from lsrem_jax.effects.thinning import draw_events
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import FAMILIES, Family
 from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import as_distance, choose, whole_number
 from lsrem_jax.runtime.driver import engine_context

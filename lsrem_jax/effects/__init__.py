@@ -4,6 +4,7 @@ Each function has the name that it has in a formula, and both forms can be mixed
 """
 
 from lsrem_jax.effects.covariates.joining import Covariates
+from lsrem_jax.effects.export import history_table
 from lsrem_jax.effects.formula.functions import (
     activity,
     difference,
@@ -38,7 +39,6 @@ from lsrem_jax.effects.formula.functions import (
     totaldegree_sender,
 )
 from lsrem_jax.effects.formula.syntax import Term, covariate
-from lsrem_jax.effects.history.export import history_table
 
 __all__ = [
     "Covariates",

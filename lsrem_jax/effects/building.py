@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block, SpellBlock
-from lsrem_jax.effects.cycles import season_block
-from lsrem_jax.effects.domain import Domain
-from lsrem_jax.effects.fixed import standardised
-from lsrem_jax.effects.formula.syntax import GROUPINGS, Term, factors, function_of, label, option
-from lsrem_jax.effects.history.spells import (
+from lsrem_jax.effects.builders.cycles import season_block
+from lsrem_jax.effects.builders.fixed import standardised
+from lsrem_jax.effects.builders.penalised import builtin_block, random_block, smooth_blocks
+from lsrem_jax.effects.continuous.spells import (
     Course,
     changes_inside_intervals,
     follow_counts,
     follow_events,
 )
-from lsrem_jax.effects.penalised import builtin_block, random_block, smooth_blocks
+from lsrem_jax.effects.domain import Domain
+from lsrem_jax.effects.formula.syntax import GROUPINGS, Term, factors, function_of, label, option
 from lsrem_jax.effects.places import Grid, Places, Weight
 from lsrem_jax.effects.recipe import Recipe
 from lsrem_jax.effects.values import Evaluator

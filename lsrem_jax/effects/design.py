@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.blocks import Block, SpellBlock
+from lsrem_jax.effects.builders.fixed import natural_map, require_independent
+from lsrem_jax.effects.builders.penalised import is_of_time, linear_name
 from lsrem_jax.effects.building import assemble
 from lsrem_jax.effects.clock import Clock
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.covariates.joining import Tables, join_covariates
 from lsrem_jax.effects.domain import Domain
-from lsrem_jax.effects.fixed import natural_map, require_independent
 from lsrem_jax.effects.formula.parser import Effects, parse, write
 from lsrem_jax.effects.formula.syntax import (
     ACTIVITY,
@@ -26,12 +28,10 @@ from lsrem_jax.effects.formula.syntax import (
     statistics_in,
     suggestion,
 )
-from lsrem_jax.effects.penalised import is_of_time, linear_name
 from lsrem_jax.effects.places import Grid, Weight
 from lsrem_jax.effects.recipe import Learned, Recipe
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
-from lsrem_jax.network.labels import listed
 from lsrem_jax.network.network import Network
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lsrem_jax.common.chunks import slices
 from lsrem_jax.effects.formula.syntax import (
     DEGREES,
     HISTORY,
@@ -24,7 +25,6 @@ from lsrem_jax.effects.recipe import Recipe
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.network.bypair import ByPair, OverCells, is_large
 from lsrem_jax.network.cells import union
-from lsrem_jax.network.chunks import slices
 from lsrem_jax.network.counting import node_masks
 from lsrem_jax.network.lazy import CHUNK_CELLS, find_pairs
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.clock import EDGE_TOLERANCE, covered
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.formula.syntax import TRIADS, Term
@@ -16,7 +17,6 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
 from lsrem_jax.network.counting import count, sum_to
 from lsrem_jax.network.lazy import find_pairs
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.network.risk import during
 

@@ -10,14 +10,14 @@ from functools import reduce
 
 import numpy as np
 
+from lsrem_jax.common.chunks import slices
+from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design
 from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.places import Grid
 from lsrem_jax.network.bypair import ByPair, OverCells
 from lsrem_jax.network.cells import Entries
-from lsrem_jax.network.chunks import slices
-from lsrem_jax.network.labels import listed
 from lsrem_jax.network.lazy import CHUNK_CELLS, at_cells
 from lsrem_jax.network.network import Network
 

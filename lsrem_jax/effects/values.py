@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.clock import middles
 from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
 from lsrem_jax.effects.formula.syntax import (
@@ -22,7 +23,6 @@ from lsrem_jax.effects.formula.syntax import (
 from lsrem_jax.effects.places import PairGrid, Places, first_at_risk, moments
 from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import require_memory
 
 MAX_COLUMNS = 1000
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import jax
 
+from lsrem_jax.common.memory import available_memory
 from lsrem_jax.engine import backend
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting import checkpoints
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.fitting.single import start_of
-from lsrem_jax.network.memory import available_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number

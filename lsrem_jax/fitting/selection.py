@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting.batch import fit_batch, options_of
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.fitting.single import fit as fit_one
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.fit import Fit, Unfitted

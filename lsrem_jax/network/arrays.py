@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.labels import counted
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.cells import Entries, Shape, cell_keys, sum_by_key
-from lsrem_jax.network.labels import counted
 from lsrem_jax.network.lazy import at_cells
 
 

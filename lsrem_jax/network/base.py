@@ -7,6 +7,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import Label, counted
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import counting, risk
 from lsrem_jax.network.bypair import ByPair, OverCells
@@ -19,9 +21,7 @@ from lsrem_jax.network.cells import (
     frozen,
     is_count,
 )
-from lsrem_jax.network.labels import Label, counted
 from lsrem_jax.network.lazy import at_cells, whole
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.modes import MODE_NAMES, mode_factors
 from lsrem_jax.network.time.axis import parse_step
 from lsrem_jax.network.time.timeline import Timeline, interval_of, relative_lengths

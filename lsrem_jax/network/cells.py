@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsrem_jax.common.chunks import BLOCK, by_block, in_threads, joined, slices
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.chunks import BLOCK, by_block, in_threads, joined, slices
 
 Shape = tuple[int, int, int]
 
@@ -21,9 +21,6 @@ class Entries(NamedTuple):
     sender: np.ndarray
     receiver: np.ndarray
     value: np.ndarray
-
-
-Cells = Entries  # for results/, until it takes the new name
 
 
 class EventTimes(NamedTuple):

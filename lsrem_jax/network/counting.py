@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lsrem_jax.common.chunks import slices
 from lsrem_jax.network.bypair import ByPair, OverCells, is_large, varies_by_pair
 from lsrem_jax.network.cells import Shape
-from lsrem_jax.network.chunks import slices
 from lsrem_jax.network.lazy import CHUNK_CELLS, at_cells
 from lsrem_jax.network.risk import positive_at
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsrem_jax.common.chunks import slices
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.network.bypair import ByPair, OverCells
 from lsrem_jax.network.cells import Shape, copies
-from lsrem_jax.network.chunks import slices
-from lsrem_jax.network.memory import require_memory
 
 #: How many cells are worked on at once.
 CHUNK_CELLS = 2**21

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.labels import Label, checked_labels, find_labels
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import Label, checked_labels, find_labels
 
 MODE_NAMES = ("sender", "receiver")
 

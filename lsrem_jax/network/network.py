@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lsrem_jax.common.labels import checked_labels
 from lsrem_jax.errors import InputError
-from lsrem_jax.network import arrays, exposures, modes, presence, reshaping, risk, serialising
+from lsrem_jax.network import arrays, modes, reshaping, risk, serialising
 from lsrem_jax.network.base import NetworkBase
 from lsrem_jax.network.bypair import ByPair, OverCells
 from lsrem_jax.network.cells import Entries, Shape
-from lsrem_jax.network.labels import checked_labels
+from lsrem_jax.network.joins import exposures, presence
 from lsrem_jax.network.lazy import HeldOut, Listed
 from lsrem_jax.network.time.timeline import Timeline
 

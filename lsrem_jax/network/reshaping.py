@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.labels import Label, checked_labels, counted, find_labels, listed
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.bypair import ByPair, varies_by_pair
 from lsrem_jax.network.cells import Entries, EventLog, cells_between, renumbered_cells
-from lsrem_jax.network.labels import Label, checked_labels, counted, find_labels, listed
 from lsrem_jax.network.modes import find_in_mode, own_labels
 from lsrem_jax.network.time.timeline import MAX_INTERVALS, interval_of
 

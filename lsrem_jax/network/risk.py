@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import ByPair, OverCells, is_large, stays_lazy, varies_by_pair
 from lsrem_jax.network.cells import Shape
 from lsrem_jax.network.lazy import Product, at_cells, at_intervals, pieces_of, whole
-from lsrem_jax.network.memory import require_memory
 
 _PROBES = 1000  # the pairs on which a lazy mask is checked
 

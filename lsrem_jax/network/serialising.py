@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.labels import checked_labels
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.arrays import checked_shape
 from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.bypair import ByPair
 from lsrem_jax.network.cells import Entries, EventLog
-from lsrem_jax.network.labels import checked_labels
 from lsrem_jax.network.lazy import HeldOut, Listed, Piece, Product, SharedTime, whole
 from lsrem_jax.network.modes import MODE_NAMES, checked_names
 from lsrem_jax.network.time.axis import Step, TimeAxis

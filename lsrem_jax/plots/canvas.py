@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
+from lsrem_jax.common.labels import find_labels, listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import find_labels, listed
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit

@@ -11,8 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from lsrem_jax.common.labels import counted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import counted
 from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval
 from lsrem_jax.plots.colours import Colouring, draw_key
 from lsrem_jax.plots.elapsed import interval_names

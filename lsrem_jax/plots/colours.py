@@ -13,7 +13,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_hex
 from matplotlib.lines import Line2D
 
-from lsrem_jax.network.labels import Label, natural_key, plain_label
+from lsrem_jax.common.labels import Label, natural_key, plain_label
 from lsrem_jax.network.network import Network
 from lsrem_jax.plots.attributes import node_attribute
 from lsrem_jax.plots.canvas import INK, MODE_MARKERS, legend, literal, membership

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
 from lsrem_jax.plots.canvas import GUIDE, INK, along, axes, band, literal
 from lsrem_jax.plots.elapsed import readable
 

@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
 from lsrem_jax.plots import canvas
 from lsrem_jax.plots.elapsed import readable
 

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 
-from lsrem_jax.network.labels import counted
+from lsrem_jax.common.labels import counted
 from lsrem_jax.plots.canvas import busiest, checked_interval, checked_level
 from lsrem_jax.plots.colours import draw_key, map_colouring
 from lsrem_jax.plots.elapsed import interval_names

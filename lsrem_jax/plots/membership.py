@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from scipy.spatial import ConvexHull, QhullError
 
-from lsrem_jax.network.labels import counted
+from lsrem_jax.common.labels import counted
 from lsrem_jax.plots.canvas import axes, checked_interval, membership
 from lsrem_jax.plots.colours import draw_key, group_colouring
 from lsrem_jax.plots.elapsed import interval_names

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.effects.separation import separation_warnings
@@ -22,7 +23,6 @@ from lsrem_jax.engine.model.terms import ModelTerm
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.pairs import Pairs
 from lsrem_jax.engine.variational.variational import Variational
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import sampling, starting
 from lsrem_jax.problem.options import Options

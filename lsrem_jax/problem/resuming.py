@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.labels import find_labels, listed
 from lsrem_jax.effects.blocks import Block
+from lsrem_jax.effects.builders.penalised import linear_name
 from lsrem_jax.effects.building import modelled
 from lsrem_jax.effects.design import Design
 from lsrem_jax.effects.formula.parser import parse
 from lsrem_jax.effects.formula.syntax import function_of, label
-from lsrem_jax.effects.penalised import linear_name
 from lsrem_jax.engine.dynamics.walks import Fixed
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import find_labels, listed
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.outcome import Outcome

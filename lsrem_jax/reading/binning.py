@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.memory import format_bytes, require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventLog, Shape, cell_keys, sum_by_key
-from lsrem_jax.network.memory import format_bytes, require_memory
 from lsrem_jax.network.time.axis import DAY, Step, TimeAxis
 from lsrem_jax.network.time.dates import clock_to_seconds, timestamps
 from lsrem_jax.network.time.timeline import MAX_INTERVALS, Timeline, interval_of, slack, step_edges

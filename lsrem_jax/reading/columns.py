@@ -3,12 +3,12 @@
 import re
 from typing import Any, NamedTuple
 
+from lsrem_jax.common.labels import label_key, listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import label_key, listed
-from lsrem_jax.network.time.numbers import as_texts
-from lsrem_jax.reading.files.table import Table
 from lsrem_jax.reading.guessing import Overlap, Profile, guess_roles
-from lsrem_jax.reading.roles import (
+from lsrem_jax.reading.times import TimeOptions, finer_of
+from lsrem_jax.tabular.numbers import as_texts
+from lsrem_jax.tabular.roles import (
     best_named,
     find_column,
     find_role,
@@ -17,7 +17,7 @@ from lsrem_jax.reading.roles import (
     simple_name,
     unclear_role,
 )
-from lsrem_jax.reading.times import TimeOptions, finer_of
+from lsrem_jax.tabular.table import InputTable
 
 ROLES = ("sender", "receiver", "time", "weight")
 
@@ -35,7 +35,7 @@ class Roles(NamedTuple):
 
 
 def find_roles(
-    table: Table,
+    table: InputTable,
     stated: dict[str, Any],
     receivers: list[str] | None,
     reserved: list[str],

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
 from lsrem_jax.reading.events import Events
-from lsrem_jax.reading.files.sources import read_bytes
-from lsrem_jax.reading.files.table import read_table
 from lsrem_jax.reading.reader import read_events
+from lsrem_jax.tabular.sources import read_bytes
+from lsrem_jax.tabular.table import read_table
 
 __all__ = [
     "college_messages",

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.chunks import by_block
+from lsrem_jax.common.labels import Label, counted, listed
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventLog, cell_keys, sum_by_key
-from lsrem_jax.network.chunks import by_block
-from lsrem_jax.network.labels import Label, counted, listed
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.modes import MODE_NAMES
 from lsrem_jax.network.network import Network
 from lsrem_jax.network.time.axis import DAY, Step, TimeAxis, parse_step

@@ -9,14 +9,14 @@ from typing import Literal, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import label_key, listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import label_key, listed
 from lsrem_jax.network.time.axis import calendar_layout
 from lsrem_jax.network.time.dates import looks_like_dates
-from lsrem_jax.network.time.numbers import as_texts, is_missing, is_numeric
-from lsrem_jax.reading.files.table import Table
-from lsrem_jax.reading.roles import are_twins, simple_name
 from lsrem_jax.reading.times import is_clock
+from lsrem_jax.tabular.numbers import as_texts, is_missing, is_numeric
+from lsrem_jax.tabular.roles import are_twins, simple_name
+from lsrem_jax.tabular.table import InputTable
 
 _Pair = tuple[str, str]
 _START = re.compile("start|begin")
@@ -124,7 +124,7 @@ class Overlap(NamedTuple):
 
 
 def guess_roles(
-    table: Table, found: dict[str, str], free: dict[str, Profile], weighted: bool
+    table: InputTable, found: dict[str, str], free: dict[str, Profile], weighted: bool
 ) -> list[str]:
     """Fill in the roles that `found` lacks. Returns the columns with an equal claim to the time."""
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.network.labels import label_key, plain_label, quoted
-from lsrem_jax.reading.files.table import Table
-from lsrem_jax.reading.roles import simple_name
+from lsrem_jax.common.labels import label_key, plain_label, quoted
+from lsrem_jax.tabular.roles import simple_name
+from lsrem_jax.tabular.table import InputTable
 
 Split = str | Literal[False] | None
 
@@ -54,7 +54,7 @@ def _items(cell: Any) -> list[Any] | None:
     return written and ["".join(groups).strip() for groups in _ITEM.findall(written[1] or "")]
 
 
-def _spread(table: Table, codes: np.ndarray, parts: dict[str, list[list[Any]]]) -> Table:
+def _spread(table: InputTable, codes: np.ndarray, parts: dict[str, list[list[Any]]]) -> InputTable:
     """A row for each part of a row's cell. `parts` has them by column and by code."""
     sizes = np.array([len(part) for part in next(iter(parts.values()))])
     rows = np.repeat(np.arange(len(codes)), sizes[codes])
@@ -66,7 +66,7 @@ def _spread(table: Table, codes: np.ndarray, parts: dict[str, list[list[Any]]]) 
     return table
 
 
-def one_time_each(table: Table, name: str) -> Table:
+def one_time_each(table: InputTable, name: str) -> InputTable:
     """A row for each time in a list, or in Gephi's sets of times and of intervals."""
     column = table.column(name)
     if column.dtype.kind != "O" or all(
@@ -85,7 +85,7 @@ def one_time_each(table: Table, name: str) -> Table:
     return _spread(table, codes, {name: parts}).noting(f"{what} in {name!r} is an event.")
 
 
-def one_node_each(table: Table, names: list[str], split: Split) -> Table:
+def one_node_each(table: InputTable, names: list[str], split: Split) -> InputTable:
     """A row for each node in a cell. `names` are the senders' column, then those of receivers."""
     codes, cells = zip(*(coded(table.column(name)) for name in names), strict=True)
     senders, receivers = cells[0], list(itertools.chain(*cells[1:]))

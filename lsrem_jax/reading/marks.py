@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import counted, label_key, listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import counted, label_key, listed
 from lsrem_jax.reading.columns import Roles, named_column
-from lsrem_jax.reading.files.table import Table
 from lsrem_jax.reading.lists import coded
-from lsrem_jax.reading.roles import simple_name
+from lsrem_jax.tabular.roles import simple_name
+from lsrem_jax.tabular.table import InputTable
 
 Where = str | Literal[False] | None
 
@@ -47,7 +47,7 @@ def _meanings(name: str) -> list[tuple[frozenset[str], frozenset[str], str]]:
     return [] if _SIGN.search(simple) else found
 
 
-def marker_columns(table: Table, roles: Roles, where: Where) -> list[str]:
+def marker_columns(table: InputTable, roles: Roles, where: Where) -> list[str]:
     """The columns that may say which rows are events, going by the first rows."""
     if where is not None:
         return [_condition(table, where)[0]] if where else []
@@ -60,7 +60,7 @@ def marker_columns(table: Table, roles: Roles, where: Where) -> list[str]:
     return found
 
 
-def event_rows(table: Table, roles: Roles, markers: list[str], where: Where) -> Table:
+def event_rows(table: InputTable, roles: Roles, markers: list[str], where: Where) -> InputTable:
     """Without the rows that remove a tie or are controls, or else with those that `where` picks."""
     for name in markers:
         column = table.column(name)
@@ -91,7 +91,7 @@ def event_rows(table: Table, roles: Roles, markers: list[str], where: Where) -> 
     return table
 
 
-def _condition(table: Table, where: Any) -> tuple[str, list[str]]:
+def _condition(table: InputTable, where: Any) -> tuple[str, list[str]]:
     name, equals, values = str(where).partition("=")
     if not equals:
         raise InputError(f"where must be a column and values, as 'type=call,sms', not {where!r}.")
@@ -99,7 +99,7 @@ def _condition(table: Table, where: Any) -> tuple[str, list[str]]:
     return named_column(list(table.frame.columns), name.strip()), wanted
 
 
-def _undo_others(table: Table, roles: Roles, gone: np.ndarray) -> bool:
+def _undo_others(table: InputTable, roles: Roles, gone: np.ndarray) -> bool:
     """Whether nearly every pair that has such rows has as many others, or one more."""
     if roles.sender is None or roles.receiver is None:
         return False

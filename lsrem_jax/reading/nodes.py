@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsrem_jax.errors import InputError
-from lsrem_jax.network import modes
-from lsrem_jax.network.chunks import by_block
-from lsrem_jax.network.labels import (
+from lsrem_jax.common.chunks import by_block
+from lsrem_jax.common.labels import (
     Label,
     counted,
     label_key,
@@ -20,11 +18,13 @@ from lsrem_jax.network.labels import (
     quoted,
     typed_label,
 )
-from lsrem_jax.network.time.numbers import MISSING
+from lsrem_jax.errors import InputError
+from lsrem_jax.network import modes
 from lsrem_jax.reading.columns import Roles
-from lsrem_jax.reading.files.table import Table
 from lsrem_jax.reading.lists import coded
-from lsrem_jax.reading.roles import kind_of, mode_columns, role_of
+from lsrem_jax.tabular.numbers import MISSING
+from lsrem_jax.tabular.roles import kind_of, mode_columns, role_of
+from lsrem_jax.tabular.table import InputTable
 
 
 class End(NamedTuple):
@@ -45,7 +45,7 @@ class Nodes(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_end(table: Table, name: str) -> End:
+def read_end(table: InputTable, name: str) -> End:
     """A column of labels."""
     codes, cells = coded(table.column(name))
     used = np.zeros(len(cells), bool)
@@ -63,7 +63,7 @@ def read_end(table: Table, name: str) -> End:
     return End(codes, labels)
 
 
-def find_nodes(table: Table, roles: Roles, ends: list[End], two_mode: bool | None) -> Nodes:
+def find_nodes(table: InputTable, roles: Roles, ends: list[End], two_mode: bool | None) -> Nodes:
     """The nodes in natural order, those of the sending mode first if there are two modes."""
     keys = [[None if x is None else label_key(x) for x in end.labels] for end in ends]
     cause = _why_two_modes(table, roles, ends, keys) if two_mode is None else None
@@ -127,7 +127,7 @@ def _by_key(labels: Iterable[Label | None], notes: list[str]) -> dict[str, Label
 
 
 def _why_two_modes(
-    table: Table, roles: Roles, ends: list[End], keys: list[list[str | None]]
+    table: InputTable, roles: Roles, ends: list[End], keys: list[list[str | None]]
 ) -> str | None:
     senders, receivers = (set(key) - {None} for key in keys)
     if table.two_mode is not None or not senders or not receivers:
@@ -142,7 +142,7 @@ def _why_two_modes(
     return "no sender is ever a receiver" if len(pairs) > min(fewer, 50) else None
 
 
-def _mode_names(table: Table, roles: Roles) -> tuple[str, str]:
+def _mode_names(table: InputTable, roles: Roles) -> tuple[str, str]:
     sender, receiver = roles.sender or "sender", roles.receiver or "receiver"
     names = kind_of(sender), kind_of(receiver)
     is_telling = mode_columns([sender, receiver]) or not (role_of(sender) or role_of(receiver))

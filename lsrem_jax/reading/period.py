@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.network.chunks import BLOCK, in_threads, slices
+from lsrem_jax.common.chunks import BLOCK, in_threads, slices
 from lsrem_jax.network.time.axis import DAY, MONTHS, Step, TimeAxis, parse_step
 from lsrem_jax.network.time.dates import timestamps
 from lsrem_jax.network.time.timeline import interval_finder, step_edges

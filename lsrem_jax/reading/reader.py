@@ -7,18 +7,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.chunks import by_block
+from lsrem_jax.common.labels import Label, counted, label_key, listed, typed_label
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventLog, is_count
-from lsrem_jax.network.chunks import by_block
-from lsrem_jax.network.labels import Label, counted, label_key, listed, typed_label
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.reading import lists, marks
 from lsrem_jax.reading.columns import Roles, find_roles, named_column
 from lsrem_jax.reading.events import Events
-from lsrem_jax.reading.files.table import Table, TableOptions, open_table
 from lsrem_jax.reading.nodes import End, Nodes, find_nodes, read_end
-from lsrem_jax.reading.roles import simple_name
 from lsrem_jax.reading.times import TimeOptions, Times, read_times
+from lsrem_jax.tabular.roles import simple_name
+from lsrem_jax.tabular.table import InputTable, TableOptions, open_table
 
 
 def read_events(
@@ -144,7 +144,7 @@ def _names(given: str | Sequence[str] | None) -> list[str] | None:
 
 
 def _log_of(
-    table: Table, roles: Roles, options: TimeOptions, two_mode: bool | None
+    table: InputTable, roles: Roles, options: TimeOptions, two_mode: bool | None
 ) -> tuple[EventLog, Nodes, Times]:
     """An entry for every row, or for every cell of a wide table; -1 and NaN mark a gap."""
     size, per_row = len(table.frame), max(len(roles.spread), 1)
@@ -180,7 +180,7 @@ def _log_of(
     return EventLog(time, nodes.sender, nodes.receiver, weight), nodes, times
 
 
-def _heading_labels(table: Table, roles: Roles) -> list[Label | None]:
+def _heading_labels(table: InputTable, roles: Roles) -> list[Label | None]:
     """The nodes that a wide table's columns stand for, spelled as in its rows."""
     labels = [
         x for x in read_end(table, roles.sender or roles.receiver or "").labels if x is not None
@@ -196,7 +196,7 @@ def _heading_labels(table: Table, roles: Roles) -> list[Label | None]:
 
 
 def _exposure_table(
-    table: Table,
+    table: InputTable,
     roles: Roles,
     name: str,
     log: EventLog,

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import quoted
 from lsrem_jax.network.time.axis import DATE_RANGE, DAY, YEAR, TimeAxis, calendar_layout, parse_step
 from lsrem_jax.network.time.dates import clock_to_seconds, looks_like_dates, parse_dates, time_zone
-from lsrem_jax.network.time.numbers import (
+from lsrem_jax.tabular.layout import CLOCK
+from lsrem_jax.tabular.numbers import (
     distinct_texts,
     first_row,
     is_missing,
     is_numeric,
     parse_numbers,
 )
-from lsrem_jax.reading.files.layout import CLOCK
-from lsrem_jax.reading.files.table import Table
+from lsrem_jax.tabular.table import InputTable
 
 _UNIX_RANGE = (1e8, 4.2e9)  # 1973 to 2103
 _UNIX_UNITS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
@@ -54,7 +54,7 @@ def spread_sample(values: np.ndarray, size: int = 20_000) -> np.ndarray:
     return values[:: max(len(values) // size, 1) | 1]
 
 
-def read_times(table: Table, name: str, clock: str | None, options: TimeOptions) -> Times:
+def read_times(table: InputTable, name: str, clock: str | None, options: TimeOptions) -> Times:
     """Read the column `name`, to which the column `clock` may add the time of day."""
     if options.timezone is not None:
         time_zone(options.timezone)
@@ -89,7 +89,7 @@ def read_times(table: Table, name: str, clock: str | None, options: TimeOptions)
     return _dated(Times(dates.seconds, TimeAxis("date", 1.0, dates.zone), dates.notes), table)
 
 
-def finer_of(table: Table, first: str, second: str, options: TimeOptions) -> str | None:
+def finer_of(table: InputTable, first: str, second: str, options: TimeOptions) -> str | None:
     """Of two columns that tell the same time the one with more detail; None if they differ."""
     head = replace(table, frame=table.frame.iloc[:1000], rest=None)
     for a, b in itertools.product(*(_readings(head, x, options) for x in (first, second))):
@@ -119,7 +119,7 @@ def finer_of(table: Table, first: str, second: str, options: TimeOptions) -> str
     return None
 
 
-def _readings(table: Table, name: str, options: TimeOptions) -> list[Times]:
+def _readings(table: InputTable, name: str, options: TimeOptions) -> list[Times]:
     """The column's times or, if day and month may be swapped, each way to read them."""
     found = []
     for order in (options.date_order, "dmy", "mdy", "ymd"):
@@ -134,7 +134,7 @@ def _resolution(seconds: np.ndarray) -> float:
     return next((tick for tick in (DAY, 60, 1) if not (seconds % tick).any()), 1e-3)
 
 
-def _with_clock(table: Table, name: str, clock: str) -> pd.Series:
+def _with_clock(table: InputTable, name: str, clock: str) -> pd.Series:
     days, hours = (
         texts.where(~is_missing(texts)).to_numpy()[codes]
         for codes, texts in (distinct_texts(table.column(x)) for x in (name, clock))
@@ -152,7 +152,7 @@ def is_clock(column: pd.Series) -> bool:
     return len(texts) > 0 and bool(texts.str.fullmatch(CLOCK).all())
 
 
-def _from_clock(codes: np.ndarray, texts: pd.Series, table: Table) -> Times:
+def _from_clock(codes: np.ndarray, texts: pd.Series, table: InputTable) -> Times:
     parts = texts.str.extract(r"^(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$").astype(float)
     seconds = (3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0)).to_numpy()
     row = first_row(codes, np.isnan(seconds) & ~is_missing(texts))
@@ -176,7 +176,7 @@ def _refuse_dotted_months(texts: pd.Series) -> None:
             )
 
 
-def _from_numbers(values: np.ndarray, table: Table, options: TimeOptions) -> Times:
+def _from_numbers(values: np.ndarray, table: InputTable, options: TimeOptions) -> Times:
     missing = np.isnan(values)
     known = values[~missing] if missing.any() else values
     if not len(known):
@@ -255,7 +255,7 @@ def _unit_seconds(name: str) -> float:
     return step.seconds
 
 
-def _dated(times: Times, table: Table) -> Times:
+def _dated(times: Times, table: InputTable) -> Times:
     low, high = (bound / times.axis.unit for bound in DATE_RANGE)
     outside = (times.values < low) | (times.values > high)
     if outside.any():

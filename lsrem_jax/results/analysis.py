@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.labels import Label, find_labels
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import Label, find_labels
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.resuming import SPELLS

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.surface import Surface, Tile

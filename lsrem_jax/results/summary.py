@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.network.labels import counted, listed
+from lsrem_jax.common.labels import counted, listed
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals
 

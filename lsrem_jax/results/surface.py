@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from lsrem_jax.common.chunks import slices
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model import cellwise
 from lsrem_jax.engine.model.cellwise import Described, Ends
 from lsrem_jax.engine.model.indexing import Cells, Table
@@ -17,8 +19,6 @@ from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.engine.model.terms import Columns, Dyads, ModelTerm
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
-from lsrem_jax.network.chunks import slices
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome

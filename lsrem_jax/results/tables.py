@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import Label, listed
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import Label, listed
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Spot
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from lsrem_jax.common.memory import available_memory, format_bytes
 from lsrem_jax.engine import backend
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import available_memory, format_bytes
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
 from lsrem_jax.runtime.driver import Attempt

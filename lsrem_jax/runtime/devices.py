@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import jax
 
+from lsrem_jax.common.memory import available_memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import available_memory
 
 
 def free_memory() -> float:

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from scipy.optimize import minimize
 
 from lsrem_jax.effects.design import Design, build_design
-from lsrem_jax.effects.history.thinning import draw_events
+from lsrem_jax.effects.thinning import draw_events
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from lsrem_jax.common import memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network import memory
 from lsrem_jax.network.network import Network
 from lsrem_jax.reading.reader import read_events
 

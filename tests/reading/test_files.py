@@ -15,10 +15,10 @@ import pandas as pd
 import pytest
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.reading.files import delimited, sources
-from lsrem_jax.reading.files import table as tables
-from lsrem_jax.reading.files.table import parse_numbers, read_table
 from lsrem_jax.reading.reader import read_events
+from lsrem_jax.tabular import delimited, sources
+from lsrem_jax.tabular import table as tables
+from lsrem_jax.tabular.table import parse_numbers, read_table
 
 ROWS = [("Zoë", "007", 10, 1.5), ("7", "NA", 30, 2), ("007", "Zoë", 20, 1200), ("7", "NA", 30, 2)]
 FRAME = pd.DataFrame(ROWS, columns=["sender", "receiver", "time", "weight"])

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.reading.files import table as tables
 from lsrem_jax.reading.reader import read_events
+from lsrem_jax.tabular import table as tables
 
 
 def lines(text):

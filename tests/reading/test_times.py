@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.reading.files import table as tables
 from lsrem_jax.reading.reader import read_events
+from lsrem_jax.tabular import table as tables
 
 
 def events_at(times, **options):

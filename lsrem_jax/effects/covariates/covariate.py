@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lsrem_jax.effects.covariates.steps import StepIndex
+from lsrem_jax.common.labels import plain_label
+from lsrem_jax.effects.covariates.lookup import StepIndex
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import plain_label
 
 
 def as_text(value: Any) -> str:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import listed, natural_key, quoted
 from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
 from lsrem_jax.effects.formula.syntax import BARE_WORDS, suggestion
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.keys import key_column, match_nodes
-from lsrem_jax.network.labels import listed, natural_key, quoted
+from lsrem_jax.network.joins.keys import key_column, match_nodes
 from lsrem_jax.network.network import Network
-from lsrem_jax.network.time.numbers import Locator, is_missing, is_numeric, parse_numbers
-from lsrem_jax.reading.files.table import read_table
-from lsrem_jax.reading.roles import find_column, find_role
+from lsrem_jax.tabular.numbers import Locator, is_missing, is_numeric, parse_numbers
+from lsrem_jax.tabular.roles import find_column, find_role
+from lsrem_jax.tabular.table import read_table
 
 _ROLES = ("node", "sender", "receiver", "time")
 _NAME_THE_KEYS = (

@@ -1,1 +1,1 @@
-"""Statistics of earlier events, in discrete and in continuous time."""
+"""Statistics of earlier events."""

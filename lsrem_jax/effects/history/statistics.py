@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.formula.syntax import DEGREES, TRIADS, Term, option
 from lsrem_jax.effects.history.past import Fading, Past
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
 UNDIRECTED = ("inertia", "totaldegree_dyad", "sp")

@@ -9,10 +9,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import quoted
 from lsrem_jax.network.time.dates import clock_to_seconds, parse_dates, timestamps
-from lsrem_jax.network.time.numbers import is_numeric, parse_numbers
+from lsrem_jax.tabular.numbers import is_numeric, parse_numbers
 
 DAY = 86400.0
 YEAR = 365.2425 * DAY

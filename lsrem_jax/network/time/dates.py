@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import quoted
-from lsrem_jax.network.time.numbers import (
+from lsrem_jax.tabular.numbers import (
     Locator,
     by_position,
     distinct_texts,

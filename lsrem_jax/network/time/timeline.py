@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lsrem_jax.common.chunks import by_block
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.chunks import by_block
 from lsrem_jax.network.time.axis import DATE_RANGE, Step, TimeAxis
 from lsrem_jax.network.time.dates import clock_to_seconds, timestamps
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
+from lsrem_jax.common.labels import counted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import counted
 from lsrem_jax.plots.canvas import membership
 from lsrem_jax.plots.checks import residuals
 from lsrem_jax.plots.membership import alluvial

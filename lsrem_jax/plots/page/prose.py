@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.network.labels import counted
+from lsrem_jax.common.labels import counted
 from lsrem_jax.plots.canvas import busiest, membership
 from lsrem_jax.plots.colours import group_colouring
 from lsrem_jax.plots.elapsed import interval_names

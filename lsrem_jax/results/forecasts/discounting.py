@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.network.chunks import slices
 from lsrem_jax.problem import sampling
 from lsrem_jax.results.surface import CELLS_PER_TILE, Spot, Surface
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import counted
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.network.labels import counted
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import geometry
 from lsrem_jax.results.analysis import Analysis

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import require_memory
 
 Arrays = dict[str, np.ndarray]
 _HEADER = "header.json"

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from lsrem_jax.common.labels import counted, quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import counted, quoted
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import geometry

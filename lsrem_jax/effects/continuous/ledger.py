@@ -9,13 +9,13 @@ from typing import Literal
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.clock import interval_of
-from lsrem_jax.effects.covariates.steps import StepIndex
+from lsrem_jax.effects.covariates.lookup import StepIndex
 from lsrem_jax.effects.formula.syntax import TRIADS, Term
 from lsrem_jax.effects.history.statistics import memory_of
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventTimes
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
 Scope = Literal["global", "sender", "receiver", "dyad"]

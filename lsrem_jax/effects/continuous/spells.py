@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.clock import EDGE_TOLERANCE, covered, interval_of, strictly_inside
+from lsrem_jax.effects.continuous.ledger import Ledger, Scope, observed_events
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.formula.syntax import Term, covariates_in, statistics_in
-from lsrem_jax.effects.history.ledger import Ledger, Scope, observed_events
 from lsrem_jax.effects.history.statistics import at_interval_starts
 from lsrem_jax.effects.places import Points
 from lsrem_jax.network.cells import copies, union
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
 # While a statistic decays, a spell is cut after these many half-lives, and each piece gets

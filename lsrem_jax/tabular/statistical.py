@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
-from lsrem_jax.network.time.axis import DAY
-from lsrem_jax.reading.files.formats import library
-from lsrem_jax.reading.roles import mode_columns, role_of
+from lsrem_jax.tabular.formats import library
+from lsrem_jax.tabular.roles import mode_columns, role_of
 
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
+_DAY = 86400
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
 
 
 def read_frame(
@@ -43,7 +43,7 @@ def _r_objects(data: bytes, name: str) -> Any:
         parsed = rdata.parser.parse_data(data, extension=".rda" if data[:2] == b"RD" else ".rds")
         classes = {
             **rdata.conversion.DEFAULT_CLASS_MAP,
-            "Date": lambda days, _: _stamps(_floats(days) * DAY),
+            "Date": lambda days, _: _stamps(_floats(days) * _DAY),
             "POSIXct": _r_stamps,
             "difftime": lambda x, about: pd.to_timedelta(
                 _floats(x) * _SECONDS[about["units"][0]], "s"

@@ -11,9 +11,9 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from lsrem_jax.common.labels import listed
+from lsrem_jax.common.memory import available_memory, format_bytes, require_memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
-from lsrem_jax.network.memory import available_memory, format_bytes, require_memory
 
 MAX_LAYERS = 3
 MAX_RATIO = 200  # tables shrink about tenfold

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.chunks import in_threads, joined
+from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.chunks import in_threads, joined
-from lsrem_jax.network.labels import quoted
-from lsrem_jax.reading.files.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split_line
+from lsrem_jax.tabular.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split_line
 
 _BLOCK_BYTES = 2_000_000
 _CHUNK_CELLS = 2_000_000

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import counted, listed, quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.base import AnyNetwork, NetworkBase
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.cells import copies
-from lsrem_jax.network.keys import key_column, nodes_of
-from lsrem_jax.network.labels import counted, listed, quoted
+from lsrem_jax.network.joins.keys import key_column, nodes_of
 from lsrem_jax.network.lazy import SharedTime
 from lsrem_jax.network.time.timeline import interval_of, slack
-from lsrem_jax.reading.files.table import open_table
-from lsrem_jax.reading.roles import find_role
+from lsrem_jax.tabular.roles import find_role
+from lsrem_jax.tabular.table import open_table
 
 
 class Stays(NamedTuple):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.clock import covered
 from lsrem_jax.effects.formula.syntax import Term, option
 from lsrem_jax.effects.places import Grid
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.time.axis import DAY, TimeAxis, parse_step
 from lsrem_jax.network.time.dates import timestamps
 

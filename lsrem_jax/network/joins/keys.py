@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import find_labels, listed
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.base import NetworkBase
-from lsrem_jax.network.labels import find_labels, listed
 from lsrem_jax.network.modes import MODE_NAMES, find_in_mode
-from lsrem_jax.reading.files.table import Table
-from lsrem_jax.reading.roles import find_role, kind_of
+from lsrem_jax.tabular.roles import find_role, kind_of
+from lsrem_jax.tabular.table import InputTable
 
 
 def key_column(network: NetworkBase, columns: Sequence[str], role: str) -> str | None:
@@ -38,7 +38,7 @@ def match_nodes(network: NetworkBase, column: pd.Series, role: str = "node") -> 
     return np.append(found, -2).astype(np.int64)[codes]
 
 
-def nodes_of(network: NetworkBase, table: Table, name: str, role: str = "node") -> np.ndarray:
+def nodes_of(network: NetworkBase, table: InputTable, name: str, role: str = "node") -> np.ndarray:
     """As `match_nodes`, for a column that must hold some."""
     column = table.column(name).rename(name)
     found = match_nodes(network, column, role)

@@ -6,10 +6,10 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from lsrem_jax.common.labels import counted, listed, quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import counted, listed, quoted
-from lsrem_jax.network.time.numbers import MISSING
-from lsrem_jax.reading.roles import ROLE_NAMES, are_twins, mode_columns, role_of
+from lsrem_jax.tabular.numbers import MISSING
+from lsrem_jax.tabular.roles import ROLE_NAMES, are_twins, mode_columns, role_of
 
 MAX_LINE = 1_000_000
 MAX_COLUMNS = 20_000

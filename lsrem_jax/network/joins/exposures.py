@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import counted, listed
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network import risk
 from lsrem_jax.network.base import NetworkBase
 from lsrem_jax.network.bypair import OverCells
-from lsrem_jax.network.keys import key_column, nodes_of
-from lsrem_jax.network.labels import counted, listed
+from lsrem_jax.network.joins.keys import key_column, nodes_of
 from lsrem_jax.network.lazy import Listed
-from lsrem_jax.network.memory import require_memory
-from lsrem_jax.network.time.numbers import is_numeric
 from lsrem_jax.network.time.timeline import interval_of
-from lsrem_jax.reading.files.table import Table, open_table
-from lsrem_jax.reading.roles import find_column, find_role
+from lsrem_jax.tabular.numbers import is_numeric
+from lsrem_jax.tabular.roles import find_column, find_role
+from lsrem_jax.tabular.table import InputTable, open_table
 
 
 def is_table(source: Any) -> bool:
@@ -91,7 +91,7 @@ def from_table(
     return (senders if ends == ["sender"] else receivers,), notes
 
 
-def _value_column(table: Table, names: list[str]) -> str:
+def _value_column(table: InputTable, names: list[str]) -> str:
     named = find_role(names, "exposure")
     numeric = [named] if named else [name for name in names if is_numeric(table.column(name))]
     if len(names) == 1:

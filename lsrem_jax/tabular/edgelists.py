@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import Label, listed, plain_label
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import Label, listed, plain_label
-from lsrem_jax.network.memory import require_memory
-from lsrem_jax.reading.files.formats import library
-from lsrem_jax.reading.roles import role_of
+from lsrem_jax.tabular.formats import library
+from lsrem_jax.tabular.roles import role_of
 
 _XML_MEMORY_PER_BYTE = 20
 

@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.clock import Clock, interval_of
+from lsrem_jax.effects.continuous.ledger import Ledger, observed_events
+from lsrem_jax.effects.continuous.spells import follow_events
 from lsrem_jax.effects.formula.parser import Effects, parse
 from lsrem_jax.effects.formula.syntax import (
     HISTORY,
@@ -13,13 +16,10 @@ from lsrem_jax.effects.formula.syntax import (
     statistics_in,
     suggestion,
 )
-from lsrem_jax.effects.history.ledger import Ledger, observed_events
-from lsrem_jax.effects.history.spells import follow_events
 from lsrem_jax.effects.places import Grid, Points
 from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.memory import require_memory
 from lsrem_jax.network.network import Network
 
 

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lsrem_jax.common.chunks import slices
+from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.blocks import Block, SpellBlock
 from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.places import Grid, PairGrid, moments
 from lsrem_jax.effects.values import MAX_COLUMNS, Evaluator, Numbers
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import ByPair, OverCells, on_pairs
-from lsrem_jax.network.chunks import slices
 from lsrem_jax.network.counting import sum_to
-from lsrem_jax.network.labels import listed
 from lsrem_jax.network.lazy import CHUNK_CELLS
 
 _COLLINEAR = 1e-10  # the least share of a column's variance that the others must leave

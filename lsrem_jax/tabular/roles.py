@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
 
 # Within a role, the names on an earlier line win over those on a later one.
 ROLE_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {

@@ -13,8 +13,10 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.building import is_builtin, resolved
 from lsrem_jax.effects.clock import EDGE_TOLERANCE, strictly_inside
+from lsrem_jax.effects.continuous.spells import changes_inside_intervals
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.covariates.joining import Tables, join_covariates
 from lsrem_jax.effects.formula.parser import parse_term
@@ -27,13 +29,11 @@ from lsrem_jax.effects.formula.syntax import (
     statistics_in,
 )
 from lsrem_jax.effects.history.past import Fading
-from lsrem_jax.effects.history.spells import changes_inside_intervals
 from lsrem_jax.effects.history.statistics import memory_of, statistic
 from lsrem_jax.effects.places import Grid, Points
 from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed
 from lsrem_jax.network.network import Network
 
 Drawn = tuple[np.ndarray, np.ndarray, np.ndarray]

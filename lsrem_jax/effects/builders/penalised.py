@@ -3,9 +3,9 @@
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block
+from lsrem_jax.effects.builders.fixed import standardised
 from lsrem_jax.effects.covariates.covariate import as_text, recode
 from lsrem_jax.effects.domain import MOST_COMBINATIONS, Domain
-from lsrem_jax.effects.fixed import standardised
 from lsrem_jax.effects.formula.syntax import Term, factors, function_of, option
 from lsrem_jax.effects.places import Grid, Weight, first_at_risk, moments
 from lsrem_jax.effects.splines import DEFAULT_BASIS, Spline, learn_spline

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import Label, listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import Label, listed
-from lsrem_jax.network.time.numbers import distinct_texts, is_numeric, parse_numbers
-from lsrem_jax.reading.files import encodings, formats, graphs, sources, statistical
-from lsrem_jax.reading.files.delimited import DelimitedText
-from lsrem_jax.reading.files.layout import find_layout
-from lsrem_jax.reading.roles import find_column, find_role, role_of
+from lsrem_jax.tabular import edgelists, encodings, formats, sources, statistical
+from lsrem_jax.tabular.delimited import DelimitedText
+from lsrem_jax.tabular.layout import find_layout
+from lsrem_jax.tabular.numbers import distinct_texts, is_numeric, parse_numbers
+from lsrem_jax.tabular.roles import find_column, find_role, role_of
 
 __all__ = [
-    "Table",
+    "InputTable",
     "TableOptions",
     "find_column",
     "find_role",
@@ -48,7 +48,7 @@ class TableOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class InputTable:
     """A table, indexed by the numbers that `row_name` ('line {} of mail.csv') is filled with.
 
     Of a long text file, `frame` holds only the first rows, enough to see what the columns are.
@@ -67,7 +67,9 @@ class Table:
     two_mode: bool | None = None
     is_ragged: bool = False
 
-    def whole(self, wanted: Collection[str] | None = None, values: Collection[str] = ()) -> "Table":
+    def whole(
+        self, wanted: Collection[str] | None = None, values: Collection[str] = ()
+    ) -> "InputTable":
         """With all rows of the `wanted` columns, of which `values` hold numbers or times."""
         if self.rest is None:
             return self
@@ -85,16 +87,16 @@ class Table:
         """One column."""
         return self.frame[name]  # pyright: ignore[reportReturnType]
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> "InputTable":
         """The rows picked by a mask or by positions, which keep their names."""
         return replace(self, frame=self.frame.iloc[rows])
 
-    def with_column(self, name: str, values: Any) -> "Table":
+    def with_column(self, name: str, values: Any) -> "InputTable":
         frame = self.frame.copy(deep=False)
         frame[name] = values
         return replace(self, frame=frame)
 
-    def noting(self, note: str) -> "Table":
+    def noting(self, note: str) -> "InputTable":
         return replace(self, notes=(*self.notes, note))
 
     def locate(self, position: int) -> str:
@@ -126,13 +128,13 @@ def read_table(source: Any, **options: Any) -> pd.DataFrame:
     return frame
 
 
-def open_table(source: Any, options: TableOptions | None = None) -> Table:
+def open_table(source: Any, options: TableOptions | None = None) -> InputTable:
     """Open a path, a frame or a graph. A file's kind is told from its contents, not its name."""
     options = options or TableOptions()
     if isinstance(source, str | os.PathLike):
         table = _open_file(Path(source).expanduser(), options)
-    elif graphs.is_graph(source):
-        table = _from_graph(graphs.edge_list(source), "the graph", from_file=False)
+    elif edgelists.is_graph(source):
+        table = _from_graph(edgelists.edge_list(source), "the graph", from_file=False)
     else:
         table = _from_frame(
             formats.to_frame(source), "the table", "row {} (counting from 0)", False
@@ -152,7 +154,7 @@ def open_table(source: Any, options: TableOptions | None = None) -> Table:
     return replace(table, has_header=True)
 
 
-def _open_file(path: Path, options: TableOptions) -> Table:
+def _open_file(path: Path, options: TableOptions) -> InputTable:
     data, name = sources.read_bytes(path), path.name
     if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\x00" in data):
         frame = formats.read_parquet(data, name)
@@ -161,7 +163,7 @@ def _open_file(path: Path, options: TableOptions) -> Table:
         table = _from_frame(found[0], name, f"row {{}} of {name}", from_file=True)
         table.frame.index += 1
         return replace(table, notes=found[1])
-    if edges := graphs.read_edges(data, name):
+    if edges := edgelists.read_edges(data, name):
         return _from_graph(edges, name, from_file=True)
     separator, row, notes = options.separator, "line", ()
     if sources.is_workbook(data):
@@ -180,7 +182,7 @@ def _open_file(path: Path, options: TableOptions) -> Table:
     frame.columns = _distinct_names(layout.names or [""] * layout.width)
     frame.attrs["separator"] = layout.separator
     konect = re.match(rb"% *(bip|sym|asym)\b", data)
-    return Table(
+    return InputTable(
         frame,
         name,
         row_name=f"{row} {{}} of {name}",
@@ -192,7 +194,7 @@ def _open_file(path: Path, options: TableOptions) -> Table:
     )
 
 
-def _from_graph(edges: graphs.EdgeList, name: str, from_file: bool) -> Table:
+def _from_graph(edges: edgelists.EdgeList, name: str, from_file: bool) -> InputTable:
     table = _from_frame(edges.frame, name, f"edge {{}} (counting from 0) of {name}", from_file)
     notes = (
         ()
@@ -202,7 +204,7 @@ def _from_graph(edges: graphs.EdgeList, name: str, from_file: bool) -> Table:
     return replace(table, nodes=edges.nodes, notes=notes)
 
 
-def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) -> Table:
+def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) -> InputTable:
     has_header = list(frame.columns) != list(range(frame.shape[1]))
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame.rename_axis("date")
@@ -210,7 +212,7 @@ def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) 
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
     names = [str(column).strip() if has_header else "" for column in frame.columns]
     frame.columns = _distinct_names(names)
-    return Table(frame, name, row_name, has_header, from_file)
+    return InputTable(frame, name, row_name, has_header, from_file)
 
 
 def _distinct_names(names: list[str]) -> list[str]:

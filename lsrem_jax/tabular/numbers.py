@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import quoted
 
 Locator = Callable[[int], str]
 """Names a row, given its position: 'line 12 of mail.csv'."""

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.common.labels import listed, plain_label
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.labels import listed, plain_label
-from lsrem_jax.network.memory import require_memory
 
 MAX_JSON_DEPTH = 20
 _JSON_MEMORY_PER_BYTE = 15

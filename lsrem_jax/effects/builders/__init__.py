@@ -1,0 +1,1 @@
+"""The blocks of each kind of term: fixed, penalised and seasonal."""

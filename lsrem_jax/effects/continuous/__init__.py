@@ -1,0 +1,1 @@
+"""Continuous time: statistics that change with every event, and the spells between changes."""

@@ -1,0 +1,1 @@
+"""Tables of presence and exposure, joined to a network by label."""
