@@ -1,10 +1,13 @@
-"""The simulated scenario, the baseline and the scores that benchmarks and tests share.
+"""The simulated scenarios, the baselines and the scores that benchmarks and tests share.
 
 NumPy and SciPy only, so that nothing here depends on the code that it judges.
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, signal, special
+from scipy.spatial import KDTree
+
+_HALF_LIVES = (0.5, 1, 2, 4, 8, 1000)
 
 
 def logistic_paths(nodes: int, intervals: int, dim: int = 2, seed: int = 1) -> np.ndarray:
@@ -33,6 +36,74 @@ def mirrored(cells: np.ndarray) -> np.ndarray:
 def undirected_counts(mean: np.ndarray, seed: int = 2) -> np.ndarray:
     """One Poisson count for each pair and interval, as a symmetric array."""
     return mirrored(np.random.default_rng(seed).poisson(mean))
+
+
+def restless(step: float, seed: int, absences: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Paths and expected counts of a network whose 40 nodes are now busy and now quiet.
+
+    `step` is the standard deviation of a move in each of the 30 intervals, so zero is a still map.
+    `absences` also silences each node in spells that add up to about a third of the time.
+    """
+    random, intervals, nodes = np.random.default_rng(seed), 30, 40
+    paths = _random_walks(random, intervals, nodes, spread=0.8, step=step)
+    levels = _log_activity(random, intervals, nodes)
+    if absences:
+        levels[_log_activity(random, intervals, nodes) <= -0.35] += np.log(1e-6)
+    return paths, rates(paths, 1.0) * _both_ends(levels)
+
+
+def geography(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The places (node, dim) of 35 nodes that never move, and their directed counts.
+
+    Each route has a lasting popularity that outweighs distance, so a dyad effect can absorb the
+    map. Activity varies over the 50 intervals, and the counts are negative binomial of size 15.
+    """
+    random, intervals, nodes, size = np.random.default_rng(seed), 50, 35, 15
+    places = 0.4 * random.standard_normal((nodes, 2))
+    busy = _both_ends(_log_activity(random, intervals, nodes) / 2)
+    routes = rates(places[np.newaxis], 1.2)[0] * random.lognormal(0, 0.6, (nodes, nodes))
+    np.fill_diagonal(routes, 0)
+    bursts = random.standard_gamma(size, busy.shape) / size
+    return places, random.poisson(routes * busy * bursts)
+
+
+def sparse_log(nodes: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Paths in 10 intervals, and rows (sender, receiver, interval) of some 40 events a node.
+
+    Pairs are proposed by their activity and kept with probability exp(−distance). That thinning
+    draws from the model exactly, and never forms the rates of all pairs.
+    """
+    random, intervals = np.random.default_rng(seed), 10
+    paths = _random_walks(random, intervals, nodes, spread=1.2, step=0.1)
+    shares = special.softmax(_log_activity(random, intervals, nodes), axis=1)
+    log = []
+    for interval, positions in enumerate(paths):
+        proposals = random.poisson(28 * nodes)
+        pairs = random.choice(nodes, size=(2, proposals), p=shares[interval]).T
+        gaps = positions[pairs[:, 0]] - positions[pairs[:, 1]]
+        happens = random.random(proposals) < np.exp(-np.square(gaps).sum(axis=1))
+        events = pairs[happens & (pairs[:, 0] != pairs[:, 1])]
+        log.append(np.insert(events, 2, interval, axis=1))
+    return paths, np.vstack(log)
+
+
+def _random_walks(
+    random: np.random.Generator, intervals: int, nodes: int, spread: float, step: float
+) -> np.ndarray:
+    origins = spread * random.standard_normal((nodes, 2))
+    return origins + np.cumsum(step * random.standard_normal((intervals, nodes, 2)), axis=0)
+
+
+def _log_activity(random: np.random.Generator, intervals: int, nodes: int) -> np.ndarray:
+    """Stationary AR(1) series (interval, node) whose correlation and deviation are both 0.8."""
+    shocks = 0.8 * random.standard_normal((intervals, nodes))
+    shocks[1:] *= 0.6  # √(1 − 0.8²), which keeps the variance constant
+    return np.asarray(signal.lfilter([1], [1, -0.8], shocks, axis=0))
+
+
+def _both_ends(levels: np.ndarray) -> np.ndarray:
+    """The factor (interval, node, node) that the two nodes' log-activities put on a rate."""
+    return np.exp(levels[:, :, np.newaxis] + levels[:, np.newaxis, :])
 
 
 def kl(true: np.ndarray, fitted: np.ndarray) -> float:
@@ -74,3 +145,60 @@ def log_score(counts: np.ndarray, predicted: np.ndarray, held: np.ndarray) -> fl
         return -float((ways + odds).mean())
 
     return -float(optimize.minimize_scalar(surprise, bounds=(-6, 8), method="bounded").fun)
+
+
+def weighted_mean(past: np.ndarray) -> np.ndarray:
+    """The baseline forecast (node, node): an exponentially weighted mean of the past counts.
+
+    The half-life is chosen by the one-step scores of the latest three intervals, so `past` needs
+    four or more.
+    """
+    dyads = ~np.eye(past.shape[1], dtype=bool)
+    recent = range(len(past) - 3, len(past))
+    scores = [
+        [log_score(past[target], _discounted(past[:target], half_life), dyads) for target in recent]
+        for half_life in _HALF_LIVES
+    ]
+    return _discounted(past, _HALF_LIVES[np.sum(scores, axis=1).argmax()])
+
+
+def _discounted(past: np.ndarray, half_life: float) -> np.ndarray:
+    """Mixed with a little of the overall mean and of independent degrees, so no rate is zero."""
+    ages = np.arange(len(past) - 1, -1, -1)
+    own = np.average(past, axis=0, weights=np.exp2(-ages / half_life))
+    total = own.sum()
+    by_degrees = own.sum(axis=1, keepdims=True) * own.sum(axis=0) / (total or 1.0)
+    return (100 * own + 5 * by_degrees + 3 * total / own.size) / 108
+
+
+def motion(paths: np.ndarray) -> float:
+    """How much of the spread of the positions is within nodes, over time: 0 for a still map."""
+    relative = paths - paths.mean(axis=1, keepdims=True)
+    return float(relative.var(axis=0).mean() / np.square(relative).mean())
+
+
+def disparity(true: np.ndarray, fitted: np.ndarray) -> float:
+    """The mean over intervals of the misfit that no shift, turn, mirror or scale removes.
+
+    It is Procrustes' statistic, from 0 for the same map to 1 for an unrelated one. `true` may be
+    a single map (node, dim).
+    """
+
+    def standardised(maps: np.ndarray) -> np.ndarray:
+        centred = maps - maps.mean(axis=-2, keepdims=True)
+        return centred / np.linalg.norm(centred, axis=(-2, -1), keepdims=True)
+
+    cross = standardised(np.asarray(fitted, float)).swapaxes(-2, -1) @ standardised(true)
+    return float(np.mean(1 - np.linalg.norm(cross, "nuc", axis=(-2, -1)) ** 2))
+
+
+def purity(paths: np.ndarray, groups: np.ndarray) -> float:
+    """How often one of the five nodes nearest to a node, in any interval, shares its group."""
+    agreements = []
+    for positions in paths:
+        nearest = np.asarray(KDTree(positions).query(positions, k=6)[1])
+        # A node is usually its own first neighbour, but not where several coincide.
+        itself = nearest == np.arange(len(positions))[:, np.newaxis]
+        others = np.take_along_axis(nearest, itself.argsort(axis=1, kind="stable"), axis=1)[:, :5]
+        agreements.append(groups[others] == groups[:, np.newaxis])
+    return float(np.mean(agreements))

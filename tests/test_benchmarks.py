@@ -46,6 +46,40 @@ def test_the_baseline_and_the_score_are_the_reference(yardstick, directed):
     assert scenario.log_score(counts, baseline, held) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize("seed", [0, 7])
+def test_the_scenarios_with_activity_are_the_reference(yardstick, seed):
+    cases = [
+        ("restless", (0, seed)),
+        ("restless", (0.08, seed, True)),
+        ("geography", (seed,)),
+        ("sparse_log", (300, seed)),
+    ]
+    for name, arguments in cases:
+        ours, theirs = (getattr(source, name)(*arguments) for source in (scenario, yardstick))
+        for drawn, expected in zip(ours, theirs, strict=True):
+            assert drawn.dtype == expected.dtype
+            assert_allclose(drawn, expected, rtol=1e-11, atol=1e-300, err_msg=name)
+
+
+def test_the_scores_of_a_map_are_the_reference(yardstick):
+    paths, _ = scenario.restless(0.08, seed=1)
+    blurred = paths + np.random.default_rng(0).normal(0, 0.3, paths.shape)
+    groups = np.where(paths[0, :, 0] > 0, "east", "west")
+    assert scenario.motion(paths) == pytest.approx(yardstick.motion(paths), rel=1e-12)
+    assert scenario.purity(blurred, groups) == yardstick.purity(blurred, groups)
+    for true in (paths, paths[0]):
+        expected = yardstick.disparity(true, blurred)
+        assert scenario.disparity(true, blurred) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("intervals", [4, 12])
+def test_the_baseline_forecast_is_the_reference(yardstick, intervals):
+    _, mean = scenario.restless(0.08, seed=1)
+    for past in (scenario.undirected_counts(mean), scenario.geography(0)[1], 0 * mean):
+        expected = yardstick.weighted_mean(past[:intervals])
+        assert_allclose(scenario.weighted_mean(past[:intervals]), expected, rtol=1e-12)
+
+
 def test_a_step_of_plain_em_agrees_with_the_unguarded_ekf():
     intervals, nodes = 6, 4
     counts = samples.sample(nodes, intervals).network.counts
