@@ -17,11 +17,13 @@ from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval
 from lsrem_jax.plots.colours import Colouring, draw_key
 from lsrem_jax.plots.elapsed import interval_names
 from lsrem_jax.plots.plane import Plane, fading
+from lsrem_jax.results import diagnostics
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
-_MOST_CELLS = 4_000_000
+_MOST_CELLS = 1_000_000
+_SAMPLE = 100_000
 _MOST_LINKS = 5000
 _TAIL, _BODY = 300, 600
 _LARGE_RESIDUAL = 3.0
@@ -48,30 +50,30 @@ def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The quantile residuals against the normal quantiles; under the model they follow the line.
 
-    Tails that bend away from the line call for a family with more dispersion. Past four million
-    cells, evenly spaced intervals stand for all.
+    Tails that bend away from the line call for a family with more dispersion. Past a million
+    cells, a weighted sample of the empty ones and of the others stands for all.
     """
     from scipy.special import ndtri
 
     count, nodes, _ = fit.network.shape
-    affordable = max(1, _MOST_CELLS // nodes**2)
-    runs = [(0, count)]
-    if affordable < count:
-        runs = [
-            (k, k + 1) for k in ((np.arange(affordable) + 0.5) * count / affordable).astype(int)
-        ]
-    values = np.sort(np.concatenate([_residuals(fit, "quantile", *run)[-1] for run in runs]))
-    size = len(values)
-    if not size:
+    sampled = count * nodes**2 > _MOST_CELLS
+    if sampled:
+        values, weights = _weighted_sample(fit)
+    else:
+        values = _residuals(fit, "quantile", 0, count)[-1]
+        weights = np.ones(len(values))
+    if not len(values):
         raise InputError("There are no observed cells, and so no residuals to draw.")
+    order, size = np.argsort(values), len(values)
+    values, weights = values[order], weights[order]
+    below = (np.cumsum(weights) - weights / 2) / weights.sum()
     tail = np.arange(min(_TAIL, size))
     body = np.concatenate([np.linspace(1, size, _BODY), np.geomspace(1, size, _BODY)]).astype(int)
     ranks = np.unique(np.concatenate([tail, body - 1, size - body, size - 1 - tail]))
     ax = axes(ax, (5, 5))
-    ax.plot(ndtri((ranks + 0.5) / size), values[ranks], ".", color=INK, markersize=4)
+    ax.plot(ndtri(below[ranks]), values[ranks], ".", color=INK, markersize=4)
     ax.axline((0, 0), slope=1, **GUIDE)
-    part = f" in {affordable:,} of {count:,} intervals" if affordable < count else ""
-    ax.set_title(f"{counted(size, 'cell')}{part}")
+    ax.set_title("A sample of " * sampled + counted(size, "cell"))
     ax.set(xlabel="normal quantile", ylabel="quantile residual")
     return ax
 
@@ -92,7 +94,13 @@ def links(
     """
     interval = checked_interval(fit, interval)
     plane = Plane(fit, dims, ax)
-    sender, receiver, values = _residuals(fit, "studentised", interval, interval + 1)
+    sampled = len(fit.nodes) ** 2 > _MOST_CELLS
+    if sampled:
+        _, sender, receiver = where = _random_cells(fit, interval, interval + 1)
+        values = _residuals_at(fit, "studentised", where)
+        sender, receiver, values = (x[~np.isnan(values)] for x in (sender, receiver, values))
+    else:
+        sender, receiver, values = _residuals(fit, "studentised", interval, interval + 1)
     # Not the worst links: among many, those are red under a perfect model too.
     shown = np.random.default_rng(0).choice(len(values), min(len(values), _MOST_LINKS), False)
     shown = shown[np.argsort(np.abs(values[shown]))]
@@ -115,6 +123,7 @@ def links(
     ax.figure.colorbar(lines, ax=ax, label="|studentised residual|", extend="max", shrink=0.7)
     draw_key(ax, Colouring(np.zeros(0)), fit.network)
     part = f": {len(shown):,} of {len(values):,} links" if len(shown) < len(values) else ""
+    part = f": a sample of {len(shown):,} links" if sampled else part
     ax.set_title(f"Interval from {interval_names(fit.network)[interval]}{part}")
     return ax
 
@@ -125,3 +134,28 @@ def _residuals(fit: Fit, kind: Any, start: int, stop: int) -> tuple[np.ndarray, 
     observed = ~np.isnan(values)
     cells = np.nonzero(observed if fit.network.directed else np.triu(observed, 1))
     return cells[1], cells[2], values[cells]
+
+
+def _residuals_at(fit: Fit, kind: str, where: np.ndarray) -> np.ndarray:
+    surface, rng = fit._analysis.calibrated_surface, np.random.default_rng(1)
+    return diagnostics.residuals_at(surface, kind, tuple(where.astype(np.int32)), rng)
+
+
+def _random_cells(fit: Fit, start: int, stop: int) -> np.ndarray:
+    """Rows of interval, sender and receiver, drawn evenly; an undirected pair has one order."""
+    nodes = len(fit.nodes)
+    where = np.random.default_rng(0).integers([start, 0, 0], [stop, nodes, nodes], (_SAMPLE, 3)).T
+    return where if fit.network.directed else where[:, where[1] < where[2]]
+
+
+def _weighted_sample(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Quantile residuals, and how many cells each stands for. An even draw would be all zeros."""
+    shape, full = fit.network.shape, np.array(fit.network.cells[:3])
+    drawn = _random_cells(fit, 0, shape[0])
+    places, taken = (np.ravel_multi_index(tuple(where), shape) for where in (drawn, full))
+    empty = drawn[:, ~np.isin(places, taken)]
+    some = full[:, np.random.default_rng(0).permutation(len(taken))[:_SAMPLE]]
+    each = [np.prod(shape, dtype=float) / _SAMPLE, max(len(taken) / _SAMPLE, 1)]
+    weights = np.repeat(each, [empty.shape[1], some.shape[1]])
+    values = _residuals_at(fit, "quantile", np.hstack([empty, some]))
+    return values[~np.isnan(values)], weights[~np.isnan(values)]

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lsrem_jax as ls
+from lsrem_jax.plots import checks
 
 NODES = [
     "</script><script>document.title='run'</script>",
@@ -32,9 +33,12 @@ def fit():
     return ls.fit(network, family="poisson", effects="sender + s(time)")
 
 
-@pytest.fixture(scope="session")
-def made_up():
+@pytest.fixture
+def made_up(monkeypatch):
     """Makes what the pictures need of a fit, at any size and with nothing to compile."""
+    monkeypatch.setattr(
+        checks, "_residuals_at", lambda _, __, at: np.random.default_rng(0).normal(size=at.shape[1])
+    )
 
     def make(nodes, intervals, dim=2, two_mode=False, groups=1):
         """With several groups, node 0 leaves the first for the last one halfway."""
@@ -49,8 +53,8 @@ def made_up():
         group[intervals // 2 :, 0] = groups
         moves = {"distance": np.arange(nodes) / 2, "lower": 0.0, "upper": 9.0, "fastest": 0}
         moves |= {"left": group[0], "joined": group[-1], "moved": np.arange(nodes) < 2}
-        checks = {"observed": [1, 2, 9], "simulated": [1, 1.9, 5], "lower": 0.5}
-        checks = pd.DataFrame(checks | {"upper": [2, 1.95, 6]}, index=["a", "b", "<c>"])
+        table = {"observed": [1, 2, 9], "simulated": [1, 1.9, 5], "lower": 0.5}
+        table = pd.DataFrame(table | {"upper": [2, 1.95, 6]}, index=["a", "b", "<c>"])
         # The log activity of node i in interval k is i / nodes - k.
         interval, node = np.divmod(np.arange(intervals * nodes), nodes)
         level = node / nodes - interval
@@ -75,7 +79,7 @@ def made_up():
             activity=lambda: activity,
             _findings=SimpleNamespace(membership=lambda _: (group, np.ones(group.shape))),
             movers=lambda: pd.DataFrame(moves),
-            check=lambda _: checks,
+            check=lambda _: table,
             smooth_terms=(),
             random_effects=lambda _: levels,
             residuals=lambda _, start, stop: random.normal(size=(stop - start, nodes, nodes)),

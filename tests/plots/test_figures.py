@@ -12,8 +12,10 @@ from scipy import stats
 
 import lsrem_jax as ls
 from lsrem_jax import plots
+from lsrem_jax.plots import checks
 from lsrem_jax.plots.colours import PALETTE
 from lsrem_jax.plots.elapsed import interval_names, readable
+from lsrem_jax.results import diagnostics
 
 
 def drawn_text(ax):
@@ -104,6 +106,22 @@ def test_the_quantile_plot_has_every_cell(fit, ax):
     np.testing.assert_allclose(x, stats.norm.ppf((np.arange(240) + 0.5) / 240))
 
 
+def test_a_weighted_sample_of_cells_stands_for_all(fit, ax, monkeypatch):
+    monkeypatch.setattr(checks, "_MOST_CELLS", 0)
+    monkeypatch.setattr(checks, "_SAMPLE", 4000)
+    monkeypatch.setattr(
+        diagnostics,
+        "residuals",
+        lambda *_: lambda tile: np.where(tile.observed, tile.response, np.nan),
+    )
+    x, y = plots.residuals(fit, ax=ax).lines[0].get_data()
+    counts = fit.network.counts[fit.network.at_risk()]
+    for value in (1, 3):
+        assert stats.norm.cdf(x[y >= value][0]) == pytest.approx(np.mean(counts < value), abs=0.02)
+    sizes = plots.links(fit, 3, ax=ax.figure.add_subplot()).collections[0].get_array()
+    assert set(sizes) == set(fit.network.counts[3][fit.network.at_risk()[3]])
+
+
 def test_half_a_link_has_the_residual_of_its_sender(fit, ax):
     lines = plots.links(fit, 3, ax=ax).collections[0]
     sizes = np.abs(fit.residuals("studentised", 3, 4)[0])
@@ -143,7 +161,7 @@ def test_many_nodes_lose_their_names_and_are_thinned(made_up, ax):
     assert [x.get_text() for x in plots.snapshot(fit, labels=[7], ax=new()).texts] == ["7"]
     assert plots.links(fit, ax=new()).get_title() == "Interval from 99: 5,000 of 44,850 links"
     assert plots.effects(fit, "node", ax=new()).get_xlabel() == "rank among 300"
-    assert plots.residuals(fit, ax=new()).get_title() == "1,973,400 cells in 44 of 100 intervals"
+    assert plots.residuals(fit, ax=new()).get_title().startswith("A sample of 49,")
 
 
 def test_one_dimension_is_drawn_against_time_or_in_rows(made_up, ax):

@@ -75,9 +75,7 @@ def _page(fit: Fit, colour_by: Any) -> bytes:
         movers=prose.movers_section(fit, movers),
         checks=prose.checks_table(checks),
         draws=draws,
-        residuals=_picture(residuals, fit, (4.2, 3.6), "Residuals against normal quantiles")
-        if nodes <= 2000
-        else "",
+        residuals=_picture(residuals, fit, (4.2, 3.6), "Residuals against normal quantiles"),
         summary=summary._repr_html_(),
         # With no "<" left in it, the data cannot end its script element.
         data=json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", r"\u003c"),
