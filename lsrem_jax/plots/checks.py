@@ -154,8 +154,8 @@ def _weighted_sample(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     drawn = _random_cells(fit, 0, shape[0])
     places, taken = (np.ravel_multi_index(tuple(where), shape) for where in (drawn, full))
     empty = drawn[:, ~np.isin(places, taken)]
-    some = full[:, np.random.default_rng(0).permutation(len(taken))[:_SAMPLE]]
-    each = [np.prod(shape, dtype=float) / _SAMPLE, max(len(taken) / _SAMPLE, 1)]
+    some = full[:, np.random.default_rng(0).permutation(full.shape[1])[:_SAMPLE]]
+    each = [np.prod(shape, dtype=float) / _SAMPLE, max(full.shape[1] / _SAMPLE, 1)]
     weights = np.repeat(each, [empty.shape[1], some.shape[1]])
     values = _residuals_at(fit, "quantile", np.hstack([empty, some]))
     return values[~np.isnan(values)], weights[~np.isnan(values)]

@@ -100,10 +100,8 @@ def _partners(network: Network) -> np.ndarray:
     ties = sparse.csr_array((np.abs(np.nan_to_num(value)), (sender, receiver)), (nodes, nodes))
     ties = sparse.csr_array(ties + ties.T)
     owner = np.repeat(np.arange(nodes), np.diff(ties.indptr))
-    order, rank = (
-        np.lexsort((-ties.data, owner)),
-        np.arange(len(owner)) - np.searchsorted(owner, owner),
-    )
+    order = np.lexsort((np.negative(ties.data), owner))
+    rank = np.arange(len(owner)) - np.searchsorted(owner, owner)
     found = np.repeat(np.arange(nodes)[:, None], _PARTNERS, 1)
     top = rank < _PARTNERS
     found[owner[top], rank[top]] = ties.indices[order[top]]
