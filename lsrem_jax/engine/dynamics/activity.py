@@ -5,6 +5,7 @@ new in each interval. Given the passing part's variance, a site on their sum is 
 persistent part alone, so the posterior is one scalar chain for each node and role.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from lsrem_jax.engine.model.indexing import AnyArray, Cells, OverPairs, Table
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
 from lsrem_jax.engine.model.terms import Slopes
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.model.updates import Shift, Update, trusted
+from lsrem_jax.engine.model.updates import Relief, Shift, Update, trusted
 from lsrem_jax.engine.numerics import small
 
 #: The memory stays above this many typical intervals. A shorter one is the passing part's.
@@ -124,10 +125,11 @@ class Activity(eqx.Module):
         sums: tuple[Array, ...],
         free: tuple[AnyArray, AnyArray],
         link: str,
-    ) -> tuple[Update, Shift]:
+    ) -> tuple[Update, Relief, Callable[[ArrayLike], Shift]]:
         """A natural-gradient step for the levels, under a prior that has taken a scoring step.
 
-        `free` says which levels are estimated, and whether the prior is.
+        `free` says which levels are estimated, and whether the prior is. The step is finished by
+        the function that is returned, once it is known what the positions' step does to the levels.
         """
         (score, weight), (free_levels, free_prior) = sums, free
         mean, variance = jnp.asarray(effect.mean), jnp.asarray(posterior.variance)
@@ -145,9 +147,21 @@ class Activity(eqx.Module):
             log_variances=step[:2] + effect.log_variances, log_memory=step[2, 0] + effect.log_memory
         )
         prior = self._prior(moved, here)
-        wanted = *prior.means(curvature, force), information
-        wanted = [jnp.where(free_levels, new, x) for new, x in zip(wanted, effect, strict=False)]
-        target = moved._replace(persistent=wanted[0], passing=wanted[1], information=wanted[2])
+
+        def target_given(change: ArrayLike) -> ActivityEffect:
+            wanted = *prior.means(curvature, force - weight * change), information
+            held = (jnp.where(free_levels, new, x) for new, x in zip(wanted, effect, strict=False))
+            return ActivityEffect(*held, moved.log_variances, moved.log_memory)
+
+        def finish(change: ArrayLike) -> Shift:
+            # Both ends of a pair answer for a shortfall of the whole interval, so each takes half.
+            others = change + _over_nodes(alone.mean - mean, weight).mean(1, keepdims=True) / 2
+            target = target_given(others)
+            step = jnp.asarray(target.mean - mean)
+            in_time = 2 * _over_nodes(step + change, weight).mean(1).T
+            pushed = curvature * step + weight * others
+            shift = self._shift(prior, target, step, weight, pushed, free_levels)
+            return shift._replace(taken_in_time=in_time)
 
         def bound(persistent: Array, passing: Array) -> Array:
             energy = self._prior(effect, here).energy(persistent, passing)
@@ -157,8 +171,9 @@ class Activity(eqx.Module):
         on_prior = jax.jacfwd(lambda by: self._bound(effect, self._prior(effect, by)))(here).T
         coordinates = effect[:2], variance, effect.log_variances, effect.log_memory
         gradient = on_means, 0.5 * (old - weight), on_prior[:2], on_prior[2].sum()
-        update = Update(target, coordinates, gradient, step[:2].max())
-        return update, self._shift(prior, target, mean, weight, curvature, free_levels)
+        alone = target_given(0.0)
+        update = Update(alone, coordinates, gradient, step[:2].max())
+        return update, weight * (alone.mean - mean), finish
 
     def recentred(
         self, effect: ActivityEffect, levels: Effect, free: ArrayLike
@@ -252,15 +267,13 @@ class Activity(eqx.Module):
         self,
         prior: _Prior,
         target: ActivityEffect,
-        before: Array,
+        step: Array,
         weight: Array,
-        curvature: Array,
+        pushed: Array,
         free: AnyArray,
     ) -> Shift:
-        step, roles = target.mean - before, len(self.members)
-        tiny = jnp.finfo(step.dtype).tiny ** 0.5
-        in_time = (weight * step).sum(2, keepdims=True) / (weight.sum(2, keepdims=True) + tiny)
-        taken = (weight * (step - in_time)).sum(0) / (weight.sum(0) + tiny)
+        roles, tiny = len(self.members), jnp.finfo(step.dtype).tiny ** 0.5
+        taken = (weight * (step - _over_nodes(step, weight))).sum(0) / (weight.sum(0) + tiny)
 
         # The prior's variance of a constant in each part. The shift is split between them so.
         first = (np.arange(len(step)) == 0)[:, None, None]
@@ -278,12 +291,16 @@ class Activity(eqx.Module):
         return Shift(
             Slopes(True, ends[:1], ends[-1:], self.members.shape[1]),
             taken.T,
-            (curvature * step).sum(0).T,
+            pushed.sum(0).T,
             (1 / both).T,
             jnp.all(free | ~self._counted, 0).T,
             apply,
-            2 / roles * in_time.sum(1).T,
         )
+
+
+def _over_nodes(levels: Array, weight: Array) -> Float[Array, "interval role 1"]:
+    total = weight.sum(2, keepdims=True) + jnp.finfo(weight.dtype).tiny ** 0.5
+    return (weight * levels).sum(2, keepdims=True) / total
 
 
 def _bounded_step(

@@ -73,16 +73,19 @@ def evaluate(
     objective += model.method.objective(posterior, sums.likelihood) + normaliser
     objective += effects_objective(model, effects, sums)
 
-    updates, shifts = {"activity": Update(None, None, None)}, {}
+    updates, shifts, relief, finish = {"activity": Update(None, None, None)}, {}, None, None
+    if model.activity and activity and sums.activity and free.activity is not None:
+        updates["activity"], relief, finish = model.activity.advance(
+            levels, activity, sums.activity, (free.activity, free.variances[-1]), model.family.link
+        )
     updates["latent"], updates["walk"], shift = model.method.advance(
-        model, walk, posterior, sums, free
+        model, walk, posterior, sums, free, relief
     )
     if shift is not None:
         shifts["latent"] = shift
-    if model.activity and activity and sums.activity and free.activity is not None:
-        updates["activity"], shifts["activity"] = model.activity.advance(
-            levels, activity, sums.activity, (free.activity, free.variances[-1]), model.family.link
-        )
+    if finish is not None:
+        change = shift and shift.taken_in_level
+        shifts["activity"] = finish(0.0 if change is None else change)
     updates["effects"], shifted = update_effects(model, effects, sums, free, [*shifts.values()])
     dispersion = update_dispersion(model, log_dispersion, sums)
     updates["log_dispersion"] = dispersion.only_if(free.dispersion, log_dispersion)

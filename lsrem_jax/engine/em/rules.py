@@ -80,7 +80,9 @@ class Ascent(Rule):
     then it is dropped, and then the step is halved.
     """
 
-    longest_step: float
+    @property
+    def longest_step(self) -> float:
+        return TUNING.variational_step_size
 
     def start(self, like: Point, xp: ModuleType) -> Search:
         memory = acceleration.empty(like.gradient.size, like.parameters.size, xp)
@@ -174,7 +176,9 @@ class FixedPoint(Ascent):
     each overshoot, until they rest where the update changes sign.
     """
 
-    longest_step: float = 1.0
+    @property
+    def longest_step(self) -> float:
+        return 1.0
 
     def stop(self, state: State, verdict: Verdict, search: Search) -> dict[Status, Any]:
         endings = super().stop(state, verdict, search)

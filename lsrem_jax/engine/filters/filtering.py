@@ -23,7 +23,7 @@ from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, Snaps
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
-from lsrem_jax.engine.model.updates import Update
+from lsrem_jax.engine.model.updates import Relief, Update
 
 
 class Anchor(NamedTuple):
@@ -128,7 +128,13 @@ class Filter(Method):
         return posterior.log_weight
 
     def advance(
-        self, model: Model, walk: Array, posterior: Posterior, sums: Sums, free: Free
+        self,
+        model: Model,
+        walk: Array,
+        posterior: Posterior,
+        sums: Sums,
+        free: Free,
+        relief: Relief,
     ) -> tuple[Update, Update, None]:
         """Move x₀ to its smoothed value, shrunk toward zero so that a silent node stays put."""
         state, smoothed = posterior.state, posterior.work

@@ -17,7 +17,7 @@ from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import Effect, Free, Parameters
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm, Split
-from lsrem_jax.engine.model.updates import Shift, Update
+from lsrem_jax.engine.model.updates import Relief, Shift, Update
 from lsrem_jax.engine.numerics import small
 from lsrem_jax.engine.pairs.pairs import Data
 
@@ -103,7 +103,7 @@ class Method(eqx.Module):
 
     name: ClassVar[str]
     #: How EM accepts, proposes and stops with this E-step.
-    rule: ClassVar[Rule] = Ascent(1.0)
+    rule: ClassVar[Rule] = Ascent()
     #: `advance` needs the gradient of the expected log-likelihood in each node's moments.
     needs_forces: ClassVar[bool] = False
     #: Its posterior keeps nodes independent. Such a method can sample pairs, and needs a diagonal Σ.
@@ -131,7 +131,13 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def advance(
-        self, model: "Model", walk: Array, posterior: Posterior, sums: Sums, free: Free
+        self,
+        model: "Model",
+        walk: Array,
+        posterior: Posterior,
+        sums: Sums,
+        free: Free,
+        relief: Relief,
     ) -> tuple[Update, Update, Shift | None]:
         """The steps for the method's own state and for Σ, and perhaps a shift of the former."""
 
@@ -211,6 +217,12 @@ class NoSpace(Method):
         return Posterior(mean, cov, Snapshot(mean[-1], cov[-1:]), mean.sum(), None, None)
 
     def advance(
-        self, model: Model, walk: Array, posterior: Posterior, sums: Sums, free: Free
+        self,
+        model: Model,
+        walk: Array,
+        posterior: Posterior,
+        sums: Sums,
+        free: Free,
+        relief: Relief,
     ) -> tuple[Update, Update, None]:
         return Update(None, None, None), Update(walk, None, None), None

@@ -19,7 +19,7 @@ class Tuning:
     variance_growth: float = 3.0
     #: The share of a variational step that is taken. All nodes move at once, and two that pull on
     #: each other would overshoot with full steps.
-    variational_step_size: float = 0.7
+    variational_step_size: float = 0.6
     #: L-BFGS ends after this many steps, or when its squared gradient has shrunk by this factor.
     newton_steps: int = 30
     newton_tolerance: float = 1e-4

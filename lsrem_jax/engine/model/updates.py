@@ -9,6 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 from lsrem_jax.engine.model.terms import Slopes
 from lsrem_jax.engine.model.tuning import TUNING
 
+#: The part of each node's score that its activity would answer if no position moved. Moving away
+#: from its partners lowers a node's rates much as a lower level does. If both made up for the same
+#: shortfall they would overshoot, so the positions step knowing this.
+Relief = Float[Array, "interval role node"] | None
+
 
 class Shift(NamedTuple):
     """A constant added to each node's whole path, which joins the coefficients' Newton step.
@@ -24,6 +29,7 @@ class Shift(NamedTuple):
         free: Which shifts are allowed.
         apply: From the shift that is found to the target of the chains.
         taken_in_time: What the chains' step adds to all cells of an interval alike.
+        taken_in_level: What it adds to a node's rates on average, as activity would.
     """
 
     term: Slopes
@@ -33,6 +39,7 @@ class Shift(NamedTuple):
     free: ArrayLike
     apply: Callable[[Array], Any]
     taken_in_time: Float[Array, "1 interval"] | None = None
+    taken_in_level: Float[Array, "interval role node"] | None = None
 
 
 class Update(NamedTuple):

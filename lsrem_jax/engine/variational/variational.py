@@ -11,13 +11,13 @@ from lsrem_jax.engine.dynamics.walks import Steps, Walk
 from lsrem_jax.engine.em.rules import Ascent
 from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.model import Forces, Method, Model, Posterior, Predictor, Previous, Sums
+from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.model.updates import Shift, Update, variance_update
+from lsrem_jax.engine.model.updates import Relief, Shift, Update, variance_update
 from lsrem_jax.engine.numerics import small
 from lsrem_jax.engine.variational import sites as site_steps
-from lsrem_jax.engine.variational.shifts import position_shift
+from lsrem_jax.engine.variational.coupling import Coupling
 
 
 class Paths(NamedTuple):
@@ -103,7 +103,7 @@ class Variational(Method):
     """
 
     name = "variational"
-    rule = Ascent(TUNING.variational_step_size)
+    rule = Ascent()
     needs_forces = True
 
     def start(self, positions: AnyArray, information: AnyArray, walk: Walk) -> Paths:
@@ -170,7 +170,13 @@ class Variational(Method):
         )
 
     def advance(
-        self, model: Model, walk: Array, posterior: Posterior, sums: Sums, free: Free
+        self,
+        model: Model,
+        walk: Array,
+        posterior: Posterior,
+        sums: Sums,
+        free: Free,
+        relief: Relief,
     ) -> tuple[Update, Update, Shift | None]:
         assert sums.forces is not None
         paths: Paths = posterior.state
@@ -185,8 +191,11 @@ class Variational(Method):
 
         # The means take a Newton step under the new Σ, with curvature that cannot be negative.
         ahead = _Prior.of(model, walk_update.target, paths.log_spread)
-        on_origin, net = ahead.gradient(paths, forces.mean)
-        curvature = _trusted(wanted, forces, net[:dim])
+        coupling = Coupling.of(model, posterior, sums)
+        relieved = coupling.relieved(relief) if coupling else [0] * dim
+        left = small.subtract(forces.mean, relieved)
+        on_origin, net = ahead.gradient(paths, left)
+        curvature = _trusted(wanted, left, net[:dim])
         target, moves = ahead.moved(paths, curvature, (on_origin, net))
         target = target._replace(
             sites=jax.tree.map(lambda site, by: site + rate * by, paths.sites, change),
@@ -198,14 +207,15 @@ class Variational(Method):
             return target._replace(origin=origin + target.origin[dim:])
 
         held = [row[-1] for row in ahead.origin_precision[:dim]]
-        shift = position_shift(model, posterior, sums, curvature, moves[:dim], held, shifted)
+        answered = small.add(small.apply(small.mirror(curvature), moves[:dim]), relieved)
+        shift = coupling and coupling.shift(answered, moves[:dim], held, shifted)
         coordinates = (paths.origin, states), cov, spread.coordinates
         gradient = prior.gradient(paths, forces.mean), slope, spread.gradient
         return Update(target, coordinates, gradient), walk_update, shift
 
 
-def _trusted(sites: small.Matrix, forces: Forces, net: small.Vector) -> small.Matrix:
-    least = jnp.minimum(small.dot(net, net), small.dot(forces.mean, forces.mean))
+def _trusted(sites: small.Matrix, forces: small.Vector, net: small.Vector) -> small.Matrix:
+    least = jnp.minimum(small.dot(net, net), small.dot(forces, forces))
     return small.at_least(sites, jnp.sqrt(least) / TUNING.position_trust_radius)
 
 
