@@ -15,7 +15,7 @@ import lsrem_jax as ls
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "lsrem_jax"
-# From the lowest up: each may import only those before it.
+# From the lowest up: each may import only those before it. A module is in the longest that fits.
 LAYERS = [
     "errors",
     "common",
@@ -23,6 +23,20 @@ LAYERS = [
     "network",
     "reading",
     "effects",
+    "engine.backend",
+    "engine.numerics",
+    "engine.model",
+    "engine.dynamics",
+    "engine.pairs",
+    "engine.model.cellwise",
+    "engine.em.state",
+    "engine.em.acceleration",
+    "engine.em.rules",
+    "engine.model.model",
+    "engine.pairs.sweep",
+    "engine.variational",
+    "engine.filters",
+    "engine.em",
     "engine",
     "problem",
     "runtime",
@@ -96,9 +110,14 @@ def imports():
                 yield module, target
 
 
+def layer_of(module):
+    return max((x for x in LAYERS if f"{'.'.join(module)}.".startswith(f"{x}.")), key=len)
+
+
 def test_each_layer_imports_only_lower_ones():
-    assert {module[0] for module in FILES if module} == set(LAYERS)
-    assert [(a, b) for a, b in imports() if LAYERS.index(a[0]) < LAYERS.index(b[0])] == []
+    rank = {module: LAYERS.index(layer_of(module)) for module in FILES if module}
+    assert set(rank.values()) == set(range(len(LAYERS)))
+    assert [(a, b) for a, b in imports() if rank[a] < rank[b]] == []
 
 
 def test_only_the_command_line_goes_through_the_public_names():
@@ -112,16 +131,16 @@ def test_the_engine_knows_no_labels_files_or_pandas():
     assert "pandas" not in {x[0] for m in FILES if m[:1] == ("engine",) for x in imported(m)}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
 @pytest.mark.parametrize("between", ["modules", "folders"])
-def test_no_import_goes_in_a_circle(layer, between):
+def test_no_import_goes_in_a_circle(between):
     needs = defaultdict(set)
     for a, b in imports():
         if between == "folders":  # the two entries of the deepest folder that holds both
+            if layer_of(a) != layer_of(b):
+                continue  # the order of the layers settles it
             depth = 1 + next((k for k in range(len(a)) if a[: k + 1] != b[: k + 1]), len(a))
             a, b = a[:depth], b[:depth]
-        if a[0] == layer:
-            needs[".".join(a)].add(".".join(b))
+        needs[".".join(a)].add(".".join(b))
     assert set(TopologicalSorter(needs).static_order()) >= set(needs)  # or a CycleError
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_NAMED = 300, 50
 
 
-class Levels(NamedTuple):
+class NodeLevels(NamedTuple):
     """(role, interval, node) log levels, and how far their 95% bands reach if they have any."""
 
     title: str
@@ -38,7 +38,7 @@ def activity_table(fit: Fit) -> pd.DataFrame | None:
     return fit.activity() if "activity" in fit.random_terms else None
 
 
-def levels(fit: Fit) -> Levels:
+def levels(fit: Fit) -> NodeLevels:
     """The fit's activity or, if its model has none, what the nodes were seen to do.
 
     A node of a two-mode network has just one role, so there the roles are not told apart.
@@ -52,7 +52,7 @@ def levels(fit: Fit) -> Levels:
         totals = np.zeros(shape)
         for role, end in zip((0, -1), ends, strict=True):
             np.add.at(totals[role], (interval, end), np.abs(np.nan_to_num(value)))
-        return Levels("log(1 + events)", roles, np.log1p(totals), None)
+        return NodeLevels("log(1 + events)", roles, np.log1p(totals), None)
     where = (
         (table["role"] == roles[-1]).to_numpy() * (len(roles) - 1),
         network.intervals.get_indexer(pd.Index(table["interval"])),
@@ -60,7 +60,7 @@ def levels(fit: Fit) -> Levels:
     )
     estimate, reach = np.zeros(shape), np.zeros(shape)
     estimate[where], reach[where] = table["estimate"], (table["upper"] - table["lower"]) / 2
-    return Levels("log activity", roles, estimate, reach)
+    return NodeLevels("log activity", roles, estimate, reach)
 
 
 def activity(

@@ -57,7 +57,7 @@ def transition(log_variance: AnyArray, log_memory: AnyArray, gaps: AnyArray) -> 
     return xp.exp(-decay), -xp.exp(log_variance) * xp.expm1(-2 * decay)
 
 
-class _Prior(NamedTuple):
+class _Chain(NamedTuple):
     """The dynamics at given variances, broadcastable to the levels."""
 
     slope: Array
@@ -190,7 +190,7 @@ class Activity(eqx.Module):
         variances = ends**2 * jnp.exp(effect.log_variances)[:, None, :, None] / count[None]
         persistent, passing = variances.sum(2, keepdims=True)
         slope, noise = transition(jnp.log(persistent), effect.log_memory, self._gaps)
-        pooled = _Prior(slope, noise, passing, 0 * persistent[0], persistent[0])
+        pooled = _Chain(slope, noise, passing, 0 * persistent[0], persistent[0])
         precision = (self.gaps > 0)[:, None, None] * jnp.exp(-levels.log_variance)
         found = pooled.means(precision, precision * total)
 
@@ -213,15 +213,15 @@ class Activity(eqx.Module):
     def _counted(self) -> AnyArray:
         return (self.gaps > 0)[:, None, None]
 
-    def _prior(self, effect: ActivityEffect, by: Array) -> _Prior:
+    def _prior(self, effect: ActivityEffect, by: Array) -> _Chain:
         """With `by` added to the two log variances and the log memory."""
         logs = (by[:2, None] + effect.log_variances)[:, None, :, None]
         zero = jnp.zeros(self.members.shape, by.dtype)
         origin = self.origin or (zero, jnp.exp(logs[0, 0]))
         steps = transition(logs[0], by[2] + effect.log_memory, self._gaps)
-        return _Prior(*steps, jnp.exp(logs[1]), zero + origin[0], zero + origin[1])
+        return _Chain(*steps, jnp.exp(logs[1]), zero + origin[0], zero + origin[1])
 
-    def _bound(self, effect: ActivityEffect, prior: _Prior) -> Float[Array, " role"]:
+    def _bound(self, effect: ActivityEffect, prior: _Chain) -> Float[Array, " role"]:
         """The terms of minus the KL divergence that depend on the prior."""
         information = jnp.maximum(effect.information, 0)
         energy = prior.energy(*map(jnp.asarray, effect[:2])) * self._counted
@@ -265,7 +265,7 @@ class Activity(eqx.Module):
 
     def _shift(
         self,
-        prior: _Prior,
+        prior: _Chain,
         target: ActivityEffect,
         step: Array,
         weight: Array,

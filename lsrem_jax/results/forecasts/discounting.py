@@ -86,7 +86,7 @@ class Trials(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample:
+class PairSample:
     """All pairs, or a weighted sample of them. Arrays over cells are (pair, interval).
 
     Attributes:
@@ -102,7 +102,7 @@ class Sample:
     unit: float
 
     @classmethod
-    def of(cls, surface: Surface) -> "Sample":
+    def of(cls, surface: Surface) -> "PairSample":
         responses, (intervals, nodes, _) = surface.problem.responses, surface.network.shape
         most = min(_MOST_PAIRS, max(_MOST_CELLS // intervals, 2000))
         if sampling.pairs_visited(surface.network, "all") <= most:
@@ -146,7 +146,7 @@ class Discounted:
     """The forecast of each pair's rate, per unit of `known_factor`."""
 
     def __init__(self, surface: Surface) -> None:
-        self.surface, self.sample = surface, Sample.of(surface)
+        self.surface, self.sample = surface, PairSample.of(surface)
         sample, lengths = self.sample, surface.network.lengths
         self._half_lives = np.geomspace(_SHORTEST_HALF_LIFE, 2 * lengths.sum(), _HALF_LIVES)
         self._discounts = self._before(np.append(sample.targets, len(lengths)))
