@@ -9,7 +9,12 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def pytest_configure(config):
-    """Let all processes of one run share what they compile, which is most of the run's time."""
+    """Compiling is most of a run's time, so all processes share what they compile.
+
+    Unoptimised machine code takes under half as long to make, and runs fast enough on tiny
+    networks. Set XLA_FLAGS, even to nothing, to test the optimised code.
+    """
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     os.environ.setdefault("MPLBACKEND", "agg")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="lsrem-tests-")
@@ -19,6 +24,7 @@ def pytest_configure(config):
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real data files, which is not part of the project."""
-    if not SHARED_DATA.is_dir():
-        pytest.skip("the real data files (../shared/data) are absent")
-    return SHARED_DATA
+    folder = Path(os.environ.get("LSREM_DATA") or SHARED_DATA)
+    if not folder.is_dir():
+        pytest.skip("the real data files (LSREM_DATA, or ../shared/data) are absent")
+    return folder
