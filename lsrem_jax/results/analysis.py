@@ -18,6 +18,7 @@ from lsrem_jax.results.totals import Totals, totals
 from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
 from lsrem_jax.results.uncertainty.joint import Uncertainty
+from lsrem_jax.results.uncertainty.random_terms import LevelErrors
 from lsrem_jax.runtime import driver
 
 _NO_FREEDOM = 0.05
@@ -27,7 +28,8 @@ class Analysis:
     """`outcome` is in the engine's coordinates; `rotation` leads to those that are reported.
 
     A loaded or updated fit is given its `rotation`; a new one works it out. The map is centred on
-    the first `founders` nodes, so that those added by an update do not shift it.
+    the first `founders` nodes, so that those added by an update do not shift it. A fit from a file
+    of format 1 keeps the `conditional_errors` that its random effects had then.
     """
 
     def __init__(
@@ -36,7 +38,9 @@ class Analysis:
         outcome: Outcome,
         rotation: np.ndarray | None = None,
         founders: int | None = None,
+        conditional_errors: bool = False,
     ) -> None:
+        self.conditional_errors = conditional_errors
         self.founders = founders or len(problem.network.nodes)
         self.problem, self.outcome, self.distance = problem, outcome, problem.options.distance
         self._rotation, self.surface = rotation, Surface(problem, outcome)
@@ -44,7 +48,8 @@ class Analysis:
         self.names += [SPELLS] * bool(problem.design.spells)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Analysis, (self.problem, self.outcome, self._rotation, self.founders)
+        given = self._rotation, self.founders, self.conditional_errors
+        return Analysis, (self.problem, self.outcome, *given)
 
     @cached_property
     def rotation(self) -> np.ndarray:
@@ -61,6 +66,18 @@ class Analysis:
         """The diagonal of Σ."""
         sigma = self.outcome.step_cov
         return np.diag(sigma) if self.problem.walk.coupled else sigma
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return ("sender", "receiver") if self.problem.network.directed else ("node",)
+
+    @property
+    def activity_variances(self) -> dict[str, float]:
+        if self.outcome.activity is None:
+            return {}
+        roles = [f"{role}, " for role in self.roles] if len(self.roles) > 1 else [""]
+        names = [f"activity ({role}{part})" for part in ("persistent", "passing") for role in roles]
+        return dict(zip(names, np.exp(self.outcome.activity.log_variances).ravel(), strict=True))
 
     def sigma(self) -> np.ndarray:
         _, nodes, dim = self.outcome.mean.shape
@@ -86,6 +103,10 @@ class Analysis:
     def uncertainty(self) -> Uncertainty:
         with driver.engine_context():
             return Uncertainty(self.surface, self.totals)
+
+    @cached_property
+    def level_errors(self) -> LevelErrors:
+        return LevelErrors(self.uncertainty)
 
     @cached_property
     def coefficient_cov(self) -> np.ndarray:
@@ -165,6 +186,10 @@ class Analysis:
             # A walk strays from its own mean by a sixth of its whole variance.
             span = self.problem.network.lengths.sum()
             freedom["step"] = self.step_variances @ information * span / 6
+        if (activity := self.outcome.activity) is not None:
+            information = np.maximum(activity.information, 0).sum((0, 2))
+            bounds = (np.exp(activity.log_variances) * information).ravel().tolist()
+            freedom |= zip(self.activity_variances, bounds, strict=True)
         return tuple(name for name, value in freedom.items() if value < _NO_FREEDOM)
 
     @property

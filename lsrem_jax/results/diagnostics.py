@@ -14,7 +14,11 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
-from lsrem_jax.results.surface import Surface, Tile
+from lsrem_jax.problem.sampling import pairs_visited
+from lsrem_jax.results.surface import SPARSE_REMEDY, Surface, Tile
+
+#: A sampled fit is checked on about this many cells, or on five for each non-zero one if more.
+CHECKED_CELLS = 4_000_000
 
 
 def generator(seed: int) -> np.random.Generator:
@@ -88,7 +92,7 @@ def log_densities(surface: Surface, network: Network) -> np.ndarray:
     if family.support == "nonnegative":
         dispersion = 1.0
 
-    remedy = "Compare models with select"
+    remedy = f"{SPARSE_REMEDY}, or compare models with select"
     require_memory(16 * np.prod(network.shape, dtype=float), "a score for every cell", remedy)
     values = network.dense()
 
@@ -110,6 +114,8 @@ def simulate(surface: Surface, rng: np.random.Generator) -> Network:
         float(np.exp(surface.outcome.log_dispersion)),
     )
     found, unit = [], _unit(family, dispersion)
+    pairs = pairs_visited(surface.network, "all")
+    require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
     for tile in surface.tiles(Cells(*surface.network.pairs())):
         at = np.nonzero(tile.observed)
         law = family.distribution(_safe(tile)[1][at] / unit, tile.trials[at], dispersion / unit)
@@ -127,35 +133,61 @@ def with_cells(network: Network, cells: Entries) -> Network:
 
 
 def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFrame:
-    responses = surface.problem.responses
+    """Only whether a cell is zero matters here, so its chance of that is found once."""
+    network, family = surface.network, surface.problem.options.family
+    dispersion = float(np.exp(surface.outcome.log_dispersion))
+    members, (sender, receiver) = _checked_pairs(surface, rng)
+    intervals, nodes, unit = network.shape[0], len(members), _unit(family, dispersion)
+    chance, ties = (np.zeros((len(sender), intervals), kind) for kind in (np.float32, bool))
+    count = 0
+    for tile in surface.tiles(Cells(members[sender], members[receiver])):
+        law = family.distribution(_safe(tile)[1] / unit, tile.trials, dispersion / unit)
+        nonzero = -np.expm1(law.logpmf(0)) if hasattr(law, "logpmf") else 1
+        chance[tile.rows] = np.where(tile.observed, nonzero, 0)
+        ties[tile.rows] = tile.observed & (tile.response != 0)
+        count += tile.observed.sum()
 
-    def statistics(interval: Any, sender: Any, receiver: Any) -> dict[str, float]:
-        intervals, nodes, _ = surface.network.shape
-        interval = interval.astype(np.int64) * nodes
-        degrees = np.bincount(
-            np.concatenate([interval + sender, interval + receiver]), minlength=intervals * nodes
-        )
-        per_node = degrees.reshape(intervals, nodes).mean(0)
+    def statistics(ties: np.ndarray) -> dict[str, float]:
+        pair, interval = np.divmod(np.flatnonzero(ties), intervals)
+        ends = [interval * nodes + end[pair] for end in (sender, receiver)]
+        degrees = np.bincount(np.concatenate(ends), minlength=intervals * nodes)
         found = {
-            "share of zeros": 1 - len(sender) / responses.count,
+            "share of zeros": 1 - len(pair) / max(count, 1),
             "mean degree": degrees.mean(),
-            "spread of degrees": per_node.std(),
+            "spread of degrees": degrees.reshape(intervals, nodes).mean(0).std(),
             "largest degree": degrees.max(),
         }
-        if surface.network.directed:
-            forth, back = (
-                (interval + sender) * nodes + receiver,
-                (interval + receiver) * nodes + sender,
-            )
-            found["share of ties returned"] = np.isin(forth, back).sum() / max(len(forth), 1)
+        if network.directed and not network.two_mode:
+            forth, back = ends[0] * nodes + receiver[pair], ends[1] * nodes + sender[pair]
+            found["share of ties returned"] = np.isin(forth, back).sum() / max(len(pair), 1)
         return found
 
-    observed = pd.Series(statistics(*responses.where))
-    simulated = pd.DataFrame([statistics(*simulate(surface, rng).cells[:3]) for _ in range(draws)])
+    observed = pd.Series(statistics(ties))
+    simulated = pd.DataFrame(
+        [statistics(rng.random(chance.shape, np.float32) < chance) for _ in range(draws)]
+    )
     tail = np.minimum((simulated >= observed).sum(), (simulated <= observed).sum())
     table = {"observed": observed, "simulated": simulated.mean()}
     table |= {"lower": simulated.quantile(0.025), "upper": simulated.quantile(0.975)}
-    return pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})
+    result = pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})
+    result.attrs["nodes"] = nodes
+    return result
+
+
+def _checked_pairs(
+    surface: Surface, rng: np.random.Generator
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """All nodes or a random share of each mode, and the pairs among them as places in that list."""
+    problem, network = surface.problem, surface.network
+    cells = network.shape[0] * pairs_visited(network, "all")
+    share = np.sqrt(max(CHECKED_CELLS, 5 * len(problem.responses.value)) / cells)
+    if share >= 1 or not problem.sampled:
+        return np.arange(len(network.nodes)), network.pairs()
+    roles = problem.responses.roles()[: 1 + network.two_mode]
+    chosen = [rng.permutation(np.flatnonzero(x))[: max(int(share * x.sum()), 2)] for x in roles]
+    members = np.sort(np.concatenate(chosen))
+    wanted = roles[0, members, None] & roles[-1, members] & ~np.eye(len(members), dtype=bool)
+    return members, np.nonzero(wanted if network.directed else np.triu(wanted))
 
 
 def _unit(family: Any, dispersion: float) -> float:

@@ -17,7 +17,7 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.outcome import Outcome
-from lsrem_jax.results import diagnostics, geometry, summary, tables
+from lsrem_jax.results import diagnostics, geometry, queries, summary, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.diagnostics import generator
 from lsrem_jax.results.forecasts.forecast import Forecast
@@ -46,7 +46,7 @@ class Fit:
     """A fitted model. Get one from `fit`, `fit_batch` or `load`.
 
     Arrays over cells are (n, p, p) NumPy arrays. Methods that take `start` and `stop` give just
-    those intervals, which is the way to read a large network.
+    those intervals. Read a large network with `predict` and `partners`.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -176,8 +176,16 @@ class Fit:
         return self._analysis.problem.design.smooths
 
     def random_effects(self, name: str, level: float = 0.95) -> pd.DataFrame:
-        """The levels of one of `random_terms`, with errors conditional on the rest of the model."""
+        """The levels of one of `random_terms`, with errors that allow for the rest of the model."""
         return tables.random_effects(self._analysis, name, level)
+
+    def activity(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per interval, node and role: what the node adds to the log-rates, with a band.
+
+        That is its `activity` plus its constant effect. Roles are "sender" and "receiver", or
+        "node" in an undirected network.
+        """
+        return tables.activity(self._analysis, level)
 
     def curve(self, name: str, level: float = 0.95, points: int = 100) -> pd.DataFrame:
         """One of `smooth_terms` over the range of its variable, with a pointwise band."""
@@ -201,8 +209,32 @@ class Fit:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds on the rates."""
         analysis = self._analysis
+        analysis.surface.dense_run(start, stop, arrays=2)
         lower, upper = analysis.wide_surface.gather(analysis.rate_bounds(level), start, stop)
         return lower, upper
+
+    def predict(self, pairs: Any, level: float = 0.95) -> pd.DataFrame:
+        """A table of sender, receiver and perhaps interval, with `rate`, `lower` and `upper` added.
+
+        An interval is given by its start or its place. Without that column, each pair gets a row
+        for every interval. `pairs` may also be a path, or a list of tuples.
+        """
+        return tables.predict(self._analysis, *queries.asked(self.network, pairs), level)
+
+    def partners(
+        self,
+        node: Label,
+        k: int = 10,
+        *,
+        interval: Any = None,
+        role: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The `k` nodes with the highest rates from this one, or to it if its `role` is "receiver".
+
+        The `interval` is by default the last in which the node is present.
+        """
+        return tables.partners(self._analysis, node, k, interval, role, level)
 
     @property
     def log_likelihood(self) -> float:
@@ -236,7 +268,11 @@ class Fit:
         return diagnostics.simulate(self._analysis.calibrated_surface, generator(seed))
 
     def check(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
-        """Zeros, degrees and reciprocity of the data, beside those of simulated networks."""
+        """Zeros, degrees and reciprocity of the data, beside those of simulated networks.
+
+        A large sampled fit is checked among a random subset of its nodes, whose size is the
+        table's `attrs["nodes"]`.
+        """
         draws = whole_number("draws", draws, 1)
         return diagnostics.check(self._analysis.calibrated_surface, draws, generator(seed))
 
@@ -255,33 +291,8 @@ class Fit:
 
     def summary(self) -> summary.Summary:
         """The model, its estimates and its warnings on one page."""
-        analysis = self._analysis
-        options, surface = analysis.problem.options, analysis.surface
-        facts = {
-            "nodes": len(self.nodes),
-            "intervals": self.network.shape[0],
-            "directed": self.network.directed,
-            "cells": analysis.problem.responses.count,
-            "dim": options.dim,
-            "effects": analysis.problem.design.formula,
-            "continuous": options.continuous,
-            **{
-                name: getattr(options, name).name
-                for name in ("method", "family", "distance", "walk")
-            },
-            "link": options.family.link,
-            "dispersed": options.family.dispersed,
-            "objective": float(self.history[-1]),
-            "pearson_ratio": analysis.pearson_ratio,
-        }
         names = "converged iterations message log_likelihood degrees_of_freedom caic dispersion"
-        facts |= {name: getattr(self, name) for name in names.split()}
-        notes = [] if self.converged else [self.message]
-        notes += summary.data_warnings(surface, analysis.totals)
-        shares = summary.variation(analysis.totals)
-        return summary.Summary(
-            facts, self.coefficients, self.variances, shares, tuple(notes), analysis.vanished
-        )
+        return summary.summarise(self._analysis, {x: getattr(self, x) for x in names.split()})
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, with the network in it, that `load` opens."""

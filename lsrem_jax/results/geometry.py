@@ -25,6 +25,12 @@ def orientation(positions: np.ndarray, distance: Distance) -> np.ndarray:
     return axes * np.where(((points @ axes) ** 3).sum(0) < 0, -1, 1)
 
 
+def motion(positions: np.ndarray) -> float:
+    """The share of the map's variance that is movement: of nodes about their own mean places."""
+    points = positions - positions.mean(1, keepdims=True)
+    return float(points.var(0).sum() / max((points**2).mean(0).sum(), 1e-300))
+
+
 def best_rotation(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The orthogonal matrices that take (..., point, dim) `moving` closest to `target`."""
     left, _, right = np.linalg.svd(moving.swapaxes(-1, -2) @ target)

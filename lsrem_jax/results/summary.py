@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.labels import counted, listed
+from lsrem_jax.results import geometry, tables
+from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Surface
-from lsrem_jax.results.totals import Totals
+from lsrem_jax.results.totals import Totals, estimated
 
 _OVERDISPERSED = 1.5
 _FEW_EVENTS = 5
@@ -25,7 +27,7 @@ class Summary:
         facts: Sizes, options, convergence and measures of fit.
         coefficients: The fixed effects.
         variances: Of the steps and of each random or smooth term.
-        variation: How the variance of the linear predictor over cells divides among its parts.
+        variation: Each part's share of the differences between cells, weighted by their events.
         warnings: What may be wrong, in plain words.
         vanished: The `variances` that are zero for all practical purposes.
     """
@@ -39,10 +41,10 @@ class Summary:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
-        tables = {"coefficients": self.coefficients.to_dict("index")}
-        tables |= {"variances": self.variances.to_dict(), "variation": self.variation.to_dict()}
+        parts = {"coefficients": self.coefficients.to_dict("index")}
+        parts |= {"variances": self.variances.to_dict(), "variation": self.variation.to_dict()}
         return (
-            self.facts | tables | {"vanished": list(self.vanished), "warnings": list(self.warnings)}
+            self.facts | parts | {"vanished": list(self.vanished), "warnings": list(self.warnings)}
         )
 
     def __str__(self) -> str:
@@ -71,8 +73,9 @@ class Summary:
     def _lines(self) -> list[tuple[str, str]]:
         f = self.facts
         data = [counted(f["nodes"], "node"), counted(f["intervals"], "interval")]
+        modes = " and ".join(f"{size:,} {name}" for name, size in f["modes"].items())
         data += [
-            "directed" if f["directed"] else "undirected",
+            f"two-mode ({modes})" if modes else "directed" if f["directed"] else "undirected",
             counted(f["cells"], "observed cell"),
         ]
         space = f"{counted(f['dim'], 'dimension')}, {f['distance']} distance, {f['walk']} walk"
@@ -86,14 +89,23 @@ class Summary:
             f"edf {f['degrees_of_freedom']:,.1f}",
             f"cAIC {f['caic']:,.1f}",
         ]
-        return [
+        pairs = "all"
+        if f["pairs"] == "sampled":
+            pairs = f"sampled with seed {f['seed']}, beside the {f['pairs_met']:,} that met"
+            pairs += "; Fit and Spread are estimates" * f["totals_estimated"]
+        motion, memory = f["motion"], f["activity_memory"]
+        lines = [
             ("Data", ", ".join(data)),
             ("Model", ", ".join(model)),
             ("Effects", f["effects"]),
             ("Method", f"{method}, {ending} after {counted(f['iterations'], 'iteration')}"),
+            ("Pairs", pairs),
             ("Fit", ", ".join(quality)),
             ("Spread", self._spread()),
+            ("Map", "" if motion is None else f"{motion:.1%} of its variance is movement"),
+            ("Activity", "" if memory is None else f"memory of {memory:.3g} intervals"),
         ]
+        return [(name, text) for name, text in lines if text]
 
     def _spread(self) -> str:
         family, dispersion = self.facts["family"], self.facts["dispersion"]
@@ -115,12 +127,12 @@ class Summary:
             notes = [_meaning_of_zero(name) for name in variances.index]
             variances[""] = np.where(gone, notes, "")
         shares = self.variation.map("{:.0%}".format).to_frame("share")
-        tables = [
+        titled = [
             ("Coefficients, with 95% intervals", self.coefficients.rename_axis(None)),
             ("Variances", variances),
             (f"Variation in {_SCALES[self.facts['link']]}", shares),
         ]
-        return [(title, table) for title, table in tables if len(table)]
+        return [(title, table) for title, table in titled if len(table)]
 
 
 def _meaning_of_zero(name: str) -> str:
@@ -133,10 +145,37 @@ def _number(value: float) -> str:
     return f"{value:.4g}"
 
 
-def variation(totals: Totals) -> pd.Series:
-    """Each part's own variation, as a share of their sum."""
-    shares = pd.Series(totals.variation, dtype=float)
-    return shares / max(shares.sum(), 1e-300)
+def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
+    """`ending` holds the facts that are properties of a `Fit`."""
+    problem, outcome = analysis.problem, analysis.outcome
+    network, options = problem.network, problem.options
+    sizes = [] if network.modes is None else np.bincount(network.modes).tolist()
+    lasting = any("persistent" in x for x in analysis.activity_variances.keys() - analysis.vanished)
+    memory = outcome.activity.log_memory if outcome.activity and lasting else None
+    facts = {
+        "nodes": len(network.nodes),
+        "modes": dict(zip(network.mode_names, sizes, strict=False)),
+        "intervals": network.shape[0],
+        "directed": network.directed,
+        "cells": problem.responses.count,
+        "effects": problem.design.formula,
+        **{name: getattr(options, name) for name in ("dim", "continuous", "pairs", "seed")},
+        **{name: getattr(options, name).name for name in ("method", "family", "distance", "walk")},
+        "pairs_met": len(problem.responses.met[0]),
+        "totals_estimated": bool(estimated(problem)),
+        "link": options.family.link,
+        "dispersed": options.family.dispersed,
+        "objective": float(outcome.history[-1]),
+        "pearson_ratio": analysis.pearson_ratio,
+        "motion": geometry.motion(analysis.positions) if options.dim else None,
+        "activity_memory": None if memory is None else float(np.exp(memory)),
+    }
+    notes = [] if ending["converged"] else [ending["message"]]
+    notes += [*problem.separation(), *data_warnings(analysis.surface, analysis.totals)]
+    shares = pd.Series(analysis.totals.variation, dtype=float)
+    shares /= max(shares.sum(), 1e-300)
+    estimates = tables.coefficients(analysis), tables.variances(analysis), shares
+    return Summary(facts | ending, *estimates, tuple(notes), analysis.vanished)
 
 
 def data_warnings(surface: Surface, totals: Totals) -> list[str]:

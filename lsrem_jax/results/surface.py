@@ -25,7 +25,9 @@ from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.tabulation import PairIndex, table, term_of
 from lsrem_jax.runtime import driver
 
-CELLS_PER_TILE = 2**18
+CELLS_PER_TILE = 2**17
+#: Compiled functions take this many cells at a time, so that every list shares their programs.
+_BLOCK = 2**13
 ALL = slice(None)
 SPARSE_REMEDY = "Ask for some pairs, with predict(pairs) or partners(node)"
 
@@ -96,12 +98,16 @@ class Surface:
         sender, receiver, interval = cells
         if not self.network.directed:
             sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-        # Terms are read in all intervals, which costs far less than describing them.
-        intervals = self.network.shape[0]
+        for rows, spot in self.spots(Cells(sender, receiver, interval), run):
+            yield self._tile(rows, spot)
+
+    def spots(self, cells: Cells, run: slice = ALL) -> Iterator[tuple[slice, Spot]]:
+        """The cells in pieces. Terms are read in all intervals, but that costs little."""
+        (sender, receiver, interval), intervals = cells, self.network.shape[0]
         width = max(len(range(intervals)[run]) if interval is None else 1, intervals // 8)
         for rows in slices(len(sender), max(CELLS_PER_TILE // width, 1)):
             some = Cells(sender[rows], receiver[rows], None if interval is None else interval[rows])
-            yield self._tile(rows, Spot(some, run if interval is None else ALL))
+            yield rows, Spot(some, run if interval is None else ALL)
 
     def at(
         self, value: Callable[[Tile], Any], cells: Cells, run: slice = ALL, fill: float = 0.0
@@ -118,11 +124,8 @@ class Surface:
         fill: float = 0.0,
     ) -> np.ndarray:
         """`value(tile)` for all pairs, as (..., interval, sender, receiver)."""
-        intervals, nodes, _ = self.network.shape
-        run, result = _run(start, stop, intervals), np.zeros(0)
-        shape = (run.stop - run.start, nodes, nodes)
-        remedy = SPARSE_REMEDY + ", or for fewer intervals, with start and stop" * (shape[0] > 1)
-        require_memory((16.0 * shape[0] + 10) * nodes**2, f"an array of {shape} cells", remedy)
+        run, result = self.dense_run(start, stop), np.zeros(0)
+        shape = (run.stop - run.start, *self.network.shape[1:])
         for tile in self.tiles(Cells(*self.network.pairs()), run):
             values = np.where(tile.exposed, value(tile), fill).swapaxes(-1, -2)
             if not result.size:
@@ -133,13 +136,23 @@ class Surface:
                 result[..., receiver, sender] = values
         return result
 
+    def dense_run(self, start: int, stop: int | None, arrays: int = 1) -> slice:
+        """These intervals, if there is memory for so many arrays over all of their cells."""
+        intervals, nodes, _ = self.network.shape
+        run = _run(start, stop, intervals)
+        shape = (run.stop - run.start, nodes, nodes)
+        remedy = SPARSE_REMEDY + ", or for fewer intervals, with start and stop" * (shape[0] > 1)
+        needed = (8.0 * (1 + arrays) * shape[0] + 10) * nodes**2
+        require_memory(needed, f"an array of {shape} cells", remedy)
+        return run
+
     def values(self, pairs: Cells) -> np.ndarray:
         """The (pair, interval) responses, zero where unobserved."""
         return self._met_responses[self.problem.responses.met[0].find(*pairs[:2])].toarray()
 
     def ends(self, spot: Spot) -> Ends:
         """The moments of the positions of these cells."""
-        own = [spot.of_nodes(x, end) for end in (0, 1) for x in (self.outcome.mean, self._own_cov)]
+        own = [spot.of_nodes(x, end) for end in (0, 1) for x in self._by_node]
         return Ends._make([*own, self.outcome.cov[spot.run].cross(spot.cells)])
 
     def slopes(self, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
@@ -166,18 +179,22 @@ class Surface:
         assert self.outcome.dyads is not None and effect.information is not None
         place = self.outcome.dyads.find(pairs.sender, pairs.receiver)
         mean, information = np.asarray(effect.mean)[place], np.asarray(effect.information)[place]
-        unmet, learned = np.flatnonzero(place < 0), self.past or self
+        unmet, learned = place < 0, self.past or self
         while learned.past is not None:
             learned = learned.past
-        for chunk in slices(len(unmet), max(CELLS_PER_TILE // learned.network.shape[0], 1)):
-            rows = unmet[chunk]
-            spot = Spot(Cells(pairs.sender[rows], pairs.receiver[rows]))
-            mean[rows], information[rows] = learned._unmet_effect(spot, effect)
+        if unmet.any():
+            index, row = PairIndex.of_cells(
+                *(np.asarray(x)[unmet] for x in pairs[:2]), self.network
+            )
+            found = [learned._unmet_effect(x, effect) for _, x in learned.spots(Cells(*index.ends))]
+            mean[unmet], information[unmet] = np.hstack(found)[:, row]
         return Effect(mean, information, effect.log_variance)
 
     @cached_property
-    def _own_cov(self) -> np.ndarray:
-        return np.asarray(self.outcome.cov.own())
+    def _by_node(self) -> list[np.ndarray]:
+        """The positions' means and covariances, laid out so that a node's are read in one piece."""
+        moments = map(np.asarray, (self.outcome.mean, self.outcome.cov.own()))
+        return [np.ascontiguousarray(x.swapaxes(0, 1)).swapaxes(0, 1) for x in moments]
 
     @cached_property
     def _met_responses(self) -> sparse.csr_array:
@@ -262,25 +279,26 @@ def _cell_by_cell(
     shape: tuple[int, ...],
     whole_pairs: bool = False,
 ) -> Any:
-    """Call a function of `cellwise` on (pair, interval, ...) inputs, as one list of cells.
-
-    Lists are padded to few lengths, so that nearly all share their compiled programs.
-    """
+    """Call a function of `cellwise` on (pair, interval, ...) inputs, as one list of cells."""
     kept = shape[:1] if whole_pairs else shape
-    count, full = int(np.prod(kept)), np.prod(shape) > 0.95 * CELLS_PER_TILE
-    most = CELLS_PER_TILE // (shape[1] if whole_pairs else 1)
-    length = count if full else min(4 ** -(-max(count - 1, 1023).bit_length() // 2), most)
+    count, block = int(np.prod(kept)), max(_BLOCK // shape[1], 1) if whole_pairs else _BLOCK
 
-    def listed(values: np.ndarray) -> np.ndarray:
+    def in_blocks(values: np.ndarray) -> np.ndarray:
         whole = np.broadcast_to(values, (*shape, *values.shape[2:]))
-        flat = whole.reshape(count, *whole.shape[len(kept) :])
-        if length <= count:
-            return flat
-        return np.concatenate([flat, np.broadcast_to(flat[:1], (length - count, *flat.shape[1:]))])
+        flat = np.empty((-(-count // block) * block, *whole.shape[len(kept) :]), whole.dtype)
+        flat[:count].reshape(whole.shape)[...] = whole
+        flat[count:] = flat[:1]
+        return flat.reshape(len(flat) // block, block, *flat.shape[1:])
 
+    leaves, structure = jax.tree.flatten(inputs)
     with driver.engine_context():
-        found = driver.compiled(function)(*model, *jax.tree.map(listed, inputs))
-    return jax.tree.map(lambda x: np.asarray(x)[:count].reshape(*kept, *x.shape[1:]), found)
+        program, blocks = driver.compiled(function), zip(*map(in_blocks, leaves), strict=True)
+        found = [program(*model, *jax.tree.unflatten(structure, part)) for part in blocks]
+
+    def joined(*parts: jax.Array) -> np.ndarray:
+        return np.concatenate(parts)[:count].reshape(*kept, *parts[0].shape[1:])
+
+    return jax.tree.map(joined, *found)
 
 
 def _run(start: int, stop: int | None, intervals: int) -> slice:

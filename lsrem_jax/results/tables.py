@@ -6,9 +6,12 @@ import pandas as pd
 from lsrem_jax.common.labels import Label, listed
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.network import Network
+from lsrem_jax.results import queries
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Spot
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
+from lsrem_jax.results.uncertainty.random_terms import ROLES
 
 
 def coefficients(analysis: Analysis) -> pd.DataFrame:
@@ -36,22 +39,29 @@ def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarr
 
 
 def random_effects(analysis: Analysis, name: str, level: float) -> pd.DataFrame:
-    network = analysis.problem.network
+    network, _ = analysis.problem.network, critical_value(level)
     blocks = {b.name: b for b in analysis.problem.blocks if b.kind == "random"}
     block = blocks.get(name, blocks.get("node") if name in ("sender", "receiver") else None)
     if block is None:
-        raise InputError(f"{name!r} is not a random term. The fit has: {listed(blocks) or 'none'}.")
-    effect = analysis.outcome.effects[analysis.names.index(block.name)]
-    mean, variance, nodes = effect.mean, effect.variance, pd.Index(network.nodes)
-    if name == "dyad":
-        index = pd.MultiIndex(
-            [nodes, nodes], analysis.outcome.dyads.ends, names=["sender", "receiver"]
+        hint = " For activity, call activity()." * (name == "activity")
+        raise InputError(
+            f"{name!r} is not a random term. The fit has: {listed(blocks) or 'none'}.{hint}"
         )
+    effect = analysis.outcome.effects[analysis.names.index(block.name)]
+    mean, variance = np.asarray(effect.mean), np.asarray(effect.variance)
+    if not analysis.conditional_errors:
+        variance = analysis.rescaling * analysis.level_errors.of_term(block.name)
+    nodes = pd.Index(network.nodes)
+    if (dyads := analysis.outcome.dyads) is not None and name == "dyad":
+        index = pd.MultiIndex([nodes, nodes], dyads.ends, names=["sender", "receiver"])
         return normal_table(mean, variance, index, level)
-    known = dict.fromkeys(("sender", "receiver", "node"), nodes) | {"interval": network.intervals}
+    known = dict.fromkeys(ROLES, nodes) | {"interval": network.intervals}
     index = known.get(block.name, pd.Index(block.labels)).rename("level")
     unit = analysis.problem.design.slopes.get(block.name, 1.0)
-    return normal_table(mean / unit, variance / unit**2, index, level)
+    table = normal_table(mean / unit, variance / unit**2, index, level)
+    if network.modes is None or block.name not in ROLES:
+        return table
+    return table.assign(**mode_of(network, slice(None))).loc[network.modes == ROLES[block.name]]
 
 
 def effects(fixed: pd.DataFrame, random: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -60,7 +70,61 @@ def effects(fixed: pd.DataFrame, random: dict[str, pd.DataFrame]) -> pd.DataFram
         t.reset_index(drop=True).assign(term=name, level=t.index.astype(str))
         for name, t in random.items()
     ]
-    return pd.concat(parts, ignore_index=True).reindex(columns=["term", "level", *fixed.columns])
+    table = pd.concat(parts, ignore_index=True)
+    mode = {"mode": ""} if "mode" in table else {}
+    return table.fillna(mode).reindex(columns=["term", "level", *mode, *fixed.columns])
+
+
+def mode_of(network: Network, nodes: np.ndarray | slice) -> dict[str, np.ndarray]:
+    """The column `mode` for these nodes, if the network has two."""
+    modes = network.modes
+    return {} if modes is None else {"mode": np.array(network.mode_names, object)[modes[nodes]]}
+
+
+def activity(analysis: Analysis, level: float) -> pd.DataFrame:
+    network, outcome, z = analysis.problem.network, analysis.outcome, critical_value(level)
+    if outcome.activity is None:
+        raise InputError(
+            f"This fit has no activity term: its effects are {analysis.problem.design.formula!r}. "
+            "Add 'activity' to them, or read the constant levels with random_effects."
+        )
+    mean = np.array(outcome.activity.mean).swapaxes(1, 2)
+    for name, effect in zip(analysis.names, outcome.effects, strict=True):
+        if name in ROLES:
+            mean[:, :, ROLES[name]] += effect.mean
+    reach = z * np.sqrt(analysis.rescaling * analysis.level_errors.of_activity())
+    members = np.broadcast_to(analysis.problem.responses.roles().T, mean.shape)
+    interval, node, role = np.nonzero(members)
+    keys = {"interval": network.intervals[interval], "node": pd.Index(network.nodes)[node]}
+    keys |= mode_of(network, node) | {"role": np.array(analysis.roles, object)[role]}
+    bands = {"estimate": mean, "lower": mean - reach, "upper": mean + reach}
+    return pd.DataFrame(keys | {name: values[members] for name, values in bands.items()})
+
+
+def predict(analysis: Analysis, table: pd.DataFrame, cells: Cells, level: float) -> pd.DataFrame:
+    """The table with the rate of each row's cell, and its bounds."""
+    bounds = analysis.rate_bounds(level)
+    rate = analysis.surface.at(lambda tile: tile.moments.rate, cells)[:, 0]
+    lower, upper = analysis.wide_surface.at(bounds, cells)[..., 0] if len(rate) else (rate, rate)
+    return table.assign(rate=rate, lower=lower, upper=upper)
+
+
+def partners(
+    analysis: Analysis, node: Label, k: int, interval: object, role: str | None, level: float
+) -> pd.DataFrame:
+    network = analysis.problem.network
+    place = None if interval is None else queries.intervals_of(network, pd.Series([interval]))[0]
+
+    def rate(pairs: Cells) -> np.ndarray:
+        nonlocal place
+        rates = analysis.surface.at(lambda tile: tile.moments.rate, pairs)
+        if place is None:
+            place = network.shape[0] - 1 - np.argmax(rates.any(0)[::-1])
+        return rates[:, place]
+
+    table, pairs = queries.likeliest(network, node, k, role, rate)
+    cells = pairs._replace(interval=(when := np.full(len(table), place)))
+    return predict(analysis, table.assign(interval=network.intervals[when]), cells, level)
 
 
 def variances(analysis: Analysis) -> pd.Series:
@@ -69,13 +133,14 @@ def variances(analysis: Analysis) -> pd.Series:
     for name, effect in zip(analysis.names, analysis.outcome.effects, strict=True):
         if effect.log_variance is not None:
             found[name] = np.exp(effect.log_variance) / slopes.get(name, 1.0) ** 2
-    return pd.Series(found, dtype=float, name="variance")
+    return pd.Series(found | analysis.activity_variances, dtype=float, name="variance")
 
 
 def positions(analysis: Analysis) -> pd.DataFrame:
     network = analysis.problem.network
     intervals, nodes, dim = analysis.positions.shape
     table = {"interval": network.intervals.repeat(nodes), "node": list(network.nodes) * intervals}
+    table |= mode_of(network, np.tile(np.arange(nodes), intervals))
     for prefix, values in (("x", analysis.positions), ("se_x", analysis.position_errors)):
         table |= {f"{prefix}{a + 1}": values[..., a].ravel() for a in range(dim)}
     return pd.DataFrame(table)

@@ -1,6 +1,5 @@
 """One pass over the observed cells: the fit's totals, and the information on its nodes."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,24 +8,32 @@ from scipy import sparse
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.problem import sampling
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.surface import Spot, Surface, Tile
 from lsrem_jax.runtime import driver
 
-#: Past this many cells, or three for each node and interval, the coefficients' information is
+#: Past this many cells, or so many for each node and interval, the coefficients' information is
 #: summed over a weighted sample of about that size.
-MOST_CELLS = 400_000
+MOST_CELLS, CELLS_PER_NODE = 400_000, 3
 #: A sampled fit's totals are still summed over all pairs, up to this many cells.
 EXACT_CELLS = 10_000_000
+#: Beyond that, a pair that adds less information than this is kept by chance, in proportion.
+_LEAST_WEIGHT = 0.5
 #: Nodes are treated jointly while n (p · state)² stays below this. Beyond, their dependence is
 #: O(1/p).
 JOINT_LIMIT = 6_000_000
 
 
 class Sample(NamedTuple):
-    """Cells with their Fisher weights, each divided by its chance of being here."""
+    """Cells with their Fisher weights, each divided by its chance of being here.
+
+    `dyad_information` is that of each cell's whole pair, and zero without a dyad effect.
+    """
 
     cells: Cells
     weight: np.ndarray
+    dyad_information: np.ndarray
 
 
 class Totals(NamedTuple):
@@ -58,22 +65,22 @@ class Totals(NamedTuple):
     sample: Sample
 
 
-def weighted_tiles(surface: Surface, seed: int = 0) -> Iterator[tuple[Tile, np.ndarray]]:
-    """Tiles with (pair, interval) weights, whose sums are those over all observed cells.
+def estimated(problem: Problem) -> bool:
+    """Whether sums over all cells are estimated from a sample of the pairs."""
+    cells = problem.network.shape[0] * sampling.pairs_visited(problem.network, "all")
+    return problem.sampled and cells > EXACT_CELLS
 
-    A large sampled fit gives the pairs that met and a draw of the others, so they are estimates.
-    """
-    problem, network = surface.problem, surface.network
-    if problem.sampled and network.shape[0] * sampling.pairs_visited(network, "all") > EXACT_CELLS:
-        drawn, met = next(sampling.draws(problem.responses, seed)), problem.responses.met[0]
-        real = drawn.weight > 0
-        index, place = met.of_cells(drawn.sender[real], drawn.receiver[real], network)
-        pairs, weight = Cells(*index.ends), np.bincount(place, drawn.weight[real])
-    else:
-        pairs = Cells(*network.pairs())
-        weight = np.broadcast_to(1.0, pairs.sender.shape)
-    for tile in surface.tiles(pairs):
-        yield tile, weight[tile.rows, None] * tile.observed
+
+def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
+    """All pairs or, if sums are `estimated`, those that met and a weighted draw of the others."""
+    network = problem.network
+    if not estimated(problem):
+        sender, receiver = network.pairs()
+        return Cells(sender, receiver), np.broadcast_to(1.0, sender.shape)
+    drawn = next(sampling.draws(problem.responses, seed))
+    sender, receiver, weight = (np.asarray(x) for x in (drawn.sender, drawn.receiver, drawn.weight))
+    index, place = PairIndex.of_cells(sender[weight > 0], receiver[weight > 0], network)
+    return Cells(*index.ends), np.bincount(place, weight[weight > 0])
 
 
 def gradients(surface: Surface, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
@@ -85,15 +92,15 @@ def gradients(surface: Surface, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
 
 def totals(surface: Surface) -> Totals:
     problem, outcome = surface.problem, surface.outcome
-    (intervals, nodes, dim), roles = outcome.mean.shape, 1 + surface.network.directed
-    state, moving = dim + roles, dim * problem.walk.order + roles * problem.has_activity
-    joint = intervals * (nodes * max(moving, 1)) ** 2 <= JOINT_LIMIT or problem.walk.coupled
-    own, absorbed = np.zeros((nodes, intervals, state, state)), np.zeros((nodes, state, state))
-    mutual = np.zeros((intervals, nodes, state, nodes, state)) if joint and moving else None
-    sampler, sums, parts = _Sampler(max(MOST_CELLS, 3 * intervals * nodes)), np.zeros(5), {}
+    (intervals, nodes, _), rng = outcome.mean.shape, np.random.default_rng(0)
+    on_nodes = _NodeSums(surface)
+    sampler = _Sampler(max(MOST_CELLS, CELLS_PER_NODE * intervals * nodes), rng)
+    (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
+    sums, parts = np.zeros(5), {}
 
-    for tile, counted in weighted_tiles(surface):
-        cells, (sender, receiver, _) = tile.moments, tile.spot.cells
+    for tile in surface.tiles(pairs):
+        cells, each = tile.moments, weights[tile.rows]
+        counted = each[:, None] * tile.observed
         rate, fisher = (np.where(tile.observed, x, 0) for x in (cells.rate, cells.weight))
         squares = (tile.response - rate) ** 2 / np.maximum(cells.variance, 1e-300)
         busy, unabsorbed = np.clip(rate, 0, 1), np.maximum(1 - fisher * cells.eta_variance, 0)
@@ -102,27 +109,17 @@ def totals(surface: Surface) -> Totals:
         for name, found in _variation_sums(surface, tile, counted, rate).items():
             parts[name] = parts.get(name, 0) + found
 
-        weight, (slope, spread) = counted * fisher, gradients(surface, tile.spot)
-        sampler.add(tile.spot.cells, weight)
-        pushed = weight[..., None, None] * slope
-
-        def information(a: int, b: int) -> np.ndarray:
-            block = pushed[:, :, a, :, None] * slope[:, :, b, None]  # noqa: B023
-            block[..., :dim, :dim] += weight[..., None, None] * spread[:, :, a, :, b]  # noqa: B023
-            return block
-
-        _add_rows(own, sender, information(0, 0))
-        _add_rows(own, receiver, information(1, 1))
-        if mutual is not None:
-            mutual[:, sender, :, receiver] += information(0, 1)
+        weight, on_dyad, taken = counted * fisher, np.zeros(len(each)), np.zeros(len(each))
         for term, effect in zip(tile.terms, tile.effects, strict=True):
-            if isinstance(term, Dyads):
-                each, lasting = counted.max(1), pushed.sum(1)
-                sums[4] += each @ (effect.variance * np.maximum(effect.information, 0))
-                precision = weight.sum(1) + np.maximum(each, 1) * np.exp(-effect.log_variance)
-                outer = lasting[..., None] * (lasting / precision[:, None, None])[:, :, None]
-                _add_rows(absorbed, sender, outer[:, 0])
-                _add_rows(absorbed, receiver, outer[:, 1])
+            if isinstance(term, Dyads) and effect.information is not None:
+                on_dyad = np.maximum(effect.information, 0)
+                sums[4] += each @ (effect.variance * on_dyad)
+                taken = fisher.sum(1) / (fisher.sum(1) + np.exp(-np.asarray(effect.log_variance)))
+        sampler.add(tile.spot.cells, weight, on_dyad)
+        chance = np.minimum(weight.sum(1) / _LEAST_WEIGHT, 1) if thinned else np.ones(len(each))
+        if len(kept := np.flatnonzero(rng.random(len(each)) < chance if thinned else chance)):
+            some = Cells(*(end[kept] for end in tile.spot.cells[:2]))
+            on_nodes.add(some, weight[kept] / chance[kept, None], taken[kept])
 
     family = problem.options.family
     with driver.engine_context():
@@ -130,7 +127,40 @@ def totals(surface: Surface) -> Totals:
         sums[0] += float(normaliser(family, problem.responses.tally, outcome.log_dispersion))
     sums[0] += surface.spells[1].timing if surface.spells else 0
     variation = {name: _variation(x, family.link) for name, x in parts.items()}
-    return Totals(*sums.tolist(), variation, own.swapaxes(0, 1), mutual, absorbed, sampler.sample())
+    information = on_nodes.own.swapaxes(0, 1), on_nodes.mutual, on_nodes.absorbed
+    return Totals(*sums.tolist(), variation, *information, sampler.sample())
+
+
+class _NodeSums:
+    """Adds up `own`, `mutual` and `absorbed` of `Totals`. The first is held node by node."""
+
+    def __init__(self, surface: Surface) -> None:
+        self.surface, problem = surface, surface.problem
+        (intervals, nodes, dim), roles = surface.outcome.mean.shape, 1 + surface.network.directed
+        state, moving = dim + roles, dim * problem.walk.order + roles * problem.has_activity
+        joint = 0 < intervals * (nodes * moving) ** 2 <= JOINT_LIMIT or problem.walk.coupled
+        self.own = np.zeros((nodes, intervals, state, state))
+        self.absorbed = np.zeros((nodes, state, state))
+        self.mutual = np.zeros((intervals, nodes, state, nodes, state)) if joint else None
+
+    def add(self, pairs: Cells, weight: np.ndarray, taken: np.ndarray) -> None:
+        """`taken` is the share of a lasting change in each pair that its dyad effect takes."""
+        slope, spread = gradients(self.surface, Spot(pairs))
+        pushed, dim = weight[..., None, None] * slope, spread.shape[-1]
+
+        def information(a: int, b: int) -> np.ndarray:
+            block = np.einsum("pka,pkb->pkab", pushed[:, :, a], slope[:, :, b])
+            block[..., :dim, :dim] += weight[..., None, None] * spread[:, :, a, :, b]
+            return block
+
+        for end, nodes in enumerate(map(np.asarray, pairs[:2])):
+            _add_rows(self.own, nodes, information(end, end))
+            if taken.any():
+                lasting = pushed[:, :, end].sum(1)
+                share = lasting * (taken / np.maximum(weight.sum(1), 1e-300))[:, None]
+                _add_rows(self.absorbed, nodes, lasting[:, :, None] * share[:, None])
+        if self.mutual is not None:
+            self.mutual[:, pairs.sender, :, pairs.receiver] += information(0, 1)
 
 
 def _add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
@@ -146,22 +176,28 @@ class _Sampler:
     Most cells of a large network weigh next to nothing, so the sample loses very little.
     """
 
-    def __init__(self, size: int) -> None:
-        self.size, self.threshold, self.rng = size, 0.0, np.random.default_rng(0)
+    def __init__(self, size: int, rng: np.random.Generator) -> None:
+        self.size, self.threshold, self.rng = size, 0.0, rng
         self.kept: list[list[np.ndarray]] = []
 
-    def add(self, pairs: Cells, weight: np.ndarray) -> None:
+    def add(self, pairs: Cells, weight: np.ndarray, on_dyad: np.ndarray) -> None:
         priority = weight / (1 - self.rng.random(weight.shape))
         row, interval = chosen = np.nonzero(priority > self.threshold)
-        where = np.asarray(pairs.sender)[row], np.asarray(pairs.receiver)[row]
-        self.kept.append([*where, interval.astype(np.int32), weight[chosen], priority[chosen]])
+        where = (
+            np.asarray(pairs.sender)[row],
+            np.asarray(pairs.receiver)[row],
+            interval.astype(np.int32),
+        )
+        self.kept.append([*where, weight[chosen], on_dyad[row], priority[chosen]])
         if sum(len(part[0]) for part in self.kept) > 2 * self.size:
             self._thin()
 
     def sample(self) -> Sample:
         self._thin()
-        sender, receiver, interval, weight, _ = self.kept[0]
-        return Sample(Cells(sender, receiver, interval), np.maximum(weight, self.threshold))
+        sender, receiver, interval, weight, on_dyad, _ = self.kept[0]
+        return Sample(
+            Cells(sender, receiver, interval), np.maximum(weight, self.threshold), on_dyad
+        )
 
     def _thin(self) -> None:
         merged = [np.concatenate(column) for column in zip(*self.kept, strict=True)]

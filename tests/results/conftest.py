@@ -34,6 +34,11 @@ def rich():
 
 
 @pytest.fixture(scope="session")
+def lively():
+    return ls.fit(examples.lively_network())
+
+
+@pytest.fixture(scope="session")
 def rich_updated(rich):
     network, covariates = examples.rich_data()
     return rich.update(network[INTERVALS:], covariates=covariates[covariates.time >= INTERVALS])

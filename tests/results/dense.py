@@ -48,7 +48,8 @@ def approximation(fit, arrays, design=None, precision=(0.0,)):
     step_cov = np.diag(arrays["step_cov"]) * size / (size - dim * (dim + 1) / 2)
     prior = np.kron(steps, step_cov) + np.kron(np.ones_like(steps), first)
     on_positions = np.linalg.inv(prior) + information
-    on_effects = design.T * weight @ design + np.diag(precision)
+    on_effects = design.T * weight @ design
+    on_effects += precision if np.ndim(precision) == 2 else np.diag(precision)
     cross = design.T * weight @ slopes.reshape(len(rate), -1)
     return SimpleNamespace(
         mean=mean,

@@ -59,6 +59,18 @@ def rich_data(intervals=INTERVALS + 2):
     return network, cell_table(shape, x=x, z=z)
 
 
+def lively_network():
+    """Directed, with levels that rise and fall, and every one of the default effects."""
+    random, shape = np.random.default_rng(5), (INTERVALS, NODES, NODES)
+    eta = 3.5 - squared_gaps(walk(random))
+    for levels in ((NODES, 1), (1, NODES), (NODES, NODES), (INTERVALS, 1, 1)):
+        eta = eta + 0.4 * random.normal(size=levels)
+    for role in ((INTERVALS, NODES, 1), (INTERVALS, 1, NODES)):
+        eta = eta + 0.2 * random.normal(size=role).cumsum(0) + 0.2 * random.normal(size=role)
+    counts = random.poisson(np.exp(eta) * random.gamma(30, 1 / 30, shape))
+    return ls.Network.from_counts(counts * ~np.eye(NODES, dtype=bool), True, nodes=list("abcdef"))
+
+
 def event_log(seed=0, count=600, end=INTERVALS):
     random = np.random.default_rng(seed)
     sender = random.integers(NODES, size=count)

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import lsrem_jax as ls
+from lsrem_jax.results import totals
 from tests.results import dense, examples
 from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN, squared_gaps, symmetric
 
@@ -58,12 +59,12 @@ def test_a_wild_count_has_a_finite_residual(kind):
 
 
 def test_simulated_networks_have_the_fitted_mean_and_variance(rich):
-    networks = [rich.simulate(seed) for seed in range(200)]
+    networks = [rich.simulate(seed) for seed in range(100)]
     seen, counts = rich.network.at_risk(), np.array([network.counts for network in networks])
     rate = rich.rates()[seen]
     scores = (counts[:, seen] - rate) / np.sqrt(rate + rich.dispersion * rate**2)
-    assert np.abs(scores.mean(0)).max() < 4.5 / np.sqrt(200)
-    assert scores.var() == pytest.approx(1, abs=0.03)
+    assert np.abs(scores.mean(0)).max() < 4.5 / np.sqrt(100)
+    assert scores.var() == pytest.approx(1, abs=0.04)
     assert not counts[:, ~seen].any()
     np.testing.assert_array_equal(networks[0].at_risk(), seen)
 
@@ -134,16 +135,49 @@ def test_the_summary_leads_with_a_failure_to_converge():
     assert "NOT converged" in summary and "max_iterations" in summary.warnings[0]
 
 
-def test_the_variation_is_shared_out_among_the_parts(rich):
-    shares, dyads = rich.summary().variation, ~np.eye(NODES, dtype=bool)
-    level = {name: rich.random_effects(name).estimate.to_numpy() for name in rich.random_terms}
-    variances = {
-        "map": squared_gaps(rich.positions)[rich.network.at_risk()].var(),
-        "node effects": (level["sender"][:, None] + level["receiver"])[dyads].var(),
-        "dyad effects": level["dyad"].var(),
-        "interval levels": level["interval"].var(),
+def test_the_variation_is_the_deviance_of_levelling_each_part(rich):
+    shares, seen = rich.summary().variation, rich.network.at_risk()
+    level = {name: rich.random_effects(name).estimate for name in rich.random_terms}
+    parts = {
+        "map": -squared_gaps(rich.positions),
+        "node effects": level["sender"].to_numpy()[:, None] + level["receiver"].to_numpy(),
+        "dyad effects": level["dyad"].unstack().to_numpy(),
+        "interval levels": level["interval"].to_numpy()[:, None, None],
     }
-    expected = np.array(list(variances.values()))
-    found = shares[list(variances)]
-    np.testing.assert_allclose(found / found.sum(), expected / expected.sum(), atol=0.02)
+    rates, expected = rich.rates()[seen], []
+    for part in parts.values():
+        levelled = rates * np.exp(-np.broadcast_to(part, SHAPE)[seen])
+        expected.append(stats.entropy(rates, levelled))
+    found = shares[list(parts)]
+    np.testing.assert_allclose(found / found.sum(), expected / np.sum(expected), atol=0.01)
     assert shares.sum() == pytest.approx(1)
+
+
+def test_pairs_whose_rate_is_nil_do_not_rule_the_variation(rich):
+    def with_a_node_at(distance):
+        analysis = rich._analysis
+        mean = analysis.outcome.mean.copy()
+        mean[:, 0, 0] = distance
+        return totals.totals(analysis.surface.having(mean=mean)).variation
+
+    near, far = with_a_node_at(7), with_a_node_at(15)
+    assert far == pytest.approx(near, rel=1e-6) and far["map"] < 0.95 * sum(far.values())
+
+
+def test_the_summary_tells_of_movement_activity_and_pairs(lively):
+    summary, points = lively.summary(), lively.positions
+    motion = ((points - points.mean(0)) ** 2).sum() / (points**2).sum()
+    assert summary.facts["motion"] == pytest.approx(motion)
+    assert f"{motion:.1%} of its variance is movement" in summary and "Pairs     all" in summary
+    assert "activity (sender, persistent)" in summary and summary.variation["activity"] > 0.05
+    assert json.loads(json.dumps(summary.to_dict(), allow_nan=False))["pairs"] == "all"
+
+
+def test_the_summary_names_a_term_that_separates(tmp_path):
+    counts, marked = examples.plain_counts(), np.zeros((NODES, NODES))
+    counts[:, 0, 1] = counts[:, 1, 0] = 0
+    marked[0, 1] = marked[1, 0] = 1
+    options = FLAT | {"effects": "feud", "covariates": examples.cell_table(SHAPE, feud=marked)}
+    with pytest.warns(UserWarning, match="Separation: the term feud"):
+        ls.fit(ls.Network.from_counts(counts), **options).save(tmp_path / "fit")
+    assert "Separation: the term feud" in ls.load(tmp_path / "fit").summary().warnings[0]

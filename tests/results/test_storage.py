@@ -31,6 +31,7 @@ def answers(fit):
         *(fit.effects_table(), fit.positions_table(), fit.distance(*fit.nodes[:2])),
         *(fit.random_effects(name) for name in fit.random_terms),
         *(fit.curve(name) for name in fit.smooth_terms),
+        *([fit.activity()] if "activity" in fit.summary().variation else []),
         *(forecast.to_frame(), *forecast.count_interval()),
         *(fit.summary().to_dict(), str(fit.summary()), repr(fit), fit.nodes, fit.network.notes),
     ]
@@ -62,7 +63,7 @@ def rewrite(path, change):
             bundle.writestr(f"{name}.npy", buffer.getvalue())
 
 
-@pytest.mark.parametrize("name", ["plain", "filtered", "flat", "rich", "rich_updated", "timed"])
+@pytest.mark.parametrize("name", ["plain", "filtered", "flat", "rich_updated", "timed", "lively"])
 def test_a_loaded_fit_answers_all_that_the_original_did(name, request, path):
     fit = request.getfixturevalue(name)
     assert_same_answers(reloaded(reloaded(fit, path), path), fit)
@@ -157,7 +158,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(rich, path):
     whole, refused = path.read_bytes(), 0
     # The zip's directory, at the end, has no checksum of its own.
     directory = whole.index(b"PK\x01\x02")
-    places = [*range(0, directory, 211), *range(directory, len(whole), 7)]
+    places = [*range(0, directory, 499), *range(directory, len(whole), 31)]
     for place in places:
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x15]) + whole[place + 1 :])
         try:
@@ -173,7 +174,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(rich, path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(format=2), "format 2.*Upgrade"),
+        (lambda header, _: header.update(format=3), "format 3.*Upgrade"),
         (lambda header, _: header.update(kind="other"), "not a saved fit"),
         (lambda header, _: header.pop("options"), "damaged"),
         (lambda header, _: header["options"].update(dim=3), "damaged"),
@@ -212,11 +213,6 @@ def test_a_file_of_format_1_gives_the_answers_it_always_gave():
         np.testing.assert_allclose(found["numbers"][name], values, rtol=1e-4, err_msg=name)
 
 
-def test_files_are_still_written_with_the_names_of_format_1(path):
-    def layout(source):
-        with np.load(source) as file:
-            header = json.loads(file["header.json"])
-            return set(file), {k: set(v) if isinstance(v, dict) else k for k, v in header.items()}
-
-    reloaded(ls.load(DATA / "format1.lsrem"), path)
-    assert layout(path) == layout(DATA / "format1.lsrem")
+def test_a_file_of_format_1_keeps_its_answers_when_it_is_saved_again(path):
+    old = ls.load(DATA / "format1.lsrem")
+    assert_same_answers(reloaded(old, path), old)

@@ -40,6 +40,7 @@ def save(path: str | os.PathLike, analysis: Analysis) -> None:
     header["estimate"], estimate = outcome_to_arrays(analysis.outcome)
     header["estimate"]["terms"] = _term_names(analysis.problem)
     header["estimate"]["founders"] = analysis.founders
+    header["estimate"]["conditional_errors"] = analysis.conditional_errors
     estimate["rotation"] = analysis.rotation
     arrays |= archive.prefixed("estimate", estimate)
     identity = {"kind": _KIND, "format": FORMAT, "written_by": __version__}
@@ -70,7 +71,8 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         order = [header["estimate"]["terms"].index(name) for name in _term_names(problem)]
         outcome = outcome_from_arrays(header["estimate"], estimate, order)
         founders = max(int(header["estimate"].get("founders", 0)), 0)
-        analysis = Analysis(problem, outcome, estimate["rotation"], founders)
+        conditional = bool(header["estimate"].get("conditional_errors", version == 1))
+        analysis = Analysis(problem, outcome, estimate["rotation"], founders, conditional)
         _check(analysis)
         return analysis
     except InputError:

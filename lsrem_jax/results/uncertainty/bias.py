@@ -24,7 +24,8 @@ def filter_bias(uncertainty: Uncertainty) -> np.ndarray:
     with driver.engine_context():
         moments = outcome.effects, outcome.mean, outcome.cov, outcome.log_dispersion
         forces = np.asarray(driver.compiled(_forces)(model, *moments))
-    effects, positions = uncertainty.links
+    root = uncertainty.shared.effects[uncertainty.reported]
+    effects, positions = (factor @ root.T for factor in uncertainty.shared)
     # On these columns the walk's precision cancels the data's, which gives its pull on the paths.
     pushed = uncertainty.information.times(effects, positions.reshape(-1, effects.shape[1]))[1]
     return np.tensordot(forces, positions, 3) + (outcome.mean - outcome.mean[0]).ravel() @ pushed

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from lsrem_jax.engine.model.indexing import Cells, Table
-from lsrem_jax.engine.model.terms import Columns, Dyads, Levels, ModelTerm
+from lsrem_jax.engine.model.terms import Columns, Levels, ModelTerm
 from lsrem_jax.problem.tabulation import PairIndex, is_dyad
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Sample, gradients
@@ -37,20 +37,19 @@ class Information:
         self._timing = surface.spells[1].timing_curvature if surface.spells else np.zeros((0, 0))
 
         designs, slopes, self._spread = [], [], sparse.csr_array((states, states))
-        pair_weight = np.bincount(pair, sample.weight)
-        for tile in surface.tiles(sample.cells):
-            cells, own = tile.spot.cells, pair[tile.rows]
+        if any(by_pair) and len(sample.weight) < surface.problem.responses.count:
+            # A sampled pair stands for others, so it keeps its own degree of shrinkage.
+            ratio = sample.weight / np.maximum(sample.dyad_information, 1e-100)
+            self._precision[self._is_dyad] *= np.bincount(pair, ratio)
+        for rows, spot in surface.spots(sample.cells):
+            cells, own = spot.cells, pair[rows]
             entries = []
-            for term, effect, place in zip(tile.terms, tile.effects, self.places, strict=True):
+            for term, place in zip(surface.terms(spot)[0], self.places, strict=True):
                 columns, values = _entries(term, cells, own)
                 entries.append((place.start + columns, values))
-                if isinstance(term, Dyads) and len(sample.weight) < surface.problem.responses.count:
-                    # A sampled pair stands for others, so it keeps its own degree of shrinkage.
-                    ratio = pair_weight[own] / np.maximum(effect.information, 1e-100)
-                    self._precision[place.start + own] = ratio * np.exp(-effect.log_variance)
             designs.append(_rows(entries, self.count))
 
-            slope, spread = (x[:, 0] for x in gradients(surface, tile.spot))
+            slope, spread = (x[:, 0] for x in gradients(surface, spot))
             ends = np.column_stack(cells[:2]) + nodes * np.asarray(cells.interval, int)[:, None]
             columns = ends[..., None] * width + np.arange(width)
             flat = (x.reshape(len(own), -1) for x in (columns, slope[..., :width]))
@@ -58,7 +57,7 @@ class Information:
             at = np.broadcast_arrays(
                 columns[..., :dim, None, None], columns[:, None, None, :, :dim]
             )
-            values = (spread.T * sample.weight[tile.rows]).T.ravel()
+            values = (spread.T * sample.weight[rows]).T.ravel()
             where = tuple(index.astype(np.int32).ravel() for index in at)
             self._spread += sparse.csr_array((values, where), (states, states))
         self._design, self._slopes = (sparse.vstack(x, format="csr") for x in (designs, slopes))

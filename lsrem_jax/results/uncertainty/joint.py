@@ -22,7 +22,7 @@ _MAX_STEPS = 2000
 
 
 class Links(NamedTuple):
-    """Columns of the inverse information.
+    """Columns over all that is estimated.
 
     Attributes:
         effects: (coefficient, column), as `Information.places` lays them out.
@@ -118,22 +118,15 @@ class Uncertainty:
         return np.r_[tuple(place for place, kind in places if kind != "random")]
 
     @cached_property
-    def links(self) -> Links:
-        """The covariance of everything with the fixed and smooth coefficients."""
-        return self.solve(self.reported)
+    def shared(self) -> Links:
+        """A factor of the covariance that everything owes to those coefficients."""
+        small = self.members > 1 or self.information.count + np.prod(self.shape) < 100_000
+        return self.factor(self.reported, 1e-9 if small else 1e-5)
 
     @property
     def coefficient_cov(self) -> np.ndarray:
         """Of the fixed and smooth coefficients, with all else integrated out."""
-        cov = self.links.effects[self.reported]
-        return 0.5 * (cov + cov.T)
-
-    @cached_property
-    def shared(self) -> Links:
-        """A factor of the covariance that everything owes to those coefficients."""
-        scale = np.sqrt(np.diag(self.coefficient_cov))
-        root = np.linalg.cholesky(self.coefficient_cov / np.outer(scale, scale))
-        return Links(*(x @ (np.linalg.inv(root) / scale).T for x in self.links))
+        return self.shared.effects[self.reported] @ self.shared.effects[self.reported].T
 
     def shared_variance(self, tile: Tile, ahead: bool = False) -> np.ndarray:
         """What the uncertainty of those coefficients adds to the variance of these cells' η.
@@ -161,7 +154,7 @@ class Uncertainty:
         """What activity adds to the variance of these cells' η, its covariances included."""
         if self.width == self.dim:
             return np.zeros((1, 1))
-        slope, own = gradients(self.surface, spot)[0], self._own_cov
+        slope, own = gradients(self.surface, spot)[0], self.own_cov
         blocks = [(end, end, spot.of_nodes(own, end)) for end in (0, 1)]
         if (cross := self.state_cov[spot.run].cross(spot.cells)) is not None:
             blocks.append((0, 1, 2 * np.asarray(cross)))
@@ -174,12 +167,13 @@ class Uncertainty:
         return sum(parts, np.zeros((1, 1)))
 
     @cached_property
-    def _own_cov(self) -> np.ndarray:
+    def own_cov(self) -> np.ndarray:
         return np.asarray(self.state_cov.own())
 
-    def solve(self, wanted: np.ndarray) -> Links:
-        """Conjugate gradients for all columns at once, preconditioned by the two diagonal blocks.
+    def factor(self, wanted: np.ndarray, tolerance: float) -> Links:
+        """F, such that F F' is the covariance that everything owes to these coefficients.
 
+        Conjugate gradients find all columns at once, preconditioned by the two diagonal blocks.
         The chain's precision times the search direction is carried along instead of computed, so
         Σ⁻¹ is never needed and a static walk is no special case. SciPy's solver cannot do that.
         """
@@ -189,7 +183,6 @@ class Uncertainty:
         residual[wanted, column] = 1
         solution, direction = np.zeros_like(residual), np.zeros_like(residual)
         previous, carried = np.inf, np.zeros(shape)
-        tolerance = 1e-9 if self.members > 1 or len(residual) < 100_000 else 1e-5
         for _ in range(_MAX_STEPS):
             forces = residual[count:].reshape(shape)
             moves = chain.solve(forces).reshape(-1, len(wanted))
@@ -210,4 +203,11 @@ class Uncertainty:
             previous = np.where(active, size, np.inf)
         else:
             warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=2)
+        # Scaled by the information on the columns as found, which cancels most of their error.
+        gram = solution[wanted] - solution.T @ residual
+        scale = np.sqrt(np.diag(gram))
+        values, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+        solution = solution @ (
+            axes / np.sqrt(np.where(values > 1e-13, values, np.inf)) / scale[:, None]
+        )
         return Links(solution[:count], solution[count:].reshape(*self.shape, len(wanted)))
