@@ -14,7 +14,7 @@ Label = str | int | float
 _DIGITS = re.compile(r"([0-9]{1,100})")
 _PLAIN = re.compile(r"\d+|[A-Za-z][\w.@-]*+(?: [\w.@-]++)*+", re.ASCII)
 _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
-_SPACES = re.compile("[ \xa0\u2000-\u200a\u202f\u205f\u3000]+")
+_SPACES = re.compile("[ \t\xa0\u2000-\u200a\u202f\u205f\u3000]+")
 _ADDRESSED = re.compile(r"(?:'[^<>]*'\s*|[^<>@]*)<([^<>\s]+@[^<>\s]+)>|'(\S+@\S+)'")
 # 1.000 is left alone: it may be a thousand. R writes 100000 as 1e+05.
 _WHOLE = re.compile(

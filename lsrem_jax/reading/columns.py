@@ -12,6 +12,7 @@ from lsrem_jax.tabular.roles import (
     best_named,
     find_column,
     find_role,
+    kind_of,
     mode_columns,
     role_of,
     simple_name,
@@ -56,7 +57,7 @@ def find_roles(
         if wide is not None:
             return wide
     if not {"sender", "receiver"} & set(found):
-        ends = _two_kinds(free) if table.has_header else names[:2] * (table.two_mode is not None)
+        ends = _named_ends(free) if table.has_header else names[:2] * (table.two_mode is not None)
         found |= {
             role: name for role, name in zip(ROLES, ends, strict=False) if free.pop(name, None)
         }
@@ -115,8 +116,14 @@ def find_roles(
     return Roles(sender, receiver, time, weight, clock, notes=tuple(notes))
 
 
-def _two_kinds(free: dict[str, Profile]) -> list[str]:
-    """Columns such as 'user_id' and 'item_id', unless the users have partners of their own kind."""
+def _named_ends(free: dict[str, Profile]) -> list[str]:
+    """Columns such as 'user_id' and 'item_id', unless the users have partners of their own kind.
+
+    An arc runs from its tail to its head, but a statement 'head, relation, tail' the other way.
+    """
+    triple = [x for x in free if kind_of(x) in ("head", "relation", "rel", "predicate", "tail")]
+    if len(triple) == 3:
+        return sorted(triple, key=kind_of)[::2]
     ends = mode_columns(free)
     others = [
         free[x] for x in free if ends and x not in ends and free[x].kind == free[ends[0]].kind

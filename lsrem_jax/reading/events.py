@@ -8,7 +8,6 @@ import pandas as pd
 
 from lsrem_jax.common.chunks import by_block
 from lsrem_jax.common.labels import Label, counted, listed
-from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventLog, cell_keys, sum_by_key
 from lsrem_jax.network.modes import MODE_NAMES
@@ -202,20 +201,11 @@ class Events:
             notes.append("Every pair is listed in both directions alike, so its count is doubled.")
         if log.weight is not None and not np.isfinite(cells.value).all():
             raise InputError("The weights are too large to add up. Divide them by a constant.")
-        observed, unknown = None, self._unknown()
-        if len(unknown.time):
-            require_memory(shape[0] * p * p, "the mask of missing counts", "Fill those counts in")
-            observed = np.ones(shape, bool)
-            interval = find(unknown.time)
-            observed[interval, unknown.sender, unknown.receiver] = False
-            if not directed:
-                observed &= observed.swapaxes(1, 2)
-        return Network(
+        network = Network(
             self.nodes,
             directed,
             cells,
             timeline,
-            observed,
             notes=(*self.notes, *notes),
             _log=log,
             _row_name=self._row_name,
@@ -223,6 +213,8 @@ class Events:
             modes=self.modes,
             mode_names=self.mode_names,
         )
+        time, sender, receiver, *_ = self._unknown()
+        return network._without(find(time), sender, receiver) if len(time) else network
 
     def _head(self, count: int) -> "Events":
         return replace(self, _log=self._log.take(np.arange(min(count, len(self)))))

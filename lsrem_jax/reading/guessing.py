@@ -15,7 +15,7 @@ from lsrem_jax.network.time.axis import calendar_layout
 from lsrem_jax.network.time.dates import looks_like_dates
 from lsrem_jax.reading.times import is_clock
 from lsrem_jax.tabular.numbers import as_texts, is_missing, is_numeric
-from lsrem_jax.tabular.roles import are_twins, simple_name
+from lsrem_jax.tabular.roles import are_twins, direction_in, simple_name
 from lsrem_jax.tabular.table import InputTable
 
 _Pair = tuple[str, str]
@@ -165,7 +165,7 @@ def guess_roles(
         pair = _guess_pair(names, free, "time" in found, table.has_header)
         if pair is None:
             refuse(f"{unclear} the sender, which the receiver and which the time")
-        found["sender"], found["receiver"] = pair
+        found["sender"], found["receiver"] = sorted(pair, key=direction_in, reverse=True)
         strict &= not free[pair[0]].distinct & free[pair[1]].distinct
     places, rivals = list(table.frame.columns), []
     rest = [x for x in names if x not in found.values() and free[x].may_be_time]
@@ -181,7 +181,8 @@ def guess_roles(
         is_between = places.index(rest[0]) == places.index(found["time"]) - 1
         time = Profile(table.column(found["time"]).iloc[:20_000])
         is_time = free[rest[0]].is_stamp or _ends_a_spell(free[rest[0]], time)
-        if not is_time if len(rest) == 1 else is_between:
+        is_filler = not (free[rest[0]].numbers > 0).any()
+        if not is_filler and (not is_time if len(rest) == 1 else is_between):
             found["weight"] = rest[0]
     return rivals
 
@@ -279,6 +280,9 @@ def _usual_pair(names: list[str], free: dict[str, Profile], timed: bool) -> _Pai
     if alike_1 != alike_2:
         return first if alike_1 else second
     time_last, time_first = free[second[1]], free[first[0]]
+    is_timed_later = any(free[x].is_stamp for x in names[3:])
+    if is_timed_later and not (time_first.is_rising or time_first.is_stamp):
+        return first  # the first column is neither the time nor a running number
     votes = {
         *([first] if overlap_1 > 2 * overlap_2 else [second] if overlap_2 > 2 * overlap_1 else []),
         *([first] if loops_1 == 0 and loops_2 > 2 else []),

@@ -13,7 +13,7 @@ from lsrem_jax.tabular.table import InputTable
 
 Split = str | Literal[False] | None
 
-_LIST = re.compile(r"(?s)(?:<|frozenset\()?[\[({](.*?)[\])}][>)]?|<empty>")
+_LIST = re.compile(r"(?s)(?:<|frozenset\(|c(?=\())?[\[({](.*?)[\])}][>)]?|<empty>")
 _ITEM = re.compile(r"""\s*(?:'([^']*)'|"([^"]*)"|([^,]+))\s*,?""")
 _ADDRESS = r"""[^\s<>,;|@"]++@[^\s<>,;|@"]++"""
 _RECIPIENT = re.compile(
@@ -132,6 +132,7 @@ class _Splitter:
 
     def _separates(self, mark: str, cells: list[Any]) -> bool:
         texts = [cell for cell in cells if isinstance(cell, str) and mark in cell]
+        texts = [text for text in texts if not re.fullmatch(r"\d+,0", text)]  # may be one number
         if _MARKS[mark] == 1 and texts and not self._share_known(texts[0].split(mark)):
             return False  # names with spaces, the usual case, take no more time
         cuts = [self._cut(text, mark) for text in texts if mark == ";" or ";" not in text]
@@ -155,7 +156,8 @@ class _Splitter:
     def _cut(self, cell: str, mark: str) -> list[str]:
         found: list[str] = []
         for piece in cell.split(mark):
-            if found and _MARKS[mark] and label_key(found[-1] + mark + piece) in self.opposite:
+            key = label_key(found[-1] + mark + piece) if found and _MARKS[mark] else None
+            if key in self.opposite and not key.isdigit():
                 piece = found.pop() + mark + piece  # Moss, Ada
             found.append(piece)
         return [piece.strip() for piece in found if piece.strip()]
@@ -167,12 +169,13 @@ class _Splitter:
             return [] if cell == "" else [cell]
         if isinstance(self.split, str):
             return [piece.strip() for piece in cell.split(self.split) if piece.strip()]
-        if not self.marks and not re.search(r"[@\[{]", cell):
+        if not self.marks and not re.search(r"[@\[{(]", cell):
             return [cell] if cell else []
-        items = _items(cell) if not cell.startswith("(") else None
-        is_quoted = re.search(r"[\[{]['\"]", cell[:12])
+        items = _items(cell)
+        is_quoted = re.search(r"(?:[\[{]|c\()['\"]", cell[:12])
         if items is not None and all(
-            is_quoted or x.isdigit() or "@" in x or x in self.known for x in items
+            is_quoted or x in self.known or "@" in x or (x.isdigit() and cell[0] != "(")
+            for x in items
         ):
             return items
         if addresses := _addresses(cell):

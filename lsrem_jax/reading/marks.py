@@ -20,31 +20,38 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_ADD = _words("+ add added addition create created insert inserted follow link subscribe connect")
+_ADD = _words(
+    "+ add added addition create created creation insert inserted insertion form formed formation "
+    "follow link subscribe connect"
+)
 _REMOVE = _words(
     "- − remove removed removal delete deleted deletion del drop unfollow unlink unsubscribe "
-    "disconnect unfriend"
+    "disconnect unfriend dissolve dissolved dissolution"
 )
 # These have other uses too, as signs for instance, so the rows must be seen to undo each other.
 _MAY_ADD = _ADD | _words("1 +1 a up on start open friend")
 _MAY_REMOVE = _REMOVE | _words("-1 d r down off end close")
-_YES, _NO = _words("1 true t yes y"), _words("0 false f no n")
+_YES, _NO = _words("1 true t yes y"), _words("0 -1 false f no n")
 _CASE, _CONTROL = _words("case event observed"), _words("control nonevent non-event unobserved")
+_MOST_KINDS = 6
 _SIGN = re.compile("sign|sentiment|polarity|valence|rating|vote|score|weight|value|tone")
 _CHANGE = re.compile("increment|change|delta|action|op|operation")
 _OBSERVED = re.compile(
-    "(is)?(obs|observed|case|event|reali[sz]ed|occurred)(dummy)?|casecontrol|replace|y"
+    "(is)?(obs|observed|case|event|reali[sz]ed|occurred|chosen)(dummy)?|casecontrol|replace|y"
 )
 _UNOBSERVED = re.compile("(is)?(nonevent|unobserved|notobserved|removal)|iscontrol")
 
 
-def _meanings(name: str) -> list[tuple[frozenset[str], frozenset[str], str]]:
-    """The ways in which a column may mark rows: those to keep, those to leave out, and as what."""
+def _meanings(name: str, values: set[str]) -> list[tuple[frozenset[str], str]]:
+    """The ways in which a column of these values may mark rows: those to leave out, and as what."""
     simple = simple_name(name)
     found = [(_CASE, _CONTROL, "not observed"), (_MAY_ADD, _MAY_REMOVE, "removals")]
     found += [(_YES, _NO, "not observed")] * bool(_OBSERVED.fullmatch(simple))
     found += [(_NO, _YES, "no events")] * bool(_UNOBSERVED.fullmatch(simple))
-    return [] if _SIGN.search(simple) else found
+    if values & _ADD - {"+"} and len(values) <= _MOST_KINDS:  # as in add, update, remove
+        found += [(frozenset(values), _REMOVE, "removals")]
+    fitting = [(no, kind) for yes, no, kind in found if set() < values <= yes | no]
+    return [] if _SIGN.search(simple) else fitting
 
 
 def marker_columns(table: InputTable, roles: Roles, where: Where) -> list[str]:
@@ -56,7 +63,7 @@ def marker_columns(table: InputTable, roles: Roles, where: Where) -> list[str]:
         if name not in (*roles[:3], *roles.spread):
             cells = coded(table.column(name).iloc[:20_000])[1][:20]
             first = {label_key(cell).casefold() for cell in cells} - {""}
-            found += [name] * any(set() < first <= yes | no for yes, no, _ in _meanings(name))
+            found += [name] * bool(_meanings(name, first))
     return found
 
 
@@ -74,10 +81,10 @@ def event_rows(table: InputTable, roles: Roles, markers: list[str], where: Where
             if gone.all():
                 raise InputError(f"No row has {where!r}. The values are {listed(sorted(present))}.")
         else:
-            fitting = (x for x in _meanings(name) if present & x[1] and present <= x[0] | x[1])
+            fitting = (x for x in _meanings(name, present) if present & x[0])
             if (meaning := next(fitting, None)) is None:
                 continue
-            _, no, kind = meaning
+            no, kind = meaning
             gone = np.isin(values, list(no))[codes]
             is_plain = kind != "removals" or present & no <= _REMOVE
             is_plain = is_plain or _CHANGE.fullmatch(simple_name(name))

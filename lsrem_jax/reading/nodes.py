@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +89,12 @@ def find_nodes(table: InputTable, roles: Roles, ends: list[End], two_mode: bool 
     ):
         place: dict[str | None, int] = {x: k for k, x in enumerate(nodes, first)}
         places.append(by_block(np.array([place.get(x, -1) for x in key], np.int32).take, end.codes))
+    is_unnamed = not role_of(roles.sender or "sender") and table.two_mode is None
+    if two_mode is None and not cause and is_unnamed and _meet_by_chance(senders, *places):
+        notes.append(
+            "The ids of senders and receivers are equal about as often as by chance. If they "
+            "number two kinds of node, such as users and items, pass two_mode=True (--two-mode)."
+        )
     return Nodes(labels, places[0], places[1], kinds, names, tuple(dict.fromkeys(notes)))
 
 
@@ -140,6 +146,15 @@ def _why_two_modes(
     # Nodes that each have one partner show nothing.
     pairs = set(zip(*(end.codes[:100_000].tolist() for end in ends), strict=True))
     return "no sender is ever a receiver" if len(pairs) > min(fewer, 50) else None
+
+
+def _meet_by_chance(keys: Collection[str], sender: np.ndarray, receiver: np.ndarray) -> bool:
+    """Whether numbered nodes have about as many self loops as independent ends would give."""
+    known = (sender[:100_000] >= 0) & (receiver[:100_000] >= 0)
+    sender, receiver = sender[:100_000][known], receiver[:100_000][known]
+    sent, received = (np.bincount(end, minlength=len(keys)) for end in (sender, receiver))
+    loops, expected = (sender == receiver).sum(), sent @ received / max(len(sender), 1)
+    return bool(expected / 3 < loops < 3 * expected) and all(map(str.isdigit, keys))
 
 
 def _mode_names(table: InputTable, roles: Roles) -> tuple[str, str]:

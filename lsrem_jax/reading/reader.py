@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.chunks import by_block
-from lsrem_jax.common.labels import Label, counted, label_key, listed, typed_label
+from lsrem_jax.common.labels import Label, counted, label_key, listed, quoted, typed_label
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventLog, is_count
@@ -74,6 +74,12 @@ def read_events(
     table = open_table(source, layout)
     if table.frame.empty:
         raise InputError(f"There are no rows in {table.name}.")
+    if table.frame.shape[1] == 1 and table.from_file:
+        raise InputError(
+            f"{table.name} has one column, which begins with {quoted(table.frame.iloc[0, 0])}. An "
+            "event needs a sender, a receiver and a time. Name the character between them with "
+            "separator= (--separator)."
+        )
     if split not in (None, False) and not (isinstance(split, str) and split):
         raise InputError(f"split must be a mark such as ';', or False, not {split!r}.")
     names = list(table.frame.columns)

@@ -35,6 +35,8 @@ def edge_list(graph: Any) -> EdgeList:
             i, j = j, i
         rows.append({**about, "sender": plain_label(i), "receiver": plain_label(j)})
     frame = pd.DataFrame(rows)
+    if "weight" in frame:  # as in NetworkX, an edge with none weighs one
+        frame["weight"] = [row.get("weight", 1) for row in rows]
     repeated = [x for x in frame if any(isinstance(v, list | tuple | np.ndarray) for v in frame[x])]
     try:
         frame = frame.explode(repeated).infer_objects() if repeated else frame  # pyright: ignore

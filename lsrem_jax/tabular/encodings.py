@@ -65,6 +65,7 @@ _FREQUENT = frozenset(
 _PLAIN_SYLLABLE = re.compile("[ᄀᄂᄃᄅᄆᄇᄉᄋᄌᄎᄐᄑᄒ][ᅡᅢᅥᅦᅧᅩᅪᅮᅯᅳᅵ][ᆨᆫᆯᆷᆸᆼ]?")
 _PUNCTUATION = "€£°‘“”„–—…«»¿¡§©®™½²×•、。，（）"
 _IN_WORDS = "’´·・ー々\xa0\u3000"
+_MISSPELT = re.compile(r"(?i)\w[‘“”„«»¿¡…°·]\w|[€£§©®™½²×•ªº]\w|ñ[bcdfgk-np-tvwz]")
 _ACCENT, _RARE = 0.02, 1e-6
 
 
@@ -159,9 +160,10 @@ def _log_chance(word: str, page: str, alphabet: str) -> float:
         is_latin = [x < "\u0250" for x in (a, b) if x.isalpha()]
         if (a.islower() and b.isupper()) or len(set(is_latin)) == 2 or a in "ςןםךףץ":
             total += math.log(1e-3)
-        elif (a + b).isupper() and len(is_latin) == 2:
-            total += math.log(0.3 if word.isupper() else 0.01)
-    return total + math.log(1e-3) * len(re.findall(r"\w[‘“”„«»¿¡]\w|[€£§©®™½²×•ªº]\w", word))
+        elif (a + b).isupper() and len(is_latin) == 2 and not word.isupper():
+            total += math.log(0.01)
+    total += math.log(0.2) * (word.isupper() and len(word) > 1)
+    return total + math.log(1e-3) * len(_MISSPELT.findall(word))
 
 
 @functools.cache

@@ -45,14 +45,15 @@ ROLE_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
 _ACTORS = (
     "user customer client buyer shopper visitor viewer reader listener author editor reviewer "
     "person participant attendee member student actor director player voter legislator donor "
-    "investor inventor developer contributor patient"
+    "investor inventor developer contributor patient session basket"
 )
 _THINGS = (
     "item product asin sku movie film book song track artist video game page article paper "
     "publication document patent bill post thread topic subreddit forum tag hashtag repo "
     "repository project course meeting event group club committee board company firm venue "
-    "location place business shop store merchant"
+    "location place business shop store merchant poi hotel restaurant app problem exercise"
 )
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+")
 
 
 def simple_name(name: Any) -> str:
@@ -98,9 +99,18 @@ def are_twins(first: str, second: str) -> bool:
     return len(a) == len(b) and differences in (["ab"], ["12"], ["01"], ["ij"], ["xy"])
 
 
+def direction_in(name: str) -> int:
+    """1 if a word of the name stands for a sender, as in 'From account'; -1 for a receiver."""
+    roles = {role_of(word) for word in _WORDS.findall(name) if len(word) > 1}
+    return ("sender" in roles) - ("receiver" in roles)
+
+
 def kind_of(name: str) -> str:
-    """What a column lists: 'user' for 'User ID' and for 'u'."""
-    stem = re.sub(r"(?<=.)(id|idx|name|title|label|code|key|no|number)$", "", simple_name(name))
+    """What a column lists: 'user' for 'User ID', 'users', 'user_id:token' and 'u'."""
+    stem = simple_name(name.partition(":")[0] or name)
+    stem = re.sub(r"(?<=.)(ids?|idx|name|title|label|code|key|no|number)$", "", stem)
+    if stem.removesuffix("s") in f"{_ACTORS} {_THINGS}".split():
+        return stem.removesuffix("s")
     return {"u": "user", "i": "item"}.get(stem, stem)
 
 
@@ -131,7 +141,7 @@ def find_column(columns: Iterable[Any], name: Any) -> Any:
 
 def _rank(name: Any, role: str) -> int | None:
     simple = simple_name(name)
-    spellings = [simple, re.sub(r"(?<=..)(id|name|label|code)$", "", simple)]
+    spellings = [simple, re.sub(r"(?<=..)(id|name|label|code)$|(?<=er|nt)s$", "", simple)]
     if role == "time":
         spellings[1] = re.sub(r"(?<=...)(utc|ms|s|sec|seconds)$", "", simple)
     for penalty, spelling in enumerate(spellings):

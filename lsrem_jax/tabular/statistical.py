@@ -3,7 +3,7 @@
 import io
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +22,33 @@ _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DA
 def read_frame(
     data: bytes, name: str, sheet: str | None
 ) -> tuple[pd.DataFrame, tuple[str, ...]] | None:
-    """The table in such a file, and notes; None if `data` is of another kind.
-
-    Coded values come as their labels.
-    """
+    """The table in such a file, and notes; None if `data` is of another kind."""
     if re.match(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n", data):
         return _chosen(dict(_r_tables(_r_objects(data, name), "")), name, sheet)
     if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
         with library("pandas", name, "Stata file"):
-            return pd.DataFrame(pd.read_stata(io.BytesIO(data))), ()
+            return _labelled(lambda x: pd.read_stata(io.BytesIO(data), convert_categoricals=x)), ()
     if data.startswith((b"$FL2", b"$FL3")):
         with library("pyreadstat", name, "SPSS file"), tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "table.sav")).write_bytes(data)
-            return pd.read_spss(path), ()
+            return _labelled(lambda x: pd.read_spss(path, convert_categoricals=x)), ()
     return None
+
+
+def _labelled(read: Callable[[bool], Any]) -> pd.DataFrame:
+    """With labels for coded values, except for times and weights and where nodes would change."""
+    codes = read(False)
+    try:
+        labels = read(True)
+    except ValueError:  # Stata allows two codes with one label
+        return codes
+    ends = [x for x in codes if role_of(x) in ("sender", "receiver")]
+    is_uneven = any(labels[x].dtype.kind in "iuf" for x in ends)
+    for name in codes:
+        is_merged = labels[name].nunique() < codes[name].nunique()
+        if is_merged or role_of(name) in ("time", "weight") or (is_uneven and name in ends):
+            labels[name] = codes[name]
+    return labels
 
 
 def _r_objects(data: bytes, name: str) -> Any:

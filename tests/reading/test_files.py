@@ -11,6 +11,7 @@ import tarfile
 import unicodedata
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -270,3 +271,14 @@ def test_damaged_files_are_read_or_refused(saved):
         except InputError:
             continue
         assert total == pytest.approx(json.loads(json.dumps(events.describe()))["total_weight"])
+
+
+@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize("nodes", [4, 20_000])
+def test_a_missing_count_leaves_only_its_cell_unobserved(directed, nodes, monkeypatch):
+    monkeypatch.setenv("LSREM_MEMORY_GB", "0.2")  # too little for a mask of all cells
+    frame = pd.DataFrame({"i": range(nodes - 1), "j": range(1, nodes), "t": 0, "n": 1.0})
+    frame.loc[1, ["t", "n"]] = 1, np.nan
+    net = read_events(frame).to_network(1, directed)
+    risk = net.risk_on_pairs(np.array([1, 2, 0]), np.array([2, 1, 1]))
+    assert risk.tolist() == [[True, True, True], [False, directed, True]]

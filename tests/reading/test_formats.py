@@ -100,6 +100,29 @@ def test_spss_files(tmp_path):
     assert rows(tmp_path / "a.sav") == ROWS
 
 
+NAMES = {1: "a", 2: "b", 3: "c"}
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+@pytest.mark.parametrize(
+    ("labels", "nodes"),
+    [
+        ({"sender": NAMES, "receiver": NAMES, "time": {1: "first wave"}}, "abc"),
+        ({"sender": NAMES}, "123"),
+        ({"sender": NAMES | {2: "a"}, "receiver": NAMES | {2: "a"}}, "123"),
+    ],
+)
+def test_value_labels_neither_split_nor_merge_nodes(tmp_path, kind, labels, nodes):
+    frame = pd.DataFrame({"sender": [1, 2, 3], "receiver": [2, 3, 1], "time": [1, 2, 3]})
+    if kind == "dta":
+        frame.to_stata(tmp_path / "a", value_labels=labels, write_index=False)
+    else:
+        with warnings.catch_warnings(action="ignore"):
+            write = pytest.importorskip("pyreadstat").write_sav
+            write(frame, str(tmp_path / "a"), variable_value_labels=labels)
+    assert rows(tmp_path / "a") == [(nodes[k], nodes[k - 2], k + 1) for k in range(3)]
+
+
 @pytest.mark.parametrize("name", ["mail.xls.gz", "mail.ods"])
 def test_other_workbooks(request, name):
     pytest.importorskip("python_calamine")
@@ -111,6 +134,7 @@ def test_graphml_and_gexf_from_networkx(tmp_path):
     graph = nx.MultiDiGraph()
     graph.add_nodes_from((k, {"label": name}) for k, name in enumerate("abcd"))
     graph.add_edges_from([(0, 1, {"start": 1.0}), (0, 1, {"start": 3.0}), (2, 0, {"start": 2.0})])
+    graph[0][1][0]["weight"] = 2.0
     nx.write_graphml(graph, tmp_path / "a.graphml")
     nx.write_gexf(graph, tmp_path / "a.gexf")
     for path in tmp_path.iterdir():
@@ -162,10 +186,14 @@ def test_gephi_timesets(saved, sets, times):
     [
         ("cp1251", "Иван Ольга Яков"),
         ("cp1251", "иванов петров сидоров"),
+        ("cp1251", "МОСКВА КИЕВ МИНСК"),
         ("koi8-r", "Иван Ольга Яков"),
         ("gbk", "张三 李四 王五"),
         ("gbk", "北京 上海 深圳"),
         ("shift_jis", "田中 佐藤 さくら"),
+        ("shift_jis", "伊藤 渡辺 横浜"),
+        ("gbk", "武汉 欧阳锋 西安"),
+        ("cp1250", "Kamiński Wójcik Nowak"),
         ("euc_kr", "김철수 이영희 박민수"),
         ("big5", "陳大文 林志玲 黃小明"),
         ("cp1252", "O´Brien D´Arcy Bob"),
