@@ -26,7 +26,7 @@ _VALUE = re.compile(
     r"|(?i:.{0,15}\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.{0,5}\d\d.*)"
     r"|\d\d?[A-Za-z]{3}\d\d[\d: ]*"
 )
-
+_RECORD = re.compile(rb'(?:(?<![^,;|\t\n])"(?:[^"]++|"")*+"(?![^,;|\t\n])|[^\n"]++|")*+')
 
 _Row = tuple[int, list[str]]
 
@@ -132,12 +132,11 @@ def _commented_header(
 
 
 def _first_lines(data: bytes, skip: int, name: str) -> list[tuple[int, str]]:
-    """The first lines that are not blank, with their numbers from 0."""
+    """The first lines that are not blank, numbered from 0. A quoted value may span several."""
     lines: list[tuple[int, str]] = []
     start = number = rows = 0
     while start < len(data) and rows < _SAMPLE_LINES and number < skip + 100_000:
-        end = data.find(b"\n", start)
-        end = len(data) if end < 0 else end
+        end = _RECORD.match(data, start, start + MAX_LINE + 1).end()  # pyright: ignore
         if end - start > MAX_LINE:
             raise InputError(
                 f"Line {number + 1} of {name} is over {MAX_LINE:,} bytes long, so this is not a "
@@ -147,7 +146,7 @@ def _first_lines(data: bytes, skip: int, name: str) -> list[tuple[int, str]]:
         if number >= skip and line.strip():
             lines.append((number, line))
             rows += not is_comment(line, None, 0)
-        start, number = end + 1, number + 1
+        start, number = end + 1, number + 1 + line.count("\n")
     return lines
 
 
@@ -223,8 +222,10 @@ def _with_header(
     if above := rows[: first if at is None else at]:
         title = quoted(" ".join(filter(None, above[0][1])))
         notes += (f"Skipped {counted(len(above), 'line')} above the table, from {title}.",)
-    skip, start = (rows[first][0], first) if at is None else (rows[at][0] + 1, at + 1)
-    names = names if at is None else rows[at][1]
+    skip, start = rows[first][0], first
+    if at is not None:
+        names, start = rows[at][1], at + 1
+        skip = rows[at][0] + 1 + "".join(names).count("\n")
     if names is None:
         return Layout(separator, width, None, skip, notes)
     layout = Layout(separator, len(names), names, skip, notes)

@@ -116,6 +116,12 @@ READ = {
         "a>b b>a a>c",
         "part of 'subject'",
     ),
+    "text of several lines": (
+        'from,to,time,"the\ntext"' + "".join(f' / {x},1,"Hi Bob,\n\nso; and, so\nno, yes\n> a, b"' for x in ("a,b", "b,c")),
+        "a>b b>c",
+        "^$",
+    ),
+    "a first row of two lines": (f'A,"says\nno",B,{D[0]} / B,asks,C,{D[1]} / C,asks,A,{D[2]}', "A>B B>C C>A", ""),
     "rows that stop early": ("from,to,time,remark / a,b,1 / b,a,2", "a>b b>a", "^$"),
     "removals": ("1 2 + 0 / 2 3 + 1 / 1 2 - 3 / 3 1 + 4 / 2 3 - 5", "1>2 2>3 3>1", "2 rows.*removals"),
     "removals in words": ("i,j,t,op / a,b,1,ADD / c,b,2,Delete / b,a,3,add", "a>b b>a", "1 row"),
