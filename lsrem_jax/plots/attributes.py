@@ -9,7 +9,8 @@ import pandas as pd
 
 from lsrem_jax.common.labels import Label, find_labels, listed, quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.tabular.table import is_numeric, parse_numbers, read_table
+from lsrem_jax.tabular.numbers import is_numeric, parse_numbers
+from lsrem_jax.tabular.table import read_table
 
 _KEY_NAMES = ("node", "id", "label", "name")
 

@@ -125,7 +125,7 @@ class DelimitedText:
     ) -> Iterator[pd.DataFrame]:
         start, stop = bounds
         is_last = stop == len(self._data)
-        stream: Any = io.BytesIO(self._data if is_last else self._data[start:stop])
+        stream = io.BytesIO(self._data if is_last else self._data[start:stop])
         stream.seek(start if is_last else 0)
         separator = self.layout.separator
         is_padded = self._data.find(b" ", start, stop) >= 0 and any(

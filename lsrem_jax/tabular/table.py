@@ -15,20 +15,8 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.tabular import edgelists, encodings, formats, sources, statistical
 from lsrem_jax.tabular.delimited import DelimitedText
 from lsrem_jax.tabular.layout import find_layout
-from lsrem_jax.tabular.numbers import distinct_texts, is_numeric, parse_numbers
-from lsrem_jax.tabular.roles import find_column, find_role, role_of
-
-__all__ = [
-    "InputTable",
-    "TableOptions",
-    "find_column",
-    "find_role",
-    "is_numeric",
-    "open_table",
-    "parse_numbers",
-    "read_table",
-    "role_of",
-]
+from lsrem_jax.tabular.numbers import distinct_texts, parse_numbers
+from lsrem_jax.tabular.roles import role_of
 
 _HEAD_ROWS = 20_000
 

@@ -192,8 +192,8 @@ class TimeAxis:
 
     def plain(self, time: float) -> str | int | float:
         """One time for JSON or a message: ISO 8601 text or a number."""
-        label: Any = self.labels(time)[0]
-        return label.isoformat() if self.kind == "date" else label.item()
+        (label,) = self.labels(time).tolist()
+        return label.isoformat() if self.kind == "date" else label
 
 
 def calendar_layout(numbers: np.ndarray) -> str | None:
