@@ -1,4 +1,4 @@
-# make demo         install, simulate an event log and fit it
+# make demo         install, simulate a log with three groups and three movers, and fit it
 # make test         install, lint, type-check and test
 # make test-oldest  install the lowest declared versions, and run a short set of tests
 # make lint-newest  lint and type-check under the newest Python on this machine
@@ -16,9 +16,9 @@ SHORT_TESTS := tests/reading tests/effects/test_covariates.py tests/test_package
 
 demo: $(VENV)/.installed
 	mkdir -p demo
-	$(BIN)/lsrem simulate --nodes 15 --intervals 50 --clusters 3 --undirected --out demo/events.csv
-	$(BIN)/lsrem fit demo/events.csv --interval 1 --undirected --family poisson --effects 1 \
-		--out demo/results
+	$(BIN)/lsrem simulate --nodes 30 --intervals 20 --paths static --clusters 3 --movers 3 \
+		--intercept 1 --undirected --seed 4 --out demo/events.csv
+	$(BIN)/lsrem fit demo/events.csv --interval 1 --undirected --out demo/results
 	@echo "The results are in demo/results. Open demo/results/report.html in a browser."
 
 # The tests of one file share compiled programs, so a file stays on one worker.

@@ -90,6 +90,7 @@ def simulate_batch(
     directed: bool = False,
     step_variance: float = 0.005,
     clusters: int = 0,
+    movers: int = 0,
     seed: int | Array = 0,
 ) -> list[Simulation]:
     """`size` networks, drawn on the device in one vectorised program.
@@ -101,6 +102,7 @@ def simulate_batch(
         dispersion: φ, for the families that have one. The negative binomial's size is 1/φ.
         trials: Of the binomial family.
         clusters: Gather the nodes around this many centres.
+        movers: The first so many nodes each jump to the next cluster, at evenly spaced times.
         seed: An integer or a JAX key.
     """
     law: Family = choose("family", family, FAMILIES, Family)
@@ -120,6 +122,8 @@ def simulate_batch(
         whole_number("dim", dim, 0),
     )
     size, clusters = whole_number("size", size, 1), whole_number("clusters", clusters, 0)
+    if whole_number("movers", movers, 0) and (clusters < 2 or movers > nodes or given is not None):
+        raise InputError("movers needs two clusters or more, and cannot exceed the nodes.")
     require_memory(
         48.0 * size * intervals * nodes**2, "this simulation", "Simulate fewer or smaller networks"
     )
@@ -133,7 +137,7 @@ def simulate_batch(
         raise InputError(f"The {distance.name} distance is not symmetric. Use directed=True.")
     with engine_context():
         key = seed if isinstance(seed, jax.Array) else jax.random.key(whole_number("seed", seed, 0))
-        settings = (law, distance, paths, shape, clusters, bool(directed))
+        settings = (law, distance, paths, shape, (clusters, movers), bool(directed))
         found = _program()(
             jax.random.split(key, size),
             given,
@@ -157,13 +161,13 @@ def _program() -> Callable:
 
 
 def _draw(keys: Array, given: Any, offset: Array, numbers: tuple, settings: tuple) -> tuple:
-    family, distance, paths, shape, clusters, directed = settings
+    family, distance, paths, shape, grouping, directed = settings
     dispersion, trials, step_variance = numbers
 
     def member(key: Array) -> tuple[Array, Array, Array]:
         for_paths, for_values = jax.random.split(key)
         positions = (
-            _paths(for_paths, paths, shape, clusters, step_variance) if given is None else given
+            _paths(for_paths, paths, shape, *grouping, step_variance) if given is None else given
         )
         rates = family.mean(Known(offset - _distances(distance, positions)), trials)
         values = family.sample(for_values, rates, trials, dispersion).astype(rates.dtype)
@@ -185,18 +189,24 @@ def _distances(distance: Distance, positions: Float[Array, "interval node dim"])
 
 
 def _paths(
-    key: Array, kind: str, shape: tuple[int, int, int], clusters: int, step_variance: Any
+    key: Array,
+    kind: str,
+    shape: tuple[int, int, int],
+    clusters: int,
+    movers: int,
+    step_variance: Any,
 ) -> Array:
     intervals, nodes, dim = shape
     for_normal, for_uniform, for_steps = jax.random.split(key, 3)
     centre, travel, hubs = jax.random.normal(for_normal, (3, 1, nodes, dim))
-    centre = hubs[:, jnp.arange(nodes) % clusters] + 0.25 * centre if clusters else 0.7 * centre
+    node, time = np.arange(nodes), (np.arange(intervals)[:, None, None] + 0.5) / intervals
+    jumped = time[..., 0] > (node + 1) / (movers + 1)
+    centre = hubs[0, (node + jumped) % clusters] + 0.25 * centre if clusters else 0.7 * centre
     if kind == "walk":
         return centre + jnp.sqrt(step_variance) * jnp.cumsum(jax.random.normal(for_steps, shape), 0)
     if kind == "static":
         return jnp.broadcast_to(centre, shape)
     midpoint, steepness = jax.random.uniform(for_uniform, (2, 1, nodes, dim))
-    time = (jnp.arange(intervals)[:, None, None] + 0.5) / intervals
     return centre + 0.6 * travel * (
         jax.nn.sigmoid((8 + 12 * steepness) * (time - 0.2 - 0.6 * midpoint)) - 0.5
     )

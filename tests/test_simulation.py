@@ -56,6 +56,15 @@ def test_logistic_paths_are_monotone_and_clusters_are_tight():
     assert_standard((counts[rates > 1] - mean) / np.sqrt(mean + 0.3 * mean**2))
 
 
+def test_movers_take_up_the_next_cluster_in_turn():
+    paths = ls.simulate(NODES, INTERVALS, paths="static", clusters=2, movers=3).positions
+    steps = np.diff(paths, axis=0)
+    assert np.argwhere(steps.any(-1)).tolist() == [[1, 0], [3, 1], [5, 2]]
+    np.testing.assert_allclose([-steps[3, 1], steps[5, 2]], [steps[1, 0]] * 2)
+    with pytest.raises(ls.InputError, match="two clusters"):
+        ls.simulate(movers=1)
+
+
 def test_given_paths_and_binomial_trials():
     paths = 0.5 * np.random.default_rng(0).normal(size=(INTERVALS, NODES, 1))
     simulations = batch(paths=paths, family="binomial", trials=7, intercept=1)

@@ -65,6 +65,10 @@ def fit(
         ls.plots.report(result, draft / "report.html", colour_by=attribute)
         _draw_paths(result, attribute, draft / "paths.png")
     show(summary)
+    if result.positions.shape[2]:
+        from lsrem_jax.plots.page.prose import plain_findings
+
+        say(f"\n{plain_findings(result)}\n")
     caveat = "" if result.converged else "The fit did not converge, so these are its last values. "
     say(f"{caveat}Wrote {', '.join(RESULTS)} to {out}")
 

@@ -17,6 +17,7 @@ Dispersion = Annotated[float, option(None, "--dispersion", "X", "Of the negbin f
 Undirected = Annotated[bool, option(None, "--undirected", None, "One count for each pair.")]
 StepVariance = Annotated[float, option(None, "--step-variance", "X", "Of a walk's steps.")]
 Clusters = Annotated[int, option(None, "--clusters", "K", "Groups of nodes that move together.")]
+Movers = Annotated[int, option(None, "--movers", "M", "Nodes that jump to another cluster.")]
 Seed = Annotated[int, option(None, "--seed", "N", "The same seed gives the same events.")]
 
 
@@ -32,6 +33,7 @@ def simulate(
     undirected: Undirected = False,
     step_variance: StepVariance = 0.005,
     clusters: Clusters = 0,
+    movers: Movers = 0,
     seed: Seed = 0,
 ) -> None:
     """Simulate an event log, to be fitted with --interval 1."""
@@ -47,6 +49,7 @@ def simulate(
         directed=not undirected,
         step_variance=step_variance,
         clusters=clusters,
+        movers=movers,
         seed=seed,
     )
     deliver(simulation.events(), out)

@@ -35,7 +35,7 @@ class NodeLevels(NamedTuple):
 
 def activity_table(fit: Fit) -> pd.DataFrame | None:
     """`fit.activity()`, or None for a model in which activity is constant."""
-    return fit.activity() if "activity" in fit.random_terms else None
+    return fit.activity() if fit._analysis.problem.has_activity else None
 
 
 def levels(fit: Fit) -> NodeLevels:

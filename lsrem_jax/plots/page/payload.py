@@ -124,7 +124,7 @@ def charts(fit: Fit) -> list[dict[str, Any]]:
     found = [_chart("levels", "Fixed effects", fixed)] if len(fixed) > 1 else []
     found += [_chart("curve", term, readable_curve(fit, term)) for term in fit.smooth_terms]
     most_nodes = dict.fromkeys(("node", "sender", "receiver"), _MOST_LEVELS)
-    most_nodes |= {"dyad": _MOST_DYAD_NODES, "activity": 0}
+    most_nodes["dyad"] = _MOST_DYAD_NODES
     for term in fit.random_terms:
         if nodes > most_nodes.get(term, nodes):
             continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,12 @@ def opening(fit: Fit, movers: pd.DataFrame, checks: pd.DataFrame) -> str:
     if fit.positions.shape[2]:
         found = [_on_groups(fit), _on_movement(fit, movers)]
     return "".join(f"<li>{text}</li>" for text in [*found, _on_fit(checks)])
+
+
+def plain_findings(fit: Fit) -> str:
+    """The sentences on groups and movers of a fit with a map, as text for a terminal."""
+    text = f"{_on_groups(fit)}\n{_on_movement(fit, fit.movers())}"
+    return html.unescape(re.sub("<[^>]*>", "", text))
 
 
 def _on_groups(fit: Fit) -> str:

@@ -18,11 +18,12 @@ from lsrem_jax.results.structure.movers import Moves, find_moves
 
 
 class Findings:
-    """Works out the groups once, for all the tables and pictures that use them."""
+    """Works out the groups and the moves once, for all the tables and pictures that use them."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.network = analysis, analysis.problem.network
         self._memberships: dict[int | None, Membership] = {}
+        self._latest: dict[tuple[int, int], Moves] = {}
 
     def membership(self, k: int | None = None) -> Membership:
         positions = self.analysis.positions
@@ -54,7 +55,9 @@ class Findings:
                 f"A move needs two intervals, but start={quoted(start)} and stop={quoted(stop)} "
                 f"leave {max(after - first, 0)}. As in a slice, stop is not included."
             )
-        moves, group = self._moves(first, after - 1), self.membership().group
+        if (first, after) not in self._latest:
+            self._latest = {(first, after): self._moves(first, after - 1)}
+        moves, group = self._latest[first, after], self.membership().group
         intervals = self.network.intervals[first:after]
         if (moves.fastest < 0).any():
             intervals = intervals.to_series().convert_dtypes()
