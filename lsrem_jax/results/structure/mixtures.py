@@ -22,6 +22,8 @@ _COMPONENTS = (*range(2, 13), 14, 16, 19, 22, 26, 30, 35, 40, 50)
 _PATIENCE = 4
 #: The log-likelihood that any groups must gain for each node: a normal blob is not the only one.
 _LEAST_GAIN = 0.02
+#: The log-odds against a ring. Groups that all keep apart lie on one, and are far more common.
+_RING_COST = 10.0
 
 
 class Mixture(NamedTuple):
@@ -165,7 +167,8 @@ def _score_without_groups(points: np.ndarray, nodes: int) -> float:
         log_radius = np.log(np.sum((shape @ white - free[2 : 2 + dim, None]) ** 2, 0) + 1e-12) / 2
         scale = np.log(np.mean(np.exp(b * log_radius)) * b / a)
         density = np.log(b) - special.gammaln(a / b) - a / b * (scale + 1) - sphere
-        return -(density + (a - dim) * log_radius.mean() + np.log(np.diag(shape)).sum())
+        density += (a - dim) * log_radius.mean() + np.log(np.diag(shape)).sum()
+        return _RING_COST / nodes * (1 - dim / a) - density
 
     free = 2 + dim + len(lower[0])
     # On a line, a ring would be two groups.

@@ -10,6 +10,8 @@ from lsrem_jax.results.geometry import best_rotation
 _BAND = 0.95
 #: Moves and their errors below this are rounding.
 _TINY = 1e-7
+#: The band takes the fit to have kept at least this share of a move.
+_LEAST_KEPT = 0.25
 
 
 class Moves(NamedTuple):
@@ -64,7 +66,10 @@ def find_moves(
     # The band holds the length of every move in the posterior's 95% ellipse.
     reach = np.sqrt(special.chdtri(dim, 1 - _BAND))
     lower = np.maximum(distance - reach * np.sqrt(along), 0)
-    upper = distance + reach * np.sqrt(variances[:, -1]) * (variances[:, -1] > _TINY**2)
+    upper = reach * np.sqrt(variances[:, -1]) * (variances[:, -1] > _TINY**2)
+    # The prior that all nodes share shrinks a lone jump, so the upper end undoes that.
+    prior = np.mean(moves**2 + variances)
+    upper += distance / np.maximum(1 - along / prior, _LEAST_KEPT)
     speeds = np.einsum("kia,ia->ki", np.diff(positions, axis=0), heading) / lengths[1:, None]
     fastest = np.where(distance > 0, speeds.argmax(0) + 1 if len(speeds) else -1, -1)
     p_value = np.where(distance > 0, special.chdtrc(dim, squares(moves)), 1)

@@ -73,6 +73,11 @@ def test_a_map_without_groups_has_one(shape, nodes):
     assert (group == 1).all() and (probability == 1).all()
 
 
+def test_groups_at_the_corners_of_a_square_are_not_taken_for_a_ring():
+    maps = [scatter(0.75 * CORNERS[None, np.arange(40) % 4], seed, 0.25) for seed in range(5)]
+    assert [find_groups(paths, errors(paths)).group.max() for paths in maps] == [4] * 5
+
+
 def test_groups_merge_part_again_and_keep_their_numbers():
     truth = np.repeat([0, 1, 2], [20, 15, 10])
     centres = np.tile(CORNERS[truth], (12, 1, 1))

@@ -34,6 +34,18 @@ def test_still_nodes_have_uniform_p_values_while_a_fifth_jump_and_the_map_turns(
     np.testing.assert_allclose(moves.distance[:200].mean(), 2, atol=0.02)
 
 
+def test_the_band_holds_jumps_that_a_normal_prior_has_shrunk():
+    """Five of 200 nodes jump. The posterior is that of a prior with the variance of all moves."""
+    rng = np.random.default_rng(0)
+    first, truth = rng.normal(size=(200, 2)), (np.arange(200) < 5)[:, None] * [2.0, 0]
+    kept = np.mean(truth**2) / (np.mean(truth**2) + 0.05)
+    last = first + kept * (truth + rng.normal(0, 0.05**0.5, truth.shape))
+    cov = np.tile(kept * 0.05 * np.eye(2), (200, 1, 1))
+    moves = find_moves(np.stack([first, last]), cov, np.ones(2))
+    assert (moves.distance[:5] < 1.3).all() and (moves.upper[:5] > 2).all()
+    assert moves.upper[:5].mean() < 3 and np.mean(moves.lower[5:] == 0) > 0.95
+
+
 def test_the_fastest_change_allows_for_the_lengths_of_intervals():
     paths = np.array([0, 2, 3.0]).reshape(3, 1, 1)
     moves = find_moves(paths, np.full((1, 1, 1), 4.0), np.array([1, 4, 1]), shift=False, turn=False)
