@@ -27,6 +27,7 @@ class Backend:
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
         patience: The calls for which a batch runs less than half full, before its stragglers go on
             one by one. That needs another program, and pays only where idle lanes cost time.
+        compile_work: The `padding.Size.work` of a fit that runs for as long as it compiles.
         threads: Chunks of a batch share out the cores.
         saved_chunk: The members for each device in a chunk that is saved or sent to a worker.
     """
@@ -40,6 +41,7 @@ class Backend:
     lane_cells: float
     iterations_per_call: int
     patience: float
+    compile_work: float
     threads: bool
     saved_chunk: int
 
@@ -54,6 +56,7 @@ CPU = Backend(
     lane_cells=50_000,
     iterations_per_call=4,
     patience=16,
+    compile_work=1e6,
     threads=True,
     saved_chunk=64,
 )
@@ -67,6 +70,7 @@ ACCELERATOR = Backend(
     lane_cells=math.inf,
     iterations_per_call=8,
     patience=math.inf,
+    compile_work=1e8,
     threads=False,
     saved_chunk=2048,
 )

@@ -18,6 +18,7 @@ from lsrem_jax.engine.numerics import small
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.runtime import padding
 from lsrem_jax.runtime.devices import refusing_when_full
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
@@ -110,9 +111,10 @@ Attempt = Outcome | InputError
 
 
 @refusing_when_full()
-def task_of(problem: Problem) -> Task:
-    """The engine's input. A start from an earlier fit takes one sweep to rebuild its state."""
-    task, positions = cast(problem.task(), problem.options.dtype)
+def task_of(problem: Problem, size: padding.Size | None = None) -> Task:
+    """The engine's input, padded. An earlier fit as the start takes a sweep to resume from."""
+    grown = padding.padded(problem, *problem.task(), size or padding.size_alone(problem))
+    task, positions = cast(grown, problem.options.dtype)
     if positions is None:
         return task
     with engine_context(problem.options.dtype):
@@ -149,7 +151,8 @@ def succeeded(attempt: Attempt) -> Outcome:
 def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
     """One stage of one fit."""
     task = task_of(problem)
-    return solve(task, problem.options.dtype, on_progress, draws=problem.draws(task))
+    found = solve(task, problem.options.dtype, on_progress, draws=problem.draws(task))
+    return padding.cropped(found, problem)
 
 
 @refusing_when_full()

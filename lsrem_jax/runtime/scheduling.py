@@ -13,7 +13,7 @@ from lsrem_jax.engine.em.evaluation import Task
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
-from lsrem_jax.runtime import devices, driver, lanes
+from lsrem_jax.runtime import devices, driver, lanes, padding
 from lsrem_jax.runtime.driver import Attempt
 
 Result = TypeVar("Result")
@@ -44,17 +44,26 @@ def attempt_problems(
 def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[int, Attempt]]:
     """Tasks of one shape share a program. A sampled fit needs new pairs at every step."""
     groups: dict[object, dict[int, Task]] = collections.defaultdict(dict)
+    sizes = padding.shared_sizes(problems)
     for place, problem in enumerate(problems):
-        made = _tried(driver.solve_alone if problem.sampled else driver.task_of, problem)
+        if problem.sampled:
+            made = _tried(driver.solve_alone, problem)
+        else:
+            made = _tried(driver.task_of, problem, sizes[place])
         if isinstance(made, Task):
             leaves, structure = jax.tree.flatten(made)
             groups[structure, tuple((np.shape(x), np.result_type(x)) for x in leaves)][place] = made
         else:
             yield place, made
     for members in groups.values():
-        size = max(problems[place].bytes_needed() for place in members)
-        depth = lane_count(members, min(memory, devices.free_memory()) / size)
-        yield from _solve_group(members, depth, problems[0].options.dtype)
+        each = max(
+            problems[i].bytes_needed() * sizes[i].work / padding.Size.of(problems[i]).work
+            for i in members
+        )
+        depth = lane_count(members, min(memory, devices.free_memory()) / each)
+        for place, found in _solve_group(members, depth, problems[0].options.dtype):
+            failed = isinstance(found, InputError)
+            yield place, found if failed else padding.cropped(found, problems[place])
 
 
 def _tried(function: Callable[..., Result], *arguments: object) -> Result | InputError:

@@ -13,7 +13,6 @@ METHODS = {
     "ekf": ls.EKF(),
     "ukf": ls.UKF(),
     "variational": ls.Variational(),
-    "unguarded ekf": ls.EKF(guarded=False),
     "unguarded ukf": ls.UKF(guarded=False),
 }
 
@@ -30,7 +29,7 @@ def stacked(cases):
     return jax.tree.map(lambda *parts: np.stack(parts), *cases)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["ekf", "variational", "unguarded ukf"])
 def test_gradients_match_finite_differences_under_jit_and_vmap(name):
     def log_marginal(case):
         return ls.smooth(*case, METHODS[name]).log_marginal

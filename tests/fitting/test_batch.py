@@ -93,12 +93,12 @@ def test_a_failing_member_leaves_the_others_untouched(networks, monkeypatch, sta
     clean, make = ls.fit_batch(networks[:4], **PLAIN), Problem.task
 
     def spoilt(problem):
-        task = make(problem)
+        task, positions = make(problem)
         if problem.network is networks[1]:
             if stage == "start":
                 raise np.linalg.LinAlgError("Eigenvalues did not converge")
             task.parameters.effects[0].mean[:] = np.nan
-        return task
+        return task, positions
 
     monkeypatch.setattr(Problem, "task", spoilt)
     with pytest.warns(ls.ConvergenceWarning, match="Member 1: .*not finite"):

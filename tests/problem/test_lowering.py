@@ -14,7 +14,7 @@ from lsrem_jax.problem.options import Options
 from lsrem_jax.runtime import driver, lanes
 from tests.problem import truth
 
-EFFECTS = f"sender + receiver + dyad + interval + {truth.EFFECTS}"
+EFFECTS = f"sender + receiver + activity + dyad + interval + {truth.EFFECTS}"
 
 
 def lowered(program, *arguments):
@@ -23,13 +23,16 @@ def lowered(program, *arguments):
     return export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
 
 
-@pytest.mark.parametrize(("dtype", "batched"), [("float64", False), ("float32", True)])
+@pytest.mark.parametrize(
+    ("method", "dtype", "batched"),
+    [("variational", "float32", True), ("ekf", "float32", True), ("ukf", "float64", False)],
+)
 def test_the_program_lowers_for_cuda(method, dtype, batched):
     known, walk = truth.with_effects(), "full" if method == "ekf" else "spherical"
     problem = Problem.of(
-        known.network, EFFECTS, known.covariates, Options.of(method=method, walk=walk)
+        known.network, EFFECTS, known.covariates, Options.of(method=method, walk=walk, dtype=dtype)
     )
-    task = driver.cast(problem.task(), dtype)
+    task = driver.task_of(problem)
     # Strictness is checked here too, since tracing is all that it needs.
     with (
         driver.engine_context(dtype),

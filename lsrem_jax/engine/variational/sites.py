@@ -41,6 +41,7 @@ def restrained(
     factorise: Callable[[small.Matrix], Chains],
     step_variance: Array,
     lengths: AnyArray,
+    present: AnyArray,
 ) -> tuple[small.Matrix, Chains]:
     """Factorise, backtracking for each node whose chain is indefinite or widens too fast.
 
@@ -59,7 +60,7 @@ def restrained(
             row[-1] += ridge * (1 / kept - 1)
         factored = factorise(tried)
         sound = _mean_variance(factored.cov[: len(sites)]) < TUNING.variance_growth * before
-        failed = ~(sound.all(0) & jnp.isfinite(factored.log_determinant))
+        failed = ~(sound.all(0) & jnp.isfinite(factored.log_determinant)) & present
         return failures + failed, failed.any(), tried, factored
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorise, sites))

@@ -127,7 +127,7 @@ class Variational(Method):
         prior = _Prior.of(model, parameters.walk, log_spread)
         blank: Paths = jax.tree.map(jnp.zeros_like, parameters.latent)
 
-        firm = small.at_least(wanted, 100 * (1 + sums.forces.weight))
+        firm = small.at_least(wanted, 100 * (1 + sums.forces.weight) * (model.lengths > 0)[:, None])
         forces = small.add(sums.forces.mean, small.apply(small.mirror(firm), positions))
         paths, _ = prior.moved(blank, firm, prior.gradient(blank, forces))
         sound = jnp.isfinite(prior.factorise(wanted).log_determinant)[None]
@@ -144,7 +144,12 @@ class Variational(Method):
         else:
             before = previous.state.sites, small.split_matrix(previous.cov.own())
             sites, factored = site_steps.restrained(
-                paths.sites, *before, prior.factorise, _step_variance(prior, dim), model.lengths
+                paths.sites,
+                *before,
+                prior.factorise,
+                _step_variance(prior, dim),
+                model.lengths,
+                model.present,
             )
 
         cov, (on_origin, pulls) = small.mirror(factored.cov[:dim]), prior.pulls(paths)
@@ -240,7 +245,8 @@ def _walk_update(
         signal = weighted(small.symmetric(len(pulls), lambda a, b: pulls[a] * pulls[b]))
         slack = [jnp.maximum(-entry, 0) for entry in information]
         parts = signal, information, slack
-        return Steps(*(small.stack_vector([x.sum(0) for x in part]).ravel() for part in parts))
+        totals = ([x.sum(0) * model.present for x in part] for part in parts)
+        return Steps(*(small.stack_vector(total).ravel() for total in totals))
 
     information, growth = jax.jvp(
         lambda sites: weighted(chains.step_information(prior.factorise(sites))),
