@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import lsrem_jax as ls
-from lsrem_jax.engine.model.families import FAMILIES
+from lsrem_jax.engine.model.families import FAMILIES, Tally
 from lsrem_jax.engine.model.moments import Known, PlusNormal
-from lsrem_jax.engine.pairs.pairs import Tally
 
 ETA = np.linspace(-3, 6, 12)
 LAWS = {

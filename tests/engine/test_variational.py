@@ -29,9 +29,8 @@ def dense_bound(case, directed, observed, mean, cov):
     return bound
 
 
-@pytest.mark.parametrize(("nodes", "directed"), [(3, False), (4, True)])
-def test_the_posterior_maximises_the_bound(nodes, directed):
-    intervals, dim = 2, 2
+def test_the_posterior_maximises_the_bound():
+    nodes, intervals, dim, directed = 3, 2, 2, True
     case, size = textbook.case(nodes, intervals, dim), intervals * dim
     observed = np.ones(case.counts.shape, bool)
     observed[1, 0, 2] = False

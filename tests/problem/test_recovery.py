@@ -1,4 +1,4 @@
-"""Known effects, curves and paths come back under each family and distance.
+"""Known effects, curves, activity and paths come back under each family and distance.
 
 Every model compiles anew, so the three methods take turns.
 """
@@ -15,10 +15,9 @@ def heavy(sender, receiver):
     return 2 * jnp.log1p(jnp.sum((sender - receiver) ** 2))
 
 
-def fitted(known, **options):
-    model = {"effects": truth.EFFECTS, "covariates": known.covariates}
-    fit = ls.fit(known.network, max_iterations=400, **model, **options)
-    assert fit.converged, fit.message
+def fitted(known, effects=f"{truth.EFFECTS} + activity", **options):
+    fit = ls.fit(known.network, effects=effects, covariates=known.covariates, **options)
+    assert fit.converged and fit.iterations < 400, fit.message
     return fit
 
 
@@ -26,24 +25,34 @@ def fitted(known, **options):
     ("family", "distance", "method"),
     [
         ("poisson", "squared", "variational"),
-        ("negbin", "squared", "ukf"),
-        ("quasipoisson", "squared", "ekf"),
+        ("quasipoisson", "projection", "variational"),
         ("bernoulli", "squared", "variational"),
-        ("binomial", "squared", "ukf"),
+        ("binomial", "squared", "variational"),
         ("gaussian", "squared", "ekf"),
         ("gamma", "squared", "variational"),
-        ("poisson", "euclidean", "variational"),
-        ("poisson", "projection", "ekf"),
-        ("poisson", "heavy", "ukf"),
     ],
 )
-def test_effects_and_paths(family, distance, method):
-    known = truth.with_effects(family, distance)
-    function = heavy if distance == "heavy" else distance
-    starts = 8 if distance == "euclidean" else 1  # its objective has many maxima
-    fit = fitted(known, family=family, distance=function, method=method, starts=starts)
-    slack = 3 if family == "bernoulli" else 1  # one bit in a cell says little
+def test_each_family_with_activity(family, distance, method):
+    """The negative binomial has its turn in test_default_model."""
+    known = truth.with_effects(family, distance, active=True)
+    fit = fitted(known, family=family, distance=distance, method=method)
+    assert_recovered(fit, known, family)
+    assert truth.activity_correlation(fit) > (0.5 if family == "bernoulli" else 0.85)
 
+
+def test_a_distance_of_ones_own():
+    known = truth.with_effects("negbin", "heavy")
+    assert_recovered(fitted(known, truth.EFFECTS, distance=heavy, method="ukf"), known, "negbin")
+
+
+def test_several_starts_find_the_best_of_the_euclidean_distances_maxima():
+    known = truth.with_effects("poisson", "euclidean")
+    fit = fitted(known, truth.EFFECTS, family="poisson", distance="euclidean", starts=8)
+    assert_recovered(fit, known, "poisson")
+
+
+def assert_recovered(fit, known, family):
+    slack = 3 if family == "bernoulli" else 1  # one bit in a cell says little
     slope = fit.coefficients.loc["x"]
     assert abs(slope.estimate - truth.SLOPE) < 4 * slope.std_error < 0.1 * slack
     curve = fit.curve("s(z)").estimate
@@ -55,7 +64,7 @@ def test_effects_and_paths(family, distance, method):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
 def test_covariates_on_wild_scales(scale, shift):
-    known = truth.with_effects()
+    known = truth.with_effects(active=True)
     table = known.covariates.assign(
         x=lambda t: scale * t.x + shift, z=lambda t: t.z / scale - shift
     )

@@ -36,6 +36,12 @@ def network(counts=COUNTS, **options):
         ({"dtype": "float16"}, "float32"),
         ({"tolerance": -1}, "zero or more"),
         ({"max_iterations": 0}, "at least 1"),
+        ({"pairs": "some"}, "Choose from: auto"),
+        ({"pairs": "sampled", "method": "ekf"}, "cannot serve method='ekf'"),
+        ({"pairs": "sampled", "family": "gaussian"}, "cannot serve family='gaussian'"),
+        ({"pairs": "sampled", "continuous": True}, "cannot serve continuous=True"),
+        ({"seed": -1}, "at least 0"),
+        ({"fixed": ["walk"]}, "needs start="),
     ],
 )
 def test_options_without_meaning(options, message):
@@ -76,12 +82,12 @@ def test_more_dimensions_than_nodes(method):
     [
         ("ekf", 1000, "method='variational'"),
         ("ukf", 1000, "method='variational'"),
-        ("variational", 20_000, "fewer nodes"),
-        ("variational", 3000, "the dyad effect"),
+        ("variational", 20_000, "pairs='sampled'"),
+        ("variational", 2000, "the dyad effect"),
     ],
 )
 def test_a_fit_beyond_memory(method, nodes, remedy, monkeypatch):
     monkeypatch.setenv("LSREM_MEMORY_GB", "2")
     large = ls.Network.from_cells([0, 1], [0, 1], [1, 2], [1, 1], (50, nodes, nodes), True)
     with pytest.raises(ls.InputError, match=f"would need about .* GB of memory.*{remedy}"):
-        ls.fit(large, method=method)
+        ls.fit(large, method=method, pairs="all")

@@ -11,6 +11,7 @@ from tests.problem.truth import INTERVALS, NODES, PATHS
 PLAIN = {"family": "poisson", "effects": "1"}
 STEPS = np.random.default_rng(3).normal(size=PATHS.shape)
 RESTLESS = np.arange(NODES) < 3
+LENGTHS = np.resize([1.0, 0.1, 1.0, 4.0, 1.0], INTERVALS)
 
 
 def network_of(steps, lengths=None):
@@ -36,18 +37,13 @@ def test_spherical(method):
     np.testing.assert_allclose(sigma, 0.01 * np.eye(2 * NODES), rtol=0.2, atol=1e-12)
 
 
-def test_the_variance_of_a_step_grows_with_its_interval(method):
-    lengths = np.resize([1.0, 0.1, 1.0, 8.0, 1.0], INTERVALS)
-    fit = fitted(0.06 * lengths[:, None, None] ** 0.5 * STEPS, lengths, method=method)
-    assert fit.sigma[0, 0] == pytest.approx(0.06**2, rel=0.25)
-    assert fit.coefficients.estimate.iloc[0] == pytest.approx(4, abs=0.1)
-
-
 @pytest.mark.parametrize(("walk", "method"), [("per_node", "ekf"), ("diagonal", "variational")])
-def test_restless_nodes_get_their_own_variance(walk, method):
-    fit = fitted(np.where(RESTLESS, 0.14, 0.02)[:, None] * STEPS, walk=walk, method=method)
+def test_restless_nodes_get_their_own_variance_per_unit_of_time(walk, method):
+    steps = np.where(RESTLESS, 0.12, 0.02)[:, None] * LENGTHS[:, None, None] ** 0.5 * STEPS
+    fit = fitted(steps, LENGTHS, walk=walk, method=method)
+    assert fit.coefficients.estimate.iloc[0] == pytest.approx(4, abs=0.1)
     variances = np.einsum("iaia->i", node_blocks(fit)) / 2
-    np.testing.assert_allclose(variances[RESTLESS], 0.14**2, rtol=0.5)
+    np.testing.assert_allclose(variances[RESTLESS], 0.12**2, rtol=0.5)
     assert variances[~RESTLESS].max() < 0.003
 
 

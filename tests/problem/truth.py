@@ -14,6 +14,10 @@ DYADS = ~np.eye(NODES, dtype=bool)
 PATHS = scenario.logistic_paths(NODES, INTERVALS)
 EFFECTS, SLOPE, TRIALS = "x + s(z)", 0.5, 12
 DISPERSIONS = {"negbin": 0.2, "quasipoisson": 2.5, "gaussian": 0.3, "gamma": 0.2}
+#: Each node's activity as a sender and as a receiver: a slow wave, (interval, role, node).
+LEVELS = 0.6 * np.sin(
+    np.linspace(0, 9, INTERVALS)[:, None, None] + np.random.default_rng(5).uniform(0, 7, (2, NODES))
+)
 
 
 def curve(z):
@@ -53,16 +57,26 @@ class Truth(NamedTuple):
     mean: np.ndarray
 
 
-def with_effects(family="poisson", distance="squared", paths=PATHS, seed=0):
+def with_effects(family="poisson", distance="squared", paths=PATHS, seed=0, active=False):
     """A directed network whose dyads have a linear effect of x and a curved one of z."""
     random = np.random.default_rng(seed)
     x, z = random.normal(size=DYADS.shape), random.random(DYADS.shape)
-    mean = mean_of(family, 2 + SLOPE * x + curve(z) - distances(paths, distance))
+    effects = 2 + SLOPE * x + curve(z) + active * (LEVELS[:, 0, :, None] + LEVELS[:, 1, None])
+    mean = mean_of(family, effects - distances(paths, distance))
     exposure = TRIALS if family == "binomial" else None
     network = ls.Network.from_counts(draw(family, mean, random), True, exposure=exposure)
     sender, receiver = np.nonzero(DYADS)
     table = pd.DataFrame({"sender": sender, "receiver": receiver, "x": x[DYADS], "z": z[DYADS]})
     return Truth(network, table, mean * DYADS)
+
+
+def activity_correlation(fit, levels=LEVELS):
+    """Between the true and the fitted levels, apart from each node's mean and each interval's."""
+    table = fit.activity()
+    found = table.pivot_table("estimate", "interval", ["role", "node"], sort=False, observed=True)
+    found = np.stack([found[role].to_numpy() for role in table.role.unique()], 1)
+    centred = (x - x.mean(0) for x in (levels, found))
+    return np.corrcoef(*((x - x.mean(2, keepdims=True)).ravel() for x in centred))[0, 1]
 
 
 def disparity(true, fitted):
