@@ -1,4 +1,6 @@
-"""The scenario's data as networks, with the truth beside them."""
+"""The scenarios' data as networks, with the truth beside them."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -43,21 +45,43 @@ def mean_kl(samples: list[ls.Simulation], fits: list[ls.Fit]) -> float:
     return float(np.mean([scenario.kl(truth.rates, fit.rates()) for truth, fit in pairs]))
 
 
-def sparse_sample(nodes: int, intervals: int, directed: bool = True) -> ls.Network:
-    """Poisson counts along the scenario's paths, with about five events per node and interval.
+def restless(step: float, seed: int, absences: bool = False) -> ls.Simulation:
+    """Undirected Poisson counts of `scenario.restless`."""
+    paths, rates = scenario.restless(step, seed, absences)
+    return ls.Simulation(ls.Network.from_counts(scenario.undirected_counts(rates)), paths, rates)
 
-    Only the non-zero cells are kept, so it serves sizes whose dense counts would not fit.
-    """
-    random, cells = np.random.default_rng(2), []
-    for interval, positions in enumerate(scenario.logistic_paths(nodes, intervals)):
-        # Thinning: propose pairs evenly, and keep each with probability exp(−distance).
-        sender, receiver = random.integers(nodes, size=(2, random.poisson(15 * nodes)))
-        closeness = np.exp(-np.square(positions[sender] - positions[receiver]).sum(1))
-        kept = (sender != receiver) & (random.random(len(sender)) < closeness)
-        cells.append(np.stack([np.full(kept.sum(), interval), sender[kept], receiver[kept]]))
-    where = np.concatenate(cells, axis=1)
-    shape = (intervals, nodes, nodes)
-    return ls.Network.from_cells(*where, np.ones(where.shape[1]), shape, directed)
+
+def geography(seed: int) -> ls.Simulation:
+    """The network of `scenario.geography` and its one map. The rates are not kept."""
+    places, counts = scenario.geography(seed)
+    return ls.Simulation(ls.Network.from_counts(counts, True), places[np.newaxis], np.zeros(0))
+
+
+def sparse_log(nodes: int, seed: int = 0) -> tuple[np.ndarray, ls.Network]:
+    """The paths and the network of `scenario.sparse_log`, which is never held dense."""
+    paths, events = scenario.sparse_log(nodes, seed)
+    sender, receiver, interval = events.T
+    cells = interval, sender, receiver, np.ones(len(events))
+    return paths, ls.Network.from_cells(*cells, (len(paths), nodes, nodes), directed=True)
+
+
+def real(name: str, interval: str) -> ls.Network:
+    """One of `ls.datasets`, with the journals from 1950, when their table is complete."""
+    start = "1950" if name == "journals" else None
+    return getattr(ls.datasets, name)().to_network(interval, name != "workplace", start=start)
+
+
+def working_days() -> ls.Network:
+    """The workplace contacts by day, without the days on which nobody met."""
+    network = real("workplace", "1D")
+    counts = network.counts
+    return ls.Network.from_counts(counts[counts.any((1, 2))], nodes=network.nodes)
+
+
+def departments(nodes: Iterable[object]) -> np.ndarray:
+    """Of these nodes of the workplace."""
+    table = ls.datasets.workplace_metadata().astype(str).set_index("node")
+    return table.loc[list(map(str, nodes)), "department"].to_numpy()
 
 
 def busiest(network: ls.Network, count: int) -> ls.Network:

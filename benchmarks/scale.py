@@ -1,28 +1,35 @@
-"""Large networks: the distance from the floor, growth, start-up time and peak memory.
+"""Large networks: the distance from the floor, growth, whole runs, and sampled against exact fits.
 
-    python -m benchmarks.scale [floor] [growth] [length] [process] [college] [large] [--quick]
+    python -m benchmarks.scale [floor] [growth] [length] [process] [--quick]
+    python -m benchmarks.scale [college] [wikipedia] [large] [sampled_growth] [agreement]
 
 The floor is one compiled pass that sums −y·D − exp(−D) over all n × p × p cells, where D is the
-squared distance. Peak memory is that of a fresh process, Python and JAX included.
+squared distance. A whole run is `lsrem fit` with the default model in a process of its own, with an
+empty compilation cache: reading, compiling, fitting, the tables and the report.
 """
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import lsrem_jax as ls
-from benchmarks import harness, programs, scenario
+from benchmarks import harness, programs, samples, scenario, scoring
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
-from benchmarks.samples import busiest, sample, sparse_sample
+from benchmarks.samples import sample
+
+_AGREEMENT = ("logistic", "sparse_log", "email", "college_messages", "wikipedia")
 
 
 def floor(table: Table, options: Namespace) -> None:
@@ -37,8 +44,8 @@ def floor(table: Table, options: Namespace) -> None:
         work = {
             "floor": least,
             "split floor": split,
-            "sweep": programs.pass_seconds([truth.network], **PAPER_MODEL)[1],
-            "iteration": programs.iteration_seconds(truth.network),
+            "sweep": programs.pass_seconds([truth.network], pairs="all", **PAPER_MODEL)[1],
+            "iteration": programs.iteration_seconds(truth.network, pairs="all"),
         }
         for name, seconds in work.items():
             table.add(
@@ -54,12 +61,13 @@ def floor(table: Table, options: Namespace) -> None:
 
 
 def growth(table: Table, options: Namespace) -> None:
-    """An EM iteration of the default model on a sparse directed network, then with ten times the
-    intervals, then with three times the nodes.
+    """An EM iteration of the default model over all pairs of a sparse directed network, then with
+    ten times the intervals, then with three times the nodes.
     """
     nodes, intervals = (10, 3) if options.quick else (300, 10)
     for shape in ((nodes, intervals), (nodes, 10 * intervals), (3 * nodes, intervals)):
-        ms = 1e3 * programs.iteration_seconds(sparse_sample(*shape))
+        network = sample(*shape, intercept=-2.0, directed=True).network
+        ms = 1e3 * programs.iteration_seconds(network, pairs="all")
         first = table.rows[0]["ms"] if table.rows else ms
         table.add(nodes=shape[0], intervals=shape[1], ms=ms, times_first=ms / first)
 
@@ -89,7 +97,7 @@ def process(table: Table, options: Namespace) -> None:
             "lsrem fit, cached": lambda run: [*fit, f"cached{run}"],
         }
         for label, arguments in commands.items():
-            seconds = min(_python(arguments(run), folder, f"cache{run}") for run in range(runs))
+            seconds = min(_python(arguments(run), folder, f"cache{run}")[0] for run in range(runs))
             imports = table.rows[0]["seconds"] if table.rows else seconds
             row = {"command": label, "runs": runs, "seconds": seconds}
             if "fit" in arguments(0):
@@ -100,38 +108,124 @@ def process(table: Table, options: Namespace) -> None:
 
 
 def college(table: Table, options: Namespace) -> None:
-    """The default model on the weekly CollegeMsg data with a tenth of the cells held out, its
-    summary and its report. Higher scores are better. Seconds include compiling.
+    """A whole run on the weekly CollegeMsg data, and a second fit with a tenth of the cells held
+    out. Higher scores are better. The time is also given in floor passes over all its cells.
     """
-    table.credits["CollegeMsg"] = ls.datasets.credit("college_messages")
-    network = ls.datasets.college_messages().to_network("7D")
-    network = busiest(network, 30) if options.quick else network
-    counts = network.counts
-    observed, held = scenario.hold_out(counts, directed=True)
-    baseline = scenario.log_score(counts, scenario.dyad_mean(counts, observed), held)
-    with tempfile.TemporaryDirectory() as name:
-        saved = Path(name) / "fit.lsrem"
-        model = {"max_iterations": options.max_iterations}
-        facts = harness.in_fresh_process(
-            _fit_in_full, network.with_observed(observed), saved, model
-        )
-        score = scenario.log_score(counts, ls.load(saved).rates(), held)
-    table.add(**facts, score=score, dyad_mean_score=baseline)
+    network, row = _real_run(table, options, "college_messages", "7D")
+    nodes = 30 if options.quick else 1000
+    per_cell = _floor_seconds(sample(nodes, 10, intercept=0.0, directed=True))[0] / (10 * nodes**2)
+    row["floor_passes"] = row["seconds"] / (per_cell * np.prod(network.shape))
+    # `hold_out` reads only the shape, so the counts need not be made dense.
+    observed, _ = scenario.hold_out(np.broadcast_to(0, network.shape), directed=True)
+    table.add(**row, **_held_out(network, network.with_observed(observed), options))
+
+
+def wikipedia(table: Table, options: Namespace) -> None:
+    """A whole run on the daily two-mode Wikipedia edits, and a second fit with a tenth of the cells
+    held out. Higher scores are better.
+    """
+    network, row = _real_run(table, options, "wikipedia", "1D", "--two-mode", "--unweighted")
+    table.add(**row, **_held_out(network, network.with_held_out(10), options))
 
 
 def large(table: Table, options: Namespace) -> None:
-    """A sparse directed network with the default model less its `dyad` effect, its summary and
-    its report. Disparity is the share of the true map's variance that the aligned fit misses.
+    """A whole run on `scenario.sparse_log`, and the disparity of its map from the true one."""
+    paths, events = scenario.sparse_log(60 if options.quick else options.nodes)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "events.csv"
+        pd.DataFrame(events, columns=["sender", "receiver", "time"]).to_csv(file, index=False)
+        fit, row = _whole_run(file, options, "--interval", "1", "--time-unit", "none")
+    seen = np.array(fit.nodes, int)  # a node without events is not in the file
+    table.add(**row, disparity=scenario.disparity(paths[:, seen], fit.positions))
+
+
+def sampled_growth(table: Table, options: Namespace) -> None:
+    """An iteration of a sampled fit of `scenario.sparse_log`, its draw included, and the same with
+    ten times the nodes. It is the time that a fit of 25 iterations adds to one of 5.
     """
-    nodes, intervals = 60 if options.quick else 5000, 10
-    model = {"effects": "sender + receiver + interval", "max_iterations": options.max_iterations}
+    most = 600 if options.quick else options.nodes
+    for nodes in (most // 10, most):
+        _, network = samples.sparse_log(nodes)
+        _, (short, first), (long, second) = (
+            harness.timed(ls.fit, network, pairs="sampled", max_iterations=limit)
+            for limit in (1, 5, 25)
+        )
+        ms = 1e3 * (long - short) / (second.iterations - first.iterations)
+        least = table.rows[0]["ms"] if table.rows else ms
+        table.add(nodes=nodes, events=network.cells.value.sum(), ms=ms, times_first=ms / least)
+
+
+def agreement(table: Table, options: Namespace) -> None:
+    """Sampled against exact fits of the default model, on networks small enough for both. The aims
+    are a disparity of 0.02, variances within 15%, coefficients within a third of a standard error
+    and expected events within 5%. Coverage is that of the true rates by the 95% intervals.
+    """
+    for name, network, rates in _small_networks(table, options):
+        exact = ls.fit(network, pairs="all")
+        for seed in range(1 if options.quick else options.seeds):
+            sampled = ls.fit(network, pairs="sampled", seed=seed)
+            row = {"data": name, "nodes": len(network.nodes), "seed": seed}
+            row["converged"] = exact.converged and sampled.converged
+            row |= {"exact_iterations": exact.iterations, "sampled_iterations": sampled.iterations}
+            row |= scoring.agreement(exact, sampled)
+            if rates is not None:
+                row["exact_coverage"] = scoring.coverage(exact, rates)
+                row["sampled_coverage"] = scoring.coverage(sampled, rates)
+            table.add(**row)
+
+
+def _small_networks(
+    table: Table, options: Namespace
+) -> Iterator[tuple[str, ls.Network, np.ndarray | None]]:
+    """Each with its true rates, if they are known. Large files keep their busiest nodes."""
+    nodes = 30 if options.quick else 400
+    for name in options.data[:1] if options.quick else options.data:
+        if name == "logistic":
+            truth = sample(nodes, 10, intercept=np.log(20 / nodes), directed=True)
+            yield name, truth.network, truth.rates
+        elif name == "sparse_log":
+            yield name, samples.sparse_log(nodes)[1], None
+        else:
+            table.credits[name] = ls.datasets.credit(name)
+            interval = "3D" if name == "wikipedia" else "14D"
+            yield name, samples.busiest(samples.real(name, interval), nodes), None
+
+
+def _real_run(
+    table: Table, options: Namespace, name: str, interval: str, *flags: str
+) -> tuple[ls.Network, dict[str, Any]]:
+    table.credits[name] = ls.datasets.credit(name)
+    flags += ("--interval", interval, "--time-unit", "s") + options.quick * ("--busiest", "30")
+    fit, row = _whole_run(ls.datasets.path(name).resolve(), options, *flags)
+    return fit.network, row
+
+
+def _whole_run(file: Path, options: Namespace, *flags: str) -> tuple[ls.Fit, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as name:
-        saved = Path(name) / "fit.lsrem"
-        network = sparse_sample(nodes, intervals)
-        facts = harness.in_fresh_process(_fit_in_full, network, saved, model)
-        truth = scenario.logistic_paths(nodes, intervals)
-        missed = np.square(ls.load(saved).aligned(truth) - truth).mean()
-    table.add(**facts, disparity=missed / truth.var(1).mean())
+        folder = Path(name)
+        limit = "--max-iterations", str(options.max_iterations)
+        arguments = ["-m", "lsrem_jax", "fit", str(file), *flags, *limit, "--out", "fit"]
+        # A process inherits its parent's peak memory, so a small one must start it.
+        seconds, peak = harness.in_fresh_process(_python, arguments, folder, "cache")
+        fit = ls.load(folder / "fit" / "fit.lsrem")
+        return fit, {
+            "nodes": len(fit.nodes),
+            "intervals": fit.network.shape[0],
+            "events": int(fit.network.cells.value.sum()),
+            "converged": fit.converged,
+            "iterations": fit.iterations,
+            "seconds": seconds,
+            "peak_gb": peak / 1e9,
+            "report_mb": (folder / "fit" / "report.html").stat().st_size / 1e6,
+        }
+
+
+def _held_out(network: ls.Network, training: ls.Network, options: Namespace) -> dict[str, Any]:
+    if options.no_held_out:
+        return {}
+    fit = ls.fit(training, max_iterations=options.max_iterations)
+    score, baseline = scoring.sparse_held_out(network, training, fit.predict)
+    return {"held_out_converged": fit.converged, "score": score, "dyad_mean_score": baseline}
 
 
 def _floor_seconds(truth: ls.Simulation) -> tuple[float, float]:
@@ -155,44 +249,38 @@ def _floor_seconds(truth: ls.Simulation) -> tuple[float, float]:
         return seconds(together, counts, truth.positions), seconds(apart, counts, axes)
 
 
-def _python(arguments: list[str], folder: Path, cache: str) -> float:
-    """The seconds that a Python process takes, with its compilation cache in `folder / cache`."""
+def _python(arguments: list[str], folder: Path, cache: str) -> tuple[float, int]:
+    """Run Python with its compilation cache in `folder / cache`.
+
+    Returns its seconds, and the most bytes that any child of this process has held.
+    """
     environment = os.environ | {"LSREM_CACHE": str(folder / cache)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, *arguments]
     seconds, ended = harness.timed(
         subprocess.run, command, cwd=folder, env=environment, capture_output=True, text=True
     )
     if ended.returncode:
         raise RuntimeError(f"python {' '.join(arguments)} failed:\n{ended.stderr}")
-    return seconds
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 
 
-def _fit_in_full(network: ls.Network, saved: Path, model: dict[str, Any]) -> dict[str, Any]:
-    """Fit, summarise, report and save, as `lsrem fit` does, and note what that took."""
-    seconds, fit = harness.timed(ls.fit, network, progress=sys.stderr.isatty(), **model)
-    summary_seconds, _ = harness.timed(fit.summary)
-    report = saved.with_suffix(".html")
-    ls.plots.report(fit, report)
-    fit.save(saved)
-    return {
-        "nodes": len(network.nodes),
-        "intervals": network.shape[0],
-        "events": int(network.cells.value.sum()),
-        "converged": fit.converged,
-        "iterations": fit.iterations,
-        "fit_seconds": seconds,
-        "summary_seconds": summary_seconds,
-        "report_mb": report.stat().st_size / 1e6,
-        **harness.peak_memory(),
-    }
-
-
-PARTS = {part.__name__: part for part in (floor, growth, length, process, college, large)}
+_EXACT = floor, growth, length, process
+_SAMPLED = college, wikipedia, large, sampled_growth, agreement
+PARTS = {part.__name__: part for part in _EXACT + _SAMPLED}
 
 if __name__ == "__main__":
     harness.use_local_data()
     parser = harness.command_line(__doc__, PARTS)
+    for flag, default, text in (
+        ("--max-iterations", 2000, "for `college`, `wikipedia` and `large`"),
+        ("--nodes", 100_000, "for `large` and `sampled_growth`"),
+        ("--seeds", 2, "for `agreement`"),
+    ):
+        parser.add_argument(flag, type=harness.positive, default=default, help=text)
     parser.add_argument(
-        "--max-iterations", type=harness.positive, default=2000, help="for `college` and `large`"
+        "--data", nargs="+", choices=_AGREEMENT, default=_AGREEMENT, help="for `agreement`"
     )
+    parser.add_argument("--no-held-out", action="store_true", help="skip the second fit")
     harness.run("scale", PARTS, parser)

@@ -4,6 +4,7 @@ NumPy and SciPy only, so that nothing here depends on the code that it judges.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import optimize, signal, special
 from scipy.spatial import KDTree
 
@@ -122,18 +123,24 @@ def hold_out(counts: np.ndarray, directed: bool, seed: int = 0) -> tuple[np.ndar
     return dyads & ~(held if directed else mirrored(held)), held
 
 
-def dyad_mean(counts: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The baseline: a rate for each dyad, shrunk by a gamma prior, times the interval's level."""
-    known = np.where(observed, counts, 0)
-    levels = (0.5 + known.sum(axis=(1, 2))) / np.count_nonzero(observed, axis=(1, 2))
+def dyad_mean(counts: np.ndarray, observed: np.ndarray, weights: ArrayLike = 1) -> np.ndarray:
+    """The baseline: a rate for each dyad, shrunk by a gamma prior, times the interval's level.
+
+    The axes after the first hold the dyads. One without events may stand for `weights` of them.
+    """
+    known, dyads = np.where(observed, counts, 0), tuple(range(1, counts.ndim))
+    levels = (0.5 + known.sum(dyads)) / np.array([np.sum(seen * weights) for seen in observed])
     relative = levels / levels.mean()
     events = 0.1 + known.sum(axis=0)
-    exposure = 0.03 / levels.mean() + np.einsum("k,kij->ij", relative, observed)
+    exposure = 0.03 / levels.mean() + np.einsum("k,k...->...", relative, observed)
     return np.multiply.outer(relative, events / exposure)
 
 
-def log_score(counts: np.ndarray, predicted: np.ndarray, held: np.ndarray) -> float:
+def log_score(
+    counts: np.ndarray, predicted: np.ndarray, held: np.ndarray, weights: ArrayLike = 1
+) -> float:
     """The held cells' mean negative binomial log-probability, at the size that suits them best."""
+    shares = np.broadcast_to(weights, counts.shape)[held]
     outcomes = counts[held].astype(float)
     means = np.asarray(predicted, float)[held].clip(min=1e-300)
 
@@ -142,7 +149,7 @@ def log_score(counts: np.ndarray, predicted: np.ndarray, held: np.ndarray) -> fl
         ways = -special.betaln(size, outcomes + 1) - np.log(size + outcomes)
         log_total = np.log(size + means)
         odds = outcomes * (np.log(means) - log_total) + size * (log_size - log_total)
-        return -float((ways + odds).mean())
+        return -float(np.average(ways + odds, weights=shares))
 
     return -float(optimize.minimize_scalar(surprise, bounds=(-6, 8), method="bounded").fun)
 

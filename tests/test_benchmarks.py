@@ -1,5 +1,6 @@
 """The benchmarks' own yardsticks: the scenario, its scores, and the NumPy peer."""
 
+import importlib
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import gammaln
 
 import lsrem_jax as ls
-from benchmarks import plain_em, samples, scenario
+from benchmarks import plain_em, samples, scenario, scoring
 
 YARDSTICK = Path(__file__).resolve().parents[2] / "shared" / "yardstick.py"
 
@@ -106,3 +107,27 @@ def test_replicates_have_the_stated_variance(overdispersed):
     counts = np.array([truth.network.counts[:, *np.triu_indices(5, 1)] for truth in drawn])
     assert counts.mean() == pytest.approx(3, rel=0.03)
     assert counts.var() == pytest.approx(3 + 9 * overdispersed, rel=0.06)
+
+
+@pytest.mark.parametrize(("draws", "tolerance"), [(10**6, 1e-9), (3000, 0.06)])
+def test_the_sparse_held_out_scores_are_the_dense_ones(draws, tolerance):
+    """3,000 pairs have some 1,800 held cells, so their weighted number errs by about 2%."""
+    truth = samples.sample(120, 6, intercept=-2.0, directed=True)
+    counts = truth.network.counts
+    observed, held = scenario.hold_out(counts, directed=True)
+
+    def predict(pairs):
+        return pairs.assign(
+            rate=truth.rates[pairs.interval.astype(int), pairs.sender, pairs.receiver]
+        )
+
+    training = truth.network.with_observed(observed)
+    found = scoring.sparse_held_out(truth.network, training, predict, draws)
+    dense = truth.rates, scenario.dyad_mean(counts, observed)
+    assert_allclose(found, [scenario.log_score(counts, x, held) for x in dense], rtol=tolerance)
+
+
+@pytest.mark.parametrize("name", ["real", "scale", "study", "timing", "truth"])
+def test_a_benchmarks_usage_names_each_of_its_parts(name):
+    module = importlib.import_module(f"benchmarks.{name}")
+    assert module.PARTS and all(f"[{part}]" in module.__doc__ for part in module.PARTS)

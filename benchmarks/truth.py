@@ -1,0 +1,169 @@
+"""Whether the default model draws a true map, and whether its fits have really converged.
+
+    python -m benchmarks.truth [maps] [real] [constant] [smooth] [convergence] [--seeds 10]
+
+Unless a part says otherwise, every fit is `ls.fit(network)`. The scenarios and the scores are those
+of `benchmarks.scenario`. `met` says whether every fit converged and reached the target.
+"""
+
+import functools
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import lsrem_jax as ls
+from benchmarks import harness, samples, scenario, scoring
+from benchmarks.harness import METHODS, PAPER_MODEL, Table
+
+#: The real files under 500 nodes, with three lengths of interval for each.
+_INTERVALS = {
+    "workplace": ("6h", "12h", "1D"),
+    "email": ("7D", "14D", "28D"),
+    "journals": ("1Y", "2Y", "5Y"),
+    "firms": ("10Y", "20Y", "30Y"),
+    "trade": ("1Y", "3Y", "7Y"),
+}
+
+
+def maps(table: Table, options: Namespace) -> None:
+    """Simulated maps whose nodes are now busy and now quiet, over the seeds. A still map should
+    show no motion, and the others little disparity from the true positions.
+    """
+    cases: list[tuple[str, Callable[[int], ls.Simulation], str, float]] = [
+        (
+            f"restless({step})" + absences * ", absences",
+            functools.partial(samples.restless, step, absences=absences),
+            *target,
+        )
+        for step, target in ((0, ("motion", 0.005)), (0.08, ("disparity", 0.05)))
+        for absences in (False, True)
+    ]
+    cases.append(("geography", samples.geography, "disparity", 0.16))
+    for name, draw, score, target in cases[:1] if options.quick else cases:
+        truths = [draw(seed) for seed in _seeds(options)]
+        fits = list(harness.side_by_side(ls.fit, (truth.network for truth in truths)))
+        values = [
+            scenario.motion(fit.positions)
+            if score == "motion"
+            else scenario.disparity(truth.positions, fit.positions)
+            for truth, fit in zip(truths, fits, strict=True)
+        ]
+        table.add(scenario=name, score=score, **_over_seeds(options, fits, values, target))
+
+
+def real(table: Table, options: Namespace) -> None:
+    """Real logs with a tenth of the cells held out. The gain is over each dyad's mean count, and
+    purity is the share of a worker's five nearest neighbours that are of the same department.
+    """
+    cases = {
+        "workplace": ("working days", samples.working_days(), 0.029),
+        "email": ("14D", samples.real("email", "14D"), 0.026),
+    }
+    for name, (interval, network, target) in cases.items():
+        table.credits[name] = ls.datasets.credit(name)
+        fit, score, baseline = scoring.held_out(_cut(network, options))
+        row = {"gain": score - baseline, "target_gain": target}
+        met = fit.converged and round(row["gain"], 3) >= target
+        if name == "workplace":
+            purity = scenario.purity(fit.positions, samples.departments(fit.nodes))
+            row |= {"purity": purity, "target_purity": 0.893}
+            met &= round(purity, 3) >= row["target_purity"]
+        table.add(data=name, interval=interval, iterations=fit.iterations, **row, met=met)
+
+
+def constant(table: Table, options: Namespace) -> None:
+    """What `activity` costs where it is in truth constant: the default model's KL over that of
+    the same model without the term, on the logistic paths.
+    """
+    truths = [_logistic(options, seed) for seed in _seeds(options)]
+    fits, ratios = [], []
+    for truth in truths:
+        fits.append(ls.fit(truth.network))
+        without = ls.fit(truth.network, effects="sender + receiver + dyad + interval")
+        kl = [scenario.kl(truth.rates, fit.rates()) for fit in (fits[-1], without)]
+        ratios.append(kl[0] / kl[1])
+    table.add(**_over_seeds(options, fits, ratios, 1.1))
+
+
+def smooth(table: Table, options: Namespace) -> None:
+    """KL on the logistic paths under the paper's Poisson model, with each kind of walk."""
+    truth = _logistic(options, 0)
+    for method in METHODS[:1] if options.quick else METHODS:
+        walks = {"random_walk": "spherical", "smooth": "smooth"}
+        model = PAPER_MODEL | {"method": method}
+        fits = {name: ls.fit(truth.network, walk=walk, **model) for name, walk in walks.items()}
+        kl = {name: scenario.kl(truth.rates, fit.rates()) for name, fit in fits.items()}
+        target = 0.0075 if method == "variational" else 0.011
+        met = fits["smooth"].converged and kl["smooth"] <= target
+        table.add(method=method, **kl, target=target, met=met)
+
+
+def convergence(table: Table, options: Namespace) -> None:
+    """Each real file under 500 nodes should converge within 200 iterations. A second fit has no
+    tolerance and may run `--longer` times as long; the two maps' disparity should be under 0.01.
+    Trade flows are not whole numbers, so their family is the quasi-Poisson.
+    """
+
+    def measured(case: tuple[str, str]) -> dict[str, Any]:
+        network = _cut(samples.real(*case), options)
+        model = {"family": "quasipoisson"} if case[0] == "trade" else {}
+        fit = ls.fit(network, **model)
+        row = {"data": case[0], "interval": case[1], "intervals": network.shape[0]}
+        row |= {"converged": fit.converged, "iterations": fit.iterations}
+        met = fit.converged and fit.iterations <= 200
+        if options.longer > 1:
+            limit = options.longer * fit.iterations
+            longer = ls.fit(network, tolerance=0, max_iterations=limit, **model)
+            row["longer_iterations"] = longer.iterations
+            row["further_gain"] = longer.history[-1] - fit.history[-1]
+            row["disparity"] = scenario.disparity(longer.positions, fit.positions)
+            met &= row["disparity"] < 0.01
+        return row | {"met": met}
+
+    table.credits |= {name: ls.datasets.credit(name) for name in options.files}
+    cases = [(name, interval) for name in options.files for interval in _INTERVALS[name]]
+    for row in harness.side_by_side(measured, cases[:1] if options.quick else cases):
+        table.add(**row)
+
+
+def _seeds(options: Namespace) -> range:
+    return range(options.first_seed, options.first_seed + (1 if options.quick else options.seeds))
+
+
+def _logistic(options: Namespace, replicate: int) -> ls.Simulation:
+    return samples.sample(10, 30 if options.quick else 100, replicate=replicate)
+
+
+def _cut(network: ls.Network, options: Namespace) -> ls.Network:
+    return samples.busiest(network[:10], 7) if options.quick else network
+
+
+def _over_seeds(
+    options: Namespace, fits: Sequence[ls.Fit], values: Sequence[float], target: float
+) -> dict[str, Any]:
+    converged = sum(fit.converged for fit in fits)
+    return {
+        "seeds": len(fits),
+        "converged": converged,
+        "most_iterations": max(fit.iterations for fit in fits),
+        "least": min(values),
+        "median": np.median(values),
+        "most": max(values),
+        "worst_seed": _seeds(options)[np.argmax(values)],
+        "target": target,
+        "met": converged == len(fits) and max(values) <= target,
+    }
+
+
+PARTS = {part.__name__: part for part in (maps, real, constant, smooth, convergence)}
+
+if __name__ == "__main__":
+    harness.use_local_data()
+    parser = harness.command_line(__doc__, PARTS)
+    parser.add_argument("--seeds", type=harness.positive, default=10, help="how many")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--files", nargs="+", choices=_INTERVALS, default=list(_INTERVALS))
+    parser.add_argument("--longer", type=harness.positive, default=10, help="1 for no second fit")
+    harness.run("truth", PARTS, parser)
