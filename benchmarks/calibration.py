@@ -1,9 +1,11 @@
-"""Whether intervals cover the truth and `select` finds it, on simulated random walks.
+"""Whether intervals cover the truth and `select` finds it, on simulated data.
 
-    python -m benchmarks.calibration [coverage] [dimension] [motion] [--replicates 100] [--quick]
+    python -m benchmarks.calibration [coverage] [dimension] [motion] [default] [restless]
+        [--replicates 100] [--first-seed 0] [--quick]
 
-Every data set has paths of its own, p = 10, n = 100, Poisson counts and an intercept of 2.
-No time is measured.
+Every data set has paths of its own. The first three parts fit the paper's model, with p = 10,
+n = 100, Poisson counts and an intercept of 2. The last two fit the default model, to a fifth and a
+tenth as many data sets. No time is measured.
 """
 
 import functools
@@ -14,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import lsrem_jax as ls
-from benchmarks import harness
+from benchmarks import harness, scenario
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
 
 _EFFECT = 0.3
@@ -29,7 +31,7 @@ def coverage(table: Table, options: Namespace) -> None:
     nodes, intervals = _shape(options)
     pairs = np.triu_indices(nodes, 1)
     truths, covariates = [], []
-    for seed in range(_replicates(options)):
+    for seed in _seeds(options):
         values = np.zeros((nodes, nodes))
         values[pairs] = np.random.default_rng(seed).standard_normal(len(pairs[0]))
         truths.append(_simulate(options, seed, paths="walk", offset=_EFFECT * values))
@@ -69,9 +71,9 @@ def dimension(table: Table, options: Namespace) -> None:
     """What `select` chooses among 1, 2 and 3 dimensions. The data sets are shared out among the
     three truths. The last column is for the lowest cAIC, which `select` reports but does not use.
     """
-    total = max(_replicates(options), len(_DIMENSIONS))
+    total = max(len(_seeds(options)), len(_DIMENSIONS))
     for place, true in enumerate(_DIMENSIONS):
-        seeds = range(place, total, len(_DIMENSIONS))
+        seeds = range(options.first_seed + place, options.first_seed + total, len(_DIMENSIONS))
         networks = [_simulate(options, seed, paths="walk", dim=true).network for seed in seeds]
         _add_choices(table, networks, "dim", _DIMENSIONS, true)
 
@@ -80,18 +82,100 @@ def motion(table: Table, options: Namespace) -> None:
     """What `select` chooses between a static and a moving map, in two dimensions. There are half
     as many static data sets as walks. The last column is for the lowest cAIC.
     """
-    walks = _replicates(options)
-    for paths, count in (("walk", walks), ("static", -(-walks // 2))):
-        networks = [_simulate(options, seed, paths=paths).network for seed in range(count)]
+    for paths, seeds in (("walk", _seeds(options)), ("static", _seeds(options, 2))):
+        networks = [_simulate(options, seed, paths=paths).network for seed in seeds]
         _add_choices(table, networks, "walk", [*_WALK_OF_PATHS.values()], _WALK_OF_PATHS[paths])
+
+
+def default(table: Table, options: Namespace) -> None:
+    """The percentage of the default model's 95% intervals that hold the truth. `directed` data have
+    20 nodes, 20 intervals, every default effect, a dyad covariate and negative binomial counts.
+    `restless` is the scenario with moving nodes and no absences. The second row of each holds the
+    Monte Carlo errors.
+    """
+    for name, covered in (("directed", _covered_directed), ("restless", _covered_restless)):
+        seeds = _seeds(options, 5)
+        found = pd.DataFrame(harness.side_by_side(functools.partial(covered, options), seeds))
+        table.add(data=name, data_sets=len(seeds), **100 * found.mean())
+        table.add(data=name, data_sets=len(seeds), **100 * found.std() / np.sqrt(len(seeds)))
+
+
+def restless(table: Table, options: Namespace) -> None:
+    """What `select` chooses among a still map, a random walk and smooth paths, with the default
+    effects, where activity rises and falls. The still maps are tried with and without absences.
+    """
+    for step, absences in ((0, False), (0, True), (0.08, False)):
+        networks = [_restless(options, step, seed, absences)[2] for seed in _seeds(options, 10)]
+        walks = ["static", "spherical"] + ["smooth"] * (not options.quick)
+        true = "spherical" if step else "static"
+        _add_choices(table, networks, "walk", walks, true, {}, absences=absences)
+
+
+def _restless(
+    options: Namespace, step: float, seed: int, absences: bool = False
+) -> tuple[np.ndarray, np.ndarray, ls.Network]:
+    paths, rates = scenario.restless(step, seed, absences)
+    if options.quick:
+        paths, rates = paths[:8, :6], rates[:8, :6, :6]
+    return paths, rates, ls.Network.from_counts(scenario.undirected_counts(rates, seed + 1))
+
+
+def _covered_restless(options: Namespace, seed: int) -> dict[str, float]:
+    paths, rates, network = _restless(options, 0.08, seed)
+    levels = np.einsum("kii->ki", np.log(rates / scenario.rates(paths, 1.0))) / 2
+    return _covered_parts(ls.fit(network), paths, rates, levels)
+
+
+def _covered_directed(options: Namespace, seed: int) -> dict[str, float]:
+    random, (nodes, intervals) = np.random.default_rng(seed), (6, 8) if options.quick else (20, 20)
+    paths = random.normal(0, 0.08, (intervals, nodes, 2)).cumsum(0)
+    paths += random.normal(0, 0.6, (nodes, 2))
+    own, levels = random.normal(0, 0.5, (nodes, 2)), random.normal(0, 0.5, (intervals, nodes, 2))
+    for k in range(1, intervals):
+        levels[k] = 0.8 * levels[k - 1] + 0.6 * levels[k]
+    levels += own + random.normal(0, 0.25, levels.shape)
+    interval, (dyad, x) = random.normal(0, 0.3, intervals), random.normal(size=(2, nodes, nodes))
+    eta = levels[:, :, None, 0] + levels[:, None, :, 1] + interval[:, None, None]
+    rates = scenario.rates(paths, 1.5) * np.exp(eta + 0.3 * dyad + _EFFECT * x)
+    sender, receiver = pairs = np.nonzero(~np.eye(nodes, dtype=bool))
+    counts = random.poisson(rates * random.gamma(10, 0.1, rates.shape)) * (1 - np.eye(nodes))
+    fit = ls.fit(
+        ls.Network.from_counts(counts, directed=True),
+        effects="sender + receiver + activity + dyad + interval + x",
+        covariates=pd.DataFrame({"sender": sender, "receiver": receiver, "x": x[pairs]}),
+    )
+    truths = {"sender": own[:, 0], "dyad": 0.3 * dyad[pairs], "interval": interval}
+    return (
+        _covered_parts(fit, paths, rates, levels)
+        | {name: _inside(fit.random_effects(name), truth) for name, truth in truths.items()}
+        | {"effect": _inside(fit.coefficients.loc[["x"]], _EFFECT)}
+    )
+
+
+def _covered_parts(
+    fit: ls.Fit, paths: np.ndarray, rates: np.ndarray, levels: np.ndarray
+) -> dict[str, float]:
+    lower, upper = fit.rate_interval()
+    gaps = np.linalg.norm(paths[:, 1:] - paths[:, :-1], axis=-1).T
+    return {
+        "converged": fit.converged,
+        "rates": ((lower <= rates) & (rates <= upper))[fit.network.at_risk()].mean(),
+        "activity": _inside(fit.activity(), levels.ravel()),
+        "distances": np.mean([_inside(fit.distance(i, i + 1), gap) for i, gap in enumerate(gaps)]),
+    }
+
+
+def _inside(table: pd.DataFrame, truth: Any) -> float:
+    return ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
 
 
 def _shape(options: Namespace) -> tuple[int, int]:
     return (6, 20) if options.quick else (10, 100)
 
 
-def _replicates(options: Namespace) -> int:
-    return 3 if options.quick else options.replicates
+def _seeds(options: Namespace, fewer: int = 1) -> range:
+    count = -(-(3 if options.quick else options.replicates) // fewer)
+    return range(options.first_seed, options.first_seed + count)
 
 
 def _simulate(options: Namespace, seed: int, **truth: Any) -> ls.Simulation:
@@ -106,14 +190,21 @@ def _covered(truth: ls.Simulation, fit: ls.Fit) -> np.ndarray:
 
 
 def _add_choices(
-    table: Table, networks: list[ls.Network], option: str, candidates: list[Any], true: Any
+    table: Table,
+    networks: list[ls.Network],
+    option: str,
+    candidates: list[Any],
+    true: Any,
+    model: dict[str, str] = PAPER_MODEL,
+    **keys: Any,
 ) -> None:
-    select = functools.partial(ls.select, **{option: candidates}, **PAPER_MODEL)
+    select = functools.partial(ls.select, **{option: candidates}, **model)
     rankings = list(harness.side_by_side(select, networks))
     chosen = [ranking[option].iloc[0] for ranking in rankings]
     by_caic = [ranking.set_index(option)["caic"].idxmin() for ranking in rankings]
     table.add(
         truth=true,
+        **keys,
         data_sets=len(networks),
         all_converged=sum(ranking["converged"].all() for ranking in rankings),
         **{f"chose_{candidate}": chosen.count(candidate) for candidate in candidates},
@@ -122,9 +213,10 @@ def _add_choices(
     )
 
 
-PARTS = {part.__name__: part for part in (coverage, dimension, motion)}
+PARTS = {part.__name__: part for part in (coverage, dimension, motion, default, restless)}
 
 if __name__ == "__main__":
     parser = harness.command_line(__doc__, PARTS)
     parser.add_argument("--replicates", type=harness.positive, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
     harness.run("calibration", PARTS, parser)

@@ -164,7 +164,7 @@ class Analysis:
         """Of the states given the effects, plus that of the effects given the states."""
         penalised = any(effect.information is not None for effect in self.outcome.effects)
         overlap = self.uncertainty.information.overlap() if penalised else 0
-        return self.uncertainty.state_freedom + sum(self.term_freedom.values()) - (overlap or 0)
+        return self.uncertainty.state_freedom + sum(self.term_freedom.values()) - overlap
 
     @cached_property
     def term_freedom(self) -> dict[str, float]:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from lsrem_jax.common.memory import require_memory
+from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
@@ -17,7 +17,7 @@ from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.sampling import pairs_visited
 from lsrem_jax.results.surface import SPARSE_REMEDY, Surface, Tile
 
-#: A sampled fit is checked on about this many cells, or on five for each non-zero one if more.
+#: A sampled fit is checked on about this many cells, or on two for each non-zero one if more.
 CHECKED_CELLS = 4_000_000
 
 
@@ -36,10 +36,7 @@ def residuals_at(
 def residuals(
     surface: Surface, kind: str, rng: np.random.Generator
 ) -> Callable[[Tile], np.ndarray]:
-    family, dispersion = (
-        surface.problem.options.family,
-        float(np.exp(surface.outcome.log_dispersion)),
-    )
+    family, dispersion = _family(surface)
 
     def studentised(tile: Tile) -> np.ndarray:
         cells = tile.moments
@@ -85,34 +82,29 @@ def log_densities(surface: Surface, network: Network) -> np.ndarray:
         getattr(network, x) != getattr(surface.network, x) for x in ("shape", "nodes", "directed")
     ):
         raise InputError("The network to score must have the fit's nodes, intervals and direction.")
-    family, dispersion = (
-        surface.problem.options.family,
-        float(np.exp(surface.outcome.log_dispersion)),
-    )
-    if family.support == "nonnegative":
-        dispersion = 1.0
-
     remedy = f"{SPARSE_REMEDY}, or compare models with select"
     require_memory(16 * np.prod(network.shape, dtype=float), "a score for every cell", remedy)
     values = network.dense()
 
     def value(tile: Tile) -> np.ndarray:
         y = values[:, tile.spot.cells.sender, tile.spot.cells.receiver].T
-        rate = (
-            tile.moments.rate
-            if family.link == "identity"
-            else np.maximum(tile.moments.rate, 1e-300)
-        )
-        return _log_density(family, y, rate, tile.trials, dispersion)
+        return log_density_of(surface, tile, y, slice(None))
 
     return surface.gather(value)
 
 
+def log_density_of(
+    surface: Surface, tile: Tile, values: np.ndarray, chosen: np.ndarray | slice
+) -> np.ndarray:
+    """Of the chosen ones of these values for a tile's cells. A quasi-likelihood is not scaled."""
+    (family, dispersion), rate = _family(surface), tile.moments.rate[chosen]
+    rate = rate if family.link == "identity" else np.maximum(rate, 1e-300)
+    dispersion = 1.0 if family.support == "nonnegative" else dispersion
+    return _log_density(family, values[chosen], rate, tile.trials[chosen], dispersion)
+
+
 def simulate(surface: Surface, rng: np.random.Generator) -> Network:
-    family, dispersion = (
-        surface.problem.options.family,
-        float(np.exp(surface.outcome.log_dispersion)),
-    )
+    family, dispersion = _family(surface)
     found, unit = [], _unit(family, dispersion)
     pairs = pairs_visited(surface.network, "all")
     require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
@@ -134,8 +126,7 @@ def with_cells(network: Network, cells: Entries) -> Network:
 
 def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """Only whether a cell is zero matters here, so its chance of that is found once."""
-    network, family = surface.network, surface.problem.options.family
-    dispersion = float(np.exp(surface.outcome.log_dispersion))
+    network, (family, dispersion) = surface.network, _family(surface)
     members, (sender, receiver) = _checked_pairs(surface, rng)
     intervals, nodes, unit = network.shape[0], len(members), _unit(family, dispersion)
     chance, ties = (np.zeros((len(sender), intervals), kind) for kind in (np.float32, bool))
@@ -180,7 +171,7 @@ def _checked_pairs(
     """All nodes or a random share of each mode, and the pairs among them as places in that list."""
     problem, network = surface.problem, surface.network
     cells = network.shape[0] * pairs_visited(network, "all")
-    share = np.sqrt(max(CHECKED_CELLS, 5 * len(problem.responses.value)) / cells)
+    share = np.sqrt(max(CHECKED_CELLS, 2 * len(problem.responses.value)) / cells)
     if share >= 1 or not problem.sampled:
         return np.arange(len(network.nodes)), network.pairs()
     roles = problem.responses.roles()[: 1 + network.two_mode]
@@ -190,7 +181,11 @@ def _checked_pairs(
     return members, np.nonzero(wanted if network.directed else np.triu(wanted))
 
 
-def _unit(family: Any, dispersion: float) -> float:
+def _family(surface: Surface) -> tuple[Family, float]:
+    return surface.problem.options.family, float(np.exp(surface.outcome.log_dispersion))
+
+
+def _unit(family: Family, dispersion: float) -> float:
     """A quasi-likelihood borrows a law of counts, and none varies less than the Poisson."""
     return min(dispersion, 1.0) if family.support == "nonnegative" else 1.0
 
@@ -202,7 +197,7 @@ def _safe(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_density(
-    family: Any, y: np.ndarray, mean: np.ndarray, trials: np.ndarray, dispersion: float
+    family: Family, y: np.ndarray, mean: np.ndarray, trials: np.ndarray, dispersion: float
 ) -> np.ndarray:
     if family.support == "nonnegative":
         return -special.kl_div(y, mean) / dispersion

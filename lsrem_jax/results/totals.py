@@ -13,9 +13,9 @@ from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.surface import Spot, Surface, Tile
 from lsrem_jax.runtime import driver
 
-#: Past this many cells, or so many for each node and interval, the coefficients' information is
-#: summed over a weighted sample of about that size.
-MOST_CELLS, CELLS_PER_NODE = 400_000, 3
+#: The coefficients' information is summed over a weighted sample of ten cells for each node and
+#: interval, within these limits. With fewer, states absorb too much, and errors come out larger.
+SAMPLE_SIZES = 400_000, 3_000_000
 #: A sampled fit's totals are still summed over all pairs, up to this many cells.
 EXACT_CELLS = 10_000_000
 #: Beyond that, a pair that adds less information than this is kept by chance, in proportion.
@@ -72,13 +72,20 @@ def estimated(problem: Problem) -> bool:
 
 
 def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
-    """All pairs or, if sums are `estimated`, those that met and a weighted draw of the others."""
+    """All pairs or, if sums are `estimated`, those that met and a weighted draw of the others.
+
+    If even those that met are too many, some of the pairs that met just once stand for all such.
+    """
     network = problem.network
     if not estimated(problem):
         sender, receiver = network.pairs()
         return Cells(sender, receiver), np.broadcast_to(1.0, sender.shape)
     drawn = next(sampling.draws(problem.responses, seed))
     sender, receiver, weight = (np.asarray(x) for x in (drawn.sender, drawn.receiver, drawn.weight))
+    (met, row), weight = problem.responses.met, weight.copy()
+    once = np.flatnonzero(np.bincount(row, problem.responses.value, len(met)) == 1)
+    stride = max(-(-len(once) * network.shape[0] // EXACT_CELLS), 1)
+    weight[once] = stride * (np.arange(len(once)) % stride == seed % stride)
     index, place = PairIndex.of_cells(sender[weight > 0], receiver[weight > 0], network)
     return Cells(*index.ends), np.bincount(place, weight[weight > 0])
 
@@ -94,7 +101,7 @@ def totals(surface: Surface) -> Totals:
     problem, outcome = surface.problem, surface.outcome
     (intervals, nodes, _), rng = outcome.mean.shape, np.random.default_rng(0)
     on_nodes = _NodeSums(surface)
-    sampler = _Sampler(max(MOST_CELLS, CELLS_PER_NODE * intervals * nodes), rng)
+    sampler = _Sampler(int(np.clip(10 * intervals * nodes, *SAMPLE_SIZES)), rng)
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
     sums, parts = np.zeros(5), {}
 
@@ -154,16 +161,16 @@ class _NodeSums:
             return block
 
         for end, nodes in enumerate(map(np.asarray, pairs[:2])):
-            _add_rows(self.own, nodes, information(end, end))
+            add_rows(self.own, nodes, information(end, end))
             if taken.any():
                 lasting = pushed[:, :, end].sum(1)
                 share = lasting * (taken / np.maximum(weight.sum(1), 1e-300))[:, None]
-                _add_rows(self.absorbed, nodes, lasting[:, :, None] * share[:, None])
+                add_rows(self.absorbed, nodes, lasting[:, :, None] * share[:, None])
         if self.mutual is not None:
             self.mutual[:, pairs.sender, :, pairs.receiver] += information(0, 1)
 
 
-def _add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+def add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
     """`np.add.at`, several times quicker."""
     touched, row = np.unique(places, return_inverse=True)
     adder = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))

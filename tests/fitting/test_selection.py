@@ -6,15 +6,11 @@ import pytest
 from scipy import stats
 
 import lsrem_jax as ls
-from lsrem_jax.engine import backend
 from lsrem_jax.fitting import selection
+from lsrem_jax.results import totals
+from lsrem_jax.results.analysis import Analysis
+from tests.results.assumed import assumed_fit
 from tests.results.examples import PLAIN, plain_network, symmetric
-
-
-@pytest.fixture(autouse=True)
-def one_program(monkeypatch):
-    """Stragglers stay in the batch, which saves compiling the single fit."""
-    monkeypatch.setattr(backend, "CPU", dataclasses.replace(backend.CPU, patience=1000))
 
 
 def test_a_map_is_chosen_when_there_is_one():
@@ -25,10 +21,22 @@ def test_a_map_is_chosen_when_there_is_one():
     assert table.caic[0] < table.caic[1] and table.edf[1] == 1
 
     upper = np.triu_indices(6, 1)
-    y, fold = network.counts[:, *upper], selection._deal(network, 4, 0)[:, *upper]
+    seen = np.array([part.at_risk()[:, *upper] for part in selection._folds(network, 4, 0)])
+    y, fold = network.counts[:, *upper], seen.argmin(0)
+    assert (seen.sum(0) == 4).all() and seen[-1].all()
     assert np.bincount(fold.ravel()).tolist() == [30] * 4
     scores = [stats.poisson.logpmf(y[fold == k], y[fold != k].mean()) for k in range(4)]
     assert table.score[1] == pytest.approx(np.mean(scores))
+
+
+def test_folds_that_start_from_the_whole_fit_score_as_fresh_ones_do():
+    network, upper = plain_network(), np.triu(np.ones((6, 6), bool), 1)
+    parts = selection._folds(network, 4, 0)
+    warm, fresh = selection._fit_all(parts, PLAIN), [ls.fit(part, **PLAIN) for part in parts]
+    assert sum(fit.iterations for fit in warm) < sum(fit.iterations for fit in fresh)
+    scores = [fit.log_densities(network)[upper & ~fit.network.at_risk()] for fit in fresh]
+    table = ls.select(network, dim=[2], folds=4, **PLAIN)
+    assert table.score[0] == pytest.approx(np.concatenate(scores).mean(), abs=0.005)
 
 
 def test_no_map_is_chosen_for_noise():
@@ -37,10 +45,27 @@ def test_no_map_is_chosen_for_noise():
     assert table.dim[0] == 0
 
 
+def test_a_large_network_is_scored_on_a_weighted_sample_of_its_pairs(monkeypatch):
+    full = assumed_fit(150, 4)
+    problem, outcome = full._analysis.problem, full._analysis.outcome
+    monkeypatch.setattr(selection, "stays_lazy", lambda shape: True)
+    parts = selection._folds(full.network, 2, 0)[:-1]
+    trained = [ls.Fit(Analysis(dataclasses.replace(problem, network=x), outcome)) for x in parts]
+    held = [full.network.at_risk() & ~part.at_risk() for part in parts]
+    expected = sum(
+        f.log_densities(full.network)[x].sum() for f, x in zip(trained, held, strict=True)
+    )
+    exact = selection._held_out(full, trained, *totals.weighted_pairs(problem), False)
+    assert len(exact) == 4 * 150 * 149 and exact.sum() == pytest.approx(expected)
+    monkeypatch.setattr(totals, "EXACT_CELLS", 20_000)
+    sampled = selection._held_out(full, trained, *totals.weighted_pairs(problem), True)
+    assert len(sampled) < 150 * 149 / 2 and sampled.sum() == pytest.approx(expected, rel=0.02)
+
+
 def test_a_model_that_finds_a_cell_impossible_comes_last():
     table = pd.DataFrame({"dim": [1, 2, 3], "size": [(1,), (2,), (3,)]})
     scores = np.array([[-1, -np.inf, -1], [-9, -9, -9], [-2, -2, -2]], float)
-    ranked = selection._ranked(table, scores, 1)
+    ranked = selection._ranked(table, scores, 1, 3)
     assert ranked.dim.tolist() == [3, 2, 1] and not ranked.isna().any().any()
 
 

@@ -8,24 +8,35 @@ from scipy import linalg, stats
 
 import lsrem_jax as ls
 from lsrem_jax.results import totals
+from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.uncertainty import random_terms
 from tests.results import dense
 from tests.results.examples import INTERVALS, NODES
 
 
 @pytest.fixture(scope="module")
-def reference(lively, tmp_path_factory):
+def varied(lively):
+    """With every variance well above zero, where so few data let several vanish."""
+    problem, outcome = lively._analysis.problem, lively._analysis.outcome
+    intercept, *random = outcome.effects
+    effects = intercept, *(x._replace(log_variance=np.log(np.array(0.05))) for x in random)
+    outcome = outcome._replace(effects=effects, step_cov=np.full(2 * NODES, 0.01))
+    return ls.Fit(Analysis(problem, outcome))
+
+
+@pytest.fixture(scope="module")
+def reference(varied, tmp_path_factory):
     """Each term's errors, and the (interval, node, role) means and errors of the whole levels."""
-    arrays = dense.stored(lively, tmp_path_factory.mktemp("dense"))
-    k, i, j = dense.counted_cells(lively.network)
+    arrays = dense.stored(varied, tmp_path_factory.mktemp("dense"))
+    k, i, j = dense.counted_cells(varied.network)
     pair = np.unique(i * NODES + j, return_inverse=True)[1]
     indices = {"sender": i, "receiver": j, "dyad": pair, "interval": k}
     columns = {name: np.eye(index.max() + 1)[index] for name, index in indices.items()}
-    precision = {name: np.eye(x.shape[1]) / lively.variances[name] for name, x in columns.items()}
+    precision = {name: np.eye(x.shape[1]) / varied.variances[name] for name, x in columns.items()}
     lags = np.abs(np.subtract.outer(np.arange(INTERVALS), np.arange(INTERVALS)))
     for role, node in (("sender", i), ("receiver", j)):
         persistent, passing = (
-            lively.variances[f"activity ({role}, {part})"] for part in ("persistent", "passing")
+            varied.variances[f"activity ({role}, {part})"] for part in ("persistent", "passing")
         )
         cov = persistent * np.exp(-lags / np.exp(arrays["activity/log_memory"]))
         columns[f"{role} activity"] = np.eye(INTERVALS * NODES)[k * NODES + node]
@@ -34,7 +45,7 @@ def reference(lively, tmp_path_factory):
         )
     design = np.column_stack([np.ones(len(k)), *columns.values()])
     cov = dense.approximation(
-        lively, arrays, design, linalg.block_diag(0, *precision.values())
+        varied, arrays, design, linalg.block_diag(0, *precision.values())
     ).joint
     edges = np.cumsum([1, *(x.shape[1] for x in columns.values())])
     rows = dict(zip(columns, np.split(np.eye(len(cov)), edges)[1:], strict=False))
@@ -42,7 +53,7 @@ def reference(lively, tmp_path_factory):
     roles = ("sender", "receiver")
     whole = [rows[f"{role} activity"] + np.tile(rows[role], (INTERVALS, 1)) for role in roles]
     errors["activity"] = np.sqrt([np.diag(x @ cov @ x.T) for x in whole]).T.ravel()
-    own = np.array([lively.random_effects(role).estimate for role in roles])
+    own = np.array([varied.random_effects(role).estimate for role in roles])
     mean = arrays["activity/persistent"] + arrays["activity/passing"] + own
     return errors | {"intercept": np.sqrt(cov[0, 0])}, mean.swapaxes(1, 2).ravel()
 
@@ -52,29 +63,29 @@ def activity_errors(fit):
     return (table.upper - table.lower) / (2 * stats.norm.ppf(0.95))
 
 
-def test_the_activity_table_holds_each_nodes_whole_level(lively, reference):
-    table = lively.activity()
+def test_the_activity_table_holds_each_nodes_whole_level(varied, reference):
+    table = varied.activity()
     assert list(table) == ["interval", "node", "role", "estimate", "lower", "upper"]
     assert table.iloc[2 * NODES + 3, :3].tolist() == [1, "b", "receiver"]
     np.testing.assert_allclose(table.estimate, reference[1])
     np.testing.assert_allclose((table.lower + table.upper) / 2, table.estimate, atol=1e-12)
 
 
-def test_errors_allow_for_every_other_part_of_the_model(lively, reference):
+def test_errors_allow_for_every_other_part_of_the_model(varied, reference):
     errors = reference[0]
-    assert lively.coefficients.std_error.iloc[0] == pytest.approx(errors["intercept"], rel=1e-3)
+    assert varied.coefficients.std_error.iloc[0] == pytest.approx(errors["intercept"], rel=1e-4)
     for name in ("sender", "receiver", "interval"):
-        np.testing.assert_allclose(lively.random_effects(name).std_error, errors[name], rtol=1e-3)
-    np.testing.assert_allclose(lively.random_effects("dyad").std_error, errors["dyad"], rtol=0.2)
-    np.testing.assert_allclose(activity_errors(lively), errors["activity"], rtol=0.15)
+        np.testing.assert_allclose(varied.random_effects(name).std_error, errors[name], rtol=1e-3)
+    np.testing.assert_allclose(varied.random_effects("dyad").std_error, errors["dyad"], rtol=0.2)
+    np.testing.assert_allclose(activity_errors(varied), errors["activity"], rtol=0.15)
 
 
 def test_the_approximations_for_large_networks_are_close_even_for_six_nodes(
-    lively, reference, monkeypatch
+    varied, reference, monkeypatch
 ):
     monkeypatch.setattr(random_terms, "EXACT_WORK", 0)
     monkeypatch.setattr(totals, "JOINT_LIMIT", 0)
-    large, errors = copy.deepcopy(lively), reference[0]
+    large, errors = copy.deepcopy(varied), reference[0]
     for name in large.random_terms:
         np.testing.assert_allclose(large.random_effects(name).std_error, errors[name], rtol=0.25)
     np.testing.assert_allclose(activity_errors(large), errors["activity"], rtol=0.25)

@@ -2,6 +2,7 @@ import io
 import json
 import os
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pytest
 
 import lsrem_jax as ls
 from tests.results import examples
-from tests.results.data import write_format1
+from tests.results.data import write_format1, write_format2
 from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN
 
 DATA = Path(__file__).parent / "data"
@@ -205,12 +206,29 @@ def test_a_pickle_in_a_file_is_never_opened(plain, path):
     assert not marker.exists()
 
 
-def test_a_file_of_format_1_gives_the_answers_it_always_gave():
-    expected = json.loads((DATA / "format1.json").read_text("utf-8"))
-    found = write_format1.answers(ls.load(DATA / "format1.lsrem"))
+@pytest.mark.parametrize(
+    ("name", "writer"), [("format1", write_format1), ("format2", write_format2)]
+)
+def test_a_stored_file_gives_the_answers_it_always_gave(name, writer):
+    expected = json.loads((DATA / f"{name}.json").read_text("utf-8"))
+    found = writer.answers(ls.load(DATA / f"{name}.lsrem"))
     assert found["text"] == expected["text"]
-    for name, values in expected["numbers"].items():
-        np.testing.assert_allclose(found["numbers"][name], values, rtol=1e-4, err_msg=name)
+    for key, values in expected["numbers"].items():
+        np.testing.assert_allclose(found["numbers"][key], values, rtol=1e-4, err_msg=key)
+
+
+def test_files_are_written_with_the_names_of_format_2_which_the_manual_lists(path):
+    def layout(source):
+        with np.load(source) as file:
+            header = json.loads(file["header.json"])
+            return set(file), {k: set(v) if isinstance(v, dict) else k for k, v in header.items()}
+
+    reloaded(ls.load(DATA / "format2.lsrem"), path)
+    names, header = layout(path)
+    assert (names, header) == layout(DATA / "format2.lsrem")
+    manual = (DATA.parents[2] / "docs" / "format.md").read_text("utf-8")
+    for name in {*names, *header["options"], *header["estimate"]} - {"header.json"}:
+        assert re.sub(r"_\d+", "_K", name.split("/", 1)[-1]) + "`" in manual
 
 
 def test_a_file_of_format_1_keeps_its_answers_when_it_is_saved_again(path):

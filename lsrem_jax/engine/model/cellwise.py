@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.model.distances import Distance, Pair, over_coordinates
+from lsrem_jax.engine.model.distances import Distance, Pair
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known, Moments, PlusNormal
@@ -115,12 +115,9 @@ def slopes(
 ) -> tuple[Float[Array, "cell 2 dim"], Float[Array, "cell 2 dim 2 dim"]]:
     """The mean and covariance of the gradient of a cell's linear predictor in both positions."""
     cells, dim = ends.sender_mean.shape
-    senders, receivers, weights = distance.points(ends.pair())
-    gradient = -jnp.concatenate(over_coordinates(jax.jacfwd(distance, (0, 1)), senders, receivers))
-    mean = (gradient * weights[None, :, None]).sum(1)
-    centred = gradient - mean[:, None]
-    cov = ((centred * weights[None, :, None])[:, None] * centred[None]).sum(2)
-    return mean.T.reshape(cells, 2, dim), jnp.moveaxis(cov, -1, 0).reshape(cells, 2, dim, 2, dim)
+    mean, cov = distance.gradient(ends.pair())
+    flat = jnp.stack([entry for row in cov for entry in row], -1)
+    return -jnp.stack(mean, -1).reshape(cells, 2, dim), flat.reshape(cells, 2, dim, 2, dim)
 
 
 def spelled(spells: SpellColumns, coefficients: Array) -> Spelled:

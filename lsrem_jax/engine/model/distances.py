@@ -81,6 +81,15 @@ class Distance(eqx.Module):
         senders, receivers, weights = self.points(pair)
         return Weighted(-over_coordinates(self, senders, receivers), weights)
 
+    def gradient(self, pair: Pair) -> tuple[small.Vector, small.Matrix]:
+        """The mean and covariance of the gradient in both positions, over a list of cells."""
+        senders, receivers, weights = self.points(pair)
+        values = jnp.concatenate(over_coordinates(jax.jacfwd(self, (0, 1)), senders, receivers))
+        mean = (values * weights[None, :, None]).sum(1)
+        centred = values - mean[:, None]
+        cov = ((centred * weights[None, :, None])[:, None] * centred[None]).sum(2)
+        return list(mean), [list(row) for row in cov]
+
 
 def over_coordinates(function: Callable[[Array, Array], Any], left: Array, right: Array) -> Any:
     """Map a function of two positions over arrays whose first axis is the coordinate."""
@@ -105,6 +114,12 @@ class Squared(Distance):
 
     def moments(self, pair: Pair) -> Moments:
         return MinusSquaredNorm(*pair.gap())
+
+    def gradient(self, pair: Pair) -> tuple[small.Vector, small.Matrix]:
+        mean, cov = pair.gap()
+        entries = [(factor, a) for factor in (2, -2) for a in range(len(mean))]
+        spread = [[f * g * cov[a][b] for g, b in entries] for f, a in entries]
+        return [f * mean[a] for f, a in entries], spread
 
 
 class Euclidean(Distance):

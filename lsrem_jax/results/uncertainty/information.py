@@ -9,10 +9,11 @@ from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.terms import Columns, Levels, ModelTerm
 from lsrem_jax.problem.tabulation import PairIndex, is_dyad
 from lsrem_jax.results.surface import Surface
-from lsrem_jax.results.totals import Sample, gradients
+from lsrem_jax.results.totals import Sample, add_rows, gradients
 
-#: Past this many coefficients, those of dyads apart, only the matrix's diagonal is inverted.
-_DENSE_COEFFICIENTS = 2500
+#: The coefficients' block is inverted whole up to this size, not counting those of dyads. Beyond,
+#: a term with over a fifth as many has only its diagonal inverted.
+DENSE_COEFFICIENTS = 2500
 
 
 class Information:
@@ -34,9 +35,15 @@ class Information:
         logs = [np.inf if e.log_variance is None else e.log_variance for e in effects]
         self._precision = np.repeat(np.exp(-np.array(logs)), sizes)
         self._is_dyad = np.repeat(by_pair[: len(sizes)], sizes)
+        core = np.array(sizes) * ~np.array(by_pair[: len(sizes)])
+        if core.sum() > DENSE_COEFFICIENTS:
+            core *= core <= DENSE_COEFFICIENTS / 5
+        self._is_core = np.repeat(core > 0, sizes)
         self._timing = surface.spells[1].timing_curvature if surface.spells else np.zeros((0, 0))
 
-        designs, slopes, self._spread = [], [], sparse.csr_array((states, states))
+        # A gradient's own spread adds information on the two positions, and between them.
+        designs, slopes, between = [], [], []
+        within = np.zeros((intervals * nodes, dim, dim))
         if any(by_pair) and len(sample.weight) < surface.problem.responses.count:
             # A sampled pair stands for others, so it keeps its own degree of shrinkage.
             ratio = sample.weight / np.maximum(sample.dyad_information, 1e-100)
@@ -54,12 +61,13 @@ class Information:
             columns = ends[..., None] * width + np.arange(width)
             flat = (x.reshape(len(own), -1) for x in (columns, slope[..., :width]))
             slopes.append(_rows([tuple(flat)], states))
-            at = np.broadcast_arrays(
-                columns[..., :dim, None, None], columns[:, None, None, :, :dim]
-            )
-            values = (spread.T * sample.weight[rows]).T.ravel()
-            where = tuple(index.astype(np.int32).ravel() for index in at)
-            self._spread += sparse.csr_array((values, where), (states, states))
+            spread = spread * sample.weight[rows, None, None, None, None]
+            for end in (0, 1):
+                add_rows(within, ends[:, end], spread[:, end, :, end] / 2)
+            between.append(_blocks(spread[:, 0, :, 1], ends, width))
+        between.append(_blocks(within, np.arange(len(within))[:, None].repeat(2, 1), width))
+        values, *where = map(np.concatenate, zip(*between, strict=True))
+        self._half_spread = sparse.csr_array((values, where), (states, states))
         self._design, self._slopes = (sparse.vstack(x, format="csr") for x in (designs, slopes))
         self._diagonal = self.weight @ self._design.power(2) + self._precision
         self._diagonal[self.count - len(self._timing) :] += np.diag(self._timing)
@@ -71,36 +79,32 @@ class Information:
         on_effects = self._design.T @ pushed + self._precision[:, None] * effects
         spells = slice(self.count - len(self._timing), None)
         on_effects[spells] += self._timing @ effects[spells]
-        return on_effects, self._slopes.T @ pushed + self._spread @ states
+        spread = self._half_spread @ states + self._half_spread.T @ states
+        return on_effects, self._slopes.T @ pushed + spread
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The inverse of the coefficients' block times these columns, or a rough stand-in."""
         result = right / self._diagonal[:, None]
-        if self._eliminated is not None:
-            (slope, factor), core, dyads = self._eliminated, ~self._is_dyad, self._is_dyad
-            result[core] = linalg.cho_solve(factor, right[core] - slope @ right[dyads])
-            result[dyads] -= slope.T @ result[core]
+        (slope, factor), core, dyads = self._eliminated, self._is_core, self._is_dyad
+        result[core] = linalg.cho_solve(factor, right[core] - slope @ right[dyads])
+        result[dyads] -= slope.T @ result[core]
         return result
 
-    def overlap(self) -> float | None:
+    def overlap(self) -> float:
         """The degrees of freedom that terms count twice when each is taken with the rest known.
 
         The levels of `sender` can stand in for the intercept, and those of `dyad` for both.
         """
-        if self._eliminated is None:
-            return None
-        (slope, factor), core = self._eliminated, ~self._is_dyad
+        (slope, factor), core = self._eliminated, self._is_core
         cov = linalg.cho_solve(factor, np.eye(core.sum()))
         own = self._precision[core] @ (np.diag(cov) - 1 / self._diagonal[core])
         through_dyads = (slope * self._precision[self._is_dyad]) @ slope.T
         return float(own + (through_dyads * cov).sum())
 
     @functools.cached_property
-    def _eliminated(self) -> tuple[sparse.csr_array, tuple] | None:
+    def _eliminated(self) -> tuple[sparse.csr_array, tuple]:
         """How the dyads follow the other coefficients, and the Cholesky factor for those."""
-        core, dyads = ~self._is_dyad, self._is_dyad
-        if core.sum() > _DENSE_COEFFICIENTS:
-            return None
+        core, dyads = self._is_core, self._is_dyad
         rows = sparse.csr_array(self._design[:, core].T * self.weight) @ self._design
         slope = sparse.csr_array(rows[:, dyads] / self._diagonal[dyads])
         reduced = (rows[:, core] - slope @ rows[:, dyads].T).toarray()
@@ -122,6 +126,13 @@ def _entries(term: ModelTerm, cells: Cells, pair: np.ndarray) -> tuple[np.ndarra
         columns, values = np.hstack([Table(term.index.values, x).at(cells) for x in ends]), factor
     columns, values = np.broadcast_arrays(columns, values)
     return columns, values
+
+
+def _blocks(values: np.ndarray, ends: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
+    """The entries, rows and columns of square blocks between these pairs of states."""
+    places = (ends[..., None] * width + np.arange(values.shape[-1])).astype(np.int32)
+    entries = np.broadcast_arrays(values, places[:, 0, :, None], places[:, 1, None])
+    return tuple(x.ravel() for x in entries)
 
 
 def _rows(entries: list[tuple[np.ndarray, ...]], width: int) -> sparse.csr_array:

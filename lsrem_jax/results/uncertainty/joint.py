@@ -16,7 +16,7 @@ from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.results.surface import Spot, Surface, Tile
 from lsrem_jax.results.totals import Totals, gradients
 from lsrem_jax.results.uncertainty.information import Information
-from lsrem_jax.results.uncertainty.linear import Dynamics, LinearChain
+from lsrem_jax.results.uncertainty.linear import Dynamics, LinearChain, times
 
 _MAX_STEPS = 2000
 
@@ -120,8 +120,8 @@ class Uncertainty:
     @cached_property
     def shared(self) -> Links:
         """A factor of the covariance that everything owes to those coefficients."""
-        small = self.members > 1 or self.information.count + np.prod(self.shape) < 100_000
-        return self.factor(self.reported, 1e-9 if small else 1e-5)
+        size = 0 if self.members > 1 else self.information.count + np.prod(self.shape)
+        return self.factor(self.reported, 1e-9 if size < 1e5 else 1e-4 if size < 1e6 else 1e-3)
 
     @property
     def coefficient_cov(self) -> np.ndarray:
@@ -194,7 +194,7 @@ class Uncertainty:
             ratio = np.where(active, size / previous, 0)
             direction, carried = better + ratio * direction, forces + ratio * carried
             pushed = np.concatenate(information.times(direction[:count], direction[count:]))
-            prior = carried - chain.information @ direction[count:].reshape(shape)
+            prior = carried - times(chain.information, direction[count:].reshape(shape))
             pushed[count:] += prior.reshape(-1, len(wanted))
             curvature = np.einsum("ic,ic->c", direction, pushed)
             length = np.divide(size, curvature, np.zeros_like(size), where=active)

@@ -107,8 +107,8 @@ class LinearChain:
         carried = np.zeros((len(forces), *self.last.shape[:2], forces.shape[-1]))
         carried[:, :, self.seen] = self._lasting(forces)
         for k, gain in enumerate(self.gain):
-            carried[k + 1] += _transposed(gain) @ carried[k]
-        own = [cov @ force for cov, force in zip(self.conditional, carried, strict=True)]
+            carried[k + 1] += times(_transposed(gain), carried[k])
+        own = [times(cov, force) for cov, force in zip(self.conditional, carried, strict=True)]
         return self._whole(self._backward(own) + self.passing[:, None] * forces)
 
     def marginals(self) -> np.ndarray:
@@ -131,15 +131,22 @@ class LinearChain:
         return self._whole(lasting) + _normal(passing, count, rng)
 
     def _lasting(self, forces: np.ndarray, intervals: int | slice = slice(None)) -> np.ndarray:
-        return forces if self.share is None else self.share[intervals] @ forces
+        return forces if self.share is None else times(self.share[intervals], forces)
 
     def _whole(self, lasting: np.ndarray) -> np.ndarray:
-        return lasting if self.share is None else _transposed(self.share) @ lasting
+        return lasting if self.share is None else times(_transposed(self.share), lasting)
 
     def _backward(self, own: list[np.ndarray]) -> np.ndarray:
         for k in reversed(range(len(self.gain))):
-            own[k] += self.gain[k] @ own[k + 1]
+            own[k] += times(self.gain[k], own[k + 1])
         return np.stack([state[:, self.seen] for state in own])
+
+
+def times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The matrix product. For many small matrices and one column, `einsum` is twice as quick."""
+    if columns.shape[-1] == 1 and matrices.shape[-1] < 10:
+        return np.einsum("...ab,...bc->...ac", matrices, columns)
+    return matrices @ columns
 
 
 def _normal(cov: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
