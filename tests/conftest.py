@@ -28,3 +28,15 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real data files (LSREM_DATA, or ../shared/data) are absent")
     return folder
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text or bytes to a file and returns its path."""
+
+    def save(contents, name="events.csv"):
+        path = tmp_path / name
+        path.write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        return path
+
+    return save

@@ -16,12 +16,14 @@ ROLE_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
             "source src from actor1 node1 origin exporter citing caller ego tail fromnode "
             "sourcenode id1 user1 person1 nodea nodei",
             "i u",
+            "senders",
         ),
         "receiver": (
             "receiver",
             "target dst dest tgt to actor2 node2 destination recipient reciever importer cited "
             "callee alter head tonode targetnode id2 user2 person2 nodeb nodej",
             "j v",
+            "receivers recipients",
         ),
         "time": (
             "time",
@@ -141,7 +143,7 @@ def find_column(columns: Iterable[Any], name: Any) -> Any:
 
 def _rank(name: Any, role: str) -> int | None:
     simple = simple_name(name)
-    spellings = [simple, re.sub(r"(?<=..)(id|name|label|code)$|(?<=er|nt)s$", "", simple)]
+    spellings = [simple, re.sub(r"(?<=..)(id|name|label|code)$", "", simple)]
     if role == "time":
         spellings[1] = re.sub(r"(?<=...)(utc|ms|s|sec|seconds)$", "", simple)
     for penalty, spelling in enumerate(spellings):

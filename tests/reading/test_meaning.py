@@ -99,6 +99,7 @@ READ = {
     "arcs by head and tail": ("head,tail,time / a,b,1 / b,c,2", "b>a c>b", "^$"),
     "the receiver first": ("To Account,FromAccount,t / a,b,1 / b,c,2", "b>a c>b", "'FromAccount' is the sender"),
     "plural names": ("recipients,senders,t / a,b,1 / b,c,2", "b>a c>b", "^$"),
+    "a count of receivers": ("from,to,receivers,t / a,b,1,1 / b,c,2,2", "a>b b>c", ""),
     "ids that may be of two kinds": ("1 1 10 / 1 2 20 / 2 1 30 / 3 2 40 / 2 3 50 / 3 1 60", "1>2 2>1 3>2 2>3 3>1", "--two-mode"),
     "a time between": (f"A,{D[0]},B / B,{D[1]},C", "A>B B>C", ""),
     "a meeting number first": (f"4,A,B,{D[0]} / 4,B,C,{D[1]} / 9,C,A,{D[2]}", "A>B B>C C>A", ""),
