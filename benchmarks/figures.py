@@ -1,4 +1,7 @@
-"""The figures of the study and of the timing harness, each saved beside its table."""
+"""The figures of the study and of the timing harness, each saved beside its table.
+
+`python -m benchmarks.figures` draws the manual's picture of the workplace.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +11,9 @@ import pandas as pd
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+import lsrem_jax as ls
+from benchmarks import harness
 
 #: The filters often coincide, so their lines differ in more than colour.
 _STYLES = {
@@ -68,6 +74,17 @@ def recovered_paths(truth: np.ndarray, aligned: Mapping[str, np.ndarray], stem: 
     _save(figure, stem)
 
 
+def workplace(fit: ls.Fit, path: Path) -> None:
+    """The groups that were found, with the departments in colour, and the activity by day."""
+    department = ls.datasets.workplace_metadata().set_index("node")["department"]
+    figure = Figure((11, 4.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1.1, 1))
+    ls.plots.groups(fit, colour_by=department, ax=left)
+    left.set(title="The groups found, in outline", xticks=[], yticks=[], xlabel="", ylabel="")
+    ls.plots.activity(fit, ax=right).set_title("The activity of each person")
+    figure.savefig(path, dpi=110)
+
+
 def _grid(rows: int, columns: int, sharey: str, height: float = 3.2) -> tuple[Figure, np.ndarray]:
     figure = Figure((1.5 + 3.6 * columns, 0.6 + height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, sharex="col", sharey=sharey, squeeze=False)
@@ -106,3 +123,11 @@ def _save(figure: Figure, stem: Path) -> None:
             entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False
         )
     figure.savefig(stem.with_suffix(".png"), dpi=110)
+
+
+if __name__ == "__main__":
+    harness.use_local_data()
+    workplace(
+        ls.fit(ls.datasets.workplace().to_network("1D", directed=False)),
+        Path(__file__).resolve().parents[1] / "docs" / "images" / "workplace.png",
+    )

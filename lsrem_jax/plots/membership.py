@@ -14,7 +14,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from lsrem_jax.common.labels import counted
 from lsrem_jax.plots.canvas import axes, checked_interval, membership
-from lsrem_jax.plots.colours import draw_key, group_colouring
+from lsrem_jax.plots.colours import draw_key, group_colouring, map_colouring
 from lsrem_jax.plots.elapsed import interval_names
 from lsrem_jax.plots.plane import Plane
 
@@ -31,27 +31,32 @@ def groups(
     interval: int = -1,
     *,
     k: int | None = None,
+    colour_by: Any = None,
     labels: Any = None,
     dims: Sequence[int] = (1, 2),
     ax: Axes | None = None,
 ) -> Axes:
     """The groups of one interval, each with an outline round its sure members; others are paler.
 
+    With `colour_by` the outlines are grey, and the dots show how the groups match that attribute.
     `k` is as in `Fit.groups`, and the other arguments are those of `snapshot`.
     """
     interval = checked_interval(fit, interval)
     plane = Plane(fit, dims, ax)
     group, probability = membership(fit, k)
-    colours = group_colouring(group)
+    colours = group_colouring(group) if colour_by is None else map_colouring(fit, colour_by)
+    if colour_by is None and group.max() == 1:
+        colours = colours._replace(groups=())
     group, probability, shades = group[interval], probability[interval], colours.colours[interval]
     present = np.unique(group)
     for number in present if len(present) > 1 and not plane.is_line else ():
         points = plane.points[interval, (group == number) & (probability >= _SURE)]
         with contextlib.suppress(QhullError, ValueError):  # too few, or all on a line
             outline = points[ConvexHull(points).vertices]
-            shade = shades[group == number][0]
+            shade = shades[group == number][0] if colour_by is None else "0.55"
             plane.ax.fill(*outline.T, facecolor=(shade, 0.12), edgecolor=(shade, 0.5))
-    plane.dots(interval, to_rgba_array(shades, np.clip(probability, 0.3, 1) ** 2))
+    opacity = np.clip(probability, 0.3, 1) ** 2 if colour_by is None else None
+    plane.dots(interval, to_rgba_array(shades, opacity))
     plane.names(interval, labels)
     start = interval_names(fit.network)[interval]
     plane.ax.set_title(f"{counted(len(present), 'group')} in the interval from {start}")

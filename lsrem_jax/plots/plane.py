@@ -22,6 +22,11 @@ MAP_SIZE = (7.5, 6.0)
 MOST_NAMES = 30
 #: Only this many nodes, the busiest, get a path or an ellipse.
 MOST_OUTLINES = 3000
+_ALIGNMENTS: dict[tuple[float, ...], dict[str, Any]] = {
+    (x, y): {"ha": across, "va": up}
+    for x, across in ((1, "left"), (-1, "right"))
+    for y, up in ((1, "bottom"), (-1, "top"))
+}
 
 
 class Plane:
@@ -72,11 +77,28 @@ class Plane:
             labels = len(nodes) <= MOST_NAMES
         if isinstance(labels, bool):
             labels = nodes if labels else []
+        places = find_nodes(self.fit, labels)
+        texts, spots = [literal(nodes[k]) for k in places], self.points[interval, places]
+        # The layout is not final yet, so the scale in printer's points is a close guess.
+        scale = 72 / self.ax.figure.dpi * self.ax.bbox.size / 1.14
+        scale /= np.maximum(self.ax.dataLim.size, 1e-9)
+        sides = _free_corners(spots * (scale if self.is_line else scale.min()), texts)
         style: dict[str, Any] = {"textcoords": "offset points", "size": "small", "in_layout": False}
         return {
-            k: self.ax.annotate(literal(nodes[k]), self.points[interval, k], (4, 4), **style)
-            for k in find_nodes(self.fit, labels)
+            k: self.ax.annotate(text, spot, 3 * side, **style, **_ALIGNMENTS[tuple(side)])
+            for k, text, spot, side in zip(places, texts, spots, sides, strict=True)
         }
+
+
+def _free_corners(spots: np.ndarray, texts: Sequence[str]) -> np.ndarray:
+    """For each name in turn, the corner of its spot where it covers least of the earlier ones."""
+    corners, chosen = np.array(list(_ALIGNMENTS)), np.zeros((len(spots), 2))
+    halves = np.array([[2.5 * len(text), 4.5] for text in texts]).reshape(-1, 2)
+    for k in range(len(spots)):
+        earlier = spots[:k] + chosen[:k] * (halves[:k] + 3)
+        gaps = np.abs((spots[k] + corners * (halves[k] + 3))[:, None] - earlier)
+        chosen[k] = corners[np.maximum(halves[k] + halves[:k] - gaps, 0).prod(2).sum(1).argmin()]
+    return chosen
 
 
 def fading(count: int, full: int = 15, least: float = 0.12) -> float:

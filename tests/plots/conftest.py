@@ -55,6 +55,7 @@ def made_up(monkeypatch):
         moves |= {"left": group[0], "joined": group[-1], "moved": np.arange(nodes) < 2}
         table = {"observed": [1, 2, 9], "simulated": [1, 1.9, 5], "lower": 0.5}
         table = pd.DataFrame(table | {"upper": [2, 1.95, 6]}, index=["a", "b", "<c>"])
+        table.attrs["nodes"] = min(nodes, 1000)
         # The log activity of node i in interval k is i / nodes - k.
         interval, node = np.divmod(np.arange(intervals * nodes), nodes)
         level = node / nodes - interval
@@ -84,7 +85,7 @@ def made_up(monkeypatch):
             smooth_terms=(),
             random_effects=lambda _: levels,
             residuals=lambda _, start, stop: random.normal(size=(stop - start, nodes, nodes)),
-            summary=lambda: SimpleNamespace(_repr_html_=lambda: "<p>Made up</p>"),
+            summary=lambda: SimpleNamespace(_repr_html_=lambda: "<p>Made up</p>", vanished=()),
         )
 
     return make

@@ -149,6 +149,13 @@ def test_labels_stay_text(fit, ax, picture):
     assert {x for x in fit.nodes if len(x) < 16} <= set(drawn_text(ax))
 
 
+def test_names_of_close_nodes_do_not_cover_each_other(made_up, ax):
+    fit = made_up(6, 1)
+    fit.positions[0, :4] = 0
+    boxes = [text.get_window_extent() for text in plots.paths(fit, ax=ax).texts[:4]]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+
+
 def test_names_of_groups_stay_text(fit, ax):
     plots.paths(fit, colour_by=["_g", "$a$", r"\$"] * 2, labels=False, ax=ax)
     assert {"_g", "$a$", r"\$"} <= set(drawn_text(ax))
@@ -225,6 +232,12 @@ def test_an_outline_holds_its_group(made_up, ax):
     assert len(outlines) == 3 and ax.get_title() == "3 groups in the interval from 0"
     members = fit.positions[0, 1::3]
     assert outlines[1].get_path().contains_points(0.99 * members + 0.01 * members.mean(0)).all()
+
+
+def test_groups_can_be_set_against_an_attribute(made_up, ax):
+    plots.groups(made_up(12, 2, groups=3), colour_by=list("ab" * 6), ax=ax)
+    assert [to_hex(c) for c in ax.collections[0].get_facecolors()] == PALETTE[:2] * 6
+    assert len(ax.patches) == 3 and [text.get_text() for text in ax.get_legend().texts] == [*"ab"]
 
 
 def test_ribbons_carry_the_nodes_from_group_to_group(made_up, ax):

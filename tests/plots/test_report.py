@@ -136,7 +136,9 @@ def test_the_page_says_what_was_found_and_a_click_follows_a_node(made_up, browse
     const activity = get("activity").data.map((trace) => trace.y);
     document.querySelector("#movers a").click();
     get("whole").click();
-    return { early, late, outside, story, nearest, activity, then: get("outside").textContent,
+    get("names").checked = true;
+    get("further").click();
+    return { named: picture.named.length, early, late, outside, story, nearest, activity, then: get("outside").textContent,
       name: get("name").textContent, findings: texts("#findings li"), checks: texts("#checks td") };
     """
     found = browse(fit, steps)
@@ -151,6 +153,7 @@ def test_the_page_says_what_was_found_and_a_click_follows_a_node(made_up, browse
     np.testing.assert_allclose(found["early"][:3], [31, 119, 180], atol=3)
     assert found["early"][3] > 230 and found["late"][3] < 60 and found["late"][1] > 150
     assert (found["outside"], found["then"]) == ("Nodes out of view: 1.", "")
+    assert 1 < found["named"] < 10, "with the far node in view, few names have room"
     assert found["story"].startswith("Group 1, then 3 (from 4).")
     assert found["nearest"][:3] == [str(fit.nodes[k]) for k in (6, 7, 2)]
     np.testing.assert_allclose(found["activity"], [[-1], [1], [0]] - np.arange(8), atol=2e-4)

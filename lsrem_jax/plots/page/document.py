@@ -26,8 +26,6 @@ from lsrem_jax.plots.page import payload, prose
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
-#: A network with more non-zero cells than this is checked against fewer simulated ones.
-_MANY_CELLS = 20_000
 _SCRIPTS = ("charts.js", "nodes.js", "picture.js", "controls.js")
 
 
@@ -55,11 +53,11 @@ def _page(fit: Fit, colour_by: Any) -> bytes:
     network, summary = fit.network, fit.summary()
     count, nodes, dim = fit.positions.shape
     movers, group = fit.movers(), membership(fit)[0]
-    draws = 100 if len(network.cells.value) <= _MANY_CELLS else 20
-    checks = fit.check(draws)
+    checks = fit.check(100)
+    checked = checks.attrs["nodes"]
     data = {
         "map": payload.map_data(fit, movers, colour_by) if dim else None,
-        "charts": payload.charts(fit),
+        "charts": payload.charts(fit, summary.vanished),
     }
     kind = "two-mode" if network.two_mode else "directed" if network.directed else "undirected"
     facts = [counted(nodes, "node"), counted(count, "interval"), kind, counted(dim, "dimension")]
@@ -74,7 +72,7 @@ def _page(fit: Fit, colour_by: Any) -> bytes:
         groups=prose.groups_section(fit) + flows,
         movers=prose.movers_section(fit, movers),
         checks=prose.checks_table(checks),
-        draws=draws,
+        subset=f", among {checked:,} nodes taken at random" * (checked < nodes),
         residuals=_picture(residuals, fit, (4.2, 3.6), "Residuals against normal quantiles"),
         summary=summary._repr_html_(),
         # With no "<" left in it, the data cannot end its script element.

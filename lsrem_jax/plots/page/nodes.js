@@ -31,12 +31,13 @@ class Nodes {
     }
     this.colourings = map.colourings.map((key) => ({ ...key, codes: unpack(key.codes) }));
     [this.levels, this.reach] = [unpack(map.activity.estimate), unpack(map.activity.reach)];
-    // Each mode has its own idea of a busy node's level.
+    // Each mode has its own idea of a busy node's level, and of how far below it absence lies.
     this.busy = (this.modes ? [0, 1] : [0]).map((mode) => {
       const own = range(this.count).filter((node) => this.mode(node) === mode);
       const level = (k) => this.level(Math.floor(k / own.length), own[k % own.length]);
-      const [usual] = quantiles(this.frames * own.length, level, [0.75]);
-      return this.reach ? usual : Math.max(usual, 1);
+      const [low, usual] = quantiles(this.frames * own.length, level, [0.05, 0.75]);
+      if (this.reach) return [usual, Math.max(3, usual - low)];
+      return [Math.max(usual, 1), Math.max(usual, 1)];
     });
     if (this.dim === 1) {
       // A space of one dimension gets a row for each node.
@@ -51,10 +52,9 @@ class Nodes {
     const [k, size] = [time * this.count + node, this.frames * this.count];
     return this.levels.length > size ? Math.max(this.levels[k], this.levels[k + size]) : this.levels[k];
   }
-  // 1 for a busy node, and 0 for one with a twentieth of that activity, or else without events.
+  // 1 for a busy node, and 0 for one that is absent.
   strength(time, node) {
-    const busy = this.busy[this.mode(node)];
-    const depth = this.reach ? 3 : Math.min(3, busy);
+    const [busy, depth] = this.busy[this.mode(node)];
     return Math.min(1.4, Math.max(0, 1 + (this.level(time, node) - busy) / depth));
   }
   group(time, node) { return this.groups[time * this.count + node]; }

@@ -119,14 +119,15 @@ def _packed(array: np.ndarray, bits: int = 16) -> dict[str, Any]:
     return {"size": size, "low": low, "step": step, "text": text}
 
 
-def charts(fit: Fit) -> list[dict[str, Any]]:
+def charts(fit: Fit, vanished: tuple[str, ...]) -> list[dict[str, Any]]:
+    """Of the effects and the objective. A `vanished` effect is all zeros, and gets none."""
     nodes, fixed = len(fit.nodes), fit.coefficients
     found = [_chart("levels", "Fixed effects", fixed)] if len(fixed) > 1 else []
     found += [_chart("curve", term, readable_curve(fit, term)) for term in fit.smooth_terms]
     most_nodes = dict.fromkeys(("node", "sender", "receiver"), _MOST_LEVELS)
     most_nodes["dyad"] = _MOST_DYAD_NODES
     for term in fit.random_terms:
-        if nodes > most_nodes.get(term, nodes):
+        if term in vanished or nodes > most_nodes.get(term, nodes):
             continue
         table, title = fit.random_effects(term), f"Random effect: {term}"
         if term == "interval" and len(table) == fit.network.shape[0]:

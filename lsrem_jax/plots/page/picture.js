@@ -33,7 +33,7 @@ class Picture {
     return codes ? palette[codes[node]] : this.nodes.groupColours[this.nodes.group(this.time, node)];
   }
   strength(node) { return this.nodes.strength(this.time, node); }
-  opacity(node) { return 0.1 + 0.85 * Math.min(1, this.strength(node)) ** 2; }
+  opacity(node) { return 0.15 + 0.8 * Math.min(1, this.strength(node)) ** 2; }
   nodeAt(x, y) {
     let [found, least] = [-1, 12];
     for (const node of this.shown) {
@@ -57,6 +57,21 @@ class Picture {
   text(words, x, y, opacity) {
     Object.assign(this.pen, { font: `12px ${FONT.family}`, fillStyle: FONT.color, globalAlpha: opacity });
     this.pen.fillText(cut(words), x, y);
+  }
+  // From the busiest down, each at the first free corner of its node. Zooming in frees more.
+  names(gap) {
+    this.pen.font = `12px ${FONT.family}`;
+    this.named = [];
+    for (const node of this.shown.slice(0, MOST_NAMES).filter((node) => node !== this.followed)) {
+      const [name, x, y] = [this.nodes.nodes[node], this.xs[node], this.ys[node]];
+      const wide = this.pen.measureText(cut(name)).width;
+      const corners = [x + gap, x - gap - wide].flatMap((left) => [y - gap, y + gap + 9].map((base) => [left, base]));
+      const free = corners.find(([left, base]) =>
+        this.named.every(([l, b, w]) => left > l + w + 3 || l > left + wide + 3 || Math.abs(base - b) > 12));
+      if (!free) continue;
+      this.named.push([...free, wide]);
+      this.text(name, ...free, Math.max(0.5, this.opacity(node)));
+    }
   }
   pixels(ratio) {
     const { width, height } = this.canvas;
@@ -93,7 +108,7 @@ class Picture {
     const count = this.shown.length;
     if (count > MOST_SHAPES) this.pixels(ratio);
     const fade = Math.min(1, Math.max(0.2, Math.sqrt(15 / count)));
-    const since = Math.max(time - Math.max(10, Math.floor(nodes.frames / 10)), 0);
+    const since = nodes.few ? 0 : Math.max(time - Math.max(10, Math.floor(nodes.frames / 10)), 0);
     for (const node of this.shown.slice(0, MOST_OUTLINES)) {
       const [colour, opacity] = [this.colour(node), fade * this.opacity(node)];
       if (byId("regions").checked) this.line(nodes.region(time, node), colour, 1, 0.55 * opacity);
@@ -105,9 +120,7 @@ class Picture {
       this.dot(node, size * (0.45 + 0.6 * this.strength(node)));
       pen.fill();
     }
-    for (const node of byId("names").checked ? this.shown.slice(0, MOST_NAMES) : []) {
-      if (node !== followed) this.text(nodes.nodes[node], this.xs[node] + size, this.ys[node] - size, this.opacity(node));
-    }
+    if (byId("names").checked) this.names(size);
     if (followed >= 0) {
       const [here] = nodes.path(followed, time, time);
       for (const other of this.partners) this.line([here, ...nodes.path(other, time, time)], "#777", 1, 0.6);

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from lsrem_jax.common.labels import counted
 from lsrem_jax.plots.canvas import busiest, membership
 from lsrem_jax.plots.colours import group_colouring
 from lsrem_jax.plots.elapsed import interval_names
+from lsrem_jax.results.geometry import motion
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -65,8 +66,7 @@ def _on_movement(fit: Fit, movers: pd.DataFrame) -> str:
     positions = fit.positions
     if len(positions) == 1:
         return "With one interval there is no movement to see."
-    total = positions.var(1).sum(-1).mean()
-    share = positions.var(0).sum(-1).mean() / total if total else 0
+    share = motion(positions)
     amount = f"{share:.0%}" if share >= _STILL else f"Less than {_STILL:.0%}"
     text = f"{amount} of its variance is movement"
     moved = _furthest(movers)
@@ -165,12 +165,14 @@ def movers_section(fit: Fit, movers: pd.DataFrame) -> str:
         ]
         for node, row in zip(shown, movers.iloc[shown].to_dict("records"), strict=True)
     ]
+    head = ["Node", "Distance", "95% band", "Fastest change", "Group"]
+    columns = len(head) - int(membership(fit)[0].max() == 1)
+    table = _table(head[:columns], [row[:columns] for row in rows])
     part = f" These are the {len(shown)} furthest of {len(moved):,}." * (len(shown) < len(moved))
     return (
         '<h2>Movers</h2><p class="note">From the first interval to the last, relative to the other '
         f"nodes, at a false discovery rate of 5%.{part}</p>"
-        '<div id="movers" class="wide">'
-        f"{_table(['Node', 'Distance', '95% band', 'Fastest change', 'Group'], rows)}</div>"
+        f'<div id="movers" class="wide">{table}</div>'
     )
 
 
@@ -195,5 +197,7 @@ def _and(parts: Iterable[str]) -> str:
     return f"{', '.join(most)} and {last}" if most else last
 
 
-def _number(value: object) -> str:
-    return f"{value:.4g}"
+def _number(value: Any) -> str:
+    """Three digits, and for a share near 1 three of what it lacks."""
+    digits = 2 - np.floor(np.log10(max(1 - value if 0.9 < value < 1 else abs(value), 1e-9)))
+    return np.format_float_positional(value, int(max(digits, 0)), trim="-")

@@ -15,6 +15,7 @@ from lsrem_jax.results import geometry
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.structure.groups import Membership, find_groups
 from lsrem_jax.results.structure.movers import Moves, find_moves
+from lsrem_jax.results.tables import mode_of
 
 
 class Findings:
@@ -73,11 +74,8 @@ class Findings:
         )
 
     def _nodes(self) -> pd.DataFrame:
-        network = self.network
-        table = pd.DataFrame(index=pd.Index(network.nodes, name="node"))
-        if network.modes is not None:
-            table["mode"] = np.array(network.mode_names)[network.modes]
-        return table
+        modes = mode_of(self.network, slice(None))
+        return pd.DataFrame(modes or None, pd.Index(self.network.nodes, name="node"))
 
     def _moves(self, first: int, last: int) -> Moves:
         analysis, distance = self.analysis, self.analysis.distance
