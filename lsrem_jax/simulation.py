@@ -137,7 +137,7 @@ def simulate_batch(
         raise InputError(f"The {distance.name} distance is not symmetric. Use directed=True.")
     with engine_context():
         key = seed if isinstance(seed, jax.Array) else jax.random.key(whole_number("seed", seed, 0))
-        settings = (law, distance, paths, shape, (clusters, movers), bool(directed))
+        settings = (law, distance, paths, shape, clusters, movers, bool(directed))
         found = _program()(
             jax.random.split(key, size),
             given,
@@ -161,13 +161,15 @@ def _program() -> Callable:
 
 
 def _draw(keys: Array, given: Any, offset: Array, numbers: tuple, settings: tuple) -> tuple:
-    family, distance, paths, shape, grouping, directed = settings
+    family, distance, paths, shape, clusters, movers, directed = settings
     dispersion, trials, step_variance = numbers
 
     def member(key: Array) -> tuple[Array, Array, Array]:
         for_paths, for_values = jax.random.split(key)
         positions = (
-            _paths(for_paths, paths, shape, *grouping, step_variance) if given is None else given
+            _paths(for_paths, paths, shape, clusters, movers, step_variance)
+            if given is None
+            else given
         )
         rates = family.mean(Known(offset - _distances(distance, positions)), trials)
         values = family.sample(for_values, rates, trials, dispersion).astype(rates.dtype)

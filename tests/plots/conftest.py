@@ -21,7 +21,7 @@ NODES = [
 @pytest.fixture(scope="session")
 def fit():
     """Six awkward labels in eight local days, with a random effect and a smooth."""
-    log = ls.simulate(6, 8, directed=True, seed=1).events()
+    log = ls.simulate(6, 8, directed=True, seed=1, offset=np.linspace(-1, 1, 6)[:, None]).events()
     names = dict(zip(sorted({*log.sender, *log.receiver}), NODES, strict=True))
     start = pd.Timestamp("2024-01-01", tz="Asia/Tokyo")
     log = log.assign(

@@ -138,7 +138,8 @@ def test_the_page_says_what_was_found_and_a_click_follows_a_node(made_up, browse
     get("whole").click();
     get("names").checked = true;
     get("further").click();
-    return { named: picture.named.length, early, late, outside, story, nearest, activity, then: get("outside").textContent,
+    return { early, late, outside, story, nearest, activity, then: get("outside").textContent,
+      named: picture.named.length,
       name: get("name").textContent, findings: texts("#findings li"), checks: texts("#checks td") };
     """
     found = browse(fit, steps)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_BYTES = 22_000_000
 _PARTNERS = 5
 _MOST_LEVELS = 5000
-_MOST_DYAD_NODES = 70
+_MOST_NODES = {"node": _MOST_LEVELS, "sender": _MOST_LEVELS, "receiver": _MOST_LEVELS, "dyad": 70}
 
 
 def map_data(fit: Fit, movers: pd.DataFrame, colour_by: Any) -> dict[str, Any]:
@@ -124,10 +124,8 @@ def charts(fit: Fit, vanished: tuple[str, ...]) -> list[dict[str, Any]]:
     nodes, fixed = len(fit.nodes), fit.coefficients
     found = [_chart("levels", "Fixed effects", fixed)] if len(fixed) > 1 else []
     found += [_chart("curve", term, readable_curve(fit, term)) for term in fit.smooth_terms]
-    most_nodes = dict.fromkeys(("node", "sender", "receiver"), _MOST_LEVELS)
-    most_nodes["dyad"] = _MOST_DYAD_NODES
     for term in fit.random_terms:
-        if term in vanished or nodes > most_nodes.get(term, nodes):
+        if term in vanished or nodes > _MOST_NODES.get(term, nodes):
             continue
         table, title = fit.random_effects(term), f"Random effect: {term}"
         if term == "interval" and len(table) == fit.network.shape[0]:
