@@ -10,6 +10,7 @@ import dataclasses
 import math
 
 import jax
+from jax.sharding import Mesh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Backend:
         compile_work: The `padding.Size.work` of a fit that runs for as long as it compiles.
         threads: Chunks of a batch share out the cores.
         saved_chunk: The members for each device in a chunk that is saved or sent to a worker.
+        mesh: The devices that share the tiles of a single fit, if there are several.
     """
 
     barriers: bool
@@ -44,12 +46,13 @@ class Backend:
     compile_work: float
     threads: bool
     saved_chunk: int
+    mesh: Mesh | None = None
 
 
 CPU = Backend(
     barriers=True,
     parallel_in_time=False,
-    tile_cells=4096,
+    tile_cells=2**15,  # enough for XLA to split each step between the cores
     vectorised_filters=False,
     lanes=8,  # fastest while their arrays fit in the cache
     fewest_lanes=8,

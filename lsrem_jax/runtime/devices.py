@@ -1,12 +1,27 @@
-"""How much room the devices have, and what to say when they run out."""
+"""The local devices: how a fit shares them, their room, and what to say when it runs out."""
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lsrem_jax.common.memory import available_memory
+from lsrem_jax.engine import backend
 from lsrem_jax.errors import InputError
+
+
+@contextlib.contextmanager
+def sharing_tiles(wanted: bool) -> Iterator[NamedSharding | None]:
+    """Have each device sweep its share of the tiles. Yields where to put the fit: on them all."""
+    if not wanted or jax.local_device_count() == 1:
+        yield None
+        return
+    mesh = Mesh(np.array(jax.local_devices()), ("tile",))
+    with backend.forced(replace(backend.current(), mesh=mesh)):
+        yield NamedSharding(mesh, PartitionSpec())
 
 
 def free_memory() -> float:

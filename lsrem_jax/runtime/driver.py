@@ -19,7 +19,7 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.runtime import padding
-from lsrem_jax.runtime.devices import refusing_when_full
+from lsrem_jax.runtime.devices import refusing_when_full, sharing_tiles
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
 #: Progress is drawn, and Ctrl-C is heard, about this often.
@@ -87,7 +87,7 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 def is_heavy(task: Task) -> bool:
-    return task.model.data.response.size > _HEAVY_CELLS
+    return len(task.model.data.pairs.sender) * task.model.data.shape[0] > _HEAVY_CELLS
 
 
 def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
@@ -168,16 +168,16 @@ def solve(
     A sampled fit takes the next of `draws` after each iteration, while the device still works.
     """
     task = cast(task, dtype)
-    with engine_context(dtype):
+    with engine_context(dtype), sharing_tiles(is_heavy(task)) as where:
         state, history = resume or (first_state(task), [])
-        placed, state = jax.device_put((task, state))
+        placed, state = jax.device_put((task, state), where)
         program = compiled(iterate, 1, is_heavy(task))
         count = em.CHUNK if np.prod(task.model.data.shape) < 2000 and draws is None else 1
         while int(state.status) == Status.RUNNING:
             began = time.perf_counter()
             state, objectives = program(placed, state, np.int32(count))
             if draws is not None:
-                placed = placed._replace(model=jax.device_put(cast(next(draws), dtype)))
+                placed = placed._replace(model=jax.device_put(cast(next(draws), dtype), where))
             history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
             if draws is None:
                 seconds = (time.perf_counter() - began) / count

@@ -207,3 +207,15 @@ def test_drawn_pairs_are_unbiased_for_all_pairs(kind):
         )
         errors = slopes.std(0).ravel() / np.sqrt(count) + 1e-5
         assert_allclose((slopes.mean(0).ravel() - expected) / errors, 0, atol=4.5, err_msg=name)
+
+
+def test_many_drawn_cells_lose_nothing_by_single_precision(monkeypatch):
+    network = network_of("directed", nodes=12, rate=0.2)
+    model, beliefs = problem_of(network, pairs="sampled").task()[0].model, Beliefs.of(network)
+    double = beliefs.swept(model)
+    monkeypatch.setattr("lsrem_jax.engine.pairs.sweep._MANY_CELLS", 0)
+    with backend.forced(backend.CPU):  # other choices, so that it is traced again
+        single = beliefs.swept(model)
+    assert single.likelihood != double.likelihood
+    for found, expected in zip(*map(jax.tree.leaves, (single, double)), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5, strict=True)

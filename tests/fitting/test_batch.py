@@ -173,10 +173,13 @@ def test_several_starts_keep_the_best(networks, singles, monkeypatch):
 
 ON_THREE_DEVICES = """
 import dataclasses, sys
+import jax
 import numpy as np
 import lsrem_jax as ls
 from lsrem_jax.engine import backend
-from lsrem_jax.runtime import lanes
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.options import Options
+from lsrem_jax.runtime import devices, driver, lanes
 from tests.results.examples import PLAIN, plain_network
 
 iterate, used = lanes.Lanes.iterate, set()
@@ -191,16 +194,27 @@ backend.CPU = dataclasses.replace(backend.CPU, patience=1000, lanes=2)
 fits = ls.fit_batch([plain_network(seed % 11) for seed in range(22)], **PLAIN)
 assert used == {0, 1, 2}, used
 assert all(fit.converged for fit in fits)
-np.save(sys.argv[1], [fit.history[-1] for fit in fits])
+
+driver._HEAVY_CELLS = 0
+with backend.forced(dataclasses.replace(backend.CPU, tile_cells=32)):  # four tiles
+    task = driver.task_of(Problem.of(plain_network(), "1", None, Options.of(family="poisson")))
+    with driver.engine_context(), devices.sharing_tiles(True):
+        traced = jax.jit(driver.iterate).trace(task, driver.first_state(task), np.int32(1))
+        assert "all_reduce" in traced.lower(lowering_platforms=("cuda",)).as_text()
+    single = ls.fit(plain_network(), **PLAIN)
+np.savez(sys.argv[1], batch=[fit.history[-1] for fit in fits], single=single.history)
 """
 
 
-def test_a_batch_is_sharded_over_all_devices(singles, tmp_path):
-    devices = {"XLA_FLAGS": "--xla_force_host_platform_device_count=3", "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-c", ON_THREE_DEVICES, tmp_path / "objectives.npy"]
+def test_a_batch_and_the_tiles_of_a_single_fit_are_sharded_over_all_devices(singles, tmp_path):
+    devices = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", ON_THREE_DEVICES, tmp_path / "objectives.npz"]
     subprocess.run(command, cwd=ROOT, env=os.environ | devices, check=True, timeout=600)
-    expected = 2 * [fit.history[-1] for fit in singles]
-    np.testing.assert_allclose(np.load(tmp_path / "objectives.npy"), expected, atol=1e-3)
+    with np.load(tmp_path / "objectives.npz") as found:
+        expected = 2 * [fit.history[-1] for fit in singles]
+        np.testing.assert_allclose(found["batch"], expected, atol=1e-3)
+        np.testing.assert_allclose(found["single"][:5], singles[0].history[:5], rtol=1e-9)
+        assert found["single"][-1] == pytest.approx(singles[0].history[-1], abs=1e-3)
 
 
 def exhausted(*_, **__):

@@ -2,7 +2,7 @@
 
 The log-likelihood is the weighted sum over the list. For an exact fit it holds every pair once.
 For a sampled fit it holds the pairs that ever met, then a draw of the others, whose weights make
-the sum unbiased. Either way it is visited in tiles that fit the processor's cache.
+the sum unbiased. Either way it is visited in tiles that fit the processor's last cache.
 """
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.model.families import Tally
-from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table, take_rows
+from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
 
 
 class Pairs(eqx.Module):
@@ -78,9 +78,10 @@ class Pairs(eqx.Module):
             return self.rows(table.values, tile, direction)
         return table.at(self.tile(tile, direction))
 
-    def gather(self, by_node: Array, tile: Int[Array, ""], end: int) -> AnyArray:
+    def gather(self, by_node: Array, tile: Int[Array, ""], end: int) -> Array:
         """The rows of a tile's senders (`end` 0) or receivers (1)."""
-        return take_rows(by_node, self.rows((self.sender, self.receiver)[end], tile))
+        nodes = self.rows((self.sender, self.receiver)[end], tile)
+        return by_node.at[nodes].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def scatter(self, total: Array, rows: Array, tile: Int[Array, ""], end: int) -> Array:
         """The transpose of `gather`, added to `total`."""

@@ -9,17 +9,25 @@ from jaxtyping import Array
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.moments import Moments, PlusNormal
 from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.engine.numerics import small
 
 _NEWTON_STEPS = 6
 
 
 def unmet_effect(
-    family: Family, eta: Moments, trials: Any, seen: Any, log_dispersion: Array, log_variance: Array
+    family: Family,
+    eta: Moments,
+    trials: Any,
+    seen: Any,
+    log_dispersion: Array,
+    log_variance: Array,
+    shape: tuple[int, int] | None = None,
 ) -> Effect:
     """The posterior, as (pair, 1) arrays, given the (pair, interval) predictor without it.
 
     The cells are visited once. A pair's score is then taken to grow exponentially in its effect,
     at the rate seen there. That is exact for Poisson counts, and close wherever zeros are likely.
+    If the cells are flat, `shape` gives their two axes.
     """
     zero, prior = jnp.zeros_like(eta.mean), jnp.exp(log_variance)
 
@@ -28,7 +36,8 @@ def unmet_effect(
         return jnp.where(seen, cells, 0).sum()
 
     slopes = jax.grad(likelihood, (0, 1))(zero - prior / 2, zero + prior)
-    loss, curvature = (-slope.sum(1, keepdims=True) for slope in slopes)
+    slopes = small.kept(jax.lax.stop_gradient(slopes))
+    loss, curvature = (-x.reshape(shape or x.shape).sum(1) for x in slopes)
     tiny = jnp.finfo(zero.dtype).tiny ** 0.5
     log_loss = jnp.log(jnp.maximum(loss, tiny))
     rate = jnp.clip(2 * curvature / jnp.maximum(loss, tiny), 0.01, 1)
@@ -41,5 +50,5 @@ def unmet_effect(
         return log_score - excess / (1 + rate * scaled * (1 + rate * prior * shrunk**2 / 2))
 
     first = jnp.minimum(log_loss + rate * prior / 2, jnp.log((1 + prior) / prior))
-    score = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first))
-    return Effect(-prior * score, rate * score, log_variance)
+    score = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first))[:, None]
+    return Effect(-prior * score, rate[:, None] * score, log_variance)
