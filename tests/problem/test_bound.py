@@ -20,15 +20,17 @@ STEPS = 40
 def visited(problem):
     """The parameters that EM holds after each iteration, and the objective that it reports."""
     task = driver.task_of(problem)
+    (padded, _), intervals = task.model.data.shape, problem.network.shape[0]
+
+    def cropped(leaf):
+        return np.array(leaf)[:intervals] if leaf.shape[:1] == (padded,) else np.array(leaf)
+
     with driver.engine_context():
         unravel = ravel_pytree(task.parameters)[1]
         placed, state = jax.device_put((task, driver.first_state(task)))
         while state.status == Status.RUNNING:
             state, _ = driver.compiled(driver.iterate, 1, False)(placed, state, np.int32(1))
-            yield (
-                jax.tree.map(np.array, unravel(state.best.parameters)),
-                float(state.best.objective),
-            )
+            yield jax.tree.map(cropped, unravel(state.best.parameters)), float(state.best.objective)
 
 
 def dense_bound(problem, pairs, parameters):
@@ -45,7 +47,7 @@ def dense_bound(problem, pairs, parameters):
             divergence += np.sum((mean**2 + variance) / prior - 1 - np.log(variance / prior)) / 2
         for total, x in zip(moments, (mean, variance), strict=True):
             if block.name == "dyad":
-                total[:, pairs.sender, pairs.receiver] += x
+                np.add.at(total, np.s_[:, pairs.sender, pairs.receiver], x * pairs.weight)
             else:
                 total += x[:, None] + x if block.name == "node" else x[:, None, None]
     if levels is not None:
@@ -71,7 +73,7 @@ def dense_bound(problem, pairs, parameters):
 def test_the_bound_never_falls(case, family, effects):
     options = Options.of(family=family, max_iterations=STEPS)
     problem = Problem.of(ls.Network.from_counts(case()), effects, None, options)
-    pairs, bounds = problem.task()[0].model.data.pairs, []
+    pairs, bounds = driver.task_of(problem).model.data.pairs, []
     for parameters, reported in visited(problem):
         bound, size = dense_bound(problem, pairs, parameters)
         assert reported == pytest.approx(bound, rel=0, abs=1e-9 * size)

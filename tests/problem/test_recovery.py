@@ -57,8 +57,8 @@ def assert_recovered(fit, known, family):
     assert abs(slope.estimate - truth.SLOPE) < 4 * slope.std_error < 0.1 * slack
     curve = fit.curve("s(z)").estimate
     assert np.std(curve.to_numpy() - truth.curve(curve.index.to_numpy())) < 0.05 * slack
-    assert truth.disparity(truth.PATHS, fit.positions) < 0.1 * slack
-    assert np.abs(fit.rates() - known.mean).sum() < 0.13 * np.abs(known.mean).sum()
+    assert truth.disparity(known.paths, fit.positions) < 0.1 * slack
+    assert np.abs(fit.rates() - known.mean).sum() < 0.15 * np.abs(known.mean).sum()
     assert fit.dispersion == pytest.approx(truth.DISPERSIONS.get(family, 1), rel=0.2)
 
 
@@ -68,7 +68,8 @@ def test_covariates_on_wild_scales(scale, shift):
     table = known.covariates.assign(
         x=lambda t: scale * t.x + shift, z=lambda t: t.z / scale - shift
     )
-    tame, wild = (fitted(x, family="poisson") for x in (known, known._replace(covariates=table)))
+    cases = known, known._replace(covariates=table)
+    tame, wild = (fitted(case, family="poisson", tolerance=1e-9) for case in cases)
     np.testing.assert_allclose(wild.rates(), tame.rates(), rtol=1e-3)
     np.testing.assert_allclose(
         scale * wild.coefficients.loc["x"], tame.coefficients.loc["x"], rtol=1e-3

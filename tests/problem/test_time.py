@@ -7,7 +7,7 @@ import pytest
 import lsrem_jax as ls
 from benchmarks import scenario
 from tests.problem import truth
-from tests.problem.truth import DYADS, INTERVALS, NODES, PATHS
+from tests.problem.truth import CALM_PATHS, DYADS, INTERVALS, NODES, PATHS
 
 WINDOW, RECIPROCITY = 0.3, 0.25
 BUSY = truth.LEVELS[:, 0]
@@ -16,7 +16,7 @@ BUSY = truth.LEVELS[:, 0]
 def reciprocal_events(seed=0):
     """Thinning, dyad by dyad: a rate rises with log(1 + the reverse events in a recent window)."""
     random, rows, ceiling = np.random.default_rng(seed), [], 3.0
-    base = scenario.rates(PATHS, 1.5) * np.exp(BUSY[:, :, None] + BUSY[:, None])
+    base = scenario.rates(CALM_PATHS, 1.5) * np.exp(BUSY[:, :, None] + BUSY[:, None])
     for pair in zip(*np.triu_indices(NODES, 1), strict=True):
         counts = random.poisson(2 * ceiling * base[:, *pair])
         times = np.sort(np.repeat(np.arange(INTERVALS), counts) + random.random(counts.sum()))
@@ -41,7 +41,7 @@ def test_a_known_reciprocity_effect(network, method):
     found = fit.coefficients.iloc[1]
     assert fit.converged
     assert abs(found.estimate - RECIPROCITY) < 3 * found.std_error < 0.1
-    assert truth.disparity(PATHS, fit.positions) < 0.1
+    assert truth.disparity(CALM_PATHS, fit.positions) < 0.1
     assert truth.activity_correlation(fit, np.stack([BUSY, BUSY], 1)) > 0.85
 
 

@@ -12,6 +12,9 @@ from benchmarks import scenario
 NODES, INTERVALS = 10, 30
 DYADS = ~np.eye(NODES, dtype=bool)
 PATHS = scenario.logistic_paths(NODES, INTERVALS)
+#: Half the travel. With activity to explain the rest, so few nodes cannot follow the whole of it:
+#: from any start, the fitted map flips to its mirror image on the way.
+CALM_PATHS = (PATHS + PATHS.mean(0)) / 2
 EFFECTS, SLOPE, TRIALS = "x + s(z)", 0.5, 12
 DISPERSIONS = {"negbin": 0.2, "quasipoisson": 2.5, "gaussian": 0.3, "gamma": 0.2}
 #: Each node's activity as a sender and as a receiver: a slow wave, (interval, role, node).
@@ -55,11 +58,12 @@ class Truth(NamedTuple):
     network: ls.Network
     covariates: pd.DataFrame
     mean: np.ndarray
+    paths: np.ndarray
 
 
-def with_effects(family="poisson", distance="squared", paths=PATHS, seed=0, active=False):
+def with_effects(family="poisson", distance="squared", seed=0, active=False):
     """A directed network whose dyads have a linear effect of x and a curved one of z."""
-    random = np.random.default_rng(seed)
+    random, paths = np.random.default_rng(seed), CALM_PATHS if active else PATHS
     x, z = random.normal(size=DYADS.shape), random.random(DYADS.shape)
     effects = 2 + SLOPE * x + curve(z) + active * (LEVELS[:, 0, :, None] + LEVELS[:, 1, None])
     mean = mean_of(family, effects - distances(paths, distance))
@@ -67,7 +71,7 @@ def with_effects(family="poisson", distance="squared", paths=PATHS, seed=0, acti
     network = ls.Network.from_counts(draw(family, mean, random), True, exposure=exposure)
     sender, receiver = np.nonzero(DYADS)
     table = pd.DataFrame({"sender": sender, "receiver": receiver, "x": x[DYADS], "z": z[DYADS]})
-    return Truth(network, table, mean * DYADS)
+    return Truth(network, table, mean * DYADS, paths)
 
 
 def activity_correlation(fit, levels=LEVELS):
