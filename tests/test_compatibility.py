@@ -5,8 +5,12 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
+import lsrem_jax as ls
+from lsrem_jax.effects.design import build_design
 from tests.released.interface import interface
 
 FOLDER = Path(__file__).with_name("released")
@@ -77,3 +81,11 @@ def test_the_released_examples_of_a_family_and_a_filter_run():
     namespace = {"__name__": "__main__"}
     exec(compile(source.read_text("utf-8"), str(source), "exec"), namespace)
     assert namespace["fit"].converged
+
+
+def test_a_node_group_can_be_crossed_with_a_senders():
+    people = pd.DataFrame({"node": range(4), "x": list("aabb"), "y": list("uvuv")})
+    network = ls.Network.from_counts(np.ones((2, 4, 4)) - np.eye(4), True)
+    block = build_design("random(node(x), sender(y))", network, people).blocks[1]
+    assert block.both_ends
+    assert [block.labels[k] for k in block.index.ravel()] == ["a:u", "a:v", "b:u", "b:v"]

@@ -130,11 +130,26 @@ def test_every_model_option_reaches_the_fit(lsrem, home, fit, monkeypatch, tmp_p
     monkeypatch.setattr(ls, "fit", lambda _, **options: seen.update(options) or fit)
     options = "--dim 3 --method ekf --family poisson --effects 1 --distance euclidean --walk 0.5"
     options += " --covariates a --covariates b --continuous --starts 4 --tolerance 0.1"
-    options += " --max-iterations 7 --dtype float32"
+    options += " --max-iterations 7 --dtype float32 --pairs all --seed 9"
     assert lsrem("fit", home / "events.csv", "--out", tmp_path, *options.split()).status == 0
     assert [path.name for path in seen.pop("covariates")] == ["a", "b"]
-    expected = [3, "ekf", "poisson", "1", "euclidean", 0.5, True, 4, 0.1, 7, "float32", False]
-    assert list(seen.values()) == expected
+    expected = [3, "ekf", "poisson", "1", "euclidean", 0.5, True, 4, 0.1, 7, "float32"]
+    assert list(seen.values()) == [*expected, "all", 9, False]
+
+
+def test_a_fit_starts_from_an_earlier_one_in_the_same_folder(lsrem, home, results, fit):
+    earlier = ["--start-from", results, "--fixed", "walk,sender"]
+    assert lsrem("fit", home / "events.csv", *MODEL, *earlier, "--out", results).status == 0
+    again = ls.load(results / "fit.lsrem")
+    assert again.converged and again.iterations <= 10 < fit.iterations
+    np.testing.assert_allclose(again.variances, fit.variances, rtol=1e-12)
+
+
+def test_two_mode_keeps_equal_labels_apart(lsrem, home, fit, monkeypatch, tmp_path):
+    seen = []
+    monkeypatch.setattr(ls, "fit", lambda network, **_: seen.append(network) or fit)
+    assert lsrem("fit", home / "events.csv", "--two-mode", "--out", tmp_path).status == 0
+    assert seen[0].two_mode and len(seen[0].nodes) == 2 * len(NODES)
 
 
 @pytest.mark.parametrize(
@@ -148,6 +163,10 @@ def test_every_model_option_reaches_the_fit(lsrem, home, fit, monkeypatch, tmp_p
         ("fit events.csv --colour-column age --out results", "--colour-by"),
         ("fit absent.csv --out teams.csv/results", "teams.csv is not a folder"),
         ("fit results/effects.csv --out results", "is an input"),
+        ("fit events.csv --fixed walk --out results", "--start-from"),
+        ("fit events.csv --start-from absent --out results", "absent"),
+        ("fit events.csv --pairs some --out results", "Unknown pairs"),
+        ("forecast results --top 0", "top"),
         ("fit events.csv", "Missing option"),
         ("select events.csv --dim 1,two", "whole numbers"),
         ("forecast events.csv", "events.csv"),
@@ -193,6 +212,8 @@ def test_forecast(lsrem, results, fit):
     numbers = ["interval", "rate", "lower", "upper"]
     np.testing.assert_allclose(table[numbers], expected[numbers])
     assert status == 0 and len(table) == 60 and "'=1+1" in set(table.receiver)
+    top = pd.read_csv(io.StringIO(lsrem("forecast", results, "--top", 2).out))
+    np.testing.assert_allclose(top.rate, -np.sort(-fit.forecast().rates()[0])[:, :2].ravel())
 
 
 def test_report_can_be_coloured_again(lsrem, home, results):

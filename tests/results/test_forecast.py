@@ -1,9 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import lsrem_jax as ls
+from benchmarks import scenario
+from lsrem_jax.results.forecasts.blending import mixture_bounds
+from lsrem_jax.results.forecasts.discounting import Trials
+from lsrem_jax.results.forecasts.steps import Ahead
 from tests.results import dense, examples
 from tests.results.examples import INTERVALS, NODES, squared_gaps, symmetric
 
@@ -104,16 +108,123 @@ def test_dyads_that_have_lately_run_high_or_low_are_expected_to_go_on():
     assert np.abs(np.log(fit.forecast().rates()[0][DYADS] / mean[-1][DYADS])).mean() < 0.1
 
 
-def test_a_node_that_often_strays_is_expected_back():
+def test_a_node_that_is_often_away_is_expected_back():
     random = np.random.default_rng(0)
-    paths = np.repeat(examples.walk(random)[:1], 30, 0)
-    paths[4::5, 0] += 1.5
-    rates = np.exp(5 - squared_gaps(paths))
-    network = ls.Network.from_counts(symmetric(random.poisson(rates)))
-    fit = ls.fit(network, family="poisson", effects="dyad")
-    away, usual = rates[-1, 0, 1:].sum(), rates[0, 0, 1:].sum()
-    assert fit.rates()[-1, 0].sum() < 3 * away < 0.2 * usual
-    assert fit.forecast().rates()[0, 0].sum() > 0.5 * usual
+    present = np.ones((INTERVALS, NODES))
+    present[1::3, 0] = 0.01
+    usual = np.exp(5 - squared_gaps(examples.walk(random)[0])) * DYADS
+    counts = random.poisson(usual * present[:, :, None] * present[:, None])
+    fit = ls.fit(ls.Network.from_counts(counts, True))
+    assert fit.rates()[-1, 0].sum() < 0.05 * usual[0].sum()
+    assert 0.4 < fit.forecast().rates()[0, 0].sum() / usual[0].sum() < 1.2
+
+
+def test_the_default_forecast_beats_a_weighted_mean_on_short_histories():
+    gains = []
+    for seed in range(6):
+        mean = scenario.restless(0.08, seed)[1][: INTERVALS + 1, :NODES, :NODES] * DYADS
+        past = np.random.default_rng(seed).poisson(mean[:-1])
+        forecast = ls.fit(ls.Network.from_counts(past, True)).forecast()
+        assert 0 <= forecast.model_share <= 0.5
+        future = np.random.default_rng(seed).poisson(mean[-1], (50, NODES, NODES))
+        ours, theirs = (
+            scenario.log_score(future, np.broadcast_to(x, future.shape), (future >= 0) & DYADS)
+            for x in (forecast.rates()[0], scenario.weighted_mean(past))
+        )
+        gains.append(ours - theirs)
+    assert np.mean(gains) > 0
+
+
+def test_stacking_finds_the_shares_that_made_the_counts():
+    random = np.random.default_rng(0)
+    rules = random.gamma(0.5, 4, (3, 20_000))
+    mean = np.array([0.7, 0.3, 0]) @ rules
+    counts = random.negative_binomial(2, 2 / (2 + mean))
+    shares, score = Trials(counts, np.ones(len(counts))).stacked(rules, 0)
+    np.testing.assert_allclose(shares, [0.7, 0.3, 0], atol=0.02)
+    at_truth = stats.nbinom.logpmf(counts, 2, 2 / (2 + mean)) + special.gammaln(counts + 1)
+    assert 0 <= score - at_truth.sum() < 6
+
+
+def test_the_bounds_of_a_blend_are_the_quantiles_of_a_mixture():
+    z, shift = stats.norm.ppf(0.95), np.array([[-3.0, 0, 0.4, 8]])
+    one = np.exp(1 + 0.5 * z * np.array([-1, 1])[:, None, None] + 0 * shift)
+    logs = np.log(mixture_bounds(one, shift, 0.3, z))
+    below = 0.3 * stats.norm.cdf(logs, 1, 0.5) + 0.7 * stats.norm.cdf(logs, 1 + shift, 0.5)
+    np.testing.assert_allclose(below[:, 0], [[0.05] * 4, [0.95] * 4], atol=1e-4)
+
+
+@pytest.mark.parametrize("effects", ["season(4)", "season(4) + dyad + interval"])
+def test_a_season_goes_on(effects):
+    random, cycle = np.random.default_rng(0), np.array([40, 40, 4, 100])
+    # Pairs drift, which the model cannot follow: with `dyad`, the counts take part.
+    drift = np.exp(random.choice([-0.1, 0.1], (NODES, NODES)) * np.arange(-4, 4)[:, None, None])
+    counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None] * drift))
+    fit = ls.fit(ls.Network.from_counts(counts), 0, family="poisson", effects=effects)
+    forecast = fit.forecast(6)
+    assert (forecast.model_share < 1) == ("dyad" in effects)
+    np.testing.assert_allclose(forecast.rates()[:, DYADS].mean(1), np.tile(cycle, 2)[:6], rtol=0.3)
+
+
+def test_a_smooth_walk_goes_on_in_its_direction():
+    paths = np.repeat(examples.walk(np.random.default_rng(0))[:1], INTERVALS + 1, 0)
+    paths[:, 0, 0] -= 0.12 * np.arange(INTERVALS + 1)
+    rates = np.exp(7 - squared_gaps(paths))
+    counts = symmetric(np.random.default_rng(0).poisson(rates[:-1]))
+    fit = ls.fit(ls.Network.from_counts(counts), walk="smooth", **examples.PLAIN)
+    forecast, truth = fit.forecast(), squared_gaps(paths[-1])[0]
+    still, ahead = (
+        np.abs(squared_gaps(x)[0] - truth).sum() for x in (fit.positions[-1], forecast.positions[0])
+    )
+    assert ahead < 0.6 * still
+    np.testing.assert_allclose(forecast.rates()[0, 0, 1:], rates[-1, 0, 1:], rtol=0.15)
+
+
+def test_questions_about_some_pairs_agree_with_the_arrays(lively):
+    forecast, labels = lively.forecast(2), np.array(lively.nodes)
+    arrays = np.array([forecast.rates(), *forecast.rate_interval(0.8)])
+    assert (arrays[1] < arrays[0])[:, DYADS].all() and (arrays[0] < arrays[2])[:, DYADS].all()
+    table = forecast.predict([("a", "c"), ("f", "b")], level=0.8)
+    assert table.interval.tolist() == [8, 9, 8, 9]
+    expected = arrays[:, [0, 1, 0, 1], [0, 0, 5, 5], [2, 2, 1, 1]]
+    np.testing.assert_allclose(table[["rate", "lower", "upper"]].T, expected)
+    np.testing.assert_allclose(forecast.predict(table[::-1]).rate, table.rate[::-1])
+    assert forecast.predict([]).empty
+
+    best = np.argsort(-arrays[0], axis=2)[..., :3]
+    assert forecast.partners("c", 3).partner.tolist() == labels[best[0, 2]].tolist()
+    incoming = forecast.partners("c", 99, interval=9, role="receiver")
+    np.testing.assert_allclose(incoming.rate, np.sort(arrays[0, 1, :, 2])[:0:-1])
+    top = forecast.to_frame(0.8, top=3)
+    assert top.receiver.tolist() == labels[best].ravel().tolist()
+    pd.testing.assert_frame_equal(top, forecast.predict(top, 0.8))
+
+
+@pytest.fixture(scope="module")
+def large():
+    """A rough fit of a two-mode log, whose 4,000 nodes would take 128 MB as one matrix."""
+    sender, receiver, time = scenario.sparse_log(2000)[1].T
+    log = pd.DataFrame({"user": sender, "item": receiver, "time": time})[time < 3]
+    network = ls.read_events(log, two_mode=True).to_network(1)
+    with pytest.warns(ls.ConvergenceWarning):
+        return ls.fit(network, pairs="sampled", max_iterations=15)
+
+
+def test_a_large_network_is_forecast_without_an_array_over_all_pairs(large, monkeypatch):
+    forecast, users = large.forecast(), np.array(large.nodes)[large.network.modes == 0]
+    visited, rates_at = [], Ahead.rates_at
+    monkeypatch.setattr(Ahead, "rates_at", lambda *x: visited.append(len(x[1][0])) or rates_at(*x))
+    top = forecast.to_frame(top=3)
+    assert sum(visited) < 60 * len(users)
+    assert top.sender.value_counts().to_dict() == dict.fromkeys(users, 3)
+    assert top.receiver.str.startswith("item:").all()
+    exact = pd.concat([forecast.partners(user, 3) for user in users[::50]])
+    assert len(exact.merge(top, on=["sender", "receiver"])) >= 0.95 * len(exact)
+
+    monkeypatch.setenv("LSREM_MEMORY_GB", "0.1")
+    for dense_answer in (forecast.rates, forecast.count_interval, forecast.to_frame):
+        with pytest.raises(ls.InputError, match=r"predict.*partners.*--top"):
+            dense_answer()
 
 
 def test_idle_intervals_neither_inflate_the_forecast_nor_flatten_its_bounds():
@@ -143,6 +254,9 @@ def test_months_go_on_by_the_calendar_with_their_own_lengths():
         (lambda fit: fit.forecast(10**12), "fewer steps"),
         (lambda fit: fit.forecast(exposure=np.ones(5)), "exposure"),
         (lambda fit: fit.forecast().count_interval(2), "level"),
+        (lambda fit: fit.forecast().to_frame(top=0), "top"),
+        (lambda fit: fit.forecast().predict([(0, 1, 3)]), "No interval starts at 3"),
+        (lambda fit: fit.forecast().partners(77), "no node"),
     ],
 )
 def test_bad_forecasts_are_refused(plain, question, message):

@@ -72,6 +72,30 @@ def test_new_covariates_and_interval_levels(rich, rich_updated):
     assert spread[0] < min(1.2, 0.8 * spread[1])
 
 
+def test_a_new_node_joins_and_activity_is_carried_forward(lively):
+    last, labels = lively.rates()[-1], [*lively.nodes, "new"]
+    twin = [*range(NODES), 2]
+    counts = np.random.default_rng(0).poisson(last[twin][:, twin], (2, NODES + 1, NODES + 1))
+    counts[:, 2, -1] = counts[:, -1, 2] = last[2].max()
+    observed = np.ones(counts.shape, bool)
+    observed[:, 0] = observed[:, :, 0] = False
+    after = lively.update(ls.Network.from_counts(counts, True, observed, nodes=labels))
+    assert after.converged and after.nodes == tuple(labels)
+    np.testing.assert_array_equal(after.positions[:INTERVALS, :NODES], lively.positions)
+    rates = after.rates()
+    np.testing.assert_allclose(rates[:INTERVALS, :NODES, :NODES], lively.rates(), rtol=1e-9)
+    assert not rates[:INTERVALS, -1].any()
+    assert rates[INTERVALS:, -1, 1:].sum() == pytest.approx(counts[:, -1, 1:].sum(), rel=0.1)
+
+    # The first node was not observed, so its activity only decays from where it was.
+    before, activity = (fit._analysis.outcome.activity for fit in (lively, after))
+    decay = np.exp(-np.arange(1, 3) / np.exp(before.log_memory).reshape(-1, 1))
+    expected = before.persistent[-1, :, :1] * decay
+    np.testing.assert_allclose(activity.mean[INTERVALS:, :, 0].T, expected, atol=1e-3)
+    assert len(after.activity()) == 2 * (INTERVALS + 2) * (NODES + 1)
+    assert (after.forecast().partners("new").rate > 0).sum() == NODES
+
+
 def test_in_continuous_time_the_new_rates_integrate_the_history(timed, timed_network):
     after = timed.update(timed_network[INTERVALS:])
     assert_past_is_kept(after, timed)

@@ -32,7 +32,7 @@ def random_block(term: Term, domain: Domain) -> Block:
     # node() has a level at each end, so it needs no array over pairs.
     of_nodes = [part for part in parts if len(evaluator.groups(part).ends) == 2]
     if of_nodes:
-        if domain.ends(part for part in parts if part not in of_nodes):
+        if "receiver" in domain.ends(part for part in parts if part not in of_nodes):
             raise evaluator.error(
                 "node() can be crossed only with something global, such as interval."
             )

@@ -14,7 +14,7 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.results.forecasts.discounting import Discounted, known_factor
 from lsrem_jax.results.surface import Surface, Tile
 
-#: The share of a model with activity. Where fair scores are lacking, equal shares are hard to beat.
+#: The most that the model gets. Where fair scores are lacking, equal shares are hard to beat.
 _EQUAL = 0.5
 #: A model without activity keeps its own forecast, unless the counts add this much log-likelihood.
 _CLEAR = 10.0
@@ -40,9 +40,7 @@ class Blend(NamedTuple):
             model = sample.given_totals(_carried_on(fitted, sample.pairs, sample.targets)[None])
             (share, _), score = sample.trials.stacked(np.vstack([model, counts.past]), 0)
             gain = score - sample.trials.stacked(model, 0)[1]
-        if has_activity:
-            return cls(counts, min(float(share), _EQUAL))
-        return cls(counts, float(share)) if gain > _CLEAR else None
+        return cls(counts, min(float(share), _EQUAL)) if has_activity or gain > _CLEAR else None
 
     def scale(self, ahead: Surface) -> float:
         """What gives the model's rates the same total as the counts'.

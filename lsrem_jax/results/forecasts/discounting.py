@@ -19,6 +19,8 @@ from lsrem_jax.results.surface import CELLS_PER_TILE, Spot, Surface
 
 #: The half-lives of the rules run from this many typical intervals to twice the network's span.
 _SHORTEST_HALF_LIFE, _HALF_LIVES = 0.35, 4
+#: So many rules come from a pair's own counts. They are listed first.
+_OWN_RULES = 2 * _HALF_LIVES + 1
 #: Rules are scored on this many intervals, each counting this much of the one after it.
 _TRIALS, _TRIAL_DISCOUNT = 6, 0.7
 #: Weights are chosen on about this many pairs, or on fewer if they would have this many cells.
@@ -128,7 +130,7 @@ class PairSample:
 
     @cached_property
     def trials(self) -> Trials:
-        weight = self.weight * _TRIAL_DISCOUNT ** np.arange(len(self.targets))[::-1, None]
+        weight = self.weight * _trial_weights(len(self.targets))[:, None]
         weight = weight * (self.exposure[:, self.targets].T > 0)
         return Trials(self.value[:, self.targets].T.ravel(), weight.ravel())
 
@@ -161,7 +163,7 @@ class Discounted:
         self.past = shares @ past
         #: The sample's weights, times the exposure that each pair has lately had.
         self.reference = sample.weight * (sample.exposure @ self._discounts[-1, -2])
-        shares = _ratio(shares, now @ self.reference)
+        shares = _ratio(self._for_whole_history(shares), now @ self.reference)
         self._weights = shares * self._level(shares @ now)
         #: The forecast's sum over `reference`.
         self.total = float(self._weights @ now @ self.reference)
@@ -169,9 +171,18 @@ class Discounted:
     def rates(self, pairs: Cells) -> np.ndarray:
         return self._weights @ self._rules(pairs, slice(-1, None))[:, 0]
 
-    def popularity(self) -> np.ndarray:
-        """What each node has lately received."""
-        return self._nodes[1, 0, -1].mean(0)
+    def _for_whole_history(self, shares: np.ndarray) -> np.ndarray:
+        """The trials had less history than the forecast has, so more of their pairs were new.
+
+        Under a gamma prior, the odds on a pair's own counts would grow like its history. They
+        are given the square of that, which did better on short logs.
+        """
+        history = np.cumsum(self.sample.value.any(0))
+        if len(targets := self.sample.targets):
+            then = np.average(history[targets - 1], weights=_trial_weights(len(targets)))
+            own = np.arange(len(shares)) < _OWN_RULES
+            shares = shares * np.where(own, (history[-1] / then) ** 2, 1)
+        return shares / shares.sum()
 
     def _before(self, origins: np.ndarray) -> np.ndarray:
         """(origin, half-life, interval): what each interval counts for, zero from the origin on."""
@@ -220,12 +231,13 @@ class Discounted:
         # A pair's lasting rate, as far as its two nodes have lately been busier than usual.
         lately, usually = (_ratio(x, x.sum(-1, keepdims=True)) for x in nodes[:, 0, :, [0, -1]])
         lift = _ratio(lately, usually) + 0.2
-        others = [own[0, :, -1] * lift[0][:, pairs.sender] * lift[1][:, pairs.receiver]]
+        lifted = own[0, :, -1] * lift[0][:, pairs.sender] * lift[1][:, pairs.receiver]
+        own, degrees = (x.swapaxes(1, 2).reshape(-1, *lifted.shape) for x in (own, degrees))
+        rules = [*own, lifted, *degrees, np.ones_like(lifted)]
         if self.surface.network.directed and not self.surface.network.two_mode:
             back = self._sums(Cells(pairs.receiver, pairs.sender), origins)
-            others.append(_ratio(back[1, :, -2], back[2, :, -2]))
-        by_half_life = np.concatenate([own, degrees]).swapaxes(1, 2).reshape(-1, *others[0].shape)
-        return np.concatenate([by_half_life, others, np.ones_like(others[:1])])
+            rules.append(_ratio(back[1, :, -2], back[2, :, -2]))
+        return np.stack(rules)
 
     def _level(self, rates: np.ndarray) -> float:
         """The next interval's total over that of `rates`: discounted means, stacked likewise."""
@@ -240,6 +252,10 @@ class Discounted:
             trials = Trials(total[targets], np.ones(len(targets)))
             shares = trials.stacked(levels[:, :-1] * size[targets], _PRIOR_EVENTS)[0]
         return float(shares @ levels[:, -1]) * sample.unit
+
+
+def _trial_weights(count: int) -> np.ndarray:
+    return _TRIAL_DISCOUNT ** np.arange(count)[::-1]
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

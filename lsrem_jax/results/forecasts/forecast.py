@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import counted
+from lsrem_jax.common.labels import Label, counted
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.problem import sampling
 from lsrem_jax.problem.options import whole_number
-from lsrem_jax.results import geometry
+from lsrem_jax.results import geometry, queries
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.forecasts.ranking import likeliest_pairs
 from lsrem_jax.results.forecasts.steps import Ahead, steps_ahead
 from lsrem_jax.results.surface import SPARSE_REMEDY, Tile
 from lsrem_jax.results.uncertainty.intervals import critical_value
@@ -26,7 +28,7 @@ class Forecast:
     Attributes:
         intervals: The start of each.
         nodes: The labels, in axis order.
-        positions: (steps, p, d). A random walk is expected to stay where it last was.
+        positions: (steps, p, d). A random walk is expected to stay put, and a smooth one to coast.
         model_share: The model's share of the rates. The rest is from discounted counts.
     """
 
@@ -37,8 +39,8 @@ class Forecast:
         )
         require_memory(needed, f"a forecast of {steps:,} intervals", "Take fewer steps")
         self._steps = list(steps_ahead(analysis, steps, covariates, exposure))
-        first, *rest = (step.surface.network.intervals for step in self._steps)
-        self.intervals, blend = first.append(rest), self._steps[0].blend
+        self._network = analysis.problem.network.extended(steps)[-steps:]
+        self.intervals, blend = self._network.intervals, self._steps[0].blend
         self.model_share = 1.0 if blend is None else blend.share
         moves = (
             np.concatenate([x.surface.outcome.mean for x in self._steps])
@@ -49,7 +51,7 @@ class Forecast:
 
     def rates(self) -> np.ndarray:
         """Expected counts."""
-        self._require_memory(16)
+        self._require_memory(16, len(self.nodes) ** 2)
         return np.concatenate([step.surface.gather(step.rate) for step in self._steps])
 
     def rate_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
@@ -61,40 +63,81 @@ class Forecast:
         return self._both(Ahead.count_bounds, level)
 
     def to_frame(self, level: float = 0.95, *, top: int | None = None) -> pd.DataFrame:
-        """A row per interval and pair, with the rate and its bounds."""
+        """A row per interval and pair, with the rate and its bounds.
+
+        With `top`, only that many for each sender, highest first; in an undirected network every
+        node is a sender. Beyond a million pairs they are chosen from the nodes that it has met,
+        those near it and the most popular, whereas `partners` always compares all.
+        """
         critical_value(level)
-        self._require_memory(120)
-        pairs = Cells(*self._steps[0].surface.network.pairs())
-        return pd.concat(
-            [self._table(k, pairs, level) for k in range(len(self._steps))], ignore_index=True
-        )
+        if top is None:
+            self._require_memory(120, sampling.pairs_visited(self._network, "all"))
+            chosen = [Cells(*self._network.pairs())] * len(self._steps)
+        else:
+            top = min(whole_number("top", top, 1), len(self.nodes))
+            self._require_memory(120, top * len(self.nodes))
+            chosen = [likeliest_pairs(step, top) for step in self._steps]
+        sender, receiver = np.hstack([pairs[:2] for pairs in chosen])
+        step = np.repeat(np.arange(len(chosen)), [len(pairs.sender) for pairs in chosen])
+        labels = pd.Index(self.nodes)
+        keys = {"sender": labels[sender], "receiver": labels[receiver]}
+        table = pd.DataFrame({"interval": self.intervals[step]} | keys)
+        return self._with_rates(table, Cells(sender, receiver, step), level)
+
+    def predict(self, pairs: Any, level: float = 0.95) -> pd.DataFrame:
+        """A table of sender, receiver and perhaps interval, with `rate`, `lower` and `upper` added.
+
+        An interval is given by its start, or its place in `intervals`. Without that column, each
+        pair gets a row for every interval. `pairs` may also be a path, or a list of tuples.
+        """
+        return self._with_rates(*queries.asked(self._network, pairs), level)
+
+    def partners(
+        self,
+        node: Label,
+        k: int = 10,
+        *,
+        interval: Any = None,
+        role: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The `k` nodes with the highest rates from this one, or to it if its `role` is "receiver".
+
+        The `interval` is by default the first.
+        """
+        place = 0
+        if interval is not None:
+            place = queries.intervals_of(self._network, pd.Series([interval]))[0]
+        table, pairs = queries.likeliest(self._network, node, k, role, self._steps[place].rates_at)
+        step = np.full(len(table), place)
+        table = table.assign(interval=self.intervals[step])
+        return self._with_rates(table, pairs._replace(interval=step), level)
 
     def __repr__(self) -> str:
         sizes = counted(len(self.intervals), "interval"), counted(len(self.nodes), "node")
         return f"Forecast({', '.join(sizes)})"
 
-    def _table(self, place: int, pairs: Cells, level: float) -> pd.DataFrame:
-        step, labels = self._steps[place], pd.Index(self.nodes)
-        lower, upper = step.wide.at(partial(step.bounds, level), pairs)[..., 0]
-        keys = {
-            "interval": self.intervals[np.full(len(lower), place)],
-            "sender": labels[pairs.sender],
-            "receiver": labels[pairs.receiver],
-        }
-        rate = step.surface.at(step.rate, pairs)[:, 0]
-        return pd.DataFrame(keys | {"rate": rate, "lower": lower, "upper": upper})
+    def _with_rates(self, table: pd.DataFrame, cells: Cells, level: float) -> pd.DataFrame:
+        critical_value(level)
+        rate, lower, upper = np.zeros((3, len(table)))
+        for place, step in enumerate(self._steps):
+            if len(rows := np.flatnonzero(cells.interval == place)):
+                pairs = Cells(cells.sender[rows], cells.receiver[rows])
+                rate[rows] = step.rates_at(pairs)
+                lower[rows], upper[rows] = step.wide.at(partial(step.bounds, level), pairs)[..., 0]
+        return table.assign(rate=rate, lower=lower, upper=upper)
 
     def _both(
         self, bounds: Callable[[Ahead, float, Tile], np.ndarray], level: float
     ) -> tuple[np.ndarray, np.ndarray]:
         critical_value(level)
-        self._require_memory(32)
+        self._require_memory(32, len(self.nodes) ** 2)
         lower, upper = np.concatenate(
             [x.wide.gather(partial(bounds, x, level)) for x in self._steps], 1
         )
         return lower, upper
 
-    def _require_memory(self, bytes_per_cell: float) -> None:
-        needed = bytes_per_cell * len(self.intervals) * float(len(self.nodes)) ** 2
-        remedy = f"{SPARSE_REMEDY}, or for each node's likeliest, with top (--top)"
-        require_memory(needed, f"the forecast of all pairs of {len(self.nodes):,} nodes", remedy)
+    def _require_memory(self, bytes_per_cell: float, pairs: float) -> None:
+        needed = float(bytes_per_cell * len(self.intervals) * pairs)
+        remedy = f"{SPARSE_REMEDY}, or for each node's few likeliest, with to_frame(top=) or --top"
+        require_memory(needed, f"a forecast of {pairs:,.0f} pairs", remedy)

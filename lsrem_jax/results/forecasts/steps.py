@@ -39,6 +39,9 @@ class Ahead:
         model, counts = self._parts(tile)
         return self.blend.share * model + (1 - self.blend.share) * counts
 
+    def rates_at(self, pairs: Cells) -> np.ndarray:
+        return self.surface.at(self.rate, pairs)[:, 0]
+
     def bounds(self, level: float, tile: Tile) -> np.ndarray:
         """Those of a blend allow for either part being right, each as unsure as the model."""
         link = self.analysis.problem.options.family.link
@@ -112,7 +115,7 @@ def _with_expected(network: Network, interval: int, ahead: Ahead) -> Network:
     """In a large network, only the pairs that have met get their expected counts."""
     met = ahead.analysis.problem.responses.met[0]
     sender, receiver = met.ends if is_large(len(network.nodes)) else network.pairs()
-    rates = ahead.surface.at(ahead.rate, Cells(sender, receiver))[:, 0]
+    rates = ahead.rates_at(Cells(sender, receiver))
     added = np.full(len(sender), interval), sender, receiver, rates
     cells = (
         np.concatenate([old, new[rates != 0].astype(old.dtype)])
