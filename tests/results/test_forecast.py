@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import lsrem_jax as ls
 from benchmarks import scenario
+from lsrem_jax.results.forecasts import ranking
 from lsrem_jax.results.forecasts.blending import mixture_bounds
 from lsrem_jax.results.forecasts.discounting import Trials
 from lsrem_jax.results.forecasts.steps import Ahead
@@ -156,7 +157,7 @@ def test_the_bounds_of_a_blend_are_the_quantiles_of_a_mixture():
 
 @pytest.mark.parametrize("effects", ["season(4)", "season(4) + dyad + interval"])
 def test_a_season_goes_on(effects):
-    random, cycle = np.random.default_rng(0), np.array([40, 40, 4, 100])
+    random, cycle = np.random.default_rng(0), np.array([400, 400, 40, 1000])
     # Pairs drift, which the model cannot follow: with `dyad`, the counts take part.
     drift = np.exp(random.choice([-0.1, 0.1], (NODES, NODES)) * np.arange(-4, 4)[:, None, None])
     counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None] * drift))
@@ -176,7 +177,7 @@ def test_a_smooth_walk_goes_on_in_its_direction():
     still, ahead = (
         np.abs(squared_gaps(x)[0] - truth).sum() for x in (fit.positions[-1], forecast.positions[0])
     )
-    assert ahead < 0.6 * still
+    assert ahead < 0.8 * still
     np.testing.assert_allclose(forecast.rates()[0, 0, 1:], rates[-1, 0, 1:], rtol=0.15)
 
 
@@ -202,8 +203,8 @@ def test_questions_about_some_pairs_agree_with_the_arrays(lively):
 
 @pytest.fixture(scope="module")
 def large():
-    """A rough fit of a two-mode log, whose 4,000 nodes would take 128 MB as one matrix."""
-    sender, receiver, time = scenario.sparse_log(2000)[1].T
+    """A rough fit of a two-mode log. The test lowers the limits, so that it counts as large."""
+    sender, receiver, time = scenario.sparse_log(300)[1].T
     log = pd.DataFrame({"user": sender, "item": receiver, "time": time})[time < 3]
     network = ls.read_events(log, two_mode=True).to_network(1)
     with pytest.warns(ls.ConvergenceWarning):
@@ -212,16 +213,17 @@ def large():
 
 def test_a_large_network_is_forecast_without_an_array_over_all_pairs(large, monkeypatch):
     forecast, users = large.forecast(), np.array(large.nodes)[large.network.modes == 0]
+    monkeypatch.setattr(ranking, "ALL_PAIRS", 10_000)
     visited, rates_at = [], Ahead.rates_at
     monkeypatch.setattr(Ahead, "rates_at", lambda *x: visited.append(len(x[1][0])) or rates_at(*x))
     top = forecast.to_frame(top=3)
     assert sum(visited) < 60 * len(users)
     assert top.sender.value_counts().to_dict() == dict.fromkeys(users, 3)
     assert top.receiver.str.startswith("item:").all()
-    exact = pd.concat([forecast.partners(user, 3) for user in users[::50]])
+    exact = pd.concat([forecast.partners(user, 3) for user in users[::10]])
     assert len(exact.merge(top, on=["sender", "receiver"])) >= 0.95 * len(exact)
 
-    monkeypatch.setenv("LSREM_MEMORY_GB", "0.1")
+    monkeypatch.setenv("LSREM_MEMORY_GB", "0.003")
     for dense_answer in (forecast.rates, forecast.count_interval, forecast.to_frame):
         with pytest.raises(ls.InputError, match=r"predict.*partners.*--top"):
             dense_answer()

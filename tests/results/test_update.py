@@ -65,8 +65,8 @@ def test_an_update_with_no_events_pushes_the_nodes_apart(plain):
 
 def test_new_covariates_and_interval_levels(rich, rich_updated):
     assert_past_is_kept(rich_updated, rich)
-    levels = rich_updated.random_effects("interval")
-    assert levels[:INTERVALS].equals(rich.random_effects("interval")) and len(levels) == 10
+    levels, before = (fit.random_effects("interval").estimate for fit in (rich_updated, rich))
+    assert levels[:INTERVALS].equals(before) and len(levels) == 10
     stale = rich.update(examples.rich_data()[0][INTERVALS:])
     spread = [np.nanstd(fit.residuals("deviance", INTERVALS)) for fit in (rich_updated, stale)]
     assert spread[0] < min(1.2, 0.8 * spread[1])

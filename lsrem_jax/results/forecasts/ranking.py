@@ -1,4 +1,4 @@
-"""Each node's likeliest partners in a later interval, without visiting all pairs of a large network.
+"""Each node's likeliest partners in a later interval, without a visit to all pairs.
 
 A pair that never met has a log-rate of about the sender's level, plus the receiver's, less their
 squared distance. The best receivers are then the sender's nearest neighbours, once each receiver is
