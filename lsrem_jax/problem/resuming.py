@@ -177,7 +177,7 @@ class Start:
                 np.where(mask, part[nearest][..., nodes], 0)
                 for mask, part in zip(masks, old.activity, strict=False)
             )
-            first = first._replace(activity=ActivityEffect(*parts, *old.activity[3:]))
+            first = first._replace(activity=ActivityEffect._make([*parts, *old.activity[3:]]))
             activity = ~(seen & ("activity" in held))
         if model.family.name == self.options.family.name:
             first = first._replace(log_dispersion=np.asarray(old.log_dispersion))

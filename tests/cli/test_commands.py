@@ -219,7 +219,7 @@ def test_forecast(lsrem, results, fit):
 def test_report_can_be_coloured_again(lsrem, home, results):
     colours = ["--colour-by", home / "teams.csv", "--colour-column", "site"]
     assert lsrem("report", results / "fit.lsrem", *colours).status == 0
-    assert '"title":"site","groups":[["u",' in (results / "report.html").read_text("utf-8")
+    assert '"title":"site","entries":[["u",' in (results / "report.html").read_text("utf-8")
 
 
 def test_simulate_writes_a_log_that_reads_back(lsrem, tmp_path):

@@ -35,24 +35,29 @@ def test_the_papers_model_started_from_itself_ends_at_once(method):
 def test_fixed_parts_keep_their_values_and_the_rest_is_estimated(first):
     counts = np.random.default_rng(0).poisson(first.rates() * np.arange(1, 7)[:, None])
     network = ls.Network.from_counts(counts, True, nodes=first.nodes)
-    fit = ls.fit(network, start=first, fixed=["walk", "dispersion", "receiver", ls.effects.dyad()])
+    fit = ls.fit(network, start=first, fixed=["walk", "dispersion", "activity", ls.effects.dyad()])
     assert fit.converged and fit.dispersion == pytest.approx(first.dispersion, rel=1e-12)
-    held = ["step", "receiver", "dyad"]
-    np.testing.assert_allclose(fit.variances[held], first.variances[held], rtol=1e-12)
-    for term, kept in (("receiver", True), ("dyad", True), ("sender", False)):
+    held = first.variances.drop(["sender", "receiver", "interval"])
+    np.testing.assert_allclose(fit.variances[held.index], held, rtol=1e-12)
+    for term, kept in (("dyad", True), ("interval", False)):
         estimates = (x.random_effects(term).estimate for x in (fit, first))
         assert np.allclose(*estimates, rtol=0, atol=1e-12) == kept
+    # The senders' new levels need a variance that had all but vanished from the start.
+    assert first.variances["sender"] < 1e-3 and fit.variances["sender"] > 0.1
     np.testing.assert_allclose(fit.rates().sum((0, 2)), counts.sum((0, 2)), rtol=0.05)
 
 
-def test_levels_are_matched_by_label_and_new_ones_are_estimated(first):
+def test_levels_are_matched_by_label_and_new_ones_are_estimated():
     """The window moves on by two intervals, and one node is new."""
+    model = {"dim": 0, "family": "poisson", "effects": "sender + interval"}
+    first = ls.fit(examples.lively_network(), **model)
     counts = np.concatenate([first.network.counts[2:], 3 * first.network.counts[-2:]])
     time, sender, receiver = np.nonzero(counts)
     labels = np.array([*"abcde", "g"])
     log = pd.DataFrame({"sender": labels[sender], "receiver": labels[receiver], "time": time + 2})
     events = ls.read_events(log.loc[log.index.repeat(counts[counts > 0])])
-    fit = ls.fit(events.to_network(1, directed=True), start=first, fixed="interval + sender")
+    network = events.to_network(1, directed=True)
+    fit = ls.fit(network, start=first, fixed="interval + sender", **model)
     levels, before = (x.random_effects("interval").estimate.to_numpy() for x in (fit, first))
     np.testing.assert_allclose(levels[: INTERVALS - 2], before[2:], atol=1e-12)
     assert (levels[-2:] > before[-2:]).all()

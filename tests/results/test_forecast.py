@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,11 +7,11 @@ from scipy import special, stats
 
 import lsrem_jax as ls
 from benchmarks import scenario
-from lsrem_jax.results.forecasts import ranking
 from lsrem_jax.results.forecasts.blending import mixture_bounds
 from lsrem_jax.results.forecasts.discounting import Trials
 from lsrem_jax.results.forecasts.steps import Ahead
 from tests.results import dense, examples
+from tests.results.assumed import assumed_fit
 from tests.results.examples import INTERVALS, NODES, squared_gaps, symmetric
 
 UPPER = np.triu_indices(NODES, 1)
@@ -158,9 +160,9 @@ def test_the_bounds_of_a_blend_are_the_quantiles_of_a_mixture():
 @pytest.mark.parametrize("effects", ["season(4)", "season(4) + dyad + interval"])
 def test_a_season_goes_on(effects):
     random, cycle = np.random.default_rng(0), np.array([400, 400, 40, 1000])
-    # Pairs drift, which the model cannot follow: with `dyad`, the counts take part.
-    drift = np.exp(random.choice([-0.1, 0.1], (NODES, NODES)) * np.arange(-4, 4)[:, None, None])
-    counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None] * drift))
+    # Pairs change for good, which the model cannot follow: with `dyad`, the counts take part.
+    change = 1 + random.choice([-0.5, 0.5], (NODES, NODES)) * (np.arange(8) > 1)[:, None, None]
+    counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None] * change))
     fit = ls.fit(ls.Network.from_counts(counts), 0, family="poisson", effects=effects)
     forecast = fit.forecast(6)
     assert (forecast.model_share < 1) == ("dyad" in effects)
@@ -201,29 +203,28 @@ def test_questions_about_some_pairs_agree_with_the_arrays(lively):
     pd.testing.assert_frame_equal(top, forecast.predict(top, 0.8))
 
 
-@pytest.fixture(scope="module")
-def large():
-    """A rough fit of a two-mode log. The test lowers the limits, so that it counts as large."""
-    sender, receiver, time = scenario.sparse_log(300)[1].T
-    log = pd.DataFrame({"user": sender, "item": receiver, "time": time})[time < 3]
-    network = ls.read_events(log, two_mode=True).to_network(1)
-    with pytest.warns(ls.ConvergenceWarning):
-        return ls.fit(network, pairs="sampled", max_iterations=15)
+def test_two_modes_are_forecast_only_across():
+    fit = ls.load(Path(__file__).with_name("data") / "format2.lsrem")
+    forecast, sends = fit.forecast(), fit.network.modes == 0
+    rates, labels = forecast.rates()[0], np.array(fit.nodes)
+    np.testing.assert_array_equal(rates > 0, sends[:, None] & ~sends)
+    assert len(forecast.to_frame()) == np.count_nonzero(rates)
+    assert forecast.to_frame(top=1).receiver.tolist() == labels[rates[sends].argmax(1)].tolist()
+    item = np.argmin(sends)
+    assert forecast.partners(labels[item], 1).partner[0] == labels[rates[:, item].argmax()]
 
 
-def test_a_large_network_is_forecast_without_an_array_over_all_pairs(large, monkeypatch):
-    forecast, users = large.forecast(), np.array(large.nodes)[large.network.modes == 0]
-    monkeypatch.setattr(ranking, "ALL_PAIRS", 10_000)
-    visited, rates_at = [], Ahead.rates_at
+def test_a_large_network_is_forecast_without_a_visit_to_all_pairs(monkeypatch):
+    nodes, visited, rates_at = 1100, [], Ahead.rates_at
+    forecast = assumed_fit(nodes, 4).forecast()
     monkeypatch.setattr(Ahead, "rates_at", lambda *x: visited.append(len(x[1][0])) or rates_at(*x))
     top = forecast.to_frame(top=3)
-    assert sum(visited) < 60 * len(users)
-    assert top.sender.value_counts().to_dict() == dict.fromkeys(users, 3)
-    assert top.receiver.str.startswith("item:").all()
-    exact = pd.concat([forecast.partners(user, 3) for user in users[::10]])
+    assert sum(visited) < 100 * nodes
+    assert top.sender.tolist() == np.repeat(range(nodes), 3).tolist()
+    exact = pd.concat([forecast.partners(node, 3) for node in range(0, nodes, 50)])
     assert len(exact.merge(top, on=["sender", "receiver"])) >= 0.95 * len(exact)
 
-    monkeypatch.setenv("LSREM_MEMORY_GB", "0.003")
+    monkeypatch.setenv("LSREM_MEMORY_GB", "0.01")
     for dense_answer in (forecast.rates, forecast.count_interval, forecast.to_frame):
         with pytest.raises(ls.InputError, match=r"predict.*partners.*--top"):
             dense_answer()

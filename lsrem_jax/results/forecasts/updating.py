@@ -7,7 +7,7 @@ import numpy as np
 
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
@@ -81,7 +81,7 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         if before.information is None:
             effects.append(before)
             continue
-        both = [np.concatenate(part) for part in zip(before[:2], after[:2], strict=True)]
+        both = np.hstack([np.array(before[:2]), np.array(after[:2])])
         kept = np.r_[: len(before.mean), 2 * len(before.mean) : len(both[0])]
         if name == "interval":
             kept = np.arange(len(both[0]))
@@ -94,7 +94,7 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
     activity, moments = old.activity, new.activity_moments
     if activity and new.activity and moments and old.activity_moments:
         parts = map(in_time, activity[:3], new.activity[:3])
-        activity = type(activity)(*parts, *activity[3:])
+        activity = ActivityEffect._make([*parts, *activity[3:]])
         variance = in_time(old.activity_moments.variance, moments.variance)
         moments = moments._replace(mean=activity.mean, variance=variance)
     return old._replace(
