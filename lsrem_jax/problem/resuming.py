@@ -27,6 +27,9 @@ from lsrem_jax.problem.tabulation import is_dyad
 
 #: The name under which the columns that change between events are saved and fixed.
 SPELLS = "(within intervals)"
+#: EM barely moves a variance that has vanished. For other data or another model, a variance that
+#: is free therefore starts at no less than this share of its usual first value.
+_LEAST_VARIANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -184,12 +187,17 @@ class Start:
         flags = ("walk" not in held, True, "dispersion" not in held)
         variances = np.array([name not in held for name in (*names, "activity")])
         free = Free(movable, activity, variances, *map(np.asarray, flags))
+        least = 0.0 if self._same_fit(model, network, design) else _LEAST_VARIANCE
+        first = _with_variances_above(first, usual, least * variances)
         if not model.dim == self.options.dim > 0:
             return first, free, None
         if model.walk.estimated and old.step_cov.any():
-            first = first._replace(
-                walk=model.walk.nearest(len(nodes), model.dim, self.step_cov(nodes))
-            )
+            # A path's variance usually starts at about a tenth of the map's.
+            floor = least * flags[0] * 0.1 * old.mean.var() / network.lengths.sum()
+            sigma = self.step_cov(nodes)
+            lacking = np.maximum(floor - (sigma if sigma.ndim == 1 else np.diag(sigma)), 0)
+            sigma = sigma + (lacking if sigma.ndim == 1 else np.diag(lacking))
+            first = first._replace(walk=model.walk.nearest(len(nodes), model.dim, sigma))
         return first, free, self._positions(model, nodes, nearest)
 
     def step_cov(self, nodes: np.ndarray) -> np.ndarray:
@@ -202,6 +210,16 @@ class Start:
             return np.where(known, sigma[rows], sigma.mean())
         usual = np.trace(sigma) / len(sigma) * np.eye(len(rows))
         return np.where(known[:, None] & known, sigma[np.ix_(rows, rows)], usual)
+
+    def _same_fit(self, model: Model, network: Network, design: Design) -> bool:
+        """Whether the model is the start's, and the data are as far as their values show."""
+        options, cells = self.options, self.network.cells
+        return (
+            (model.dim, model.family.name) == (options.dim, options.family.name)
+            and set(_names(design)) == set(_names(self.design))
+            and network.shape == self.network.shape
+            and np.array_equal(np.sort(network.cells.value), np.sort(cells.value))
+        )
 
     def _intervals(self, network: Network) -> np.ndarray:
         """Where the start has the interval that begins when each of these does, or −1."""
@@ -291,6 +309,21 @@ class Start:
             mean[:, new] = totals[new, :-1] / (totals[new, -1:] + 0.5) + nudge
             own[:, new] = 0.1 * np.eye(model.dim)
         return mean, NodeCovariance(own)
+
+
+def _with_variances_above(first: Parameters, usual: Parameters, shares: np.ndarray) -> Parameters:
+    """`shares` of the `usual` variances: one for each term, and then one for the activity."""
+    logs, activity = np.log(shares + 1e-300), first.activity
+    effects = tuple(
+        effect
+        if effect.log_variance is None
+        else effect._replace(log_variance=np.maximum(effect.log_variance, other.log_variance + log))
+        for effect, other, log in zip(first.effects, usual.effects, logs, strict=False)
+    )
+    if activity is not None and usual.activity is not None:
+        least = usual.activity.log_variances + logs[-1]
+        activity = activity._replace(log_variances=np.maximum(activity.log_variances, least))
+    return first._replace(effects=effects, activity=activity)
 
 
 def _nearest(intervals: np.ndarray) -> np.ndarray:

@@ -174,7 +174,7 @@ def add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
     """`np.add.at`, several times quicker."""
     touched, row = np.unique(places, return_inverse=True)
     adder = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
-    total[touched] += (adder @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+    total[touched] += (adder @ rows.reshape(len(rows), -1)).reshape(len(touched), *rows.shape[1:])
 
 
 class _Sampler:

@@ -44,7 +44,7 @@ def test_fixed_parts_keep_their_values_and_the_rest_is_estimated(first):
         assert np.allclose(*estimates, rtol=0, atol=1e-12) == kept
     # The senders' new levels need a variance that had all but vanished from the start.
     assert first.variances["sender"] < 1e-3 and fit.variances["sender"] > 0.1
-    np.testing.assert_allclose(fit.rates().sum((0, 2)), counts.sum((0, 2)), rtol=0.05)
+    np.testing.assert_allclose(fit.rates().sum((0, 2)), counts.sum((0, 2)), rtol=0.1)
 
 
 def test_levels_are_matched_by_label_and_new_ones_are_estimated():

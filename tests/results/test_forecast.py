@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import lsrem_jax as ls
 from benchmarks import scenario
+from lsrem_jax.results.forecasts import ranking
 from lsrem_jax.results.forecasts.blending import mixture_bounds
 from lsrem_jax.results.forecasts.discounting import Trials
 from lsrem_jax.results.forecasts.steps import Ahead
@@ -157,16 +158,14 @@ def test_the_bounds_of_a_blend_are_the_quantiles_of_a_mixture():
     np.testing.assert_allclose(below[:, 0], [[0.05] * 4, [0.95] * 4], atol=1e-4)
 
 
-@pytest.mark.parametrize("effects", ["season(4)", "season(4) + dyad + interval"])
+@pytest.mark.parametrize("effects", ["season(4)", "season(4) + activity"])
 def test_a_season_goes_on(effects):
     random, cycle = np.random.default_rng(0), np.array([400, 400, 40, 1000])
-    # Pairs change for good, which the model cannot follow: with `dyad`, the counts take part.
-    change = 1 + random.choice([-0.5, 0.5], (NODES, NODES)) * (np.arange(8) > 1)[:, None, None]
-    counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None] * change))
+    counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None], (8, NODES, NODES)))
     fit = ls.fit(ls.Network.from_counts(counts), 0, family="poisson", effects=effects)
     forecast = fit.forecast(6)
-    assert (forecast.model_share < 1) == ("dyad" in effects)
-    np.testing.assert_allclose(forecast.rates()[:, DYADS].mean(1), np.tile(cycle, 2)[:6], rtol=0.3)
+    assert (forecast.model_share < 1) == ("activity" in effects)
+    np.testing.assert_allclose(forecast.rates()[:, DYADS].mean(1), np.tile(cycle, 2)[:6], rtol=0.1)
 
 
 def test_a_smooth_walk_goes_on_in_its_direction():
@@ -215,16 +214,17 @@ def test_two_modes_are_forecast_only_across():
 
 
 def test_a_large_network_is_forecast_without_a_visit_to_all_pairs(monkeypatch):
-    nodes, visited, rates_at = 1100, [], Ahead.rates_at
+    nodes, visited, rates_at = 300, [], Ahead.rates_at
+    monkeypatch.setattr(ranking, "ALL_PAIRS", 10_000)
     forecast = assumed_fit(nodes, 4).forecast()
     monkeypatch.setattr(Ahead, "rates_at", lambda *x: visited.append(len(x[1][0])) or rates_at(*x))
     top = forecast.to_frame(top=3)
     assert sum(visited) < 100 * nodes
     assert top.sender.tolist() == np.repeat(range(nodes), 3).tolist()
-    exact = pd.concat([forecast.partners(node, 3) for node in range(0, nodes, 50)])
+    exact = pd.concat([forecast.partners(node, 3) for node in range(0, nodes, 10)])
     assert len(exact.merge(top, on=["sender", "receiver"])) >= 0.95 * len(exact)
 
-    monkeypatch.setenv("LSREM_MEMORY_GB", "0.01")
+    monkeypatch.setenv("LSREM_MEMORY_GB", "0.001")
     for dense_answer in (forecast.rates, forecast.count_interval, forecast.to_frame):
         with pytest.raises(ls.InputError, match=r"predict.*partners.*--top"):
             dense_answer()

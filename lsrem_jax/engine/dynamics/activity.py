@@ -154,6 +154,7 @@ class Activity(eqx.Module):
             return ActivityEffect(*held, moved.log_variances, moved.log_memory)
 
         def finish(change: ArrayLike) -> Shift:
+            change = jnp.where(free_levels, change, 0)
             # Both ends of a pair answer for a shortfall of the whole interval, so each takes half.
             others = change + _over_nodes(alone.mean - mean, weight).mean(1, keepdims=True) / 2
             target = target_given(others)
