@@ -158,7 +158,7 @@ def test_the_bounds_of_a_blend_are_the_quantiles_of_a_mixture():
     np.testing.assert_allclose(below[:, 0], [[0.05] * 4, [0.95] * 4], atol=1e-4)
 
 
-@pytest.mark.parametrize("effects", ["season(4)", "season(4) + activity"])
+@pytest.mark.parametrize("effects", ["season(4)", "season(4) + activity + interval"])
 def test_a_season_goes_on(effects):
     random, cycle = np.random.default_rng(0), np.array([400, 400, 40, 1000])
     counts = symmetric(random.poisson(np.tile(cycle, 2)[:, None, None], (8, NODES, NODES)))
