@@ -18,6 +18,7 @@ from lsrem_jax.results.totals import Totals, totals
 from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
 from lsrem_jax.results.uncertainty.joint import Uncertainty
+from lsrem_jax.results.uncertainty.lasting import Lasting
 from lsrem_jax.results.uncertainty.random_terms import LevelErrors
 from lsrem_jax.runtime import driver
 
@@ -29,7 +30,8 @@ class Analysis:
 
     A loaded or updated fit is given its `rotation`; a new one works it out. The map is centred on
     the first `founders` nodes, so that those added by an update do not shift it. A fit from a file
-    of format 1 keeps the `conditional_errors` that its random effects had then.
+    of format 1 keeps the `conditional_errors` that it had then: of random effects given all else,
+    and of positions given the effects.
     """
 
     def __init__(
@@ -150,14 +152,28 @@ class Analysis:
 
     @cached_property
     def position_cov(self) -> np.ndarray:
+        """Given the effects."""
         cov = geometry.identified_cov(
             self.outcome.mean, self.uncertainty.position_cov, self.distance
         )
         return self.rotation.T @ cov @ self.rotation
 
+    @cached_property
+    def lasting_factor(self) -> np.ndarray:
+        """(n, p, d, column): of what the node and dyad effects add to each node's covariance."""
+        if self.conditional_errors:
+            return np.zeros((*self.outcome.mean.shape, 0))
+        return Lasting.of(self.uncertainty).on_positions(self.problem.options.dim)
+
+    @cached_property
+    def ellipses(self) -> np.ndarray:
+        """`position_cov`, allowing for the node and dyad effects."""
+        factor = self.rotation.T @ self.lasting_factor
+        return self.position_cov + factor @ factor.swapaxes(2, 3)
+
     @property
     def position_errors(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.einsum("kiaa->kia", self.position_cov), 0))
+        return np.sqrt(np.maximum(np.einsum("kiaa->kia", self.ellipses), 0))
 
     @cached_property
     def freedom(self) -> float:
@@ -217,7 +233,8 @@ class Analysis:
         require_memory(
             48.0 * count * np.prod(self.uncertainty.shape), f"{count:,} draws", "Take fewer at once"
         )
-        noise = self.uncertainty.draws(count, rng)
+        noise, factor = self.uncertainty.draws(count, rng), self.lasting_factor
+        noise += np.moveaxis(factor @ rng.normal(size=(*factor.shape[1::2], count)), -1, 0)
         paths = geometry.centred(mean + noise, self.distance, self.founders) @ self.rotation
         if self.distance.rotation_invariant and mean.size:
             paths = paths @ geometry.best_rotation(paths, self.positions[None])

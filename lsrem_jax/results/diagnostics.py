@@ -126,15 +126,12 @@ def with_cells(network: Network, cells: Entries) -> Network:
 
 def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """Only whether a cell is zero matters here, so its chance of that is found once."""
-    network, (family, dispersion) = surface.network, _family(surface)
-    members, (sender, receiver) = _checked_pairs(surface, rng)
-    intervals, nodes, unit = network.shape[0], len(members), _unit(family, dispersion)
+    network, (members, (sender, receiver)) = surface.network, _checked_pairs(surface, rng)
+    intervals, nodes = network.shape[0], len(members)
     chance, ties = (np.zeros((len(sender), intervals), kind) for kind in (np.float32, bool))
     count = 0
     for tile in surface.tiles(Cells(members[sender], members[receiver])):
-        law = family.distribution(_safe(tile)[1] / unit, tile.trials, dispersion / unit)
-        nonzero = -np.expm1(law.logpmf(0)) if hasattr(law, "logpmf") else 1
-        chance[tile.rows] = np.where(tile.observed, nonzero, 0)
+        chance[tile.rows] = np.where(tile.observed, _chance_of_tie(surface, tile), 0)
         ties[tile.rows] = tile.observed & (tile.response != 0)
         count += tile.observed.sum()
 
@@ -163,6 +160,22 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
     result = pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})
     result.attrs["nodes"] = nodes
     return result
+
+
+def _chance_of_tie(surface: Surface, tile: Tile) -> np.ndarray:
+    """Averaged over the rate's posterior, as a log-normal law with the same mean and mean log.
+
+    At the mean rate itself, an uncertain cell would have a tie too often.
+    """
+    (family, dispersion), rate = _family(surface), _safe(tile)[1]
+    if family.support in ("positive", "real"):
+        return np.ones_like(rate)
+    unit, weights = _unit(family, dispersion), np.array([1, 4, 1]) / 6
+    lift = np.clip(np.log(rate) - tile.moments.eta, 0, 50) * (family.link == "log")
+    factors = np.exp(np.multiply.outer([-1, 0, 1], np.sqrt(6 * lift)))
+    rates = np.maximum(rate / unit * factors / np.tensordot(weights, factors, 1), 1e-300)
+    law = family.distribution(rates, tile.trials, dispersion / unit)
+    return np.tensordot(weights, -np.expm1(law.logpmf(0)), 1)
 
 
 def _checked_pairs(

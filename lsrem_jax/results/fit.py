@@ -96,7 +96,7 @@ class Fit:
     @property
     def position_cov(self) -> np.ndarray:
         """(n, p, d, d), without the common shift and rotation: the matrices of the ellipses."""
-        return self._analysis.position_cov.copy()
+        return self._analysis.ellipses.copy()
 
     def position_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bands for each coordinate."""

@@ -183,9 +183,8 @@ class Surface:
         while learned.past is not None:
             learned = learned.past
         if unmet.any():
-            index, row = PairIndex.of_cells(
-                *(np.asarray(x)[unmet] for x in pairs[:2]), self.network
-            )
+            sender, receiver = (np.asarray(end)[unmet] for end in pairs[:2])
+            index, row = PairIndex.of_cells(sender, receiver, self.network)
             found = [learned._unmet_effect(x, effect) for _, x in learned.spots(Cells(*index.ends))]
             mean[unmet], information[unmet] = np.hstack(found)[:, row]
         return Effect(mean, information, effect.log_variance)
@@ -212,11 +211,13 @@ class Surface:
         )
         shares, variance = self._predictor(spot, terms, effects)
         response = spot.cut(Table(self.values(cells), "pair").at(cells))
-        known = [np.broadcast_to(x, response.shape) for x in self.known(spot)]
+        trials, exposed, observed = (np.broadcast_to(x, response.shape) for x in self.known(spot))
         model = options.family, options.distance, self.outcome.log_dispersion
-        inputs = self.ends(spot), (sum(shares, offset), variance), response, known[0]
+        inputs = self.ends(spot), (sum(shares, offset), variance), response, trials
         moments = _cell_by_cell(cellwise.describe, model, inputs, response.shape)
-        return Tile(rows, spot, terms, effects, shares, response, *known, moments)
+        return Tile(
+            rows, spot, terms, effects, shares, response, trials, exposed, observed, moments
+        )
 
     def _unmet_effect(self, spot: Spot, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
         options, (terms, offset) = self.problem.options, self.terms(spot)

@@ -11,7 +11,7 @@ from lsrem_jax.results import queries
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Spot
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
-from lsrem_jax.results.uncertainty.random_terms import ROLES
+from lsrem_jax.results.uncertainty.lasting import ROLES
 
 
 def coefficients(analysis: Analysis) -> pd.DataFrame:
@@ -132,7 +132,7 @@ def variances(analysis: Analysis) -> pd.Series:
     found = {"step": float(steps.mean())} if steps.any() else {}
     for name, effect in zip(analysis.names, analysis.outcome.effects, strict=True):
         if effect.log_variance is not None:
-            found[name] = np.exp(effect.log_variance) / slopes.get(name, 1.0) ** 2
+            found[name] = float(np.exp(effect.log_variance)) / slopes.get(name, 1.0) ** 2
     return pd.Series(found | analysis.activity_variances, dtype=float, name="variance")
 
 
@@ -155,6 +155,8 @@ def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFra
     )
     if ends.cross is not None:
         cov = cov - ends.cross[0] - ends.cross[0].swapaxes(1, 2)
+    lasting = analysis.lasting_factor[:, [first, second]]
+    cov = cov + (lasting @ lasting.swapaxes(2, 3)).sum(1)
     spread, axes = np.linalg.eigh(cov * (first != second))
     along = np.einsum("ka,kab->kb", gap, axes) ** 2
     mean, variance, third = [

@@ -135,7 +135,7 @@ def totals(surface: Surface) -> Totals:
     sums[0] += surface.spells[1].timing if surface.spells else 0
     variation = {name: _variation(x, family.link) for name, x in parts.items()}
     information = on_nodes.own.swapaxes(0, 1), on_nodes.mutual, on_nodes.absorbed
-    return Totals(*sums.tolist(), variation, *information, sampler.sample())
+    return Totals._make([*sums.tolist(), variation, *information, sampler.sample()])
 
 
 class _NodeSums:

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import lsrem_jax as ls
 from lsrem_jax.results import totals
+from lsrem_jax.results.analysis import Analysis
 from tests.results import dense, examples
 from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN, squared_gaps, symmetric
 
@@ -83,6 +84,18 @@ def test_check_finds_reciprocity_that_the_model_lacks():
     returned = table.loc["share of ties returned"]
     assert returned.simulated == pytest.approx(1 - chance, abs=0.02)
     assert returned.p_value == pytest.approx(2 / 201)
+
+
+def test_check_averages_the_chance_of_a_tie_over_an_uncertain_rate(lively):
+    problem, outcome = lively._analysis.problem, lively._analysis.outcome
+    moments = outcome.activity_moments
+    vague = moments._replace(mean=moments.mean - 1.5, variance=moments.variance + 0.7)
+    fit = ls.Fit(Analysis(problem, outcome._replace(activity_moments=vague)))
+    rates, size = fit.rates()[fit.network.at_risk()], 1 / fit.dispersion
+    drawn = rates * np.random.default_rng(0).lognormal(-0.7, np.sqrt(1.4), (500, len(rates)))
+    zeros, at_the_mean = (np.mean((1 + x / size) ** -size) for x in (drawn, rates))
+    assert fit.check(200).simulated["share of zeros"] == pytest.approx(zeros, abs=0.015)
+    assert zeros > at_the_mean + 0.08
 
 
 def test_bad_diagnostics_are_refused(plain):

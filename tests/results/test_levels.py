@@ -1,6 +1,7 @@
 """Activity and random effects, against the inverse of the whole information matrix."""
 
 import copy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -53,6 +54,12 @@ def reference(varied, tmp_path_factory):
     roles = ("sender", "receiver")
     whole = [rows[f"{role} activity"] + np.tile(rows[role], (INTERVALS, 1)) for role in roles]
     errors["activity"] = np.sqrt([np.diag(x @ cov @ x.T) for x in whole]).T.ravel()
+    # Bands of positions take the intercept as known.
+    given = cov - np.outer(cov[0], cov[0]) / cov[0, 0]
+    paths = SimpleNamespace(
+        rotation=arrays["rotation"], given_effects=given[edges[-1] :, edges[-1] :]
+    )
+    errors["positions"] = np.sqrt(np.einsum("kiakia->kia", dense.identified(varied, paths)))
     own = np.array([varied.random_effects(role).estimate for role in roles])
     mean = arrays["activity/persistent"] + arrays["activity/passing"] + own
     return errors | {"intercept": np.sqrt(cov[0, 0])}, mean.swapaxes(1, 2).ravel()
@@ -89,6 +96,25 @@ def test_the_approximations_for_large_networks_are_close_even_for_six_nodes(
     for name in large.random_terms:
         np.testing.assert_allclose(large.random_effects(name).std_error, errors[name], rtol=0.25)
     np.testing.assert_allclose(activity_errors(large), errors["activity"], rtol=0.25)
+
+
+def test_ellipses_and_draws_allow_for_node_and_dyad_effects(varied, reference):
+    expected = reference[0]["positions"]
+    given = np.sqrt(np.einsum("kiaa->kia", varied._analysis.position_cov))
+    for errors in (np.sqrt(np.einsum("kiaa->kia", varied.position_cov)), varied.draws(2000).std(0)):
+        assert (
+            np.abs(np.log(errors / expected)).mean() < 0.6 * np.abs(np.log(given / expected)).mean()
+        )
+        assert np.median(errors / expected) == pytest.approx(1, abs=0.1)
+
+
+def test_a_term_that_has_vanished_keeps_an_error(varied):
+    problem, outcome = varied._analysis.problem, varied._analysis.outcome
+    intercept, sender, *others = outcome.effects
+    gone = sender._replace(mean=0 * sender.mean, log_variance=np.array(-20.0))
+    fit = ls.Fit(Analysis(problem, outcome._replace(effects=(intercept, gone, *others))))
+    assert "sender" in fit.summary().vanished
+    assert fit.random_effects("sender").std_error.between(0.1, 0.5).all()
 
 
 def test_a_fit_without_the_term_has_no_activity(plain, lively):

@@ -31,7 +31,7 @@ _DAMAGE = (
 )
 
 
-def prefixed(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+def prefixed(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
 
 

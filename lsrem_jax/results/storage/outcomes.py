@@ -19,8 +19,14 @@ _STATUSES = {
     "stalled": Status.STALLED,
     "not finite": Status.NOT_FINITE,
 }
-_TERM = ("mean", "information", "log_prior_variance")
-_ACTIVITY = ("persistent", "passing", "information", "log_prior_variances", "log_memory")
+_TERM: tuple[str, ...] = ("mean", "information", "log_prior_variance")
+_ACTIVITY: tuple[str, ...] = (
+    "persistent",
+    "passing",
+    "information",
+    "log_prior_variances",
+    "log_memory",
+)
 _ACTIVITY_MOMENTS = ("variance", "last_variance")
 
 

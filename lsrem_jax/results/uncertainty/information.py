@@ -26,7 +26,8 @@ class Information:
 
     def __init__(self, surface: Surface, sample: Sample, width: int) -> None:
         (intervals, nodes, dim), effects = surface.outcome.mean.shape, surface.outcome.effects
-        self.dyads, pair = PairIndex.of_cells(*map(np.asarray, sample.cells[:2]), surface.network)
+        sender, receiver = map(np.asarray, sample.cells[:2])
+        self.dyads, pair = PairIndex.of_cells(sender, receiver, surface.network)
         by_pair = [is_dyad(block) for block in surface.problem.blocks] + [False]
         sizes = [len(self.dyads if x else e.mean) for x, e in zip(by_pair, effects, strict=False)]
         edges = np.cumsum([0, *sizes]).tolist()
@@ -68,7 +69,7 @@ class Information:
         between.append(_blocks(within, np.arange(len(within))[:, None].repeat(2, 1), width))
         values, *where = map(np.concatenate, zip(*between, strict=True))
         self._half_spread = sparse.csr_array((values, where), (states, states))
-        self._design, self._slopes = (sparse.vstack(x, format="csr") for x in (designs, slopes))
+        self._design, self._slopes = (sparse.csr_array(sparse.vstack(x)) for x in (designs, slopes))
         self._diagonal = self.weight @ self._design.power(2) + self._precision
         self._diagonal[self.count - len(self._timing) :] += np.diag(self._timing)
         self._diagonal = np.maximum(self._diagonal, 1e-300)
@@ -105,9 +106,10 @@ class Information:
     def _eliminated(self) -> tuple[sparse.csr_array, tuple]:
         """How the dyads follow the other coefficients, and the Cholesky factor for those."""
         core, dyads = self._is_core, self._is_dyad
-        rows = sparse.csr_array(self._design[:, core].T * self.weight) @ self._design
+        weighted = sparse.csr_array(self._design[:, core].T * self.weight)
+        rows = sparse.csr_array(weighted @ self._design)
         slope = sparse.csr_array(rows[:, dyads] / self._diagonal[dyads])
-        reduced = (rows[:, core] - slope @ rows[:, dyads].T).toarray()
+        reduced = sparse.csr_array(rows[:, core] - slope @ rows[:, dyads].T).toarray()
         reduced += np.diag(self._precision[core] + 1e-13 * self._diagonal[core])
         spells = slice(len(reduced) - len(self._timing), None)
         reduced[spells, spells] += self._timing

@@ -179,7 +179,7 @@ class Uncertainty:
         """
         information, chain, column = self.information, self.chain, np.arange(len(wanted))
         count, shape = information.count, (*chain.information.shape[:3], len(wanted))
-        residual = np.zeros((count + np.prod(self.shape), len(wanted)))
+        residual = np.zeros((count + int(np.prod(self.shape)), len(wanted)))
         residual[wanted, column] = 1
         solution, direction = np.zeros_like(residual), np.zeros_like(residual)
         previous, carried = np.inf, np.zeros(shape)
