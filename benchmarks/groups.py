@@ -22,6 +22,8 @@ from lsrem_jax.results.structure.groups import find_groups
 from lsrem_jax.results.structure.movers import find_moves
 
 _NODES, _INTERVALS = 40, 20
+#: The method was tuned on lower seeds.
+_FIRST_SEED = 1000
 _CORNERS = np.array([[-1.0, -1], [-1, 1], [1, 1], [1, -1]])
 
 
@@ -33,11 +35,12 @@ class Scene(NamedTuple):
     counts: np.ndarray
 
 
-def scene(layout: str, jumps: int, restless: bool, seed: int) -> Scene:
+def scene(layout: str, jumps: int, activity: str, seed: int) -> Scene:
     """Four groups with a spread of 0.25 and centres 2 apart, or a blob, or a ring.
 
     `jumps` nodes leap once, in the middle half of the time: to another group, or 1.5 away.
-    A restless node's log activity is an autoregression, and a quarter of its time it is absent.
+    A "restless" node's log activity is an autoregression, and a quarter of its time it is absent.
+    A "steady" one has a constant level, and a "low" one a seventh of those events.
     """
     rng = np.random.default_rng(seed)
     groups = np.tile(np.arange(_NODES) % 4 * (layout == "groups"), (_INTERVALS, 1))
@@ -56,9 +59,9 @@ def scene(layout: str, jumps: int, restless: bool, seed: int) -> Scene:
     levels = rng.normal(size=(_INTERVALS, 2, _NODES))
     for k in range(1, _INTERVALS):
         levels[k] = 0.8 * levels[k - 1] + 0.6 * levels[k]
-    busy = (
-        np.exp(0.8 * levels[:, 0]) * (levels[:, 1] > -0.67) if restless else np.ones(groups.shape)
-    )
+    busy = np.exp(0.8 * levels[:, 0]) * (levels[:, 1] > -0.67)
+    if activity != "restless":
+        busy[:] = {"steady": 1, "low": np.exp(-1)}[activity]
     squares = np.sum((paths[:, :, None] - paths[:, None]) ** 2, -1)
     counts = np.triu(rng.poisson(np.exp(1 - squares) * busy[:, :, None] * busy[:, None]), 1)
     return Scene(paths, groups, counts + counts.swapaxes(1, 2))
@@ -93,12 +96,13 @@ def scores(truth: Scene, fit: ls.Fit) -> dict[str, float]:
 
 
 SCENES = [
-    ("groups", 5, False),
-    ("groups", 5, True),
-    ("groups", 0, True),
-    ("blob", 0, True),
-    ("blob", 3, True),
-    ("ring", 0, True),
+    ("groups", 5, "steady"),
+    ("groups", 5, "low"),
+    ("groups", 5, "restless"),
+    ("groups", 0, "restless"),
+    ("blob", 0, "restless"),
+    ("blob", 3, "restless"),
+    ("ring", 0, "restless"),
 ]
 
 
@@ -106,12 +110,12 @@ def simulated(table: Table, options: Namespace) -> None:
     """Percentages, as means over the seeds. `false discoveries` is the false discovery rate of
     `moved` at a level of 5%.
     """
-    for layout, jumps, restless in SCENES[:1] if options.quick else SCENES:
-        seeds = range(2 if options.quick else options.seeds)
-        truths = [scene(layout, jumps, restless, seed) for seed in seeds]
-        fits = ls.fit_batch([ls.Network.from_counts(truth.counts) for truth in truths])
+    for layout, jumps, activity in SCENES[:1] if options.quick else SCENES:
+        seeds = range(_FIRST_SEED, _FIRST_SEED + (2 if options.quick else options.seeds))
+        truths = [scene(layout, jumps, activity, seed) for seed in seeds]
+        fits = (ls.fit(ls.Network.from_counts(truth.counts)) for truth in truths)
         means = 100 * pd.DataFrame(map(scores, truths, fits)).mean()
-        table.add(layout=layout, jumps=jumps, restless=restless, **means.to_dict())
+        table.add(layout=layout, jumps=jumps, activity=activity, **means.to_dict())
 
 
 def workplace(table: Table, options: Namespace) -> None:
