@@ -32,6 +32,7 @@ LAYERS = [
     "engine.em.state",
     "engine.em.acceleration",
     "engine.em.rules",
+    "engine.em.anderson",
     "engine.model.model",
     "engine.pairs.sweep",
     "engine.variational",

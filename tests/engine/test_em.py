@@ -12,7 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lsrem_jax.engine.em import acceleration, loop
-from lsrem_jax.engine.em.rules import Ascent, FixedPoint
+from lsrem_jax.engine.em.anderson import Anderson, FixedPoint
+from lsrem_jax.engine.em.averaging import Averaging
+from lsrem_jax.engine.em.momentum import Momentum
 from lsrem_jax.engine.em.state import Control, Point, State, Status
 from lsrem_jax.engine.model.parameters import Parameters
 
@@ -27,16 +29,19 @@ class Quadratic(NamedTuple):
     """Stands in for a task. Its EM step is `stride` times the gradient.
 
     It overflows further than `radius` from zero, and says that a variance is rising by `growth`.
+    `noise` is added to its gradient.
     """
 
     stride: float = 1.0
     radius: float = np.inf
     growth: float = 0.0
+    noise: np.ndarray = np.zeros(SIZE)
 
     def visit(self, trial, *_):
         gradient, zero = jnp.dot(CURVATURE, PEAK - trial), jnp.zeros(())
         objective = -0.5 * jnp.dot(PEAK - trial, gradient)
         objective = jnp.where(jnp.linalg.norm(trial) > self.radius, jnp.nan, objective)
+        gradient += self.noise
         vectors = trial, trial + self.stride * gradient, trial, gradient
         return Point(*vectors, objective, zero, zero + self.growth, zero, zero, Estimates())
 
@@ -62,31 +67,39 @@ def control(tolerance=1e-10, max_iterations=300):
     return Control(np.float64(tolerance), np.int32(max_iterations), np.int32(0))
 
 
-def states(rule, quadratic, **limits):
+def states(rule, quadratic, noise=0.0, **limits):
     """After each iteration, until the loop stops."""
     first = jax.tree.map(np.zeros_like, quadratic.visit(np.zeros(SIZE)))
     first = first._replace(objective=np.array(-np.inf))
     found = [State(first, np.zeros(SIZE), rule.start(first, np), *np.zeros(3, np.int32))]
+    random = np.random.default_rng(1)
     while found[-1].status == Status.RUNNING:
+        quadratic = quadratic._replace(noise=noise * CURVATURE @ random.normal(size=SIZE))
         found.append(jax.device_get(step(rule, quadratic, control(**limits), found[-1])))
     return found[1:]
 
 
-@pytest.fixture(params=[Ascent(), FixedPoint()], ids=["ascent", "fixed point"])
+@pytest.fixture(params=[Anderson(0.7), FixedPoint(), Momentum()], ids=lambda x: type(x).__name__)
 def rule(request):
     return request.param
 
 
+@pytest.fixture(params=[Anderson(0.7), Momentum()], ids=lambda x: type(x).__name__)
+def ascent(request):
+    return request.param
+
+
 def test_extrapolation_follows_a_ridge_to_the_maximum(rule):
-    last = states(rule, Quadratic())[-1]
+    last = states(rule, Quadratic(), max_iterations=1500)[-1]
     assert last.status == Status.CONVERGED
-    assert last.iterations < 60  # plain steps would take thousands
+    # Plain steps of the same size would take over 10,000.
+    assert last.iterations < (1000 if isinstance(rule, Momentum) else 60)
     assert_allclose(last.best.parameters, PEAK, atol=1e-3)
 
 
-def test_a_trial_that_loses_is_rejected_and_the_step_shrinks():
+def test_a_trial_that_loses_is_rejected_and_the_step_shrinks(ascent):
     quadratic = Quadratic(stride=40.0)
-    found = states(Ascent(), quadratic)
+    found = states(ascent, quadratic)
     for before, after in itertools.pairwise(found):
         gains = quadratic.visit(before.trial).objective >= before.best.objective
         assert after.accepted == before.accepted + gains
@@ -96,8 +109,8 @@ def test_a_trial_that_loses_is_rejected_and_the_step_shrinks():
     assert found[-1].best.objective > 1e-3 * found[0].best.objective
 
 
-def test_a_step_that_points_downhill_stalls():
-    last = states(Ascent(), Quadratic(stride=-1.0))[-1]
+def test_a_step_that_points_downhill_stalls(ascent):
+    last = states(ascent, Quadratic(stride=-1.0))[-1]
     assert last.status == Status.STALLED
     assert not last.best.parameters.any()
 
@@ -124,6 +137,24 @@ def test_a_state_that_has_stopped_stays(rule):
     again = step(rule, Quadratic(), control(), last)
     assert (again.status, again.iterations, again.accepted) == (last.status, 4, last.accepted)
     assert_array_equal(again.best.parameters, last.best.parameters)
+
+
+def test_averaging_ends_nearer_the_maximum_than_its_noisy_steps():
+    found = states(Averaging(), Quadratic(), noise=0.1, tolerance=1e-9, max_iterations=2000)
+    assert found[-1].status == Status.CONVERGED
+    losses = -np.array([state.best.objective for state in found])
+    assert losses[-1] < 0.3 * losses[-25:-1].mean()
+    assert_allclose(found[-1].best.parameters, PEAK, atol=0.1)
+
+
+def test_a_slow_climb_under_noise_is_not_taken_for_convergence():
+    slow = states(Averaging(), Quadratic(stride=1e-3), noise=0.1, tolerance=1e-7)
+    assert slow[-1].status == Status.OUT_OF_ITERATIONS
+
+
+def test_averaging_reports_steps_that_overflow():
+    last = states(Averaging(), Quadratic(radius=0.0))[-1]
+    assert last.status == Status.NOT_FINITE and not last.best.parameters.any()
 
 
 @pytest.mark.parametrize("saddle", [False, True])

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
+from lsrem_jax.engine.em.averaging import Averaging
+from lsrem_jax.engine.em.momentum import Momentum
 from lsrem_jax.engine.em.mstep import effects_objective, update_dispersion, update_effects
 from lsrem_jax.engine.em.rules import Rule
 from lsrem_jax.engine.em.state import Control
@@ -29,7 +31,12 @@ class Task(NamedTuple):
 
     @property
     def rule(self) -> Rule:
-        return self.model.method.rule
+        """The method's own, unless sampling or the activity calls for momentum."""
+        model = self.model
+        if model.data.pairs.drawn:
+            return Averaging()
+        with_activity = model.activity is not None and model.method.factorised
+        return Momentum() if with_activity else model.method.rule
 
 
 class Estimates(NamedTuple):

@@ -14,8 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.em.evaluation import Task, evaluate
+from lsrem_jax.engine.em.rules import Scales
 from lsrem_jax.engine.em.state import Point, State, Status
 from lsrem_jax.engine.model.model import Previous
+from lsrem_jax.engine.model.parameters import Parameters
 
 #: The most iterations that one call of `run` makes.
 CHUNK = 64
@@ -60,29 +62,34 @@ def start(task: Task) -> State:
 def step(task: Task, state: State) -> State:
     """One iteration. A state that has stopped keeps its best point, counts and status."""
     rule, control, old = task.rule, task.control, state.best
-    running, unravel = state.status == Status.RUNNING, ravel_pytree(task.parameters)[1]
-
-    def scales(flat: Array) -> Array:
-        return ravel_pytree(unravel(flat).log_scales())[0]
-
+    running = state.status == Status.RUNNING
     before = old.parameters, old.estimates.cov
     new = _visit(task, state.trial, before, rule.learns_variances(state, control))
     verdict = rule.accept(state, new, control)
     verdict = verdict._replace(accepted=verdict.accepted & running)
-    trial, search = rule.propose(state, new, verdict, control, scales)
+    trial, search = rule.propose(state, new, verdict, control, _scales(task.parameters))
     endings = rule.stop(state, verdict, search)
 
     iterations = state.iterations + running
     endings[Status.OUT_OF_ITERATIONS] = iterations >= control.max_iterations
     status = jnp.select(list(endings.values()), [int(key) for key in endings], int(Status.RUNNING))
     return State(
-        jax.tree.map(lambda a, b: jnp.where(verdict.accepted, a, b), new, old),
+        old.replaced_if(verdict.accepted, new),
         trial,
         search,
         state.accepted + verdict.accepted,
         iterations,
         jnp.where(running, status.astype(jnp.int32), state.status),
     )
+
+
+def _scales(parameters: Parameters) -> Scales:
+    leaves, structure = jax.tree.flatten(parameters)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    spans = structure.unflatten(
+        [slice(end - x.size, end) for x, end in zip(leaves, ends, strict=True)]
+    )
+    return Scales(np.r_[tuple(spans.log_scales())])
 
 
 def run(task: Task, state: State, count: Any) -> tuple[State, Float[Array, "*batch chunk"]]:

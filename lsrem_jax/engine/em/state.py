@@ -3,6 +3,8 @@
 import enum
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from lsrem_jax.engine.model.indexing import AnyArray
@@ -58,6 +60,9 @@ class Point(NamedTuple):
 
     def toward_target(self, step_size: Scalar) -> AnyArray:
         return self.parameters + step_size * (self.target - self.parameters)
+
+    def replaced_if(self, flag: Any, other: "Point") -> "Point":
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), other, self)
 
 
 class State(NamedTuple):

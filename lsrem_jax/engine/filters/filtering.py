@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics.walks import Walk
-from lsrem_jax.engine.em.rules import FixedPoint
+from lsrem_jax.engine.em.anderson import FixedPoint
 from lsrem_jax.engine.filters.guard import guard, penalised
 from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.engine.filters.precision import Belief, Informed, invert

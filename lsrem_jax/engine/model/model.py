@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from lsrem_jax.engine.dynamics.activity import Activity, ActivityPosterior
 from lsrem_jax.engine.dynamics.walks import Walk
-from lsrem_jax.engine.em.rules import Ascent, Rule
+from lsrem_jax.engine.em.anderson import Anderson
+from lsrem_jax.engine.em.rules import Rule
 from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
@@ -103,10 +104,10 @@ class Method(eqx.Module):
 
     name: ClassVar[str]
     #: How EM accepts, proposes and stops with this E-step.
-    rule: ClassVar[Rule] = Ascent()
+    rule: ClassVar[Rule] = Anderson(1.0)
     #: `advance` needs the gradient of the expected log-likelihood in each node's moments.
     needs_forces: ClassVar[bool] = False
-    #: Its posterior keeps nodes independent. Such a method can sample pairs, and needs a diagonal Σ.
+    #: Its posterior keeps nodes independent, so it can sample pairs, and needs a diagonal Σ.
     factorised: ClassVar[bool] = True
 
     @abc.abstractmethod

@@ -19,7 +19,7 @@ class Tuning:
     variance_growth: float = 3.0
     #: The share of a variational step that is taken. All nodes move at once, and two that pull on
     #: each other would overshoot with full steps.
-    variational_step_size: float = 0.6
+    variational_step_size: float = 0.7
     #: L-BFGS ends after this many steps, or when its squared gradient has shrunk by this factor.
     newton_steps: int = 30
     newton_tolerance: float = 1e-4
@@ -39,6 +39,29 @@ class Tuning:
     #: After this many, the step is worked out again with the variances held.
     rejections_to_restart: int = 4
 
+    #: With momentum: the first step size, and the largest share of the last move that is kept.
+    momentum_step_size: float = 0.4
+    momentum: float = 0.95
+    #: Momentum that fails within this many steps was an oscillation, not a passed summit. The step
+    #: size then shrinks for good by this factor, but not below this size.
+    oscillation_steps: int = 15
+    oscillation_shrinkage: float = 0.8
+    least_momentum_step_size: float = 0.15
+    #: A step with momentum promises this many times its gain.
+    momentum_horizon: float = 5.0
+
+    #: A sampled fit keeps less momentum, which would carry its noise too.
+    sampled_momentum: float = 0.9
+    #: It averages windows of iterations. Each stage has windows longer by this many, and a step
+    #: size smaller by this factor.
+    window: int = 8
+    stages: int = 3
+    stage_shrinkage: float = 0.4
+    #: A stage ends when an iteration gains less than this many tolerances, scaled like its step
+    #: size, and no log variance has risen by this much since the last window.
+    sampled_tolerance: float = 100.0
+    window_growth: float = 0.1
+
     #: Convergence needs this many accepted steps in a row that pass the test,
     calm_steps: int = 3
     #: with a step size above this, since a short step gains little anywhere,
@@ -48,8 +71,8 @@ class Tuning:
     #: Below this step size EM has stalled.
     stalled_step_size: float = 1e-6
 
-    #: A filter whose objective has lost this share of its peak (plus 1,000) is running away.
-    filter_slack: float = 0.05
+    #: An inexact objective that has lost this share of itself (plus 1,000) is running away.
+    slack: float = 0.05
     #: A filter's path can jump as the parameters change, and then no extrapolation holds. After
     #: this many rejections it takes plain steps, which shrink by this factor at each overshoot
     #: and count as stalled below this size.

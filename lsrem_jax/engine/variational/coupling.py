@@ -1,6 +1,6 @@
 """How a node's move and the effects can make up for each other, so that they step together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,13 +20,14 @@ class Coupling(NamedTuple):
 
     Attributes:
         busy: The weights that make a position typical. Each node's sum to one.
-        wander: The curvature in a lasting move that `term` misses, since nodes are not always at
-            their typical positions.
+        explained: The curvature in a lasting move that `term` accounts for.
+        wander: The least that it misses, since nodes are not always at their typical positions.
         level_slopes: For each role, the mean slope of a node's predictors in its own position.
     """
 
     term: Slopes
     busy: Float[Array, "interval node"]
+    explained: Float[Array, "node dim"]
     wander: Float[Array, "node dim"]
     level_slopes: list[small.Vector]
 
@@ -56,15 +57,21 @@ class Coupling(NamedTuple):
         apart = 4 * small.total(take_rows(spread, end) for end in ends)
 
         def summed(slope: Array, end: Any) -> Array:
-            rows = weight * jnp.concatenate([apart, slope, jnp.ones_like(slope[:, :1])], 1)
+            rows = weight * jnp.concatenate(
+                [slope**2, apart, slope, jnp.ones_like(slope[:, :1])], 1
+            )
             return jax.ops.segment_sum(rows, end, nodes, mode="promise_in_bounds")
 
         by_end = list(map(summed, slopes, ends))
         both = by_end[0] + by_end[1]
         roles = 0 if model.activity is None else len(model.activity.members)
-        mean_slopes = (x[:, dim:-1] / (x[:, -1:] + 1e-12) for x in [[], [both], by_end][roles])
+        mean_slopes = (
+            x[:, 2 * dim : -1] / (x[:, -1:] + 1e-12) for x in [[], [both], by_end][roles]
+        )
         level_slopes = [small.split_vector(x[None]) for x in mean_slopes]
-        return cls(Slopes(True, *slopes, nodes), busy, both[:, :dim], level_slopes)
+        return cls(
+            Slopes(True, *slopes, nodes), busy, both[:, :dim], both[:, dim : 2 * dim], level_slopes
+        )
 
     def relieved(self, relief: Float[Array, "interval role node"] | None) -> small.Vector:
         """The force on the positions that goes once the activity's step has relieved this score."""
@@ -76,15 +83,22 @@ class Coupling(NamedTuple):
 
     def shift(
         self,
-        answered: small.Vector,
+        sites: small.Matrix,
+        relieved: small.Vector,
         moves: small.Vector,
         origin_precision: small.Vector,
         apply: Callable[[Array], Any],
     ) -> Shift:
-        """Given the chains' `moves`, and the part of the data's force that they have `answered`."""
-        taken = small.stack_vector([(self.busy * move).sum(0) for move in moves])
-        gradient = small.stack_vector([force.sum(0) for force in answered]) - self.wander * taken
+        """Given the chains' `moves`, made with the curvature `sites`, less a force `relieved`."""
+
+        def lasting(entries: Iterable[Array]) -> Array:
+            return small.stack_vector([entry.sum(0) for entry in entries])
+
+        rest = jnp.maximum(lasting(row[-1] for row in sites) - self.explained, self.wander)
+        taken = lasting(self.busy * move for move in moves)
+        answered = small.add(small.apply(small.mirror(sites), moves), relieved)
+        gradient = lasting(answered) - rest * taken
         changes = [small.dot(slope, moves) for slope in self.level_slopes]
         in_level = jnp.stack(changes, 1) if changes else None
-        ridge = self.wander + small.stack_vector(origin_precision)
+        ridge = rest + small.stack_vector(origin_precision)
         return Shift(self.term, taken, gradient, ridge, True, apply, None, in_level)

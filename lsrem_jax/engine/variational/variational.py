@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics import chains
 from lsrem_jax.engine.dynamics.walks import Steps, Walk
-from lsrem_jax.engine.em.rules import Ascent
+from lsrem_jax.engine.em.anderson import Anderson
 from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
@@ -103,7 +103,7 @@ class Variational(Method):
     """
 
     name = "variational"
-    rule = Ascent()
+    rule = Anderson(TUNING.variational_step_size)
     needs_forces = True
 
     def start(self, positions: AnyArray, information: AnyArray, walk: Walk) -> Paths:
@@ -212,8 +212,7 @@ class Variational(Method):
             return target._replace(origin=origin + target.origin[dim:])
 
         held = [row[-1] for row in ahead.origin_precision[:dim]]
-        answered = small.add(small.apply(small.mirror(curvature), moves[:dim]), relieved)
-        shift = coupling and coupling.shift(answered, moves[:dim], held, shifted)
+        shift = coupling and coupling.shift(curvature, relieved, moves[:dim], held, shifted)
         coordinates = (paths.origin, states), cov, spread.coordinates
         gradient = prior.gradient(paths, forces.mean), slope, spread.gradient
         return Update(target, coordinates, gradient), walk_update, shift
