@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.em.momentum import MomentumState
 from lsrem_jax.engine.em.rules import Ascent, Scales, Verdict, climb, tolerance
-from lsrem_jax.engine.em.state import Control, Count, Point, State, Status
+from lsrem_jax.engine.em.state import Control, Count, Point, Scalar, State, Status
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.tuning import TUNING
 
@@ -34,7 +34,10 @@ class Window(NamedTuple):
 
 
 class AveragingState(NamedTuple):
-    """`filled` points are in the `present` window, and `windows` have been closed before it."""
+    """`filled` points are in the `present` window, and `windows` have been closed before it.
+
+    `usual_gain` is the mean size of the latest steps' gains, against which a loss is judged.
+    """
 
     momentum: MomentumState
     present: Window
@@ -42,6 +45,7 @@ class AveragingState(NamedTuple):
     filled: Count
     windows: Count
     stage: Count
+    usual_gain: Scalar
 
     @property
     def rejections(self) -> Count:
@@ -54,8 +58,8 @@ class Averaging(Ascent):
 
     def start(self, like: Point, xp: ModuleType) -> AveragingState:
         counts = (xp.zeros((), xp.int32) for _ in range(3))
-        windows = Window.of(like), Window.of(like)
-        return AveragingState(MomentumState.start(like, xp), *windows, *counts)
+        windows, usual = (Window.of(like), Window.of(like)), xp.zeros((), like.objective.dtype)
+        return AveragingState(MomentumState.start(like, xp), *windows, *counts, usual)
 
     def propose(
         self, state: State, new: Point, verdict: Verdict, control: Control, scales: Scales
@@ -67,7 +71,9 @@ class Averaging(Ascent):
         weight = (counted / jnp.maximum(filled, 1)).astype(jnp.float32)
         present = jax.tree.map(lambda a, x: a + weight * (x - a), search.present, Window.of(best))
 
-        momentum = search.momentum.after(accepted, counted & (verdict.gain > 0))
+        overshot = verdict.gain < -TUNING.unusual_loss * search.usual_gain
+        momentum = search.momentum.after(accepted, counted & ~overshot)
+        usual = jnp.where(counted, jnp.abs(verdict.gain) - search.usual_gain, 0) / TUNING.window
         share = (TUNING.stage_shrinkage**search.stage).astype(new.objective.dtype)
         pace = share * momentum.step_size / TUNING.momentum_step_size
         enough = TUNING.sampled_tolerance * tolerance(state, control) * pace * filled
@@ -83,7 +89,9 @@ class Averaging(Ascent):
         previous = jax.tree.map(lambda a, b: jnp.where(closed, a, b), present, search.previous)
         counts = jnp.where(closed, 0, filled), search.windows + closed, stage
         trial = jnp.where(stage == TUNING.stages, present.parameters, trial)
-        return trial, AveragingState(momentum, present, previous, *counts)
+        return trial, AveragingState(
+            momentum, present, previous, *counts, search.usual_gain + usual
+        )
 
     def stop(self, state: State, verdict: Verdict, search: AveragingState) -> dict[Status, Any]:
         averaged = (state.search.stage == TUNING.stages) & verdict.accepted

@@ -31,12 +31,9 @@ class Task(NamedTuple):
 
     @property
     def rule(self) -> Rule:
-        """The method's own, unless sampling or the activity calls for momentum."""
-        model = self.model
-        if model.data.pairs.drawn:
-            return Averaging()
-        with_activity = model.activity is not None and model.method.factorised
-        return Momentum() if with_activity else model.method.rule
+        if not self.model.with_momentum:
+            return self.model.method.rule
+        return Averaging() if self.model.data.pairs.drawn else Momentum()
 
 
 class Estimates(NamedTuple):

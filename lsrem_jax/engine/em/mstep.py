@@ -16,6 +16,7 @@ from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.model import Model, Sums
 from lsrem_jax.engine.model.parameters import Effect, Free
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm, SpellColumns, Split
+from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.model.updates import Shift, Update, trusted, variance_update
 
 
@@ -66,7 +67,8 @@ def update_effects(
     taken = [s.term.at(s.taken, cells) for s in shifts]
     taken += [s.taken_in_time for s in shifts if s.taken_in_time is not None]
     weight = Split(*(jnp.maximum(part, 0) for part in sums.weight))
-    steps = newton_step(unknowns, cells, weight, taken)
+    most = TUNING.brief_newton_steps if model.with_momentum else TUNING.newton_steps
+    steps = newton_step(unknowns, cells, weight, taken, most)
 
     def finished(place: int) -> Update:
         update = _finish(*known[place], unknowns[place], steps[place], free.variances[place])

@@ -30,7 +30,7 @@ class Unknown(NamedTuple):
 
 
 def newton_step(
-    unknowns: list[Unknown], cells: Cells, weight: Split, taken: list[OverPairs]
+    unknowns: list[Unknown], cells: Cells, weight: Split, taken: list[OverPairs], most: int
 ) -> list[Array]:
     """`taken` sums to a change of the predictor that has been made since the gradients were taken.
 
@@ -74,7 +74,7 @@ def newton_step(
         zero, pull = jax.tree.map(jnp.zeros_like, right), by_pair * response * pair_gradient
         right = jax.tree.map(jnp.subtract, right, jax.grad(half_square)(zero, taken, pull))
     found = maximise_quadratic(
-        lambda steps: jax.grad(half_square)(steps, [], 0.0), right, [scale(x) for x in core]
+        lambda steps: jax.grad(half_square)(steps, [], 0.0), right, [scale(x) for x in core], most
     )
     steps = iter(found)
     for_dyads = lambda: (response * (pair_gradient - by_pair * change(found, taken)[0]))[:, 0]  # noqa: E731
@@ -95,8 +95,10 @@ def _variation(change: Split, weight: Split) -> tuple[Array, Array]:
     return level, jnp.sum(weight.pair * (cells - level) ** 2)
 
 
-def maximise_quadratic(curvature: Callable[[Any], Any], gradient: Any, scales: Any) -> Any:
-    """The maximiser of gradient · x − ½ x · curvature(x), by L-BFGS with exact line searches.
+def maximise_quadratic(
+    curvature: Callable[[Any], Any], gradient: Any, scales: Any, most: int
+) -> Any:
+    """The maximiser of gradient · x − ½ x · curvature(x), by at `most` so many steps of L-BFGS.
 
     `scales` bring the parameters to unit curvature; a zero holds one. A NaN in the input comes out
     as NaN.
@@ -112,7 +114,7 @@ def maximise_quadratic(curvature: Callable[[Any], Any], gradient: Any, scales: A
 
     def unfinished(carry: tuple) -> Array:
         _, slope, _, count = carry
-        return (slope @ slope > enough) & (count < TUNING.newton_steps)
+        return (slope @ slope > enough) & (count < most)
 
     def step(carry: tuple) -> tuple:
         point, slope, memory, count = carry

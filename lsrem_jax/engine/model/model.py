@@ -177,6 +177,11 @@ class Model(eqx.Module):
     origin: Snapshot | None
     dim: int = eqx.field(static=True)
 
+    @property
+    def with_momentum(self) -> bool:
+        """Whether sampling, or the ridges that activity brings, replace the method's own rule."""
+        return bool(self.data.pairs.drawn) or (self.activity is not None and self.method.factorised)
+
     def predictor(
         self, effects: tuple[Effect, ...], activity: ActivityPosterior | None = None
     ) -> Predictor:

@@ -23,6 +23,8 @@ class Tuning:
     #: L-BFGS ends after this many steps, or when its squared gradient has shrunk by this factor.
     newton_steps: int = 30
     newton_tolerance: float = 1e-4
+    #: Fewer steps do where EM has momentum, which carries on what they leave undone.
+    brief_newton_steps: int = 10
 
     #: The factors on the step size after an accepted step, and after a rejected plain one.
     step_growth: float = 1.5
@@ -52,6 +54,8 @@ class Tuning:
 
     #: A sampled fit keeps less momentum, which would carry its noise too.
     sampled_momentum: float = 0.9
+    #: It drops its momentum at a loss of this many times the usual size of a gain.
+    unusual_loss: float = 3.0
     #: It averages windows of iterations. Each stage has windows longer by this many, and a step
     #: size smaller by this factor.
     window: int = 8
@@ -60,7 +64,7 @@ class Tuning:
     #: A stage ends when an iteration gains less than this many tolerances, scaled like its step
     #: size, and no log variance has risen by this much since the last window.
     sampled_tolerance: float = 100.0
-    window_growth: float = 0.1
+    window_growth: float = 1.0
 
     #: Convergence needs this many accepted steps in a row that pass the test,
     calm_steps: int = 3
