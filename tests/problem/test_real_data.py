@@ -13,10 +13,11 @@ def local_data(real_data, monkeypatch):
 
 
 def test_departments_gather_in_the_workplace():
+    """Ahead of the model without `activity`, whose gain is 0.027 and whose purity is 0.860."""
     fit, score, baseline = scoring.held_out(samples.working_days())
     assert fit.converged and fit.iterations <= 200
-    assert round(score - baseline, 3) >= 0.029
-    assert round(scenario.purity(fit.positions, samples.departments(fit.nodes)), 3) >= 0.893
+    assert score - baseline > 0.0275
+    assert scenario.purity(fit.positions, samples.departments(fit.nodes)) > 0.87
 
 
 def test_the_patent_model_does_not_swell_under_a_filter():
