@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 import lsrem_jax as ls
 from benchmarks.harness import best_time, timed
@@ -31,7 +32,7 @@ def pass_seconds(networks: list[ls.Network], **model: Any) -> tuple[float, float
         function, task = _one_pass, tasks[0]
     else:
         function, task = jax.vmap(_one_pass), jax.tree.map(lambda *parts: np.stack(parts), *tasks)
-    options = driver.compiler_options(driver.is_heavy(tasks[0]))
+    options = driver.compiler_options(driver.effort_for(tasks[0]))
     with driver.engine_context(), jax.default_matmul_precision("highest"):
         task = jax.device_put(task)
         jitted = jax.jit(function, compiler_options=options)
@@ -43,7 +44,7 @@ def iteration_seconds(network: ls.Network, iterations: int = 10, **model: Any) -
     """The median time of a whole EM iteration, in the program that `fit` runs."""
     task, seconds = _task(network, tolerance=0, **model), []
     with driver.engine_context():
-        program = driver.compiled(driver.iterate, 1, driver.is_heavy(task))
+        program = driver.compiled(driver.iterate, 1, driver.effort_for(task))
         task, state = jax.device_put((task, driver.first_state(task)))
         while len(seconds) <= iterations and int(state.status) == Status.RUNNING:
             elapsed, (state, _) = timed(program, task, state, np.int32(1))
@@ -52,13 +53,14 @@ def iteration_seconds(network: ls.Network, iterations: int = 10, **model: Any) -
 
 
 def sequential_steps(network: ls.Network, **model: Any) -> int:
-    """The loop trips and rounds of parallel scans in one EM iteration.
+    """The loop trips and rounds of parallel scans in one EM iteration, but for unused ones.
 
     A loop whose length depends on the data, as the guard's does, counts as one trip.
     """
     task = _task(network, **model)
     with driver.engine_context():
-        return _steps(jax.make_jaxpr(driver.iterate)(task, driver.first_state(task), 1).jaxpr)
+        traced = jax.make_jaxpr(driver.iterate)(task, driver.first_state(task), 1).jaxpr
+    return _steps(dce_jaxpr(traced, [True] * len(traced.outvars))[0])
 
 
 def _steps(jaxpr: Any) -> int:

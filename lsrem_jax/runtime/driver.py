@@ -4,7 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -26,6 +26,10 @@ from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 _SECONDS_PER_CALL = 0.5
 #: From this many cells on, a fit runs for longer than it compiles.
 _HEAVY_CELLS = 500_000
+#: Up to this many, a fit with activity would compile for ten times as long as it runs.
+_TINY_CELLS = 8_000
+#: How hard the compiler works: from the quickest start to the quickest run.
+Effort = Literal["least", "some", "most"]
 
 
 @contextlib.contextmanager
@@ -58,8 +62,8 @@ def cast(tree: Any, dtype: str) -> Any:
 
 
 @functools.cache
-def compiler_options(heavy: bool = False) -> dict[str, Any]:
-    """Settings of XLA's CPU compiler: for the quickest start or, if `heavy`, the quickest run."""
+def compiler_options(effort: Effort = "some") -> dict[str, Any]:
+    """Settings of XLA's CPU compiler."""
     if jax.default_backend() != "cpu":
         return {}
     wanted: dict[str, Any] = {
@@ -68,12 +72,15 @@ def compiler_options(heavy: bool = False) -> dict[str, Any]:
         # The kernel library is quick at matrix products, but slow at sums over short axes.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     }
-    if heavy:
+    if effort == "most":
         # Working in order keeps a round's arrays in the cache.
         wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
     else:
         wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+    if effort == "least":
+        wanted |= {"xla_backend_optimization_level": 0}
+        wanted["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
     return {name: value for name, value in wanted.items() if _accepted({name: value})}
 
 
@@ -86,8 +93,13 @@ def _accepted(options: dict[str, Any]) -> bool:
     return True
 
 
-def is_heavy(task: Task) -> bool:
-    return len(task.model.data.pairs.sender) * task.model.data.shape[0] > _HEAVY_CELLS
+def effort_for(task: Task) -> Effort:
+    """For a fit by itself. It depends on the shape alone, so that a fit can be repeated exactly."""
+    model = task.model
+    cells = len(model.data.pairs.sender) * model.data.shape[0]
+    if cells <= _TINY_CELLS and model.activity is not None and model.method.factorised:
+        return "least"
+    return "most" if cells > _HEAVY_CELLS else "some"
 
 
 def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
@@ -96,8 +108,8 @@ def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
 
 
 @functools.cache
-def compiled(function: Callable, donate: int | None = None, heavy: bool = False) -> Callable:
-    return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(heavy))
+def compiled(function: Callable, donate: int | None = None, effort: Effort = "some") -> Callable:
+    return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(effort))
 
 
 def first_state(task: Task) -> State:
@@ -168,10 +180,10 @@ def solve(
     A sampled fit takes the next of `draws` after each iteration, while the device still works.
     """
     task = cast(task, dtype)
-    with engine_context(dtype), sharing_tiles(is_heavy(task)) as where:
+    with engine_context(dtype), sharing_tiles(effort_for(task) == "most") as where:
         state, history = resume or (first_state(task), [])
         placed, state = jax.device_put((task, state), where)
-        program = compiled(iterate, 1, is_heavy(task))
+        program = compiled(iterate, 1, effort_for(task))
         count = em.CHUNK if np.prod(task.model.data.shape) < 2000 and draws is None else 1
         while int(state.status) == Status.RUNNING:
             began = time.perf_counter()

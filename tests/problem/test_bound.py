@@ -29,7 +29,8 @@ def visited(problem):
         unravel = ravel_pytree(task.parameters)[1]
         placed, state = jax.device_put((task, driver.first_state(task)))
         while state.status == Status.RUNNING:
-            state, _ = driver.compiled(driver.iterate, 1, False)(placed, state, np.int32(1))
+            program = driver.compiled(driver.iterate, 1, driver.effort_for(task))
+            state, _ = program(placed, state, np.int32(1))
             yield jax.tree.map(cropped, unravel(state.best.parameters)), float(state.best.objective)
 
 

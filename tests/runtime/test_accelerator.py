@@ -24,6 +24,11 @@ def test_the_fits_are_those_of_a_cpu_and_stragglers_stay_together(method):
         np.testing.assert_allclose(fit.rates(), single.rates(), rtol=5e-3)
 
 
+def test_a_variational_iteration_has_few_steps_that_follow_one_another():
+    with backend.forced(backend.ACCELERATOR):
+        assert programs.sequential_steps(plain_network(intervals=100), **PLAIN) < 100
+
+
 def test_a_member_moves_only_its_own_bytes():
     """One member more than there are lanes costs one lane's transfer, not all of them again."""
     networks, moved = [plain_network(seed) for seed in range(33)], []

@@ -76,9 +76,9 @@ class _Chain(NamedTuple):
         origin_force = self.origin_mean / self.origin_variance
         return chains.solve(factored, [origin_force], [force / (1 + information * self.passing)])
 
-    def means(self, information: Array, force: Array) -> tuple[Array, Array]:
+    def means(self, factored: chains.Chains, information: Array, force: Array) -> tuple[Array, ...]:
         """Of the persistent and the passing part."""
-        persistent = self.solve(self.factorise(information), information, force).states[0]
+        persistent = self.solve(factored, information, force).states[0]
         share = self.passing / (1 + information * self.passing)
         return persistent, share * (force - information * persistent)
 
@@ -111,11 +111,12 @@ class Activity(eqx.Module):
         """The posterior, and minus its KL divergence from the prior."""
         information = jnp.maximum(effect.information, 0)
         prior = self._prior(effect, jnp.zeros(3, information.dtype))
-        persistent_variance = prior.factorise(information).cov[0][0]
+        factored = prior.factorise(information)
+        persistent_variance = factored.cov[0][0]
         share = 1 / (1 + information * prior.passing)
         variance = share * (share * persistent_variance + prior.passing)
         last = persistent_variance[jnp.count_nonzero(self.gaps) - 1]
-        value = self._bound(effect, prior).sum() + 0.5 * jnp.sum(information * variance)
+        value = self._bound(effect, prior, factored).sum() + 0.5 * jnp.sum(information * variance)
         return ActivityPosterior(effect.mean, variance, last), value
 
     def advance(
@@ -147,9 +148,10 @@ class Activity(eqx.Module):
             log_variances=step[:2] + effect.log_variances, log_memory=step[2, 0] + effect.log_memory
         )
         prior = self._prior(moved, here)
+        factored = prior.factorise(curvature)
 
         def target_given(change: ArrayLike) -> ActivityEffect:
-            wanted = *prior.means(curvature, force - weight * change), information
+            wanted = *prior.means(factored, curvature, force - weight * change), information
             held = (jnp.where(free_levels, new, x) for new, x in zip(wanted, effect, strict=False))
             return ActivityEffect(*held, moved.log_variances, moved.log_memory)
 
@@ -193,7 +195,7 @@ class Activity(eqx.Module):
         slope, noise = transition(jnp.log(persistent), effect.log_memory, self._gaps)
         pooled = _Chain(slope, noise, passing, 0 * persistent[0], persistent[0])
         precision = (self.gaps > 0)[:, None, None] * jnp.exp(-levels.log_variance)
-        found = pooled.means(precision, precision * total)
+        found = pooled.means(pooled.factorise(precision), precision, precision * total)
 
         allowed = (self.gaps > 0)[:, None, None] & free & (self.origin is None)
         moves = [
@@ -222,12 +224,15 @@ class Activity(eqx.Module):
         steps = transition(logs[0], by[2] + effect.log_memory, self._gaps)
         return _Chain(*steps, jnp.exp(logs[1]), zero + origin[0], zero + origin[1])
 
-    def _bound(self, effect: ActivityEffect, prior: _Chain) -> Float[Array, " role"]:
+    def _bound(
+        self, effect: ActivityEffect, prior: _Chain, factored: chains.Chains | None = None
+    ) -> Float[Array, " role"]:
         """The terms of minus the KL divergence that depend on the prior."""
         information = jnp.maximum(effect.information, 0)
         energy = prior.energy(*map(jnp.asarray, effect[:2])) * self._counted
         per_level = energy + 0.5 * jnp.log1p(information * prior.passing)
-        return -per_level.sum((0, 2)) - 0.5 * prior.factorise(information).log_determinant.sum(1)
+        factored = factored or prior.factorise(information)
+        return -per_level.sum((0, 2)) - 0.5 * factored.log_determinant.sum(1)
 
     def _scoring_step(
         self, effect: ActivityEffect, information: Array, force: Array

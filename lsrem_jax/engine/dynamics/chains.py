@@ -40,6 +40,7 @@ class Chains(NamedTuple):
         gain, conditional_cov: s_{k−1} given s_k has slope `gain` and this covariance.
         predicted: The precision of s_k given the earlier sites.
         cov, origin_cov: Of each state.
+        last_cov: Of the last. It is all that `solve` needs, and takes no backward pass.
         log_determinant: Of each chain's precision, less that of its prior. NaN if the chain is not
             positive definite.
     """
@@ -49,6 +50,7 @@ class Chains(NamedTuple):
     predicted: small.Matrix
     cov: small.Matrix
     origin_cov: small.Matrix
+    last_cov: small.Matrix
     log_determinant: Array
 
 
@@ -84,7 +86,7 @@ def factorise(sites: small.Matrix, origin_precision: small.Matrix, steps: Transi
     for a, row in enumerate(steps.matrix):
         determinants = small.times(determinants, small.times(row[a], row[a]))
     log_determinant = jnp.log(determinants).sum(0) + jnp.log(ends)
-    return Chains(gain, conditional_cov, predicted, cov, origin_cov, log_determinant)
+    return Chains(gain, conditional_cov, predicted, cov, origin_cov, last_cov, log_determinant)
 
 
 class Solution(NamedTuple):
@@ -105,9 +107,8 @@ class Solution(NamedTuple):
 def solve(chains: Chains, origin_force: small.Vector, forces: small.Vector) -> Solution:
     back = small.transpose(chains.gain)
     last, before = recurrence(back, forces, origin_force)
-    last_cov = small.mirror(jax.tree.map(lambda entry: entry[-1], chains.cov))
     own = small.apply(small.mirror(chains.conditional_cov), before)
-    origin, moves = recurrence(chains.gain, own, small.apply(last_cov, last), reverse=True)
+    origin, moves = recurrence(chains.gain, own, small.apply(chains.last_cov, last), reverse=True)
     carried = small.apply(back, before)
     pulls = small.subtract(small.apply(small.mirror(chains.predicted), moves), carried)
     return Solution(origin, moves, pulls, carried)
@@ -117,6 +118,11 @@ def recurrence(
     matrix: small.Matrix, inputs: small.Vector, first: small.Vector, reverse: bool = False
 ) -> tuple[small.Vector, small.Vector]:
     """Run s ← matrix · s + input. Returns the last s, and the s that each step began from."""
+    identity = small.diagonal([1] * len(matrix))
+    constant = all(isinstance(entry, int) for row in matrix for entry in row)
+    if backend.current().parallel_in_time and constant and matrix == identity:
+        sums = [jax.lax.cumsum(x, reverse=reverse) for x in _preceded(first, inputs, reverse)]
+        return _last_and_before(sums, reverse)
     return _linear(small.apply, matrix, inputs, first, reverse)
 
 
