@@ -72,6 +72,16 @@ def test_mixed_shapes_come_back_in_order(networks):
         assert fit.rates()[0, 0, 1] == pytest.approx(mean_count(network))
 
 
+def test_sampled_members_are_their_single_fits():
+    members = [plain_network(seed, nodes=12, intercept=-1.5) for seed in (0, 0)]
+    options = FLAT | {"pairs": "sampled", "seed": 3}
+    single = ls.fit(members[0], **options)
+    for fit in ls.fit_batch(members, **options):
+        np.testing.assert_array_equal(fit.history, single.history)
+        assert fit.converged
+        assert fit.rates()[0, 0, 1] == pytest.approx(mean_count(fit.network), rel=0.05)
+
+
 def test_threads_share_the_chunks(networks, singles, monkeypatch):
     monkeypatch.setattr(batch, "_thread_count", lambda *_: 2)
     assert_same(ls.fit_batch(networks, **PLAIN), singles)

@@ -63,6 +63,13 @@ def test_a_filter_ends_where_its_data_end(monkeypatch):
     assert_equal(ls.fit(network, **options), exact)
 
 
+@pytest.mark.filterwarnings("ignore::lsrem_jax.ConvergenceWarning")
+def test_smooth_paths_in_a_batch_end_with_their_own_velocity():
+    options = PLAIN | {"walk": "smooth", "max_iterations": 10}
+    networks = [plain_network(), plain_network(1, intervals=10, nodes=7)]
+    assert_equal(ls.fit_batch(networks, **options)[0], ls.fit(networks[0], **options))
+
+
 def test_twenty_shapes_in_a_batch_share_one_program():
     random = np.random.default_rng(0)
     shapes = zip(random.integers(20, 36, 20), random.integers(8, 17, 20), strict=True)
