@@ -13,7 +13,7 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
 
-#: A sampled fit takes about this many times the iterations, or the work for a cell, of an exact one.
+#: For each pair visited, a sampled fit takes about this many times the work of an exact one.
 _HANDICAP = 8
 #: Smaller networks are fitted exactly, which takes seconds and has no Monte Carlo error.
 _LEAST_NODES = 500
