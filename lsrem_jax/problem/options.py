@@ -129,7 +129,9 @@ class Options:
                 "Use method='ekf' or 'ukf', or walk='diagonal'."
             )
         memory = self.walk.memory if isinstance(self.walk, Smooth) else None
-        if not (memory is None or (isinstance(memory, numbers.Real) and 0.1 <= memory < np.inf)):
+        if not (
+            memory is None or (isinstance(memory, numbers.Real) and 0.1 <= float(memory) < np.inf)
+        ):
             raise InputError(f"A smooth walk's memory must be 0.1 or more, not {memory!r}.")
         if isinstance(self.walk, Fixed):
             size, shape = nodes * self.dim, np.shape(self.walk.variance)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.engine.model.families import Family, Tally
+from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.pairs.pairs import Data, Pairs
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
@@ -131,7 +132,7 @@ class Responses:
         index, row = PairIndex.of_cells(*ends, network=self.network)
         return index, row[: len(self.value)]
 
-    def on_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
+    def on_pairs(self, sender: AnyArray, receiver: AnyArray) -> np.ndarray:
         """(pair, interval) responses, zero where unobserved. Many counts take a short type."""
         (index, row), intervals = self.met, self.network.shape[0]
         short = len(sender) * intervals > _MANY_CELLS and is_count(self.value).all()

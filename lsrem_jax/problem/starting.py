@@ -71,7 +71,7 @@ def parameters(model: Model, responses: Responses, jitter: int | None) -> Parame
     if family.support == "count" and family.dispersed:
         start = np.clip(start, 0.1, 3)
     events = sum(np.bincount(end, total, nodes) for end in (pairs.sender, pairs.receiver))
-    activity = (events / intervals)[None].repeat(intervals, 0)
+    activity = np.tile(events / intervals, (intervals, 1))
     partners = (nodes - 1) * (1 + model.data.directed)
     weight = {
         "count": activity / (1 + family.dispersed * start * np.abs(activity) / partners),

@@ -153,7 +153,7 @@ class Activity(eqx.Module):
         def target_given(change: ArrayLike) -> ActivityEffect:
             wanted = *prior.means(factored, curvature, force - weight * change), information
             held = (jnp.where(free_levels, new, x) for new, x in zip(wanted, effect, strict=False))
-            return ActivityEffect(*held, moved.log_variances, moved.log_memory)
+            return ActivityEffect._make([*held, moved.log_variances, moved.log_memory])
 
         def finish(change: ArrayLike) -> Shift:
             change = jnp.where(free_levels, change, 0)
@@ -194,10 +194,10 @@ class Activity(eqx.Module):
         persistent, passing = variances.sum(2, keepdims=True)
         slope, noise = transition(jnp.log(persistent), effect.log_memory, self._gaps)
         pooled = _Chain(slope, noise, passing, 0 * persistent[0], persistent[0])
-        precision = (self.gaps > 0)[:, None, None] * jnp.exp(-levels.log_variance)
+        precision = jnp.exp(-levels.log_variance) * self._counted
         found = pooled.means(pooled.factorise(precision), precision, precision * total)
 
-        allowed = (self.gaps > 0)[:, None, None] & free & (self.origin is None)
+        allowed = jnp.logical_and(self._counted, free) & (self.origin is None)
         moves = [
             jnp.where(allowed, whole * own / own.sum(1, keepdims=True) / ends - part, 0)
             for whole, own, part in zip(found, variances, parts, strict=True)
@@ -221,8 +221,8 @@ class Activity(eqx.Module):
         logs = (by[:2, None] + effect.log_variances)[:, None, :, None]
         zero = jnp.zeros(self.members.shape, by.dtype)
         origin = self.origin or (zero, jnp.exp(logs[0, 0]))
-        steps = transition(logs[0], by[2] + effect.log_memory, self._gaps)
-        return _Chain(*steps, jnp.exp(logs[1]), zero + origin[0], zero + origin[1])
+        slope, noise = transition(logs[0], by[2] + effect.log_memory, self._gaps)
+        return _Chain(slope, noise, jnp.exp(logs[1]), zero + origin[0], zero + origin[1])
 
     def _bound(
         self, effect: ActivityEffect, prior: _Chain, factored: chains.Chains | None = None
@@ -304,7 +304,7 @@ class Activity(eqx.Module):
         )
 
 
-def _over_nodes(levels: Array, weight: Array) -> Float[Array, "interval role 1"]:
+def _over_nodes(levels: AnyArray, weight: Array) -> Float[Array, "interval role 1"]:
     total = weight.sum(2, keepdims=True) + jnp.finfo(weight.dtype).tiny ** 0.5
     return (weight * levels).sum(2, keepdims=True) / total
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.numerics import lapack
 
 
@@ -27,7 +28,6 @@ class Secants(NamedTuple):
 
 
 def _slots(size: int) -> int:
-
     return 10 if size < 1_000_000 else 5
 
 
@@ -45,7 +45,9 @@ def empty(coordinates: int, parameters: int, xp: Any = jnp) -> Secants:
     return Secants(moves, turns, targets, curvature, xp.zeros(slots, bool), xp.zeros((), xp.int32))
 
 
-def remember(memory: Secants, move: Array, turn: Array, target: Array, keep: Array) -> Secants:
+def remember(
+    memory: Secants, move: AnyArray, turn: AnyArray, target: AnyArray, keep: Array
+) -> Secants:
     """Add a step: the changes in the coordinates, in minus the gradient, and in EM's target.
 
     Unless `keep` is true the slot is left empty, which spares a conditional copy of the ring.
@@ -68,7 +70,7 @@ def forget(memory: Secants, when: Array) -> Secants:
     return memory._replace(filled=memory.filled & ~when)
 
 
-def extrapolate(memory: Secants, gradient: Array, damping: Array) -> tuple[Array, Array]:
+def extrapolate(memory: Secants, gradient: AnyArray, damping: Array) -> tuple[Array, Array]:
     """What to add to the plain EM step, and the gain in the objective that it promises."""
     filled = memory.filled
     scale = jnp.where(filled, 1 / jnp.sqrt(jnp.abs(jnp.diag(memory.curvature)) + 1e-30), 0)

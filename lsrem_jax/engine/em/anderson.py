@@ -45,8 +45,8 @@ class Anderson(Ascent):
             xp.full((), x, like.objective.dtype)
             for x in (self.longest_step, TUNING.damping, -xp.inf)
         )
-        counts = (xp.zeros((), xp.int32) for _ in range(2))
-        return Search(memory, step_size, damping, xp.zeros((), bool), *counts, peak)
+        rejections, calm = (xp.zeros((), xp.int32) for _ in range(2))
+        return Search(memory, step_size, damping, xp.zeros((), bool), rejections, calm, peak)
 
     def propose(
         self, state: State, new: Point, verdict: Verdict, control: Control, scales: Scales

@@ -57,9 +57,10 @@ class Averaging(Ascent):
     """Every trial is kept that is finite and has not run away."""
 
     def start(self, like: Point, xp: ModuleType) -> AveragingState:
-        counts = (xp.zeros((), xp.int32) for _ in range(3))
-        windows, usual = (Window.of(like), Window.of(like)), xp.zeros((), like.objective.dtype)
-        return AveragingState(MomentumState.start(like, xp), *windows, *counts, usual)
+        filled, windows, stage = (xp.zeros((), xp.int32) for _ in range(3))
+        momentum, usual = MomentumState.start(like, xp), xp.zeros((), like.objective.dtype)
+        present, previous = Window.of(like), Window.of(like)
+        return AveragingState(momentum, present, previous, filled, windows, stage, usual)
 
     def propose(
         self, state: State, new: Point, verdict: Verdict, control: Control, scales: Scales

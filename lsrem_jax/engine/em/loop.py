@@ -29,9 +29,13 @@ def _visit(task: Task, trial: Array, before: Any, learns_variances: Any) -> Poin
     unravel = ravel_pytree(task.parameters)[1]
     parameters, free = unravel(trial), task.free.variances_only_if(learns_variances)
     found = evaluate(task.model, parameters, free, Previous(unravel(before[0]).latent, before[1]))
-    vectors = (ravel_pytree(part)[0] for part in (found.parameters, *found.update[:3]))
+    parts = found.parameters, *found.update[:3]
+    kept, target, coordinates, gradient = (ravel_pytree(part)[0] for part in parts)
     return Point(
-        *vectors,
+        kept,
+        target,
+        coordinates,
+        gradient,
         found.objective,
         found.rounding,
         found.update.growth,

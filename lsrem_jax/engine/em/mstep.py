@@ -71,7 +71,8 @@ def update_effects(
     steps = newton_step(unknowns, cells, weight, taken, most)
 
     def finished(place: int) -> Update:
-        update = _finish(*known[place], unknowns[place], steps[place], free.variances[place])
+        (old, copies, information), unknown = known[place], unknowns[place]
+        update = _finish(old, copies, information, unknown, steps[place], free.variances[place])
         listed = len(effects[place].mean)
         return jax.tree.map(lambda x: x[:listed] if jnp.ndim(x) else x, update)
 

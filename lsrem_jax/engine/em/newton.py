@@ -76,9 +76,10 @@ def newton_step(
     found = maximise_quadratic(
         lambda steps: jax.grad(half_square)(steps, [], 0.0), right, [scale(x) for x in core], most
     )
-    steps = iter(found)
-    for_dyads = lambda: (response * (pair_gradient - by_pair * change(found, taken)[0]))[:, 0]  # noqa: E731
-    return [for_dyads() if unknown is dyad else next(steps) for unknown in unknowns]
+    if dyad is not None:
+        step = response * (pair_gradient - by_pair * change(found, taken)[0])
+        found.insert([unknown is dyad for unknown in unknowns].index(True), step[:, 0])
+    return found
 
 
 def _variation(change: Split, weight: Split) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
     accepted: Flag
     finite: Flag
     gain: Array
-    rescaled: Array
+    rescaled: AnyArray
 
 
 class Rule(abc.ABC):

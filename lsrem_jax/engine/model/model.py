@@ -195,8 +195,10 @@ class Model(eqx.Module):
             if term.penalised:
                 variances.append(term.squared().at(moments[1], pairs.cells))
         intervals, dtype = self.data.shape[0], self.lengths.dtype
-        split = (Split.of(parts, intervals, dtype) for parts in (means, variances))
-        return Predictor(*split, [] if activity is None else activity.by_role(), log_variance)
+        mean, variance = (Split.of(parts, intervals, dtype) for parts in (means, variances))
+        return Predictor(
+            mean, variance, [] if activity is None else activity.by_role(), log_variance
+        )
 
     def step_covariance(self, walk: Array) -> Array:
         return self.walk.covariance(walk, self.data.nodes, self.dim)

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine import backend
@@ -92,11 +93,11 @@ def lower(matrix: Matrix) -> Matrix:
     return [row[: a + 1] for a, row in enumerate(matrix)]
 
 
-def split_vector(array: Float[Array, "*batch dim"]) -> Vector:
+def split_vector(array: Float[Array | np.ndarray, "*batch dim"]) -> Vector:
     return [array[..., a] for a in range(array.shape[-1])]
 
 
-def split_matrix(array: Float[Array, "*batch dim dim"]) -> Matrix:
+def split_matrix(array: Float[Array | np.ndarray, "*batch dim dim"]) -> Matrix:
     return symmetric(array.shape[-1], lambda a, b: array[..., a, b])
 
 

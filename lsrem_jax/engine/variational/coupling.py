@@ -69,9 +69,8 @@ class Coupling(NamedTuple):
             x[:, 2 * dim : -1] / (x[:, -1:] + 1e-12) for x in [[], [both], by_end][roles]
         )
         level_slopes = [small.split_vector(x[None]) for x in mean_slopes]
-        return cls(
-            Slopes(True, *slopes, nodes), busy, both[:, :dim], both[:, dim : 2 * dim], level_slopes
-        )
+        term = Slopes(True, slopes[0], slopes[1], nodes)
+        return cls(term, busy, both[:, :dim], both[:, dim : 2 * dim], level_slopes)
 
     def relieved(self, relief: Float[Array, "interval role node"] | None) -> small.Vector:
         """The force on the positions that goes once the activity's step has relieved this score."""
