@@ -1,5 +1,7 @@
 """One pass over the observed cells: the fit's totals, and the information on its nodes."""
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +107,7 @@ def totals(surface: Surface) -> Totals:
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
     sums, parts = np.zeros(5), {}
 
-    for tile in surface.tiles(pairs):
+    for tile in _one_ahead(surface.tiles(pairs)) if thinned else surface.tiles(pairs):
         cells, each = tile.moments, weights[tile.rows]
         counted = each[:, None] * tile.observed
         rate, fisher = (np.where(tile.observed, x, 0) for x in (cells.rate, cells.weight))
@@ -136,6 +138,16 @@ def totals(surface: Surface) -> Totals:
     variation = {name: _variation(x, family.link) for name, x in parts.items()}
     information = on_nodes.own.swapaxes(0, 1), on_nodes.mutual, on_nodes.absorbed
     return Totals._make([*sums.tolist(), variation, *information, sampler.sample()])
+
+
+def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
+    """A second thread works out the next tile while this one is summed."""
+    # The limit on BLAS threads is global: held here, it outlasts the worker's own.
+    with driver.engine_context(), ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, tiles, None)
+        while (tile := coming.result()) is not None:
+            coming = pool.submit(next, tiles, None)
+            yield tile
 
 
 class _NodeSums:
