@@ -93,8 +93,8 @@ def _filtered(model: Model) -> Smoothing:
     zero = jnp.zeros((), model.lengths.dtype)
     parameters = Parameters(None, (), None, jnp.zeros(0, zero.dtype), zero)
     found = model.method.infer(model, parameters, model.predictor(()), None)
-    lag_cov = found.work.lag_cov
-    return Smoothing(found.mean, found.cov.values, lag_cov, found.log_weight, jnp.array(True))
+    cov, lag_cov = jnp.asarray(found.cov.values), found.work.lag_cov
+    return Smoothing(found.mean, cov, lag_cov, found.log_weight, jnp.array(True))
 
 
 def _iterated(model: Model) -> Smoothing:
@@ -115,7 +115,7 @@ def _iterated(model: Model) -> Smoothing:
         lambda state: loop.step(task, state),
         loop.start(task),
     )
-    best = ravel_pytree(first)[1](state.best.parameters)
+    best = ravel_pytree(first)[1](jnp.asarray(state.best.parameters))
     predictor = model.predictor(())
     posterior = model.method.infer(model, best, predictor, None)
     bound = model.method.objective(

@@ -86,7 +86,8 @@ class Filter(Method):
     ) -> Anchor:
         """At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step."""
         first, state = jnp.asarray(mean)[0], parameters.latent
-        sigma = jnp.diag(as_matrix(model.step_covariance(parameters.walk))).reshape(first.shape)
+        sigma = model.step_covariance(jnp.asarray(parameters.walk))
+        sigma = jnp.diag(as_matrix(sigma)).reshape(first.shape)
         variance = state.variance[:, None] + model.walk.step_weights(model.lengths)[0][0][0] * sigma
         return state._replace(mean=first / (1 + variance / _spread(first)))
 
@@ -94,7 +95,7 @@ class Filter(Method):
         self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
     ) -> Posterior:
         walk, dim, lengths = model.walk, model.dim, jnp.asarray(model.lengths)
-        sigma = model.step_covariance(parameters.walk)
+        sigma = model.step_covariance(jnp.asarray(parameters.walk))
         # The places of the stacked state's entries in a snapshot, which is ordered node by node.
         places = np.arange(walk.order * len(sigma)).reshape(-1, walk.order, dim)
         places = places.swapaxes(0, 1).ravel()
@@ -110,7 +111,7 @@ class Filter(Method):
             known = jnp.ravel(model.origin.mean), jnp.asarray(model.origin.cov.values[0])
             origin, log_prior = _reordered(Belief(*known), places), 0.0
             weights = walk.noise(lengths)
-        observations = Observation.of(model, predictor, parameters.log_dispersion)
+        observations = Observation.of(model, predictor, jnp.asarray(parameters.log_dispersion))
         predictions, end, evidence = self.run(observations, origin, walk, sigma, lengths)
         smoothed = rts_smoother(end, predictions, walk, sigma, lengths, weights)
         mean = smoothed.path.mean.reshape(*model.data.shape, dim)

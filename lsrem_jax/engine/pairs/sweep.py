@@ -74,7 +74,9 @@ def sweep(
     """Scan the tiles, adding each one's gradients to both nodes of every pair."""
     data, pairs, roles = model.data, model.data.pairs, predictor.ends()
     (intervals, nodes), ways = data.shape, range(pairs.directions)
-    own = _Marginals(small.split_vector(mean), small.lower(small.split_matrix(cov.own())))
+    own = _Marginals(
+        small.split_vector(mean), small.lower(small.split_matrix(jnp.asarray(cov.own())))
+    )
     own = jax.tree.map(jnp.transpose, own)
     brought = [_End(own, [roles[end ^ way] for way in ways] if roles else []) for end in (0, 1)]
     weight_only = [[mean]] * with_forces
@@ -115,7 +117,8 @@ def sweep(
     forces = activity = unmet = None
     if with_forces:
         position = jax.tree.map(jnp.add, sender.position, receiver.position)
-        forces = Forces(*position, small.total(x[-1] for x in sender.levels + receiver.levels))
+        summed_weight = small.total(x[-1] for x in sender.levels + receiver.levels)
+        forces = Forces(position.mean, position.cov, summed_weight)
     if roles:
         by_role = [sender.levels[:1] + receiver.levels[1:], receiver.levels[:1] + sender.levels[1:]]
         by_role = by_role if len(predictor.activity) == 2 else [by_role[0] + by_role[1]]
@@ -204,11 +207,11 @@ def _visit(
         cross = [[flat(cross[..., a, b]) for b in range(model.dim)] for a in range(model.dim)]
 
     def likelihood(positions: list, means: list, variances: list) -> tuple[Array, tuple]:
-        latents, sums, dyad = _latent_terms(model, *positions, cross), {}, None
+        latents, sums, dyad = _latent_terms(model, positions[0], positions[1], cross), {}, None
         if drawn and predictor.dyad_log_variance is not None:
             eta = PlusNormal(latents[0], means[0], variances[0])
-            given = eta, trials[0], weights[0] > 0, log_dispersion, predictor.dyad_log_variance
-            dyad = unmet_effect(family, *given, shape)
+            scales = log_dispersion, jnp.asarray(predictor.dyad_log_variance)
+            dyad = unmet_effect(family, eta, trials[0], weights[0] > 0, *scales, shape)
             dyad = jax.lax.stop_gradient(dyad)
             means, variances = [means[0] + flat(dyad.mean)], [variances[0] + flat(dyad.variance)]
         for way in directions:
