@@ -80,7 +80,7 @@ class Plane:
         places = find_nodes(self.fit, labels)
         texts, spots = [literal(nodes[k]) for k in places], self.points[interval, places]
         # The layout is not final yet, so the scale in printer's points is a close guess.
-        scale = 72 / self.ax.figure.dpi * self.ax.bbox.size / 1.14
+        scale = np.array(self.ax.bbox.size) * 72 / self.ax.figure.dpi / 1.14
         scale /= np.maximum(self.ax.dataLim.size, 1e-9)
         sides = _free_corners(spots * (scale if self.is_line else scale.min()), texts)
         style: dict[str, Any] = {"textcoords": "offset points", "size": "small", "in_layout": False}
