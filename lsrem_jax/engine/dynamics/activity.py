@@ -21,6 +21,7 @@ from lsrem_jax.engine.model.terms import Slopes
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.model.updates import Relief, Shift, Update, trusted
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.pairs.curvature import steadied
 
 #: The memory stays above this many typical intervals. A shorter one is the passing part's.
 _LEAST_MEMORY = 1.0
@@ -126,21 +127,27 @@ class Activity(eqx.Module):
         sums: tuple[Array, ...],
         free: tuple[AnyArray, AnyArray],
         link: str,
+        sampled: bool,
     ) -> tuple[Update, Relief, Callable[[ArrayLike], Shift]]:
         """A natural-gradient step for the levels, under a prior that has taken a scoring step.
 
         `free` says which levels are estimated, and whether the prior is. The step is finished by
         the function that is returned, once it is known what the positions' step does to the levels.
         """
-        (score, weight), (free_levels, free_prior) = sums, free
+        (score, wanted), (free_levels, free_prior) = sums, free
         mean, variance = jnp.asarray(effect.mean), jnp.asarray(posterior.variance)
         here, old = jnp.zeros(3, mean.dtype), jnp.maximum(effect.information, 0)
-        weight = jnp.maximum(weight, 0)
-        curvature, information = weight, weight
+        wanted = jnp.maximum(wanted, 0)
+        weight = wanted
+        if sampled:
+            # The information lags behind as the rates change, and it starts from zero.
+            lagged = old * wanted.sum() / jnp.maximum(old.sum(), 1e-30)
+            weight = jnp.where(old.any(), steadied(lagged, wanted), wanted)
+        curvature, information = weight, wanted
         if link != "identity":
             curvature = trusted(weight + 1 / variance - old, score) - (1 / variance - old)
             # A wide posterior raises the expected rates, which the natural gradient ignores.
-            information = old + (weight - old) / (1 + 0.5 * weight * variance**2)
+            information = old + (wanted - old) / (1 + 0.5 * weight * variance**2)
         force = score + curvature * mean
 
         step = jnp.where(free_prior, self._scoring_step(effect, curvature, force), 0)
@@ -151,8 +158,8 @@ class Activity(eqx.Module):
         factored = prior.factorise(curvature)
 
         def target_given(change: ArrayLike) -> ActivityEffect:
-            wanted = *prior.means(factored, curvature, force - weight * change), information
-            held = (jnp.where(free_levels, new, x) for new, x in zip(wanted, effect, strict=False))
+            found = *prior.means(factored, curvature, force - weight * change), information
+            held = (jnp.where(free_levels, new, x) for new, x in zip(found, effect, strict=False))
             return ActivityEffect._make([*held, moved.log_variances, moved.log_memory])
 
         def finish(change: ArrayLike) -> Shift:
@@ -164,7 +171,7 @@ class Activity(eqx.Module):
             in_time = 2 * _over_nodes(step + change, weight).mean(1).T
             pushed = curvature * step + weight * others
             shift = self._shift(prior, target, step, weight, pushed, free_levels)
-            return shift._replace(taken_in_time=in_time)
+            return shift._replace(information=weight.sum(0).T, taken_in_time=in_time)
 
         def bound(persistent: Array, passing: Array) -> Array:
             energy = self._prior(effect, here).energy(persistent, passing)
@@ -173,7 +180,7 @@ class Activity(eqx.Module):
         on_means = jax.grad(bound, (0, 1))(effect.persistent, effect.passing)
         on_prior = jax.jacfwd(lambda by: self._bound(effect, self._prior(effect, by)))(here).T
         coordinates = effect[:2], variance, effect.log_variances, effect.log_memory
-        gradient = on_means, 0.5 * (old - weight), on_prior[:2], on_prior[2].sum()
+        gradient = on_means, 0.5 * (old - wanted), on_prior[:2], on_prior[2].sum()
         alone = target_given(0.0)
         update = Update(alone, coordinates, gradient, step[:2].max())
         return update, weight * (alone.mean - mean), finish

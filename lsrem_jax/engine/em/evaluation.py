@@ -80,7 +80,12 @@ def evaluate(
     updates, shifts, relief, finish = {"activity": Update(None, None, None)}, {}, None, None
     if model.activity and activity and sums.activity and free.activity is not None:
         updates["activity"], relief, finish = model.activity.advance(
-            levels, activity, sums.activity, (free.activity, free.variances[-1]), model.family.link
+            levels,
+            activity,
+            sums.activity,
+            (free.activity, free.variances[-1]),
+            model.family.link,
+            bool(model.data.pairs.drawn),
         )
     updates["latent"], updates["walk"], shift = model.method.advance(
         model, walk, posterior, sums, free, relief

@@ -15,9 +15,10 @@ from lsrem_jax.engine.em.newton import Unknown, newton_step
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.model import Model, Sums
 from lsrem_jax.engine.model.parameters import Effect, Free
-from lsrem_jax.engine.model.terms import Dyads, ModelTerm, SpellColumns, Split
+from lsrem_jax.engine.model.terms import Dyads, ModelTerm, SpellColumns
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.model.updates import Shift, Update, trusted, variance_update
+from lsrem_jax.engine.pairs.curvature import PairCurvature, steadied
 
 
 def effects_objective(model: Model, effects: tuple[Effect, ...], sums: Sums) -> Float[Array, ""]:
@@ -57,22 +58,27 @@ def update_effects(
             _, slope, extra = term.timing(effect.mean)
             gradient += slope
         if model.family.link != "identity":
-            curvature = jnp.maximum(information, 0)
-            ridge = jnp.maximum(ridge, trusted(curvature, gradient) - curvature)
+            diagonal = jnp.maximum(information, 0)
+            ridge = jnp.maximum(ridge, trusted(diagonal, gradient) - diagonal)
         movable = jnp.pad(movable, (0, len(gradient) - len(movable)), constant_values=True)
         unknowns.append(Unknown(linear, gradient, ridge, movable, extra))
         known.append((effect, copies, information / copies))
 
-    unknowns += [Unknown(s.term, s.gradient, s.ridge, s.free) for s in shifts]
-    taken = [s.term.at(s.taken, cells) for s in shifts]
+    curvature = PairCurvature.of(model.data.pairs, sums.score, sums.weight)
+    system = unknowns + [Unknown(s.term, s.gradient, s.ridge, s.free) for s in shifts]
+    if model.data.pairs.drawn:
+        diagonals = [copies * information for _, copies, information in known]
+        diagonals += [s.information for s in shifts]
+        system = [_on_listed(x, curvature, y) for x, y in zip(system, diagonals, strict=True)]
+    taken = [s.term.at(s.taken, curvature.cells) for s in shifts]
     taken += [s.taken_in_time for s in shifts if s.taken_in_time is not None]
-    weight = Split(*(jnp.maximum(part, 0) for part in sums.weight))
     most = TUNING.brief_newton_steps if model.with_momentum else TUNING.newton_steps
-    steps = newton_step(unknowns, cells, weight, taken, most)
+    steps = newton_step(system, curvature, taken, most)
 
     def finished(place: int) -> Update:
         (old, copies, information), unknown = known[place], unknowns[place]
-        update = _finish(old, copies, information, unknown, steps[place], free.variances[place])
+        step = jnp.pad(steps[place], (0, len(old.mean) - len(steps[place])))
+        update = _finish(old, copies, information, unknown, step, free.variances[place])
         listed = len(effects[place].mean)
         return jax.tree.map(lambda x: x[:listed] if jnp.ndim(x) else x, update)
 
@@ -104,6 +110,18 @@ def _with_unmet(
     weight = model.data.pairs.weight
     information = jnp.where(weight > 0, information, 0)
     return Effect(mean, information, effect.log_variance), jnp.where(weight > 0, weight, 1)
+
+
+def _on_listed(unknown: Unknown, curvature: PairCurvature, diagonal: ArrayLike) -> Unknown:
+    """A block of the system without the drawn pairs. `diagonal` is its curvature with them."""
+    if isinstance(unknown.term, Dyads):
+        rows = slice(len(curvature.cells.sender))
+        parts = (jnp.asarray(x)[rows] for x in (unknown.gradient, unknown.ridge, unknown.free))
+        return Unknown._make([unknown.term, *parts, None])
+    term = curvature.restricted(unknown.term)
+    steady = term.squared().transpose(curvature.weight, curvature.cells)
+    missing = steadied(steady, jnp.asarray(diagonal)) - steady
+    return unknown._replace(term=term, ridge=unknown.ridge + missing)
 
 
 def _finish(

@@ -9,9 +9,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
-from lsrem_jax.engine.model.indexing import Cells, OverPairs
+from lsrem_jax.engine.model.indexing import OverPairs
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm, Split
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.curvature import PairCurvature
 
 
 class Unknown(NamedTuple):
@@ -30,7 +31,7 @@ class Unknown(NamedTuple):
 
 
 def newton_step(
-    unknowns: list[Unknown], cells: Cells, weight: Split, taken: list[OverPairs], most: int
+    unknowns: list[Unknown], curvature: PairCurvature, taken: list[OverPairs], most: int
 ) -> list[Array]:
     """`taken` sums to a change of the predictor that has been made since the gradients were taken.
 
@@ -39,7 +40,8 @@ def newton_step(
     """
     core = [unknown for unknown in unknowns if not isinstance(unknown.term, Dyads)]
     dyad = next((unknown for unknown in unknowns if isinstance(unknown.term, Dyads)), None)
-    by_pair = weight.pair.sum(1, keepdims=True)
+    cells, weight, borrowed = curvature
+    by_pair = jnp.maximum(weight.pair.sum(1, keepdims=True) - borrowed, 0)
     # A pair's effect moves by this times its gradient, which leaves the pair a smaller weight.
     response, pair_gradient, left = 0.0, 0.0, by_pair
     if dyad is not None:
@@ -47,6 +49,7 @@ def newton_step(
         free = jnp.reshape(dyad.free, (-1, 1))
         response = jnp.where(free, 1 / (by_pair + ridge), 0)
         left = by_pair * jnp.where(free, ridge * response, 1)
+    left += borrowed
 
     def change(steps: list[Array], more: list[OverPairs]) -> tuple[Array, Array]:
         shares = [x.term.at(step, cells) for x, step in zip(core, steps, strict=True)]

@@ -52,6 +52,8 @@ class Tuning:
     #: A step with momentum promises this many times its gain.
     momentum_horizon: float = 5.0
 
+    #: A sampled curvature is heeded only where it exceeds the steady one by this factor.
+    curvature_excess: float = 2.5
     #: A sampled fit keeps less momentum, which would carry its noise too.
     sampled_momentum: float = 0.9
     #: It drops its momentum at a loss of this many times the usual size of a gain.

@@ -28,6 +28,7 @@ class Shift(NamedTuple):
         ridge: The curvature that `term` leaves out: the prior's, and that of change over time.
         free: Which shifts are allowed.
         apply: From the shift that is found to the target of the chains.
+        information: The data's own curvature, where a sampled fit knows it from earlier draws.
         taken_in_time: What the chains' step adds to all cells of an interval alike.
         taken_in_level: What it adds to a node's rates on average, as activity would.
     """
@@ -38,6 +39,7 @@ class Shift(NamedTuple):
     ridge: Float[Array, "node width"]
     free: ArrayLike
     apply: Callable[[Array], Any]
+    information: Float[Array, "node width"] | float = 0.0
     taken_in_time: Float[Array, "1 interval"] | None = None
     taken_in_level: Float[Array, "interval role node"] | None = None
 

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.model.distances import Pair
 from lsrem_jax.engine.model.indexing import take_rows
 from lsrem_jax.engine.model.model import Model, Posterior, Sums
-from lsrem_jax.engine.model.terms import Slopes, Split
+from lsrem_jax.engine.model.terms import Slopes
 from lsrem_jax.engine.model.updates import Shift
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.pairs.curvature import PairCurvature
 
 
 class Coupling(NamedTuple):
@@ -37,7 +38,8 @@ class Coupling(NamedTuple):
         if model.activity is None and not any(term.penalised for term in model.terms):
             return None
         assert sums.forces is not None
-        cells, nodes, dim = model.data.pairs.cells, model.data.nodes, model.dim
+        cells, weights, _ = PairCurvature.of(model.data.pairs, sums.score, sums.weight)
+        nodes, dim = model.data.nodes, model.dim
         busy = jnp.maximum(sums.forces.weight, 0) + 1e-12 * (model.lengths > 0)[:, None]
         busy /= busy.sum(0, keepdims=True)
         moments = small.split_vector(posterior.mean), small.split_matrix(posterior.cov.own())
@@ -53,7 +55,7 @@ class Coupling(NamedTuple):
             return model.distance.moments(pair).log_mgf(1).sum()
 
         slopes = [small.stack_vector(x) for x in jax.grad(log_rates, (0, 1))(*means)]
-        weight = Split(*(jnp.maximum(x, 0) for x in sums.weight)).summed_to((2, 1))
+        weight = weights.summed_to((2, 1))
         apart = 4 * small.total(take_rows(spread, end) for end in ends)
 
         def summed(slope: Array, end: Any) -> Array:
@@ -100,4 +102,4 @@ class Coupling(NamedTuple):
         changes = [small.dot(slope, moves) for slope in self.level_slopes]
         in_level = jnp.stack(changes, 1) if changes else None
         ridge = rest + small.stack_vector(origin_precision)
-        return Shift(self.term, taken, gradient, ridge, True, apply, None, in_level)
+        return Shift(self.term, taken, gradient, ridge, True, apply, taken_in_level=in_level)

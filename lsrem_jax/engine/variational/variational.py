@@ -200,6 +200,12 @@ class Variational(Method):
         relieved = coupling.relieved(relief) if coupling else [0] * dim
         left = small.subtract(forces.mean, relieved)
         on_origin, net = ahead.gradient(paths, left)
+        if model.data.pairs.drawn:
+            # The sites average over earlier draws; `pairs.curvature` says why that matters.
+            wanted = small.at_least(
+                paths.sites,
+                small.total(row[-1] for row in wanted) / (dim * TUNING.curvature_excess),
+            )
         curvature = _trusted(wanted, left, net[:dim])
         target, moves = ahead.moved(paths, curvature, (on_origin, net))
         target = target._replace(

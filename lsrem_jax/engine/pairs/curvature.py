@@ -1,0 +1,58 @@
+"""The curvature that a step uses, which must not depend on the sample that gave its gradient.
+
+A draw that holds a heavy pair has both a steep gradient and a high curvature. Their ratio would
+discount that draw at any step size, and the fitted rates would come out too high.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
+from lsrem_jax.engine.model.terms import Split
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.pairs import Pairs
+
+Tree = TypeVar("Tree")
+
+
+class PairCurvature(NamedTuple):
+    """The weights of the listed pairs, which stand in for any drawn ones.
+
+    At a maximum, the events that a node's partners have beyond their rates balance the rates of
+    the pairs that it never met. So that excess is added to the partners' weights.
+
+    Attributes:
+        borrowed: The part of each pair's weight that is not its own.
+    """
+
+    cells: Cells
+    weight: Split
+    borrowed: ArrayLike
+
+    @classmethod
+    def of(cls, pairs: Pairs, score: Split, weight: Split) -> "PairCurvature":
+        time, pair = (jnp.maximum(part, 0) for part in weight)
+        if not pairs.drawn:
+            return cls(pairs.cells, Split(time, pair), 0.0)
+        rows = slice(pairs.listed)
+        excess = jnp.maximum(score.pair[rows], 0)
+        cells = Cells(pairs.sender[rows], pairs.receiver[rows])
+        return cls(cells, Split(time, pair[rows] + excess), excess.sum(1, keepdims=True))
+
+    def restricted(self, term: Tree) -> Tree:
+        """With its tables by pair cut down to these cells."""
+
+        def cut(leaf: object) -> object:
+            if isinstance(leaf, Table) and leaf.by == "pair":
+                return leaf.holding(leaf.values[..., : len(self.cells.sender), :])
+            return leaf
+
+        return jax.tree.map(cut, term, is_leaf=lambda leaf: isinstance(leaf, Table))
+
+
+def steadied(steady: AnyArray, sampled: AnyArray) -> Array:
+    """A curvature that owes nothing to this sample, unless the sample's is far higher."""
+    return jnp.maximum(steady, sampled / TUNING.curvature_excess)
