@@ -125,7 +125,11 @@ class Problem:
         data, lengths, activity = self.responses.data(pairs, response), network.lengths, None
         if self.has_activity:
             gaps = (lengths + np.append(lengths[0], lengths[:-1])) / 2
-            activity = Activity(gaps, self.responses.roles())
+            random = {x.name: place for place, x in enumerate(self.blocks) if x.kind == "random"}
+            names = ("sender", "receiver") if network.directed else ("node",)
+            continues = self.start is not None and self.start.prior is not None
+            constants = () if continues else tuple(map(random.get, names))
+            activity = Activity(gaps, self.responses.roles(), None, constants)
         model = Model(
             data,
             self.terms(pairs.cells, np.asarray(data.response)),

@@ -118,17 +118,21 @@ def activity_root(lengths, log_variances, log_memory):
     )
 
 
-def activity(effect, lengths):
-    """The variances of the levels, those of the last persistent ones, and the KL from the prior."""
+def activity(effect, lengths, constant=1e-300):
+    """The variances of the levels, those of the last persistent ones, and the KL from the prior.
+
+    Each level includes a constant with this prior variance, whose posterior mean is taken as zero.
+    """
     intervals, roles, nodes = effect.mean.shape
     variance, last, divergence = np.zeros(effect.mean.shape), np.zeros((roles, nodes)), 0.0
     for role in range(roles):
         root = activity_root(lengths, effect.log_variances[:, role], effect.log_memory)
         loadings = np.stack([root[:intervals] + root[intervals:], root[:intervals]], 1)
+        loadings = np.concatenate([loadings, np.full((intervals, 2, 1), np.sqrt(constant))], 2)
         means = np.vstack([effect.persistent[:, role], effect.passing[:, role]])
         for node, draws in enumerate(linalg.solve_triangular(root, means, lower=True).T):
             sites = effect.information[:, role, node, None, None].clip(0) * np.diag([1, 0])
-            _, cov, own = with_sites(loadings, draws, sites)
+            _, cov, own = with_sites(loadings, np.append(draws, 0), sites)
             variance[:, role, node], last[role, node] = cov[:, 0, 0], cov[-1, 1, 1]
             divergence += own
     return variance, last, divergence

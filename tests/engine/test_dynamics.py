@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import lsrem_jax as ls
+from lsrem_jax.engine.dynamics.activity import Activity
 from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Smooth
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.problem.assembly import Problem
@@ -106,17 +107,16 @@ def test_the_nodes_chains_are_their_prior_times_their_sites(name):
     assert found[2] == pytest.approx(dense.spread_prior(paths.log_spread) - divergence, rel=1e-7)
 
 
-def test_the_activity_is_its_prior_times_its_sites():
-    problem, random = problem_of("activity"), np.random.default_rng(2)
+@pytest.mark.parametrize("constant", [1e-300, 0.7])
+def test_the_activity_is_its_prior_times_its_sites(constant):
+    problem, random = problem_of("sender + receiver + activity"), np.random.default_rng(2)
     model, first, *_ = problem.task()[0]
     effect = jax.tree.map(lambda x: random.normal(size=x.shape), first.activity)
     effect = effect._replace(information=4 * effect.information.clip(0), log_memory=np.log(MEMORY))
 
-    def infer(activity, effect):
-        return activity.infer(effect)
-
-    posterior, log_weight = driver.compiled(infer)(model.activity, effect)
-    variance, last, divergence = dense.activity(effect, problem.network.lengths)
+    effects = tuple(x._replace(log_variance=np.log(constant)) for x in first.effects)
+    posterior, log_weight, _ = driver.compiled(Activity.infer)(model.activity, effect, effects)
+    variance, last, divergence = dense.activity(effect, problem.network.lengths, constant)
     assert_allclose(posterior.mean, effect.persistent + effect.passing)
     assert_allclose(posterior.variance, variance)
     assert_allclose(posterior.last_variance, last)

@@ -42,7 +42,10 @@ def dense_bound(problem, pairs, parameters):
     moments = np.zeros((2, *y.shape))
     for block, (mean, information, log_variance) in zip(problem.blocks, effects, strict=True):
         variance = 0 * mean
-        if information is not None:
+        if block.name == "node":  # its variance is joint with the activity's
+            constant = np.exp(log_variance)
+            divergence += np.sum(mean**2) / constant / 2
+        elif information is not None:
             prior = np.exp(log_variance)
             variance = 1 / (1 / prior + information.clip(0))
             divergence += np.sum((mean**2 + variance) / prior - 1 - np.log(variance / prior)) / 2
@@ -52,7 +55,7 @@ def dense_bound(problem, pairs, parameters):
             else:
                 total += x[:, None] + x if block.name == "node" else x[:, None, None]
     if levels is not None:
-        variance, _, own = dense.activity(levels, network.lengths)
+        variance, _, own = dense.activity(levels, network.lengths, constant)
         moments += [dense.both_ends(levels.mean), dense.both_ends(variance)]
         divergence += own
 

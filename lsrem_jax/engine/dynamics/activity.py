@@ -3,6 +3,10 @@
 A level is the sum of a persistent part, an Ornstein–Uhlenbeck process, and a passing part that is
 new in each interval. Given the passing part's variance, a site on their sum is a weaker site on the
 persistent part alone, so the posterior is one scalar chain for each node and role.
+
+A node's constant effect can take the place of a slow persistent part. A posterior that kept the two
+independent would pay twice for one level, and EM would drop either. So the constant's variance is
+treated here, jointly with the chain, while its mean stays with its own term.
 """
 
 from collections.abc import Callable
@@ -49,6 +53,26 @@ class ActivityPosterior(NamedTuple):
             for x in (self.mean, self.variance)
         )
         return mean, variance
+
+
+class Constants(NamedTuple):
+    """What the data say of each node's constant effect.
+
+    Attributes:
+        information, variance: With the activity unknown.
+        apart: The variance if the activity were known, which is what the effect's own term holds.
+    """
+
+    information: Float[Array, "role node"]
+    variance: Float[Array, "role node"]
+    apart: Float[Array, "role node"]
+
+    def taken_from(self, posterior: ActivityPosterior) -> ActivityPosterior:
+        """So that adding the variances of all terms gives that of their sum."""
+        return posterior._replace(
+            variance=jnp.maximum(posterior.variance - self.apart[None], 1e-30),
+            last_variance=jnp.maximum(posterior.last_variance - self.apart, 1e-30),
+        )
 
 
 def transition(log_variance: AnyArray, log_memory: AnyArray, gaps: AnyArray) -> tuple:
@@ -102,28 +126,46 @@ class Activity(eqx.Module):
         members: The nodes that can have each role.
         origin: The mean and variance of the persistent part in the interval before the first, if
             the model continues from known ones.
+        constants: For each role, the place among the model's terms of its constant effect, if any.
     """
 
     gaps: Float[AnyArray, " interval"]
     members: Bool[AnyArray, "role node"]
     origin: tuple[AnyArray, AnyArray] | None = None
+    constants: tuple[int | None, ...] = eqx.field(static=True, default=())
 
-    def infer(self, effect: ActivityEffect) -> tuple[ActivityPosterior, Array]:
-        """The posterior, and minus its KL divergence from the prior."""
+    def infer(
+        self, effect: ActivityEffect, effects: tuple[Effect, ...] = ()
+    ) -> tuple[ActivityPosterior, Array, Constants]:
+        """The posterior, with the constants' variance in it, and minus its KL divergence."""
         information = jnp.maximum(effect.information, 0)
         prior = self._prior(effect, jnp.zeros(3, information.dtype))
         factored = prior.factorise(information)
-        persistent_variance = factored.cov[0][0]
-        share = 1 / (1 + information * prior.passing)
-        variance = share * (share * persistent_variance + prior.passing)
-        last = persistent_variance[jnp.count_nonzero(self.gaps) - 1]
-        value = self._bound(effect, prior, factored).sum() + 0.5 * jnp.sum(information * variance)
-        return ActivityPosterior(effect.mean, variance, last), value
+        # By how much the two parts give way to a unit rise of the constant.
+        persistent, passing = prior.means(factored, information, information)
+        left = 1 - persistent - passing
+        own = jnp.zeros((len(self.members), 1), information.dtype)
+        for role, place in enumerate(self.constants):
+            if place is not None and (log_variance := effects[place].log_variance) is not None:
+                own = own.at[role].set(jnp.exp(log_variance))
+        net = jnp.maximum((information * left).sum(0), 0)
+        constants = Constants(net, own / (1 + own * net), own / (1 + own * information.sum(0)))
+
+        share, chain = 1 / (1 + information * prior.passing), factored.cov[0][0]
+        variance = share * (share * chain + prior.passing) + left**2 * constants.variance[None]
+        lasting = chain + (1 - persistent) ** 2 * constants.variance[None]
+        last = lasting[jnp.count_nonzero(self.gaps) - 1]
+        energy = prior.energy(jnp.asarray(effect.persistent), jnp.asarray(effect.passing))
+        twice = jnp.log1p(information * prior.passing) - information * variance
+        twice = twice.sum() + factored.log_determinant.sum() + jnp.log1p(own * net).sum()
+        value = -jnp.sum(energy * self._counted) - twice / 2
+        return ActivityPosterior(effect.mean, variance, last), value, constants
 
     def advance(
         self,
         effect: ActivityEffect,
         posterior: ActivityPosterior,
+        constants: Constants,
         sums: tuple[Array, ...],
         free: tuple[AnyArray, AnyArray],
         link: str,
@@ -150,7 +192,8 @@ class Activity(eqx.Module):
             information = old + (wanted - old) / (1 + 0.5 * weight * variance**2)
         force = score + curvature * mean
 
-        step = jnp.where(free_prior, self._scoring_step(effect, curvature, force), 0)
+        step, on_prior = self._scoring_step(effect, curvature, force, constants.variance)
+        step = jnp.where(free_prior, step, 0)
         moved = effect._replace(
             log_variances=step[:2] + effect.log_variances, log_memory=step[2, 0] + effect.log_memory
         )
@@ -178,7 +221,6 @@ class Activity(eqx.Module):
             return jnp.sum(score * (persistent + passing) - energy * self._counted)
 
         on_means = jax.grad(bound, (0, 1))(effect.persistent, effect.passing)
-        on_prior = jax.jacfwd(lambda by: self._bound(effect, self._prior(effect, by)))(here).T
         coordinates = effect[:2], variance, effect.log_variances, effect.log_memory
         gradient = on_means, 0.5 * (old - wanted), on_prior[:2], on_prior[2].sum()
         alone = target_given(0.0)
@@ -231,50 +273,45 @@ class Activity(eqx.Module):
         slope, noise = transition(logs[0], by[2] + effect.log_memory, self._gaps)
         return _Chain(slope, noise, jnp.exp(logs[1]), zero + origin[0], zero + origin[1])
 
-    def _bound(
-        self, effect: ActivityEffect, prior: _Chain, factored: chains.Chains | None = None
-    ) -> Float[Array, " role"]:
-        """The terms of minus the KL divergence that depend on the prior."""
-        information = jnp.maximum(effect.information, 0)
-        energy = prior.energy(*map(jnp.asarray, effect[:2])) * self._counted
-        per_level = energy + 0.5 * jnp.log1p(information * prior.passing)
-        factored = factored or prior.factorise(information)
-        return -per_level.sum((0, 2)) - 0.5 * factored.log_determinant.sum(1)
-
     def _scoring_step(
-        self, effect: ActivityEffect, information: Array, force: Array
-    ) -> Float[Array, "3 role"]:
+        self, effect: ActivityEffect, information: Array, force: Array, constant_variance: Array
+    ) -> tuple[Float[Array, "3 role"], Float[Array, "3 role"]]:
         """Fisher scoring on the marginal likelihood of the sites, from their prediction errors.
 
         The two variances and the memory trade against each other, so they must step together.
+        An uncertain constant adds the errors of a series that is its standard deviation throughout.
+        Returns the step and the gradient.
         """
+        forces = jnp.stack([force, information * jnp.sqrt(constant_variance)[None]])
 
         def predictions(by: Array) -> tuple[Array, Array]:
             prior = self._prior(effect, by)
             factored = prior.factorise(information)
             variance = 1 / factored.predicted[0][0]
-            mean = variance * prior.solve(factored, information, force).predicted[0]
-            return mean, variance + prior.passing
+            found = jax.vmap(lambda x: prior.solve(factored, information, x).predicted[0])(forces)
+            return variance[None] * found, variance + prior.passing
 
         axes = jnp.eye(3, dtype=force.dtype)
         (mean, variance), (by_mean, by_variance) = jax.vmap(
             lambda axis: jax.jvp(predictions, (0 * axes[0],), (axis,)), out_axes=(None, 0)
         )(axes)
         share = 1 / (1 + information * variance)
-        precision, error = information * share, (force - information * mean) * share
+        precision, errors = information * share, (forces - information[None] * mean) * share[None]
+        squares = (errors**2).sum(0)
         slope = [
-            jnp.sum(error * m + 0.5 * (error**2 - precision) * v, (0, 2))
+            jnp.sum((errors * m).sum(0) + 0.5 * (squares - precision) * v, (0, 2))
             for m, v in zip(by_mean, by_variance, strict=True)
         ]
         # The mean of the expected and the observed information: the former alone is far too
         # small where a few rare events carry the evidence.
-        fourth = 0.25 * precision * (precision + error**2)
+        fourth = 0.25 * precision * (precision + squares)
 
         def fisher(a: int, b: int) -> Array:
-            entry = precision * by_mean[a] * by_mean[b] + fourth * by_variance[a] * by_variance[b]
-            return entry.sum((0, 2))
+            entry = precision * (by_mean[a] * by_mean[b]).sum(0)
+            return jnp.sum(entry + fourth * by_variance[a] * by_variance[b], (0, 2))
 
-        return _bounded_step(effect, small.symmetric(3, fisher), slope, self.gaps.sum())
+        step = _bounded_step(effect, small.symmetric(3, fisher), slope, self.gaps.sum())
+        return step, jnp.stack(slope)
 
     def _shift(
         self,

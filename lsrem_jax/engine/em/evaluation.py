@@ -67,21 +67,23 @@ def evaluate(
     model: Model, parameters: Parameters, free: Free, previous: Previous | None
 ) -> Evaluation:
     _, effects, levels, walk, log_dispersion = jax.tree.map(jnp.asarray, parameters)
-    activity, objective = None, 0.0
+    activity, objective, constants, within = None, 0.0, None, {}
     if model.activity is not None:
-        activity, objective = model.activity.infer(levels)
+        activity, objective, constants = model.activity.infer(levels, effects)
+        within = dict(zip(model.activity.constants, constants.information, strict=False))
     predictor = model.predictor(effects, activity)
     posterior = model.method.infer(model, parameters, predictor, previous)
     sums = sweep(model, predictor, *posterior[:2], log_dispersion, model.method.needs_forces)
     normaliser = model.family.normaliser(model.data.tally, log_dispersion)
     objective += model.method.objective(posterior, sums.likelihood) + normaliser
-    objective += effects_objective(model, effects, sums)
+    objective += effects_objective(model, effects, sums, within)
 
     updates, shifts, relief, finish = {"activity": Update(None, None, None)}, {}, None, None
-    if model.activity and activity and sums.activity and free.activity is not None:
+    if model.activity and activity and constants and sums.activity and free.activity is not None:
         updates["activity"], relief, finish = model.activity.advance(
             levels,
             activity,
+            constants,
             sums.activity,
             (free.activity, free.variances[-1]),
             model.family.link,
@@ -95,7 +97,9 @@ def evaluate(
     if finish is not None:
         change = shift and shift.taken_in_level
         shifts["activity"] = finish(0.0 if change is None else change)
-    updates["effects"], shifted = update_effects(model, effects, sums, free, [*shifts.values()])
+    updates["effects"], shifted = update_effects(
+        model, effects, sums, free, [*shifts.values()], within
+    )
     dispersion = update_dispersion(model, log_dispersion, sums)
     updates["log_dispersion"] = dispersion.only_if(free.dispersion, log_dispersion)
 
@@ -110,7 +114,11 @@ def evaluate(
         objective,
         sums.likelihood,
         4 * jnp.finfo(objective.dtype).eps * size,
-        Estimates(*posterior[:3], model.step_covariance(walk), activity),
+        Estimates(
+            *posterior[:3],
+            model.step_covariance(walk),
+            activity and constants and constants.taken_from(activity),
+        ),
         Update(_recentred(model, target, free), coordinates, gradient, growth),
     )
 
@@ -120,7 +128,7 @@ def resumed(task: Task, mean: Array, cov: Covariance) -> Parameters:
     model, parameters = task.model, task.parameters
     activity = None
     if model.activity is not None and parameters.activity is not None:
-        activity = model.activity.infer(parameters.activity)[0]
+        activity = model.activity.infer(parameters.activity, parameters.effects)[0]
     with jax.default_matmul_precision("highest"):
         predictor = model.predictor(parameters.effects, activity)
         log_dispersion = jnp.asarray(parameters.log_dispersion)

@@ -5,6 +5,7 @@ L-BFGS then maximises that quadratic model, as in one round of penalised reweigh
 without touching the cells again. The loop keeps the step only if the objective agrees.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -20,23 +21,35 @@ from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.model.updates import Shift, Update, trusted, variance_update
 from lsrem_jax.engine.pairs.curvature import PairCurvature, steadied
 
+#: By their places, the terms whose variances the activity accounts for, with the information that
+#: it leaves to their coefficients.
+Within = Mapping[int | None, Array]
 
-def effects_objective(model: Model, effects: tuple[Effect, ...], sums: Sums) -> Float[Array, ""]:
+
+def effects_objective(
+    model: Model, effects: tuple[Effect, ...], sums: Sums, within: Within
+) -> Float[Array, ""]:
     """The effects' own part of the objective: event timing, less the KL of each penalised term."""
     total = jnp.zeros((), model.lengths.dtype)
-    for term, listed in zip(model.terms, effects, strict=True):
+    for place, (term, listed) in enumerate(zip(model.terms, effects, strict=True)):
         effect, copies = _with_unmet(model, term, listed, sums)
         if isinstance(term, SpellColumns):
             total += term.timing(effect.mean)[0]
         if effect.information is not None and effect.log_variance is not None:
             ratio = jnp.exp(effect.log_variance) * jnp.maximum(effect.information, 0)
             signal = effect.mean**2 * jnp.exp(-effect.log_variance)
-            total -= 0.5 * jnp.sum(copies * (signal - ratio / (1 + ratio) + jnp.log1p(ratio)))
+            spread = 0 if place in within else jnp.log1p(ratio) - ratio / (1 + ratio)
+            total -= 0.5 * jnp.sum(copies * (signal + spread))
     return total
 
 
 def update_effects(
-    model: Model, effects: tuple[Effect, ...], sums: Sums, free: Free, shifts: list[Shift]
+    model: Model,
+    effects: tuple[Effect, ...],
+    sums: Sums,
+    free: Free,
+    shifts: list[Shift],
+    within: Within,
 ) -> tuple[Update, list[Any]]:
     """A Newton step for all coefficients and shifts together, then one for each term's variance.
 
@@ -78,7 +91,16 @@ def update_effects(
     def finished(place: int) -> Update:
         (old, copies, information), unknown = known[place], unknowns[place]
         step = jnp.pad(steps[place], (0, len(old.mean) - len(steps[place])))
-        update = _finish(old, copies, information, unknown, step, free.variances[place])
+        update = _finish(
+            old,
+            copies,
+            information,
+            unknown,
+            step,
+            free.variances[place],
+            within.get(place),
+            bool(model.data.pairs.drawn),
+        )
         listed = len(effects[place].mean)
         return jax.tree.map(lambda x: x[:listed] if jnp.ndim(x) else x, update)
 
@@ -131,6 +153,8 @@ def _finish(
     unknown: Unknown,
     step: Array,
     free_variance: ArrayLike,
+    net_information: Array | None,
+    sampled: bool,
 ) -> Update:
     """One term's update: its new means, their posterior variances and its prior variance."""
     mean, log_variance = step + old.mean, old.log_variance
@@ -141,11 +165,13 @@ def _finish(
         precision = jnp.exp(-log_variance)
         signal = jnp.sum(copies * effect.mean**2) * precision
         assert effect.information is not None
-        freedom = jnp.sum(copies * effect.variance * jnp.maximum(effect.information, 0))
+        data = jnp.maximum(effect.information, 0) if net_information is None else net_information
+        freedom = jnp.sum(copies * data / (data + precision))
         return variance_update(log_variance, signal, freedom)
 
     new = Effect(mean, jnp.where(unknown.free, information, old.information), log_variance)
-    ahead = variance_step(new).only_if(free_variance, log_variance)
+    # A whole step holds all the noise of its sample, which would count as variance.
+    ahead = variance_step(old if sampled else new).only_if(free_variance, log_variance)
     moved = new._replace(log_variance=ahead.target)
     # Levels with little data shrink or swell with their variance; moving them now saves a sweep.
     moved = moved._replace(mean=mean * moved.variance / new.variance)

@@ -186,13 +186,14 @@ class Model(eqx.Module):
         self, effects: tuple[Effect, ...], activity: ActivityPosterior | None = None
     ) -> Predictor:
         pairs, means, variances, log_variance = self.data.pairs, [], [], None
-        for term, effect in zip(self.terms, effects, strict=True):
+        within = self.activity.constants if self.activity and activity else ()
+        for place, (term, effect) in enumerate(zip(self.terms, effects, strict=True)):
             moments = effect.mean, effect.variance
             if isinstance(term, Dyads) and pairs.drawn:
                 moments = [jnp.pad(x, (0, pairs.drawn)) for x in moments]
                 log_variance = effect.log_variance
             means.append(term.at(moments[0], pairs.cells))
-            if term.penalised:
+            if term.penalised and place not in within:
                 variances.append(term.squared().at(moments[1], pairs.cells))
         intervals, dtype = self.data.shape[0], self.lengths.dtype
         mean, variance = (Split.of(parts, intervals, dtype) for parts in (means, variances))

@@ -186,6 +186,8 @@ class Variational(Method):
         assert sums.forces is not None
         paths: Paths = posterior.state
         (prior, factored, states), forces, dim = posterior.work, sums.forces, model.dim
+        heard = _heard(model)
+        forces = forces._replace(mean=[small.times(x, heard) for x in forces.mean])
         wanted, cov = site_steps.wanted(forces), factored.cov[:dim]
         change = jax.tree.map(jnp.subtract, wanted, paths.sites)
         slope = [[-x / (1 + (a == b)) for b, x in enumerate(row)] for a, row in enumerate(change)]
@@ -222,6 +224,18 @@ class Variational(Method):
         coordinates = (paths.origin, states), cov, spread.coordinates
         gradient = prior.gradient(paths, forces.mean), slope, spread.gradient
         return Update(target, coordinates, gradient), walk_update, shift
+
+
+def _heard(model: Model) -> Array | int:
+    """Zero for the nodes of a sampled fit that have no events, and else one.
+
+    Such a node's posterior is a ring around the map, and noise would send it to an arbitrary side.
+    """
+    pairs = model.data.pairs
+    if not pairs.drawn or model.origin is not None:
+        return 1
+    ends = jnp.stack([pairs.sender[: pairs.listed], pairs.receiver[: pairs.listed]])
+    return jnp.zeros(model.data.nodes, model.lengths.dtype).at[ends].set(1)[None]
 
 
 def _trusted(sites: small.Matrix, forces: small.Vector, net: small.Vector) -> small.Matrix:
