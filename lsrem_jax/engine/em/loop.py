@@ -18,6 +18,7 @@ from lsrem_jax.engine.em.rules import Scales
 from lsrem_jax.engine.em.state import Point, State, Status
 from lsrem_jax.engine.model.model import Previous
 from lsrem_jax.engine.model.parameters import Parameters
+from lsrem_jax.engine.numerics import small
 
 #: The most iterations that one call of `run` makes.
 CHUNK = 64
@@ -29,8 +30,9 @@ def _visit(task: Task, trial: Array, before: Any, learns_variances: Any) -> Poin
     unravel = ravel_pytree(task.parameters)[1]
     parameters, free = unravel(trial), task.free.variances_only_if(learns_variances)
     found = evaluate(task.model, parameters, free, Previous(unravel(before[0]).latent, before[1]))
-    parts = found.parameters, *found.update[:3]
-    kept, target, coordinates, gradient = (ravel_pytree(part)[0] for part in parts)
+    # Fused with its neighbours, a concatenation would be worked out anew for each of its readers.
+    parts = small.kept([jax.tree.map(jnp.ravel, x) for x in (found.parameters, *found.update[:3])])
+    kept, target, coordinates, gradient = small.kept([ravel_pytree(part)[0] for part in parts])
     return Point(
         kept,
         target,

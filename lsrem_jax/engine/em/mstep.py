@@ -91,16 +91,8 @@ def update_effects(
     def finished(place: int) -> Update:
         (old, copies, information), unknown = known[place], unknowns[place]
         step = jnp.pad(steps[place], (0, len(old.mean) - len(steps[place])))
-        update = _finish(
-            old,
-            copies,
-            information,
-            unknown,
-            step,
-            free.variances[place],
-            within.get(place),
-            bool(model.data.pairs.drawn),
-        )
+        given = free.variances[place], within.get(place), bool(model.data.pairs.drawn)
+        update = _finish(old, copies, information, unknown, step, *given)
         listed = len(effects[place].mean)
         return jax.tree.map(lambda x: x[:listed] if jnp.ndim(x) else x, update)
 
