@@ -14,8 +14,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 import lsrem_jax as ls
 from benchmarks.harness import best_time, timed
 from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.em.state import State, Status
-from lsrem_jax.engine.pairs.sweep import sweep
+from lsrem_jax.engine.likelihood.sweep import sweep
+from lsrem_jax.engine.search.state import State, Status
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver, lanes

@@ -13,18 +13,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from lsrem_jax.engine.dynamics.walks import Fixed
 from lsrem_jax.engine.em import loop
 from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.em.state import Control, Status
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.transition import as_matrix
+from lsrem_jax.engine.likelihood.model import Method, Model
+from lsrem_jax.engine.likelihood.sweep import sweep
 from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Poisson, Tally
 from lsrem_jax.engine.model.indexing import Table
-from lsrem_jax.engine.model.model import Method, Model
 from lsrem_jax.engine.model.parameters import Free, Parameters
 from lsrem_jax.engine.numerics import small
 from lsrem_jax.engine.pairs.pairs import Data, Pairs
-from lsrem_jax.engine.pairs.sweep import sweep
+from lsrem_jax.engine.search.state import Control, Status
 
 _MAX_SWEEPS = 1000
 

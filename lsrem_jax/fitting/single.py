@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from lsrem_jax.engine.em.state import Status
+from lsrem_jax.engine.likelihood.model import Method
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.model.model import Method
+from lsrem_jax.engine.search.state import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.network.network import Network

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from lsrem_jax.engine import estep as engine
+from lsrem_jax.engine.likelihood.model import Method
 from lsrem_jax.engine.model.distances import Distance
-from lsrem_jax.engine.model.model import Method
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.options import METHODS, as_distance, choose
 

@@ -13,15 +13,15 @@ from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.effects.separation import separation_warnings
 from lsrem_jax.engine.dynamics.activity import Activity
 from lsrem_jax.engine.dynamics.walks import Spherical, Static, Walk
-from lsrem_jax.engine.em import acceleration
 from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.em.state import Control
+from lsrem_jax.engine.likelihood.model import Method, Model, NoSpace
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.model import Method, Model, NoSpace
 from lsrem_jax.engine.model.terms import ModelTerm
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.pairs import Pairs
+from lsrem_jax.engine.search import acceleration
+from lsrem_jax.engine.search.state import Control
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import sampling, starting

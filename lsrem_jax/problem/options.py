@@ -12,9 +12,9 @@ import numpy as np
 from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Smooth, Walk
 from lsrem_jax.engine.filters.ekf import EKF
 from lsrem_jax.engine.filters.ukf import UKF
+from lsrem_jax.engine.likelihood.model import Method
 from lsrem_jax.engine.model.distances import DISTANCES, Custom, Distance
 from lsrem_jax.engine.model.families import FAMILIES, Family
-from lsrem_jax.engine.model.model import Method
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network

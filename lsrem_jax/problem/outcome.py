@@ -6,11 +6,11 @@ import numpy as np
 
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
 from lsrem_jax.engine.em.evaluation import Estimates
-from lsrem_jax.engine.em.state import Status
+from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.model.covariance import Covariance, Snapshot
-from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Parameters
 from lsrem_jax.engine.model.terms import Dyads
+from lsrem_jax.engine.search.state import Status
 from lsrem_jax.problem.tabulation import PairIndex
 
 

@@ -16,8 +16,8 @@ from lsrem_jax.effects.design import Design
 from lsrem_jax.effects.formula.parser import parse
 from lsrem_jax.effects.formula.syntax import function_of, label
 from lsrem_jax.engine.dynamics.walks import Fixed
+from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
-from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network

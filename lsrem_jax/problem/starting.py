@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
 from lsrem_jax.engine.model.terms import Columns, Dyads
 from lsrem_jax.engine.pairs.pairs import Pairs

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.labels import Label, counted
-from lsrem_jax.engine.em.state import Status
+from lsrem_jax.engine.search.state import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem

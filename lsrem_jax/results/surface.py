@@ -12,8 +12,8 @@ from scipy import sparse
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.engine.model import cellwise
-from lsrem_jax.engine.model.cellwise import Described, Ends
+from lsrem_jax.engine.likelihood import cellwise
+from lsrem_jax.engine.likelihood.cellwise import Described, Ends
 from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.engine.model.terms import Columns, Dyads, ModelTerm

@@ -12,9 +12,9 @@ from threadpoolctl import ThreadpoolController
 
 from lsrem_jax.engine.em import loop as em
 from lsrem_jax.engine.em.evaluation import Estimates, Task, resumed
-from lsrem_jax.engine.em.state import State, Status
-from lsrem_jax.engine.model.model import Model
+from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.search.state import State, Status
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome

@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.em.state import State, Status
+from lsrem_jax.engine.search.state import State, Status
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.runtime import driver
 

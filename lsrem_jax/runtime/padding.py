@@ -16,9 +16,9 @@ import numpy as np
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.dynamics.walks import WALKS
 from lsrem_jax.engine.em.evaluation import Task
+from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.model.covariance import Covariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray, Table
-from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.model.terms import Dyads, Levels, ModelTerm
 from lsrem_jax.engine.pairs.pairs import Pairs
 from lsrem_jax.problem.assembly import Problem
@@ -264,7 +264,7 @@ def _covariance(cov: Covariance, model: Model, size: Size) -> Covariance:
     return replace(cov, values=_continued(cov.values, (size.intervals, *cov.values.shape[1:])))
 
 
-def _grown(values: AnyArray, shape: Sequence[int], fill: Any = 0) -> np.ndarray:
+def _grown(values: AnyArray, shape: Sequence[int], fill: float = 0) -> np.ndarray:
     """`values` in the first corner of an array of `fill`."""
     whole = np.full(shape, fill, np.result_type(values))
     whole[tuple(map(slice, np.shape(values)))] = values

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lsrem_jax.engine.em import acceleration, loop
-from lsrem_jax.engine.em.anderson import Anderson, FixedPoint
-from lsrem_jax.engine.em.averaging import Averaging
-from lsrem_jax.engine.em.momentum import Momentum
-from lsrem_jax.engine.em.state import Control, Point, State, Status
+from lsrem_jax.engine.em import loop
 from lsrem_jax.engine.model.parameters import Parameters
+from lsrem_jax.engine.search import acceleration
+from lsrem_jax.engine.search.anderson import Anderson, FixedPoint
+from lsrem_jax.engine.search.averaging import Averaging
+from lsrem_jax.engine.search.momentum import Momentum
+from lsrem_jax.engine.search.state import Control, Point, State, Status
 
 SIZE = 6
 AXES = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]

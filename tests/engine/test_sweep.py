@@ -14,9 +14,9 @@ import lsrem_jax as ls
 from benchmarks import scenario
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
+from lsrem_jax.engine.likelihood.sweep import sweep
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance
 from lsrem_jax.engine.model.parameters import Effect
-from lsrem_jax.engine.pairs.sweep import sweep
 from lsrem_jax.problem import sampling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
@@ -213,7 +213,7 @@ def test_many_drawn_cells_lose_nothing_by_single_precision(monkeypatch):
     network = network_of("directed", nodes=12, rate=0.2)
     model, beliefs = problem_of(network, pairs="sampled").task()[0].model, Beliefs.of(network)
     double = beliefs.swept(model)
-    monkeypatch.setattr("lsrem_jax.engine.pairs.sweep._MANY_CELLS", 0)
+    monkeypatch.setattr("lsrem_jax.engine.likelihood.sweep._MANY_CELLS", 0)
     with backend.forced(backend.CPU):  # other choices, so that it is traced again
         single = beliefs.swept(model)
     assert single.likelihood != double.likelihood

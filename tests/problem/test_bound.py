@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 from scipy import special
 
 import lsrem_jax as ls
-from lsrem_jax.engine.em.state import Status
+from lsrem_jax.engine.search.state import Status
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver

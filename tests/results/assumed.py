@@ -4,9 +4,9 @@ import numpy as np
 
 import lsrem_jax as ls
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
-from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.search.state import Status
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.problem.outcome import Outcome

@@ -1,1 +1,1 @@
-"""The EM loop, its rules of acceptance, its acceleration and the M-step."""
+"""The EM loop, one evaluation of a trial, and the M-step."""

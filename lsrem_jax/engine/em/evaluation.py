@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
-from lsrem_jax.engine.em.averaging import Averaging
-from lsrem_jax.engine.em.momentum import Momentum
 from lsrem_jax.engine.em.mstep import effects_objective, update_dispersion, update_effects
-from lsrem_jax.engine.em.rules import Rule
-from lsrem_jax.engine.em.state import Control
+from lsrem_jax.engine.likelihood.model import Model, Previous
+from lsrem_jax.engine.likelihood.sweep import sweep
 from lsrem_jax.engine.model.covariance import Covariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.model import Model, Previous
 from lsrem_jax.engine.model.parameters import Free, Parameters
 from lsrem_jax.engine.model.terms import Intervals
 from lsrem_jax.engine.model.updates import Update
-from lsrem_jax.engine.pairs.sweep import sweep
+from lsrem_jax.engine.search.averaging import Averaging
+from lsrem_jax.engine.search.momentum import Momentum
+from lsrem_jax.engine.search.rules import Rule
+from lsrem_jax.engine.search.state import Control
 
 
 class Task(NamedTuple):

@@ -14,11 +14,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.em.evaluation import Task, evaluate
-from lsrem_jax.engine.em.rules import Scales
-from lsrem_jax.engine.em.state import Point, State, Status
-from lsrem_jax.engine.model.model import Previous
+from lsrem_jax.engine.likelihood.model import Previous
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.search.rules import Scales
+from lsrem_jax.engine.search.state import Point, State, Status
 
 #: The most iterations that one call of `run` makes.
 CHUNK = 64
@@ -91,11 +91,11 @@ def step(task: Task, state: State) -> State:
 
 def _scales(parameters: Parameters) -> Scales:
     leaves, structure = jax.tree.flatten(parameters)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    spans = structure.unflatten(
-        [slice(end - x.size, end) for x, end in zip(leaves, ends, strict=True)]
-    )
-    return Scales(np.r_[tuple(spans.log_scales())])
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    # Views without strides mark where each leaf starts, and take no memory.
+    marks = [np.broadcast_to(at, x.shape) for at, x in zip(starts, leaves, strict=False)]
+    scales = structure.unflatten(marks).log_scales()
+    return Scales(np.concatenate([x.ravel() + np.arange(x.size) for x in scales]))
 
 
 def run(task: Task, state: State, count: Any) -> tuple[State, Float[Array, "*batch chunk"]]:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from lsrem_jax.engine.em.newton import Unknown, newton_step
+from lsrem_jax.engine.likelihood.model import Model, Sums
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.model import Model, Sums
 from lsrem_jax.engine.model.parameters import Effect, Free
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm, SpellColumns
 from lsrem_jax.engine.model.tuning import TUNING

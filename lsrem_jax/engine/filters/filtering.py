@@ -13,17 +13,17 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics.walks import Walk
-from lsrem_jax.engine.em.anderson import FixedPoint
 from lsrem_jax.engine.filters.guard import guard, penalised
 from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.engine.filters.precision import Belief, Informed, invert
 from lsrem_jax.engine.filters.rts import rts_smoother
 from lsrem_jax.engine.filters.transition import Transition, as_matrix, step_root
+from lsrem_jax.engine.likelihood.model import Method, Model, Posterior, Predictor, Previous, Sums
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
 from lsrem_jax.engine.model.updates import Relief, Update
+from lsrem_jax.engine.search.anderson import FixedPoint
 
 
 class Anchor(NamedTuple):

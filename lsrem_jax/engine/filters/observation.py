@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lsrem_jax.engine.likelihood.model import Model, Predictor
 from lsrem_jax.engine.model.distances import Distance, over_coordinates
 from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.model.model import Model, Predictor
 from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.engine.numerics import small
 

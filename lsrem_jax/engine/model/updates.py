@@ -58,7 +58,7 @@ class Update(NamedTuple):
     target: Any
     coordinates: Any
     gradient: Any
-    growth: Any = 0.0
+    growth: ArrayLike = 0.0
 
     def only_if(self, free: ArrayLike, present: ArrayLike) -> "Update":
         """This step, or none."""

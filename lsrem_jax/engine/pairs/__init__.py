@@ -1,1 +1,1 @@
-"""Weighted sets of pairs, and the sweep over their tiles."""
+"""Weighted lists of pairs, in tiles."""

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lsrem_jax.engine.likelihood.model import Model, Posterior, Sums
 from lsrem_jax.engine.model.distances import Pair
 from lsrem_jax.engine.model.indexing import take_rows
-from lsrem_jax.engine.model.model import Model, Posterior, Sums
 from lsrem_jax.engine.model.terms import Slopes
 from lsrem_jax.engine.model.updates import Shift
 from lsrem_jax.engine.numerics import small

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics.chains import Chains
+from lsrem_jax.engine.likelihood.model import Forces
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.model import Forces
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics import small
 

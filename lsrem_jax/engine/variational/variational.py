@@ -8,14 +8,14 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dynamics import chains
 from lsrem_jax.engine.dynamics.walks import Steps, Walk
-from lsrem_jax.engine.em.anderson import Anderson
+from lsrem_jax.engine.likelihood.model import Method, Model, Posterior, Predictor, Previous, Sums
 from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.model import Method, Model, Posterior, Predictor, Previous, Sums
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.model.updates import Relief, Shift, Update, variance_update
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.search.anderson import Anderson
 from lsrem_jax.engine.variational import sites as site_steps
 from lsrem_jax.engine.variational.coupling import Coupling
 

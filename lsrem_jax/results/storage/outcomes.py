@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
-from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.search.state import Status
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.storage.archive import Arrays, prefixed, under

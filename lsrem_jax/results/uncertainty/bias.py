@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lsrem_jax.engine.likelihood.model import Model
+from lsrem_jax.engine.likelihood.sweep import sweep
 from lsrem_jax.engine.model.covariance import Covariance
-from lsrem_jax.engine.model.model import Model
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.engine.pairs.pairs import Pairs
-from lsrem_jax.engine.pairs.sweep import sweep
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.runtime import driver
 

@@ -7,10 +7,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lsrem_jax.engine.em import acceleration
-from lsrem_jax.engine.em.rules import Ascent, Flag, Scales, Verdict, climb, restarting, tolerance
-from lsrem_jax.engine.em.state import Control, Count, Point, Scalar, State, Status
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.search import acceleration
+from lsrem_jax.engine.search.rules import (
+    Ascent,
+    Flag,
+    Scales,
+    Verdict,
+    climb,
+    restarting,
+    tolerance,
+)
+from lsrem_jax.engine.search.state import Control, Count, Point, Scalar, State, Status
 
 
 class Search(NamedTuple):

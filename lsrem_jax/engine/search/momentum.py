@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.em.rules import Ascent, Flag, Scales, Verdict, restarting
-from lsrem_jax.engine.em.state import Control, Count, Point, Scalar, State
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.search.rules import Ascent, Flag, Scales, Verdict, restarting
+from lsrem_jax.engine.search.state import Control, Count, Point, Scalar, State
 
 
 class MomentumState(NamedTuple):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from lsrem_jax.engine.em.state import Control, Point, State, Status
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.search.state import Control, Point, State, Status
 
 Flag = Bool[Array, ""]
 

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.em.momentum import MomentumState
-from lsrem_jax.engine.em.rules import Ascent, Scales, Verdict, climb, tolerance
-from lsrem_jax.engine.em.state import Control, Count, Point, Scalar, State, Status
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.search.momentum import MomentumState
+from lsrem_jax.engine.search.rules import Ascent, Scales, Verdict, climb, tolerance
+from lsrem_jax.engine.search.state import Control, Count, Point, Scalar, State, Status
 
 
 class Window(NamedTuple):

@@ -7,7 +7,8 @@ there, is Anderson's method; for a quadratic objective it equals conjugate gradi
 curvature is flipped, so that a saddle repels instead of attracting.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -36,7 +37,7 @@ def bytes_needed(size: int) -> int:
     return size * (12 * _slots(size) + 8 * 16)
 
 
-def empty(coordinates: int, parameters: int, xp: Any = jnp) -> Secants:
+def empty(coordinates: int, parameters: int, xp: ModuleType = jnp) -> Secants:
     slots = _slots(parameters)
     moves, turns, targets, curvature = (
         xp.zeros((slots, size), xp.float32)

@@ -15,15 +15,15 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine import backend
+from lsrem_jax.engine.likelihood.model import Forces, Model, Predictor, Sums
+from lsrem_jax.engine.likelihood.unmet import unmet_effect
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.distances import Pair
 from lsrem_jax.engine.model.indexing import Table
-from lsrem_jax.engine.model.model import Forces, Model, Predictor, Sums
 from lsrem_jax.engine.model.moments import Known, Moments, PlusNormal
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.engine.model.terms import Split
 from lsrem_jax.engine.numerics import small
-from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 ByNode = Float[Array, "node entry interval"]
 #: From this many drawn cells on, they are worked in single precision.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lsrem_jax.engine.likelihood.unmet import unmet_effect
 from lsrem_jax.engine.model.distances import Distance, Pair
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known, Moments, PlusNormal
 from lsrem_jax.engine.model.terms import SpellColumns
 from lsrem_jax.engine.numerics import small
-from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 
 class Ends(NamedTuple):

@@ -10,8 +10,6 @@ from jaxtyping import Array, Bool, Float
 
 from lsrem_jax.engine.dynamics.activity import Activity, ActivityPosterior
 from lsrem_jax.engine.dynamics.walks import Walk
-from lsrem_jax.engine.em.anderson import Anderson
-from lsrem_jax.engine.em.rules import Rule
 from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
@@ -21,6 +19,8 @@ from lsrem_jax.engine.model.terms import Dyads, ModelTerm, Split
 from lsrem_jax.engine.model.updates import Relief, Shift, Update
 from lsrem_jax.engine.numerics import small
 from lsrem_jax.engine.pairs.pairs import Data
+from lsrem_jax.engine.search.anderson import Anderson
+from lsrem_jax.engine.search.rules import Rule
 
 
 class Predictor(NamedTuple):

@@ -1,0 +1,1 @@
+"""How EM accepts a trial, proposes the next, and stops."""
