@@ -59,7 +59,7 @@ class MomentumState(NamedTuple):
         self, best: Point, share: Any, most: float, scales: Scales
     ) -> tuple[Array, "MomentumState"]:
         """The next trial: this share of a plain step, and at `most` this share of the last move."""
-        stepped = best.toward_target(share * self.step_size)
+        stepped = scales.between(best.parameters, best.target, share * self.step_size)
         kept = jnp.clip((self.age - 1) / (self.age + 2), 0, most).astype(stepped.dtype)
         onward = scales.clipped(kept * (stepped - self.stepped), TUNING.log_variance_step / 2)
         trial = jnp.where(restarting(self), best.parameters, stepped + onward)

@@ -23,6 +23,16 @@ class Scales(NamedTuple):
     def of(self, flat: AnyArray) -> Array:
         return jnp.asarray(flat)[self.places]
 
+    def between(self, start: AnyArray, end: AnyArray, share: Array) -> Array:
+        """Part of a step, with the scales moving linearly instead of their logarithms.
+
+        A mean with little data is proportional to its variance. If it lagged behind, a short step
+        could lose where the whole one gains.
+        """
+        change = jnp.asarray(end - start)
+        logs = jnp.log1p(share * jnp.expm1(self.of(change)))
+        return (share * change).at[self.places].set(logs) + start
+
     def clipped(self, flat: Array, limit: float) -> Array:
         return flat.at[self.places].set(jnp.clip(self.of(flat), -limit, limit))
 
