@@ -1,5 +1,6 @@
 # make demo         install, simulate a log with three groups and three movers, and fit it
 # make test         install, lint, type-check and test
+# make test-slow    run the tests that `make test` leaves out
 # make test-oldest  install the lowest declared versions, and run a short set of tests
 # make lint-newest  lint and type-check under the newest Python on this machine
 # make notebooks    install, and run the notebooks in place
@@ -12,7 +13,7 @@ NEWEST ?= .venv-newest
 SHORT_TESTS := tests/reading tests/effects/test_covariates.py tests/test_package.py \
 	tests/cli/test_commands.py::test_fit_writes_its_results tests/cli/test_commands.py::test_forecast
 
-.PHONY: demo test test-oldest lint lint-newest notebooks
+.PHONY: demo test test-slow test-oldest lint lint-newest notebooks
 
 demo: $(VENV)/.installed
 	mkdir -p demo
@@ -23,7 +24,10 @@ demo: $(VENV)/.installed
 
 # The tests of one file share compiled programs, so a file stays on one worker.
 test: lint
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m slow
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -6,6 +6,33 @@ from pathlib import Path
 import pytest
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+#: Each of these compiles a model that no other test shares. Only `make test-slow` runs them.
+SLOW = (
+    "test_it_runs_and_draws[2_",
+    "test_it_runs_and_draws[3_",
+    "test_it_runs_and_draws[4_",
+    "test_each_family_with_activity[quasipoisson",
+    "test_each_family_with_activity[binomial",
+    "test_each_family_with_activity[gamma",
+    "test_each_family_with_activity[gaussian",
+    "test_several_starts_find_the_best",
+    "test_a_sampled_fit_recovers_a_rich_model",
+    "test_a_large_network_is_forecast_without_a_visit_to_all_pairs",
+    "test_a_smooth_walk_goes_on_in_its_direction",
+    "test_a_loaded_fit_answers_all_that_the_original_did[rich_updated",
+    "test_smooth_paths_in_a_batch_end_with_their_own_velocity",
+    "test_the_fits_are_those_of_a_cpu_and_stragglers_stay_together[ekf",
+    "test_the_program_lowers_for_cuda[ekf",
+    "test_both_modes_are_placed[ukf",
+    "test_the_rates_are_recovered[ukf-smooth",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_configure(config):
@@ -14,6 +41,7 @@ def pytest_configure(config):
     Unoptimised machine code takes under half as long to make, and runs fast enough on tiny
     networks. Set XLA_FLAGS, even to nothing, to test the optimised code.
     """
+    config.addinivalue_line("markers", "slow: left out of `make test`")
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     os.environ.setdefault("MPLBACKEND", "agg")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

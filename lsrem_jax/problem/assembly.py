@@ -186,7 +186,9 @@ class Problem:
 
     def after(self, pilot: Outcome) -> "Problem":
         """Started from the outcome of `pilot`, and holding its effects per node and per dyad."""
-        own = Start(self.network, self.design, self.options, pilot, frozenset(self._node_terms()))
+        # One mode can move away from the other as the intercept rises, and a filter would follow.
+        held = frozenset(self._node_terms() + ["intercept"] * self.network.two_mode)
+        own = Start(self.network, self.design, self.options, pilot, held)
         return replace(self, start=own if self.start is None else self.start.through(own))
 
     def separation(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
-from lsrem_jax.engine.model.terms import Columns, Dyads
+from lsrem_jax.engine.model.terms import Columns, Dyads, only_in_time
 from lsrem_jax.engine.pairs.pairs import Pairs
 from lsrem_jax.problem.responses import Responses
 
@@ -16,6 +16,8 @@ from lsrem_jax.problem.responses import Responses
 _PATH_VARIANCE = 0.05
 #: The first variance of a random effect, and of each part of the activity.
 _EFFECT_VARIANCE = 0.2
+#: Terms in time start this many times wider, or activity would take swings that all nodes share.
+_SHARED_SWINGS = 20
 #: Larger networks of counts are embedded by sparse eigenvectors, and smaller by dense scaling.
 _DENSE_NODES = 500
 _CELLS_AT_ONCE = 2**22
@@ -91,11 +93,14 @@ def parameters(model: Model, responses: Responses, jitter: int | None) -> Parame
 
 def neutral(model: Model, unit: float = 1.0) -> Parameters:
     """Zeros and the first variances, which need no events. An update fills them in."""
-    (intervals, nodes), listed = model.data.shape, model.data.pairs.listed
+    (intervals, nodes), pairs = model.data.shape, model.data.pairs
     log_variance, effects = np.log(_EFFECT_VARIANCE * unit**2), []
     for term in model.terms:
-        zeros = np.zeros(listed if isinstance(term, Dyads) else term.shape)
-        effects.append(Effect(zeros, zeros, log_variance) if term.penalised else Effect(zeros))
+        zeros = np.zeros(pairs.listed if isinstance(term, Dyads) else term.shape)
+        shared = model.activity is not None and term.penalised
+        shared = shared and only_in_time(term.at(zeros, pairs.cells).shape)
+        first = log_variance + shared * np.log(_SHARED_SWINGS)
+        effects.append(Effect(zeros, zeros, first) if term.penalised else Effect(zeros))
     levels, span = None, float(model.lengths.sum())
     if model.activity is not None:
         zeros = np.zeros((intervals, *model.activity.members.shape))

@@ -106,7 +106,7 @@ def test_a_trial_that_loses_is_rejected_and_the_step_shrinks(ascent):
         assert after.accepted == before.accepted + gains
         assert_array_equal(after.best.parameters, before.trial if gains else before.best.parameters)
     assert found[1].accepted == 1
-    assert np.linalg.norm(found[1].trial) < 0.6 * np.linalg.norm(found[0].trial)
+    assert np.linalg.norm(found[1].trial[:-1]) < 0.6 * np.linalg.norm(found[0].trial[:-1])
     assert found[-1].best.objective > 1e-3 * found[0].best.objective
 
 

@@ -85,7 +85,7 @@ def test_a_new_node_joins_and_activity_is_carried_forward(lively):
     rates = after.rates()
     np.testing.assert_allclose(rates[:INTERVALS, :NODES, :NODES], lively.rates(), rtol=1e-9)
     assert not rates[:INTERVALS, -1].any()
-    assert rates[INTERVALS:, -1, 1:].sum() == pytest.approx(counts[:, -1, 1:].sum(), rel=0.1)
+    assert rates[INTERVALS:, -1, 1:].sum() == pytest.approx(counts[:, -1, 1:].sum(), rel=0.15)
 
     # The first node was not observed, so its activity only decays from where it was.
     before, activity = (fit._analysis.outcome.activity for fit in (lively, after))

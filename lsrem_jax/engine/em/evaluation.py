@@ -12,9 +12,10 @@ from lsrem_jax.engine.likelihood.model import Model, Previous
 from lsrem_jax.engine.likelihood.sweep import sweep
 from lsrem_jax.engine.model.covariance import Covariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.parameters import Free, Parameters
-from lsrem_jax.engine.model.terms import Intervals
+from lsrem_jax.engine.model.parameters import Effect, Free, Parameters
+from lsrem_jax.engine.model.terms import Dyads, Intervals, only_in_time
 from lsrem_jax.engine.model.updates import Update
+from lsrem_jax.engine.numerics import lapack
 from lsrem_jax.engine.search.averaging import Averaging
 from lsrem_jax.engine.search.momentum import Momentum
 from lsrem_jax.engine.search.rules import Rule
@@ -137,11 +138,34 @@ def resumed(task: Task, mean: Array, cov: Covariance) -> Parameters:
 
 
 def _recentred(model: Model, target: Parameters, free: Free) -> Parameters:
+    """Share each interval's level with all else that varies only in time, as the priors would."""
     places = [place for place, term in enumerate(model.terms) if isinstance(term, Intervals)]
-    if model.activity is None or target.activity is None or free.activity is None or not places:
+    if not (places and model.with_momentum):
         return target
-    effects, place = list(target.effects), places[0]
-    real = model.lengths > 0
-    allowed = jnp.all((free.activity.all((1, 2)) & free.coefficients[place]) | ~real)
-    activity, effects[place] = model.activity.recentred(target.activity, effects[place], allowed)
+    effects, place, activity = list(target.effects), places[0], target.activity
+    real, cells = model.lengths > 0, model.data.pairs.cells
+    movable = jnp.all(free.coefficients[place] | ~real)
+    if model.activity is not None and activity is not None and free.activity is not None:
+        allowed = movable & jnp.all(free.activity.all((1, 2)) | ~real)
+        activity, effects[place] = model.activity.recentred(activity, effects[place], allowed)
+    for other, term in enumerate(model.terms):
+        mean = effects[other].mean
+        if other == place or not term.penalised or isinstance(term, Dyads):
+            continue
+        if only_in_time(jax.eval_shape(term.at, mean, cells).shape):
+            design = jax.jacfwd(term.at)(mean, cells)[0] * real[:, None]
+            allowed = movable & jnp.all(free.coefficients[other])
+            both = _shared(design, effects[other], effects[place], allowed)
+            effects[other], effects[place] = both
     return target._replace(activity=activity, effects=tuple(effects))
+
+
+def _shared(design: Array, own: Effect, levels: Effect, free: Array) -> tuple[Effect, Effect]:
+    """Move as much of the levels into a term, such as a season, as their two priors would have."""
+    assert own.log_variance is not None and levels.log_variance is not None
+    ratio = jnp.exp(levels.log_variance - own.log_variance)
+    values, vectors = lapack.eigh(design.T @ design)
+    seen = values > 1e-6 * values[-1]
+    pull = vectors.T @ (design.T @ levels.mean - ratio * own.mean)
+    move = vectors @ jnp.where(free & seen, pull / (values + ratio), 0)
+    return own._replace(mean=move + own.mean), levels._replace(mean=-design @ move + levels.mean)

@@ -147,8 +147,11 @@ class Filter(Method):
         gradient = precision * (first - state.mean) - shrinkage * state.mean
         if model.distance.rotation_invariant:
             gradient = _without_torque(gradient, state.mean)
-        target = state._replace(mean=state.mean + gradient / (precision + shrinkage))
-        return Update(target, state.mean, gradient), walk_update, None
+        mean = state.mean + gradient / (precision + shrinkage)
+        if model.distance.shift_invariant:
+            # Only the weak shrinkage sees where the whole map is, and it would take ages.
+            mean -= mean.mean(0, keepdims=True)
+        return Update(state._replace(mean=mean), state.mean, gradient), walk_update, None
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
