@@ -40,7 +40,7 @@ def _visit(task: Task, trial: Array, before: Any, learns_variances: Any) -> Poin
         gradient,
         found.objective,
         found.rounding,
-        found.update.growth,
+        jnp.asarray(found.update.growth),
         task.model.family.quasi_likelihood(found.likelihood),
         parameters.log_dispersion,
         found.estimates,
