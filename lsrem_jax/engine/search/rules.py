@@ -30,8 +30,9 @@ class Scales(NamedTuple):
         could lose where the whole one gains.
         """
         change = jnp.asarray(end - start)
-        logs = jnp.log1p(share * jnp.expm1(self.of(change)))
-        return (share * change).at[self.places].set(logs) + start
+        usual = jnp.clip(self.of(change), -TUNING.log_variance_step, TUNING.log_variance_step)
+        bend = jnp.log1p(share * jnp.expm1(usual)) - share * usual
+        return (share * change).at[self.places].add(bend) + start
 
     def clipped(self, flat: Array, limit: float) -> Array:
         return flat.at[self.places].set(jnp.clip(self.of(flat), -limit, limit))
