@@ -119,7 +119,7 @@ def partners(
         nonlocal place
         rates = analysis.surface.at(lambda tile: tile.moments.rate, pairs)
         if place is None:
-            place = network.shape[0] - 1 - np.argmax(rates.any(0)[::-1])
+            place = network.shape[0] - 1 - np.argmax(rates[:, ::-1].any(0))
         return rates[:, place]
 
     table, pairs = queries.likeliest(network, node, k, role, rate)

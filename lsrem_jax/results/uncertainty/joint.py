@@ -90,8 +90,9 @@ class Uncertainty:
     def move_cov(self, first: int, last: int) -> Covariance:
         """Of the positions in one interval less those in another: the answer to opposite forces."""
         forces = np.zeros(self.chain.information.shape)
-        forces[last] += np.eye(forces.shape[-1])
-        forces[first] -= np.eye(forces.shape[-1])
+        unit = np.eye(self.chain.information.shape[-1])
+        forces[last] += unit
+        forces[first] -= unit
         answer = self.chain.solve(forces)
         cov = self.covariance((answer[last] - answer[first])[None])
         return cov.mapped(np.eye(self.dim, self.width))
