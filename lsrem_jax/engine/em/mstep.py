@@ -87,6 +87,13 @@ def update_effects(
     taken += [s.taken_in_time for s in shifts if s.taken_in_time is not None]
     most = TUNING.brief_newton_steps if model.with_momentum else TUNING.newton_steps
     steps = newton_step(system, curvature, taken, most)
+    if model.data.pairs.drawn:
+        # A noisy objective cannot reject a step that throws a few nodes far out.
+        radius = TUNING.level_trust_radius
+        steps = [
+            jnp.clip(step, -radius, radius) if x.term.penalised else step
+            for step, x in zip(steps, system, strict=True)
+        ]
 
     def finished(place: int) -> Update:
         (old, copies, information), unknown = known[place], unknowns[place]
@@ -134,7 +141,7 @@ def _on_listed(unknown: Unknown, curvature: PairCurvature, diagonal: ArrayLike) 
         return Unknown._make([unknown.term, *parts, None])
     term = curvature.restricted(unknown.term)
     steady = term.squared().transpose(curvature.weight, curvature.cells)
-    missing = steadied(steady, jnp.asarray(diagonal)) - steady
+    missing = trusted(steadied(steady, jnp.asarray(diagonal)), unknown.gradient) - steady
     return unknown._replace(term=term, ridge=unknown.ridge + missing)
 
 

@@ -67,6 +67,8 @@ class Tuning:
     #: size, and no log variance has risen by this much since the last window.
     sampled_tolerance: float = 100.0
     window_growth: float = 1.0
+    #: A window that loses this share of the objective is going astray, and ends no stage.
+    window_loss: float = 0.005
 
     #: Convergence needs this many accepted steps in a row that pass the test,
     calm_steps: int = 3

@@ -79,7 +79,8 @@ class Averaging(Ascent):
         pace = share * momentum.step_size / TUNING.momentum_step_size
         enough = TUNING.sampled_tolerance * tolerance(state, control) * pace * filled
         rise = scales.of(present.parameters - search.previous.parameters).max()
-        calm = (climb(search.previous, present) < enough) & (rise < TUNING.window_growth)
+        gain, loss = climb(search.previous, present), TUNING.window_loss * jnp.abs(best.objective)
+        calm = (gain < enough) & (gain > -enough - loss) & (rise < TUNING.window_growth)
         closed = filled >= TUNING.window * (search.stage + 1)
         # Should the average itself be rejected, the last stage goes on.
         stage = jnp.minimum(search.stage, TUNING.stages - 1) + (
