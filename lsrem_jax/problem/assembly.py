@@ -218,15 +218,17 @@ class Problem:
     def _control(self) -> Control:
         """The tolerance is per observed non-zero cell, so it means the same at any size.
 
-        In a very sparse network zeros count too, 200 for one. Its thousands of barely seen nodes
-        keep trading places long after the fitted rates have settled.
+        In an exact fit of a very sparse network zeros count too, 200 for one. Its thousands of
+        barely seen nodes keep trading places long after the fitted rates have settled.
         """
         options, responses = self.options, self.responses
         each = np.asarray(options.tolerance * (1 if options.dim or self.has_activity else 1e-6))
+        zeros = 0 if self.sampled else responses.count / 200
+        warm_up = TUNING.warm_up * (1 + self.sampled) if options.dim and self.start is None else 0
         return Control(
-            each * max(len(responses.value), responses.count / 200, 100),
+            each * max(len(responses.value), zeros, 100),
             np.asarray(options.max_iterations, np.int32),
-            np.asarray(TUNING.warm_up if options.dim and self.start is None else 0, np.int32),
+            np.asarray(warm_up, np.int32),
             each / 10,
         )
 

@@ -15,6 +15,7 @@ from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.cells import is_count
 from lsrem_jax.network.lazy import at_cells
 from lsrem_jax.network.network import Network
+from lsrem_jax.problem.embedding import spectral
 from lsrem_jax.problem.tabulation import PairIndex, mapped, table
 
 #: Past this many cells, counts are stored as the shortest integers that hold them.
@@ -41,6 +42,7 @@ class Responses:
         earlier: Network | None = None,
     ) -> None:
         self.network, self.family, self.earlier = network, family, earlier
+        self._embeddings: dict[int, np.ndarray] = {}
         coverage = network.coverage[:, None, None]
         factors = (*network.exposures, coverage)
         self.exposed = [mapped(_positive, x) for x in factors if not _everywhere(_positive, x)]
@@ -131,6 +133,14 @@ class Responses:
             ends = map(np.append, ends, self.earlier.cells[1:3])
         index, row = PairIndex.of_cells(*ends, network=self.network)
         return index, row[: len(self.value)]
+
+    def embedding(self, dim: int) -> np.ndarray:
+        """(node, dim): a rough map of the pairs that met. It is kept, since it can take seconds."""
+        if dim not in self._embeddings:
+            (met, row), least = self.met, self.value.min(initial=np.inf)
+            totals = np.bincount(row, self.value, len(met)) / least
+            self._embeddings[dim] = spectral(met, np.log1p(np.maximum(totals, 1)), dim)
+        return self._embeddings[dim]
 
     def on_pairs(self, sender: AnyArray, receiver: AnyArray) -> np.ndarray:
         """(pair, interval) responses, zero where unobserved. Many counts take a short type."""

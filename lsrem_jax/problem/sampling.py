@@ -19,6 +19,10 @@ _HANDICAP = 8
 _LEAST_NODES = 500
 #: Drawing more pairs than have met is cheap up to about this many cells.
 _CHEAP_CELLS = 2_000_000
+#: The blocks are a grid on a rough map, with at most this many along a side.
+_MOST_SIDE = 12
+#: The share of the draws that ignore the blocks, which bounds the weight of any draw.
+_BLIND_SHARE = 0.2
 
 
 def choose(network: Network, options: Options) -> str:
@@ -46,9 +50,10 @@ def pairs_visited(network: Network, pairs: str) -> float:
 def draws(responses: Responses, seed: int) -> Iterator[Pairs]:
     """The pairs that met, followed each time by a new sample of the rest.
 
-    Senders and receivers are drawn independently, in proportion to a mix of their events and the
-    root of that, so that quiet nodes get their share. Both are stratified: each node is drawn
-    within one of its expected number of times.
+    The draws follow a degree-corrected block model of the pairs that met, so they fall where rates
+    are high. Within a block, a node's chance is a mix of its partners and the root of that, so that
+    quiet nodes get their share. Each node, and each pair of blocks, is drawn within one of its
+    expected number of times.
     """
     network, met = responses.network, responses.met[0]
     intervals, nodes, _ = network.shape
@@ -58,26 +63,47 @@ def draws(responses: Responses, seed: int) -> Iterator[Pairs]:
     if not network.directed:
         degrees = [degrees[0] + degrees[1]] * 2
     chances = [_chances(degree, role) for degree, role in zip(degrees, roles[[0, -1]], strict=True)]
-    orders = 2 - network.directed
 
-    def stratified(chance: np.ndarray) -> np.ndarray:
-        order = rng.permutation(nodes)
-        times = np.zeros(nodes, np.int64)
-        edges = np.minimum(np.cumsum(chance[order]) * count + rng.random(), count).astype(np.int64)
-        times[order] = np.diff(edges[:-1], prepend=0, append=count)
-        return np.repeat(np.arange(nodes, dtype=np.int32), times)
+    block, blocks = _blocks(responses.embedding(2), (chances[0] + chances[1]) / 2, len(met))
+    seen = np.bincount(block[met.ends[0]] * blocks + block[met.ends[1]], minlength=blocks**2)
+    seen = seen.reshape(blocks, blocks) / len(met)
+    masses = [np.bincount(block, chance, blocks) for chance in chances]
+    joint = (1 - _BLIND_SHARE) * (seen if network.directed else (seen + seen.T) / 2)
+    joint += _BLIND_SHARE * np.outer(*masses)
+    within = [x / np.maximum(mass, 1e-300)[block] for x, mass in zip(chances, masses, strict=True)]
+
+    def rounded(expected: np.ndarray) -> np.ndarray:
+        edges = np.minimum(np.cumsum(expected) + rng.random(), count).astype(np.int64)
+        return np.diff(edges[:-1], prepend=0, append=count)
+
+    def members(chance: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """So many nodes of each block in turn."""
+        order = np.lexsort((rng.random(nodes), block))
+        drawn = np.repeat(order, rounded((chance * totals[block])[order]))
+        return np.concatenate([rng.permutation(x) for x in np.split(drawn, np.cumsum(totals)[:-1])])
 
     while True:
-        keys = np.sort(met.keys_of(stratified(chances[0]), rng.permutation(stratified(chances[1]))))
+        times = rounded(count * joint.ravel()).reshape(joint.shape)
+        wanted_block = np.repeat(np.tile(np.arange(blocks, dtype=np.uint8), blocks), times.ravel())
+        sender = members(within[0], times.sum(1))[np.argsort(wanted_block, kind="stable")]
+        keys = np.sort(met.keys_of(sender, members(within[1], times.sum(0))))
         sender, receiver = (end.astype(np.int32) for end in np.divmod(keys, nodes))
-        wanted = (sender != receiver) & (met.find(sender, receiver) < 0)
-        weight = wanted / np.maximum(
-            orders * count * chances[0][sender] * chances[1][receiver], 1e-300
-        )
+        chance = within[0][sender] * within[1][receiver] * joint[block[sender], block[receiver]]
+        wanted = (sender != receiver) & (met.find(sender, receiver) < 0) & (chance > 0)
+        weight = wanted / np.maximum((2 - network.directed) * count * chance, 1e-300)
         both = zip(
             (listed.sender, listed.receiver, listed.weight), (sender, receiver, weight), strict=True
         )
         yield Pairs(*map(np.concatenate, both), size=listed.size, drawn=count)
+
+
+def _blocks(points: np.ndarray, mass: np.ndarray, met: int) -> tuple[np.ndarray, int]:
+    """Each node's cell in a grid of about equal masses, and the number of cells."""
+    side, block = int(np.clip((met / 4) ** 0.25, 1, _MOST_SIDE)), np.zeros(len(mass), np.int64)
+    for axis in (0, 1):
+        order = np.lexsort((points[:, axis], block))
+        block[order] = (np.cumsum(mass[order]) - mass[order] / 2) * side ** (axis + 1)
+    return block, side**2
 
 
 def _draw_count(met: int, intervals: int, nodes: int) -> int:

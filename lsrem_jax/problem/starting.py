@@ -10,6 +10,7 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
 from lsrem_jax.engine.model.terms import Columns, Dyads, only_in_time
 from lsrem_jax.engine.pairs.pairs import Pairs
+from lsrem_jax.problem.embedding import DENSE_NODES
 from lsrem_jax.problem.responses import Responses
 
 #: Σ starts so small that a whole path has this variance.
@@ -18,8 +19,6 @@ _PATH_VARIANCE = 0.05
 _EFFECT_VARIANCE = 0.2
 #: Terms in time start this many times wider, or activity would take swings that all nodes share.
 _SHARED_SWINGS = 20
-#: Larger networks of counts are embedded by sparse eigenvectors, and smaller by dense scaling.
-_DENSE_NODES = 500
 _CELLS_AT_ONCE = 2**22
 
 
@@ -43,8 +42,8 @@ def parameters(model: Model, responses: Responses, jitter: int | None) -> Parame
     positions = np.zeros((nodes, 0))
     if dim:
         counts = family.support not in ("positive", "real")
-        if counts and (nodes > _DENSE_NODES or responses.network.two_mode):
-            positions = _spectral(responses, dim)
+        if counts and (nodes > DENSE_NODES or responses.network.two_mode):
+            positions = responses.embedding(dim).copy()
         else:
             positions = _scaled(model, responses, unit)
         if distance.rotation_invariant and not distance.shift_invariant:
@@ -100,7 +99,9 @@ def neutral(model: Model, unit: float = 1.0) -> Parameters:
         shared = model.activity is not None and term.penalised
         shared = shared and only_in_time(term.at(zeros, pairs.cells).shape)
         first = log_variance + shared * np.log(_SHARED_SWINGS)
-        effects.append(Effect(zeros, zeros, first) if term.penalised else Effect(zeros))
+        # Without any information, so wide a posterior would inflate the first rates sevenfold.
+        information = zeros + shared * _SHARED_SWINGS / np.exp(log_variance)
+        effects.append(Effect(zeros, information, first) if term.penalised else Effect(zeros))
     levels, span = None, float(model.lengths.sum())
     if model.activity is not None:
         zeros = np.zeros((intervals, *model.activity.members.shape))
@@ -152,40 +153,6 @@ def _scaled(model: Model, responses: Responses, unit: float) -> np.ndarray:
     if degree != 2:
         affinity = -((affinity.max() - affinity) ** (2 / degree))
     return _embed(affinity, model.dim, unit)
-
-
-def _spectral(responses: Responses, dim: int) -> np.ndarray:
-    """The leading eigenvectors of the regularised, normalised adjacency of the pairs that met.
-
-    If positions are normal with variance v, partners' coordinates have correlation 2v / (1 + 2v).
-    That sets the scale.
-    """
-    from scipy import sparse
-    from scipy.sparse.linalg import LinearOperator, eigsh
-
-    (met, row), nodes = responses.met, len(responses.network.nodes)
-    strength = np.log1p(np.bincount(row, responses.value) / responses.value.min())
-    one_way = sparse.csr_array((strength, met.ends), (nodes, nodes))
-    adjacency, degree = one_way + one_way.T, (one_way + one_way.T).sum(1)
-    scale = 1 / np.sqrt(degree + degree.mean())
-
-    def residual(vector: np.ndarray) -> np.ndarray:
-        x = scale * vector.ravel()
-        return scale * (adjacency @ x - degree * (degree @ x) / degree.sum())
-
-    nudge = np.random.default_rng(0).normal(size=(nodes, dim))
-    if nodes <= max(_DENSE_NODES, 2 * dim):
-        vectors = np.linalg.eigh(np.stack([residual(axis) for axis in np.eye(nodes)]))[1][:, -dim:]
-    else:
-        operator = LinearOperator((nodes, nodes), residual, dtype=float)  # pyright: ignore[reportCallIssue]
-        vectors = eigsh(operator, dim, which="LA", v0=nudge[:, 0], tol=1e-4)[1]  # pyright: ignore[reportArgumentType]
-    points = (adjacency @ (scale[:, None] * vectors[:, ::-1])) / (degree + strength.mean())[:, None]
-    points *= np.where((points**3).sum(0) < 0, -1, 1)
-    for _ in range(3):
-        points = np.clip(points / np.sqrt(np.mean(points**2, 0) + 1e-300), -3, 3)
-    correlation = (points * (adjacency @ points)).sum(0) / (degree @ points**2 + 1e-300)
-    correlation = np.clip(correlation, 0.2, 0.75)
-    return points * np.sqrt(correlation / (2 - 2 * correlation)) + 0.01 * nudge
 
 
 def _explained(affinity: np.ndarray, known: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:

@@ -192,7 +192,15 @@ class Activity(eqx.Module):
             information = old + (wanted - old) / (1 + 0.5 * weight * variance**2)
         force = score + curvature * mean
 
-        step, on_prior = self._scoring_step(effect, curvature, force, constants.variance)
+        now = self._prior(effect, here)
+        pulls = jax.grad(lambda *x: jnp.sum(now.energy(*x) * self._counted), (0, 1))(*effect[:2])
+        sites = curvature, force
+        if sampled:
+            # A draw's noise would count as variance. The score that the means imply has none, but
+            # it lags. Halfway between the two, a quarter of that variance is left.
+            implied = (now.noise * pulls[0] + now.passing * pulls[1]) / (now.noise + now.passing)
+            sites = old, (implied + score) / 2 + old * mean
+        step, on_prior = self._scoring_step(effect, *sites, constants.variance)
         step = jnp.where(free_prior, step, 0)
         moved = effect._replace(
             log_variances=step[:2] + effect.log_variances, log_memory=step[2, 0] + effect.log_memory
@@ -216,11 +224,7 @@ class Activity(eqx.Module):
             shift = self._shift(prior, target, step, weight, pushed, free_levels)
             return shift._replace(information=weight.sum(0).T, taken_in_time=in_time)
 
-        def bound(persistent: Array, passing: Array) -> Array:
-            energy = self._prior(effect, here).energy(persistent, passing)
-            return jnp.sum(score * (persistent + passing) - energy * self._counted)
-
-        on_means = jax.grad(bound, (0, 1))(effect.persistent, effect.passing)
+        on_means = [score - pull for pull in pulls]
         coordinates = effect[:2], variance, effect.log_variances, effect.log_memory
         gradient = on_means, 0.5 * (old - wanted), on_prior[:2], on_prior[2].sum()
         alone = target_given(0.0)

@@ -16,6 +16,7 @@ from lsrem_jax.engine.model.parameters import Effect, Free, Parameters
 from lsrem_jax.engine.model.terms import Dyads, Intervals, only_in_time
 from lsrem_jax.engine.model.updates import Update
 from lsrem_jax.engine.numerics import lapack
+from lsrem_jax.engine.pairs.curvature import sampling_noise
 from lsrem_jax.engine.search.averaging import Averaging
 from lsrem_jax.engine.search.momentum import Momentum
 from lsrem_jax.engine.search.rules import Rule
@@ -62,6 +63,7 @@ class Evaluation(NamedTuple):
     rounding: Float[Array, ""]
     estimates: Estimates
     update: Update
+    noise: Float[Array, ""]
 
 
 def evaluate(
@@ -121,6 +123,7 @@ def evaluate(
             activity and constants and constants.taken_from(activity),
         ),
         Update(_recentred(model, target, free), coordinates, gradient, growth),
+        sampling_noise(model.data.pairs, sums.score, sums.weight),
     )
 
 
@@ -157,6 +160,11 @@ def _recentred(model: Model, target: Parameters, free: Free) -> Parameters:
             allowed = movable & jnp.all(free.coefficients[other])
             both = _shared(design, effects[other], effects[place], allowed)
             effects[other], effects[place] = both
+    # The intercept has no prior, so it takes all that the intervals have in common.
+    allowed = real & movable & jnp.all(free.coefficients[0])
+    common = jnp.sum(effects[place].mean * allowed) / real.sum()
+    effects[0] = effects[0]._replace(mean=common + effects[0].mean)
+    effects[place] = effects[place]._replace(mean=-common * allowed + effects[place].mean)
     return target._replace(activity=activity, effects=tuple(effects))
 
 

@@ -30,8 +30,11 @@ def _visit(task: Task, trial: Array, before: Any, learns_variances: Any) -> Poin
     unravel = ravel_pytree(task.parameters)[1]
     parameters, free = unravel(trial), task.free.variances_only_if(learns_variances)
     found = evaluate(task.model, parameters, free, Previous(unravel(before[0]).latent, before[1]))
+    pieces = [found.parameters, *found.update[:3]]
+    if not task.rule.needs_gradient:
+        pieces[2:] = [trial[:0]] * 2
     # Fused with its neighbours, a concatenation would be worked out anew for each of its readers.
-    parts = small.kept([jax.tree.map(jnp.ravel, x) for x in (found.parameters, *found.update[:3])])
+    parts = small.kept([jax.tree.map(jnp.ravel, x) for x in pieces])
     kept, target, coordinates, gradient = small.kept([ravel_pytree(part)[0] for part in parts])
     return Point(
         kept,
@@ -44,6 +47,7 @@ def _visit(task: Task, trial: Array, before: Any, learns_variances: Any) -> Poin
         task.model.family.quasi_likelihood(found.likelihood),
         parameters.log_dispersion,
         found.estimates,
+        found.noise,
     )
 
 

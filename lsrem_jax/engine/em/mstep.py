@@ -84,7 +84,9 @@ def update_effects(
         diagonals += [s.information for s in shifts]
         system = [_on_listed(x, curvature, y) for x, y in zip(system, diagonals, strict=True)]
     taken = [s.term.at(s.taken, curvature.cells) for s in shifts]
-    taken += [s.taken_in_time for s in shifts if s.taken_in_time is not None]
+    if in_time := [s.taken_in_time for s in shifts if s.taken_in_time is not None]:
+        # What the chains' steps add to all pairs alike is in that already.
+        taken = [curvature.centred(part) for part in taken] + in_time
     most = TUNING.brief_newton_steps if model.with_momentum else TUNING.newton_steps
     steps = newton_step(system, curvature, taken, most)
     if model.data.pairs.drawn:

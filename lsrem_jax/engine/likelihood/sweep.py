@@ -26,7 +26,7 @@ from lsrem_jax.engine.model.terms import Split
 from lsrem_jax.engine.numerics import small
 
 ByNode = Float[Array, "node entry interval"]
-#: From this many drawn cells on, they are worked in single precision.
+#: From this many drawn cells on, a sampled fit works in single precision.
 _MANY_CELLS = 1_000_000
 
 
@@ -89,7 +89,7 @@ def sweep(
     def scan(drawn: bool, inputs: _Inputs, tiles: Array) -> tuple[_Totals, dict[str, Array]]:
         by_cell = jnp.zeros(pairs.size * intervals, mean.dtype)
         by_node = jnp.zeros((nodes, layouts[1].num_leaves, intervals), mean.dtype)
-        if drawn and pairs.drawn * intervals > _MANY_CELLS:
+        if pairs.drawn * intervals > _MANY_CELLS:
             # The error of sampling dwarfs that of single precision, which saves a third.
             inputs, by_node = jax.tree.map(_single, (inputs, by_node))
         first = _Totals(dict.fromkeys(names, by_cell), [by_node] * 2)

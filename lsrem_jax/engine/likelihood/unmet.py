@@ -25,30 +25,41 @@ def unmet_effect(
 ) -> Effect:
     """The posterior, as (pair, 1) arrays, given the (pair, interval) predictor without it.
 
-    The cells are visited once. A pair's score is then taken to grow exponentially in its effect,
-    at the rate seen there. That is exact for Poisson counts, and close wherever zeros are likely.
+    A pair's score is taken to grow exponentially in its effect, which is exact for Poisson counts.
+    That gives a first answer. The family's own score and its growth there give the second.
     If the cells are flat, `shape` gives their two axes.
     """
-    zero, prior = jnp.zeros_like(eta.mean), jnp.exp(log_variance)
+    zero = jnp.zeros_like(eta.mean)
+    shape, tiny = shape or zero.shape, jnp.finfo(zero.dtype).tiny ** 0.5
+
+    def by_pair(cells: Array) -> Array:
+        return small.kept(cells).reshape(shape).sum(1, keepdims=True)
 
     def likelihood(mean: Array, variance: Array) -> Array:
         cells = family.expected(zero, trials, PlusNormal(eta, mean, variance), log_dispersion)
         return jnp.where(seen, cells, 0).sum()
 
-    slopes = jax.grad(likelihood, (0, 1))(zero - prior / 2, zero + prior)
-    slopes = small.kept(jax.lax.stop_gradient(slopes))
-    loss, curvature = (-x.reshape(shape or x.shape).sum(1) for x in slopes)
-    tiny = jnp.finfo(zero.dtype).tiny ** 0.5
-    log_loss = jnp.log(jnp.maximum(loss, tiny))
-    rate = jnp.clip(2 * curvature / jnp.maximum(loss, tiny), 0.01, 1)
+    log_rate = eta.log_mgf(1) - (log_dispersion if family.scaled else 0)
+    total = by_pair(jnp.where(seen, trials * jnp.exp(jnp.minimum(log_rate, 60)), 0))
+    first = _solved(jnp.log(jnp.maximum(total, tiny)), 1.0, log_variance)
+    there = [jnp.broadcast_to(x, shape).reshape(zero.shape) for x in (first.mean, first.variance)]
+    loss, curvature = (-by_pair(x) for x in jax.grad(likelihood, (0, 1))(*small.kept(there)))
+    loss = jnp.maximum(loss, tiny)
+    growth = jnp.clip(2 * curvature / loss, 0.01, 1)
+    return _solved(jnp.log(loss) - growth * (first.mean + first.variance / 2), growth, log_variance)
+
+
+def _solved(log_loss: Array, growth: Array | float, log_variance: Array) -> Effect:
+    """Where the score is −s, for log s = `log_loss` + `growth` · (mean + variance / 2)."""
+    prior = jnp.exp(log_variance)
 
     def newton(_: Array, log_score: Array) -> Array:
-        """On log s, where the mean is −σ² s and the information is rate · s."""
+        """On log s. The mean is −σ² s, and the information is growth · s."""
         scaled = prior * jnp.exp(log_score)
-        shrunk = 1 / (1 + rate * scaled)
-        excess = log_score - log_loss - rate * (prior * shrunk / 2 - scaled)
-        return log_score - excess / (1 + rate * scaled * (1 + rate * prior * shrunk**2 / 2))
+        shrunk = 1 / (1 + growth * scaled)
+        excess = log_score - log_loss - growth * (prior * shrunk / 2 - scaled)
+        return log_score - excess / (1 + growth * scaled * (1 + growth * prior * shrunk**2 / 2))
 
-    first = jnp.minimum(log_loss + rate * prior / 2, jnp.log((1 + prior) / prior))
-    score = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first))[:, None]
-    return Effect(-prior * score, rate[:, None] * score, log_variance)
+    first = jnp.minimum(log_loss + growth * prior / 2, jnp.log((1 + prior) / prior))
+    score = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first))
+    return Effect(-prior * score, growth * score, log_variance)

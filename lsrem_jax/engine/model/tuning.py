@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    #: Accepted steps that hold all variances at their start, which makes them a static fit.
+    #: Accepted steps that hold all variances at their start, which makes them a static fit. The
+    #: shorter steps of a sampled fit need twice as many.
     warm_up: int = 4
     #: A variance changes by at most exp(this) in a step, so that none collapses on early evidence.
     log_variance_step: float = 1.0
@@ -56,19 +57,21 @@ class Tuning:
     curvature_excess: float = 2.5
     #: A sampled fit keeps less momentum, which would carry its noise too.
     sampled_momentum: float = 0.9
+    #: Its first stage lets noise scatter the means by about this share of their posterior variance,
+    #: but takes at least this share of the full steps and momentum.
+    scatter: float = 0.3
+    least_pace: float = 0.02
     #: It drops its momentum at a loss of this many times the usual size of a gain.
     unusual_loss: float = 3.0
-    #: It averages windows of iterations. Each stage has windows longer by this many, and a step
-    #: size smaller by this factor.
+    #: It averages windows of iterations. The first hold this many, and each stage adds half as
+    #: many. Its pace is lower by this factor.
     window: int = 8
     stages: int = 3
     stage_shrinkage: float = 0.4
-    #: A stage ends when an iteration gains less than this many tolerances, scaled like its step
-    #: size, and no log variance has risen by this much since the last window.
-    sampled_tolerance: float = 100.0
+    #: A stage ends when an iteration gains less than this many tolerances, scaled by the first
+    #: stage's pace, and no log variance has risen by this much since the last window.
+    sampled_tolerance: float = 1500.0
     window_growth: float = 1.0
-    #: A window that loses this share of the objective is going astray, and ends no stage.
-    window_loss: float = 0.005
 
     #: Convergence needs this many accepted steps in a row that pass the test,
     calm_steps: int = 3

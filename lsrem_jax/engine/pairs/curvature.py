@@ -42,6 +42,11 @@ class PairCurvature(NamedTuple):
         cells = Cells(pairs.sender[rows], pairs.receiver[rows])
         return cls(cells, Split(time, pair[rows] + excess), excess.sum(1, keepdims=True))
 
+    def centred(self, by_pair: AnyArray) -> Array:
+        """A (pair, 1) change of the predictor, less its weighted mean."""
+        weight = jnp.sum(self.weight.pair, 1, keepdims=True)
+        return by_pair - jnp.sum(weight * by_pair) / jnp.maximum(weight.sum(), 1e-30)
+
     def restricted(self, term: Tree) -> Tree:
         """With its tables by pair cut down to these cells."""
 
@@ -56,3 +61,13 @@ class PairCurvature(NamedTuple):
 def steadied(steady: AnyArray, sampled: AnyArray) -> Array:
     """A curvature that owes nothing to this sample, unless the sample's is far higher."""
     return jnp.maximum(steady, sampled / TUNING.curvature_excess)
+
+
+def sampling_noise(pairs: Pairs, score: Split, weight: Split) -> Array:
+    """The variance that sampling adds to a score, over that from the events.
+
+    A pair that met counts for one event at most, since its dyad effect may take the rest.
+    """
+    scores, weights = (part.pair.sum(1) for part in (score, weight))
+    information = jnp.minimum(weights[: pairs.listed], 1).sum() + weights[pairs.listed :].sum()
+    return jnp.sum(scores[pairs.listed :] ** 2) / jnp.maximum(information, 1e-30)

@@ -1,14 +1,14 @@
 """The rule for sampled pairs, whose objective and gradient are noisy.
 
-The steps have momentum, and are averaged over windows, which cancels most of the noise. The gain
-from one window's average to the next is read off their average gradients. When it is small, a new
-stage begins, with shorter steps and longer windows. The test is scaled by the step size, so short
-steps cannot pass it by standing still. The last window's average is the estimate.
+Noisy steps scatter the means, and EM would count that scatter as variance. So steps and momentum
+are cut to suit the noise that the draws show, and the points are averaged over windows. When one
+window's objective is no better than the last one's, a new stage begins, with shorter steps and
+longer windows. The average of the last two windows is the estimate.
 """
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,35 +17,37 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.search.momentum import MomentumState
-from lsrem_jax.engine.search.rules import Ascent, Scales, Verdict, climb, tolerance
+from lsrem_jax.engine.search.rules import Ascent, Scales, Verdict, tolerance
 from lsrem_jax.engine.search.state import Control, Count, Point, Scalar, State, Status
 
 
 class Window(NamedTuple):
-    """Averages over some accepted points. Single precision is far finer than their noise."""
+    """Averages over some accepted points.
+
+    Attributes:
+        parameters: In single precision, which is far finer than their noise.
+        height, jump: The sum of all gains so far, and the size of one gain.
+    """
 
     parameters: Float[AnyArray, " parameter"]
-    coordinates: Float[AnyArray, " coordinate"]
-    gradient: Float[AnyArray, " coordinate"]
-
-    @classmethod
-    def of(cls, point: Point) -> "Window":
-        return cls(*(getattr(point, name).astype("float32") for name in cls._fields))
+    height: Scalar
+    jump: Scalar
 
 
 class AveragingState(NamedTuple):
     """`filled` points are in the `present` window, and `windows` have been closed before it.
 
-    `usual_gain` is the mean size of the latest steps' gains, against which a loss is judged.
+    `log_noise` is a running mean of the logarithm of `Point.noise`.
     """
 
     momentum: MomentumState
     present: Window
     previous: Window
+    height: Scalar
+    log_noise: Scalar
     filled: Count
     windows: Count
     stage: Count
-    usual_gain: Scalar
 
     @property
     def rejections(self) -> Count:
@@ -56,43 +58,62 @@ class AveragingState(NamedTuple):
 class Averaging(Ascent):
     """Every trial is kept that is finite and has not run away."""
 
+    needs_gradient: ClassVar[bool] = False
+
     def start(self, like: Point, xp: ModuleType) -> AveragingState:
-        filled, windows, stage = (xp.zeros((), xp.int32) for _ in range(3))
-        momentum, usual = MomentumState.start(like, xp), xp.zeros((), like.objective.dtype)
-        present, previous = Window.of(like), Window.of(like)
-        return AveragingState(momentum, present, previous, filled, windows, stage, usual)
+        def zeros(count: int, dtype: Any = like.objective.dtype) -> list[Any]:
+            return [xp.zeros((), dtype) for _ in range(count)]
+
+        windows = (Window(like.parameters.astype("float32"), *zeros(2)) for _ in range(2))
+        parts = MomentumState.start(like, xp), *windows, *zeros(2), *zeros(3, xp.int32)
+        return AveragingState._make(parts)
 
     def propose(
         self, state: State, new: Point, verdict: Verdict, control: Control, scales: Scales
     ) -> tuple[Array, AveragingState]:
         search: AveragingState = state.search
-        accepted, warm = verdict.accepted, state.accepted > control.warm_up
-        best, counted = state.best.replaced_if(accepted, new), accepted & warm
-        filled = search.filled + counted
-        weight = (counted / jnp.maximum(filled, 1)).astype(jnp.float32)
-        present = jax.tree.map(lambda a, x: a + weight * (x - a), search.present, Window.of(best))
-
-        overshot = verdict.gain < -TUNING.unusual_loss * search.usual_gain
-        momentum = search.momentum.after(accepted, counted & ~overshot)
-        usual = jnp.where(counted, jnp.abs(verdict.gain) - search.usual_gain, 0) / TUNING.window
-        share = (TUNING.stage_shrinkage**search.stage).astype(new.objective.dtype)
-        pace = share * momentum.step_size / TUNING.momentum_step_size
-        enough = TUNING.sampled_tolerance * tolerance(state, control) * pace * filled
-        rise = scales.of(present.parameters - search.previous.parameters).max()
-        gain, loss = climb(search.previous, present), TUNING.window_loss * jnp.abs(best.objective)
-        calm = (gain < enough) & (gain > -enough - loss) & (rise < TUNING.window_growth)
-        closed = filled >= TUNING.window * (search.stage + 1)
-        # Should the average itself be rejected, the last stage goes on.
-        stage = jnp.minimum(search.stage, TUNING.stages - 1) + (
-            closed & calm & (search.windows > 0)
+        accepted, previous = verdict.accepted, search.previous
+        best = state.best.replaced_if(accepted, new)
+        counted, compared = accepted & (state.accepted > control.warm_up), search.windows > 0
+        gain, filled = jnp.where(counted, verdict.gain, 0), search.filled + counted
+        height, weight = search.height + gain, counted / jnp.maximum(filled, 1)
+        latest = Window(best.parameters, height, jnp.abs(gain))
+        present = jax.tree.map(
+            lambda a, x: (a + weight * (x - a)).astype(a.dtype), search.present, latest
         )
 
-        trial, momentum = momentum.moved(best, share, TUNING.sampled_momentum, scales)
-        previous = jax.tree.map(lambda a, b: jnp.where(closed, a, b), present, search.previous)
-        counts = jnp.where(closed, 0, filled), search.windows + closed, stage
-        trial = jnp.where(stage == TUNING.stages, present.parameters, trial)
-        return trial, AveragingState(
-            momentum, present, previous, *counts, search.usual_gain + usual
+        lost = jnp.maximum(previous.height, search.height) - height
+        overshot = compared & (lost > TUNING.unusual_loss * previous.jump)
+        momentum = search.momentum.after(accepted, counted & ~overshot)
+        pace = _first_pace(search.log_noise)
+
+        # The limit shrinks with the steps, so that short ones cannot pass it by standing still.
+        enough = TUNING.sampled_tolerance * tolerance(state, control) * filled * pace
+        enough *= momentum.step_size / TUNING.momentum_step_size
+        error = jnp.minimum(present.jump, previous.jump) * jnp.sqrt(2 / jnp.maximum(filled, 1))
+        climbed = present.height - previous.height
+        calm = compared & (climbed < enough + error) & (climbed > -enough - 3 * error)
+        calm &= scales.of(present.parameters - previous.parameters).max() < TUNING.window_growth
+        closed = filled >= TUNING.window + search.stage * TUNING.window // 2
+        # Should the average itself be rejected, the last stage goes on.
+        stage = jnp.minimum(search.stage, TUNING.stages - 1) + (closed & calm)
+
+        pace *= TUNING.stage_shrinkage ** search.stage.astype(pace.dtype)
+        # Step size and momentum share the cut: the pace is step size / (1 − momentum).
+        fading = jnp.minimum((1 - TUNING.sampled_momentum) / jnp.sqrt(pace), 1)
+        share = jnp.minimum(pace * jnp.where(counted, fading, 1) / (1 - TUNING.sampled_momentum), 1)
+        trial, momentum = momentum.moved(best, share, 1 - fading, scales)
+        average = (present.parameters + previous.parameters) / 2
+        noise = jnp.where(accepted, jnp.log(new.noise + 1e-3) - search.log_noise, 0)
+        return jnp.where(stage == TUNING.stages, average, trial), AveragingState(
+            momentum,
+            present,
+            jax.tree.map(lambda a, b: jnp.where(closed, a, b), present, previous),
+            height,
+            search.log_noise + noise / 4,
+            jnp.where(closed, 0, filled),
+            search.windows + closed,
+            stage,
         )
 
     def stop(self, state: State, verdict: Verdict, search: AveragingState) -> dict[Status, Any]:
@@ -103,4 +124,10 @@ class Averaging(Ascent):
         self, state: State, new: Point, objective: Any, control: Control
     ) -> tuple[Any, Array]:
         old = state.best.objective
-        return objective > old - TUNING.slack * (1000 + jnp.abs(old)), climb(state.best, new)
+        return objective > old - TUNING.slack * (1000 + jnp.abs(old)), objective - old
+
+
+def _first_pace(log_noise: Scalar) -> Array:
+    """The share of the full steps and momentum that the first stage can take at this noise."""
+    full = TUNING.momentum_step_size / (1 - TUNING.sampled_momentum)
+    return jnp.clip(TUNING.scatter / (full * jnp.exp(log_noise) / 2), TUNING.least_pace, 1)

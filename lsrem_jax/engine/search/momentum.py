@@ -56,7 +56,7 @@ class MomentumState(NamedTuple):
         )
 
     def moved(
-        self, best: Point, share: Any, most: float, scales: Scales
+        self, best: Point, share: Any, most: Any, scales: Scales
     ) -> tuple[Array, "MomentumState"]:
         """The next trial: this share of a plain step, and at `most` this share of the last move."""
         stepped = scales.between(best.parameters, best.target, share * self.step_size)

@@ -2,7 +2,7 @@
 
 import abc
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +49,9 @@ class Verdict(NamedTuple):
 
 class Rule(abc.ABC):
     """The three parts of an iteration. Each sees the state from before the trial."""
+
+    #: Whether it reads the coordinates and the gradient of a `Point`.
+    needs_gradient: ClassVar[bool] = True
 
     @abc.abstractmethod
     def start(self, like: Point, xp: ModuleType) -> Any:

@@ -45,6 +45,7 @@ class Point(NamedTuple):
         rounding: A bound on the objective's rounding error.
         quasi_likelihood: The part of the objective that a change of dispersion only rescales.
         estimates: The posterior there.
+        noise: The variance that sampling adds to the gradient, over that from the events.
     """
 
     parameters: Float[AnyArray, " parameter"]
@@ -57,6 +58,7 @@ class Point(NamedTuple):
     quasi_likelihood: Scalar
     log_dispersion: Scalar
     estimates: Any
+    noise: Scalar | float = 0.0
 
     def toward_target(self, step_size: Scalar) -> AnyArray:
         return self.parameters + step_size * (self.target - self.parameters)
