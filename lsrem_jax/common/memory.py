@@ -1,5 +1,7 @@
 """Refusing a job that cannot fit in memory, before anything large is allocated."""
 
+import contextlib
+import ctypes
 import math
 import os
 from pathlib import Path
@@ -11,6 +13,12 @@ _NEGLIGIBLE = 16e6  # not worth asking the system about
 _ASSUMED = 8 * _GIGABYTE  # where the system does not say
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _PROC = Path("/proc")
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what other threads have freed, and compiling a fit leaves a gigabyte so."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_memory() -> float:

@@ -149,7 +149,7 @@ class Problem:
         """The engine's input, and the positions that its method is to resume from, if any."""
         network, options, start = self.network, self.options, self.start
         if self.sampled:
-            pairs = next(sampling.draws(self.responses, options.seed))
+            pairs = next(sampling.draws(self.responses, options.seed)).striped()
         elif network.two_mode:
             pairs = Pairs.of(*network.pairs(), network.shape[0])
         else:
@@ -168,7 +168,7 @@ class Problem:
         """For a sampled fit, its model on one fresh sample of pairs after another."""
         if not self.sampled:
             return None
-        samples = sampling.draws(self.responses, self.options.seed)
+        samples = map(Pairs.striped, sampling.draws(self.responses, self.options.seed))
         next(samples)
         return (self.model(pairs, np.asarray(task.model.data.response)) for pairs in samples)
 

@@ -4,6 +4,7 @@ The pairs that ever met are summed exactly. The others are stood in for by K dra
 1 / (K q) for its probability q. A sample that was kept would be overfitted: nodes would dodge it.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,7 +41,8 @@ def pairs_visited(network: Network, pairs: str) -> float:
     intervals, nodes, _ = network.shape
     if pairs == "sampled":
         cells = network.cells
-        met = len(np.unique(cells.sender.astype(np.int64) * nodes + cells.receiver))
+        keys = np.sort(cells.sender.astype(np.int64) * nodes + cells.receiver)
+        met = np.count_nonzero(np.diff(keys, prepend=-1))
         return met + _draw_count(met, intervals, nodes)
     if network.modes is not None:
         return float(np.prod(np.bincount(network.modes), dtype=float))
@@ -82,7 +84,7 @@ def draws(responses: Responses, seed: int) -> Iterator[Pairs]:
         drawn = np.repeat(order, rounded((chance * totals[block])[order]))
         return np.concatenate([rng.permutation(x) for x in np.split(drawn, np.cumsum(totals)[:-1])])
 
-    while True:
+    def draw() -> Pairs:
         times = rounded(count * joint.ravel()).reshape(joint.shape)
         wanted_block = np.repeat(np.tile(np.arange(blocks, dtype=np.uint8), blocks), times.ravel())
         sender = members(within[0], times.sum(1))[np.argsort(wanted_block, kind="stable")]
@@ -94,7 +96,9 @@ def draws(responses: Responses, seed: int) -> Iterator[Pairs]:
         both = zip(
             (listed.sender, listed.receiver, listed.weight), (sender, receiver, weight), strict=True
         )
-        yield Pairs(*map(np.concatenate, both), size=listed.size, drawn=count)
+        return Pairs(*map(np.concatenate, both), size=listed.size, drawn=count)
+
+    return (draw() for _ in itertools.count())
 
 
 def _blocks(points: np.ndarray, mass: np.ndarray, met: int) -> tuple[np.ndarray, int]:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from lsrem_jax.common.memory import release_freed_memory
 from lsrem_jax.engine.em import loop as em
 from lsrem_jax.engine.em.evaluation import Estimates, Task, resumed
 from lsrem_jax.engine.likelihood.model import Model
@@ -182,12 +183,16 @@ def solve(
     task = cast(task, dtype)
     with engine_context(dtype), sharing_tiles(effort_for(task) == "most") as where:
         state, history = resume or (first_state(task), [])
-        placed, state = jax.device_put((task, state), where)
+        # The loop reads only the shapes of the first parameters, so they can stay on the host.
+        placed, state = jax.device_put((task._replace(parameters=None), state), where)
+        placed = placed._replace(parameters=task.parameters)
         program = compiled(iterate, 1, effort_for(task))
         count = em.CHUNK if np.prod(task.model.data.shape) < 2000 and draws is None else 1
         while int(state.status) == Status.RUNNING:
             began = time.perf_counter()
             state, objectives = program(placed, state, np.int32(count))
+            if not history and effort_for(task) == "most":
+                release_freed_memory()
             if draws is not None:
                 placed = placed._replace(model=jax.device_put(cast(next(draws), dtype), where))
             history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()

@@ -88,6 +88,7 @@ def update_effects(
         # What the chains' steps add to all pairs alike is in that already.
         taken = [curvature.centred(part) for part in taken] + in_time
     most = TUNING.brief_newton_steps if model.with_momentum else TUNING.newton_steps
+    most = TUNING.sampled_newton_steps if model.data.pairs.drawn else most
     steps = newton_step(system, curvature, taken, most)
     if model.data.pairs.drawn:
         # A noisy objective cannot reject a step that throws a few nodes far out.

@@ -11,7 +11,8 @@ from lsrem_jax.engine.model.moments import Moments, PlusNormal
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.engine.numerics import small
 
-_NEWTON_STEPS = 6
+#: Newton steps for the first answer, and for the second.
+_STEPS = 3, 6
 
 
 def unmet_effect(
@@ -41,15 +42,16 @@ def unmet_effect(
 
     log_rate = eta.log_mgf(1) - (log_dispersion if family.scaled else 0)
     total = by_pair(jnp.where(seen, trials * jnp.exp(jnp.minimum(log_rate, 60)), 0))
-    first = _solved(jnp.log(jnp.maximum(total, tiny)), 1.0, log_variance)
+    first = _solved(jnp.log(jnp.maximum(total, tiny)), 1.0, log_variance, _STEPS[0])
     there = [jnp.broadcast_to(x, shape).reshape(zero.shape) for x in (first.mean, first.variance)]
     loss, curvature = (-by_pair(x) for x in jax.grad(likelihood, (0, 1))(*small.kept(there)))
     loss = jnp.maximum(loss, tiny)
     growth = jnp.clip(2 * curvature / loss, 0.01, 1)
-    return _solved(jnp.log(loss) - growth * (first.mean + first.variance / 2), growth, log_variance)
+    log_loss = jnp.log(loss) - growth * (first.mean + first.variance / 2)
+    return _solved(log_loss, growth, log_variance, _STEPS[1])
 
 
-def _solved(log_loss: Array, growth: Array | float, log_variance: Array) -> Effect:
+def _solved(log_loss: Array, growth: Array | float, log_variance: Array, steps: int) -> Effect:
     """Where the score is −s, for log s = `log_loss` + `growth` · (mean + variance / 2)."""
     prior = jnp.exp(log_variance)
 
@@ -61,5 +63,5 @@ def _solved(log_loss: Array, growth: Array | float, log_variance: Array) -> Effe
         return log_score - excess / (1 + growth * scaled * (1 + growth * prior * shrunk**2 / 2))
 
     first = jnp.minimum(log_loss + growth * prior / 2, jnp.log((1 + prior) / prior))
-    score = jnp.exp(jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first))
+    score = jnp.exp(jax.lax.fori_loop(0, steps, newton, first, unroll=True))
     return Effect(-prior * score, growth * score, log_variance)

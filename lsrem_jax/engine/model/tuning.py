@@ -26,6 +26,8 @@ class Tuning:
     newton_tolerance: float = 1e-4
     #: Fewer steps do where EM has momentum, which carries on what they leave undone.
     brief_newton_steps: int = 10
+    #: Fewer still do where the gradient is noisy.
+    sampled_newton_steps: int = 4
 
     #: The factors on the step size after an accepted step, and after a rejected plain one.
     step_growth: float = 1.5
@@ -69,8 +71,8 @@ class Tuning:
     stages: int = 3
     stage_shrinkage: float = 0.4
     #: A stage ends when an iteration gains less than this many tolerances, scaled by the first
-    #: stage's pace, and no log variance has risen by this much since the last window.
-    sampled_tolerance: float = 1500.0
+    #: stage's step size, and no log variance has risen by this much since the last window.
+    sampled_tolerance: float = 500.0
     window_growth: float = 1.0
 
     #: Convergence needs this many accepted steps in a row that pass the test,

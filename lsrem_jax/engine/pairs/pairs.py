@@ -15,6 +15,8 @@ from lsrem_jax.engine import backend
 from lsrem_jax.engine.model.families import Tally
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
 
+_STRIPE = 4096
+
 
 class Pairs(eqx.Module):
     """Pairs in whole tiles. Those that only fill a tile have weight zero.
@@ -53,6 +55,16 @@ class Pairs(eqx.Module):
     def among(cls, nodes: int, intervals: int, directed: bool) -> "Pairs":
         """All pairs."""
         return cls.of(*np.triu_indices(nodes, 1), intervals, 1 + directed)
+
+    def striped(self) -> "Pairs":
+        """The listed and the drawn pairs of one direction, each sorted into stripes of receivers.
+
+        A stripe's rows of the node tables stay in the cache, while the senders are read in order.
+        """
+        stripe = (np.asarray(self.receiver) // _STRIPE).astype(np.uint16)
+        stripe[self.listed :] += stripe.max() + 1
+        order = np.argsort(stripe, kind="stable")
+        return jax.tree.map(lambda x: x[order], self)
 
     @property
     def cells(self) -> Cells:

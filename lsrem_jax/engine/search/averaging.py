@@ -88,7 +88,7 @@ class Averaging(Ascent):
         pace = _first_pace(search.log_noise)
 
         # The limit shrinks with the steps, so that short ones cannot pass it by standing still.
-        enough = TUNING.sampled_tolerance * tolerance(state, control) * filled * pace
+        enough = TUNING.sampled_tolerance * tolerance(state, control) * filled * jnp.sqrt(pace)
         enough *= momentum.step_size / TUNING.momentum_step_size
         error = jnp.minimum(present.jump, previous.jump) * jnp.sqrt(2 / jnp.maximum(filled, 1))
         climbed = present.height - previous.height
