@@ -74,6 +74,8 @@ class Tuning:
     #: stage's step size, and no log variance has risen by this much since the last window.
     sampled_tolerance: float = 500.0
     window_growth: float = 1.0
+    #: Each later stage may gain this many times more, since it gains by the fading of the scatter.
+    fading_gain: int = 4
 
     #: Convergence needs this many accepted steps in a row that pass the test,
     calm_steps: int = 3

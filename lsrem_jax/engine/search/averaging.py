@@ -89,7 +89,7 @@ class Averaging(Ascent):
 
         # The limit shrinks with the steps, so that short ones cannot pass it by standing still.
         enough = TUNING.sampled_tolerance * tolerance(state, control) * filled * jnp.sqrt(pace)
-        enough *= momentum.step_size / TUNING.momentum_step_size
+        enough *= momentum.step_size / TUNING.momentum_step_size * TUNING.fading_gain**search.stage
         error = jnp.minimum(present.jump, previous.jump) * jnp.sqrt(2 / jnp.maximum(filled, 1))
         climbed = present.height - previous.height
         calm = compared & (climbed < enough + error) & (climbed > -enough - 3 * error)
