@@ -1,6 +1,6 @@
 """Batches against a loop over `fit`, and float32 against float64, at p = 10 and n = 100.
 
-python -m benchmarks.batch [speed] [precision] [--replicates 200] [--quick]
+python -m benchmarks.batch [speed] [shapes] [precision] [--replicates 200] [--quick]
 """
 
 from argparse import Namespace
@@ -36,6 +36,22 @@ def speed(table: Table, options: Namespace) -> None:
         )
 
 
+def shapes(table: Table, options: Namespace) -> None:
+    """The default model in a new process, compiling included: one fit of 12 nodes and 30 intervals,
+    a batch of 20 such, and a batch of 20 shapes from 8 to 16 nodes and 20 to 35 intervals.
+    """
+    mixed = [(8 + 4 * k % 9, 20 + 7 * k % 16) for k in range(20)]
+    cases = {"one fit": [(12, 30)], "one shape": [(12, 30)] * 20, "20 shapes": mixed}
+    for name in list(cases)[:1] if options.quick else cases:
+        table.add(work=name, seconds=harness.in_fresh_process(_first_call, cases[name]))
+
+
+def _first_call(sizes: list[tuple[int, int]]) -> float:
+    networks = [sample(*size, replicate=k).network for k, size in enumerate(sizes)]
+    function, data = (ls.fit_batch, networks) if len(sizes) > 1 else (ls.fit, networks[0])
+    return harness.timed(function, data)[0]
+
+
 def precision(table: Table, options: Namespace) -> None:
     """KL in float32 and in float64. The worst change is that of a single data set."""
     samples = [sample(replicate=k) for k in range(2 if options.quick else 10)]
@@ -61,7 +77,7 @@ def _loop(networks: list[ls.Network], **model: str) -> list[ls.Fit]:
     return [ls.fit(network, **model) for network in networks]
 
 
-PARTS = {"speed": speed, "precision": precision}
+PARTS = {"speed": speed, "shapes": shapes, "precision": precision}
 
 if __name__ == "__main__":
     parser = harness.command_line(__doc__, PARTS)

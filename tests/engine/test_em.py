@@ -30,13 +30,14 @@ class Quadratic(NamedTuple):
     """Stands in for a task. Its EM step is `stride` times the gradient.
 
     It overflows further than `radius` from zero, and says that a variance is rising by `growth`.
-    `noise` is added to its gradient.
+    `noise` is added to its gradient, and it reports that noise as `ratio`.
     """
 
     stride: float = 1.0
     radius: float = np.inf
     growth: float = 0.0
     noise: np.ndarray = np.zeros(SIZE)
+    ratio: float = 0.0
 
     def visit(self, trial, *_):
         gradient, zero = jnp.dot(CURVATURE, PEAK - trial), jnp.zeros(())
@@ -44,7 +45,16 @@ class Quadratic(NamedTuple):
         objective = jnp.where(jnp.linalg.norm(trial) > self.radius, jnp.nan, objective)
         gradient += self.noise
         vectors = trial, trial + self.stride * gradient, trial, gradient
-        return Point(*vectors, objective, zero, zero + self.growth, zero, zero, Estimates())
+        return Point(
+            *vectors,
+            objective,
+            zero,
+            zero + self.growth,
+            zero,
+            zero,
+            Estimates(),
+            zero + self.ratio,
+        )
 
 
 class Estimates(NamedTuple):
@@ -146,6 +156,15 @@ def test_averaging_ends_nearer_the_maximum_than_its_noisy_steps():
     stiff = np.array([(state.best.parameters - PEAK) @ AXES[:, -1] for state in found])
     assert abs(stiff[-1]) < 0.5 * stiff[20:-1].std()
     assert found[-1].best.objective > 1e-3 * found[0].best.objective
+
+
+def test_noisier_draws_get_shorter_steps_so_that_the_scatter_stays_small():
+    """Along the stiffest axis the posterior variance is one, and the gradient's is the ratio."""
+    for ratio in (1.0, 5.0):
+        quadratic = Quadratic(ratio=ratio)
+        found = states(Averaging(), quadratic, noise=ratio**0.5, tolerance=0.0)
+        stiff = np.array([(state.best.parameters - PEAK) @ AXES[:, -1] for state in found])
+        assert stiff[10:].var() < 0.4
 
 
 def test_a_slow_climb_under_noise_is_not_taken_for_convergence():

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,7 +16,10 @@ from benchmarks import scenario
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.dynamics.activity import ActivityPosterior
 from lsrem_jax.engine.likelihood.sweep import sweep
+from lsrem_jax.engine.likelihood.unmet import unmet_effect
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance
+from lsrem_jax.engine.model.families import NegativeBinomial
+from lsrem_jax.engine.model.moments import Known, PlusNormal
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.problem import sampling
 from lsrem_jax.problem.assembly import Problem
@@ -181,6 +185,24 @@ def with_best_unmet_effects(beliefs, network, unmet):
     for pair in zip(*np.nonzero(unmet), strict=True):
         mean[pair], variance[pair] = moments(optimize.brentq(excess, 0, 100, (pair,)))
     return beliefs._replace(dyads=mean, dyad_variances=variance)
+
+
+@pytest.mark.parametrize(("level", "prior"), [(-8.0, 6.0), (-2.0, 0.3), (0.0, 2.0), (1.5, 2.0)])
+def test_a_busy_pair_that_never_met_gets_the_best_effect_for_bursty_counts(level, prior):
+    family, log_dispersion = NegativeBinomial(), np.log(6.0)
+    means = jnp.linspace(level - 2, level + 1, 10)[None]
+    eta = PlusNormal(Known(0 * means), means, 0.5)
+
+    @jax.jit
+    def loss(x):
+        mean, variance = x[0], jnp.exp(x[1])
+        cells = family.expected(0 * means, 1.0, PlusNormal(eta, mean, variance), log_dispersion)
+        return 0.5 * ((mean**2 + variance) / prior - x[1]) - cells.sum()
+
+    best = optimize.minimize(loss, np.zeros(2), jac=jax.jit(jax.grad(loss))).x
+    found = unmet_effect(family, eta, 1.0, True, log_dispersion, jnp.log(prior))
+    assert found.mean.item() == pytest.approx(best[0], rel=0.07)
+    assert found.variance.item() == pytest.approx(np.exp(best[1]), rel=0.12)
 
 
 @pytest.mark.parametrize("kind", ["directed", "undirected", "two-mode"])

@@ -1,15 +1,19 @@
 """Sampled fits against exact ones. benchmarks/scale.py repeats this on larger and real networks."""
 
 import functools
+import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import lsrem_jax as ls
-from benchmarks import scenario, scoring
+from benchmarks import samples, scenario, scoring
+from lsrem_jax.engine.pairs.pairs import Pairs
 from lsrem_jax.problem import sampling
 from lsrem_jax.problem.options import Options
+from lsrem_jax.problem.responses import Responses
 
 NODES, INTERVALS = 80, 6
 
@@ -52,21 +56,67 @@ def fitted(name, pairs):
     return fit
 
 
+@pytest.mark.parametrize("pairs", ["all", "sampled"])
+def test_the_intercept_takes_what_all_intervals_share(pairs):
+    levels = fitted("default", pairs).random_effects("interval").estimate
+    assert abs(levels.mean()) < 1e-3
+
+
 def test_a_sampled_fit_agrees_with_the_exact_one():
     exact, sampled = (fitted("default", pairs) for pairs in ("all", "sampled"))
     found = scoring.agreement(exact, sampled)
     assert found["disparity"] < 0.02
-    assert sampled.variances["step"] == pytest.approx(exact.variances["step"], rel=0.15)
+    clear = ["step", *exact.variances.index[exact.variances > 0.1]]
+    assert len(clear) == 5
+    np.testing.assert_allclose(sampled.variances[clear], exact.variances[clear], rtol=0.15)
     assert found["events_ratio"] == pytest.approx(1, abs=0.05)
     coverages = [scoring.coverage(fit, case("default")[1]) for fit in (exact, sampled)]
     assert coverages[1] == pytest.approx(coverages[0], abs=0.02)
 
 
-@pytest.mark.xfail(reason="noise widens the small dyad variance, and the intercept follows it")
+@pytest.mark.xfail(reason="short steps leave a weak variance near its start, and the intercept too")
 def test_weakly_determined_variances_and_the_intercept_agree_too():
     found = scoring.agreement(*(fitted("default", pairs) for pairs in ("all", "sampled")))
     assert found["variance_ratio"] == pytest.approx(1, abs=0.15), found["variance"]
     assert found["coefficient_gap"] < 1 / 3
+
+
+def test_the_noise_of_few_draws_does_not_pass_for_variance(monkeypatch):
+    """With one draw for each pair that met, as in the largest networks."""
+    monkeypatch.setattr(sampling, "_CHEAP_CELLS", 0)
+    paths, network = samples.sparse_log(600)
+    fit = ls.fit(network, pairs="sampled")
+    assert fit.converged and fit.iterations < 200
+    assert scenario.disparity(paths, fit.positions) < 0.06
+    assert fit.variances["step"] == pytest.approx(0.01, rel=0.4)
+    assert fit.variances[["sender", "receiver", "dyad"]].max() < 0.2  # each is zero in truth
+
+
+@pytest.mark.parametrize("directed", [True, False])
+def test_draws_favour_near_pairs_and_their_weights_undo_that(directed):
+    paths, network = samples.sparse_log(300)
+    pooled = network.counts.sum(0, keepdims=True)
+    if not directed:
+        network = ls.Network.from_counts(pooled + pooled.mT, directed=False)
+    unmet = ~network.counts.any(0) & network.at_risk().any(0)
+    unmet = unmet if directed else np.triu(unmet)
+    nearness = scenario.rates(paths[:1], 0)[0]
+    draws = sampling.draws(Responses(network, Options.of().family), 0)
+    sums, plain = [], []
+    for pairs in map(Pairs.striped, itertools.islice(draws, 20)):
+        sender, receiver, weight = (x[pairs.listed :] for x in jax.tree.leaves(pairs))
+        assert unmet[sender, receiver][weight > 0].all()
+        sums.append([weight.sum(), weight @ nearness[sender, receiver]])
+        plain.append(nearness[sender, receiver][weight > 0].mean())
+    np.testing.assert_allclose(np.mean(sums, 0), [unmet.sum(), nearness[unmet].sum()], rtol=0.01)
+    assert np.mean(plain) > 1.5 * nearness[unmet].mean()
+
+
+def test_stripes_reorder_the_listed_and_the_drawn_pairs_apart():
+    sender, receiver = np.arange(6), np.array([9000, 1, 5000, 9001, 5001, 2])
+    striped = Pairs(sender, receiver, 1.0 * receiver, size=3, drawn=3).striped()
+    np.testing.assert_array_equal(striped.sender, [1, 2, 0, 5, 4, 3])
+    np.testing.assert_array_equal(striped.weight, receiver[striped.sender])
 
 
 def test_a_sampled_fit_recovers_a_rich_model():

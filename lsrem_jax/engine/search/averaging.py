@@ -33,6 +33,20 @@ class Window(NamedTuple):
     height: Scalar
     jump: Scalar
 
+    def toward(self, latest: "Window", weight: Array) -> "Window":
+        return jax.tree.map(lambda a, x: (a + weight * (x - a)).astype(a.dtype), self, latest)
+
+    def level_with(self, earlier: "Window", points: Array, enough: Array, scales: Scales) -> Array:
+        """Whether it gained under `enough` a point, lost no more than noise, and no scale grew."""
+        error = jnp.minimum(self.jump, earlier.jump) * jnp.sqrt(2 / jnp.maximum(points, 1))
+        climbed, limit = self.height - earlier.height, points * enough
+        rise = scales.of(self.parameters - earlier.parameters).max()
+        return (
+            (climbed < limit + error)
+            & (climbed > -limit - 3 * error)
+            & (rise < TUNING.window_growth)
+        )
+
 
 class AveragingState(NamedTuple):
     """`filled` points are in the `present` window, and `windows` have been closed before it.
@@ -77,10 +91,7 @@ class Averaging(Ascent):
         counted, compared = accepted & (state.accepted > control.warm_up), search.windows > 0
         gain, filled = jnp.where(counted, verdict.gain, 0), search.filled + counted
         height, weight = search.height + gain, counted / jnp.maximum(filled, 1)
-        latest = Window(best.parameters, height, jnp.abs(gain))
-        present = jax.tree.map(
-            lambda a, x: (a + weight * (x - a)).astype(a.dtype), search.present, latest
-        )
+        present = search.present.toward(Window(best.parameters, height, jnp.abs(gain)), weight)
 
         lost = jnp.maximum(previous.height, search.height) - height
         overshot = compared & (lost > TUNING.unusual_loss * previous.jump)
@@ -88,21 +99,16 @@ class Averaging(Ascent):
         pace = _first_pace(search.log_noise)
 
         # The limit shrinks with the steps, so that short ones cannot pass it by standing still.
-        enough = TUNING.sampled_tolerance * tolerance(state, control) * filled * jnp.sqrt(pace)
-        enough *= momentum.step_size / TUNING.momentum_step_size * TUNING.fading_gain**search.stage
-        error = jnp.minimum(present.jump, previous.jump) * jnp.sqrt(2 / jnp.maximum(filled, 1))
-        climbed = present.height - previous.height
-        calm = compared & (climbed < enough + error) & (climbed > -enough - 3 * error)
-        calm &= scales.of(present.parameters - previous.parameters).max() < TUNING.window_growth
+        size = jnp.sqrt(pace) * momentum.step_size / TUNING.momentum_step_size
+        enough = TUNING.sampled_tolerance * tolerance(state, control) * size
+        enough *= TUNING.fading_gain**search.stage
+        calm = compared & present.level_with(previous, filled, enough, scales)
         closed = filled >= TUNING.window + search.stage * TUNING.window // 2
         # Should the average itself be rejected, the last stage goes on.
         stage = jnp.minimum(search.stage, TUNING.stages - 1) + (closed & calm)
 
         pace *= TUNING.stage_shrinkage ** search.stage.astype(pace.dtype)
-        # Step size and momentum share the cut: the pace is step size / (1 − momentum).
-        fading = jnp.minimum((1 - TUNING.sampled_momentum) / jnp.sqrt(pace), 1)
-        share = jnp.minimum(pace * jnp.where(counted, fading, 1) / (1 - TUNING.sampled_momentum), 1)
-        trial, momentum = momentum.moved(best, share, 1 - fading, scales)
+        trial, momentum = momentum.moved(best, *_shares(pace, counted), scales)
         average = (present.parameters + previous.parameters) / 2
         noise = jnp.where(accepted, jnp.log(new.noise + 1e-3) - search.log_noise, 0)
         return jnp.where(stage == TUNING.stages, average, trial), AveragingState(
@@ -131,3 +137,13 @@ def _first_pace(log_noise: Scalar) -> Array:
     """The share of the full steps and momentum that the first stage can take at this noise."""
     full = TUNING.momentum_step_size / (1 - TUNING.sampled_momentum)
     return jnp.clip(TUNING.scatter / (full * jnp.exp(log_noise) / 2), TUNING.least_pace, 1)
+
+
+def _shares(pace: Array, with_momentum: Array) -> tuple[Array, Array]:
+    """The share of a step to take, and of the last move to keep. The two share the cut in pace.
+
+    Slow directions see only the step size over one less the momentum.
+    """
+    least = 1 - TUNING.sampled_momentum
+    fading = jnp.minimum(least / jnp.sqrt(pace), 1)
+    return jnp.minimum(pace * jnp.where(with_momentum, fading, 1) / least, 1), 1 - fading
