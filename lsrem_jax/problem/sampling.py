@@ -42,7 +42,7 @@ def pairs_visited(network: Network, pairs: str) -> float:
     if pairs == "sampled":
         cells = network.cells
         keys = np.sort(cells.sender.astype(np.int64) * nodes + cells.receiver)
-        met = np.count_nonzero(np.diff(keys, prepend=-1))
+        met = int(np.count_nonzero(np.diff(keys, prepend=-1)))
         return met + _draw_count(met, intervals, nodes)
     if network.modes is not None:
         return float(np.prod(np.bincount(network.modes), dtype=float))

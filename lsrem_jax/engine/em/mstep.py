@@ -86,7 +86,7 @@ def update_effects(
     taken = [s.term.at(s.taken, curvature.cells) for s in shifts]
     if in_time := [s.taken_in_time for s in shifts if s.taken_in_time is not None]:
         # What the chains' steps add to all pairs alike is in that already.
-        taken = [curvature.centred(part) for part in taken] + in_time
+        taken = [*map(curvature.centred, taken), *in_time]
     most = TUNING.brief_newton_steps if model.with_momentum else TUNING.newton_steps
     most = TUNING.sampled_newton_steps if model.data.pairs.drawn else most
     steps = newton_step(system, curvature, taken, most)

@@ -22,7 +22,7 @@ def unmet_effect(
     seen: Any,
     log_dispersion: Array,
     log_variance: Array,
-    shape: tuple[int, int] | None = None,
+    shape: tuple[int, ...] | None = None,
 ) -> Effect:
     """The posterior, as (pair, 1) arrays, given the (pair, interval) predictor without it.
 

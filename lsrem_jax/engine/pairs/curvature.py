@@ -42,7 +42,7 @@ class PairCurvature(NamedTuple):
         cells = Cells(pairs.sender[rows], pairs.receiver[rows])
         return cls(cells, Split(time, pair[rows] + excess), excess.sum(1, keepdims=True))
 
-    def centred(self, by_pair: AnyArray) -> Array:
+    def centred(self, by_pair: AnyArray) -> AnyArray:
         """A (pair, 1) change of the predictor, less its weighted mean."""
         weight = jnp.sum(self.weight.pair, 1, keepdims=True)
         return by_pair - jnp.sum(weight * by_pair) / jnp.maximum(weight.sum(), 1e-30)

@@ -36,7 +36,9 @@ class Window(NamedTuple):
     def toward(self, latest: "Window", weight: Array) -> "Window":
         return jax.tree.map(lambda a, x: (a + weight * (x - a)).astype(a.dtype), self, latest)
 
-    def level_with(self, earlier: "Window", points: Array, enough: Array, scales: Scales) -> Array:
+    def level_with(
+        self, earlier: "Window", points: Count, enough: Array, scales: Scales
+    ) -> AnyArray:
         """Whether it gained under `enough` a point, lost no more than noise, and no scale grew."""
         error = jnp.minimum(self.jump, earlier.jump) * jnp.sqrt(2 / jnp.maximum(points, 1))
         climbed, limit = self.height - earlier.height, points * enough
