@@ -78,12 +78,12 @@ def control(tolerance=1e-10, max_iterations=300):
     return Control(np.float64(tolerance), np.int32(max_iterations), np.int32(0))
 
 
-def states(rule, quadratic, noise=0.0, **limits):
+def states(rule, quadratic, noise=0.0, seed=1, **limits):
     """After each iteration, until the loop stops."""
     first = jax.tree.map(np.zeros_like, quadratic.visit(np.zeros(SIZE)))
     first = first._replace(objective=np.array(-np.inf))
     found = [State(first, np.zeros(SIZE), rule.start(first, np), *np.zeros(3, np.int32))]
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     while found[-1].status == Status.RUNNING:
         quadratic = quadratic._replace(noise=noise * CURVATURE @ random.normal(size=SIZE))
         found.append(jax.device_get(step(rule, quadratic, control(**limits), found[-1])))
@@ -151,11 +151,15 @@ def test_a_state_that_has_stopped_stays(rule):
 
 
 def test_averaging_ends_nearer_the_maximum_than_its_noisy_steps():
-    found = states(Averaging(), Quadratic(), noise=0.01, tolerance=1e-9, max_iterations=2000)
-    assert found[-1].status == Status.CONVERGED
-    stiff = np.array([(state.best.parameters - PEAK) @ AXES[:, -1] for state in found])
-    assert abs(stiff[-1]) < 0.5 * stiff[20:-1].std()
-    assert found[-1].best.objective > 1e-3 * found[0].best.objective
+    ratios = []
+    for seed in range(6):
+        found = states(Averaging(), Quadratic(), 0.01, seed, tolerance=1e-9, max_iterations=2000)
+        assert found[-1].status == Status.CONVERGED
+        # The flattest axes gain less than the noise, and hold a thousandth of the first loss.
+        assert found[-1].best.objective > 3e-3 * found[0].best.objective
+        stiff = np.array([(state.best.parameters - PEAK) @ AXES[:, -1] for state in found])
+        ratios.append(stiff[-1] / stiff[20:-1].std())
+    assert np.sqrt(np.mean(np.square(ratios))) < 0.5
 
 
 def test_noisier_draws_get_shorter_steps_so_that_the_scatter_stays_small():

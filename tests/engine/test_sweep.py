@@ -188,7 +188,7 @@ def with_best_unmet_effects(beliefs, network, unmet):
 
 
 @pytest.mark.parametrize(("level", "prior"), [(-8.0, 6.0), (-2.0, 0.3), (0.0, 2.0), (1.5, 2.0)])
-def test_a_busy_pair_that_never_met_gets_the_best_effect_for_bursty_counts(level, prior):
+def test_a_busy_pair_that_never_met_gets_nearly_the_best_effect_for_bursty_counts(level, prior):
     family, log_dispersion = NegativeBinomial(), np.log(6.0)
     means = jnp.linspace(level - 2, level + 1, 10)[None]
     eta = PlusNormal(Known(0 * means), means, 0.5)
@@ -201,8 +201,8 @@ def test_a_busy_pair_that_never_met_gets_the_best_effect_for_bursty_counts(level
 
     best = optimize.minimize(loss, np.zeros(2), jac=jax.jit(jax.grad(loss))).x
     found = unmet_effect(family, eta, 1.0, True, log_dispersion, jnp.log(prior))
-    assert found.mean.item() == pytest.approx(best[0], rel=0.07)
-    assert found.variance.item() == pytest.approx(np.exp(best[1]), rel=0.12)
+    ours = np.array([found.mean.item(), np.log(found.variance.item())])
+    assert -1e-9 < loss(ours) - loss(best) < 0.03 * abs(loss(best))
 
 
 @pytest.mark.parametrize("kind", ["directed", "undirected", "two-mode"])

@@ -74,7 +74,6 @@ def test_a_sampled_fit_agrees_with_the_exact_one():
     assert coverages[1] == pytest.approx(coverages[0], abs=0.02)
 
 
-@pytest.mark.xfail(reason="short steps leave a weak variance near its start, and the intercept too")
 def test_weakly_determined_variances_and_the_intercept_agree_too():
     found = scoring.agreement(*(fitted("default", pairs) for pairs in ("all", "sampled")))
     assert found["variance_ratio"] == pytest.approx(1, abs=0.15), found["variance"]
