@@ -17,6 +17,8 @@ _FREEDOM = 12.0
 _PRIOR_NODES = 8.0
 #: Two peaks are one group unless the density between them falls below this share of the lower.
 _VALLEY = 0.4
+#: A component is distinct if this share of it lies where it is the likeliest.
+_DISTINCT = 0.75
 FEWEST_NODES = 3
 _COMPONENTS = (*range(2, 13), 14, 16, 19, 22, 26, 30, 35, 40, 50)
 _PATIENCE = 4
@@ -115,7 +117,15 @@ def partition(points: np.ndarray, nodes: int, count: int, earlier: np.ndarray | 
         kept, kept_score = _scored(points, earlier, nodes)
         if kept_score > score - 0.05 * nodes:
             mixture, start = kept, earlier
-    labels = mixture.log_terms(points).argmax(0)
+    chances = normalised(mixture.log_terms(points))[0]
+    labels = chances.argmax(0)
+    won = np.bincount(labels, chances.max(0), len(chances))
+    if np.any(won < _DISTINCT * chances.sum(1)):
+        # The components overlap, and the largest would take nearly all. So the map is cut evenly.
+        labels = start
+        for _ in range(20):
+            centres = [points[labels == group].mean(0) for group in np.unique(labels)]
+            labels = scipy.cluster.vq.vq(points, np.array(centres))[0]
     return labels if len(np.unique(labels)) == count else start
 
 

@@ -125,3 +125,12 @@ def test_a_given_number_is_kept_even_in_a_blob(count):
     group = find_groups(paths, errors(paths), count).group
     assert all(set(row) == set(range(1, count + 1)) for row in group)
     assert np.mean(group[1:] != group[:-1]) < 0.05
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_given_number_cuts_a_single_crowd_into_that_many_parts(count):
+    random = np.random.default_rng(0)
+    crowd = random.standard_t(5, (600, 2)) + random.normal(0, 0.05, (4, 600, 2))
+    cov = random.uniform(0.02, 1, (600, 1, 1)) * np.eye(2) + np.zeros((4, 1, 1, 1))
+    for groups in find_groups(crowd, cov, count).group:
+        assert np.bincount(groups, minlength=count + 1)[1:].min() > 0.4 * 600 / count
