@@ -45,6 +45,9 @@ def floor(table: Table, options: Namespace) -> None:
             "floor": least,
             "split floor": split,
             "sweep": programs.pass_seconds([truth.network], pairs="all", **PAPER_MODEL)[1],
+            "iteration without activity": programs.iteration_seconds(
+                truth.network, pairs="all", effects="sender + receiver + dyad + interval"
+            ),
             "iteration": programs.iteration_seconds(truth.network, pairs="all"),
         }
         for name, seconds in work.items():
