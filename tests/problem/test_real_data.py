@@ -26,3 +26,9 @@ def test_the_patent_model_does_not_swell_under_a_filter():
     fit, score, baseline = scoring.held_out(network, **model)
     assert fit.converged and score > baseline
     assert np.abs(fit.positions).max() < 3
+
+
+def test_a_memory_that_reaches_the_span_does_not_stall_the_fit():
+    fit = ls.fit(samples.real("journals", "1Y")[55:60])
+    assert fit.converged
+    assert 4.9 < np.exp(fit._analysis.outcome.activity.log_memory) < 8

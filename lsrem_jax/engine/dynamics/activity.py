@@ -376,9 +376,10 @@ def _bounded_step(
     memory = slope[2] - small.dot(fisher[2][:2], alone).sum()
     memory /= diagonal[2] - small.dot(fisher[2][:2], follows).sum()
     steps = [x - memory * y for x, y in zip(alone, follows, strict=True)] + [memory + 0 * alone[0]]
+    # Momentum can carry a parameter a little past its limit. Forcing it back would lose, and stall.
     return jnp.stack(
         [
-            jnp.clip(x + jnp.clip(step, -limit, limit), low, high) - x
+            jnp.clip(step, jnp.clip(low - x, -limit, 0), jnp.clip(high - x, 0, limit))
             for x, step, low, high in zip(present, steps, lower, upper, strict=True)
         ]
     )
