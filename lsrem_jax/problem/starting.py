@@ -17,6 +17,9 @@ from lsrem_jax.problem.responses import Responses
 _PATH_VARIANCE = 0.05
 #: The first variance of a random effect, and of each part of the activity.
 _EFFECT_VARIANCE = 0.2
+#: The dyad effect starts this narrow in an exact fit with momentum. From a wide start it takes the
+#: layout so fast that momentum can flatten an axis of the map, which then never returns.
+_DYAD_VARIANCE = 0.01
 #: Terms in time start this many times wider, or activity would take swings that all nodes share.
 _SHARED_SWINGS = 20
 _CELLS_AT_ONCE = 2**22
@@ -99,6 +102,8 @@ def neutral(model: Model, unit: float = 1.0) -> Parameters:
         shared = model.activity is not None and term.penalised
         shared = shared and only_in_time(term.at(zeros, pairs.cells).shape)
         first = log_variance + shared * np.log(_SHARED_SWINGS)
+        if isinstance(term, Dyads) and model.with_momentum and not pairs.drawn:
+            first = np.log(_DYAD_VARIANCE * unit**2)
         # Without any information, so wide a posterior would inflate the first rates sevenfold.
         information = zeros + shared * _SHARED_SWINGS / np.exp(log_variance)
         effects.append(Effect(zeros, information, first) if term.penalised else Effect(zeros))

@@ -25,8 +25,9 @@ def test_true_moves_are_told_from_activity(absences):
     assert scenario.disparity(known.positions, default_fit(known.network).positions) <= 0.05
 
 
-def test_the_dyad_effect_leaves_the_layout_to_the_map():
-    places, counts = scenario.geography(0)
+@pytest.mark.parametrize("seed", [0, 9, 10], ids=["clear", "weak axis", "another weak axis"])
+def test_the_dyad_effect_leaves_the_layout_to_the_map(seed):
+    places, counts = scenario.geography(seed)
     fit = default_fit(ls.Network.from_counts(counts, directed=True))
     assert scenario.disparity(places, fit.positions) <= 0.16
     assert fit.dispersion == pytest.approx(1 / 15, rel=0.15)
