@@ -13,9 +13,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 import lsrem_jax as ls
 from benchmarks.harness import best_time, timed
-from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.likelihood.sweep import sweep
-from lsrem_jax.engine.search.state import State, Status
+from lsrem_jax.engine.em.model import Task
+from lsrem_jax.engine.em.state import State, Status
+from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver, lanes
@@ -115,9 +115,7 @@ def _task(network: ls.Network, effects: str = DEFAULT_EFFECTS, **options: Any) -
 
 def _one_pass(task: Task) -> Any:
     model, parameters = task.model, task.parameters
-    predictor = model.predictor(parameters.effects)
-    posterior = model.method.infer(model, parameters, predictor, None)
-    moments = posterior.mean, posterior.cov
-    if not model.method.factorised:
-        return moments, posterior.log_weight
-    return moments, sweep(model, predictor, *moments, parameters.log_dispersion, with_forces=True)
+    if isinstance(model.method, Filter):
+        return model.method.infer(model, parameters, model.predictor(parameters)[1])[:2]
+    point = model.method.evaluate(model, parameters)
+    return point.summary.estimates, point.sums

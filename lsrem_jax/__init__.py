@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lsrem_jax import effects, plots
     from lsrem_jax.effects import history_table
-    from lsrem_jax.engine.dynamics.walks import Diagonal, Full, PerNode, Smooth, Spherical, Static
+    from lsrem_jax.engine.chains.walks import Diagonal, Full, PerNode, Smooth, Spherical, Static
     from lsrem_jax.engine.filters.ekf import EKF
     from lsrem_jax.engine.filters.ukf import UKF
     from lsrem_jax.engine.model.distances import Distance, Euclidean, Projection, Squared
@@ -61,7 +61,7 @@ _NAMES = {
     ),
     "engine.filters.ukf": ("UKF",),
     "engine.variational.variational": ("Variational",),
-    "engine.dynamics.walks": ("Diagonal", "Full", "PerNode", "Smooth", "Spherical", "Static"),
+    "engine.chains.walks": ("Diagonal", "Full", "PerNode", "Smooth", "Spherical", "Static"),
     "fitting.batch": ("fit_batch",),
     "fitting.selection": ("select",),
     "fitting.single": ("fit",),

@@ -44,7 +44,7 @@ Starts = Annotated[int, option(_FITTING, "--starts", "N", "Try N starts and keep
 Tolerance = Annotated[float, option(_FITTING, "--tolerance", "X", "Of the convergence test.")]
 MaxIterations = Annotated[int, option(_FITTING, "--max-iterations", "N", "Stop after this many.")]
 Dtype = Annotated[str, option(_FITTING, "--dtype", "TYPE", "float64 or float32.")]
-Pairs = Annotated[str, option(_FITTING, "--pairs", "WHICH", "all, sampled, or auto: by cost.")]
+Pairs = Annotated[str, option(_FITTING, "--pairs", "WHICH", "all, sampled, or auto: by size.")]
 Seed = Annotated[int, option(_FITTING, "--seed", "N", "Of the sampled pairs, and of any folds.")]
 StartFrom = Annotated[
     Path | None, option(_FITTING, "--start-from", "FIT", "A saved fit, or its folder, to start at.")

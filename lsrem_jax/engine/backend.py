@@ -8,6 +8,7 @@ the results only by rounding.
 import contextlib
 import dataclasses
 import math
+from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -18,12 +19,14 @@ class Backend:
     """How to run on one kind of device.
 
     Attributes:
-        barriers: Store shared values with `small.kept`. It would stop a GPU from fusing kernels.
+        barriers: Store shared values with `materialise`. It would stop a GPU from fusing kernels.
         parallel_in_time: Linear recursions take log n rounds, for some times the arithmetic.
         vectorised_filters: A batch's filters step together. On a CPU that only makes each lane pay
             for the guard of any other, and for lanes that have stopped.
         lanes, fewest_lanes: How many members of a batch one device steps at once.
-        tile_cells: The size of a tile of pairs, in each direction.
+        tile_cells: How many cells a sweep visits at once, in each direction.
+        listed_cells: A network of up to this many cells lists all its pairs. Its arrays then have
+            the same shapes whoever met, so that it can join a batch.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
         patience: The calls for which a batch runs less than half full, before its stragglers go on
@@ -37,6 +40,7 @@ class Backend:
     barriers: bool
     parallel_in_time: bool
     tile_cells: int
+    listed_cells: int
     vectorised_filters: bool
     lanes: int
     fewest_lanes: int
@@ -52,7 +56,8 @@ class Backend:
 CPU = Backend(
     barriers=True,
     parallel_in_time=False,
-    tile_cells=2**15,  # enough for XLA to split each step between the cores
+    tile_cells=2**14,
+    listed_cells=50_000,
     vectorised_filters=False,
     lanes=8,  # fastest while their arrays fit in the cache
     fewest_lanes=8,
@@ -67,6 +72,7 @@ ACCELERATOR = Backend(
     barriers=False,
     parallel_in_time=True,
     tile_cells=2**20,
+    listed_cells=2**21,
     vectorised_filters=True,
     lanes=512,
     fewest_lanes=16,
@@ -90,3 +96,11 @@ def current() -> Backend:
 def forced(backend: Backend) -> contextlib.AbstractContextManager:
     """Make these choices in this thread, whatever the device: to test them, or count their cost."""
     return _forced(backend)
+
+
+def materialise(tree: Any) -> Any:
+    """Have these arrays, and their derivatives, computed once and stored.
+
+    On a CPU every output gets its own loop, and XLA would repeat all cheap work in each.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, tree) if current().barriers else tree

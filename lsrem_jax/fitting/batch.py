@@ -23,6 +23,7 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
 from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit, Unfitted
 from lsrem_jax.runtime import cluster
 from lsrem_jax.runtime.driver import Attempt, engine_context
@@ -87,6 +88,11 @@ def fit_batch(
             fits[place] = Unfitted(problems[place].network, str(error))
 
     result = [fits[place] for place in range(len(fits))]
+    rounded = (
+        precision_warnings(problems[i], x) for i, x in attempts.items() if isinstance(x, Outcome)
+    )
+    for sentence in next(filter(None, rounded), ()):
+        warnings.warn(sentence, stacklevel=2)
     if failed := [place for place, fit in enumerate(result) if not fit.converged]:
         message = f"{len(failed)} of {len(result)} fits did not converge. Member {failed[0]}: "
         warnings.warn(message + result[failed[0]].message, ConvergenceWarning, stacklevel=2)

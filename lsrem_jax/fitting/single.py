@@ -1,22 +1,25 @@
 """`fit`: one network in, one `Fit` out."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from lsrem_jax.engine.likelihood.model import Method
+from lsrem_jax.engine.em.model import Method
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.search.state import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
+from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.resuming import Start
+from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit
-from lsrem_jax.runtime.driver import solve_problem
+from lsrem_jax.runtime.driver import solve_alone, solve_problem
 from lsrem_jax.runtime.scheduling import solve_problems
 
 
@@ -52,13 +55,13 @@ def fit(
         distance: "squared", "euclidean", "projection", or a JAX function of two positions.
         walk: "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed Σ.
         continuous: Fit the event times, with terms that change between events.
-        tolerance: EM has converged when, three steps in a row, the objective gains and promises
-            less than about this per non-zero cell, and no variance is still growing.
+        tolerance: The fit has converged when a Newton step promises less than about this for each
+            non-zero cell, and no variance shows a sign of being larger.
         starts: Try this many starts in one batch, and keep the best.
         start: An earlier fit to start from. Nodes and intervals are matched by label.
         fixed: What to hold at the values of `start`: "walk", "dispersion", or names of terms.
-        pairs: "all"; "sampled", for the pairs that met and a fresh sample of the rest in each
-            iteration; or "auto", for whichever is less work.
+        pairs: "all"; "sampled", for the pairs that met and a sample of the rest that grows until
+            its noise is small; or "auto", for all of them up to 150 million cells.
         seed: Of those samples.
 
     Raises:
@@ -90,15 +93,29 @@ def fit(
     else:
         with progress_bar(progress, "Fitting", starts) as report:
             finished = iter(range(1, starts + 1))
-            problems = [replace(problem, jitter=jitter) for jitter in (None, *range(1, starts))]
-            outcomes = solve_problems(problems, lambda: report(next(finished)))
-        outcome = max(outcomes, key=lambda o: (o.status == Status.CONVERGED, o.history[-1]))
+            outcome = _best_of(problem, starts, lambda: report(next(finished)))
     result = Fit._of(problem, outcome)
-    for sentence in problem.separation():
+    for sentence in (*precision_warnings(problem, outcome), *problem.separation()):
         warnings.warn(sentence, stacklevel=2)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _best_of(problem: Problem, starts: int, on_finish: Callable[[], object]) -> Outcome:
+    """A filter that needs a pilot runs once, from the best of the pilots."""
+    pilot = problem.pilot()
+    problems = [replace(pilot or problem, jitter=jitter) for jitter in (None, *range(1, starts))]
+    outcomes = solve_problems(problems, on_finish)
+    least = min(outcome.log_dispersion for outcome in outcomes)
+
+    def merit(outcome: Outcome) -> tuple[bool, float]:
+        """Quasi-likelihoods can be compared only at one dispersion."""
+        rescaled = outcome.quasi_likelihood * math.expm1(outcome.log_dispersion - least)
+        return outcome.status == Status.CONVERGED, outcome.history[-1] + rescaled
+
+    best = max(outcomes, key=merit)
+    return best if pilot is None else solve_alone(problem.after(best)).following(best)
 
 
 def start_of(earlier: Fit | None, fixed: str | Iterable[str]) -> Start | None:

@@ -1,6 +1,7 @@
 """`smooth`: the checks in front of the engine's bare E-step."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from lsrem_jax.engine import estep as engine
-from lsrem_jax.engine.likelihood.model import Method
+from lsrem_jax.engine.em.model import Method
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.options import METHODS, as_distance, choose
@@ -116,4 +117,10 @@ def _check_variance(name: str, variance: Any, shape: tuple[int, ...], method: Me
         raise InputError(
             f"This {name} couples coordinates that the variational method keeps independent. "
             "Use method='ekf' or 'ukf'."
+        )
+    if values.ndim and method.factorised and (values - np.diag(diagonal)).any():
+        warnings.warn(
+            f"The variational method keeps a node's coordinates independent, so it reads only the "
+            f"diagonal of {name}.",
+            stacklevel=3,
         )

@@ -1,35 +1,34 @@
 """Network, design and options put together as the engine's model and first parameters."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lsrem_jax.common.memory import require_memory
+from lsrem_jax.common.memory import available_memory, require_memory
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.effects.separation import separation_warnings
-from lsrem_jax.engine.dynamics.activity import Activity
-from lsrem_jax.engine.dynamics.walks import Spherical, Static, Walk
-from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.likelihood.model import Method, Model, NoSpace
-from lsrem_jax.engine.model.covariance import Covariance
+from lsrem_jax.engine.chains.walks import Spherical, Static, Walk
+from lsrem_jax.engine.em.model import Method, Model, Task
+from lsrem_jax.engine.em.state import Control
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.terms import ModelTerm
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.pairs.pairs import Pairs
-from lsrem_jax.engine.search import acceleration
-from lsrem_jax.engine.search.state import Control
+from lsrem_jax.engine.pairs.tiles import Pairs, Tiles
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.network.network import Network
-from lsrem_jax.problem import sampling, starting
+from lsrem_jax.problem import starting, tiling, translation
 from lsrem_jax.problem.options import Options
-from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.problem.responses import Responses
-from lsrem_jax.problem.resuming import Start
-from lsrem_jax.problem.tabulation import is_dyad, spell_term, term_of
+from lsrem_jax.problem.resuming import Free, Start
+from lsrem_jax.problem.starting import Tabulated
+from lsrem_jax.problem.tabulation import LazyCells, is_dyad, spell_term, term_of
+
+#: Up to this count, a cell's log-likelihood is accurate to a thousandth in single precision.
+_SINGLE_COUNTS = 1000
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Problem:
             options = start.with_walk(options, network)
             options.check(network)
         walk = options.walk.for_span(float(network.lengths.sum()))
-        options = replace(options, walk=walk, pairs=sampling.choose(network, options))
+        options = replace(options, walk=walk, pairs=tiling.choose(network, options))
         if check_memory:
             _require_memory(network, options, ())
         Responses(network, options.family).check()
@@ -87,7 +86,7 @@ class Problem:
 
     @property
     def method(self) -> Method:
-        return self.options.method if self.options.dim else NoSpace()
+        return self.options.method if self.options.dim else Variational()
 
     @property
     def walk(self) -> Walk:
@@ -112,65 +111,71 @@ class Problem:
         earlier = prior.network if prior else None
         return Responses(self.network, self.options.family, self.design.offset, earlier)
 
-    def terms(self, cells: Cells, counts: np.ndarray | None = None) -> tuple[ModelTerm, ...]:
+    @cached_property
+    def tiled(self) -> bool:
+        return tiling.is_tiled(self.network, self.options)
+
+    @cached_property
+    def listed(self) -> bool:
+        return tiling.is_listed(self.network, self.options)
+
+    @cached_property
+    def tiling(self) -> tiling.Tiling:
+        stored, options = tiling.stored_pairs(self.network, self.options), self.options
+        return tiling.Tiling(self.responses, stored, options.seed, self._single)
+
+    def terms(self, cells: Cells | LazyCells, counts: Any = None) -> tuple[ModelTerm, ...]:
         """For these pairs: one term for each of `blocks`, then one for any spells."""
         made = [term_of(block, cells) for block in self.blocks]
         if self.design.spells is not None:
-            counts = self.responses.on_pairs(*cells[:2]) if counts is None else counts
+            counts = (
+                self.responses.on_pairs(cells.sender, cells.receiver) if counts is None else counts
+            )
             made.append(spell_term(self.design.spells, self.network, cells, counts))
         return tuple(made)
 
-    def model(self, pairs: Pairs, response: np.ndarray | None = None) -> Model:
-        network, options = self.network, self.options
-        data, lengths, activity = self.responses.data(pairs, response), network.lengths, None
-        if self.has_activity:
-            gaps = (lengths + np.append(lengths[0], lengths[:-1])) / 2
-            random = {x.name: place for place, x in enumerate(self.blocks) if x.kind == "random"}
-            names = ("sender", "receiver") if network.directed else ("node",)
-            continues = self.start is not None and self.start.prior is not None
-            constants = () if continues else tuple(map(random.get, names))
-            activity = Activity(gaps, self.responses.roles(), None, constants)
-        model = Model(
-            data,
-            self.terms(pairs.cells, np.asarray(data.response)),
-            activity,
-            options.family,
-            options.distance,
-            self.walk,
-            self.method,
-            lengths,
-            np.ones(len(network.nodes), bool),
-            None,
-            options.dim,
-        )
-        return model if self.start is None else self.start.continuing(model, network)
+    def tabulated(self, pairs: Pairs, response: Any = None) -> Tabulated:
+        cells, spells = LazyCells(pairs, self.network.directed), self.design.spells
+        data = self.responses.data(cells, response)
+        sizes = [pairs.stored().size if is_dyad(x) else len(x.labels) for x in self.blocks]
+        sizes += [len(spells.labels)] if spells else []
+        options = replace(self.options, method=self.method, walk=self.walk)
+        terms = self.terms(cells, data.response)
+        return Tabulated(self.responses, options, data, terms, sizes, self.has_activity)
 
-    def task(self) -> tuple[Task, tuple[np.ndarray, Covariance] | None]:
-        """The engine's input, and the positions that its method is to resume from, if any."""
-        network, options, start = self.network, self.options, self.start
-        if self.sampled:
-            pairs = next(sampling.draws(self.responses, options.seed)).striped()
-        elif network.two_mode:
-            pairs = Pairs.of(*network.pairs(), network.shape[0])
+    def task(self, size: tuple[int, int] | None = None) -> Task:
+        """The engine's input. Its pairs have room for this many intervals and nodes."""
+        intervals, nodes = size or self.network.shape[:2]
+        if self.listed:
+            pairs = tiling.all_listed(self.network, intervals, nodes)
+        elif self.tiled:
+            everything = tiling.pair_count(self.network)
+            pairs = self.tiling.pairs(2 * self.tiling.stored if self.sampled else everything)
         else:
-            pairs = Pairs.among(len(network.nodes), network.shape[0], network.directed)
-        model = self.model(pairs)
-        if start is not None and start.prior is not None:
-            first = starting.neutral(model)
-        else:
-            first = starting.parameters(model, self.responses, self.jitter)
-        free, positions = starting.all_free(first), None
+            tiles = Tiles.covering(nodes, intervals, 1 + self.network.directed)
+            counts = self.options.family.support in ("count", "binary", "trials")
+            low = counts and self.responses.value.max(initial=0) <= _SINGLE_COUNTS
+            pairs = Pairs((replace(tiles, single=bool(low and self._single)),))
+        model, start = self.tabulated(pairs), self.start
+        continues = start is not None and start.prior is not None
+        first = starting.neutral(model) if continues else starting.guess(model, self.jitter)
+        free = Free.all(first)
         if start is not None:
-            first, free, positions = start.applied(model, first, network, self.design)
-        return Task(model, first, free, self._control()), positions
+            first, free = start.applied(model, first, self.design)
+        return Task(*translation.to_engine(model, self.blocks, first, free, start), self._control())
 
-    def draws(self, task: Task) -> Iterator[Model] | None:
-        """For a sampled fit, its model on one fresh sample of pairs after another."""
-        if not self.sampled:
-            return None
-        samples = map(Pairs.striped, sampling.draws(self.responses, self.options.seed))
-        next(samples)
-        return (self.model(pairs, np.asarray(task.model.data.response)) for pairs in samples)
+    def on_sample(self, model: Model, count: float, draw: int) -> Model:
+        """The model with a new sample of about this many pairs."""
+        pairs = self.tiling.pairs(count, draw, model.data.pairs)
+        return translation.on_pairs(model, self.tabulated(pairs, model.data.response))
+
+    def largest_sample(self) -> float:
+        """In pairs. It may take a quarter of the free memory."""
+        each = 3 + _bytes_by_pair(self.design.blocks)
+        return min(available_memory() / 4 / each, tiling.pair_count(self.network))
+
+    def outcome(self, ending: Ending) -> Outcome:
+        return translation.from_engine(ending, self.responses, self.blocks, self.options.dim)
 
     def pilot(self) -> "Problem | None":
         """The variational fit that must come first, if there is one.
@@ -215,46 +220,59 @@ class Problem:
             and (block.index is None or max(block.index.shape[1:]) > 1)
         ]
 
+    @property
+    def _single(self) -> bool:
+        """Tiles in float32 change no result at the usual tolerance, but would at a finer one."""
+        return self._tolerance >= 1e-7
+
+    @property
+    def _tolerance(self) -> float:
+        """A model that is a plain regression is cheap to fit to many digits."""
+        return self.options.tolerance * (1 if self.options.dim or self.has_activity else 1e-6)
+
     def _control(self) -> Control:
         """The tolerance is per observed non-zero cell, so it means the same at any size.
 
         In an exact fit of a very sparse network zeros count too, 200 for one. Its thousands of
         barely seen nodes keep trading places long after the fitted rates have settled.
         """
-        options, responses = self.options, self.responses
-        each = np.asarray(options.tolerance * (1 if options.dim or self.has_activity else 1e-6))
+        options, responses, each = self.options, self.responses, np.asarray(self._tolerance)
         zeros = 0 if self.sampled else responses.count / 200
-        warm_up = TUNING.warm_up * (1 + self.sampled) if options.dim and self.start is None else 0
         return Control(
             each * max(len(responses.value), zeros, 100),
-            np.asarray(options.max_iterations, np.int32),
-            np.asarray(warm_up, np.int32),
             each / 10,
+            np.asarray(options.max_iterations, np.int32),
+            np.asarray(TUNING.warm_up * (options.dim > 0 and self.start is None), np.int32),
         )
 
 
-def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
-    (intervals, nodes, _), dim = network.shape, options.dim
-    pairs = sampling.pairs_visited(network, options.pairs)
-    total = pairs * (8 * 16 + 3 * intervals) + 60 * len(network.cells.value)
-    states = dim * options.walk.order
-    total += (options.method if dim else NoSpace()).bytes_needed(intervals, nodes, states)
+def _bytes_by_pair(blocks: tuple[Block, ...]) -> float:
+    """Of the terms that differ between pairs, with their shares and gradients."""
+    total = 0.0
     for block in blocks:
-        if is_dyad(block) and options.pairs != "sampled":
-            total += acceleration.bytes_needed(2 * int(pairs))
         shapes = [x.shape for x in (block.columns, block.index, block.factor) if x is not None]
         *columns, times, senders, receivers = np.broadcast_shapes((1, 1, 1), *shapes)
-        rows = pairs if min(senders, receivers) > 1 else senders * receivers
-        total += 8 * 3 * np.prod(columns) * times * rows
-        if times > 1 and senders * receivers > 1:
-            total += 8 * 4 * intervals * pairs
+        total += 8 * (3 * np.prod(columns) + 4) * times * (min(senders, receivers) > 1)
     return float(total)
+
+
+def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
+    (intervals, nodes, _), visited = network.shape, tiling.pair_count(network)
+    listed, tiled = visited, 0.0
+    if tiling.is_tiled(network, options):
+        listed, tiled = tiling.met_count(network), tiling.stored_pairs(network, options)
+        visited = listed + 3 * tiled if options.pairs == "sampled" else visited
+    total = intervals * (48 * listed + 20 * tiled) + 60 * len(network.cells.value)
+    total += (listed + tiled) * 8 * (4 + 16 * any(map(is_dyad, blocks)))
+    total += visited * (3 + _bytes_by_pair(blocks))
+    method = options.method if options.dim else Variational()
+    return total + method.bytes_needed(intervals, nodes, options.dim * options.walk.order)
 
 
 def _require_memory(network: Network, options: Options, blocks: tuple[Block, ...]) -> None:
     intervals, nodes, _ = network.shape
     remedies = ["use longer intervals", "keep fewer nodes"]
-    if options.pairs != "sampled" and any(map(is_dyad, blocks)):
+    if any(map(is_dyad, blocks)) and not tiling.is_tiled(network, options):
         remedies.insert(0, "drop the dyad effect")
     if options.pairs != "sampled" and not options.obstacle_to_sampling():
         remedies.insert(0, "use pairs='sampled'")

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Smooth, Walk
+from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth, Walk
+from lsrem_jax.engine.em.model import Method
 from lsrem_jax.engine.filters.ekf import EKF
 from lsrem_jax.engine.filters.ukf import UKF
-from lsrem_jax.engine.likelihood.model import Method
 from lsrem_jax.engine.model.distances import DISTANCES, Custom, Distance
 from lsrem_jax.engine.model.families import FAMILIES, Family
 from lsrem_jax.engine.variational.variational import Variational
@@ -22,7 +22,7 @@ from lsrem_jax.network.network import Network
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Variational, EKF, UKF)}
 DEFAULT_EFFECTS = "sender + receiver + activity() + dyad + interval"
 PAIRS = ("auto", "all", "sampled")
-#: The d×d algebra is unrolled, so the time to compile grows with the cube of the dimension.
+#: The standard errors work with d×d blocks, whose cost grows with the cube of the dimension.
 MAX_DIM = 20
 
 

@@ -1,17 +1,26 @@
 """Where EM ended: posterior moments in NumPy float64, with nothing of the method's own state."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsrem_jax.engine.dynamics.activity import ActivityPosterior
-from lsrem_jax.engine.em.evaluation import Estimates
-from lsrem_jax.engine.likelihood.model import Model
+from lsrem_jax.engine.chains.activity import ActivityPosterior
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import Covariance, Snapshot
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Parameters
-from lsrem_jax.engine.model.terms import Dyads
-from lsrem_jax.engine.search.state import Status
+from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.pairs.tiles import Pairs
 from lsrem_jax.problem.tabulation import PairIndex
+
+
+class Ending(NamedTuple):
+    """Where the engine stopped, in its own terms and with any padding."""
+
+    estimates: dict[str, Any]
+    log_dispersion: float
+    pairs: Pairs
+    history: np.ndarray
+    status: Status
+    quasi_likelihood: float
 
 
 class Outcome(NamedTuple):
@@ -23,9 +32,11 @@ class Outcome(NamedTuple):
         step_cov: Σ, or its diagonal unless the walk is coupled.
         effects: One for each of `Problem.blocks`, then one for the spells if there are any.
         dyads: The pairs that the dyad effect's coefficients belong to, if the model has it. In a
-            sampled fit they are those that met, and `unmet_effect` gives the rest.
+            large fit they are those that met, and `unmet_effect` gives the rest.
         activity, activity_moments: Of that term, if the model has it.
         history: The objective after each iteration.
+        spread: V₀, the prior variance of a coordinate before the first interval.
+        quasi_likelihood: The part of the objective that is in inverse proportion to the dispersion.
     """
 
     mean: np.ndarray
@@ -39,40 +50,8 @@ class Outcome(NamedTuple):
     log_dispersion: float
     history: np.ndarray
     status: Status
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        parameters: Parameters,
-        estimates: Estimates,
-        history: np.ndarray,
-        status: Status,
-    ) -> "Outcome":
-        effects, dyads, data = list(parameters.effects), None, model.data
-        for place, term in enumerate(model.terms):
-            if isinstance(term, Dyads):
-                rows = np.flatnonzero(data.pairs.weight[: data.pairs.listed])
-                empty = PairIndex(np.zeros(0), data.nodes, data.directed)
-                keys = empty.keys_of(data.pairs.sender[rows], data.pairs.receiver[rows])
-                order = np.argsort(keys, kind="stable")
-                dyads = PairIndex(keys[order], data.nodes, data.directed)
-                mean, information, log_variance = effects[place]
-                assert information is not None
-                effects[place] = Effect(mean[rows[order]], information[rows[order]], log_variance)
-        return cls(
-            np.asarray(estimates.mean),
-            estimates.cov,
-            estimates.last,
-            np.asarray(estimates.step_cov),
-            tuple(effects),
-            dyads,
-            parameters.activity,
-            estimates.activity,
-            float(parameters.log_dispersion),
-            history,
-            status,
-        )
+    spread: float
+    quasi_likelihood: float = 0.0
 
     def following(self, earlier: "Outcome") -> "Outcome":
         """Converged only if the fit that it holds parts of had converged too."""

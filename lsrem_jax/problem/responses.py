@@ -9,14 +9,14 @@ import numpy as np
 
 from lsrem_jax.engine.model.families import Family, Tally
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.pairs.pairs import Data, Pairs
+from lsrem_jax.engine.pairs.tiles import Data
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.cells import is_count
 from lsrem_jax.network.lazy import at_cells
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.embedding import spectral
-from lsrem_jax.problem.tabulation import PairIndex, mapped, table
+from lsrem_jax.problem.tabulation import LazyCells, PairIndex, mapped, table
 
 #: Past this many cells, counts are stored as the shortest integers that hold them.
 _MANY_CELLS = 2_000_000
@@ -106,12 +106,13 @@ class Responses:
     def trials_of_values(self) -> Any:
         return 1.0 if self.trials is None else at_cells(self.trials, *self.where)
 
-    def data(self, pairs: Pairs, response: np.ndarray | None = None) -> Data:
+    def data(self, cells: LazyCells, response: np.ndarray | None = None) -> Data:
         """The engine's view of these pairs, with NumPy leaves. `response` spares a second look."""
-        cells = pairs.cells
+        pairs = cells.pairs
         if response is None:
-            response = self.on_pairs(cells.sender[: pairs.listed], cells.receiver[: pairs.listed])
-            response[pairs.weight[: pairs.listed] == 0] = 0
+            listed = pairs.listed()
+            response = self.on_pairs(listed.sender, listed.receiver)
+            response[~listed.counted] = 0
         masks = tuple(table(mask, cells) for mask in self.masks)
         offsets = tuple(table(offset, cells) for offset in self.offsets)
         trials = None if self.trials is None else table(self.trials, cells)

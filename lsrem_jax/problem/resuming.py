@@ -4,7 +4,7 @@ This serves `fit(start=..., fixed=...)`, a filter's pilot, and `update`.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,21 +15,42 @@ from lsrem_jax.effects.building import modelled
 from lsrem_jax.effects.design import Design
 from lsrem_jax.effects.formula.parser import parse
 from lsrem_jax.effects.formula.syntax import function_of, label
-from lsrem_jax.engine.dynamics.walks import Fixed
-from lsrem_jax.engine.likelihood.model import Model
-from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
+from lsrem_jax.engine.chains.walks import Fixed
+from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
+from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.starting import Guess, Tabulated
 from lsrem_jax.problem.tabulation import is_dyad
 
 #: The name under which the columns that change between events are saved and fixed.
 SPELLS = "(within intervals)"
-#: EM barely moves a variance that has vanished. For other data or another model, a variance that
+#: A variance that has vanished is slow to return. For other data or another model, a variance that
 #: is free therefore starts at no less than this share of its usual first value.
 _LEAST_VARIANCE = 0.01
+
+
+class Free(NamedTuple):
+    """What is estimated. The rest keeps its first values.
+
+    Attributes:
+        coefficients: A mask for each term.
+        activity: Likewise, (interval, role, node).
+        variances: A flag for each term, then one for the activity's prior.
+    """
+
+    coefficients: tuple[np.ndarray, ...]
+    activity: np.ndarray
+    variances: np.ndarray
+    walk: bool = True
+    dispersion: bool = True
+
+    @classmethod
+    def all(cls, first: Guess) -> "Free":
+        masks = tuple(np.ones(effect.mean.shape, bool) for effect in first.effects)
+        return cls(masks, np.ones((1, 1, 1), bool), np.ones(len(masks) + 1, bool))
 
 
 @dataclass(frozen=True)
@@ -134,34 +155,47 @@ class Start:
             outcome = outcome._replace(effects=effects, **kept)
         return replace(pilot, outcome=outcome, fixed=self.fixed | pilot.fixed, prior=self.prior)
 
-    def continuing(self, model: Model, network: Network) -> Model:
-        """The model with `prior`'s last posterior as its origin. A new node gets a vague one."""
+    def origin(self, network: Network, joint: bool) -> Snapshot | None:
+        """`prior`'s last posterior of the positions. A new node gets a vague one."""
         if self.prior is None:
-            return model
-        old, nodes = self.prior.outcome, self.prior.places(network)
-        known, origin, activity = nodes >= 0, None, model.activity
-        if model.dim:
-            mean, own = np.asarray(old.last.mean), np.asarray(old.last.cov.own())[0]
-            vague = np.diag(mean.var(0) + np.einsum("iaa->a", own) / len(own))
-            cov = model.method.covariance(np.where(known[:, None, None], own[nodes], vague)[None])
-            if isinstance(cov, JointCovariance) and isinstance(old.last.cov, JointCovariance):
-                both = (known[:, None] & known)[None, :, None, :, None]
-                blocks = np.asarray(old.last.cov.blocks())[:, nodes][:, :, :, nodes]
-                cov = replace(
-                    cov, values=np.where(both, blocks, cov.blocks()).reshape(cov.values.shape)
-                )
-            origin = Snapshot(np.where(known[:, None], mean[nodes], mean.mean(0)), cov)
-        if activity is not None and old.activity is not None and old.activity_moments is not None:
-            stationary = np.exp(old.activity.log_variances[0])[:, None]
-            level = np.where(known, old.activity.persistent[-1][:, nodes], 0)
-            variance = np.where(known, old.activity_moments.last_variance[:, nodes], stationary)
-            activity = replace(activity, origin=(level, variance))
-        return replace(model, origin=origin, activity=activity)
+            return None
+        last, nodes = self.prior.outcome.last, self.prior.places(network)
+        known, mean, own = nodes >= 0, np.asarray(last.mean), np.asarray(last.cov.own())[0]
+        vague = np.diag(mean.var(0) + np.einsum("iaa->a", own) / len(own))
+        own = np.where(known[:, None, None], own[nodes], vague)
+        mean = np.where(known[:, None], mean[nodes], mean.mean(0))
+        if not joint:
+            return Snapshot(mean, NodeCovariance(own[None]))
+        blocks = np.einsum("iab,ij->iajb", own, np.eye(len(nodes)))
+        if isinstance(last.cov, JointCovariance):
+            both = (known[:, None] & known)[:, None, :, None]
+            blocks = np.where(both, np.asarray(last.cov.blocks())[0, nodes][:, :, nodes], blocks)
+        return Snapshot(mean, JointCovariance(blocks.reshape(1, mean.size, -1), mean.shape[1]))
 
-    def applied(
-        self, model: Model, usual: Parameters, network: Network, design: Design
-    ) -> tuple[Parameters, Free, tuple[np.ndarray, Covariance] | None]:
-        """The parameters to start from, which are free, and the positions to resume from."""
+    def activity_origin(self, network: Network) -> tuple[np.ndarray, np.ndarray] | None:
+        """(role, node): the mean and variance of `prior`'s last persistent levels."""
+        old = self.prior and self.prior.outcome
+        if (
+            self.prior is None
+            or old is None
+            or old.activity is None
+            or old.activity_moments is None
+        ):
+            return None
+        nodes, stationary = self.prior.places(network), np.exp(old.activity.log_variances[0])
+        level = np.where(nodes >= 0, old.activity.persistent[-1][:, nodes], 0)
+        variance = old.activity_moments.last_variance[:, nodes]
+        return level, np.where(nodes >= 0, variance, stationary[:, None])
+
+    def activity_variance(self, network: Network) -> np.ndarray:
+        """(interval, role, node): that of the start's levels, wherever it has them."""
+        assert self.outcome.activity_moments is not None
+        variance = np.asarray(self.outcome.activity_moments.variance)
+        return variance[self._intervals(network)][..., self.places(network)]
+
+    def applied(self, model: Tabulated, usual: Guess, design: Design) -> tuple[Guess, Free]:
+        """The values to start from, and which of them are free."""
+        network, options = model.responses.network, model.options
         old, held = self.outcome, self._held(design)
         nodes, intervals = self.places(network), self._intervals(network)
         nearest = _nearest(intervals)
@@ -170,10 +204,10 @@ class Start:
         movable = tuple(~(k & (name in held)) for k, name in zip(known, names, strict=True))
         first = usual._replace(effects=effects)
 
-        activity = None if usual.activity is None else np.ones(usual.activity.mean.shape, bool)
-        comparable = model.family.link == self.options.family.link
+        activity = np.ones((1, 1, 1) if usual.activity is None else usual.activity.mean.shape, bool)
+        comparable = options.family.link == self.options.family.link
         if comparable and usual.activity is not None and old.activity is not None:
-            seen = ((intervals >= 0)[:, None, None] & (nodes >= 0)) & np.asarray(activity)
+            seen = ((intervals >= 0)[:, None, None] & (nodes >= 0)) & activity
             # A new interval keeps the nearest one's persistent part and precision.
             masks = nodes >= 0, seen, nodes >= 0
             parts = (
@@ -182,23 +216,24 @@ class Start:
             )
             first = first._replace(activity=ActivityEffect._make([*parts, *old.activity[3:]]))
             activity = ~(seen & ("activity" in held))
-        if model.family.name == self.options.family.name:
+        if options.family.name == self.options.family.name:
             first = first._replace(log_dispersion=np.asarray(old.log_dispersion))
-        flags = ("walk" not in held, True, "dispersion" not in held)
+        flags = "walk" not in held, "dispersion" not in held
         variances = np.array([name not in held for name in (*names, "activity")])
-        free = Free(movable, activity, variances, *map(np.asarray, flags))
+        free = Free(movable, activity, variances, *flags)
         least = 0.0 if self._same_fit(model, network, design) else _LEAST_VARIANCE
         first = _with_variances_above(first, usual, least * variances)
-        if not model.dim == self.options.dim > 0:
-            return first, free, None
-        if model.walk.estimated and old.step_cov.any():
+        if not options.dim == self.options.dim > 0:
+            return first, free
+        if options.walk.estimated and old.step_cov.any():
             # A path's variance usually starts at about a tenth of the map's.
             floor = least * flags[0] * 0.1 * old.mean.var() / network.lengths.sum()
             sigma = self.step_cov(nodes)
             lacking = np.maximum(floor - (sigma if sigma.ndim == 1 else np.diag(sigma)), 0)
             sigma = sigma + (lacking if sigma.ndim == 1 else np.diag(lacking))
-            first = first._replace(walk=model.walk.nearest(len(nodes), model.dim, sigma))
-        return first, free, self._positions(model, nodes, nearest)
+            first = first._replace(walk=options.walk.nearest(len(nodes), options.dim, sigma))
+        mean, variance = self._positions(model, nodes, nearest)
+        return first._replace(mean=mean, variance=variance, spread=old.spread), free
 
     def step_cov(self, nodes: np.ndarray) -> np.ndarray:
         """Σ for these places of the start's nodes. A new one, at −1, gets the mean variance."""
@@ -211,11 +246,11 @@ class Start:
         usual = np.trace(sigma) / len(sigma) * np.eye(len(rows))
         return np.where(known[:, None] & known, sigma[np.ix_(rows, rows)], usual)
 
-    def _same_fit(self, model: Model, network: Network, design: Design) -> bool:
+    def _same_fit(self, model: Tabulated, network: Network, design: Design) -> bool:
         """Whether the model is the start's, and the data are as far as their values show."""
         options, cells = self.options, self.network.cells
         return (
-            (model.dim, model.family.name) == (options.dim, options.family.name)
+            (model.options.dim, model.options.family.name) == (options.dim, options.family.name)
             and set(_names(design)) == set(_names(self.design))
             and network.shape == self.network.shape
             and np.array_equal(np.sort(network.cells.value), np.sort(cells.value))
@@ -237,7 +272,7 @@ class Start:
 
     def _effects(
         self,
-        model: Model,
+        model: Tabulated,
         usual: tuple[Effect, ...],
         design: Design,
         nodes: np.ndarray,
@@ -251,7 +286,7 @@ class Start:
         place = find_labels(design.fixed_labels, self.design.fixed_labels)
         natural = np.where(place >= 0, (self.design.natural @ np.concatenate(internal))[place], 0)
         fixed = iter(zip(np.linalg.solve(design.natural, natural), place >= 0, strict=True))
-        comparable = model.family.link == self.options.family.link
+        comparable = model.options.family.link == self.options.family.link
 
         effects, known = [], []
         for block, effect in zip(_blocks(design), usual, strict=True):
@@ -278,40 +313,38 @@ class Start:
         return tuple(effects), known
 
     def _levels(
-        self, block: Block, before: Block, model: Model, design: Design, nodes: np.ndarray
+        self, block: Block, before: Block, model: Tabulated, design: Design, nodes: np.ndarray
     ) -> np.ndarray:
         """Where the start has each of a penalised block's coefficients, or −1."""
         if is_dyad(block):
             assert self.outcome.dyads is not None
-            pairs = model.data.pairs
-            sender, receiver = (
-                nodes[end[: pairs.listed]] for end in (pairs.sender, pairs.receiver)
-            )
-            real = (sender >= 0) & (receiver >= 0) & (pairs.weight[: pairs.listed] > 0)
+            pairs = model.data.pairs.stored()
+            sender, receiver = nodes[pairs.sender], nodes[pairs.receiver]
+            real = (sender >= 0) & (receiver >= 0) & pairs.counted
             return np.where(real, self.outcome.dyads.find(sender, receiver), -1)
         if block.kind == "smooth" and not self._same_basis(block.name, design):
             return np.full(len(block.labels), -1)
         return find_labels(block.labels, before.labels)
 
     def _positions(
-        self, model: Model, nodes: np.ndarray, nearest: np.ndarray
-    ) -> tuple[np.ndarray, Covariance]:
+        self, model: Tabulated, nodes: np.ndarray, nearest: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A new interval takes the nearest known one's, and a new node its partners' mean."""
         old = self.outcome
         mean, own = (np.asarray(x)[nearest][:, nodes] for x in (old.mean, old.cov.own()))
         if (new := nodes < 0).any():
-            pairs, totals = model.data.pairs, np.zeros((len(nodes), model.dim + 1))
+            pairs, totals = model.data.pairs.listed(), np.zeros((len(nodes), model.options.dim + 1))
             met = np.flatnonzero(np.asarray(model.data.response).any(1))
             points = np.column_stack([mean.mean(0), np.ones(len(nodes))]) * ~new[:, None]
             for end, other in ((pairs.sender, pairs.receiver), (pairs.receiver, pairs.sender)):
                 np.add.at(totals, end[met], points[other[met]])
-            nudge = 0.05 * np.random.default_rng(0).normal(size=(new.sum(), model.dim))
+            nudge = 0.05 * np.random.default_rng(0).normal(size=(new.sum(), model.options.dim))
             mean[:, new] = totals[new, :-1] / (totals[new, -1:] + 0.5) + nudge
-            own[:, new] = 0.1 * np.eye(model.dim)
-        return mean, NodeCovariance(own)
+            own[:, new] = 0.1 * np.eye(model.options.dim)
+        return mean, np.einsum("kiaa->ki", own) / own.shape[-1]
 
 
-def _with_variances_above(first: Parameters, usual: Parameters, shares: np.ndarray) -> Parameters:
+def _with_variances_above(first: Guess, usual: Guess, shares: np.ndarray) -> Guess:
     """`shares` of the `usual` variances: one for each term, and then one for the activity."""
     logs, activity = np.log(shares + 1e-300), first.activity
     effects = tuple(

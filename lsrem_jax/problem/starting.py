@@ -1,46 +1,80 @@
 """Starting values, from an embedding of the counts pooled over time."""
 
 import functools
-from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsrem_jax.engine.likelihood.model import Model
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Free, Parameters
-from lsrem_jax.engine.model.terms import Columns, Dyads, only_in_time
-from lsrem_jax.engine.pairs.pairs import Pairs
+from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.model.terms import Columns, ModelTerm
+from lsrem_jax.engine.pairs.tiles import Data, Pairs
 from lsrem_jax.problem.embedding import DENSE_NODES
+from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
+from lsrem_jax.problem.tabulation import LazyCells
 
 #: Σ starts so small that a whole path has this variance.
-_PATH_VARIANCE = 0.05
+PATH_VARIANCE = 0.05
 #: The first variance of a random effect, and of each part of the activity.
-_EFFECT_VARIANCE = 0.2
-#: The dyad effect starts this narrow in an exact fit with momentum. From a wide start it takes the
-#: layout so fast that momentum can flatten an axis of the map, which then never returns.
-_DYAD_VARIANCE = 0.01
-#: Terms in time start this many times wider, or activity would take swings that all nodes share.
-_SHARED_SWINGS = 20
+EFFECT_VARIANCE = 0.2
 _CELLS_AT_ONCE = 2**22
 
 
-def all_free(parameters: Parameters) -> Free:
-    activity, yes = parameters.activity, np.asarray(True)
-    masks = tuple(np.ones(effect.mean.shape, bool) for effect in parameters.effects)
-    levels = None if activity is None else np.ones(activity.mean.shape, bool)
-    return Free(masks, levels, np.ones(len(masks) + 1, bool), yes, yes, yes)
+class Tabulated(NamedTuple):
+    """A problem in the engine's arrays. `sizes` count each term's coefficients."""
+
+    responses: Responses
+    options: Options
+    data: Data
+    terms: tuple[ModelTerm, ...]
+    sizes: list[int]
+    has_activity: bool
 
 
-def parameters(model: Model, responses: Responses, jitter: int | None) -> Parameters:
+class Guess(NamedTuple):
+    """Values to start from, in the form of an outcome.
+
+    Attributes:
+        mean: Of the positions, (interval, node, dim).
+        information: (interval, node): the precision that the data add to a position, roughly.
+        variance: That of a position, if an earlier fit gives it.
+        walk: The walk's parameters.
+    """
+
+    mean: np.ndarray
+    information: np.ndarray
+    variance: np.ndarray | None
+    spread: float
+    walk: np.ndarray
+    effects: tuple[Effect, ...]
+    activity: ActivityEffect | None
+    log_dispersion: Any
+
+
+def unit_of(responses: Responses) -> float:
+    """The size of a change in the linear predictor that counts as ordinary."""
+    return (
+        float(np.sqrt(_moments(responses)[1])) or 1.0
+        if responses.family.link == "identity"
+        else 1.0
+    )
+
+
+def _moments(responses: Responses) -> tuple[float, float]:
+    value, count = responses.value, max(responses.count, 1)
+    mean = value.sum() / count
+    return mean, max((value**2).sum() / count - mean**2, 1e-12 * mean**2)
+
+
+def guess(model: Tabulated, jitter: int | None) -> Guess:
     """A rough static fit. With `jitter` as a seed, a different one for another start."""
-    family, value, distance, dim = model.family, responses.value, model.distance, model.dim
-    (intervals, nodes), pairs = model.data.shape, model.data.pairs
-    total, exposure = _pooled(model)
-    mean = value.sum() / responses.count
-    variance = max((value**2).sum() / responses.count - mean**2, 1e-12 * mean**2)
-    # The size of a change in the linear predictor that counts as ordinary.
-    unit = float(np.sqrt(variance)) if family.link == "identity" else 1.0
+    responses, options = model.responses, model.options
+    family, distance, dim = options.family, options.distance, options.dim
+    (intervals, nodes), pairs = model.data.shape, model.data.pairs.stored()
+    total, exposure = _pooled(model.data, family.link)
+    pairs = Cells(pairs.sender, pairs.receiver)
+    (mean, variance), unit = _moments(responses), unit_of(responses)
 
     positions = np.zeros((nodes, 0))
     if dim:
@@ -48,7 +82,7 @@ def parameters(model: Model, responses: Responses, jitter: int | None) -> Parame
         if counts and (nodes > DENSE_NODES or responses.network.two_mode):
             positions = responses.embedding(dim).copy()
         else:
-            positions = _scaled(model, responses, unit)
+            positions = _scaled(model, unit)
         if distance.rotation_invariant and not distance.shift_invariant:
             positions *= 2
         if jitter is not None:
@@ -85,79 +119,81 @@ def parameters(model: Model, responses: Responses, jitter: int | None) -> Parame
     }.get(family.support, 0.5 * activity)
     information = weight + 10 / (unit * intervals)
 
-    first = neutral(model, unit)
+    first = neutral(model)
     return first._replace(
-        latent=model.method.start(positions, information, model.walk),
+        mean=first.mean + positions,
+        information=information,
+        spread=float(np.sum(positions**2) / max(positions.size, 1) + 0.1 * unit),
         effects=(Effect(np.array([intercept])), *first.effects[1:]),
         log_dispersion=np.log(start),
     )
 
 
-def neutral(model: Model, unit: float = 1.0) -> Parameters:
-    """Zeros and the first variances, which need no events. An update fills them in."""
-    (intervals, nodes), pairs = model.data.shape, model.data.pairs
-    log_variance, effects = np.log(_EFFECT_VARIANCE * unit**2), []
-    for term in model.terms:
-        zeros = np.zeros(pairs.listed if isinstance(term, Dyads) else term.shape)
-        shared = model.activity is not None and term.penalised
-        shared = shared and only_in_time(term.at(zeros, pairs.cells).shape)
-        first = log_variance + shared * np.log(_SHARED_SWINGS)
-        if isinstance(term, Dyads) and model.with_momentum and not pairs.drawn:
-            first = np.log(_DYAD_VARIANCE * unit**2)
-        # Without any information, so wide a posterior would inflate the first rates sevenfold.
-        information = zeros + shared * _SHARED_SWINGS / np.exp(log_variance)
-        effects.append(Effect(zeros, information, first) if term.penalised else Effect(zeros))
-    levels, span = None, float(model.lengths.sum())
-    if model.activity is not None:
-        zeros = np.zeros((intervals, *model.activity.members.shape))
-        log_variances = np.full((2, zeros.shape[1]), log_variance)
-        levels = ActivityEffect(zeros, zeros, zeros, log_variances, np.log(np.clip(span / 5, 1, 5)))
-    return Parameters(
-        model.method.start(np.zeros((nodes, model.dim)), np.ones((intervals, nodes)), model.walk),
-        tuple(effects),
-        levels,
-        model.walk.start(nodes, model.dim, _PATH_VARIANCE * unit / span),
-        np.zeros(()),
+def neutral(model: Tabulated) -> Guess:
+    """Zeros and the first variances, which need no events. An update fills them in.
+
+    Whatever its prior, each level starts with a small variance, which would inflate the rates.
+    """
+    (intervals, nodes), options, unit = model.data.shape, model.options, unit_of(model.responses)
+    log_variance, information = np.log(EFFECT_VARIANCE * unit**2), 5 / unit**2
+    effects = tuple(
+        Effect(zeros, zeros + information, log_variance) if term.penalised else Effect(zeros)
+        for term, zeros in zip(model.terms, map(np.zeros, model.sizes), strict=True)
     )
+    levels, span = None, float(model.responses.network.lengths.sum())
+    if model.has_activity:
+        zeros = np.zeros((intervals, 1 + model.data.directed, nodes))
+        scales = np.full((2, zeros.shape[1]), log_variance), np.log(np.clip(span / 5, 1, 5))
+        levels = ActivityEffect(zeros, zeros, zeros + information, *scales)
+    walk = options.walk.start(nodes, options.dim, PATH_VARIANCE * unit / span)
+    mean, ones = np.zeros((intervals, nodes, options.dim)), np.ones((intervals, nodes))
+    return Guess(mean, ones, None, unit, walk, effects, levels, np.zeros(()))
 
 
-def _pooled(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's total and exposure over time, times its weight."""
-    data, pairs = model.data, model.data.pairs
-    factors = [*data.masks, *([] if data.trials is None else [data.trials])]
-    if model.family.link != "identity":
+def _pooled(data: Data, link: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each stored pair's total and exposure over time, times its weight."""
+    pairs, factors = (
+        data.pairs.stored(),
+        [*data.masks, *([] if data.trials is None else [data.trials])],
+    )
+    if link != "identity":
         factors += [x.holding(np.exp(np.clip(x.values, -300, 300))) for x in data.offsets]
-    exposure, step = np.array(pairs.weight), max(_CELLS_AT_ONCE // data.shape[0], 1)
-    for rows in (slice(first, first + step) for first in range(0, len(exposure), step)):
-        cells = Cells(pairs.sender[rows], pairs.receiver[rows])
+    exposure, ends = pairs.weight, (pairs.sender, pairs.receiver)
+    step = max(_CELLS_AT_ONCE // data.shape[0], 1)
+    for rows in (slice(k, min(k + step, pairs.size)) for k in range(0, pairs.size, step)):
+        cells = Cells(ends[0][rows], ends[1][rows])
         parts = (x.values[rows] if x.by == "pair" else x.at(cells) for x in factors)
         exposure[rows] *= functools.reduce(np.multiply, parts, np.ones((1, data.shape[0]))).sum(1)
-    return np.pad(np.asarray(data.response).sum(1, dtype=float), (0, pairs.drawn)), exposure
+    total = np.asarray(data.response).sum(1, dtype=float)
+    return np.pad(total, (0, pairs.size - len(total))), exposure
 
 
-def _scaled(model: Model, responses: Responses, unit: float) -> np.ndarray:
+def _scaled(model: Tabulated, unit: float) -> np.ndarray:
     """Multidimensional scaling of the pooled linear predictors, less what covariates explain."""
-    nodes, link, degree = model.data.nodes, model.family.link, model.distance.degree
-    if model.data.pairs.drawn:
-        whole = responses.data(Pairs.among(nodes, model.data.shape[0], model.data.directed))
-        model = replace(model, data=whole, terms=())
-    pairs = model.data.pairs
+    responses, data, terms = model.responses, model.data, model.terms
+    nodes, link, degree = data.nodes, responses.family.link, model.options.distance.degree
+    if not data.pairs.groups[-1].stored:
+        pairs = Pairs.among(nodes, data.shape[0], data.directed)
+        data, terms = responses.data(LazyCells(pairs, data.directed)), ()
+    flat, counted = (
+        data.pairs.sender.astype(np.int64) * nodes + data.pairs.receiver,
+        data.pairs.counted,
+    )
 
     def square(values: np.ndarray) -> np.ndarray:
-        flat = np.asarray(pairs.sender, np.int64) * nodes + pairs.receiver
-        return np.bincount(flat, values * pairs.weight, nodes**2).reshape(nodes, nodes)
+        return np.bincount(flat, values * counted, nodes**2).reshape(nodes, nodes)
 
-    sent, offered = map(square, _pooled(model))
+    sent, offered = map(square, _pooled(data, link))
     affinity = _affinity(sent + sent.T, offered + offered.T, link, responses.value)
     # Covariates of pairs that never change would be taken for distance.
-    plain = (x.columns for x in model.terms if isinstance(x, Columns) and x.factor is None)
+    plain = (x.columns for x in terms if isinstance(x, Columns) and x.factor is None)
     lasting = (x.values for x in plain if x.by == "pair" and x.values.shape[2] == 1)
     if columns := [square(np.asarray(column[:, 0])) for values in lasting for column in values]:
         one_way = _affinity(sent, offered, link, responses.value)
-        affinity -= _explained(one_way if model.data.directed else affinity, offered > 0, columns)
+        affinity -= _explained(one_way if data.directed else affinity, offered > 0, columns)
     if degree != 2:
         affinity = -((affinity.max() - affinity) ** (2 / degree))
-    return _embed(affinity, model.dim, unit)
+    return _embed(affinity, model.options.dim, unit)
 
 
 def _explained(affinity: np.ndarray, known: np.ndarray, columns: list[np.ndarray]) -> np.ndarray:

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block, SpellBlock
 from lsrem_jax.engine.model import terms
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
+from lsrem_jax.engine.pairs.tiles import Pairs
 from lsrem_jax.network.bypair import ByPair, OverCells, on_pairs, varies_by_pair
 from lsrem_jax.network.network import Network
 
@@ -22,7 +25,7 @@ class PairIndex:
 
     @classmethod
     def of_cells(
-        cls, sender: np.ndarray, receiver: np.ndarray, network: Network
+        cls, sender: Any, receiver: Any, network: Network
     ) -> tuple["PairIndex", np.ndarray]:
         """The distinct pairs among these, and the place of each."""
         empty = cls(np.zeros(0, np.int64), len(network.nodes), network.directed)
@@ -52,6 +55,25 @@ class PairIndex:
 
 
 @dataclass(frozen=True)
+class LazyCells:
+    """The `Cells` of some tiles, which are spelled out only if an array varies by pair.
+
+    An undirected pair has its lower node first.
+    """
+
+    pairs: Pairs
+    directed: bool
+
+    @cached_property
+    def _ends(self) -> tuple[Any, Any]:
+        ends = self.pairs.sender, self.pairs.receiver
+        return ends if self.directed else (np.minimum(*ends), np.maximum(*ends))
+
+    sender = property(lambda self: self._ends[0])
+    receiver = property(lambda self: self._ends[1])
+
+
+@dataclass(frozen=True)
 class _Mapped(ByPair):
     function: Callable[..., np.ndarray]
     arrays: tuple[OverCells, ...]
@@ -72,7 +94,7 @@ def mapped(function: Callable[..., np.ndarray], *arrays: OverCells) -> OverCells
     return function(*arrays) if plain and not grows else lazy
 
 
-def table(array: OverCells, cells: Cells) -> Table:
+def table(array: OverCells, cells: Cells | LazyCells) -> Table:
     """An array over cells in its shortest form. One that varies by pair serves only `cells`."""
     if isinstance(array, ByPair) or varies_by_pair(array):
         values, by = on_pairs(array, np.asarray(cells.sender), np.asarray(cells.receiver)), "pair"
@@ -87,22 +109,21 @@ def is_dyad(block: Block) -> bool:
     return block.kind == "random" and block.columns is None and block.index is None
 
 
-def term_of(block: Block, cells: Cells) -> terms.ModelTerm:
+def term_of(block: Block, cells: Cells | LazyCells) -> terms.ModelTerm:
     """The term of a block, for these pairs."""
     penalised = block.kind != "fixed"
     factor = None if block.factor is None else table(block.factor, cells)
     if block.columns is not None:
         return terms.Columns(penalised, table(block.columns, cells), factor)
     if block.index is None:
-        return terms.Dyads(penalised, len(cells.sender))
+        return terms.Dyads(penalised)
     index = table(block.index, cells)
     index = Table(index.values, "node") if block.both_ends else index
-    kind = terms.Intervals if block.name == "interval" else terms.Levels
-    return kind(penalised, index, len(block.labels), factor)
+    return terms.Levels(penalised, index, factor)
 
 
 def spell_term(
-    spells: SpellBlock, network: Network, cells: Cells, counts: np.ndarray
+    spells: SpellBlock, network: Network, cells: Cells | LazyCells, counts: np.ndarray
 ) -> terms.SpellColumns:
     """The spells of these pairs, whose (pair, interval) responses are `counts`."""
     intervals, nodes, _ = network.shape

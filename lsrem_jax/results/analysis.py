@@ -18,9 +18,7 @@ from lsrem_jax.results.totals import Totals, totals
 from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
 from lsrem_jax.results.uncertainty.joint import Uncertainty
-from lsrem_jax.results.uncertainty.lasting import Lasting
 from lsrem_jax.results.uncertainty.random_terms import LevelErrors
-from lsrem_jax.runtime import driver
 
 _NO_FREEDOM = 0.05
 
@@ -103,8 +101,7 @@ class Analysis:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        with driver.engine_context():
-            return Uncertainty(self.surface, self.totals)
+        return Uncertainty(self.surface, self.totals)
 
     @cached_property
     def level_errors(self) -> LevelErrors:
@@ -163,7 +160,10 @@ class Analysis:
         """(n, p, d, column): of what the node and dyad effects add to each node's covariance."""
         if self.conditional_errors:
             return np.zeros((*self.outcome.mean.shape, 0))
-        return Lasting.of(self.uncertainty).on_positions(self.problem.options.dim)
+        levels = self.uncertainty.states.levels()
+        values, axes = np.linalg.eigh(levels.posterior(levels.prior))
+        root = axes * np.sqrt(np.maximum(values, 0))[:, None]
+        return levels.response[:, :, : self.problem.options.dim] @ root
 
     @cached_property
     def ellipses(self) -> np.ndarray:
@@ -233,8 +233,10 @@ class Analysis:
         require_memory(
             48.0 * count * np.prod(self.uncertainty.shape), f"{count:,} draws", "Take fewer at once"
         )
-        noise, factor = self.uncertainty.draws(count, rng), self.lasting_factor
-        noise += np.moveaxis(factor @ rng.normal(size=(*factor.shape[1::2], count)), -1, 0)
+        noise = np.zeros((count, *mean.shape))
+        if mean.size:
+            states = self.uncertainty.information.draws(count, rng)
+            noise = np.moveaxis(states[:, :, : mean.shape[2]], -1, 0)
         paths = geometry.centred(mean + noise, self.distance, self.founders) @ self.rotation
         if self.distance.rotation_invariant and mean.size:
             paths = paths @ geometry.best_rotation(paths, self.positions[None])

@@ -14,10 +14,11 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
-from lsrem_jax.problem.sampling import pairs_visited
+from lsrem_jax.problem.tiling import pair_count
 from lsrem_jax.results.surface import SPARSE_REMEDY, Surface, Tile
+from lsrem_jax.results.totals import estimated
 
-#: A sampled fit is checked on about this many cells, or on two for each non-zero one if more.
+#: A large fit is checked on about this many cells, or on two for each non-zero one if more.
 CHECKED_CELLS = 4_000_000
 
 
@@ -106,7 +107,7 @@ def log_density_of(
 def simulate(surface: Surface, rng: np.random.Generator) -> Network:
     family, dispersion = _family(surface)
     found, unit = [], _unit(family, dispersion)
-    pairs = pairs_visited(surface.network, "all")
+    pairs = pair_count(surface.network)
     require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
     for tile in surface.tiles(Cells(*surface.network.pairs())):
         at = np.nonzero(tile.observed)
@@ -183,9 +184,9 @@ def _checked_pairs(
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """All nodes or a random share of each mode, and the pairs among them as places in that list."""
     problem, network = surface.problem, surface.network
-    cells = network.shape[0] * pairs_visited(network, "all")
+    cells = network.shape[0] * pair_count(network)
     share = np.sqrt(max(CHECKED_CELLS, 2 * len(problem.responses.value)) / cells)
-    if share >= 1 or not problem.sampled:
+    if share >= 1 or not (problem.sampled or estimated(problem)):
         return np.arange(len(network.nodes)), network.pairs()
     roles = problem.responses.roles()[: 1 + network.two_mode]
     chosen = [rng.permutation(np.flatnonzero(x))[: max(int(share * x.sum()), 2)] for x in roles]

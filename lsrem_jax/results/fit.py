@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import Label, counted
-from lsrem_jax.engine.search.state import Status
+from lsrem_jax.common.labels import Label
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.outcome import Outcome
-from lsrem_jax.results import diagnostics, geometry, queries, summary, tables
+from lsrem_jax.results import advice, diagnostics, geometry, queries, summary, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.diagnostics import generator
 from lsrem_jax.results.forecasts.forecast import Forecast
@@ -29,17 +29,6 @@ from lsrem_jax.results.uncertainty.intervals import critical_value
 
 if TYPE_CHECKING:
     from networkx import Graph
-
-
-_ENDINGS = {
-    Status.CONVERGED: "Converged after {}.",
-    Status.OUT_OF_ITERATIONS: "EM had not converged after {}. Raise max_iterations, or try a "
-    "simpler model.",
-    Status.STALLED: "EM stopped after {}: no step improves the fit, yet it is not at a maximum. "
-    "With a filter, use method='variational'; with bursty counts, family='negbin'.",
-    Status.NOT_FINITE: "EM stopped after {}: every further step overflowed. Use a guarded filter "
-    "or method='variational', in float64.",
-}
 
 
 class Fit:
@@ -75,13 +64,13 @@ class Fit:
 
     @property
     def iterations(self) -> int:
-        """The number of E-steps, those of rejected trials included."""
+        """The number of passes over the data, those of rejected trials included."""
         return len(self.history)
 
     @property
     def message(self) -> str:
         """Why EM stopped, and what to try if it had not converged."""
-        return _ENDINGS[self._analysis.outcome.status].format(counted(self.iterations, "iteration"))
+        return advice.message(self._analysis.problem, self._analysis.outcome)
 
     @property
     def history(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.labels import counted, listed
-from lsrem_jax.results import geometry, tables
+from lsrem_jax.results import advice, geometry, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals, estimated
@@ -92,7 +92,7 @@ class Summary:
         pairs = "all"
         if f["pairs"] == "sampled":
             pairs = f"sampled with seed {f['seed']}, beside the {f['pairs_met']:,} that met"
-            pairs += "; Fit and Spread are estimates" * f["totals_estimated"]
+        pairs += "; Fit and Spread are estimates" * f["totals_estimated"]
         motion, memory = f["motion"], f["activity_memory"]
         lines = [
             ("Data", ", ".join(data)),
@@ -171,7 +171,8 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
         "activity_memory": None if memory is None else float(np.exp(memory)),
     }
     notes = [] if ending["converged"] else [ending["message"]]
-    notes += [*problem.separation(), *data_warnings(analysis.surface, analysis.totals)]
+    notes += [*advice.precision_warnings(problem, outcome), *problem.separation()]
+    notes += [*data_warnings(analysis.surface, analysis.totals)]
     shares = pd.Series(analysis.totals.variation, dtype=float)
     shares /= max(shares.sum(), 1e-300)
     estimates = tables.coefficients(analysis), tables.variances(analysis), shares

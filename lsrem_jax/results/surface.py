@@ -12,11 +12,11 @@ from scipy import sparse
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.engine.likelihood import cellwise
-from lsrem_jax.engine.likelihood.cellwise import Described, Ends
 from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.engine.model.terms import Columns, Dyads, ModelTerm
+from lsrem_jax.engine.pairs import cellwise
+from lsrem_jax.engine.pairs.cellwise import Described, Ends
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.network import Network

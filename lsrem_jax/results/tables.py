@@ -7,11 +7,11 @@ from lsrem_jax.common.labels import Label, listed
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
+from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results import queries
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Spot
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
-from lsrem_jax.results.uncertainty.lasting import ROLES
 
 
 def coefficients(analysis: Analysis) -> pd.DataFrame:
@@ -33,7 +33,7 @@ def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFr
 def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     uncertainty, terms = analysis.uncertainty, [analysis.names.index(name) for name in names]
     places = np.r_[tuple(uncertainty.information.places[term] for term in terms)]
-    places = np.searchsorted(uncertainty.reported, places)
+    places = pd.Index(uncertainty.reported).get_indexer(places)
     cov = analysis.coefficient_cov[np.ix_(places, places)]
     return np.concatenate([analysis.outcome.effects[term].mean for term in terms]), cov
 

@@ -9,18 +9,15 @@ from scipy import sparse
 
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.terms import Dyads
-from lsrem_jax.problem import sampling
+from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.surface import Spot, Surface, Tile
 from lsrem_jax.runtime import driver
 
-#: The coefficients' information is summed over a weighted sample of ten cells for each node and
-#: interval, within these limits. With fewer, states absorb too much, and errors come out larger.
-SAMPLE_SIZES = 400_000, 3_000_000
-#: A sampled fit's totals are still summed over all pairs, up to this many cells.
+#: Totals are summed over all pairs up to this many cells, and else estimated from a sample. The
+#: coefficients' information is summed over all pairs up to a twentieth of that.
 EXACT_CELLS = 10_000_000
-#: Beyond that, a pair that adds less information than this is kept by chance, in proportion.
+#: In a sample, a pair that adds less information than this is kept by chance, in proportion.
 _LEAST_WEIGHT = 0.5
 #: Nodes are treated jointly while n (p · state)² stays below this. Beyond, their dependence is
 #: O(1/p).
@@ -28,14 +25,15 @@ JOINT_LIMIT = 6_000_000
 
 
 class Sample(NamedTuple):
-    """Cells with their Fisher weights, each divided by its chance of being here.
+    """Sorted pairs, how many pairs each stands for, and its (pair, interval) Fisher weights."""
 
-    `dyad_information` is that of each cell's whole pair, and zero without a dyad effect.
-    """
-
-    cells: Cells
+    pairs: Cells
+    copies: np.ndarray
     weight: np.ndarray
-    dyad_information: np.ndarray
+
+    @property
+    def thinned(self) -> bool:
+        return bool((self.copies != 1).any())
 
 
 class Totals(NamedTuple):
@@ -69,8 +67,8 @@ class Totals(NamedTuple):
 
 def estimated(problem: Problem) -> bool:
     """Whether sums over all cells are estimated from a sample of the pairs."""
-    cells = problem.network.shape[0] * sampling.pairs_visited(problem.network, "all")
-    return problem.sampled and cells > EXACT_CELLS
+    cells = problem.network.shape[0] * tiling.pair_count(problem.network)
+    return cells > EXACT_CELLS and problem.tiled
 
 
 def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
@@ -82,14 +80,13 @@ def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
     if not estimated(problem):
         sender, receiver = network.pairs()
         return Cells(sender, receiver), np.broadcast_to(1.0, sender.shape)
-    drawn = next(sampling.draws(problem.responses, seed))
-    sender, receiver, weight = (np.asarray(x) for x in (drawn.sender, drawn.receiver, drawn.weight))
-    (met, row), weight = problem.responses.met, weight.copy()
-    once = np.flatnonzero(np.bincount(row, problem.responses.value, len(met)) == 1)
+    pairs, weight = tiling.weighted_sample(problem.responses, EXACT_CELLS / 3, seed)
+    met, row = problem.responses.met
+    events = np.append(np.bincount(row, problem.responses.value, len(met)), 0)
+    once = np.flatnonzero(events[met.find(*pairs[:2])] == 1)
     stride = max(-(-len(once) * network.shape[0] // EXACT_CELLS), 1)
     weight[once] = stride * (np.arange(len(once)) % stride == seed % stride)
-    index, place = PairIndex.of_cells(sender[weight > 0], receiver[weight > 0], network)
-    return Cells(*index.ends), np.bincount(place, weight[weight > 0])
+    return Cells(*(end[weight > 0] for end in pairs[:2])), weight[weight > 0]
 
 
 def gradients(surface: Surface, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
@@ -101,11 +98,10 @@ def gradients(surface: Surface, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
 
 def totals(surface: Surface) -> Totals:
     problem, outcome = surface.problem, surface.outcome
-    (intervals, nodes, _), rng = outcome.mean.shape, np.random.default_rng(0)
-    on_nodes = _NodeSums(surface)
-    sampler = _Sampler(int(np.clip(10 * intervals * nodes, *SAMPLE_SIZES)), rng)
+    on_nodes, rng, sample = _NodeSums(surface), np.random.default_rng(0), []
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
     sums, parts = np.zeros(5), {}
+    many = 20 * len(weights) * len(outcome.mean) > EXACT_CELLS and not surface.spells
 
     for tile in _one_ahead(surface.tiles(pairs)) if thinned else surface.tiles(pairs):
         cells, each = tile.moments, weights[tile.rows]
@@ -118,16 +114,19 @@ def totals(surface: Surface) -> Totals:
         for name, found in _variation_sums(surface, tile, counted, rate).items():
             parts[name] = parts.get(name, 0) + found
 
-        weight, on_dyad, taken = counted * fisher, np.zeros(len(each)), np.zeros(len(each))
+        weight, taken = counted * fisher, np.zeros(len(each))
         for term, effect in zip(tile.terms, tile.effects, strict=True):
             if isinstance(term, Dyads) and effect.information is not None:
-                on_dyad = np.maximum(effect.information, 0)
-                sums[4] += each @ (effect.variance * on_dyad)
+                sums[4] += each @ (effect.variance * np.maximum(effect.information, 0))
                 taken = fisher.sum(1) / (fisher.sum(1) + np.exp(-np.asarray(effect.log_variance)))
-        sampler.add(tile.spot.cells, weight, on_dyad)
-        chance = np.minimum(weight.sum(1) / _LEAST_WEIGHT, 1) if thinned else np.ones(len(each))
-        if len(kept := np.flatnonzero(rng.random(len(each)) < chance if thinned else chance)):
-            some = Cells(*(end[kept] for end in tile.spot.cells[:2]))
+        chance = np.minimum(weight.sum(1) / _LEAST_WEIGHT, 1) if many else np.ones(len(each))
+        kept = np.flatnonzero(rng.random(len(each)) < chance)
+        ends = [np.asarray(end) for end in tile.spot.cells[:2]]
+        sample.append([ends[0][kept], ends[1][kept], each[kept] / chance[kept], fisher[kept]])
+        if not thinned:
+            kept, chance = np.arange(len(each)), np.ones(len(each))
+        if len(kept):
+            some = Cells(ends[0][kept], ends[1][kept])
             on_nodes.add(some, weight[kept] / chance[kept, None], taken[kept])
 
     family = problem.options.family
@@ -137,7 +136,10 @@ def totals(surface: Surface) -> Totals:
     sums[0] += surface.spells[1].timing if surface.spells else 0
     variation = {name: _variation(x, family.link) for name, x in parts.items()}
     information = on_nodes.own.swapaxes(0, 1), on_nodes.mutual, on_nodes.absorbed
-    return Totals._make([*sums.tolist(), variation, *information, sampler.sample()])
+    sender, receiver, *rest = map(np.concatenate, zip(*sample, strict=True))
+    return Totals._make(
+        [*sums.tolist(), variation, *information, Sample(Cells(sender, receiver), *rest)]
+    )
 
 
 def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
@@ -187,42 +189,6 @@ def add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
     touched, row = np.unique(places, return_inverse=True)
     adder = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
     total[touched] += (adder @ rows.reshape(len(rows), -1)).reshape(len(touched), *rows.shape[1:])
-
-
-class _Sampler:
-    """Keeps cells with probability min(1, weight / threshold), which is unbiased.
-
-    Most cells of a large network weigh next to nothing, so the sample loses very little.
-    """
-
-    def __init__(self, size: int, rng: np.random.Generator) -> None:
-        self.size, self.threshold, self.rng = size, 0.0, rng
-        self.kept: list[list[np.ndarray]] = []
-
-    def add(self, pairs: Cells, weight: np.ndarray, on_dyad: np.ndarray) -> None:
-        priority = weight / (1 - self.rng.random(weight.shape))
-        row, interval = chosen = np.nonzero(priority > self.threshold)
-        where = (
-            np.asarray(pairs.sender)[row],
-            np.asarray(pairs.receiver)[row],
-            interval.astype(np.int32),
-        )
-        self.kept.append([*where, weight[chosen], on_dyad[row], priority[chosen]])
-        if sum(len(part[0]) for part in self.kept) > 2 * self.size:
-            self._thin()
-
-    def sample(self) -> Sample:
-        self._thin()
-        sender, receiver, interval, weight, on_dyad, _ = self.kept[0]
-        return Sample(
-            Cells(sender, receiver, interval), np.maximum(weight, self.threshold), on_dyad
-        )
-
-    def _thin(self) -> None:
-        merged = [np.concatenate(column) for column in zip(*self.kept, strict=True)]
-        if len(merged[-1]) > self.size:
-            self.threshold = np.partition(merged[-1], -self.size)[-self.size]
-        self.kept = [[column[merged[-1] > self.threshold] for column in merged]]
 
 
 def _variation_sums(

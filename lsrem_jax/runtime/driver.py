@@ -2,23 +2,26 @@
 
 import contextlib
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from lsrem_jax.common.memory import release_freed_memory
+from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.em import loop as em
-from lsrem_jax.engine.em.evaluation import Estimates, Task, resumed
-from lsrem_jax.engine.likelihood.model import Model
-from lsrem_jax.engine.numerics import small
-from lsrem_jax.engine.search.state import State, Status
+from lsrem_jax.engine.em.model import ACTIVITY, Model, Task
+from lsrem_jax.engine.em.state import Control, State, Status
+from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.errors import InputError
+from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.runtime import padding
 from lsrem_jax.runtime.devices import refusing_when_full, sharing_tiles
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
@@ -68,7 +71,7 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     wanted: dict[str, Any] = {
-        # Older releases drop `small.kept` before it can take effect.
+        # Older releases drop `materialise` before it can take effect.
         "xla_disable_hlo_passes": "cse_barrier_expander",
         # The kernel library is quick at matrix products, but slow at sums over short axes.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -88,7 +91,7 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
 def _accepted(options: dict[str, Any]) -> bool:
     """XLA's settings come and go between releases."""
     try:
-        jax.jit(small.kept, compiler_options=options).lower(np.float32(0)).compile()
+        jax.jit(materialise, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -97,9 +100,13 @@ def _accepted(options: dict[str, Any]) -> bool:
 def effort_for(task: Task) -> Effort:
     """For a fit by itself. It depends on the shape alone, so that a fit can be repeated exactly."""
     model = task.model
-    cells = len(model.data.pairs.sender) * model.data.shape[0]
-    if cells <= _TINY_CELLS and model.activity is not None and model.method.factorised:
+    cells = model.data.pairs.size * model.data.shape[0]
+    if cells <= _TINY_CELLS and ACTIVITY in model.components and model.method.factorised:
         return "least"
+    return effort_at(cells)
+
+
+def effort_at(cells: int) -> Effort:
     return "most" if cells > _HEAVY_CELLS else "some"
 
 
@@ -125,13 +132,10 @@ Attempt = Outcome | InputError
 
 @refusing_when_full()
 def task_of(problem: Problem, size: padding.Size | None = None) -> Task:
-    """The engine's input, padded. An earlier fit as the start takes a sweep to resume from."""
-    grown = padding.padded(problem, *problem.task(), size or padding.size_alone(problem))
-    task, positions = cast(grown, problem.options.dtype)
-    if positions is None:
-        return task
-    with engine_context(problem.options.dtype):
-        return task._replace(parameters=jax.device_get(compiled(resumed)(task, *positions)))
+    """The engine's input, padded."""
+    with engine_context():
+        task = padding.padded_task(problem, size or padding.size_alone(problem))
+    return cast(task, problem.options.dtype)
 
 
 def solve_in_stages(
@@ -161,11 +165,14 @@ def succeeded(attempt: Attempt) -> Outcome:
     return attempt
 
 
+@refusing_when_full()
 def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
     """One stage of one fit."""
-    task = task_of(problem)
-    found = solve(task, problem.options.dtype, on_progress, draws=problem.draws(task))
-    return padding.cropped(found, problem)
+    task, dtype = task_of(problem), problem.options.dtype
+    if not (problem.sampled and task.model.data.pairs.groups[-1].weight is not None):
+        return problem.outcome(solve(task, dtype, on_progress))
+    with _running(task, dtype, on_progress) as run:
+        return problem.outcome(_on_growing_samples(problem, run))
 
 
 @refusing_when_full()
@@ -174,45 +181,96 @@ def solve(
     dtype: str,
     on_progress: Progress = None,
     resume: tuple[State, list[float]] | None = None,
-    draws: Iterator[Model] | None = None,
-) -> Outcome:
-    """Run EM until it stops. `on_progress` gets the iteration count and the objective.
+) -> Ending:
+    """Iterate until the fit stops. `on_progress` gets the iteration count and the objective."""
+    with _running(cast(task, dtype), dtype, on_progress, resume) as run:
+        run.iterate()
+        return run.ending()
 
-    A sampled fit takes the next of `draws` after each iteration, while the device still works.
-    """
-    task = cast(task, dtype)
-    with engine_context(dtype), sharing_tiles(effort_for(task) == "most") as where:
-        state, history = resume or (first_state(task), [])
+
+class _Run:
+    """One fit on the device."""
+
+    def __init__(self, task: Task, where: Any, on_progress: Progress, resume: Any) -> None:
+        self.task, self.where, self.on_progress = task, where, on_progress
+        state, self.history = resume or (first_state(task), [])
+        self.state: State = jax.device_put(state, where)
+
+    def iterate(self, most: float = np.inf) -> None:
         # The loop reads only the shapes of the first parameters, so they can stay on the host.
-        placed, state = jax.device_put((task._replace(parameters=None), state), where)
-        placed = placed._replace(parameters=task.parameters)
-        program = compiled(iterate, 1, effort_for(task))
-        count = em.CHUNK if np.prod(task.model.data.shape) < 2000 and draws is None else 1
-        while int(state.status) == Status.RUNNING:
-            began = time.perf_counter()
-            state, objectives = program(placed, state, np.int32(count))
-            if not history and effort_for(task) == "most":
+        placed = jax.device_put(self.task._replace(parameters=None), self.where)
+        placed, effort = placed._replace(parameters=self.task.parameters), effort_for(self.task)
+        count = em.CHUNK if np.prod(self.task.model.data.shape) < 2000 else 1
+        history, stop = self.history, len(self.history) + most
+        while int(self.state.status) == Status.RUNNING and len(history) < stop:
+            began, count = time.perf_counter(), int(min(count, stop - len(history)))
+            self.state, objectives = compiled(iterate, 1, effort)(
+                placed, self.state, np.int32(count)
+            )
+            if not history and effort == "most":
                 release_freed_memory()
-            if draws is not None:
-                placed = placed._replace(model=jax.device_put(cast(next(draws), dtype), where))
-            history += np.asarray(objectives)[: int(state.iterations) - len(history)].tolist()
-            if draws is None:
-                seconds = (time.perf_counter() - began) / count
-                count = int(np.clip(_SECONDS_PER_CALL / seconds, 1, em.CHUNK))
-            if on_progress:
-                on_progress(len(history), history[-1])
-    return outcome(task, jax.device_get(kept(state)), history, int(state.status))
+            history += np.asarray(objectives)[: int(self.state.iterations) - len(history)].tolist()
+            seconds = (time.perf_counter() - began) / count
+            count = int(np.clip(_SECONDS_PER_CALL / seconds, 1, em.CHUNK))
+            if self.on_progress:
+                self.on_progress(len(history), history[-1])
+
+    def restart(self, model: Model, control: Control) -> None:
+        """Go on from the best point, on other data."""
+        self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
+        search = self.state.search._replace(again=np.asarray(True))
+        trial, status = jax.tree.map(jnp.copy, self.state.best.parameters), np.int32(Status.RUNNING)
+        state = self.state._replace(trial=trial, search=search, status=status)
+        self.state = jax.device_put(state, self.where)
+
+    def ending(self, status: Status | None = None) -> Ending:
+        best = jax.device_get(kept(self.state))
+        return outcome(self.task, best, self.history, status or int(self.state.status))
 
 
-def kept(state: State) -> tuple[Any, Estimates]:
+@contextlib.contextmanager
+def _running(task: Task, dtype: str, on_progress: Progress, resume: Any = None) -> Iterator[_Run]:
+    with engine_context(dtype), sharing_tiles(effort_for(task) == "most") as where:
+        yield _Run(task, where, on_progress, resume)
+
+
+def _on_growing_samples(problem: Problem, run: _Run) -> Ending:
+    """Fit one sample of the pairs after another, until a sample's noise is small enough.
+
+    At the maximum for one sample, the Newton decrement on a second measures the noise of both in
+    units of the posterior's spread. Over the number of parameters, that is the variance which one
+    sample adds to an estimate, as a share of its posterior variance.
+    """
+    control, count = run.task.control, 2 * problem.tiling.stored
+    everything, largest = tiling.pair_count(problem.network), problem.largest_sample()
+    # The first sample only shows how large the next must be, so it is fitted roughly.
+    run.restart(run.task.model, control._replace(tolerance=1000 * control.tolerance))
+    for stage in itertools.count():
+        run.iterate()
+        left = len(run.history) < control.max_iterations
+        if int(run.state.status) != Status.CONVERGED or count >= everything:
+            return run.ending()
+        if left:
+            run.restart(problem.on_sample(run.task.model, count, 2 * stage + 1), control)
+            run.iterate(1)
+        if not left or len(run.history) >= control.max_iterations:
+            return run.ending(Status.OUT_OF_ITERATIONS)
+        excess = float(run.state.search.decrement / run.state.best.freedom) / TUNING.sampling_noise
+        if stage and (excess <= 1 or count >= largest):
+            return run.ending(Status.CONVERGED if excess <= 1 else Status.NOISY)
+        # The noise is in proportion to 1 / count − 1 / everything.
+        wanted = 1 / (1 / everything + (1 / count - 1 / everything) / max(1.5 * excess, 1))
+        count = max(min(wanted if 2 * wanted < everything else everything, largest), count)
+        run.restart(problem.on_sample(run.task.model, count, 2 * stage + 2), control)
+    raise AssertionError
+
+
+def kept(state: State) -> tuple[Any, ...]:
     """All of a finished state that `outcome` needs."""
-    return state.best.parameters, state.best.estimates
+    return state.best.estimates, state.best.parameters.log_dispersion, state.best.quasi_likelihood
 
 
-def outcome(task: Task, best: tuple[Any, Estimates], history: list[float], status: int) -> Outcome:
-    flat, estimates = jax.tree.map(lambda part: np.array(part, float), best)
-    leaves, structure = jax.tree.flatten(task.parameters)
-    pieces = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
-    shaped = [piece.reshape(np.shape(leaf)) for piece, leaf in zip(pieces, leaves, strict=True)]
-    parameters = jax.tree.unflatten(structure, shaped)
-    return Outcome.of(task.model, parameters, estimates, np.array(history, float), Status(status))
+def outcome(task: Task, best: tuple[Any, ...], history: list[float], status: int) -> Ending:
+    estimates, log_dispersion, quasi = jax.tree.map(lambda part: np.array(part, float), best)
+    ended = np.array(history, float), Status(status), float(quasi)
+    return Ending(estimates, float(log_dispersion), task.model.data.pairs, *ended)

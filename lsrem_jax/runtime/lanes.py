@@ -17,9 +17,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lsrem_jax.engine import backend
-from lsrem_jax.engine.em.evaluation import Task
-from lsrem_jax.engine.search.state import State, Status
-from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.engine.em.model import Task
+from lsrem_jax.engine.em.state import State, Status
+from lsrem_jax.problem.outcome import Ending
 from lsrem_jax.runtime import driver
 
 #: A transfer carries this share of a device's lanes. Its size is fixed, so that it compiles once.
@@ -27,8 +27,8 @@ _TRANSFER_SHARE = 1 / 32
 _BY_LANE = PartitionSpec("lane")
 
 
-def run(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int, Outcome]]:
-    """Yield (member, outcome) as each one stops, with `depth` lanes on each device."""
+def run(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int, Ending]]:
+    """Yield (member, ending) as each one stops, with `depth` lanes on each device."""
     choices, waiting = backend.current(), collections.deque(members)
     # Neighbours in this order are on different devices, which then fill evenly.
     order = np.arange(jax.local_device_count() * depth).reshape(-1, depth).T.ravel().tolist()

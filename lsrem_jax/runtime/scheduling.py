@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from lsrem_jax.engine import backend
-from lsrem_jax.engine.em.evaluation import Task
+from lsrem_jax.engine.em.model import Task
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.runtime import devices, driver, lanes, padding
 from lsrem_jax.runtime.driver import Attempt
 
@@ -42,11 +42,11 @@ def attempt_problems(
 
 
 def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[int, Attempt]]:
-    """Tasks of one shape share a program. A sampled fit needs new pairs at every step."""
+    """Tasks of one shape share a program. A list of the pairs that met has its own."""
     groups: dict[object, dict[int, Task]] = collections.defaultdict(dict)
     sizes = padding.shared_sizes(problems)
     for place, problem in enumerate(problems):
-        if problem.sampled:
+        if problem.tiled:
             made = _tried(driver.solve_alone, problem)
         else:
             made = _tried(driver.task_of, problem, sizes[place])
@@ -62,8 +62,7 @@ def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[i
         )
         depth = lane_count(members, min(memory, devices.free_memory()) / each)
         for place, found in _solve_group(members, depth, problems[0].options.dtype):
-            failed = isinstance(found, InputError)
-            yield place, found if failed else padding.cropped(found, problems[place])
+            yield place, found if isinstance(found, InputError) else problems[place].outcome(found)
 
 
 def _tried(function: Callable[..., Result], *arguments: object) -> Result | InputError:
@@ -89,7 +88,9 @@ def lane_count(members: dict[int, Task], room: float) -> int:
     return 1 if len(members) <= count else min(wanted, affordable)
 
 
-def _solve_group(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int, Attempt]]:
+def _solve_group(
+    members: dict[int, Task], depth: int, dtype: str
+) -> Iterator[tuple[int, Ending | InputError]]:
     """When memory runs out, those that have not finished start again in half as many lanes."""
     left = dict(members)
     while depth and left:

@@ -76,63 +76,42 @@ def path_root(lengths, origin_variance, step_variance, memory=None):
     return np.array(states), linalg.block_diag(*roots)
 
 
-def with_sites(loadings, draws, sites):
-    """Values `loadings` · z for z ~ N(`draws`, (I + the sites' precision)⁻¹), and KL(z ‖ N(0, I)).
-
-    `loadings` is (interval, dim, draw) and `sites` (interval, dim, dim). Returns the values' mean,
-    their covariance in each interval, and the divergence.
-    """
-    flat = loadings.reshape(-1, len(draws))
-    precision = np.eye(len(draws)) + flat.T @ (sites @ loadings).reshape(flat.shape)
-    cov, log_determinant = np.linalg.inv(precision), np.linalg.slogdet(precision)[1]
-    divergence = 0.5 * (np.trace(cov) + draws @ draws - len(draws) + log_determinant)
-    return loadings @ draws, loadings @ cov @ loadings.swapaxes(1, 2), divergence
+def with_sites(prior, precision, shift):
+    """The mean and covariance of N(0, prior) times the sites, and its divergence from the prior."""
+    inflation = np.eye(len(prior)) + prior * precision
+    cov = np.linalg.solve(inflation, prior)
+    mean, pull = cov @ shift, np.linalg.solve(inflation.T, shift)
+    trace = np.trace(np.linalg.inv(inflation)) - len(prior)
+    return mean, cov, 0.5 * (mean @ pull + trace + np.linalg.slogdet(inflation)[1])
 
 
-def positions(paths, lengths, step_variance, memory=None):
-    """The means and covariances of the variational `paths`, and their KL from the prior."""
-    dim, nodes = len(paths.sites), len(paths.origin[0])
-    states, root = path_root(lengths, np.exp(paths.log_spread), step_variance, memory)
-    loadings = np.kron(states[:, :1], np.eye(dim))
-    noise = np.vstack([paths.origin, np.stack(paths.steps, 1).reshape(-1, nodes)])
-    draws = linalg.solve_triangular(np.kron(root, np.eye(dim)), noise, lower=True).T
-    sites = [[paths.sites[max(a, b)][min(a, b)] for b in range(dim)] for a in range(dim)]
-    sites = np.transpose(sites, (3, 2, 0, 1))
-    found = (with_sites(loadings, *own) for own in zip(draws, sites, strict=True))
-    mean, cov, divergence = zip(*found, strict=True)
-    return np.stack(mean, 1), np.stack(cov, 1), sum(divergence)
+def chains(priors, sites):
+    """(row, interval, node) means and variances, and the whole divergence. A prior serves a row."""
+    precision = np.broadcast_to(sites.precision, sites.shift.shape)
+    mean, variance, divergence = np.zeros(precision.shape), np.zeros(precision.shape), 0.0
+    for row, node in np.ndindex(len(mean), mean.shape[2]):
+        at = np.s_[row, :, node]
+        mean[at], cov, own = with_sites(priors[row], precision[at], sites.shift[at])
+        variance[at], divergence = np.diag(cov), divergence + own
+    return mean, variance, divergence
 
 
-def spread_prior(log_spread):
-    """The log-likelihood of some more coordinates whose square is one, less its maximum."""
-    return -SPREAD_PRIOR_WEIGHT / 2 * (log_spread + np.exp(-log_spread) - 1)
-
-
-def activity_root(lengths, log_variances, log_memory):
-    """The lower root of the covariance of one node's persistent levels, then its passing ones."""
-    middles = np.cumsum(lengths) - lengths / 2
-    correlation = np.exp(-np.abs(middles[:, None] - middles) / np.exp(log_memory))
-    persistent, passing = np.exp(np.asarray(log_variances) / 2)
-    return linalg.block_diag(
-        persistent * np.linalg.cholesky(correlation), passing * np.eye(len(lengths))
+def positions(sites, lengths, memory=None):
+    """Under a spherical or a smooth walk, with the prior on the spread in the divergence."""
+    walk, log_spread = sites.log_scales
+    states = path_root(lengths, np.exp(log_spread), np.exp(walk.item()), memory)[0][:, 0]
+    mean, variance, divergence = chains([states @ states.T] * len(sites.shift), sites)
+    # The log-likelihood of some more coordinates whose square is one, less its maximum.
+    return (
+        mean,
+        variance,
+        divergence + SPREAD_PRIOR_WEIGHT / 2 * (log_spread + np.expm1(-log_spread)),
     )
 
 
-def activity(effect, lengths, constant=1e-300):
-    """The variances of the levels, those of the last persistent ones, and the KL from the prior.
-
-    Each level includes a constant with this prior variance, whose posterior mean is taken as zero.
-    """
-    intervals, roles, nodes = effect.mean.shape
-    variance, last, divergence = np.zeros(effect.mean.shape), np.zeros((roles, nodes)), 0.0
-    for role in range(roles):
-        root = activity_root(lengths, effect.log_variances[:, role], effect.log_memory)
-        loadings = np.stack([root[:intervals] + root[intervals:], root[:intervals]], 1)
-        loadings = np.concatenate([loadings, np.full((intervals, 2, 1), np.sqrt(constant))], 2)
-        means = np.vstack([effect.persistent[:, role], effect.passing[:, role]])
-        for node, draws in enumerate(linalg.solve_triangular(root, means, lower=True).T):
-            sites = effect.information[:, role, node, None, None].clip(0) * np.diag([1, 0])
-            _, cov, own = with_sites(loadings, np.append(draws, 0), sites)
-            variance[:, role, node], last[role, node] = cov[:, 0, 0], cov[-1, 1, 1]
-            divergence += own
-    return variance, last, divergence
+def activity_priors(log_scales, lengths):
+    """(role, part, interval, interval): the constant, persistent and passing covariance."""
+    middles = np.cumsum(lengths) - lengths / 2
+    correlation = np.exp(-np.abs(middles[:, None] - middles) / np.exp(log_scales.memory))
+    shapes = np.array([1 + 0 * correlation, correlation, np.eye(len(lengths))])
+    return np.exp(log_scales.variances).T[:, :, None, None] * shapes[None]

@@ -12,7 +12,7 @@ checker = beartype.beartype(conf=beartype.BeartypeConf(hint_overrides=hints))
 jaxtyping.install_import_hook("lsrem_jax.engine", "__main__.checker")
 import lsrem_jax as ls
 from lsrem_jax.engine.em import loop
-from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.model.moments import MinusSquaredNorm
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver
@@ -26,7 +26,7 @@ task = driver.task_of(Problem.of(network, DEFAULT_EFFECTS, None, options))
 with driver.engine_context():
     jax.eval_shape(loop.step, task, loop.start(task))
 with pytest.raises(jaxtyping.TypeCheckError):
-    small.split_matrix(jax.numpy.ones((2, 3)))
+    MinusSquaredNorm(jax.numpy.ones(2), jax.numpy.ones((2, 3)))
 """
 
 

@@ -1,18 +1,20 @@
 """The walks, the nodes' chains and the activity against dense normal laws, in unequal intervals."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, optimize
 
 import lsrem_jax as ls
-from lsrem_jax.engine.dynamics.activity import Activity
-from lsrem_jax.engine.dynamics.walks import WALKS, Fixed, Smooth
+from lsrem_jax.engine.chains.scoring import scale_step
+from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
+from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
-from lsrem_jax.runtime import driver
 from tests.engine import dense
 
 LENGTHS, NODES, DIM, MEMORY = np.array([1, 0.05, 3.5, 1, 0.6]), 3, 2, 2.0
@@ -84,40 +86,65 @@ def test_a_forecast_carries_the_whole_state_forward(name, joint):
         assert_allclose(found, moved @ cov @ moved.T + noise, atol=1e-9)
 
 
+def component_with_sites(name, effects, **options):
+    """With sites and scales that are no fit's."""
+    task, random = problem_of(effects, **options).task(), np.random.default_rng(1)
+    precision, shift, scales = task.parameters.sites[name]
+    precision, shift = random.uniform(0, 4, precision.shape), random.normal(size=shift.shape)
+    precision[:, 2] = -0.3  # as for a node that met nobody
+    scales = jax.tree.map(lambda x: random.normal(-1, 0.5, x.shape), scales)
+    if name == "activity":
+        scales = scales._replace(memory=np.log(np.array(MEMORY)))
+    return task.model.components[name], Sites(precision, shift, scales)
+
+
+@jax.jit
+def inferred(component, sites):
+    posterior = component.posterior(sites)
+    found = component.log_weight(sites, posterior), component.estimate(sites, posterior)
+    return posterior.mean, posterior.variance, *found
+
+
 @pytest.mark.parametrize("name", ["spherical", "smooth"])
-def test_the_nodes_chains_are_their_prior_times_their_sites(name):
-    problem, random = problem_of("1", walk=ALL_WALKS[name]), np.random.default_rng(1)
-    model, first, *_ = problem.task()[0]
-    paths = jax.tree.map(lambda x: 0.1 * random.normal(size=x.shape), first.latent)
-    for row in paths.sites:
-        row[-1] += 3
-        row[-1][2] = -0.3  # as for a node that met nobody
-    parameters = first._replace(latent=paths, walk=np.log(0.2) + 0 * first.walk)
-
-    def infer(model, parameters):
-        found = model.method.infer(model, parameters, model.predictor(parameters.effects), None)
-        return found.mean, found.cov.own(), found.log_weight
-
-    found = driver.compiled(infer)(model, parameters)
-    mean, cov, divergence = dense.positions(
-        paths, problem.network.lengths, 0.2, memory_of(model.walk)
-    )
-    assert_allclose(found[0], mean, rtol=1e-9)
-    assert_allclose(found[1], cov, rtol=1e-7)
-    assert found[2] == pytest.approx(dense.spread_prior(paths.log_spread) - divergence, rel=1e-7)
+def test_the_positions_are_their_prior_times_their_sites(name):
+    component, sites = component_with_sites("positions", "1", walk=ALL_WALKS[name])
+    mean, variance, log_weight, _ = inferred(component, sites)
+    expected = dense.positions(sites, component.lengths, memory_of(component.walk))
+    assert_allclose(mean, expected[0], rtol=1e-7)
+    assert_allclose(variance, expected[1][:1], rtol=1e-7)
+    assert log_weight == pytest.approx(-expected[2], rel=1e-7)
 
 
-@pytest.mark.parametrize("constant", [1e-300, 0.7])
-def test_the_activity_is_its_prior_times_its_sites(constant):
-    problem, random = problem_of("sender + receiver + activity"), np.random.default_rng(2)
-    model, first, *_ = problem.task()[0]
-    effect = jax.tree.map(lambda x: random.normal(size=x.shape), first.activity)
-    effect = effect._replace(information=4 * effect.information.clip(0), log_memory=np.log(MEMORY))
+@pytest.mark.parametrize("effects", ["activity", "sender + receiver + activity"])
+def test_the_activity_is_its_prior_times_its_sites(effects):
+    component, sites = component_with_sites("activity", effects)
+    parts = dense.activity_priors(sites.log_scales, problem_of("1").network.lengths)
+    parts[:, 0] *= "sender" in effects
+    mean, variance, log_weight, (effect, _, constants) = inferred(component, sites)
+    expected = dense.chains(parts.sum(1), sites)
+    assert_allclose(mean, expected[0])
+    assert_allclose(variance, expected[1])
+    assert log_weight == pytest.approx(-expected[2], rel=1e-10)
+    by_part = np.einsum("rpkl,rli->pkri", parts, sites.shift - sites.precision * expected[0])
+    assert_allclose(constants.mean, by_part[0, 0], atol=1e-12)
+    assert_allclose([effect.persistent, effect.passing], by_part[1:], atol=1e-12)
 
-    effects = tuple(x._replace(log_variance=np.log(constant)) for x in first.effects)
-    posterior, log_weight, _ = driver.compiled(Activity.infer)(model.activity, effect, effects)
-    variance, last, divergence = dense.activity(effect, problem.network.lengths, constant)
-    assert_allclose(posterior.mean, effect.persistent + effect.passing)
-    assert_allclose(posterior.variance, variance)
-    assert_allclose(posterior.last_variance, last)
-    assert log_weight == pytest.approx(-divergence, rel=1e-10)
+
+@pytest.mark.parametrize("name", ["positions", "activity"])
+def test_the_scales_score_is_the_gradient_of_the_sites_marginal_likelihood(name):
+    component, sites = component_with_sites(name, "sender + receiver + activity")
+    lengths, (flat, unravel) = problem_of("1").network.lengths, ravel_pytree(sites.log_scales)
+
+    def marginal(flat):
+        moved = sites._replace(log_scales=jax.tree.map(np.asarray, unravel(flat)))
+        if name == "positions":
+            mean, variance, divergence = dense.positions(moved, lengths)
+        else:
+            priors = dense.activity_priors(moved.log_scales, lengths).sum(1)
+            mean, variance, divergence = dense.chains(priors, moved)
+        return np.sum(sites.shift * mean - sites.precision * (mean**2 + variance) / 2) - divergence
+
+    found = jax.jit(scale_step)(component, sites, (0.0, 0.0), jnp.array(1e-9))
+    expected = optimize.approx_fprime(np.asarray(flat), marginal)
+    assert_allclose(ravel_pytree(found.score)[0], expected, atol=1e-4)
+    assert marginal(flat + 0.5 * ravel_pytree(found.step)[0]) > marginal(flat)

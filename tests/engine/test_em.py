@@ -1,9 +1,8 @@
-"""The EM loop and its rules on a quadratic, with a known maximum and steps that can be broken."""
+"""The loop's verdicts, with steps that can be broken: on a small fit, and on a quadratic."""
 
-import functools
-import itertools
-from typing import Any, NamedTuple
-from unittest import mock
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import lsrem_jax as ls
 from lsrem_jax.engine.em import loop
-from lsrem_jax.engine.model.parameters import Parameters
-from lsrem_jax.engine.search import acceleration
-from lsrem_jax.engine.search.anderson import Anderson, FixedPoint
-from lsrem_jax.engine.search.averaging import Averaging
-from lsrem_jax.engine.search.momentum import Momentum
-from lsrem_jax.engine.search.state import Control, Point, State, Status
+from lsrem_jax.engine.em.state import Status
+from lsrem_jax.engine.filters.fixed_point import FixedPoint, Iterate
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.options import Options
+from lsrem_jax.runtime import driver
+from tests.results.examples import plain_network
 
 SIZE = 6
 AXES = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
@@ -26,169 +26,102 @@ CURVATURE = AXES * np.geomspace(1e-3, 1, SIZE) @ AXES.T
 PEAK = AXES @ np.full(SIZE, 0.5)
 
 
-class Quadratic(NamedTuple):
-    """Stands in for a task. Its EM step is `stride` times the gradient.
+class Broken(ls.Variational):
+    """Its objective is multiplied by `sign`, and is NaN once the intercept moves beyond `reach`."""
 
-    It overflows further than `radius` from zero, and says that a variance is rising by `growth`.
-    `noise` is added to its gradient, and it reports that noise as `ratio`.
-    """
+    sign: Any
+    reach: Any
+    first: Any
 
-    stride: float = 1.0
-    radius: float = np.inf
-    growth: float = 0.0
-    noise: np.ndarray = np.zeros(SIZE)
-    ratio: float = 0.0
+    def evaluate(self, model, parameters):
+        point = super().evaluate(model, parameters)
+        moved = jnp.abs(point.posteriors["term 0"].mean[0] - self.first)
+        objective = jnp.where(moved > self.reach, jnp.nan, self.sign * point.summary.objective)
+        return point._replace(summary=point.summary._replace(objective=objective))
 
-    def visit(self, trial, *_):
-        gradient, zero = jnp.dot(CURVATURE, PEAK - trial), jnp.zeros(())
-        objective = -0.5 * jnp.dot(PEAK - trial, gradient)
-        objective = jnp.where(jnp.linalg.norm(trial) > self.radius, jnp.nan, objective)
-        gradient += self.noise
-        vectors = trial, trial + self.stride * gradient, trial, gradient
-        return Point(
-            *vectors,
-            objective,
-            zero,
-            zero + self.growth,
-            zero,
-            zero,
-            Estimates(),
-            zero + self.ratio,
+
+def ended(sign=1.0, reach=np.inf, offset=-1.0, max_iterations=300):
+    """The task, and its last state, from an intercept that is off by `offset`."""
+    options = Options.of(dim=0, family="poisson", max_iterations=max_iterations)
+    task = driver.task_of(Problem.of(plain_network(), "1", None, options))
+    shift = task.parameters.sites["term 0"].shift
+    shift += offset
+    method = Broken(*map(np.float64, (sign, reach, shift[0])))
+    task = task._replace(model=replace(task.model, method=method))
+    state = loop.start(task)
+    while state.status == Status.RUNNING:
+        state = loop.step(task, state)
+    return task, state
+
+
+def intercept(state):
+    return float(state.best.estimates["term 0"].mean[0])
+
+
+@pytest.mark.parametrize("offset", [-25.0, -1.0, 8.0])
+def test_the_maximum_is_reached_from_far_away(offset):
+    counts, state = plain_network().counts, ended(offset=offset)[1]
+    assert state.status == Status.CONVERGED and state.iterations < 40
+    assert intercept(state) == pytest.approx(np.log(counts.sum() / (len(counts) * 30)), abs=1e-6)
+
+
+def test_a_step_that_points_downhill_stalls_where_it_began():
+    task, state = ended(sign=-1.0)
+    assert state.status == Status.STALLED
+    assert intercept(state) == task.model.method.first
+
+
+def test_a_start_that_is_not_finite_ends_at_once():
+    state = ended(reach=-1.0)[1]
+    assert (state.status, state.iterations, state.accepted) == (Status.NOT_FINITE, 1, 0)
+
+
+def test_a_maximum_behind_an_overflow_is_not_reported_as_reached():
+    task, state = ended(reach=0.3)
+    assert state.status != Status.CONVERGED and np.isfinite(state.best.objective)
+    assert 0.25 < intercept(state) - task.model.method.first <= 0.3
+
+
+def test_a_state_that_has_stopped_stays():
+    task, state = ended(max_iterations=2)
+    again = loop.step(task, state)
+    assert (again.status, again.iterations) == (Status.OUT_OF_ITERATIONS, 2)
+    assert_array_equal(again.best.objective, state.best.objective)
+
+
+@jax.jit
+def advanced(search, trial, accepted, iterations, stride, radius, settled):
+    gradient = jnp.dot(CURVATURE, PEAK - trial)
+    objective = jnp.where(trial @ trial > radius**2, jnp.nan, -0.5 * (PEAK - trial) @ gradient)
+    state = SimpleNamespace(accepted=accepted, iterations=iterations)
+    new = Iterate(trial, gradient, trial + stride * gradient)
+    kept, search, correction, endings = search.advanced(
+        state, new, objective, jnp.array(1e-10), accepted > 0, settled
+    )
+    return kept, search, search.plain_step() + correction, endings
+
+
+def fixed_point(stride=1.0, radius=np.inf, settled=True):
+    """The ending, the iterations and the last accepted place."""
+    search, trial, accepted = FixedPoint.start(SIZE, float, np), np.zeros(SIZE), 0
+    for count in range(300):
+        kept, search, trial, endings = advanced(
+            search, trial, accepted, count, stride, radius, settled
         )
+        accepted += int(kept)
+        if ended := [status for status, flag in endings.items() if flag]:
+            return ended[0], count, search.best.place
+    return Status.OUT_OF_ITERATIONS, 300, search.best.place
 
 
-class Estimates(NamedTuple):
-    cov: None = None
+@pytest.mark.parametrize("stride", [1.0, 5.0])
+def test_a_filters_extrapolation_follows_a_ridge_even_if_its_plain_steps_overshoot(stride):
+    status, iterations, place = fixed_point(stride)
+    assert status == Status.CONVERGED and iterations < 60  # plain steps would take over 10,000
+    assert_allclose(place, PEAK, atol=2e-3)
 
 
-class Task(NamedTuple):
-    quadratic: Quadratic
-    rule: Any
-    control: Control
-    parameters: Parameters = Parameters(np.zeros(SIZE - 1), (), None, np.zeros(0), np.zeros(()))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def step(rule, quadratic, control, state):
-    with mock.patch.object(loop, "_visit", lambda task, trial, *_: task.quadratic.visit(trial)):
-        return loop.step(Task(quadratic, rule, control), state)
-
-
-def control(tolerance=1e-10, max_iterations=300):
-    return Control(np.float64(tolerance), np.int32(max_iterations), np.int32(0))
-
-
-def states(rule, quadratic, noise=0.0, seed=1, **limits):
-    """After each iteration, until the loop stops."""
-    first = jax.tree.map(np.zeros_like, quadratic.visit(np.zeros(SIZE)))
-    first = first._replace(objective=np.array(-np.inf))
-    found = [State(first, np.zeros(SIZE), rule.start(first, np), *np.zeros(3, np.int32))]
-    random = np.random.default_rng(seed)
-    while found[-1].status == Status.RUNNING:
-        quadratic = quadratic._replace(noise=noise * CURVATURE @ random.normal(size=SIZE))
-        found.append(jax.device_get(step(rule, quadratic, control(**limits), found[-1])))
-    return found[1:]
-
-
-@pytest.fixture(params=[Anderson(0.7), FixedPoint(), Momentum()], ids=lambda x: type(x).__name__)
-def rule(request):
-    return request.param
-
-
-@pytest.fixture(params=[Anderson(0.7), Momentum()], ids=lambda x: type(x).__name__)
-def ascent(request):
-    return request.param
-
-
-def test_extrapolation_follows_a_ridge_to_the_maximum(rule):
-    last = states(rule, Quadratic(), max_iterations=1500)[-1]
-    assert last.status == Status.CONVERGED
-    # Plain steps of the same size would take over 10,000.
-    assert last.iterations < (1000 if isinstance(rule, Momentum) else 60)
-    assert_allclose(last.best.parameters, PEAK, atol=2e-3)
-
-
-def test_a_trial_that_loses_is_rejected_and_the_step_shrinks(ascent):
-    quadratic = Quadratic(stride=40.0)
-    found = states(ascent, quadratic)
-    for before, after in itertools.pairwise(found):
-        gains = quadratic.visit(before.trial).objective >= before.best.objective
-        assert after.accepted == before.accepted + gains
-        assert_array_equal(after.best.parameters, before.trial if gains else before.best.parameters)
-    assert found[1].accepted == 1
-    assert np.linalg.norm(found[1].trial[:-1]) < 0.6 * np.linalg.norm(found[0].trial[:-1])
-    assert found[-1].best.objective > 1e-3 * found[0].best.objective
-
-
-def test_a_step_that_points_downhill_stalls(ascent):
-    last = states(ascent, Quadratic(stride=-1.0))[-1]
-    assert last.status == Status.STALLED
-    assert not last.best.parameters.any()
-
-
-def test_a_start_that_is_not_finite_ends_at_once(rule):
-    (only,) = states(rule, Quadratic(radius=-1.0))
-    assert (only.status, only.accepted) == (Status.NOT_FINITE, 0)
-
-
-def test_a_maximum_behind_an_overflow_is_not_reported_as_reached(rule):
-    last = states(rule, Quadratic(radius=0.3))[-1]
-    assert last.status != Status.CONVERGED
-    assert np.isfinite(last.best.objective) and 0.2 < np.linalg.norm(last.best.parameters) <= 0.3
-
-
-def test_a_rising_variance_defers_convergence(rule):
-    last = states(rule, Quadratic(growth=0.5), max_iterations=100)[-1]
-    assert last.status != Status.CONVERGED
-
-
-def test_a_state_that_has_stopped_stays(rule):
-    last = states(rule, Quadratic(), max_iterations=4)[-1]
-    assert (last.status, last.iterations) == (Status.OUT_OF_ITERATIONS, 4)
-    again = step(rule, Quadratic(), control(), last)
-    assert (again.status, again.iterations, again.accepted) == (last.status, 4, last.accepted)
-    assert_array_equal(again.best.parameters, last.best.parameters)
-
-
-def test_averaging_ends_nearer_the_maximum_than_its_noisy_steps():
-    ratios = []
-    for seed in range(6):
-        found = states(Averaging(), Quadratic(), 0.01, seed, tolerance=1e-9, max_iterations=2000)
-        assert found[-1].status == Status.CONVERGED
-        # The flattest axes gain less than the noise, and hold a thousandth of the first loss.
-        assert found[-1].best.objective > 3e-3 * found[0].best.objective
-        stiff = np.array([(state.best.parameters - PEAK) @ AXES[:, -1] for state in found])
-        ratios.append(stiff[-1] / stiff[20:-1].std())
-    assert np.sqrt(np.mean(np.square(ratios))) < 0.5
-
-
-def test_noisier_draws_get_shorter_steps_so_that_the_scatter_stays_small():
-    """Along the stiffest axis the posterior variance is one, and the gradient's is the ratio."""
-    for ratio in (1.0, 5.0):
-        quadratic = Quadratic(ratio=ratio)
-        found = states(Averaging(), quadratic, noise=ratio**0.5, tolerance=0.0)
-        stiff = np.array([(state.best.parameters - PEAK) @ AXES[:, -1] for state in found])
-        assert stiff[10:].var() < 0.4
-
-
-def test_a_slow_climb_under_noise_is_not_taken_for_convergence():
-    slow = states(Averaging(), Quadratic(stride=1e-3), noise=0.1, tolerance=1e-7)
-    assert slow[-1].status == Status.OUT_OF_ITERATIONS
-
-
-def test_averaging_reports_steps_that_overflow():
-    last = states(Averaging(), Quadratic(radius=0.0))[-1]
-    assert last.status == Status.NOT_FINITE and not last.best.parameters.any()
-
-
-@pytest.mark.parametrize("saddle", [False, True])
-def test_with_a_full_set_of_secants_the_proposal_is_newtons(saddle):
-    """Negative curvature is flipped, so that the proposal climbs away from a saddle."""
-    values = np.linspace(0.2, 1, SIZE) * np.where(np.arange(SIZE) < saddle, -1, 1)
-    gradient, memory = np.arange(1.0, SIZE + 1), acceleration.empty(SIZE, SIZE)
-    for axis, value in zip(AXES.T, values, strict=True):
-        memory = jax.jit(acceleration.remember)(memory, axis, value * axis, axis, True)
-    correction, promise = jax.jit(acceleration.extrapolate)(memory, gradient, np.float64(1e-9))
-    newton = AXES @ (AXES.T @ gradient / np.abs(values))
-    assert_allclose(correction, newton, rtol=1e-4)
-    assert promise == pytest.approx(gradient @ newton / 2, rel=1e-4)
+def test_a_filter_does_not_converge_behind_an_overflow_or_while_a_variance_rises():
+    status, _, place = fixed_point(radius=0.3)
+    assert status != Status.CONVERGED and 0.2 < np.linalg.norm(place) <= 0.3
+    assert fixed_point(settled=False)[0] != Status.CONVERGED

@@ -11,7 +11,6 @@ from scipy import stats
 import lsrem_jax as ls
 from lsrem_jax.engine.model import moments
 from lsrem_jax.engine.model.distances import Custom, Pair
-from lsrem_jax.engine.numerics import small
 
 FORMULAS = {
     "squared": lambda x, y: ((x - y) ** 2).sum(-1),
@@ -38,16 +37,17 @@ def by_quadrature(function, mean, cov):
     return centre, weights @ (values - centre) ** 2, weights @ np.exp(values)
 
 
-def by_engine(distance, mean, cov):
+def by_engine(distance, mean, cov, variances=0):
+    """Given a number of `variances`, each node is described by just so many."""
+
     @jax.jit
     def compute(mean, cov):
         sender, receiver = slice(len(mean) // 2), slice(len(mean) // 2, None)
-        ends = [
-            (small.split_vector(mean[end]), small.split_matrix(cov[end, end]))
-            for end in (sender, receiver)
-        ]
-        cross = [list(row) for row in cov[sender, receiver]]
-        found = distance.moments(Pair(*ends[0], *ends[1], cross))
+        ends = [(mean[end], cov[end, end]) for end in (sender, receiver)]
+        pair = Pair(*ends[0], *ends[1], cov[sender, receiver])
+        if variances:
+            pair = Pair(*(x for at, own in ends for x in (at, own.diagonal()[:variances])))
+        found = distance.moments(pair)
         return found.mean, found.variance, ls.Poisson().mean(found, 1.0)
 
     return compute(mean, cov)
@@ -69,6 +69,16 @@ def test_cubature_is_close(distance):
     expected = by_quadrature(FORMULAS[distance.name], *gaussian)
     assert_allclose(found[::2], expected[::2], rtol=1e-3)
     assert_allclose(found[1], expected[1], rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    "distance", [ls.Squared(), ls.Euclidean(), ls.Projection()], ids=lambda d: d.name
+)
+@pytest.mark.parametrize("diagonal", [[0.1, 0.1, 0.03, 0.03], [0.1, 0.02, 0.03, 0.2]])
+def test_one_variance_a_node_or_coordinate_equals_the_full_matrix(distance, diagonal):
+    gaussian = law(2, 1)[0], np.diag(diagonal)
+    found = by_engine(distance, *gaussian, len(set(diagonal)) // 2)
+    assert_allclose(found, by_engine(distance, *gaussian), rtol=1e-10)
 
 
 @pytest.mark.parametrize(("size", "degree"), [(1, 5), (2, 5), (3, 5), (4, 5), (6, 3)])

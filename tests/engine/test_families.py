@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import lsrem_jax as ls
 from lsrem_jax.engine.model.families import FAMILIES, Tally
-from lsrem_jax.engine.model.moments import Known, PlusNormal
+from lsrem_jax.engine.model.moments import Known, Normal
 
 ETA = np.linspace(-3, 6, 12)
 LAWS = {
@@ -63,7 +63,7 @@ def test_an_uncertain_predictor_gives_a_tight_lower_bound(name):
     densities = log_density(LAWS[name](ETA + 0.1**0.5 * points[:, None], 0.4), y)
     exact = weights @ densities.sum(1) / weights.sum()
     cost = log_density(LAWS[name](ETA, 0.4), y).sum() - exact
-    bound = total(family, y, PlusNormal(Known(ETA), 0.0, 0.1), 0.4)
+    bound = total(family, y, Normal(ETA, 0.1), 0.4)
     assert exact - 0.05 * cost < bound < exact + 1e-8
 
 

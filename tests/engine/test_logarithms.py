@@ -18,4 +18,7 @@ def test_values_and_slopes_equal_numpy(dtype):
         value, slope = jax.jvp(softplus, (real,), (np.ones_like(real),))
         np.testing.assert_allclose(value, np.logaddexp(0, real), **close)
         np.testing.assert_allclose(slope, special.expit(real), **close)
+        bend = jax.vmap(jax.grad(jax.grad(softplus)))(real)
+        expected = special.expit(real) * special.expit(-real)
+        np.testing.assert_allclose(bend, expected, atol=np.finfo(dtype).eps, **close)
         assert np.isnan(log(np.array([0, -1, np.inf, np.nan], dtype))).all()

@@ -8,11 +8,11 @@ from scipy import linalg
 
 import lsrem_jax as ls
 from lsrem_jax.engine import backend
-from lsrem_jax.engine.dynamics import chains
-from lsrem_jax.engine.dynamics.walks import Smooth, Spherical
+from lsrem_jax.engine.chains.chain import Chain
+from lsrem_jax.engine.chains.components import ChainFactor
+from lsrem_jax.engine.chains.walks import Smooth, Spherical
 from lsrem_jax.engine.filters import filtering, rts
 from lsrem_jax.engine.filters.precision import Belief, Informed
-from lsrem_jax.engine.numerics import small
 
 #: The last interval is padding.
 LENGTHS, SIZE = np.array([1, 0.3, 2.5, 1, 0]), 2
@@ -57,33 +57,61 @@ def some_sites(negative=False):
     return sites
 
 
-@pytest.mark.parametrize("choices", ["CPU", "ACCELERATOR"])
+def chain_of(dense, walk, sigma):
+    """With the intervals along the last axis but one."""
+    steps = [
+        [np.kron(np.array(part(x), float), inner) for x in map(np.asarray, LENGTHS)]
+        for part, inner in ((walk.transition, np.eye(SIZE)), (walk.noise, sigma))
+    ]
+    return Chain(dense.origin_cov[..., None, None], *map(as_stack, steps))
+
+
+def as_stack(by_interval):
+    return np.moveaxis(np.array(by_interval), 0, -1)[..., None]
+
+
+@pytest.mark.parametrize("choices", ["NumPy", "CPU", "ACCELERATOR"])
 @pytest.mark.parametrize("walk", [RANDOM, SMOOTH], ids=["random", "smooth"])
 def test_a_chain_with_a_negative_site(walk, choices):
-    variances = np.array([0.2, 0.05])
-    dense = Dense(walk, np.diag(variances), some_sites(negative=True))
+    sigma = np.diag([0.2, 0.05])
+    dense = Dense(walk, sigma, some_sites(negative=True))
 
-    def smooth(sites, forces, origin_precision):
-        lengths = jnp.maximum(LENGTHS, 1e-20)
-        root = small.cholesky(walk.noise(lengths), least=1e-30)
-        root = [row + [0] * (walk.order - len(row)) for row in root]
-        steps = chains.Transitions(
-            small.kronecker(walk.transition(lengths), [1] * SIZE),
-            small.kronecker(root, list(np.sqrt(variances))),
-        )
-        sites, origin = (small.lower(small.split_matrix(x)) for x in (sites, origin_precision))
-        found, zero = chains.factorise(sites, origin, steps), 0 * forces[0, 0]
-        forces = small.split_vector(forces) + [0 * lengths] * (dense.width - SIZE)
-        states = chains.solve(found, [zero] * dense.width, forces).states
-        cov = small.stack_matrix(small.mirror(found.cov))
-        return small.stack_vector(states), cov, found.log_determinant
+    def smooth(chain, sites, forces):
+        found = chain.filtered(sites)
+        return found.smoothed(forces, True)[::2]
 
-    with backend.forced(getattr(backend, choices)), jax.disable_jit():
-        arguments = dense.sites, dense.forces, np.linalg.inv(dense.origin_cov)
-        mean, cov, log_determinant = smooth(*map(jnp.asarray, arguments))
-    np.testing.assert_allclose(mean, dense.mean[1:], atol=1e-9)
-    np.testing.assert_allclose(cov, dense.blocks(), atol=1e-9)
-    assert log_determinant == pytest.approx(np.linalg.slogdet(dense.ratio)[1])
+    arguments = (
+        chain_of(dense, walk, sigma),
+        as_stack(dense.sites),
+        as_stack(dense.forces[..., None]),
+    )
+    with backend.forced(getattr(backend, choices, backend.CPU)):
+        states, cov = (smooth if choices == "NumPy" else jax.jit(smooth))(*arguments)
+    np.testing.assert_allclose(states, as_stack(dense.mean[1:, :, None]), atol=1e-9)
+    np.testing.assert_allclose(cov, as_stack(dense.blocks()[:, :SIZE, :SIZE]), atol=1e-9)
+
+
+def test_draws_from_a_chain_have_its_prior_covariance():
+    sigma = np.diag([0.2, 0.05])
+    dense = Dense(SMOOTH, sigma, 0 * some_sites())
+    chain = chain_of(dense, SMOOTH, sigma)._replace(passing=0.3 * np.eye(SIZE)[..., None, None])
+    draws = chain.simulate((SIZE, SIZE, len(LENGTHS), 40_000), np.random.default_rng(0))[:, 0]
+    found = np.einsum("aki,bki->kab", draws, draws) / 40_000
+    np.testing.assert_allclose(
+        found, dense.blocks()[:, :SIZE, :SIZE] + 0.3 * np.eye(SIZE), atol=0.08
+    )
+
+
+@pytest.mark.parametrize("sites", [[-1.5, 9, 1], [-1.5, 0.2, 0.1], [-1.5, 9, -30], [-9, -30, 0]])
+def test_a_chain_is_proper_if_its_whole_precision_is_positive_definite(sites):
+    """The filter itself may pass through a negative variance on the way."""
+    prior, ones = 1 + 0.1 * np.minimum.outer(*[np.arange(1, 4)] * 2), np.ones((1, 1, 3, 1))
+    filtered = Chain(ones[:, :, :1], ones, 0.1 * ones).filtered(
+        np.reshape(sites, ones.shape) * ones
+    )
+    proper = np.linalg.eigvalsh(np.linalg.inv(prior) + np.diag(sites))[0] > 0
+    expected = np.linalg.slogdet(np.eye(3) + prior * sites)[1] if proper else np.nan
+    np.testing.assert_allclose(ChainFactor(filtered).log_determinant(), expected)
 
 
 class Linear(ls.EKF):

@@ -1,6 +1,5 @@
-"""The sweep against the bound summed over dense arrays, and against its finite differences."""
+"""The sweep and the curvature against a dense sum for the bound, and its finite differences."""
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,17 +13,17 @@ from scipy import optimize
 import lsrem_jax as ls
 from benchmarks import scenario
 from lsrem_jax.engine import backend
-from lsrem_jax.engine.dynamics.activity import ActivityPosterior
-from lsrem_jax.engine.likelihood.sweep import sweep
-from lsrem_jax.engine.likelihood.unmet import unmet_effect
-from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance
+from lsrem_jax.engine.em.model import Model
+from lsrem_jax.engine.model.covariance import JointCovariance
 from lsrem_jax.engine.model.families import NegativeBinomial
-from lsrem_jax.engine.model.moments import Known, PlusNormal
-from lsrem_jax.engine.model.parameters import Effect
-from lsrem_jax.problem import sampling
+from lsrem_jax.engine.model.moments import Normal
+from lsrem_jax.engine.pairs.sweep import Predictor
+from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
+from lsrem_jax.engine.pairs.unmet import unmet_effect
+from lsrem_jax.engine.variational.curvature import Curvature
+from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
-from lsrem_jax.runtime import driver
 from tests.engine import dense
 
 INTERVALS, DYAD_VARIANCE = 3, 0.8
@@ -42,7 +41,7 @@ class Beliefs(NamedTuple):
     """A posterior that is no fit's, so that no gradient vanishes. Pairs' entries are dense."""
 
     mean: np.ndarray
-    cov: np.ndarray
+    variance: np.ndarray
     levels: np.ndarray
     level_variances: np.ndarray
     intervals: np.ndarray
@@ -53,16 +52,16 @@ class Beliefs(NamedTuple):
     @classmethod
     def of(cls, network, intercept=0.5):
         random, nodes = np.random.default_rng(1), len(network.nodes)
-        roots = 0.15 * random.normal(size=(INTERVALS, nodes, 2, 4))
         levels = (INTERVALS, 1 + network.directed, nodes)
+        both_ways = np.copy if network.directed else lambda x: (x + x.T) / 2
         return cls(
             0.5 * random.normal(size=(INTERVALS, nodes, 2)),
-            roots @ roots.mT,
+            random.uniform(0.02, 0.2, (INTERVALS, nodes)),
             0.3 * random.normal(size=levels),
             random.uniform(0.05, 0.3, levels),
             intercept + 0.3 * random.normal(size=INTERVALS),
-            0.3 * random.normal(size=(nodes, nodes)),
-            random.uniform(0.05, 0.3, (nodes, nodes)),
+            both_ways(0.3 * random.normal(size=(nodes, nodes))),
+            both_ways(random.uniform(0.05, 0.3, (nodes, nodes))),
             np.array(-0.7),
         )
 
@@ -72,30 +71,43 @@ class Beliefs(NamedTuple):
         mean = dense.both_ends(self.levels) + self.dyads + self.intervals[:, None, None]
         mean = mean + (family != "gaussian") * np.log(np.where(counted, exposure, 1))
         variance = dense.both_ends(self.level_variances) + self.dyad_variances
-        latent = latent or dense.latent_moments(self.mean, self.cov)
+        latent = latent or dense.latent_moments(
+            self.mean, self.variance[..., None, None] * np.eye(2)
+        )
         cells = dense.cell_bounds(
             family, network.counts, latent, mean, variance, self.log_dispersion
         )
         return np.where(counted if network.directed else np.triu(counted), cells, 0)
 
-    def swept(self, model, cov=None):
-        """The model's terms are the intercept, `dyad` and `interval`."""
-        pairs, log_variance = model.data.pairs, np.log(DYAD_VARIANCE)
-        at = pairs.sender[: pairs.listed], pairs.receiver[: pairs.listed]
-        effects = (
-            Effect(np.zeros(1)),
-            Effect(self.dyads[at], 1 / self.dyad_variances[at] - 1 / DYAD_VARIANCE, log_variance),
-            Effect(self.intervals),
+    def predictor(self, model, cov=None):
+        """With the intervals' levels in the senders' table, as the model would have them."""
+        pairs = model.data.pairs
+        at = pairs.stored().sender, pairs.stored().receiver
+        levels, variances = self.levels.swapaxes(0, 1), self.level_variances.swapaxes(0, 1)
+        found = Predictor(
+            Shares(
+                self.mean.transpose(2, 0, 1),
+                levels[0] + self.intervals[:, None],
+                levels[-1],
+                None,
+                self.dyads[at][:, None],
+            ),
+            Shares(
+                self.variance[None],
+                variances[0],
+                variances[-1],
+                None,
+                self.dyad_variances[at][:, None],
+            ),
+            dyad_log_variance=np.log(DYAD_VARIANCE),
         )
-        activity = ActivityPosterior(self.levels, self.level_variances, self.level_variances[-1])
-        cov = cov or NodeCovariance(self.cov)
-        arguments = model, effects, activity, self.mean, cov, self.log_dispersion
-        return jax.device_get(driver.compiled(_sweep)(*arguments))
+        return found if cov is None else found.with_positions(self.mean, cov, pairs)
+
+    def swept(self, model, cov=None):
+        return jax.device_get(sweep(model, self.predictor(model, cov), self.log_dispersion))
 
 
-def _sweep(model, effects, activity, mean, cov, log_dispersion):
-    predictor = model.predictor(effects, activity)
-    return sweep(model, predictor, mean, cov, log_dispersion, with_forces=True)
+sweep = jax.jit(Model.sweep)
 
 
 def network_of(kind, nodes=6, rate=2.0, exposed=True):
@@ -116,51 +128,108 @@ def network_of(kind, nodes=6, rate=2.0, exposed=True):
     )
 
 
-def problem_of(network, **options):
-    return Problem.of(network, "activity + dyad + interval", None, Options.of(**options))
+def model_of(network, layout="list", **options):
+    problem = Problem.of(network, "activity + dyad + interval", None, Options.of(**options))
+    model = problem.task().model
+    pairs = model.data.pairs
+    if layout == "consecutive":
+        pairs = Pairs((Tiles.covering(len(network.nodes), INTERVALS, 1 + network.directed),))
+    elif layout != "list":
+        pairs = tiling.Tiling(problem.responses, np.inf, 0, layout == "single").first
+    return replace(model, data=problem.tabulated(pairs).data, components={})
 
 
-def gradient(sums, model, beliefs):
+def gradient(sums, model):
     """The derivatives that the sweep reports, laid out like the beliefs."""
-    pairs, (lower, (off, upper)) = model.data.pairs, sums.forces.cov
-    by_pair = np.zeros((2, *beliefs.dyads.shape))
-    for total, part in zip(by_pair, (sums.score, sums.weight), strict=True):
-        np.add.at(total, (pairs.sender, pairs.receiver), part.pair.sum(1))
+    pairs, both = model.data.pairs.stored(), (sums.on_mean, sums.on_variance)
+    by_pair = np.zeros((2, model.data.nodes, model.data.nodes))
+    for total, part in zip(by_pair, both, strict=True):
+        np.add.at(total, (pairs.sender, pairs.receiver), part.dyad[:, 0])
+    roles = (np.stack([x.sender, x.receiver], 1) for x in both)
     return Beliefs(
-        np.stack(sums.forces.mean, -1),
-        np.moveaxis([[lower[0], off / 2], [off / 2, upper]], (0, 1), (-2, -1)),
-        sums.activity[0],
-        -sums.activity[1] / 2,
-        sums.score.time[0],
-        by_pair[0],
-        -by_pair[1] / 2,
-        sums.dispersion[0] if sums.dispersion else 0.0,
+        sums.on_mean.position.transpose(1, 2, 0),
+        sums.on_variance.position[0],
+        *(x if model.data.directed else x.sum(1, keepdims=True) for x in roles),
+        sums.on_mean.sender.sum(1),
+        *by_pair,
+        sums.dispersion[0],
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "family"),
-    [("directed", "negbin"), ("undirected", "poisson"), ("two-mode", "gaussian")],
-)
-def test_all_pairs_give_the_dense_bound_and_its_derivatives(kind, family):
-    network = network_of(kind, exposed=family != "gaussian")
-    model, beliefs = problem_of(network, family=family).task()[0].model, Beliefs.of(network)
+def change_in(beliefs, name, model, random):
+    change = random.normal(size=getattr(beliefs, name).shape)
+    return change + change.T if name.startswith("dyad") and not model.data.directed else change
+
+
+CASES = [
+    ("directed", "negbin", "list"),
+    ("directed", "negbin", "tiles"),
+    ("directed", "poisson", "consecutive"),
+    ("undirected", "poisson", "tiles"),
+    ("undirected", "negbin", "consecutive"),
+    ("two-mode", "gaussian", "list"),
+    ("two-mode", "poisson", "tiles"),
+]
+
+
+@pytest.mark.parametrize(("kind", "family", "layout"), CASES)
+def test_all_pairs_give_the_dense_bound_and_its_derivatives(kind, family, layout):
+    network = network_of(kind, 10, 0.3, exposed=family != "gaussian")
+    model, beliefs = model_of(network, layout, family=family), Beliefs.of(network)
     sums, random = beliefs.swept(model), np.random.default_rng(2)
-    assert len(model.data.pairs.sender) > model.data.pairs.size * model.data.pairs.directions
+    assert sum(len(group.rows) for group in model.data.pairs.groups) > 1
     assert sums.likelihood == pytest.approx(beliefs.bounds(network, family).sum(), rel=1e-12)
 
-    for name, slope in gradient(sums, model, beliefs)._asdict().items():
-        here = getattr(beliefs, name)
-        change = 1e-6 * random.normal(size=here.shape)
-        change = change + change.mT if name == "cov" else change
+    for name, slope in gradient(sums, model)._asdict().items():
+        here, change = getattr(beliefs, name), 1e-6 * change_in(beliefs, name, model, random)
         up, down = (beliefs._replace(**{name: here + by}) for by in (change, -change))
         expected = (up.bounds(network, family) - down.bounds(network, family)).sum() / 2
         assert np.sum(slope * change) == pytest.approx(expected, rel=1e-6), name
 
 
+@pytest.mark.parametrize(
+    ("kind", "family", "layout", "distance"),
+    [(*CASES[k], "squared") for k in (1, 4, 5)] + [(*CASES[0], "projection")],
+)
+def test_the_curvature_is_the_derivative_of_the_gradient(kind, family, layout, distance):
+    network, random = (
+        network_of(kind, 10, 0.3, exposed=family != "gaussian"),
+        np.random.default_rng(3),
+    )
+    model, beliefs = (
+        model_of(network, layout, family=family, distance=distance),
+        Beliefs.of(network),
+    )
+    here = beliefs.predictor(model)
+    change = jax.tree.map(lambda x: random.normal(size=x.shape), here[:2])
+    curvature = Curvature(model, here, beliefs.swept(model).cells)
+
+    def fall(change):
+        moved = (
+            jax.tree.map(lambda x, by, h=h: x + h * by, here[:2], change) for h in (-1e-6, 1e-6)
+        )
+        down, up = (
+            sweep(model, Predictor(*x, *here[2:]), beliefs.log_dispersion).on_mean for x in moved
+        )
+        return jax.tree.map(lambda a, b: (a - b) / 2e-6, down, up)
+
+    times = jax.jit(Curvature.times)
+    for found, expected in zip(
+        *map(jax.tree.leaves, (times(curvature, *change), fall(change))), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
+
+    # Eliminated, each dyad effect moves to where the gradient and its prior's pull balance.
+    force, held = random.normal(size=here.mean.dyad.shape), change[0]._replace(dyad=None)
+    found = times(curvature, held, change[1], 1 / (curvature.of_dyads() + 2), force)
+    expected = fall((held._replace(dyad=found.dyad), change[1]))
+    assert_allclose(expected.dyad + 2 * found.dyad, force, atol=1e-5)
+    assert_allclose(found.position, expected.position, rtol=1e-5, atol=1e-5)
+
+
 def test_nodes_that_are_correlated_have_a_surer_gap():
     network = network_of("directed")
-    model, beliefs = problem_of(network, family="poisson").task()[0].model, Beliefs.of(network)
+    model, beliefs = model_of(network, family="poisson"), Beliefs.of(network)
     roots = 0.1 * np.random.default_rng(3).normal(size=(INTERVALS, 12, 14))
     blocks = (roots @ roots.mT).reshape(INTERVALS, 6, 2, 6, 2).swapaxes(2, 3)
     latent = dense.latent_moments(
@@ -174,6 +243,7 @@ def with_best_unmet_effects(beliefs, network, unmet):
     """Each such pair's mean and variance where its own Poisson bound is stationary."""
     blank = beliefs._replace(dyads=0 * beliefs.dyads, dyad_variances=0 * beliefs.dyads)
     expected = -blank.bounds(network, "poisson").sum(0)
+    expected = expected if network.directed else expected + expected.T
     mean, variance = beliefs.dyads.copy(), beliefs.dyad_variances.copy()
 
     def moments(events):
@@ -191,12 +261,14 @@ def with_best_unmet_effects(beliefs, network, unmet):
 def test_a_busy_pair_that_never_met_gets_nearly_the_best_effect_for_bursty_counts(level, prior):
     family, log_dispersion = NegativeBinomial(), np.log(6.0)
     means = jnp.linspace(level - 2, level + 1, 10)[None]
-    eta = PlusNormal(Known(0 * means), means, 0.5)
+    eta = Normal(means, 0.5)
 
     @jax.jit
     def loss(x):
         mean, variance = x[0], jnp.exp(x[1])
-        cells = family.expected(0 * means, 1.0, PlusNormal(eta, mean, variance), log_dispersion)
+        cells = family.expected(
+            0 * means, 1.0, Normal(means + mean, 0.5 + variance), log_dispersion
+        )
         return 0.5 * ((mean**2 + variance) / prior - x[1]) - cells.sum()
 
     best = optimize.minimize(loss, np.zeros(2), jac=jax.jit(jax.grad(loss))).x
@@ -205,39 +277,44 @@ def test_a_busy_pair_that_never_met_gets_nearly_the_best_effect_for_bursty_count
     assert -1e-9 < loss(ours) - loss(best) < 0.03 * abs(loss(best))
 
 
+def with_penalty(beliefs, model, sums):
+    """The sweep's likelihood, less the divergence of the stored dyad effects too."""
+    pairs = model.data.pairs.stored()
+    mean, variance = (x[pairs.sender, pairs.receiver][pairs.counted] for x in beliefs[5:7])
+    ratio = variance / DYAD_VARIANCE
+    return sums.likelihood - np.sum(mean**2 / DYAD_VARIANCE + ratio - 1 - np.log(ratio)) / 2
+
+
 @pytest.mark.parametrize("kind", ["directed", "undirected", "two-mode"])
-def test_drawn_pairs_are_unbiased_for_all_pairs(kind):
-    network, count = network_of(kind, nodes=12, rate=0.2), 300
-    unmet = ~(network.counts * network.at_risk()).any(0)
-    beliefs = with_best_unmet_effects(Beliefs.of(network, intercept=-1), network, unmet)
-    bounds = beliefs.bounds(network, "poisson")
+def test_tiles_that_solve_for_their_dyad_effects_are_exact_and_a_sample_of_them_unbiased(kind):
+    network, count = network_of(kind, nodes=40, rate=0.02), 200
+    problem = Problem.of(network, "activity + dyad + interval", None, Options.of(family="poisson"))
+    tiles, every = (
+        tiling.Tiling(problem.responses, 0.2 * tiling.pair_count(network), 0),
+        tiling.pair_count(network),
+    )
+    unmet, listed = np.ones(network.shape[1:], bool), tiles.first.listed()
+    unmet[listed.sender, listed.receiver] = False
+    unmet = unmet if network.directed else unmet & unmet.T
+    beliefs = with_best_unmet_effects(Beliefs.of(network, intercept=-3), network, unmet)
+    whole, roomy = problem.task().model, tiles.pairs(every)
 
-    problem = problem_of(network, family="poisson", pairs="sampled")
-    models = map(problem.model, itertools.islice(sampling.draws(problem.responses, 0), count))
-    drawn = [(sums := beliefs.swept(model), gradient(sums, model, beliefs)) for model in models]
-    values = np.array([sums.likelihood for sums, _ in drawn])
-    error = values.std() / np.sqrt(count)
-    assert abs(values.mean() - bounds.sum()) < 4 * error < 0.03 * -bounds[:, unmet].sum()
+    def summary(pairs):
+        model = replace(whole, data=problem.tabulated(pairs).data, components={})
+        sums = beliefs.swept(model)
+        return np.r_[with_penalty(beliefs, model, sums), sums.on_mean.position.sum(1).ravel()]
 
-    for name in ("mean", "levels"):
-        here, slopes = getattr(beliefs, name), np.array([getattr(x, name) for _, x in drawn])
-        expected = optimize.approx_fprime(
-            here.ravel(),
-            lambda flat, name=name, shape=here.shape: (
-                beliefs._replace(**{name: flat.reshape(shape)}).bounds(network, "poisson").sum()
-            ),
-        )
-        errors = slopes.std(0).ravel() / np.sqrt(count) + 1e-5
-        assert_allclose((slopes.mean(0).ravel() - expected) / errors, 0, atol=4.5, err_msg=name)
+    exact = summary(whole.data.pairs)
+    assert_allclose(summary(roomy), exact, rtol=1e-6, atol=1e-6)
+    drawn = np.array([summary(tiles.pairs(0.5 * every, draw, roomy)) for draw in range(count)])
+    errors = drawn.std(0) / np.sqrt(count) + 1e-5
+    assert_allclose((drawn.mean(0) - exact) / errors, 0, atol=4.5)
+    assert 1e-4 < errors[0] < 0.02 * abs(exact[0])
 
 
-def test_many_drawn_cells_lose_nothing_by_single_precision(monkeypatch):
-    network = network_of("directed", nodes=12, rate=0.2)
-    model, beliefs = problem_of(network, pairs="sampled").task()[0].model, Beliefs.of(network)
-    double = beliefs.swept(model)
-    monkeypatch.setattr("lsrem_jax.engine.likelihood.sweep._MANY_CELLS", 0)
-    with backend.forced(backend.CPU):  # other choices, so that it is traced again
-        single = beliefs.swept(model)
-    assert single.likelihood != double.likelihood
-    for found, expected in zip(*map(jax.tree.leaves, (single, double)), strict=True):
+def test_empty_cells_lose_nothing_by_single_precision():
+    network = network_of("directed", nodes=10, rate=0.3)
+    double, single = (Beliefs.of(network).swept(model_of(network, x)) for x in ("tiles", "single"))
+    assert 0 < abs(single.likelihood - double.likelihood) < single.rounding
+    for found, expected in zip(*(jax.tree.leaves(x[2:6]) for x in (single, double)), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5, strict=True)

@@ -1,4 +1,4 @@
-"""Each term against its dense design, and its transpose by the adjoint identity."""
+"""Each term against its dense design."""
 
 import itertools
 
@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.terms import Slopes, SpellColumns, Split
+from lsrem_jax.engine.model.terms import SpellColumns
 from lsrem_jax.problem.tabulation import term_of
 from tests.engine.dense import on_cells
 
@@ -46,14 +46,6 @@ def dyads():
     return term, np.eye(PAIRS)[:, :, None].repeat(INTERVALS, 2)
 
 
-def slopes():
-    by_end = np.random.default_rng(0).normal(size=(2, PAIRS, 2))
-    design = np.zeros((NODES, 2, PAIRS, INTERVALS))
-    for nodes, slope in zip(CELLS[:2], by_end, strict=True):
-        design[nodes, :, np.arange(PAIRS)] += slope[:, :, None]
-    return Slopes(True, *by_end, NODES), design
-
-
 TERMS = {
     f"{kind} {shape}": of_block(shape, kind) for kind in ("columns", "levels") for shape in SHAPES
 } | {
@@ -62,7 +54,6 @@ TERMS = {
     "levels of both nodes": of_block((1, NODES, 1), "nodes"),
     "levels of both nodes times a factor": of_block((1, NODES, 1), "nodes", WHOLE),
     "dyads": dyads(),
-    "slopes": slopes(),
 }
 
 
@@ -73,7 +64,7 @@ def spread(values, shape=(PAIRS, INTERVALS)):
 @pytest.mark.parametrize("name", TERMS)
 def test_a_term_is_its_design_times_its_coefficients(name):
     (term, design), random = TERMS[name], np.random.default_rng(1)
-    coefficients = random.normal(size=term.shape)
+    coefficients = random.normal(size=len(design))
     expected = np.tensordot(coefficients, design, coefficients.ndim)
     assert_allclose(spread(term.at(coefficients, CELLS)), expected)
     variances = np.tensordot(coefficients**2, design**2, coefficients.ndim)
@@ -82,24 +73,6 @@ def test_a_term_is_its_design_times_its_coefficients(name):
     single = CELLS._replace(interval=random.integers(INTERVALS, size=PAIRS))
     found = spread(term.at(coefficients, single), (PAIRS, 1))
     assert_allclose(found[:, 0], expected[np.arange(PAIRS), single.interval])
-
-
-def test_each_transpose_is_the_adjoint():
-    random = np.random.default_rng(2)
-    terms, scores = (
-        {name: x[0] for name, x in TERMS.items()},
-        random.normal(size=(PAIRS, INTERVALS)),
-    )
-
-    @jax.jit
-    def transposes(terms, sums, cells):
-        return {name: term.transpose(sums, cells) for name, term in terms.items()}
-
-    found = jax.device_get(transposes(terms, Split(scores.sum(0)[None], scores), CELLS))
-    for name, term in terms.items():
-        coefficients = random.normal(size=term.shape)
-        forward = np.sum(term.at(coefficients, CELLS) * scores)
-        assert np.sum(coefficients * found[name]) == pytest.approx(forward), name
 
 
 def test_spells_give_the_likelihood_of_the_event_times():

@@ -29,7 +29,7 @@ def dense_bound(case, directed, observed, mean, cov):
     return bound
 
 
-def test_the_posterior_maximises_the_bound():
+def test_the_posterior_maximises_the_bound_over_one_variance_a_node():
     nodes, intervals, dim, directed = 3, 2, 2, True
     case, size = textbook.case(nodes, intervals, dim), intervals * dim
     observed = np.ones(case.counts.shape, bool)
@@ -37,14 +37,14 @@ def test_the_posterior_maximises_the_bound():
 
     def unpack(vector):
         mean, entries = np.split(vector, [nodes * size])
-        root = np.tile(0.1 * np.eye(size), (nodes, 1, 1))
-        root[:, *np.tril_indices(size)] += 0.1 * entries.reshape(nodes, -1)
+        root = np.tile(0.1 * np.eye(intervals), (nodes, 1, 1))
+        root[:, *np.tril_indices(intervals)] += 0.1 * entries.reshape(nodes, -1)
         mean = case.x0[:, None] + 0.1 * mean.reshape(nodes, intervals, dim)
-        return mean, root @ root.swapaxes(1, 2)
+        return mean, np.kron(root @ root.swapaxes(1, 2), np.eye(dim))
 
     best = optimize.minimize(
         lambda vector: -dense_bound(case, directed, observed, *unpack(vector)),
-        np.zeros(nodes * size * (size + 3) // 2),
+        np.zeros(nodes * (size + intervals * (intervals + 1) // 2)),
     )
     mean, cov = unpack(best.x)
     cov = cov.reshape(nodes, intervals, dim, intervals, dim)

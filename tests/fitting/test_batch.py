@@ -102,13 +102,13 @@ def test_a_refused_member_is_flagged(networks, singles):
 def test_a_failing_member_leaves_the_others_untouched(networks, monkeypatch, stage):
     clean, make = ls.fit_batch(networks[:4], **PLAIN), Problem.task
 
-    def spoilt(problem):
-        task, positions = make(problem)
+    def spoilt(problem, size):
+        task = make(problem, size)
         if problem.network is networks[1]:
             if stage == "start":
                 raise np.linalg.LinAlgError("Eigenvalues did not converge")
-            task.parameters.effects[0].mean[:] = np.nan
-        return task, positions
+            task.parameters.sites["term 0"].shift[:] = np.nan
+        return task
 
     monkeypatch.setattr(Problem, "task", spoilt)
     with pytest.warns(ls.ConvergenceWarning, match="Member 1: .*not finite"):
@@ -206,7 +206,7 @@ assert used == {0, 1, 2}, used
 assert all(fit.converged for fit in fits)
 
 driver._HEAVY_CELLS = 0
-with backend.forced(dataclasses.replace(backend.CPU, tile_cells=32)):  # four tiles
+with backend.forced(dataclasses.replace(backend.CPU, tile_cells=32)):  # six steps
     task = driver.task_of(Problem.of(plain_network(), "1", None, Options.of(family="poisson")))
     with driver.engine_context(), devices.sharing_tiles(True):
         traced = jax.jit(driver.iterate).trace(task, driver.first_state(task), np.int32(1))

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from scipy import special
 
 import lsrem_jax as ls
-from lsrem_jax.engine.search.state import Status
+from lsrem_jax.engine.em.state import Status
+from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver
@@ -20,46 +20,48 @@ STEPS = 40
 def visited(problem):
     """The parameters that EM holds after each iteration, and the objective that it reports."""
     task = driver.task_of(problem)
-    (padded, _), intervals = task.model.data.shape, problem.network.shape[0]
-
-    def cropped(leaf):
-        return np.array(leaf)[:intervals] if leaf.shape[:1] == (padded,) else np.array(leaf)
-
     with driver.engine_context():
-        unravel = ravel_pytree(task.parameters)[1]
         placed, state = jax.device_put((task, driver.first_state(task)))
         while state.status == Status.RUNNING:
             program = driver.compiled(driver.iterate, 1, driver.effort_for(task))
             state, _ = program(placed, state, np.int32(1))
-            yield jax.tree.map(cropped, unravel(state.best.parameters)), float(state.best.objective)
+            yield jax.tree.map(np.array, state.best.parameters), float(state.best.objective)
 
 
 def dense_bound(problem, pairs, parameters):
     """The ELBO of an undirected network, and the size of its terms, which sets the rounding."""
     network, family = problem.network, problem.options.family.name
-    y, (paths, effects, levels, walk, log_dispersion) = network.counts, parameters
-    *positions, divergence = dense.positions(paths, network.lengths, np.exp(walk.item()))
-    moments = np.zeros((2, *y.shape))
-    for block, (mean, information, log_variance) in zip(problem.blocks, effects, strict=True):
-        variance = 0 * mean
-        if block.name == "node":  # its variance is joint with the activity's
-            constant = np.exp(log_variance)
-            divergence += np.sum(mean**2) / constant / 2
-        elif information is not None:
+    y, sites, log_dispersion = network.counts, dict(parameters.sites), parameters.log_dispersion
+    (intervals, nodes, _), moments = y.shape, np.zeros((2, *y.shape))
+
+    def cropped(name):
+        precision, shift, scales = sites.pop(name)
+        return Sites(precision[:, :intervals, :nodes], shift[:, :intervals, :nodes], scales)
+
+    mean, variance, divergence = dense.positions(cropped("positions"), network.lengths)
+    cov = variance.transpose(1, 2, 0)[..., None] * np.eye(2)
+    latent = dense.latent_moments(mean.transpose(1, 2, 0), cov)
+    if "activity" in sites:
+        levels = cropped("activity")
+        priors = dense.activity_priors(levels.log_scales, network.lengths).sum(1)
+        *found, own = dense.chains(priors, levels)
+        moments, divergence = (
+            moments + [dense.both_ends(x.swapaxes(0, 1)) for x in found],
+            divergence + own,
+        )
+    for name, (precision, shift, log_variance) in sites.items():
+        mean, variance = shift / np.maximum(precision, 1e-300), 0 * shift
+        if log_variance is not None:
             prior = np.exp(log_variance)
-            variance = 1 / (1 / prior + information.clip(0))
+            variance = 1 / (1 / prior + precision)
+            mean = variance * shift
             divergence += np.sum((mean**2 + variance) / prior - 1 - np.log(variance / prior)) / 2
         for total, x in zip(moments, (mean, variance), strict=True):
-            if block.name == "dyad":
-                np.add.at(total, np.s_[:, pairs.sender, pairs.receiver], x * pairs.weight)
+            if name == "dyads":
+                np.add.at(total, np.s_[:, pairs.sender, pairs.receiver], x * pairs.counted)
             else:
-                total += x[:, None] + x if block.name == "node" else x[:, None, None]
-    if levels is not None:
-        variance, _, own = dense.activity(levels, network.lengths, constant)
-        moments += [dense.both_ends(levels.mean), dense.both_ends(variance)]
-        divergence += own
+                total += x[:intervals, None, None]
 
-    latent = dense.latent_moments(*positions)
     parts = [
         dense.cell_bounds(family, y, latent, *moments, log_dispersion),
         -special.gammaln(y + 1),
@@ -69,7 +71,7 @@ def dense_bound(problem, pairs, parameters):
         rising = np.cumsum(np.log1p(np.arange(y.max() + 1) / size))
         parts.append(np.append(0, rising)[y.astype(int)])
     cells = np.triu(parts, 1)
-    return cells.sum() + dense.spread_prior(paths.log_spread) - divergence, np.abs(cells).sum()
+    return cells.sum() - divergence, np.abs(cells).sum()
 
 
 @pytest.mark.parametrize("case", [hard.silent_nodes, hard.one_burst, hard.sudden_jump, hard.star])

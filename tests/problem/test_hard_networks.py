@@ -38,11 +38,19 @@ def test_the_paper_model(case, method):
 @pytest.mark.parametrize("case", hard.CASES)
 def test_the_default_model(case):
     fit = finite_fit(case(), max_iterations=300)
-    if fit.converged:
-        longer = finite_fit(case(), tolerance=0, max_iterations=fit.iterations + 60)
-        # Huge counts leave a slow turning of the map, which only the prior can see.
-        same_rates = np.allclose(longer.rates(), fit.rates(), rtol=1e-3, atol=0)
-        assert longer.history[-1] - fit.history[-1] < 0.5 or same_rates
+    assert fit.converged and fit.iterations < 150
+    longer = finite_fit(case(), tolerance=0, max_iterations=fit.iterations + 60)
+    # Huge counts leave a slow turning of the map, which only the prior can see.
+    same_rates = np.allclose(longer.rates(), fit.rates(), rtol=1e-3, atol=0)
+    assert longer.history[-1] - fit.history[-1] < 0.5 or same_rates
+
+
+def test_thousands_of_short_intervals():
+    side, random = np.arange(12) % 2, np.random.default_rng(0)
+    upper = np.triu(random.poisson(np.where(side[:, None] == side, 0.02, 0.001), (2000, 12, 12)), 1)
+    fit = ls.fit(ls.Network.from_counts(upper + upper.mT))
+    assert fit.converged and fit.iterations < 100
+    assert fit.rates().sum() == pytest.approx(2 * upper.sum(), rel=0.01)
 
 
 def test_hundreds_of_iterations_past_convergence_change_nothing(method):
@@ -69,3 +77,21 @@ def test_running_out_of_iterations_is_not_convergence(method):
     fit = finite_fit(hard.ordinary(), method=method, max_iterations=5, **PLAIN)
     assert (fit.converged, fit.iterations) == (False, 5)
     assert "max_iterations" in fit.message
+
+
+def test_advice_follows_from_the_data_and_names_no_option_in_use(method):
+    calm, bursty = (
+        finite_fit(case(), method=method, max_iterations=5, **PLAIN).message
+        for case in (hard.ordinary, hard.one_burst)
+    )
+    assert "negbin" in bursty and "negbin" not in calm
+    assert ("method='variational'" in calm) == (method != "variational")
+    assert "float64" not in calm + bursty
+
+
+@pytest.mark.filterwarnings("ignore::lsrem_jax.ConvergenceWarning")
+@pytest.mark.parametrize("case", [hard.ordinary, hard.counts_to_a_billion])
+def test_float32_warns_of_counts_that_are_too_large_for_it(case, recwarn):
+    ls.fit(ls.Network.from_counts(case()), dtype="float32", max_iterations=5, **PLAIN)
+    warned = any("too large for float32" in str(x.message) for x in recwarn)
+    assert warned == (case is hard.counts_to_a_billion)

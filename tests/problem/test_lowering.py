@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -15,6 +16,11 @@ from lsrem_jax.runtime import driver, lanes
 from tests.problem import truth
 
 EFFECTS = f"sender + receiver + activity + dyad + interval + {truth.EFFECTS}"
+
+
+def started(problem):
+    """The outcome of a single iteration, which has all that a filter takes from its pilot."""
+    return driver.solve_alone(replace(problem, options=replace(problem.options, max_iterations=1)))
 
 
 def lowered(program, *arguments):
@@ -32,7 +38,7 @@ def test_the_program_lowers_for_cuda(method, dtype, batched):
     problem = Problem.of(
         known.network, EFFECTS, known.covariates, Options.of(method=method, walk=walk, dtype=dtype)
     )
-    task = driver.task_of(problem)
+    task = driver.task_of(problem.after(started(pilot)) if (pilot := problem.pilot()) else problem)
     # Strictness is checked here too, since tracing is all that it needs.
     with (
         driver.engine_context(dtype),

@@ -83,7 +83,6 @@ def test_more_dimensions_than_nodes(method):
         ("ekf", 1000, "method='variational'"),
         ("ukf", 1000, "method='variational'"),
         ("variational", 20_000, "pairs='sampled'"),
-        ("variational", 2000, "the dyad effect"),
     ],
 )
 def test_a_fit_beyond_memory(method, nodes, remedy, monkeypatch):
@@ -91,3 +90,10 @@ def test_a_fit_beyond_memory(method, nodes, remedy, monkeypatch):
     large = ls.Network.from_cells([0, 1], [0, 1], [1, 2], [1, 1], (50, nodes, nodes), True)
     with pytest.raises(ls.InputError, match=f"would need about .* GB of memory.*{remedy}"):
         ls.fit(large, method=method, pairs="all")
+
+
+def test_a_dyad_effect_beyond_memory(monkeypatch):
+    monkeypatch.setenv("LSREM_MEMORY_GB", "2")
+    large = ls.Network.from_cells([0, 0], [0, 1], [1, 2], [1, 1], (1, 4000, 4000), True)
+    with pytest.raises(ls.InputError, match=r"would need about .* GB of memory.*the dyad effect"):
+        ls.fit(large, family="gaussian", effects="dyad")

@@ -1,21 +1,28 @@
 """Sampled fits against exact ones. benchmarks/scale.py repeats this on larger and real networks."""
 
 import functools
-import itertools
+from dataclasses import replace
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import lsrem_jax as ls
 from benchmarks import samples, scenario, scoring
-from lsrem_jax.engine.pairs.pairs import Pairs
-from lsrem_jax.problem import sampling
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.problem import tiling
+from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
+from lsrem_jax.runtime import driver
 
 NODES, INTERVALS = 80, 6
+
+
+@pytest.fixture(autouse=True)
+def few_stored_cells(monkeypatch):
+    """As in the largest networks. Otherwise the first sample of so small a one has every pair."""
+    monkeypatch.setattr(tiling, "STORED_CELLS", 0)
 
 
 @functools.cache
@@ -66,7 +73,7 @@ def test_a_sampled_fit_agrees_with_the_exact_one():
     exact, sampled = (fitted("default", pairs) for pairs in ("all", "sampled"))
     found = scoring.agreement(exact, sampled)
     assert found["disparity"] < 0.02
-    clear = ["step", *exact.variances.index[exact.variances > 0.1]]
+    clear = ["step", *exact.variances.index[exact.variances > 0.08]]
     assert len(clear) == 5
     np.testing.assert_allclose(sampled.variances[clear], exact.variances[clear], rtol=0.15)
     assert found["events_ratio"] == pytest.approx(1, abs=0.05)
@@ -80,42 +87,36 @@ def test_weakly_determined_variances_and_the_intercept_agree_too():
     assert found["coefficient_gap"] < 1 / 3
 
 
-def test_the_noise_of_few_draws_does_not_pass_for_variance(monkeypatch):
-    """With one draw for each pair that met, as in the largest networks."""
-    monkeypatch.setattr(sampling, "_CHEAP_CELLS", 0)
+def test_the_noise_of_a_sample_does_not_pass_for_variance():
     paths, network = samples.sparse_log(600)
     fit = ls.fit(network, pairs="sampled")
     assert fit.converged and fit.iterations < 200
-    assert scenario.disparity(paths, fit.positions) < 0.07  # five times the draws give 0.062
+    assert scenario.disparity(paths, fit.positions) < 0.07
     assert fit.variances["step"] == pytest.approx(0.01, rel=0.4)
-    assert fit.variances[["sender", "receiver", "dyad"]].max() < 0.2  # each is zero in truth
+    assert fit.variances[["sender", "receiver", "dyad"]].max() < 0.05  # each is zero in truth
+
+
+def test_a_sample_that_cannot_grow_enough_is_not_converged(monkeypatch):
+    monkeypatch.setattr(Problem, "largest_sample", lambda problem: 2 * problem.tiling.stored)
+    monkeypatch.setattr(driver, "TUNING", replace(TUNING, sampling_noise=1e-6))
+    with pytest.warns(ls.ConvergenceWarning, match="sample"):
+        fit = ls.fit(case("default")[0], pairs="sampled")
+    assert not fit.converged
 
 
 @pytest.mark.parametrize("directed", [True, False])
-def test_draws_favour_near_pairs_and_their_weights_undo_that(directed):
+def test_the_weights_of_a_sample_estimate_sums_over_all_pairs(directed):
     paths, network = samples.sparse_log(300)
     pooled = network.counts.sum(0, keepdims=True)
     if not directed:
         network = ls.Network.from_counts(pooled + pooled.mT, directed=False)
-    unmet = ~network.counts.any(0) & network.at_risk().any(0)
-    unmet = unmet if directed else np.triu(unmet)
-    nearness = scenario.rates(paths[:1], 0)[0]
-    draws = sampling.draws(Responses(network, Options.of().family), 0)
-    sums, plain = [], []
-    for pairs in map(Pairs.striped, itertools.islice(draws, 20)):
-        sender, receiver, weight = (x[pairs.listed :] for x in jax.tree.leaves(pairs))
-        assert unmet[sender, receiver][weight > 0].all()
-        sums.append([weight.sum(), weight @ nearness[sender, receiver]])
-        plain.append(nearness[sender, receiver][weight > 0].mean())
-    np.testing.assert_allclose(np.mean(sums, 0), [unmet.sum(), nearness[unmet].sum()], rtol=0.01)
-    assert np.mean(plain) > 1.5 * nearness[unmet].mean()
-
-
-def test_stripes_reorder_the_listed_and_the_drawn_pairs_apart():
-    sender, receiver = np.arange(6), np.array([9000, 1, 5000, 9001, 5001, 2])
-    striped = Pairs(sender, receiver, 1.0 * receiver, size=3, drawn=3).striped()
-    np.testing.assert_array_equal(striped.sender, [1, 2, 0, 5, 4, 3])
-    np.testing.assert_array_equal(striped.weight, receiver[striped.sender])
+    every = network.at_risk().any(0) if directed else np.triu(network.at_risk().any(0))
+    nearness, sums = scenario.rates(paths[:1], 0)[0], []
+    for seed in range(400):
+        pairs, weight = tiling.weighted_sample(Responses(network, Options.of().family), 0, seed)
+        assert every[pairs.sender, pairs.receiver].all() and len(weight) < every.sum() / 2
+        sums.append([weight.sum(), weight @ nearness[pairs.sender, pairs.receiver]])
+    np.testing.assert_allclose(np.mean(sums, 0), [every.sum(), nearness[every].sum()], rtol=0.01)
 
 
 def test_a_sampled_fit_recovers_a_rich_model():
@@ -142,6 +143,7 @@ def test_the_seed_decides_the_fit():
     ("nodes", "partners", "options", "expected"),
     [
         (5000, 5, {}, "sampled"),
+        (3800, 5, {}, "all"),
         (5000, 5, {"method": "ekf"}, "all"),
         (5000, 5, {"family": "gaussian"}, "all"),
         (600, 400, {}, "all"),
@@ -153,4 +155,4 @@ def test_auto_samples_only_where_it_can_and_it_pays(nodes, partners, options, ex
     receiver = (sender + 1 + np.arange(len(sender)) % partners) % nodes
     cells = 0 * sender, sender, receiver, np.ones(len(sender))
     network = ls.Network.from_cells(*cells, (10, nodes, nodes), directed=True)
-    assert sampling.choose(network, Options.of(**options)) == expected
+    assert tiling.choose(network, Options.of(**options)) == expected

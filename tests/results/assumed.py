@@ -3,10 +3,10 @@
 import numpy as np
 
 import lsrem_jax as ls
-from lsrem_jax.engine.dynamics.activity import ActivityPosterior
+from lsrem_jax.engine.chains.activity import ActivityPosterior
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
-from lsrem_jax.engine.search.state import Status
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.problem.outcome import Outcome
@@ -54,5 +54,6 @@ def assumed_fit(nodes, intervals, proposals=28.0, effects=DEFAULT_EFFECTS, covar
         log_dispersion=-5.0,
         history=np.zeros(1),
         status=Status.CONVERGED,
+        spread=1.44,
     )
     return ls.Fit(Analysis(problem, outcome))

@@ -44,7 +44,7 @@ def approximation(fit, arrays, design=None, precision=(0.0,)):
     information = linalg.block_diag(*information)
 
     steps = 1 + np.minimum.outer(np.arange(intervals), np.arange(intervals))
-    first = (np.mean(mean[0] ** 2) + 0.1) * np.eye(size)
+    first = arrays["spread"] * np.eye(size)
     step_cov = np.diag(arrays["step_cov"]) * size / (size - dim * (dim + 1) / 2)
     prior = np.kron(steps, step_cov) + np.kron(np.ones_like(steps), first)
     on_positions = np.linalg.inv(prior) + information

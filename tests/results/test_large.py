@@ -28,8 +28,8 @@ def huge():
 def test_estimated_totals_are_near_the_sums_over_all_pairs(medium, monkeypatch):
     exact, errors = medium.summary(), medium.positions_table().se_x1
     assert "Pairs     sampled with seed 0" in exact and "estimates" not in exact
-    monkeypatch.setattr(totals, "EXACT_CELLS", 8000)
-    monkeypatch.setattr(information, "DENSE_COEFFICIENTS", 100)
+    monkeypatch.setattr(totals, "EXACT_CELLS", 80_000)
+    monkeypatch.setattr(information, "DENSE_WORK", 0)
     sampled = copy.deepcopy(medium)
     summary = sampled.summary()
     assert "Fit and Spread are estimates" in summary
@@ -54,7 +54,7 @@ def test_a_large_fit_is_checked_among_some_of_its_nodes(medium, monkeypatch):
 
 def test_every_sparse_answer_is_given_in_linear_memory(huge, tmp_path, monkeypatch):
     monkeypatch.setattr(diagnostics, "CHECKED_CELLS", 100_000)
-    monkeypatch.setattr(totals, "SAMPLE_SIZES", (30_000, 30_000))
+    monkeypatch.setattr(totals, "EXACT_CELLS", 90_000)
     # Compiling is slow while memory is traced.
     huge._analysis.surface.at(lambda tile: tile.moments.rate, Cells(*np.array([[0], [1]])))
     tracemalloc.start()

@@ -90,7 +90,7 @@ def test_errors_allow_for_every_other_part_of_the_model(varied, reference):
 def test_the_approximations_for_large_networks_are_close_even_for_six_nodes(
     varied, reference, monkeypatch
 ):
-    monkeypatch.setattr(random_terms, "EXACT_WORK", 0)
+    monkeypatch.setattr(random_terms, "DENSE_WORK", 0)
     monkeypatch.setattr(totals, "JOINT_LIMIT", 0)
     large, errors = copy.deepcopy(varied), reference[0]
     for name in large.random_terms:

@@ -13,7 +13,7 @@ import pytest
 
 import lsrem_jax as ls
 from tests.results import examples
-from tests.results.data import write_format1, write_format2
+from tests.results.data import write_format1, write_format2, write_format3
 from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN
 
 DATA = Path(__file__).parent / "data"
@@ -175,7 +175,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(rich, path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(format=3), "format 3.*Upgrade"),
+        (lambda header, _: header.update(format=4), "format 4.*Upgrade"),
         (lambda header, _: header.update(kind="other"), "not a saved fit"),
         (lambda header, _: header.pop("options"), "damaged"),
         (lambda header, _: header["options"].update(dim=3), "damaged"),
@@ -207,7 +207,8 @@ def test_a_pickle_in_a_file_is_never_opened(plain, path):
 
 
 @pytest.mark.parametrize(
-    ("name", "writer"), [("format1", write_format1), ("format2", write_format2)]
+    ("name", "writer"),
+    [("format1", write_format1), ("format2", write_format2), ("format3", write_format3)],
 )
 def test_a_stored_file_gives_the_answers_it_always_gave(name, writer):
     expected = json.loads((DATA / f"{name}.json").read_text("utf-8"))
@@ -217,20 +218,21 @@ def test_a_stored_file_gives_the_answers_it_always_gave(name, writer):
         np.testing.assert_allclose(found["numbers"][key], values, rtol=1e-4, err_msg=key)
 
 
-def test_files_are_written_with_the_names_of_format_2_which_the_manual_lists(path):
+def test_files_are_written_with_the_names_of_format_3_which_the_manual_lists(path):
     def layout(source):
         with np.load(source) as file:
             header = json.loads(file["header.json"])
             return set(file), {k: set(v) if isinstance(v, dict) else k for k, v in header.items()}
 
-    reloaded(ls.load(DATA / "format2.lsrem"), path)
+    reloaded(ls.load(DATA / "format3.lsrem"), path)
     names, header = layout(path)
-    assert (names, header) == layout(DATA / "format2.lsrem")
+    assert (names, header) == layout(DATA / "format3.lsrem")
     manual = (DATA.parents[2] / "docs" / "format.md").read_text("utf-8")
     for name in {*names, *header["options"], *header["estimate"]} - {"header.json"}:
         assert re.sub(r"_\d+", "_K", name.split("/", 1)[-1]) + "`" in manual
 
 
-def test_a_file_of_format_1_keeps_its_answers_when_it_is_saved_again(path):
-    old = ls.load(DATA / "format1.lsrem")
+@pytest.mark.parametrize("name", ["format1", "format2"])
+def test_an_earlier_file_keeps_its_answers_when_it_is_saved_again(name, path):
+    old = ls.load(DATA / f"{name}.lsrem")
     assert_same_answers(reloaded(old, path), old)

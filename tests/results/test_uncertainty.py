@@ -184,7 +184,7 @@ def test_a_large_network_keeps_its_errors_without_joint_matrices(plain, monkeypa
 
 def test_a_sample_of_the_cells_gives_about_the_same_errors(plain, monkeypatch):
     expected = plain.coefficients.std_error
-    monkeypatch.setattr(totals, "SAMPLE_SIZES", (55, 55))
+    monkeypatch.setattr(totals, "EXACT_CELLS", 20 * 55)
     sampled = copy.deepcopy(plain)
     assert len(sampled._analysis.totals.sample.weight) < 60
     total = plain.rates()[:, *UPPER].sum()

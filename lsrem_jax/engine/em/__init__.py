@@ -1,1 +1,1 @@
-"""The EM loop, one evaluation of a trial, and the M-step."""
+"""The assembled model, and the loop that fits it by any method."""

@@ -1,42 +1,51 @@
-"""What the two Kalman filters share: the forward scan, the smoother, and their starting point."""
+"""What the two Kalman filters share: the forward scan, the smoother, and their EM step."""
 
 import abc
 import itertools
 import math
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.dynamics.walks import Walk
+from lsrem_jax.engine.chains.components import Coefficients
+from lsrem_jax.engine.chains.positions import Positions
+from lsrem_jax.engine.chains.walks import Walk
+from lsrem_jax.engine.em.loop import chosen
+from lsrem_jax.engine.em.model import POSITIONS, Method, Model, Move, Point, Task
+from lsrem_jax.engine.em.state import State
+from lsrem_jax.engine.filters.fixed_point import FixedPoint, Iterate
 from lsrem_jax.engine.filters.guard import guard, penalised
+from lsrem_jax.engine.filters.lbfgs import lbfgs
 from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.engine.filters.precision import Belief, Informed, invert
-from lsrem_jax.engine.filters.rts import rts_smoother
+from lsrem_jax.engine.filters.rts import Smoothed, rts_smoother
 from lsrem_jax.engine.filters.transition import Transition, as_matrix, step_root
-from lsrem_jax.engine.likelihood.model import Method, Model, Posterior, Predictor, Previous, Sums
-from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, Snapshot
+from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Free, Parameters
-from lsrem_jax.engine.model.updates import Relief, Update
-from lsrem_jax.engine.search.anderson import FixedPoint
+from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Parameters, PathEstimate
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.sweep import Predictor
+from lsrem_jax.engine.variational.newton import newton_step
 
 
 class Anchor(NamedTuple):
-    """x₀, which EM estimates, and each node's variance in V₀, which it leaves alone."""
+    """x₀ and the walk's parameters, which EM estimates, and each node's variance in V₀."""
 
     mean: Float[AnyArray, "node dim"]
     variance: Float[AnyArray, " node"]
+    walk: AnyArray
 
 
 class Filter(Method):
     """A Gaussian filter followed by the RTS smoother. A subclass supplies `update`."""
 
-    rule = FixedPoint()
     factorised = False
 
     guarded: bool = eqx.field(static=True, default=True)
@@ -73,42 +82,25 @@ class Filter(Method):
         evidence = evidence.sum() - first_volume - last_tightness
         return predictions, Belief(last.mean, last_cov), evidence
 
-    def start(self, positions: AnyArray, information: AnyArray, walk: Walk) -> Anchor:
-        """V₀ is about what one interval leaves unknown.
-
-        Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count
-        the data again in every iteration, and shrink V₀ to zero.
-        """
-        return Anchor(positions, 1 / (10 + information.mean(0)))
-
-    def resume(
-        self, model: Model, parameters: Parameters, mean: Array, cov: Covariance, sums: Sums
-    ) -> Anchor:
-        """At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step."""
-        first, state = jnp.asarray(mean)[0], parameters.latent
-        sigma = model.step_covariance(jnp.asarray(parameters.walk))
-        sigma = jnp.diag(as_matrix(sigma)).reshape(first.shape)
-        variance = state.variance[:, None] + model.walk.step_weights(model.lengths)[0][0][0] * sigma
-        return state._replace(mean=first / (1 + variance / _spread(first)))
-
     def infer(
-        self, model: Model, parameters: Parameters, predictor: Predictor, previous: Previous | None
-    ) -> Posterior:
-        walk, dim, lengths = model.walk, model.dim, jnp.asarray(model.lengths)
-        sigma = model.step_covariance(jnp.asarray(parameters.walk))
+        self, model: Model, parameters: Parameters, predictor: Predictor
+    ) -> tuple[PathEstimate, Float[Array, ""], Smoothed]:
+        """The posterior of the positions, the log evidence, and the smoother's own results."""
+        positions, anchor = model.positions, parameters.anchor
+        walk, dim, lengths = positions.walk, positions.dim, jnp.asarray(positions.lengths)
+        sigma = walk.covariance(jnp.asarray(anchor.walk), positions.nodes, dim)
         # The places of the stacked state's entries in a snapshot, which is ordered node by node.
         places = np.arange(walk.order * len(sigma)).reshape(-1, walk.order, dim)
-        places = places.swapaxes(0, 1).ravel()
-        if model.origin is None:
-            mean, variance = parameters.latent
-            blocks = [jnp.repeat(variance, dim), *(unit * sigma for unit in walk.prior())]
-            start = jnp.pad(mean.ravel(), (0, len(places) - mean.size))
+        places, spread = places.swapaxes(0, 1).ravel(), _spread(anchor.mean)
+        if positions.origin is None:
+            blocks = [jnp.repeat(anchor.variance, dim), *(unit * sigma for unit in walk.prior())]
+            start = jnp.pad(anchor.mean.ravel(), (0, len(places) - len(sigma)))
             origin = Belief(start, block_diag(*map(as_matrix, blocks)))
-            log_prior = -0.5 * (mean.size + SPREAD_PRIOR_WEIGHT) * jnp.log(_spread(mean))
-            log_prior -= 0.5 * mean.size * math.log(2 * math.pi * math.e)
+            log_prior = -0.5 * (len(sigma) + SPREAD_PRIOR_WEIGHT) * jnp.log(spread)
+            log_prior -= 0.5 * len(sigma) * math.log(2 * math.pi * math.e)
             weights = walk.step_weights(lengths)
         else:
-            known = jnp.ravel(model.origin.mean), jnp.asarray(model.origin.cov.values[0])
+            known = jnp.ravel(positions.origin.mean), jnp.asarray(positions.origin.cov.values[0])
             origin, log_prior = _reordered(Belief(*known), places), 0.0
             weights = walk.noise(lengths)
         observations = Observation.of(model, predictor, jnp.asarray(parameters.log_dispersion))
@@ -117,44 +109,97 @@ class Filter(Method):
         mean = smoothed.path.mean.reshape(*model.data.shape, dim)
         end, width = _reordered(end, np.argsort(places)), walk.order * dim
         last = Snapshot(end.mean.reshape(-1, width), JointCovariance(end.cov[None], width))
-        cov = JointCovariance(smoothed.path.cov, dim)
-        return Posterior(mean, cov, last, evidence + log_prior, parameters.latent, smoothed)
+        path = PathEstimate(mean, JointCovariance(smoothed.path.cov, dim), last, sigma, spread)
+        return path, evidence + log_prior, smoothed
 
-    def covariance(self, own: np.ndarray) -> Covariance:
-        intervals, nodes, dim, _ = own.shape
-        blocks = np.einsum("kiab,ij->kiajb", own, np.eye(nodes, dtype=own.dtype))
-        return JointCovariance(blocks.reshape(intervals, nodes * dim, -1), dim)
+    def evaluate(self, model: Model, parameters: Parameters) -> Point:
+        posteriors, predictor = model.predictor(parameters)
+        path, evidence, smoothed = self.infer(model, parameters, predictor)
+        predictor = predictor.with_positions(path.mean, path.cov, model.data.pairs)
+        sums = model.sweep(predictor, parameters.log_dispersion, positions=False)
+        summary = model.summary(parameters, posteriors, sums, evidence)
+        summary = summary._replace(estimates=summary.estimates | {POSITIONS: path})
+        return Point(summary, posteriors, predictor, sums, smoothed)
 
-    def objective(self, posterior: Posterior, likelihood: Array) -> Array:
-        return posterior.log_weight
+    def search(self, task: Task, xp: ModuleType) -> FixedPoint:
+        first, names = task.parameters, _estimated(task)
+        means = {name: first.sites[name].shift for name in names}
+        size = sum(x.size for x in jax.tree.leaves(_coordinates(first, means)))
+        return FixedPoint.start(size, task.model.unit.dtype, xp)
 
-    def advance(
-        self,
-        model: Model,
-        walk: Array,
-        posterior: Posterior,
-        sums: Sums,
-        free: Free,
-        relief: Relief,
-    ) -> tuple[Update, Update, None]:
-        """Move x₀ to its smoothed value, shrunk toward zero so that a silent node stays put."""
-        state, smoothed = posterior.state, posterior.work
-        walk_update = model.walk.update(walk, smoothed.steps, model.dim).only_if(free.walk, walk)
-        if model.origin is not None:
-            return Update(state, None, None), walk_update, None
-        precision, shrinkage = 1 / state.variance[:, None], 1 / _spread(state.mean)
-        first = smoothed.origin.mean.reshape(state.mean.shape)
-        gradient = precision * (first - state.mean) - shrinkage * state.mean
-        if model.distance.rotation_invariant:
-            gradient = _without_torque(gradient, state.mean)
-        mean = state.mean + gradient / (precision + shrinkage)
-        if model.distance.shift_invariant:
-            # Only the weak shrinkage sees where the whole map is, and it would take ages.
-            mean -= mean.mean(0, keepdims=True)
-        return Update(state._replace(mean=mean), state.mean, gradient), walk_update, None
+    def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
+        """EM's step has a β step on optax, the scales' scoring step, and steps for x₀ and Σ."""
+        model, old, names = task.model, point.summary.parameters, _estimated(task)
+        learning, positions = state.accepted >= task.control.warm_up, model.positions
+        step = newton_step(model, point, 0.0, learning, tolerance, solve=lbfgs)
+        walk = positions.walk.update(old.anchor.walk, point.work.steps, positions.dim)
+        free = learning & positions.learns_walk
+        mean, on_mean = _origin_step(model, positions, old.anchor, point.work.origin.mean)
+        anchor = Anchor(mean, old.anchor.variance, jnp.where(free, walk.target, old.anchor.walk))
+
+        here = _coordinates(old, {name: point.posteriors[name].mean for name in names})
+        target = _coordinates(step.parameters._replace(anchor=anchor), step.means)
+        scores = {name: step.scores[0].get(name) for name in names}
+        gradient = (step.gradient, on_mean), (scores, walk.gradient, step.scores[1])
+        new = Iterate._make(ravel_pytree(x)[0] for x in (here, gradient, target))
+        # The objective on the last point's scale, which only a quasi-likelihood changes.
+        rescaled = jnp.where(
+            state.accepted > 0, gain + state.best.objective, point.summary.objective
+        )
+        settled = (step.decrement < tolerance) & (free * walk.growth < 0.02)
+        accepted, search, correction, endings = state.search.advanced(
+            state,
+            new,
+            rescaled,
+            tolerance,
+            learning & (state.accepted > task.control.warm_up),
+            settled,
+        )
+        search = search._replace(
+            peak=search.peak + jnp.where(accepted, point.summary.objective - rescaled, 0)
+        )
+
+        unravel = ravel_pytree(here)[1]
+        largest = jnp.abs(ravel_pytree(unravel(correction)[1])[0]).max() / TUNING.log_variance_step
+        (means, mean), (scales, *rest) = unravel(
+            search.plain_step() + correction / jnp.maximum(largest, 1)
+        )
+        sites = dict(chosen(accepted, step.parameters.sites, state.trial.sites))
+        for name in names:
+            term = model.components[name]
+            assert isinstance(term, Coefficients)
+            sites[name] = term.sites(means[name], sites[name].precision, scales[name])
+        trial = Parameters(sites, rest[1], Anchor(mean, old.anchor.variance, rest[0]))
+        return Move(accepted, trial, search, endings)
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
+
+
+def _estimated(task: Task) -> list[str]:
+    return [name for name in task.parameters.sites if not task.model.components[name].held]
+
+
+def _coordinates(parameters: Parameters, means: dict[str, Any]) -> tuple:
+    """What the iteration extrapolates: the means, and then the logarithms of the scales."""
+    scales, anchor = {name: parameters.sites[name].log_scales for name in means}, parameters.anchor
+    return (means, anchor.mean), (scales, anchor.walk, parameters.log_dispersion)
+
+
+def _origin_step(model: Model, positions: Positions, anchor: Anchor, smoothed: Array) -> tuple:
+    """x₀ moves to its smoothed value, shrunk so that a silent node stays put; and the gradient."""
+    if positions.origin is not None:
+        return anchor.mean, 0 * anchor.mean
+    precision, shrinkage = 1 / anchor.variance[:, None], 1 / _spread(anchor.mean)
+    first = smoothed.reshape(anchor.mean.shape)
+    gradient = precision * (first - anchor.mean) - shrinkage * anchor.mean
+    if model.distance.rotation_invariant:
+        gradient = _without_torque(gradient, anchor.mean)
+    mean = anchor.mean + gradient / (precision + shrinkage)
+    if model.distance.shift_invariant:
+        # Only the weak shrinkage sees where the whole map is, and it would take ages.
+        mean -= mean.mean(0, keepdims=True)
+    return mean, gradient
 
 
 def _reordered(belief: Belief, places: np.ndarray) -> Belief:
@@ -163,11 +208,11 @@ def _reordered(belief: Belief, places: np.ndarray) -> Belief:
     return Belief(belief.mean[places], belief.cov[np.ix_(places, places)])
 
 
-def _spread(positions: Array) -> Array:
+def _spread(positions: AnyArray) -> Array:
     return (jnp.sum(positions**2) + SPREAD_PRIOR_WEIGHT) / (positions.size + SPREAD_PRIOR_WEIGHT)
 
 
-def _without_torque(gradient: Array, positions: Array) -> Array:
+def _without_torque(gradient: Any, positions: Any) -> Array:
     """Linearising exerts a slight torque, which nothing resists: the map would turn for ever."""
     zero = jnp.zeros_like(positions)
     planes = list(itertools.combinations(range(positions.shape[1]), 2))

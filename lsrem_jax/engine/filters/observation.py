@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsrem_jax.engine.likelihood.model import Model, Predictor
 from lsrem_jax.engine.model.distances import Distance, over_coordinates
 from lsrem_jax.engine.model.families import Family
+from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 
 
 class Observation(eqx.Module):
@@ -28,14 +29,13 @@ class Observation(eqx.Module):
     directed: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, predictor: Predictor, log_dispersion: Array) -> "Observation":
-        data, cells = model.data, model.data.pairs.cells
-        offset = sum((x.at(cells) for x in data.offsets), predictor.mean.time + predictor.mean.pair)
-        variance = predictor.variance.time + predictor.variance.pair
-        for end, (mean, spread) in zip(cells, predictor.ends(), strict=False):
-            offset, variance = offset + mean[end], variance + spread[end]
+    def of(cls, model: Likelihood, predictor: Predictor, log_dispersion: Array) -> "Observation":
+        data, pairs = model.data, model.data.pairs
+        cells = Cells(pairs.sender, pairs.receiver)
+        offset, variance = (x.at(cells) for x in predictor[:2])
+        offset = sum((x.at(cells) for x in data.offsets), offset)
         offset += 0.5 * variance * (model.family.link == "log")
-        counted = (data.pairs.weight > 0)[:, None]
+        counted = pairs.counted[:, None]
         seen = functools.reduce(jnp.logical_and, (mask.at(cells) for mask in data.masks), counted)
 
         def square(values: Any) -> Array:
@@ -72,7 +72,7 @@ class Observation(eqx.Module):
             """Summed over the last axis, as (node, dim, 1, dim)."""
             weighted = [weight * slope for slope in slopes]
             blocks = small.symmetric(len(slopes), lambda a, b: (weighted[a] * slopes[b]).sum(1))
-            return small.stack_matrix(blocks)[:, :, None]
+            return jnp.stack([jnp.stack(row, -1) for row in blocks], -2)[:, :, None]
 
         def cross_blocks(weight: Array, left: Array, right: Array) -> Array:
             rows = (weight[None] * left).swapaxes(0, 1)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine import backend
-from lsrem_jax.engine.dynamics.walks import Steps, Walk
+from lsrem_jax.engine.chains.walks import Steps, Walk
 from lsrem_jax.engine.filters.precision import Belief, Informed
 from lsrem_jax.engine.filters.transition import Transition, kronecker_times, mapped
 from lsrem_jax.engine.numerics import scans, small

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.dynamics.walks import Walk
+from lsrem_jax.engine.chains.walks import Walk
 from lsrem_jax.engine.filters.precision import Belief, Informed, half_log_determinant
 from lsrem_jax.engine.numerics import lapack, small
 

@@ -37,6 +37,12 @@ class Covariance(eqx.Module):
     def plus(self, unit: Float[AnyArray, "order order"], sigma: AnyArray) -> Self:
         """With the noise unit ⊗ Σ added. Σ is (pd, pd), or its diagonal."""
 
+    def draw(self, rng: np.random.Generator) -> Float[np.ndarray, "interval node dim"]:
+        """One normal vector with this covariance in each interval, in NumPy."""
+        values, axes = np.linalg.eigh(self.values)
+        scaled = np.sqrt(np.maximum(values, 0)) * rng.normal(size=values.shape)
+        return (axes @ scaled[..., None]).reshape(self.own().shape[:3])
+
     def __getitem__(self, intervals: slice) -> Self:
         return replace(self, values=self.values[intervals])
 

@@ -10,43 +10,52 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.model.moments import MinusSquaredNorm, Moments, Weighted, cubature_points
-from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.model.moments import (
+    MinusSquaredNorm,
+    MinusSumOfSquares,
+    Moments,
+    Weighted,
+    cubature_points,
+)
+from lsrem_jax.engine.numerics import matrices, small
 
 #: Norms are rounded off within this radius of zero, where they have no derivative.
 _ROUNDING = 0.02
 
 
 class Pair(NamedTuple):
-    """The joint normal law of two positions. `cross` is Cov(sender, receiver), or None for zero."""
+    """The joint normal law of two positions, with the coordinates along the first axes.
 
-    sender_mean: small.Vector
-    sender_cov: small.Matrix
-    receiver_mean: small.Vector
-    receiver_cov: small.Matrix
-    cross: small.Matrix | None = None
+    A covariance with as many axes as its mean is a diagonal, or one variance for all coordinates.
+    `cross` is Cov(sender, receiver), or None for zero.
+    """
+
+    sender_mean: Float[Array, "dim ..."]
+    sender_cov: Array
+    receiver_mean: Float[Array, "dim ..."]
+    receiver_cov: Array
+    cross: Float[Array, "dim dim ..."] | None = None
 
     def swapped(self) -> "Pair":
-        cross = None if self.cross is None else small.transpose(self.cross)
+        cross = None if self.cross is None else self.cross.swapaxes(0, 1)
         return Pair(self.receiver_mean, self.receiver_cov, self.sender_mean, self.sender_cov, cross)
 
-    def gap(self) -> tuple[small.Vector, small.Matrix]:
+    def gap(self) -> tuple[Array, Array]:
         """Mean and covariance of sender − receiver."""
+        cov = self.sender_cov + self.receiver_cov
+        if self.cross is not None:
+            cov -= self.cross + self.cross.swapaxes(0, 1)
+        return self.sender_mean - self.receiver_mean, cov
 
-        def entry(a: int, b: int) -> Array:
-            own = self.sender_cov[a][b] + self.receiver_cov[a][b]
-            return own if self.cross is None else own - self.cross[a][b] - self.cross[b][a]
-
-        mean = [a - b for a, b in zip(self.sender_mean, self.receiver_mean, strict=True)]
-        return mean, small.symmetric(len(mean), entry)
-
-    def joint(self) -> tuple[small.Vector, small.Matrix]:
+    def joint(self) -> tuple[Array, Array]:
         """Mean and covariance of the two positions, stacked."""
-        dim, zero = len(self.sender_mean), jnp.zeros_like(self.sender_mean[0])
-        cross = self.cross or [[zero] * dim] * dim
-        below = zip(small.transpose(cross), small.lower(self.receiver_cov), strict=True)
-        triangle = [*small.lower(self.sender_cov), *(left + right for left, right in below)]
-        return self.sender_mean + self.receiver_mean, small.mirror(triangle)
+        means = jnp.broadcast_arrays(self.sender_mean, self.receiver_mean)
+        covs = self.sender_cov, self.receiver_cov
+        if self.sender_cov.ndim == self.sender_mean.ndim:
+            return jnp.concatenate(means), jnp.concatenate(jnp.broadcast_arrays(*covs, *means)[:2])
+        first, second, cross = jnp.broadcast_arrays(*covs, 0 if self.cross is None else self.cross)
+        rows = jnp.hstack([first, cross]), jnp.hstack([cross.swapaxes(0, 1), second])
+        return jnp.concatenate(means), jnp.concatenate(rows)
 
 
 class Distance(eqx.Module):
@@ -71,24 +80,24 @@ class Distance(eqx.Module):
         """Cubature over one dyad: senders and receivers, (dim, point, *cell), and weights."""
         if self.shift_invariant:
             gap, weights = cubature_points(*pair.gap())
-            return jnp.stack(gap), jnp.zeros_like(jnp.stack(gap)), weights
+            return gap, jnp.zeros_like(gap), weights
         both, weights = cubature_points(*pair.joint())
         dim = len(pair.sender_mean)
-        return jnp.stack(both[:dim]), jnp.stack(both[dim:]), weights
+        return both[:dim], both[dim:], weights
 
     def moments(self, pair: Pair) -> Moments:
         """The moments of minus the distance."""
         senders, receivers, weights = self.points(pair)
         return Weighted(-over_coordinates(self, senders, receivers), weights)
 
-    def gradient(self, pair: Pair) -> tuple[small.Vector, small.Matrix]:
-        """The mean and covariance of the gradient in both positions, over a list of cells."""
+    def gradient(self, pair: Pair) -> tuple[Array, Array]:
+        """The mean and covariance of the gradient in both positions."""
         senders, receivers, weights = self.points(pair)
         values = jnp.concatenate(over_coordinates(jax.jacfwd(self, (0, 1)), senders, receivers))
-        mean = (values * weights[None, :, None]).sum(1)
+        weights = weights.reshape(1, -1, *[1] * (values.ndim - 2))
+        mean = (values * weights).sum(1)
         centred = values - mean[:, None]
-        cov = ((centred * weights[None, :, None])[:, None] * centred[None]).sum(2)
-        return list(mean), [list(row) for row in cov]
+        return mean, matrices.product(centred * weights, centred.swapaxes(0, 1))
 
 
 def over_coordinates(function: Callable[[Array, Array], Any], left: Array, right: Array) -> Any:
@@ -100,7 +109,7 @@ def over_coordinates(function: Callable[[Array, Array], Any], left: Array, right
 
 def _inner(left: Array, right: Array) -> Array:
     """A dot product that stays elementwise under `vmap`."""
-    return small.dot(small.split_vector(left), small.split_vector(right))
+    return small.dot(list(left), list(right))
 
 
 class Squared(Distance):
@@ -113,13 +122,13 @@ class Squared(Distance):
         return _inner(sender - receiver, sender - receiver)
 
     def moments(self, pair: Pair) -> Moments:
-        return MinusSquaredNorm(*pair.gap())
-
-    def gradient(self, pair: Pair) -> tuple[small.Vector, small.Matrix]:
         mean, cov = pair.gap()
-        entries = [(factor, a) for factor in (2, -2) for a in range(len(mean))]
-        spread = [[f * g * cov[a][b] for g, b in entries] for f, a in entries]
-        return [f * mean[a] for f, a in entries], spread
+        return (MinusSumOfSquares if cov.ndim == mean.ndim else MinusSquaredNorm)(mean, cov)
+
+    def gradient(self, pair: Pair) -> tuple[Array, Array]:
+        mean, cov = pair.gap()
+        row = jnp.hstack([4 * cov, -4 * cov])
+        return jnp.concatenate([2 * mean, -2 * mean]), jnp.concatenate([row, -row])
 
 
 class Euclidean(Distance):

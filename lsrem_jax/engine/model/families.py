@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.moments import Moments
-from lsrem_jax.engine.numerics.logarithms import softplus
+from lsrem_jax.engine.numerics.logarithms import reciprocal, sigmoid, softplus
 
 
 class Tally(NamedTuple):
@@ -52,6 +52,13 @@ class Family(eqx.Module):
     @abc.abstractmethod
     def sample(self, key: Array, mean: Array, trials: Any, dispersion: Any) -> Array:
         """A draw for each mean, on the device."""
+
+    def spread(self, latent: Moments) -> Array:
+        """The variance of a normal law that `expected` cannot tell from this one of the same mean.
+
+        Rates and chances depend on E exp(η), so that is matched. Otherwise the variance is.
+        """
+        return latent.variance if self.support in ("positive", "real") else 2 * latent.jensen_gap
 
     def mean(self, eta: Moments, trials: Any) -> Array:
         """E y."""
@@ -141,7 +148,7 @@ class NegativeBinomial(Family):
         return jnp.sum(rising * tally.frequency) + tally.constant
 
     def dispersion_information(self, y: Array, eta: Moments, log_dispersion: Array) -> Array:
-        share = jax.nn.sigmoid(eta.log_mgf(1) + log_dispersion)
+        share = sigmoid(eta.log_mgf(1) + log_dispersion)
         heavy_tail = 1 + share * jnp.minimum(jax.nn.relu(eta.log_mgf(1) + log_dispersion) + 1, 8)
         return jnp.minimum(0.5 * share**2 * heavy_tail / (1 + jnp.exp(log_dispersion)), 0.7)
 
@@ -315,9 +322,9 @@ def expected_softplus(eta: Moments, shift: Any) -> Array:
     log_mean = eta.log_mgf(1) + shift
     if eta.certain:
         return softplus(log_mean)
-    excess = eta.log_mgf(1) - eta.mean
-    share = jax.nn.sigmoid(log_mean)
-    tilt = share / (1 + 2 * excess * share * (1 - share))
+    excess = eta.jensen_gap
+    share = sigmoid(log_mean)
+    tilt = share * reciprocal(1 + 2 * excess * share * (1 - share))
     return tilt**2 * excess + softplus(log_mean - 2 * tilt * excess)
 
 

@@ -5,7 +5,7 @@ row of a node or of a pair is contiguous, which makes gathering it cheap. All of
 arrays as well, so results use it without compiling anything.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -24,6 +24,20 @@ class Cells(NamedTuple):
     interval: Int[AnyArray, " pair"] | None = None
 
 
+@runtime_checkable
+class AnyCells(Protocol):
+    """`Cells`, or pairs in tiles, which list their ends only when asked."""
+
+    @property
+    def sender(self) -> Any: ...
+
+    @property
+    def receiver(self) -> Any: ...
+
+    @property
+    def interval(self) -> Any: ...
+
+
 class Table(eqx.Module):
     """Values (..., row, interval) whose rows belong to what `by` names.
 
@@ -34,7 +48,7 @@ class Table(eqx.Module):
     values: Shaped[AnyArray, "..."]
     by: Literal["sender", "receiver", "node", "pair"] | None = eqx.field(static=True, default=None)
 
-    def at(self, cells: Cells) -> Shaped[AnyArray, "..."]:
+    def at(self, cells: AnyCells) -> Shaped[AnyArray, "..."]:
         if self.by == "node":
             return Table(self.values, "sender").at(cells) + Table(self.values, "receiver").at(cells)
         rows = self.values

@@ -1,7 +1,4 @@
-"""What a likelihood needs to know about an uncertain linear predictor.
-
-Moments are computed on first use, so a family pays only for those it asks for.
-"""
+"""What a likelihood needs to know about an uncertain linear predictor."""
 
 import abc
 import functools
@@ -13,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.backend import materialise
+from lsrem_jax.engine.numerics import matrices
 from lsrem_jax.engine.numerics.logarithms import log
 
 
@@ -29,6 +27,11 @@ class Moments(abc.ABC):
 
     @abc.abstractmethod
     def log_mgf(self, t: int) -> Any: ...
+
+    @property
+    def jensen_gap(self) -> Any:
+        """log E exp(η) − E η."""
+        return self.log_mgf(1) - self.mean
 
     @property
     def third_cumulant(self) -> Any:
@@ -51,53 +54,71 @@ class Known(Moments):
         return t * self.mean
 
 
-class PlusNormal(Moments):
-    """The latent term plus the effects, which are normal and independent of it."""
-
-    def __init__(self, latent: Moments, mean: Any, variance: Any) -> None:
-        self._latent, self._mean, self._variance = latent, mean, variance
-        self.mean = small.kept(latent.mean + mean)
-        self._log_mean_exp = small.kept(self._log_mgf(1))
+class Normal(Moments):
+    def __init__(self, mean: Any, variance: Any) -> None:
+        self.mean, self._variance = mean, variance
 
     @property
     def variance(self) -> Any:
-        return self._latent.variance + self._variance
+        return self._variance
+
+    @property
+    def jensen_gap(self) -> Any:
+        return 0.5 * self._variance
 
     def log_mgf(self, t: int) -> Any:
-        return self._log_mean_exp if t == 1 else self._log_mgf(t)
-
-    def _log_mgf(self, t: int) -> Any:
-        return self._latent.log_mgf(t) + (t * self._mean + 0.5 * t * t * self._variance)
+        return t * self.mean + 0.5 * t * t * self._variance
 
 
 class MinusSquaredNorm(Moments):
-    """−‖δ‖² for δ ~ N(m, S), in closed form."""
+    """−‖δ‖² for δ ~ N(m, S), in closed form. The coordinates lie along the first axes."""
 
-    def __init__(self, mean: small.Vector, cov: small.Matrix) -> None:
-        mean, cov = small.kept(mean), small.mirror(small.kept(small.lower(cov)))
+    def __init__(self, mean: Float[Array, "dim *cell"], cov: Float[Array, "dim dim *cell"]) -> None:
         self._gap, self._cov = mean, cov
-        squares = small.dot(mean, mean) + small.total(cov[a][a] for a in range(len(mean)))
-        inflated = small.symmetric(
-            len(mean), lambda a, b: 2 * cov[a][b] + 1 if a == b else 2 * cov[a][b]
-        )
-        form, determinant = small.eliminate(inflated, mean)
-        self.mean, self._log_mean_exp = small.kept((-squares, -form - 0.5 * log(determinant)))
+        self.mean = -(mean**2).sum(0) - jnp.trace(cov)
 
     @property
     def variance(self) -> Any:
-        along = small.dot(self._gap, small.apply(self._cov, self._gap))
-        return 4 * along + 2 * small.trace_of_product(self._cov, self._cov)
+        return 4 * (self._gap * self._pulled()).sum(0) + 2 * (self._cov**2).sum((0, 1))
 
     @property
     def third_cumulant(self) -> Any:
-        pulled = small.apply(self._cov, self._gap)
-        cube = small.sandwich(self._cov, self._cov)
-        trace = small.total(cube[a][a] for a in range(len(cube)))
-        return -24 * small.dot(pulled, pulled) - 8 * trace
+        cube = (matrices.product(self._cov, self._cov) * self._cov).sum((0, 1))
+        return -24 * (self._pulled() ** 2).sum(0) - 8 * cube
 
     def log_mgf(self, t: int) -> Any:
-        # E exp(+‖δ‖²) is infinite once a variance reaches ½, so t = −1 takes two cumulants.
-        return self._log_mean_exp if t == 1 else t * self.mean + 0.5 * t * t * self.variance
+        if t != 1:  # E exp(+‖δ‖²) is infinite once a variance reaches ½, so two cumulants stand in
+            return t * self.mean + 0.5 * t * t * self.variance
+        inflated = matrices.identity(self._cov) + 2 * self._cov
+        form, determinant = matrices.inverse_form(inflated, self._gap)
+        return -form - 0.5 * log(determinant)
+
+    def _pulled(self) -> Array:
+        return matrices.product(self._cov, self._gap[:, None])[:, 0]
+
+
+class MinusSumOfSquares(Moments):
+    """`MinusSquaredNorm` for independent coordinates, with a variance each or one for all."""
+
+    def __init__(self, mean: Float[Array, "dim *cell"], variances: Array) -> None:
+        self._variances, self._copies = variances, len(mean) // len(variances)
+        self._squares = materialise(
+            (mean**2).sum(0, keepdims=True) if self._copies > 1 else mean**2
+        )
+        self.mean = -(self._squares + self._copies * variances).sum(0)
+
+    @property
+    def variance(self) -> Any:
+        return (self._variances * (4 * self._squares + 2 * self._copies * self._variances)).sum(0)
+
+    @property
+    def jensen_gap(self) -> Any:
+        twice = 2 * self._variances
+        of_spread = materialise(0.5 * self._copies * (twice - log(1 + twice)))
+        return (self._squares * materialise(twice / (1 + twice)) + of_spread).sum(0)
+
+    def log_mgf(self, t: int) -> Any:
+        return t * self.mean + (self.jensen_gap if t == 1 else 0.5 * t * t * self.variance)
 
 
 class Weighted(Moments):
@@ -139,12 +160,10 @@ def cubature(size: int) -> tuple[np.ndarray, np.ndarray]:
     return points[weights > 0], weights[weights > 0]
 
 
-def cubature_points(mean: small.Vector, cov: small.Matrix) -> tuple[small.Vector, np.ndarray]:
-    """Coordinates of the points of N(mean, cov), each with a new first axis, and their weights."""
+def cubature_points(mean: Float[Array, "dim *cell"], cov: Array) -> tuple[Array, np.ndarray]:
+    """The (dim, point, *cell) points of N(mean, cov) and their weights. `cov` may be a diagonal."""
     unit, weights = cubature(len(mean))
-    unit = jnp.asarray(unit, mean[0].dtype).T.reshape(len(mean), -1, *[1] * mean[0].ndim)
-    points = [
-        centre[None] + small.total(entry[None] * unit[b] for b, entry in enumerate(row))
-        for centre, row in zip(mean, small.cholesky(cov), strict=True)
-    ]
-    return points, weights
+    unit = jnp.asarray(unit, mean.dtype).T.reshape(len(mean), -1, *[1] * (mean.ndim - 1))
+    if cov.ndim == mean.ndim:
+        return mean[:, None] + jnp.sqrt(jnp.maximum(cov, 1e-16))[:, None] * unit, weights
+    return mean[:, None] + matrices.product(matrices.cholesky(cov), unit), weights

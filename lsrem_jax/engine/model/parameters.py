@@ -1,15 +1,17 @@
-"""What EM estimates, and which of it is held."""
+"""What a fit estimates."""
 
 from typing import Any, NamedTuple
 
-import jax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from lsrem_jax.engine.model.covariance import Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 
 #: The spread of the first positions is estimated as if this many more coordinates had variance
 #: one. It keeps a map without structure from shrinking to a point, from which none can return.
 SPREAD_PRIOR_WEIGHT = 2.0
+#: Variances stay above exp(this), since none could return from zero.
+LEAST_LOG_VARIANCE = -35.0
 
 
 class Effect(NamedTuple):
@@ -26,6 +28,15 @@ class Effect(NamedTuple):
             return 0 * self.mean
         xp = self.information.__array_namespace__()
         return 1 / (xp.maximum(self.information, 0) + xp.exp(-self.log_variance))
+
+    def penalty(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """Each one's KL divergence from the prior, and its score and information on log σ²."""
+        assert self.information is not None and self.log_variance is not None
+        xp = self.information.__array_namespace__()
+        ratio = self.information * xp.exp(self.log_variance)
+        signal, freedom = self.mean**2 * xp.exp(-self.log_variance), ratio / (1 + ratio)
+        divergence = signal + xp.log1p(ratio) - freedom
+        return divergence / 2, (signal - freedom) / 2, freedom * (freedom + signal) / 4
 
 
 class ActivityEffect(NamedTuple):
@@ -50,42 +61,40 @@ class ActivityEffect(NamedTuple):
         return self.persistent + self.passing
 
 
-class Parameters(NamedTuple):
-    """All that one EM iteration hands to the next. `latent` belongs to the method."""
-
-    latent: Any
-    effects: tuple[Effect, ...]
-    activity: ActivityEffect | None
-    walk: AnyArray
-    log_dispersion: Float[AnyArray, ""]
-
-    def log_scales(self) -> list[AnyArray]:
-        """The logarithms of the variances, the memory and the dispersion."""
-        effects = [effect.log_variance for effect in self.effects]
-        activity = self.activity and (self.activity.log_variances, self.activity.log_memory)
-        return jax.tree.leaves((effects, activity, self.walk, self.log_dispersion))
-
-
-class Free(NamedTuple):
-    """Which parameters are estimated; the others keep their first values.
-
-    This is the one way to hold anything. The masks are data, so changing them compiles nothing.
+class PathEstimate(NamedTuple):
+    """The posterior of the positions, and their prior.
 
     Attributes:
-        coefficients: A mask for each term.
-        activity: Likewise; None without that term.
-        variances: A flag for each term, then one for the activity's prior.
-        spread: Of the first positions.
+        cov: A `Covariance`, or the (interval, node, 1 or dim) variances of independent coordinates.
+        last: The whole state in the last interval, velocities included.
+        step_cov: Σ, or its diagonal unless the walk is coupled.
+        spread: The prior variance of a coordinate before the first interval.
     """
 
-    coefficients: tuple[Bool[AnyArray, "..."], ...]
-    activity: Bool[AnyArray, "interval role node"] | None
-    variances: Bool[AnyArray, " term"]
-    walk: Bool[AnyArray, ""]
-    spread: Bool[AnyArray, ""]
-    dispersion: Bool[AnyArray, ""]
+    mean: Float[AnyArray, "interval node dim"]
+    cov: Any
+    last: Snapshot
+    step_cov: AnyArray
+    spread: Float[AnyArray, ""]
 
-    def variances_only_if(self, flag: Bool[AnyArray, ""]) -> "Free":
-        return self._replace(
-            variances=flag & self.variances, walk=flag & self.walk, spread=flag & self.spread
-        )
+
+class Sites(NamedTuple):
+    """A component's parameters. Its posterior is its prior times exp(shift · θ − ½ precision · θ²).
+
+    The prior's precision K⁻¹ is never formed, so a variance may vanish.
+
+    Attributes:
+        log_scales: The logarithms of the prior's variances, and of any memory.
+    """
+
+    precision: AnyArray
+    shift: AnyArray
+    log_scales: Any
+
+
+class Parameters(NamedTuple):
+    """All that the bound depends on. `anchor` is what a filter keeps in place of the positions."""
+
+    sites: dict[str, Sites]
+    log_dispersion: Float[AnyArray, ""]
+    anchor: Any = None

@@ -1,44 +1,14 @@
 """Terms: maps from a block of coefficients to the linear predictor of any cells."""
 
 import abc
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lsrem_jax.engine.model.indexing import AnyArray, Cells, OverPairs, Table, take_rows
-
-
-class Split(NamedTuple):
-    """A sum over cells in two parts, so that levels in time and per pair need no (pair, interval).
-
-    As a predictor it is `time + pair`. As sums over cells, each part is the whole, summed.
-    """
-
-    time: Float[AnyArray, "1 interval"]
-    pair: OverPairs
-
-    @classmethod
-    def of(cls, parts: Iterable[OverPairs], intervals: int, dtype: jnp.dtype) -> "Split":
-        time, pair = jnp.zeros((1, intervals), dtype), jnp.zeros((1, 1), dtype)
-        for part in parts:
-            if only_in_time(part.shape):
-                time = time + part
-            else:
-                pair = pair + part
-        return cls(time, pair)
-
-    def summed_to(self, shape: tuple[int, ...]) -> OverPairs:
-        source = self.time if shape[0] == 1 else self.pair
-        return source.sum(tuple(a for a, size in enumerate(shape) if size == 1), keepdims=True)
-
-
-def only_in_time(shape: tuple[int, ...]) -> bool:
-    return shape[0] == 1 < shape[1]
+from lsrem_jax.engine.model.indexing import AnyArray, AnyCells, Cells, OverPairs, Table, take_rows
 
 
 class ModelTerm(eqx.Module):
@@ -47,27 +17,28 @@ class ModelTerm(eqx.Module):
     penalised: bool = eqx.field(static=True)
 
     @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """Of the coefficients."""
+    def varies_in_time(self) -> bool:
+        tables = jax.tree.leaves(self, lambda x: isinstance(x, Table))
+        return any(not isinstance(x, Table) or x.values.shape[-1] > 1 for x in tables)
 
     @abc.abstractmethod
-    def at(self, coefficients: AnyArray, cells: Cells) -> OverPairs:
-        """X β: the term's share of the linear predictor of these cells."""
+    def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
+        """X β, the term's share of the linear predictor, by pair only if it must be."""
+
+    def at(self, coefficients: AnyArray, cells: AnyCells) -> OverPairs:
+        return self.table(coefficients, cells).at(cells)
 
     @abc.abstractmethod
     def squared(self) -> "ModelTerm":
         """The term with each design entry squared: it maps variances as this one maps means."""
 
-    def transpose(self, sums: Split, cells: Cells) -> Array:
-        """X' applied to sums over these cells."""
-        zero = jnp.zeros(self.shape, sums.time.dtype)
-        share, transposed = jax.vjp(lambda coefficients: self.at(coefficients, cells), zero)
-        return transposed(sums.summed_to(share.shape))[0]
-
     def linearised(self, coefficients: AnyArray) -> "ModelTerm":
         """The linear term that has this one's slope at `coefficients`."""
         return self
+
+    def timing(self, coefficients: AnyArray) -> tuple[Array, Array, Array] | None:
+        """Any log-likelihood of the event times given the counts, its gradient and curvature."""
+        return None
 
 
 class Columns(ModelTerm):
@@ -76,14 +47,10 @@ class Columns(ModelTerm):
     columns: Table
     factor: Table | None = None
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.columns.values.shape[:1]
-
-    def at(self, coefficients: AnyArray, cells: Cells) -> OverPairs:
+    def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
         values = self.columns.values
         share = (coefficients @ values.reshape(len(values), -1)).reshape(values.shape[1:])
-        return _scaled(self.columns.holding(share).at(cells), self.factor, cells)
+        return _scaled(self.columns.holding(share), self.factor, cells)
 
     def squared(self) -> ModelTerm:
         return jax.tree.map(lambda values: values**2, self)
@@ -93,62 +60,24 @@ class Levels(ModelTerm):
     """One coefficient for each level of a grouping."""
 
     index: Table
-    count: int = eqx.field(static=True)
     factor: Table | None = None
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.count,)
-
-    def at(self, coefficients: AnyArray, cells: Cells) -> OverPairs:
+    def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
         levels = take_rows(coefficients[:, None], self.index.values)[..., 0]
-        return _scaled(self.index.holding(levels).at(cells), self.factor, cells)
+        return _scaled(self.index.holding(levels), self.factor, cells)
 
     def squared(self) -> ModelTerm:
         return replace(self, factor=jax.tree.map(lambda values: values**2, self.factor))
 
 
-class Intervals(Levels):
-    """One level for each interval. Activity trades its mean over the nodes with these."""
-
-
 class Dyads(ModelTerm):
-    """One coefficient for each pair of the list. The M-step eliminates these exactly."""
+    """One coefficient for each pair. The Newton step eliminates these exactly."""
 
-    count: int = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.count,)
-
-    def at(self, coefficients: AnyArray, cells: Cells) -> OverPairs:
-        return coefficients[:, None]
+    def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
+        return Table(coefficients[:, None], "pair")
 
     def squared(self) -> ModelTerm:
         return self
-
-
-class Slopes(ModelTerm):
-    """The linearised effect of moving each node, or its level, by the same amount at all times.
-
-    `by_sender` and `by_receiver` hold each pair's derivatives in its two nodes' coefficients.
-    """
-
-    by_sender: Float[Array, "_ width"]
-    by_receiver: Float[Array, "_ width"]
-    nodes: int = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.nodes, self.by_sender.shape[1])
-
-    def at(self, coefficients: AnyArray, cells: Cells) -> OverPairs:
-        share = self.by_sender * take_rows(coefficients, cells.sender)
-        share += self.by_receiver * take_rows(coefficients, cells.receiver)
-        return sum((share[:, a, None] for a in range(1, share.shape[1])), share[:, :1])
-
-    def squared(self) -> ModelTerm:
-        return jax.tree.map(lambda values: values**2, self)
 
 
 class SpellColumns(ModelTerm):
@@ -164,12 +93,8 @@ class SpellColumns(ModelTerm):
     at_events: Float[AnyArray, " column"]
     counts: Float[AnyArray, "pair interval"]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.at_events.shape
-
-    def at(self, coefficients: AnyArray, cells: Cells) -> OverPairs:
-        return Table(self._tilted(coefficients)[1].reshape(self.counts.shape), "pair").at(cells)
+    def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
+        return Table(self._tilted(coefficients)[1].reshape(self.counts.shape), "pair")
 
     def squared(self) -> ModelTerm:
         raise TypeError("spells are fixed effects: linearise them first")
@@ -179,7 +104,6 @@ class SpellColumns(ModelTerm):
         return Columns(False, Table(means.reshape(-1, *self.counts.shape), "pair"))
 
     def timing(self, coefficients: AnyArray) -> tuple[Array, Array, Array]:
-        """Log-likelihood of the event times given the counts, its gradient and its curvature."""
         chance, log_mean = self._tilted(coefficients)
         counts, means = jnp.ravel(self.counts), self._means(chance)
         centred = jnp.asarray(self.values) - means[:, self.cell]
@@ -207,5 +131,11 @@ class SpellColumns(ModelTerm):
         return jnp.stack(list(sums))
 
 
-def _scaled(share: OverPairs, factor: Table | None, cells: Cells) -> OverPairs:
-    return share if factor is None else share * factor.at(cells)
+def _scaled(share: Table, factor: Table | None, cells: AnyCells) -> Table:
+    if factor is None:
+        return share
+    kinds = {share.by, factor.by} - {None}
+    if len(kinds) > 1:
+        cells = Cells(cells.sender, cells.receiver)
+        return Table(share.at(cells) * factor.at(cells), "pair")
+    return Table(share.values * factor.values, share.by or factor.by)

@@ -1,10 +1,16 @@
-"""Logarithms that XLA can vectorise. In float64 on a CPU its own call libm once for each number."""
+"""Elementary functions in the form that XLA vectorises.
+
+In float64 on a CPU its own logarithm calls libm once for each number. And each derivative here is a
+polynomial in values that are stored, so that no order of it repeats an exponential or a division.
+"""
 
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from lsrem_jax.engine.backend import materialise
 
 
 def _log_ratio(s: Array) -> Array:
@@ -32,13 +38,26 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + exp x). The derivative reuses the value's one exponential."""
+    """log(1 + exp x)."""
     small = jnp.exp(-jnp.abs(x))
-    return jnp.maximum(x, 0) + _log_ratio(small / (2 + small))
+    return materialise(jnp.maximum(x, 0) + _log_ratio(small / (2 + small)))
 
 
-@softplus.defjvp
-def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (tangent,) = primals, tangents
+softplus.defjvps(lambda tangent, _, x: tangent * sigmoid(x))
+
+
+@jax.custom_jvp
+def sigmoid(x: Array) -> Array:
     small = jnp.exp(-jnp.abs(x))
-    return softplus(x), tangent * (jnp.where(x > 0, 1, small) / (1 + small))
+    return materialise(jnp.where(x > 0, 1, small) / (1 + small))
+
+
+sigmoid.defjvps(lambda tangent, value, _: tangent * (value * (1 - value)))
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    return materialise(1 / x)
+
+
+reciprocal.defjvps(lambda tangent, value, _: -tangent * value**2)

@@ -1,24 +1,48 @@
-"""Recursions through time in about 2 log₂ n rounds, for devices on which a loop's step is dear."""
+"""Recursions through time: step by step, or in log₂ n rounds where a loop's step is dear."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsrem_jax.engine.numerics.matrices import namespace
 
 Maps = TypeVar("Maps")
 
 
-def composed(then: Callable[[Maps, Maps], Maps], maps: Maps, reverse: bool = False) -> Maps:
-    """Each of the `maps` along the first axis, applied after all those before it.
+def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool = False) -> Any:
+    """The state that each `step(state, *inputs)` along an axis begins from, in NumPy or JAX.
+
+    Inputs and states are pytrees, whose leaves keep that axis with length one.
+    """
+    xp = namespace(*jax.tree.leaves((first, inputs)))
+    rows = jax.tree.map(lambda x: xp.expand_dims(xp.moveaxis(x, axis, 0), axis), inputs)
+    if xp is np:
+        (leaves, tree), order, states = jax.tree.flatten(rows), -1 if reverse else 1, [first]
+        for now in [*zip(*leaves, strict=True)][::order][:-1]:
+            states.append(step(states[-1], *tree.unflatten(now)))
+        return jax.tree.map(lambda *x: np.concatenate(x, axis), *states[::order])
+    states = jax.lax.scan(lambda x, now: (step(x, *now), x), first, rows, reverse=reverse)[1]
+    return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), states)
+
+
+def composed(
+    then: Callable[[Maps, Maps], Maps], maps: Maps, axis: int = 0, reverse: bool = False
+) -> Maps:
+    """Each of the `maps` along an axis, applied after all those before it (Hillis and Steele).
 
     `then(first, second)` composes two stacks of maps. With `reverse`, the last map comes first.
     """
+    length = jax.tree.leaves(maps)[0].shape[axis]
 
-    @jax.jit  # The name marks the rounds in a jaxpr or a profile.
-    def parallel_round(first: Maps, second: Maps) -> Maps:
-        return then(first, second)
+    def doubled(maps: Maps, reach: jax.Array) -> tuple[Maps, None]:
+        def merged(new: jax.Array, old: jax.Array) -> jax.Array:
+            place = jax.lax.broadcasted_iota(reach.dtype, old.shape, axis % old.ndim)
+            return jnp.where(place < length - reach if reverse else place >= reach, new, old)
 
-    def combine(first: Maps, second: Maps) -> Maps:
-        return parallel_round(first, second) if len(jax.tree.leaves(first)[0]) else first
+        earlier = jax.tree.map(lambda x: jnp.roll(x, -reach if reverse else reach, axis), maps)
+        return jax.tree.map(merged, then(earlier, maps), maps), None
 
-    return jax.lax.associative_scan(combine, maps, reverse)
+    return jax.lax.scan(doubled, maps, 2 ** jnp.arange((length - 1).bit_length()))[0]

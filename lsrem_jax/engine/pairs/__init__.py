@@ -1,1 +1,1 @@
-"""Weighted lists of pairs, in tiles."""
+"""The likelihood as a sum over pairs of nodes, visited in tiles."""

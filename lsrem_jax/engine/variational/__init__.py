@@ -1,1 +1,1 @@
-"""The variational E-step."""
+"""The evidence lower bound, its curvature, and the Newton step."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lsrem_jax.engine.dynamics.activity import transition
+from lsrem_jax.engine.chains.activity import transition
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.results.forecasts.discounting import Discounted, known_factor
 from lsrem_jax.results.surface import Surface, Tile

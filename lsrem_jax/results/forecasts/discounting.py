@@ -14,7 +14,7 @@ from scipy import special
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.problem import sampling
+from lsrem_jax.problem import tiling
 from lsrem_jax.results.surface import CELLS_PER_TILE, Spot, Surface
 
 #: The half-lives of the rules run from this many typical intervals to twice the network's span.
@@ -107,17 +107,19 @@ class PairSample:
     def of(cls, surface: Surface) -> "PairSample":
         responses, (intervals, nodes, _) = surface.problem.responses, surface.network.shape
         most = min(_MOST_PAIRS, max(_MOST_CELLS // intervals, 2000))
-        if sampling.pairs_visited(surface.network, "all") <= most:
+        if tiling.pair_count(surface.network) <= most:
             sender, receiver = surface.network.pairs()
             weight = np.ones(len(sender))
         else:
-            drawn, (met, row) = next(sampling.draws(responses, 0)), responses.met
-            cells = np.append(np.bincount(row), 0.5)[met.find(drawn.sender, drawn.receiver)]
-            size = cells * (drawn.weight > 0)
+            (drawn, weight), (met, row) = (
+                tiling.weighted_sample(responses, _MOST_CELLS),
+                responses.met,
+            )
+            size = np.append(np.bincount(row), 0.5)[met.find(drawn.sender, drawn.receiver)]
             chance = np.minimum(most * size / size.sum(), 1)
             kept = np.random.default_rng(nodes).random(len(chance)) < chance
             sender, receiver = drawn.sender[kept], drawn.receiver[kept]
-            weight = drawn.weight[kept] / chance[kept]
+            weight = weight[kept] / chance[kept]
         pairs, counted = Cells(sender, receiver), responses.family.support == "count"
         unit = 1.0 if counted else float(np.quantile(responses.value, 0.05))
         value = surface.values(pairs) / unit

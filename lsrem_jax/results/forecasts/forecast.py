@@ -10,7 +10,7 @@ import pandas as pd
 from lsrem_jax.common.labels import Label, counted
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.problem import sampling
+from lsrem_jax.problem import tiling
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import geometry, queries
 from lsrem_jax.results.analysis import Analysis
@@ -71,7 +71,7 @@ class Forecast:
         """
         critical_value(level)
         if top is None:
-            self._require_memory(120, sampling.pairs_visited(self._network, "all"))
+            self._require_memory(120, tiling.pair_count(self._network))
             chosen = [Cells(*self._network.pairs())] * len(self._steps)
         else:
             top = min(whole_number("top", top, 1), len(self.nodes))

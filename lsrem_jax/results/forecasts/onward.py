@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from lsrem_jax.engine.dynamics.activity import ActivityPosterior, transition
+from lsrem_jax.engine.chains.activity import ActivityPosterior, transition
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance
 from lsrem_jax.engine.model.parameters import Effect
 from lsrem_jax.problem.assembly import Problem

@@ -10,6 +10,7 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
+from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.responses import Responses
@@ -54,9 +55,9 @@ def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
 
 
 def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:
-    """A sampled fit keeps the effects of pairs that met. Those that meet now are added to them."""
+    """A large fit keeps the effects of pairs that met. Those that meet now are added to them."""
     outcome, dyads = analysis.outcome, analysis.outcome.dyads
-    if dyads is None or not analysis.problem.sampled:
+    if dyads is None or len(dyads) == tiling.pair_count(analysis.problem.network):
         return outcome
     sender, receiver = met.ends
     known = np.maximum(sender, receiver) < dyads.nodes

@@ -13,7 +13,7 @@ import numpy as np
 
 from lsrem_jax import __version__
 from lsrem_jax.effects.design import Design
-from lsrem_jax.engine.dynamics.walks import WALKS, Fixed
+from lsrem_jax.engine.chains.walks import WALKS, Fixed
 from lsrem_jax.engine.model.covariance import JointCovariance
 from lsrem_jax.engine.model.distances import DISTANCES, Distance
 from lsrem_jax.engine.model.families import FAMILIES
@@ -28,7 +28,7 @@ from lsrem_jax.results.storage import archive
 from lsrem_jax.results.storage.archive import Arrays
 from lsrem_jax.results.storage.outcomes import outcome_from_arrays, outcome_to_arrays
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "lsrem_jax fit"
 _KNOWN = {"method": METHODS, "family": FAMILIES, "distance": DISTANCES, "walk": WALKS}
 _PLAIN = ("dim", "continuous", "dtype", "tolerance", "max_iterations", "pairs", "seed")
@@ -65,6 +65,9 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         estimate = archive.under("estimate", arrays)
         if version == 1:
             _from_format_1(header, estimate, network)
+        if version < 3:  # V₀ was not kept, and the errors of these fits rest on this estimate
+            first = estimate["position_mean"][0]
+            estimate["spread"] = np.sum(first**2) / max(first.size, 1) + 0.1
         options = _options(header["options"], estimate["step_cov"], own)
         walk = options.walk.for_span(float(network.lengths.sum()))
         problem = Problem(network, design, replace(options, walk=walk))
@@ -111,7 +114,7 @@ def _check(analysis: Analysis) -> None:
         (outcome.last.mean, (nodes, state)),
         (outcome.last.cov.values, (1, *covs[1])),
         (outcome.history[-1], ()),
-        (np.asarray(outcome.log_dispersion), ()),
+        (np.array([outcome.log_dispersion, outcome.spread]), (2,)),
         (analysis.rotation, (dim, dim)),
         (outcome.step_cov, (nodes * dim,) * (1 + problem.walk.coupled)),
     ]

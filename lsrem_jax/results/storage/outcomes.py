@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lsrem_jax.engine.dynamics.activity import ActivityPosterior
+from lsrem_jax.engine.chains.activity import ActivityPosterior
+from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
-from lsrem_jax.engine.search.state import Status
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.storage.archive import Arrays, prefixed, under
@@ -18,6 +18,7 @@ _STATUSES = {
     "out of iterations": Status.OUT_OF_ITERATIONS,
     "stalled": Status.STALLED,
     "not finite": Status.NOT_FINITE,
+    "noisy": Status.NOISY,
 }
 _TERM: tuple[str, ...] = ("mean", "information", "log_prior_variance")
 _ACTIVITY: tuple[str, ...] = (
@@ -43,6 +44,7 @@ def outcome_to_arrays(outcome: Outcome) -> tuple[dict[str, Any], Arrays]:
         "step_cov": outcome.step_cov,
         "history": outcome.history,
         "log_dispersion": outcome.log_dispersion,
+        "spread": outcome.spread,
     }
     for place, effect in enumerate(outcome.effects):
         arrays |= prefixed(f"term_{place}", dict(zip(_TERM, effect, strict=True)))
@@ -88,4 +90,5 @@ def outcome_from_arrays(
         float(arrays["log_dispersion"]),
         arrays["history"],
         _STATUSES[header["status"]],
+        float(arrays["spread"]),
     )

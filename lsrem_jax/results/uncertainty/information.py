@@ -1,147 +1,329 @@
-"""The Fisher information of the coefficients and the nodes' states, over a sample of cells."""
+"""The Fisher information of all effects and states together, by the solver's curvature operator.
+
+It is summed over a weighted sample of the pairs, which in a small network is all of them. Its
+inverse is applied by the solver's conjugate gradients, with the dyad effects eliminated.
+"""
 
 import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, sparse
+from jax import Array
 
-from lsrem_jax.engine.model.indexing import Cells, Table
-from lsrem_jax.engine.model.terms import Columns, Levels, ModelTerm
-from lsrem_jax.problem.tabulation import PairIndex, is_dyad
-from lsrem_jax.results.surface import Surface
-from lsrem_jax.results.totals import Sample, add_rows, gradients
+from lsrem_jax.engine.chains.chain import Filtered
+from lsrem_jax.engine.chains.components import Coefficients
+from lsrem_jax.engine.em.model import DYADS, Model
+from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
+from lsrem_jax.engine.numerics.matrices import product
+from lsrem_jax.engine.pairs.sweep import Predictor
+from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
+from lsrem_jax.engine.variational.curvature import Curvature
+from lsrem_jax.problem.tabulation import PairIndex
+from lsrem_jax.problem.translation import name_of
+from lsrem_jax.results.uncertainty.states import States
+from lsrem_jax.runtime import driver
 
-#: The coefficients' block is inverted whole up to this size, not counting those of dyads. Beyond,
-#: a term with over a fifth as many has only its diagonal inverted.
-DENSE_COEFFICIENTS = 2500
+#: A block of coefficients is inverted whole while their number times the cells stays below this.
+DENSE_WORK = 300_000_000
+_MAX_STEPS = 2000
+_CELLS_AT_ONCE = 2**17
+
+
+class Links(NamedTuple):
+    """Columns over all that is estimated. The last axis is the column.
+
+    Attributes:
+        effects: (coefficient, column), as `Information.places` lays them out.
+        states: (interval, node, state, column).
+        pulls: The states times their prior precision.
+    """
+
+    effects: np.ndarray
+    states: np.ndarray
+    pulls: np.ndarray
+
+
+class _System(NamedTuple):
+    """The matrix. Its unknowns are the coefficients but for the dyads', flat, and the states.
+
+    Attributes:
+        means: The coefficients of each term.
+        prior: The prior precision of each coefficient.
+        inverse: One over the information and the prior precision of each dyad effect.
+    """
+
+    model: Model
+    predictor: Predictor
+    weight: Array
+    means: dict[str, Array]
+    prior: Array
+    inverse: Array | None
+
+    def times(self, effects: Array, states: Array | None, gradient: Any = None) -> tuple:
+        """The matrix, less the states' prior, times these; and the move of the dyad effects."""
+        model, (intervals, nodes) = self.model, self.model.data.shape
+        edges = np.cumsum([x.size for x in self.means.values()])[:-1]
+        on_terms = jax.linearize(lambda x: model.shares(x, x)[0], self.means)[1]
+
+        def shares(effects: Array, states: Array | None) -> Shares:
+            found = on_terms(dict(zip(self.means, jnp.split(effects, edges), strict=True)))
+            if states is None:
+                return found
+            rows = states.reshape(
+                -1, states.size // intervals // nodes, intervals, states.shape[-1]
+            )
+            rows = rows.transpose(1, 2, 3, 0).reshape(-1, intervals, nodes)
+            dim = 0 if (position := self.predictor.mean.position) is None else len(position)
+            levels = (rows[dim], rows[-1]) if len(rows) > dim else ()
+            return found.plus(Shares(rows[:dim] if dim else None, *levels))
+
+        direction, pull_back = jax.vjp(shares, effects, states)
+        curvature = Curvature(model, self.predictor, (self.weight,))
+        fall = curvature.times(direction, None, self.inverse, gradient)
+        pushed, on_states = pull_back(fall._replace(dyad=None))
+        for name, part, rows in zip(
+            self.means,
+            jnp.split(effects, edges),
+            np.split(np.arange(len(effects)), edges),
+            strict=True,
+        ):
+            if timing := model.components[name].timing(self.means[name]):
+                pushed = pushed.at[rows].add(timing[2] @ part)
+        return (pushed + self.prior * effects, on_states), fall.dyad
+
+
+def _block(system: _System, core: Array, column: Array) -> tuple[Array, Array]:
+    """A column of the coefficients' block, and its derivative in the dyads' prior precision."""
+
+    def pushed(inverse: Array | None) -> Array:
+        unit = jnp.zeros_like(system.prior).at[core].set(column)
+        return system._replace(inverse=inverse).times(unit, None)[0][0][core]
+
+    if system.inverse is None:
+        return pushed(None), 0 * column
+    return jax.jvp(pushed, (system.inverse,), (-(system.inverse**2),))
+
+
+def _solved(system: _System, solver: tuple, right: tuple) -> tuple:
+    """The unknowns, K⁻¹ times the states, the dyad effects, the residual and the steps taken."""
+    filtered, core, inverse, diagonal, tolerance = solver
+
+    def precondition(residual: tuple) -> tuple:
+        effects, forces = residual
+        effects = (effects / diagonal).at[core].set(inverse @ effects[core])
+        if filtered is None:
+            return (effects, None), (0 * effects, None)
+        states = filtered.values(forces)
+        return (effects, states), (0 * effects, forces - product(filtered.precision, states))
+
+    zero = None if system.inverse is None else 0 * system.inverse
+    found = conjugate_gradients(
+        lambda x: system.times(*x), precondition, right, tolerance, _MAX_STEPS, response=zero
+    )
+    return found.value, found.pull[1], found.response, found.residual, found.steps
+
+
+def _drawn(system: _System, solver: tuple, noise: tuple) -> Array:
+    """A draw of the states is the solution for a right side whose covariance is the matrix itself.
+
+    The states' prior precision cannot be applied, so a draw from that prior is subtracted first.
+    """
+    path, on_effects, on_dyads, on_cells, positions = noise
+    filtered: Filtered = solver[0]
+    zero, mean = 0 * on_effects, system.predictor.mean._replace(position=positions)
+    # Slopes at positions drawn from the posterior carry the information of their spread too.
+    slopes = system._replace(
+        predictor=system.predictor._replace(mean=mean), weight=on_cells, inverse=None
+    )
+    (effects, states), on_pairs = _from_cells(slopes, zero, path)
+    shift = states - product(filtered.precision, path)
+    start = path + (move := filtered.values(shift))
+    gradient = None if system.inverse is None else on_pairs + on_dyads
+    pushed = system.times(zero, start, gradient)[0]
+    right = (
+        effects + on_effects - pushed[0],
+        states - pushed[1] - shift + product(filtered.precision, move),
+    )
+    return start + _solved(system, solver, right)[0][1]
+
+
+def _from_cells(system: _System, effects: Array, states: Array) -> tuple:
+    """J' times the system's weights: the product with a unit rise of the intercept."""
+    found = system._replace(prior=0 * system.prior).times(effects.at[0].set(1), 0 * states)[0]
+    return found, system.weight.sum(2).reshape(-1, 1)
 
 
 class Information:
-    """J' W J for the gradient J of the linear predictor, and the coefficients' priors.
+    """The matrix of one fit.
 
     Attributes:
-        places: Where each term's coefficients lie. The states follow, as (interval, node, `width`).
+        places: Where each term's coefficients lie in `Links.effects`.
         dyads: The pairs of the sample. Only their dyad effects have a place.
     """
 
-    def __init__(self, surface: Surface, sample: Sample, width: int) -> None:
-        (intervals, nodes, dim), effects = surface.outcome.mean.shape, surface.outcome.effects
-        sender, receiver = map(np.asarray, sample.cells[:2])
-        self.dyads, pair = PairIndex.of_cells(sender, receiver, surface.network)
-        by_pair = [is_dyad(block) for block in surface.problem.blocks] + [False]
-        sizes = [len(self.dyads if x else e.mean) for x, e in zip(by_pair, effects, strict=False)]
-        edges = np.cumsum([0, *sizes]).tolist()
-        self.places = list(map(slice, edges, edges[1:]))
-        self.count, self.weight, states = edges[-1], sample.weight, intervals * nodes * width
-        logs = [np.inf if e.log_variance is None else e.log_variance for e in effects]
-        self._precision = np.repeat(np.exp(-np.array(logs)), sizes)
-        self._is_dyad = np.repeat(by_pair[: len(sizes)], sizes)
-        core = np.array(sizes) * ~np.array(by_pair[: len(sizes)])
-        if core.sum() > DENSE_COEFFICIENTS:
-            core *= core <= DENSE_COEFFICIENTS / 5
-        self._is_core = np.repeat(core > 0, sizes)
-        self._timing = surface.spells[1].timing_curvature if surface.spells else np.zeros((0, 0))
+    def __init__(self, states: States) -> None:
+        self.states, surface = states, states.surface
+        problem, outcome, (cells, weight, fisher) = (
+            surface.problem,
+            surface.outcome,
+            states.totals.sample,
+        )
+        self.dyads = PairIndex.of_cells(*cells[:2], surface.network)[0]
+        tiles = Tiles.listing(*cells[:2], len(outcome.mean), 1)
+        weight = np.resize(weight, tiles.rows.shape)
+        pairs = Pairs((replace(tiles, curvature_weight=weight),))
+        fisher = (
+            np.resize(fisher, (*weight.shape[:2], fisher.shape[1])) * tiles.counted[:, 0, ..., 0]
+        )
+        tables = problem.tabulated(pairs)
+        names = [name_of(term, place) for place, term in enumerate(tables.terms)]
+        self.effects = dict(
+            sorted((k, x) for k, x in zip(names, outcome.effects, strict=True) if k != DYADS)
+        )
+        edges = np.cumsum(
+            [0, *(len(x.mean) for x in self.effects.values()), len(self.dyads)]
+        ).tolist()
+        places = dict(zip([*self.effects, DYADS], map(slice, edges, edges[1:]), strict=True))
+        self.places, self.cells = [places[name] for name in names], fisher.size
 
-        # A gradient's own spread adds information on the two positions, and between them.
-        designs, slopes, between = [], [], []
-        within = np.zeros((intervals * nodes, dim, dim))
-        if any(by_pair) and len(sample.weight) < surface.problem.responses.count:
-            # A sampled pair stands for others, so it keeps its own degree of shrinkage.
-            ratio = sample.weight / np.maximum(sample.dyad_information, 1e-100)
-            self._precision[self._is_dyad] *= np.bincount(pair, ratio)
-        for rows, spot in surface.spots(sample.cells):
-            cells, own = spot.cells, pair[rows]
-            entries = []
-            for term, place in zip(surface.terms(spot)[0], self.places, strict=True):
-                columns, values = _entries(term, cells, own)
-                entries.append((place.start + columns, values))
-            designs.append(_rows(entries, self.count))
+        def precision(effect: Any) -> float:
+            return 0.0 if effect.log_variance is None else float(np.exp(-effect.log_variance))
 
-            slope, spread = (x[:, 0] for x in gradients(surface, spot))
-            ends = np.column_stack(cells[:2]) + nodes * np.asarray(cells.interval, int)[:, None]
-            columns = ends[..., None] * width + np.arange(width)
-            flat = (x.reshape(len(own), -1) for x in (columns, slope[..., :width]))
-            slopes.append(_rows([tuple(flat)], states))
-            spread = spread * sample.weight[rows, None, None, None, None]
-            for end in (0, 1):
-                add_rows(within, ends[:, end], spread[:, end, :, end] / 2)
-            between.append(_blocks(spread[:, 0, :, 1], ends, width))
-        between.append(_blocks(within, np.arange(len(within))[:, None].repeat(2, 1), width))
-        values, *where = map(np.concatenate, zip(*between, strict=True))
-        self._half_spread = sparse.csr_array((values, where), (states, states))
-        self._design, self._slopes = (sparse.csr_array(sparse.vstack(x)) for x in (designs, slopes))
-        self._diagonal = self.weight @ self._design.power(2) + self._precision
-        self._diagonal[self.count - len(self._timing) :] += np.diag(self._timing)
-        self._diagonal = np.maximum(self._diagonal, 1e-300)
+        prior = np.concatenate([precision(x) + 0 * x.mean for x in self.effects.values()])
+        self._dyad_prior, inverse, yes = 0.0, None, np.asarray(True)
+        if DYADS in names:
+            self._dyad_prior = precision(outcome.effects[names.index(DYADS)])
+            inverse = 1 / (fisher.sum(2).reshape(-1, 1) + self._dyad_prior)
+        parts: Any = {
+            k: Coefficients(yes, False, x, yes) for k, x in zip(names, tables.terms, strict=True)
+        }
+        options = tables.options
+        model = Model(
+            tables.data, options.family, options.distance, parts, options.method, yes, np.ones(())
+        )
+        predictor = Predictor(Shares(), Shares())
+        if options.dim:
+            predictor = predictor.with_positions(outcome.mean, outcome.cov, pairs)
+        weighted = (fisher * weight).swapaxes(1, 2)[:, None, ..., None, None]
+        means = {name: x.mean for name, x in self.effects.items()}
+        self._system = _System(model, predictor, weighted, means, prior, inverse)  # pyright: ignore[reportArgumentType]
 
-    def times(self, effects: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix times these columns. The prior of the states is left out."""
-        pushed = self.weight[:, None] * (self._design @ effects + self._slopes @ states)
-        on_effects = self._design.T @ pushed + self._precision[:, None] * effects
-        spells = slice(self.count - len(self._timing), None)
-        on_effects[spells] += self._timing @ effects[spells]
-        spread = self._half_spread @ states + self._half_spread.T @ states
-        return on_effects, self._slopes.T @ pushed + spread
+    def factor(self, wanted: np.ndarray, tolerance: float) -> Links:
+        """F, such that F F' is the covariance that everything owes to these coefficients."""
+        right = np.zeros((len(wanted), len(self._system.prior)))
+        right[np.arange(len(wanted)), wanted] = 1
+        solver, forces = self._solver(tolerance), None
+        if solver[0] is not None:
+            forces = np.broadcast_to(0.0, (len(wanted), *solver[0].precision[:, :1].shape))
+        (effects, states), pulls, dyads, residual, steps = self._mapped(
+            _solved, solver, (right, forces)
+        )
+        if steps.max() >= _MAX_STEPS:
+            warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=2)
+        # Scaled by the information on the columns as found, which cancels most of their error.
+        gram = effects[:, wanted] - effects @ residual[0].T
+        states, pulls, on_states = (
+            self._by_node(x, len(wanted)) for x in (states, pulls, residual[1])
+        )
+        gram -= np.tensordot(states, on_states, ((0, 1, 2), (0, 1, 2)))
+        scale = np.sqrt(np.diag(gram))
+        values, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+        mixing = axes / np.sqrt(np.where(values > 1e-13, values, np.inf)) / scale[:, None]
+        if dyads is not None:
+            effects = np.hstack([effects, dyads[:, : len(self.dyads), 0]])
+        return Links(effects.T @ mixing, states @ mixing, pulls @ mixing)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """The inverse of the coefficients' block times these columns, or a rough stand-in."""
-        result = right / self._diagonal[:, None]
-        (slope, factor), core, dyads = self._eliminated, self._is_core, self._is_dyad
-        result[core] = linalg.cho_solve(factor, right[core] - slope @ right[dyads])
-        result[dyads] -= slope.T @ result[core]
-        return result
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(interval, node, state, draw): departures from the means, given the fixed effects."""
+        system, outcome = self._system, self.states.surface.outcome
+        filtered, core, inverse, diagonal, tolerance = self._solver(1e-3)
+        fixed = np.asarray(system.prior) == 0
+        block = self._dense[1] * np.outer(~fixed[core], ~fixed[core])
+        inverse = np.linalg.pinv(block, 1e-14, hermitian=True)
+        solver = filtered, core, inverse, np.where(fixed, np.inf, diagonal), tolerance
+        copies, found = np.asarray(system.model.data.pairs.groups[0].curvature_weight), []
+        for _ in range(count):
+            noise = (
+                filtered.chain.simulate(filtered.precision.shape, rng),
+                np.sqrt(system.prior) * rng.normal(size=len(fixed)),
+                np.sqrt(self._dyad_prior) * rng.normal(size=(copies.size, 1)),
+                np.sqrt(system.weight) * rng.normal(size=system.weight.shape),
+                (outcome.mean + outcome.cov.draw(rng)).transpose(2, 0, 1),
+            )
+            found.append(self._mapped(_drawn, solver, jax.tree.map(lambda x: x[None], noise))[0])
+        return self._by_node(np.stack(found), count)
 
     def overlap(self) -> float:
         """The degrees of freedom that terms count twice when each is taken with the rest known.
 
         The levels of `sender` can stand in for the intercept, and those of `dyad` for both.
         """
-        (slope, factor), core = self._eliminated, self._is_core
-        cov = linalg.cho_solve(factor, np.eye(core.sum()))
-        own = self._precision[core] @ (np.diag(cov) - 1 / self._diagonal[core])
-        through_dyads = (slope * self._precision[self._is_dyad]) @ slope.T
-        return float(own + (through_dyads * cov).sum())
+        core, _, cov, through_dyads = self._dense
+        apart = np.concatenate([x.variance for x in self.effects.values()])[core]
+        own = self._system.prior[core] @ (np.diag(cov) - apart)
+        return float(own + self._dyad_prior * np.vdot(through_dyads, cov))
 
     @functools.cached_property
-    def _eliminated(self) -> tuple[sparse.csr_array, tuple]:
-        """How the dyads follow the other coefficients, and the Cholesky factor for those."""
-        core, dyads = self._is_core, self._is_dyad
-        weighted = sparse.csr_array(self._design[:, core].T * self.weight)
-        rows = sparse.csr_array(weighted @ self._design)
-        slope = sparse.csr_array(rows[:, dyads] / self._diagonal[dyads])
-        reduced = sparse.csr_array(rows[:, core] - slope @ rows[:, dyads].T).toarray()
-        reduced += np.diag(self._precision[core] + 1e-13 * self._diagonal[core])
-        spells = slice(len(reduced) - len(self._timing), None)
-        reduced[spells, spells] += self._timing
-        return slope, linalg.cho_factor(reduced)
+    def _dense(self) -> tuple[np.ndarray, ...]:
+        """Given the states: the places of some coefficients, their block and its inverse, and the
+        block's derivative in the dyads' prior precision. Random terms join while affordable.
+        """
+        places = dict(zip(self._system.model.components, self.places, strict=True))
+        kinds = [block.kind for block in self.states.surface.problem.blocks] + ["fixed"]
+        random, core = (
+            {name: kind == "random" for name, kind in zip(places, kinds, strict=False)},
+            [],
+        )
+        for name in sorted(
+            self.effects, key=lambda name: (random[name], len(self.effects[name].mean))
+        ):
+            rows = [*range(places[name].start, places[name].stop)]
+            core += rows * (not random[name] or (len(core) + len(rows)) * self.cells <= DENSE_WORK)
+        block, slope = self._mapped(_block, np.array(core), np.eye(len(core)))
+        scale = np.sqrt(np.maximum(np.diag(block), 1e-300))
+        scaled = block / np.outer(scale, scale) + 1e-13 * np.eye(len(core))
+        return np.array(core), block, np.linalg.inv(scaled) / np.outer(scale, scale), slope
+
+    def _solver(self, tolerance: float) -> tuple[Any, ...]:
+        filtered = self.states.filtered._replace(predicted=None) if self.states.shape[2] else None
+        diagonal = [1 / np.maximum(x.variance, 1e-300) for x in self.effects.values()]
+        return (
+            filtered,
+            self._dense[0],
+            self._dense[2],
+            np.concatenate(diagonal),
+            np.sqrt(tolerance),
+        )
+
+    def _mapped(self, function: Callable, shared: Any, columns: Any) -> Any:
+        """function(system, shared, column) for each column, several at once in a small network."""
+        count = len(jax.tree.leaves(columns)[0])
+        size = min(count, max(_CELLS_AT_ONCE // self.cells, 1), 16)
+        program, found = (
+            driver.compiled(_over_columns(function), None, driver.effort_at(self.cells)),
+            [],
+        )
+        with driver.engine_context():
+            placed = jax.device_put(driver.cast((self._system, shared), "float64"))
+            for rows in np.resize(np.arange(count), (-(-count // size), size)):
+                found.append(program(*placed, jax.tree.map(lambda x, rows=rows: x[rows], columns)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+    def _by_node(self, columns: np.ndarray | None, count: int) -> np.ndarray:
+        """The chain's (column, entry, 1, interval, block) as (interval, node, state, column)."""
+        shape = (*self.states.shape, count)
+        return (
+            np.zeros(shape)
+            if columns is None
+            else columns[:, :, 0].transpose(2, 3, 1, 0).reshape(shape)
+        )
 
 
-def _entries(term: ModelTerm, cells: Cells, pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns and values, both (cell, entry), of a term's design in these cells."""
-    if not isinstance(term, Columns | Levels):
-        return pair[:, None], np.ones((len(pair), 1))
-    factor = np.ones((len(pair), 1)) * (1 if term.factor is None else term.factor.at(cells))
-    if isinstance(term, Columns):
-        columns, values = np.arange(term.shape[0]), factor * term.columns.at(cells)[..., 0].T
-    else:
-        ends = ("sender", "receiver") if term.index.by == "node" else (term.index.by,)
-        columns, values = np.hstack([Table(term.index.values, x).at(cells) for x in ends]), factor
-    columns, values = np.broadcast_arrays(columns, values)
-    return columns, values
-
-
-def _blocks(values: np.ndarray, ends: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
-    """The entries, rows and columns of square blocks between these pairs of states."""
-    places = (ends[..., None] * width + np.arange(values.shape[-1])).astype(np.int32)
-    entries = np.broadcast_arrays(values, places[:, 0, :, None], places[:, 1, None])
-    return tuple(x.ravel() for x in entries)
-
-
-def _rows(entries: list[tuple[np.ndarray, ...]], width: int) -> sparse.csr_array:
-    columns, values = map(np.hstack, zip(*entries, strict=True))
-    starts = (np.arange(len(values) + 1) * values.shape[1]).astype(np.int32)
-    matrix = sparse.csr_array(
-        (values.ravel(), columns.ravel().astype(np.int32), starts), (len(values), width)
-    )
-    matrix.eliminate_zeros()
-    return matrix
+@functools.cache
+def _over_columns(function: Callable) -> Callable:
+    return jax.default_matmul_precision("highest")(jax.vmap(function, (None, None, 0)))

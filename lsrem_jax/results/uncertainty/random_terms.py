@@ -1,7 +1,7 @@
 """The errors of random effects and of activity, allowing for all else that can stand in for them.
 
 A variance has two parts. That owed to the fixed coefficients, and to as many random terms as can
-be afforded, is solved for exactly. The rest is worked out node by node, in `lasting`.
+be afforded, is solved for exactly. The rest is worked out node by node, by `States.levels`.
 """
 
 from functools import cached_property
@@ -10,14 +10,12 @@ import numpy as np
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results.surface import CELLS_PER_TILE, Spot
 from lsrem_jax.results.totals import gradients
-from lsrem_jax.results.uncertainty.joint import Links, Uncertainty
-from lsrem_jax.results.uncertainty.lasting import ROLES, Lasting
-
-#: Random terms are solved for exactly, smallest first, while levels × cells stays below this.
-#: A `random(...)` term has no approximation of its own, and gets four times the room.
-EXACT_WORK = 3_000_000
+from lsrem_jax.results.uncertainty.information import DENSE_WORK, Links
+from lsrem_jax.results.uncertainty.joint import Uncertainty
+from lsrem_jax.results.uncertainty.states import LevelBlock
 
 
 class LevelErrors:
@@ -30,8 +28,10 @@ class LevelErrors:
         self.exact, columns = [], 0
         random = [block for block in blocks if block.kind == "random" and block.labels]
         for block in sorted(random, key=lambda block: len(block.labels)):
-            room = EXACT_WORK * (1 if block.name in (*ROLES, "interval") else 4)
-            if (columns + len(block.labels)) * len(uncertainty.information.weight) <= room:
+            # A solve takes some tens of products. A `random(...)` term has no approximation of its
+            # own, and gets more room.
+            room = DENSE_WORK / (100 if block.name in (*ROLES, "interval") else 25)
+            if (columns + len(block.labels)) * uncertainty.information.cells <= room:
                 self.exact, columns = [*self.exact, block.name], columns + len(block.labels)
 
     def of_term(self, name: str) -> np.ndarray:
@@ -54,14 +54,14 @@ class LevelErrors:
             return self._of_dyads(np.append(owed, 0))
         if name in ROLES:
             place = self.uncertainty.dim + ROLES[name]
-            return owed + self._lasting.posterior(self._lasting.own)[:, place, place]
+            return owed + self._levels.posterior(self._levels.own)[:, place, place]
         return owed + np.asarray(effect._replace(information=self._information(name)).variance)
 
     def _information(self, name: str) -> np.ndarray:
         """On each level, less what the nodes' states can stand in for."""
         if name in ROLES:
             place = self.uncertainty.dim + ROLES[name]
-            gain, own = self._lasting.gain[:, place, place], self._lasting.own[place, place]
+            gain, own = self._levels.gain[:, place, place], self._levels.own[place, place]
             return np.maximum(gain / (1 - own * gain), 0)
         information = np.maximum(np.asarray(self.effects[name].information), 0)
         mimicked = (4 if len(self._common) == 1 else 1) * self._common.sum() * (name == "interval")
@@ -75,15 +75,20 @@ class LevelErrors:
             owed[:, :, ROLES[name]] += self._factor.effects[self.places[name]]
         own = np.einsum("kiaa->kia", uncertainty.own_cov)[..., dim:]
         joint = uncertainty.members > 1 and "interval" not in self.effects.keys() - self.exact
-        return (
-            own + (owed**2).sum(-1) + self._lasting.on_levels(dim) + (0 if joint else self._common)
+        levels = self._levels
+        moved, mixed = (
+            levels.response[:, :, dim:],
+            levels.own - levels.own @ levels.gain @ levels.prior,
         )
+        added = ((moved @ levels.posterior(levels.prior) - 2 * mixed[:, dim:]) * moved).sum(-1)
+        added = np.maximum(added + np.einsum("iaa->ia", levels.posterior(levels.own))[:, dim:], 0)
+        return own + (owed**2).sum(-1) + added + (0 if joint else self._common)
 
     def _of_dyads(self, owed: np.ndarray) -> np.ndarray:
         effect, dyads = self.effects["dyad"], self.surface.outcome.dyads
         assert dyads is not None and effect.information is not None
         ends, middle = dyads.ends, self.uncertainty.shape[0] // 2
-        through_nodes, cov = np.zeros(len(dyads)), self._lasting.posterior(self._lasting.noise)
+        through_nodes, cov = np.zeros(len(dyads)), self._levels.posterior(self._levels.noise)
         for rows in slices(len(dyads), CELLS_PER_TILE):
             pairs = Cells(ends[0][rows], ends[1][rows])
             slopes = gradients(self.surface, Spot(pairs, slice(middle, middle + 1)))[0][:, 0]
@@ -99,7 +104,7 @@ class LevelErrors:
         if not self.exact:
             return self.uncertainty.shared
         wanted = np.r_[self.uncertainty.reported, *(self.places[name] for name in self.exact)]
-        return self.uncertainty.factor(wanted, 1e-5)
+        return self.uncertainty.information.factor(wanted, 1e-6)
 
     @cached_property
     def _common(self) -> np.ndarray:
@@ -108,5 +113,5 @@ class LevelErrors:
         return (0 if activity is None else np.exp(activity.log_variances).sum(0)) / members.sum(1)
 
     @cached_property
-    def _lasting(self) -> Lasting:
-        return Lasting.of(self.uncertainty, self.exact)
+    def _levels(self) -> LevelBlock:
+        return self.uncertainty.states.levels(self.exact)

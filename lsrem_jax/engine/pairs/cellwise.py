@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.likelihood.unmet import unmet_effect
 from lsrem_jax.engine.model.distances import Distance, Pair
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.moments import Known, Moments, PlusNormal
+from lsrem_jax.engine.model.moments import Known, Moments, Normal
 from lsrem_jax.engine.model.terms import SpellColumns
-from lsrem_jax.engine.numerics import small
+from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 
 class Ends(NamedTuple):
@@ -26,14 +25,8 @@ class Ends(NamedTuple):
     cross: Float[Array, "*_ dim dim"] | None
 
     def pair(self) -> Pair:
-        axis, cross = range(self.sender_mean.shape[-1]), self.cross
-        return Pair(
-            small.split_vector(self.sender_mean),
-            small.split_matrix(self.sender_cov),
-            small.split_vector(self.receiver_mean),
-            small.split_matrix(self.receiver_cov),
-            None if cross is None else [[cross[..., a, b] for b in axis] for a in axis],
-        )
+        axes = self.sender_mean.ndim - 1
+        return jax.tree.map(lambda x: x.transpose(*range(axes, x.ndim), *range(axes)), Pair(*self))
 
 
 class Described(NamedTuple):
@@ -78,14 +71,14 @@ def describe(
 ) -> Described:
     """`effects` are the mean and variance of all that is not latent in the linear predictor."""
     latent = _latent(distance, ends)
-    eta = PlusNormal(latent, *effects)
+    eta = Normal(latent.mean + effects[0], family.spread(latent) + effects[1])
     rate = family.mean(eta, trials)
     point = eta.log_mgf(1) if family.link == "log" else eta.mean
     found = (
         rate,
         latent.mean if family.link == "identity" else latent.log_mgf(1),
         eta.mean,
-        eta.variance,
+        latent.variance + effects[1],
         latent.third_cumulant,
         family.weight(point, trials, log_dispersion),
         family.variance(rate, trials, log_dispersion),
@@ -105,7 +98,8 @@ def unmet(
     observed: Array,
 ) -> tuple[Array, Array]:
     """The mean and information of the dyad effect of pairs that never met, from all their cells."""
-    eta = PlusNormal(_latent(distance, ends), jnp.where(observed, effects[0], 0), effects[1])
+    latent, mean = _latent(distance, ends), jnp.where(observed, effects[0], 0)
+    eta = Normal(latent.mean + mean, family.spread(latent) + effects[1])
     mean, information, _ = unmet_effect(family, eta, trials, observed, log_dispersion, log_variance)
     return jnp.ravel(mean), jnp.ravel(jnp.asarray(information))
 
@@ -116,8 +110,7 @@ def slopes(
     """The mean and covariance of the gradient of a cell's linear predictor in both positions."""
     cells, dim = ends.sender_mean.shape
     mean, cov = distance.gradient(ends.pair())
-    flat = jnp.stack([entry for row in cov for entry in row], -1)
-    return -jnp.stack(mean, -1).reshape(cells, 2, dim), flat.reshape(cells, 2, dim, 2, dim)
+    return -mean.T.reshape(cells, 2, dim), cov.T.reshape(cells, 2, dim, 2, dim)
 
 
 def spelled(spells: SpellColumns, coefficients: Array) -> Spelled:

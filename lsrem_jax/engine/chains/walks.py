@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.model.covariance import Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.parameters import LEAST_LOG_VARIANCE
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.model.updates import Update, variance_update
 from lsrem_jax.engine.numerics import lapack, small
 
 
@@ -25,13 +25,19 @@ class Steps(NamedTuple):
     A step with prior covariance Q has posterior mean Q r and covariance Q − Q N Q. `signal` sums
     r r' and `information` sums N, both weighted by `Walk.step_weights`. Unlike the moments
     themselves they keep their precision as Σ nears zero. Both are the diagonal alone unless the
-    walk is coupled. `slack` sums the negative parts of N, where steps are less certain than their
-    prior; it shortens the step in Σ and leaves its fixed point alone.
+    walk is coupled.
     """
 
     signal: Float[Array, " state"] | Float[Array, "state state"]
     information: Float[Array, " state"] | Float[Array, "state state"]
-    slack: Float[Array, " state"] | None = None
+
+
+class Update(NamedTuple):
+    """A filter's step for Σ: the new parameters, the gradient, and the largest rise of a log."""
+
+    target: Array
+    gradient: Array
+    growth: Array
 
 
 class Walk(eqx.Module):
@@ -81,6 +87,11 @@ class Walk(eqx.Module):
         """Whether Σ has entries off its diagonal."""
         return False
 
+    @property
+    def isotropic(self) -> bool:
+        """Whether all coordinates of a node have the same variance."""
+        return False
+
     @abc.abstractmethod
     def start(self, nodes: int, dim: int, variance: float) -> np.ndarray:
         """Parameters for Σ = variance · I."""
@@ -90,7 +101,7 @@ class Walk(eqx.Module):
         return self.start(nodes, dim, float(_diagonal(sigma).mean()))
 
     @abc.abstractmethod
-    def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
+    def covariance(self, parameters: Any, nodes: int, dim: int) -> Any:
         """Σ if the walk is coupled, and else its diagonal."""
 
     @abc.abstractmethod
@@ -102,6 +113,10 @@ class _SharedVariances(Walk):
 
     shared: ClassVar[tuple[int, ...]]
 
+    @property
+    def isotropic(self) -> bool:
+        return 1 in self.shared
+
     def start(self, nodes: int, dim: int, variance: float) -> np.ndarray:
         shape = [1 if axis in self.shared else size for axis, size in enumerate((nodes, dim))]
         return np.full(shape, np.log(variance))
@@ -109,16 +124,16 @@ class _SharedVariances(Walk):
     def nearest(self, nodes: int, dim: int, sigma: np.ndarray) -> np.ndarray:
         return np.log(_diagonal(sigma).reshape(nodes, dim).mean(self.shared, keepdims=True))
 
-    def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
-        return jnp.broadcast_to(jnp.exp(parameters), (nodes, dim)).ravel()
+    def covariance(self, parameters: Any, nodes: int, dim: int) -> Any:
+        xp = parameters.__array_namespace__()
+        return xp.broadcast_to(xp.exp(parameters), (nodes, dim)).ravel()
 
     def update(self, parameters: Array, steps: Steps, dim: int) -> Update:
-        slack = 0 if steps.slack is None else 2 * steps.slack
         signal, freedom = (
-            jnp.exp(parameters) * (part + slack).reshape(-1, dim).sum(self.shared, keepdims=True)
-            for part in (steps.signal, steps.information)
+            jnp.exp(parameters) * part.reshape(-1, dim).sum(self.shared, keepdims=True)
+            for part in steps
         )
-        return variance_update(parameters, signal, freedom)
+        return _fellner_schall(parameters, signal, freedom)
 
 
 class Spherical(_SharedVariances):
@@ -198,7 +213,7 @@ class Full(Walk):
         values, vectors = np.linalg.eigh(sigma if sigma.ndim == 2 else np.diag(sigma))
         return (vectors * np.log(np.maximum(values, 1e-14 * values[-1]))) @ vectors.T
 
-    def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
+    def covariance(self, parameters: Any, nodes: int, dim: int) -> Any:
         return _of_eigenvalues(jnp.exp, parameters)
 
     def update(self, parameters: Array, steps: Steps, dim: int) -> Update:
@@ -208,12 +223,12 @@ class Full(Walk):
         level = jnp.trace(parameters) / len(parameters)
         shape = parameters - level * identity
         gradient = 0.5 * (signal - freedom) - shape
-        overall = variance_update(level, jnp.trace(signal), jnp.trace(freedom))
+        overall = _fellner_schall(level, jnp.trace(signal), jnp.trace(freedom))
         # The level takes its own step; the rest is scaled by a bound on its curvature.
         rest = gradient - jnp.trace(gradient) / len(parameters) * identity
         curvature = 1 + 0.25 * lapack.eigh(signal + freedom)[0][-1]
         target = shape + rest / curvature + overall.target * identity
-        return Update(target, parameters, gradient, overall.growth)
+        return Update(target, gradient, overall.growth)
 
 
 class Fixed(Walk):
@@ -229,18 +244,23 @@ class Fixed(Walk):
     def coupled(self) -> bool:
         return self.matrix
 
+    @property
+    def isotropic(self) -> bool:
+        return np.ndim(self.variance) == 0
+
     def start(self, nodes: int, dim: int, variance: float) -> np.ndarray:
         return np.zeros(0)
 
-    def covariance(self, parameters: Array, nodes: int, dim: int) -> Array:
-        variance = jnp.asarray(self.variance, parameters.dtype)
+    def covariance(self, parameters: Any, nodes: int, dim: int) -> Any:
+        xp = parameters.__array_namespace__()
+        variance = xp.asarray(self.variance, parameters.dtype)
         if self.matrix:
             return variance
         per_node = variance.reshape(nodes, -1) if variance.ndim else variance
-        return jnp.broadcast_to(per_node, (nodes, dim)).ravel()
+        return xp.broadcast_to(per_node, (nodes, dim)).ravel()
 
     def update(self, parameters: Array, steps: Steps, dim: int) -> Update:
-        return Update(parameters, parameters, parameters)
+        return Update(parameters, parameters, parameters.sum())
 
 
 class Static(Fixed):
@@ -255,12 +275,23 @@ WALKS: dict[str, type[Walk]] = {
 }
 
 
+def _fellner_schall(log_variance: Array, signal: Array, freedom: Array) -> Update:
+    """For normal terms with posterior means m and variances v.
+
+    `signal` is Σ m² / σ² and `freedom` is Σ (1 − v / σ²). EM multiplies σ² by
+    (signal − freedom + N) / N, which crawls when N is large; signal / freedom has the same fixed
+    point.
+    """
+    tiny, limit = jnp.finfo(signal.dtype).tiny ** 0.5, TUNING.log_variance_step
+    step = jnp.log(jnp.maximum(signal, tiny)) - jnp.log(jnp.maximum(freedom, tiny))
+    target = jnp.maximum(jnp.clip(step, -limit, limit) + log_variance, LEAST_LOG_VARIANCE)
+    return Update(target, 0.5 * (signal - freedom), jnp.max(target - log_variance))
+
+
 def _diagonal(sigma: np.ndarray) -> np.ndarray:
     return np.diag(sigma) if sigma.ndim == 2 else sigma
 
 
 def _of_eigenvalues(function: Any, matrix: Array) -> Array:
     values, vectors = lapack.eigh(matrix)
-    return (
-        vectors * function(jnp.maximum(values, 2 * TUNING.log_variance_floor))[None]
-    ) @ vectors.T
+    return (vectors * function(jnp.maximum(values, 2 * LEAST_LOG_VARIANCE))[None]) @ vectors.T

@@ -1,0 +1,268 @@
+"""Components: the parts of the linear predictor, each with a normal prior and posterior.
+
+A component supplies its share of the predictor, its prior and its preconditioner. The bound and the
+Newton step treat all alike. To add one, subclass `Component`.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from lsrem_jax.engine.chains.chain import Chain, Filtered
+from lsrem_jax.engine.model.indexing import AnyArray, Table
+from lsrem_jax.engine.model.parameters import LEAST_LOG_VARIANCE, Effect, Sites
+from lsrem_jax.engine.model.terms import Dyads, ModelTerm
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.numerics.logarithms import log
+from lsrem_jax.engine.numerics.matrices import namespace
+from lsrem_jax.engine.pairs.tiles import Pairs, Shares
+
+#: From a residual r to z = (K⁻¹ + Λ)⁻¹ r and K⁻¹ z.
+Preconditioner = Callable[[Array], tuple[Array, Array]]
+
+
+class IndependentFactor(NamedTuple):
+    """K⁻¹ + Λ for independent entries. The prior is flat if it has no variance."""
+
+    precision: AnyArray
+    prior: AnyArray | None
+
+    def solve(self, shift: AnyArray) -> Any:
+        return shift / self.precision if self.prior is None else self.variance() * shift
+
+    def variance(self) -> Any:
+        if self.prior is None:
+            return 0 * self.precision
+        return self.prior / (1 + self.prior * self.precision)
+
+    def log_determinant(self) -> Any:
+        """Of I + K Λ."""
+        return 0.0 if self.prior is None else log(1 + self.prior * self.precision).sum()
+
+    def predictions(self, shift: AnyArray) -> tuple[Any, Any]:
+        """Each entry's mean and variance given those before it."""
+        return 0 * shift, self.prior
+
+
+class ChainFactor(NamedTuple):
+    """The same for chains of scalars, whose arrays are (row, interval, node)."""
+
+    filtered: Filtered
+
+    def solve(self, shift: AnyArray) -> Any:
+        return self.filtered.values(shift[None, None])[0, 0]
+
+    def variance(self) -> Any:
+        return self.filtered.covariances()[0, 0]
+
+    def log_determinant(self) -> Any:
+        """NaN unless K⁻¹ + Λ is positive definite.
+
+        Where a factor of the determinant is negative, an eigenvalue has crossed zero: downward if
+        that interval's precision is negative, and else back up.
+        """
+        precision = self.filtered.precision[0, 0]
+        factors = 1 + precision * self._predicted()
+        crossings = jnp.where(factors < 0, jnp.sign(precision), 0).sum(-2, keepdims=True)
+        return jnp.where(crossings == 0, log(jnp.abs(factors)), jnp.nan).sum()
+
+    def predictions(self, shift: AnyArray) -> tuple[Any, Any]:
+        return self.filtered.predictions(shift[None, None])[0, 0], self._predicted()
+
+    def _predicted(self) -> Any:
+        passing = self.filtered.chain.passing
+        return self.filtered.predicted[0, 0] + (0 if passing is None else passing[0, 0])
+
+
+Factor = IndependentFactor | ChainFactor
+
+
+class Posterior(NamedTuple):
+    """Of one component, less any part that is known. `pull` is K⁻¹ times the mean.
+
+    A chain also has the means of its `states`, as (entry, row, interval, node).
+    """
+
+    mean: Array
+    variance: Array
+    pull: Array
+    factor: Factor
+    states: Any = None
+
+
+class Component(eqx.Module):
+    """Values θ with the prior N(0, K).
+
+    Attributes:
+        learns: Whether the prior's scales are estimated.
+        held: Nothing of it is estimated.
+    """
+
+    learns: Bool[AnyArray, ""]
+    held: bool = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def factor(self, logs: Any, precision: AnyArray) -> Factor:
+        """K⁻¹ + Λ, for the prior that these results of `by_chain` give."""
+
+    @abc.abstractmethod
+    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
+        """What it adds to the mean and to the variance of the linear predictor."""
+
+    @abc.abstractmethod
+    def estimate(self, sites: Sites, posterior: Posterior) -> Any:
+        """What the results need."""
+
+    @abc.abstractmethod
+    def preconditioner(self, factor: Factor, precision: Array, lasting: Array) -> Preconditioner:
+        """From the `factor` for this `precision`.
+
+        `lasting` is the smaller curvature that a change meets if it lasts through all intervals,
+        since the dyad effects then take a part of it.
+        """
+
+    def by_chain(self, log_scales: Any) -> list[Any]:
+        """The logarithms that the prior depends on, each broadcastable to the values."""
+        return [] if log_scales is None else [log_scales[None]]
+
+    def limits(self, log_scales: Any) -> tuple[Any, Any]:
+        """The least and the greatest `log_scales`."""
+        return LEAST_LOG_VARIANCE, np.inf
+
+    def log_hyperprior(self, log_scales: Any) -> Any:
+        return 0.0
+
+    def timing(self, mean: Array) -> tuple[Array, Array, Array] | None:
+        """Any log-likelihood beside that of the cells, with its gradient and its curvature."""
+        return None
+
+    def free(self, step: Array) -> Array:
+        """With zeros for the entries that are held."""
+        return step
+
+    def radius(self, unit: Array) -> Array:
+        """The trust radius, given the size of an ordinary change in the linear predictor."""
+        return TUNING.level_radius * unit
+
+    def wanted(self, precision: Array) -> Array:
+        """The sites' precision, given minus twice the likelihood's derivative in the variances."""
+        return jnp.maximum(precision, jnp.finfo(precision.dtype).tiny ** 0.5)
+
+    def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
+        """A positive stand-in for the diagonal of the likelihood's curvature in the means."""
+        return wanted
+
+    def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
+        """Minus twice the likelihood's second derivative in a variance, roughly.
+
+        `weight` is the summed curvature of the entry's cells in their linear predictor.
+        """
+        return weight / (2 * unit**2)
+
+    def posterior(self, sites: Sites) -> Posterior:
+        factor = self.factor(self.by_chain(sites.log_scales), sites.precision)
+        mean = factor.solve(sites.shift)
+        return Posterior(mean, factor.variance(), sites.shift - sites.precision * mean, factor)
+
+    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+        """Its part of the bound: minus the KL divergence from the prior, and any `timing`."""
+        mean, variance, pull, factor, _ = posterior
+        spread = factor.log_determinant() - jnp.sum(sites.precision * variance)
+        divergence = 0.5 * (jnp.sum(mean * pull) + mean.size // variance.size * spread)
+        timing = self.timing(mean)
+        return self.log_hyperprior(sites.log_scales) - divergence + (timing[0] if timing else 0)
+
+
+class Coefficients(Component):
+    """Those of a term: independent normal if it is penalised, and else with a flat prior."""
+
+    term: ModelTerm
+    movable: Bool[AnyArray, " coefficient"]
+
+    def factor(self, logs: Any, precision: AnyArray) -> Factor:
+        return IndependentFactor(precision, namespace(precision).exp(logs[0]) if logs else None)
+
+    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
+        if isinstance(self.term, Dyads):
+            return Shares(dyad=mean[:, None]), Shares(dyad=variance[:, None])
+        squared = self.term.linearised(mean).squared()
+        return _as_shares(self.term.table(mean, pairs)), _as_shares(squared.table(variance, pairs))
+
+    def estimate(self, sites: Sites, posterior: Posterior) -> Effect:
+        if not self.term.penalised:
+            return Effect(posterior.mean)
+        return Effect(posterior.mean, sites.precision, sites.log_scales)
+
+    def sites(self, mean: AnyArray, precision: AnyArray, log_variance: Any) -> Sites:
+        """Those that have this mean."""
+        prior = 0 if log_variance is None else namespace(mean).exp(-log_variance)
+        return Sites(precision, mean * (precision + prior), log_variance)
+
+    def preconditioner(self, factor: Factor, precision: Array, lasting: Array) -> Preconditioner:
+        assert isinstance(factor, IndependentFactor)
+        if not self.term.varies_in_time:
+            factor = factor._replace(precision=lasting)
+
+        def precondition(residual: Array) -> tuple[Array, Array]:
+            step = factor.solve(self.free(residual))
+            return step, 0 * step if factor.prior is None else step / factor.prior
+
+        return precondition
+
+    def timing(self, mean: Array) -> tuple[Array, Array, Array] | None:
+        return self.term.timing(mean)
+
+    def free(self, step: Array) -> Array:
+        return jnp.where(self.movable, step, 0)
+
+
+def _as_shares(table: Table) -> Shares:
+    if table.by == "pair":
+        return Shares(pair=table.values)
+    values = table.values.T
+    sender, receiver = table.by != "receiver", table.by in ("receiver", "node")
+    return Shares(None, values if sender else None, values if receiver else None)
+
+
+class ChainComponent(Component):
+    """A chain for each node and row, with values (row, interval, node)."""
+
+    @abc.abstractmethod
+    def chain(self, logs: Any) -> Chain: ...
+
+    def factor(self, logs: Any, precision: AnyArray) -> ChainFactor:
+        return ChainFactor(self.chain(logs).filtered(precision[None, None]))
+
+    def posterior(self, sites: Sites) -> Posterior:
+        factor = self.factor(self.by_chain(sites.log_scales), sites.precision)
+        states, mean, variance = factor.filtered.smoothed(sites.shift[None, None], True)
+        pull = sites.shift - sites.precision * mean[0, 0]
+        return Posterior(mean[0, 0], variance[0, 0], pull, factor, states[:, 0])
+
+    def sites(self, mean: np.ndarray, precision: np.ndarray, log_scales: Any) -> Sites:
+        """Those whose mean is the nearest to this one that the prior allows, in NumPy."""
+        firm = 1e4 * (np.abs(precision) + np.abs(precision).mean() + 1e-9)
+        nearest = self.factor(self.by_chain(log_scales), firm).solve(firm * mean)
+        return Sites(precision, firm * (mean - nearest) + precision * nearest, log_scales)
+
+    def preconditioner(self, factor: Factor, precision: Array, lasting: Array) -> Preconditioner:
+        """Λ loses a term of rank one, which the Sherman–Morrison formula puts into the residual."""
+        scale = None
+        if lasting is not precision:
+            total, response = precision.sum(1, keepdims=True), factor.solve(precision)
+            taken = 1 - lasting.sum(1, keepdims=True) / total
+            left = total - taken * jnp.sum(precision * response, 1, keepdims=True)
+            scale = response * taken / jnp.maximum(left, 1e-6 * total)
+
+        def precondition(residual: Array) -> tuple[Array, Array]:
+            if scale is not None:
+                residual += precision * jnp.sum(scale * residual, 1, keepdims=True)
+            step = factor.solve(residual)
+            return step, residual - precision * step
+
+        return precondition

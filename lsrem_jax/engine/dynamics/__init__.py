@@ -1,1 +1,0 @@
-"""What moves through time, and the smoother of many independent chains."""

@@ -1,0 +1,68 @@
+"""What the loop carries from one iteration to the next."""
+
+import enum
+from typing import Any, NamedTuple
+
+from jaxtyping import Float, Int
+
+from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.model.parameters import Parameters
+
+Scalar = Float[AnyArray, ""]
+Count = Int[AnyArray, ""]
+
+
+class Status(enum.IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    OUT_OF_ITERATIONS = 2
+    STALLED = 3
+    NOT_FINITE = 4
+    #: The fit converged on a sample of the pairs that was too small, and no larger one would fit.
+    NOISY = 5
+
+
+class Control(NamedTuple):
+    """When to stop.
+
+    Attributes:
+        tolerance: The gain in the objective that may be left at convergence.
+        relative: That is at least this share of the objective. It matters where counts are far
+            more variable than the family allows, which inflates every gain alike.
+        max_iterations: The most sweeps.
+        warm_up: The number of first steps that hold the variances at their start.
+    """
+
+    tolerance: Scalar
+    relative: Scalar
+    max_iterations: Count
+    warm_up: Count
+
+
+class Best(NamedTuple):
+    """The last point that was accepted.
+
+    Attributes:
+        rounding: A bound on the objective's rounding error.
+        quasi_likelihood: The part of the objective that a change of dispersion only rescales.
+        freedom: The effective number of parameters but for the dyads', each given the others.
+        estimates: What the results need of each component.
+    """
+
+    parameters: Parameters
+    objective: Scalar
+    rounding: Scalar
+    quasi_likelihood: Scalar
+    freedom: Scalar
+    estimates: dict[str, Any]
+
+
+class State(NamedTuple):
+    """`trial` is the point to evaluate next, and `search` belongs to the method."""
+
+    best: Best
+    trial: Parameters
+    search: Any
+    accepted: Count
+    iterations: Count
+    status: Count

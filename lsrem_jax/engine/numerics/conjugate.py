@@ -1,0 +1,95 @@
+"""Conjugate gradients for (K⁻¹ + H) x = b, where the prior's precision K⁻¹ cannot be applied.
+
+The preconditioner is (K⁻¹ + Λ)⁻¹ for some Λ. If that gives z for r, then K⁻¹ z = r − Λ z, and this
+is carried beside every direction. So a prior variance may be zero. The solvers of JAX and optax
+cannot take such a preconditioner.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+from optax import tree_utils as trees
+
+from lsrem_jax.engine.backend import materialise
+
+
+class Solution(NamedTuple):
+    """The unknowns are any pytree.
+
+    Attributes:
+        pull: K⁻¹ x.
+        response: The second result of `product`, at x.
+        gain: b · x − ½ x · (K⁻¹ + H) x.
+        size: r · (K⁻¹ + Λ)⁻¹ r for the residual r.
+    """
+
+    value: Any
+    pull: Any
+    response: Any
+    residual: Any
+    gain: Array
+    size: Any = 0.0
+    steps: Any = 0
+
+
+def conjugate_gradients(
+    product: Callable[[Any], tuple[Any, Any]],
+    precondition: Callable[[Any], tuple[Any, Any]],
+    right: Any,
+    tolerance: Any,
+    most: Any,
+    radius: Any = None,
+    response: Any = None,
+) -> Solution:
+    """Stop at `tolerance` times the first residual, or after at `most` so many steps.
+
+    `product(x)` gives H x, and anything else that is linear in x and shaped like `response`.
+    `precondition(r)` gives z and K⁻¹ z. Given a `radius` for each leaf, the search ends where an
+    entry reaches it, as Steihaug's does, so H may be indefinite.
+    """
+    zero = trees.tree_zeros_like(right)
+    nothing = jnp.zeros((), jax.tree.leaves(right)[0].dtype)
+    # XLA makes one kernel of a loop over a few numbers, and cannot place a barrier in that.
+    stored = materialise if trees.tree_size(right) > 256 else lambda tree: tree
+
+    def step(carry: tuple) -> tuple:
+        found, directions, first, _ = carry
+        better = stored(precondition(found.residual))
+        size = inner(found.residual, better[0])
+        first = jnp.where(found.steps == 0, size, first)
+        ratio = jnp.where(found.size > 0, size / found.size, 0)
+        direction, pull = directions = stored(trees.tree_add_scale(better, ratio, directions))
+        pushed, answer = product(direction)
+        pushed = stored(trees.tree_add(pushed, pull))
+        curvature = inner(direction, pushed)
+        length = size / jnp.maximum(jnp.abs(curvature), jnp.finfo(size.dtype).tiny)
+        room = jnp.inf if radius is None else _room(found.value, direction, radius)
+        done = (curvature <= 0) | (length >= room) | (size <= tolerance**2 * first)
+        length = jnp.minimum(length, room)
+        moves = direction, pull, answer, trees.tree_scale(-1, pushed)
+        moved = trees.tree_add_scale(tuple(found[:4]), length, moves)
+        gain = found.gain + length * (size - 0.5 * length * curvature)
+        return Solution._make([*moved, gain, size, found.steps + 1]), directions, first, done
+
+    def unfinished(carry: tuple) -> Array:
+        return ~carry[3] & (carry[0].steps < most)
+
+    start = Solution(zero, zero, response, right, nothing, nothing, jnp.int32(0))
+    return jax.lax.while_loop(unfinished, step, (start, (zero, zero), nothing, False))[0]
+
+
+def inner(left: Any, right: Any) -> Array:
+    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)))  # pyright: ignore[reportReturnType]
+
+
+def _room(value: Any, direction: Any, radius: Any) -> Array:
+    """The longest step that keeps every entry within its radius."""
+
+    def crowding(x: Array, way: Array, reach: Array) -> Array:
+        left = jnp.maximum(reach - jnp.sign(way) * x, 1e-6 * reach)
+        return jnp.max(jnp.abs(way) / left, initial=0)
+
+    return 1 / jnp.stack(jax.tree.leaves(jax.tree.map(crowding, value, direction, radius))).max()

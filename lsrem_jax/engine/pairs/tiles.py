@@ -1,0 +1,388 @@
+"""The data as the engine reads it: pairs of nodes in tiles, each pair with all its intervals.
+
+A tile crosses a few senders with a few receivers, so that its cells need one row of values for each
+of those nodes and nothing else. A list of pairs is the case of one sender and one receiver.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from lsrem_jax.engine import backend
+from lsrem_jax.engine.backend import materialise
+from lsrem_jax.engine.model.families import Tally
+from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
+from lsrem_jax.engine.numerics.matrices import namespace
+
+
+class Shares(NamedTuple):
+    """The positions and the other shares of the linear predictor: means, variances or gradients.
+
+    Attributes:
+        pair: All else that differs between pairs, in one column unless it varies in time.
+        dyad: The effects of the pairs that have a stored one.
+    """
+
+    position: Float[AnyArray, "... interval node"] | None = None
+    sender: Float[AnyArray, "_ _"] | None = None
+    receiver: Float[AnyArray, "_ _"] | None = None
+    pair: Float[AnyArray, "_ _"] | None = None
+    dyad: Float[AnyArray, "_ 1"] | None = None
+
+    def plus(self, other: "Shares") -> "Shares":
+        both = zip(self, other, strict=True)
+        return Shares._make(a if b is None else b if a is None else a + b for a, b in both)
+
+    def at(self, cells: Cells) -> Any:
+        """(pair, interval): the sum of all but the positions, for the pairs that these are of."""
+        assert self.sender is not None and self.receiver is not None
+        parts = self.sender.T[cells.sender], self.receiver.T[cells.receiver], self.pair, self.dyad
+        return sum(x for x in parts if x is not None)
+
+
+class Local(NamedTuple):
+    """`Shares` at the cells of one step, which are (direction, interval, tile, row, column).
+
+    Attributes:
+        positions: Of the rows' and of the columns' nodes, with coordinates in place of directions.
+        levels: What the rows' and the columns' nodes add, in the role that a direction gives them.
+    """
+
+    positions: tuple[Any, Any]
+    levels: tuple[Any, Any]
+    pair: Array | None
+    dyad: Array | None
+
+    def linear(self) -> Any:
+        """The sum of all but the positions."""
+        return sum(x for x in (*self.levels, self.pair, self.dyad) if x is not None)
+
+
+class Tiles(eqx.Module):
+    """Tiles of one shape, of which a scan visits several in each step.
+
+    Attributes:
+        counted: Whether each pair belongs here. A second direction holds the reversed pairs.
+        weight: Of each column in the likelihood, if these tiles are a sample.
+        curvature_weight: Likewise in the curvature, if they stand for other tiles there.
+        stored: The curvature and the dyad effects of these pairs are kept in memory.
+        single: Their cells are worked out in single precision.
+        consecutive: A step has one tile, whose rows and columns each count up, modulo the nodes.
+            Their values are then slices of a table, and nothing is gathered or scattered.
+    """
+
+    rows: Int[AnyArray, "step tile row"]
+    columns: Int[AnyArray, "step tile column"]
+    counted: Bool[AnyArray, "step direction tile row column"]
+    weight: Float[AnyArray, "step tile column"] | None = None
+    curvature_weight: Float[AnyArray, "step tile column"] | None = None
+    stored: bool = eqx.field(static=True, default=True)
+    single: bool = eqx.field(static=True, default=False)
+    consecutive: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def listing(
+        cls, sender: Any, receiver: Any, intervals: int, directions: int, room: int = 0
+    ) -> "Tiles":
+        """These pairs, in NumPy, in arrays that have `room` for so many."""
+        room = max(room, len(sender))
+        steps = steps_for(room, intervals)
+        shape = (steps, -(-room // steps), 1)
+        rows, columns = (np.resize(end.astype(np.int32), shape) for end in (sender, receiver))
+        counted = np.arange(rows.size).reshape(steps, 1, -1, 1, 1) < len(sender)
+        return cls(rows, columns, counted.repeat(directions, 1))
+
+    @classmethod
+    def covering(cls, nodes: int, intervals: int, directions: int) -> "Tiles":
+        """All pairs, in NumPy. On a circle of the nodes, each is crossed with the next half."""
+        half, budget = nodes // 2, backend.current().tile_cells // intervals
+        height = max(min(budget // half, half // 4), 1)
+        steps = steps_for(-(-nodes // height), backend.current().tile_cells)
+        rows = np.arange(steps * height).reshape(steps, 1, height)
+        columns = rows[..., :1] + 1 + np.arange(min(-(-(half + height - 1) // 8) * 8, nodes))
+        row, ahead = rows[..., None], columns[:, :, None] - rows[..., None]
+        counted = (row < nodes) & (ahead > 0) & (2 * ahead + (row >= half) <= nodes)
+        ends = (x.astype(np.int32) % nodes for x in (rows, columns))
+        return cls(next(ends), next(ends), counted[:, None].repeat(directions, 1), consecutive=True)
+
+    @property
+    def directions(self) -> int:
+        return self.counted.shape[1]
+
+    def ends(self) -> tuple[AnyArray, AnyArray]:
+        """The sender and the receiver of each pair, flat, in the order of `counted`."""
+        xp = namespace(self.rows)
+        both = xp.stack(xp.broadcast_arrays(self.rows[..., None], self.columns[..., None, :]), 1)
+        return both[:, : self.directions].ravel(), both[:, ::-1][:, : self.directions].ravel()
+
+    def scan(
+        self,
+        function: Callable[..., tuple],
+        first: int,
+        shares: tuple[Shares, ...],
+        tables: Any,
+        own: Any,
+        wanted: tuple[Shares, ...],
+    ) -> tuple[tuple[Shares, ...], Any, Any]:
+        """Visit all cells. `first` is the place of these tiles' first pair in arrays by pair.
+
+        `function(tiles, shares, tables, own)` gets one step's part of each: the shares as `Local`,
+        the tables at its cells, and its row of `own`. It returns a gradient like each of `wanted`,
+        arrays to keep, and scalars to add up. So does this, with gradients for these pairs alone.
+        """
+        like = jax.tree.leaves(wanted)[0]
+        dtype = jnp.float32 if self.single else like.dtype
+        leaves, structure = jax.tree.flatten(tables, lambda x: isinstance(x, Table))
+
+        def cast(x: Any) -> Array:
+            return jnp.asarray(x, dtype if jnp.issubdtype(x.dtype, jnp.floating) else None)
+
+        def by_step(values: AnyArray) -> Array:
+            rows = jnp.moveaxis(
+                jnp.asarray(values)[..., first : first + self.counted.size, :], -2, 0
+            )
+            return rows.reshape(len(self.rows), -1, *rows.shape[1:])
+
+        ends, taken = (
+            [_NodeTable.of(tree, self, end) for end in (0, 1)] for tree in (shares, wanted)
+        )
+        shared = (
+            [jax.tree.map(cast, end.packed()) for end in ends],
+            [x for x in leaves if x.by != "pair"],
+        )
+        by_pair = [(x.pair, x.dyad if self.stored else None) for x in shares]
+        by_pair = jax.tree.map(by_step, (by_pair, [x.values for x in leaves if x.by == "pair"]))
+
+        def step(shared: tuple, totals: list[Array], now: tuple) -> tuple:
+            tiles, by_pair, own = now
+            tiles = jax.tree.map(cast, tiles)
+            pairs, paired = jax.tree.map(lambda x: tiles._at_cells(cast(x)), by_pair)
+            nodes = tiles.rows, tiles.columns
+            rows = [ends[k].gathered(shared[0][k], nodes[k]) for k in (0, 1)]
+            both = zip(*rows, pairs, strict=True)
+            local = [Local._make([*zip(a, b, strict=True), *x]) for a, b, x in both]
+            paired, others = iter(paired), (cast(tiles._read(x)) for x in shared[1])
+            read = [next(paired if x.by == "pair" else others) for x in leaves]
+            gradients, kept, sums = function(tiles, local, structure.unflatten(read), own)
+            for k in (0, 1):
+                parts = [(x.positions[k], x.levels[k]) for x in gradients]
+                totals[k] = taken[k].scattered(totals[k], nodes[k], parts)
+            by_pair = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), [x[2:] for x in gradients])
+            return totals, (materialise(by_pair), kept, sums)
+
+        def run(shared: tuple, steps: tuple) -> tuple:
+            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), [x.packed() for x in taken])
+            return jax.lax.scan(lambda *x: step(shared, *x), zeros, steps)
+
+        steps = jax.tree.map(jnp.asarray, (self, by_pair, own))
+        totals, (by_pair, kept, sums) = _over_devices(run, shared, steps, len(self.rows))
+        by_pair = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]).astype(like.dtype), by_pair)
+        totals = jax.tree.map(lambda x: x.astype(like.dtype), totals)
+        found = [end.unpacked(x) for end, x in zip(taken, totals, strict=True)]
+        gradients = (_joined(a, b, x) for a, b, x in zip(*found, by_pair, strict=True))
+        return tuple(gradients), kept, jax.tree.map(lambda x: x.astype(like.dtype).sum(0), sums)
+
+    def _at_cells(self, values: Float[Array, "pair ... interval"]) -> Array:
+        """One step's values as (..., direction, interval, tile, row, column)."""
+        cells = values.reshape(*self.counted.shape, *values.shape[1:])
+        return jnp.moveaxis(cells, (0, 1, 2, 3), (-5, -3, -2, -1))
+
+    def _read(self, table: Table) -> Array:
+        values = jnp.asarray(table.values).T
+        if table.by is None:
+            return values[None, ..., None, None]
+        ends = values[:, self.rows][..., None], values[:, self.columns][..., None, :]
+        ends = ends if table.by == "sender" else ends[::-1]
+        return jnp.stack(jnp.broadcast_arrays(*ends[: len(self.counted)]))
+
+
+def steps_for(pairs: int, intervals: int, unit: int = 1) -> int:
+    """The steps in which to visit so many tiles of `unit` pairs. Devices can share them evenly."""
+    steps = min(-(-pairs * unit * intervals // backend.current().tile_cells), pairs)
+    devices = jax.local_device_count()
+    return steps + (-steps % devices) * (steps > devices)
+
+
+@dataclass(frozen=True)
+class _NodeTable:
+    """What is known of the nodes at one end of some tiles, as (..., interval, node) arrays.
+
+    They are packed with one contiguous row for each node, which is quick to gather and scatter.
+    """
+
+    leaves: list[Array]
+    structure: Any
+    #: The shape that a tile's nodes have among its cells.
+    shape: tuple[int, int]
+
+    @staticmethod
+    def of(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> "_NodeTable":
+        def levels(x: Shares) -> Array | None:
+            roles: Any = (x.receiver, x.sender) if end else (x.sender, x.receiver)
+            return None if x.sender is None else jnp.stack(roles[: tiles.directions])
+
+        shape = (1, tiles.columns.shape[-1]) if end else (tiles.rows.shape[-1], 1)
+        kind = _SlicedTable if tiles.consecutive else _NodeTable
+        return kind(*jax.tree.flatten([(x.position, levels(x)) for x in shares]), shape)
+
+    def packed(self) -> Any:
+        return jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in self.leaves]).transpose(
+            2, 0, 1
+        )
+
+    def unpacked(self, table: Any, *nodes: int) -> Any:
+        return self._split(materialise(table.transpose(1, 2, 0)), nodes)
+
+    def _split(self, table: Float[Array, "entry interval node"], nodes: tuple[int, ...]) -> Any:
+        edges = np.cumsum([np.prod(x.shape[:-2], dtype=int) for x in self.leaves])[:-1]
+        parts = jnp.split(table, edges)
+        shapes = (x.shape[:-1] + (nodes or x.shape[-1:]) for x in self.leaves)
+        return self.structure.unflatten(map(jnp.reshape, parts, shapes))
+
+    def gathered(self, table: Any, nodes: Int[Array, "tile node"]) -> Any:
+        rows = table.at[nodes.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return self.unpacked(materialise(rows), len(nodes), *self.shape)
+
+    def scattered(self, total: Any, nodes: Int[Array, "tile node"], parts: Any) -> Any:
+        flat = [x.reshape(-1, total.shape[2], nodes.size) for x in jax.tree.leaves(parts)]
+        rows = materialise(jnp.concatenate([x.transpose(2, 0, 1) for x in materialise(flat)], 1))
+        return total.at[nodes.ravel()].add(
+            rows, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+
+class _SlicedTable(_NodeTable):
+    """For consecutive nodes. The first nodes are repeated after the last, so no slice wraps."""
+
+    def packed(self) -> Any:
+        table = jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in self.leaves])
+        return jnp.concatenate([table, table[..., : max(self.shape)]], -1)
+
+    def unpacked(self, table: Any, *nodes: int) -> Any:
+        if not nodes:
+            table, repeated = table[..., : -max(self.shape)], table[..., -max(self.shape) :]
+            table += jnp.pad(repeated, ((0, 0), (0, 0), (0, table.shape[2] - repeated.shape[2])))
+        return self._split(table, nodes)
+
+    def gathered(self, table: Any, nodes: Int[Array, "1 node"]) -> Any:
+        return self.unpacked(materialise(self._window(table, nodes)), 1, *self.shape)
+
+    def scattered(self, total: Any, nodes: Int[Array, "1 node"], parts: Any) -> Any:
+        flat = [x.reshape(-1, total.shape[1], nodes.size) for x in jax.tree.leaves(parts)]
+        window = self._window(total, nodes) + jnp.concatenate(materialise(flat))
+        return jax.lax.dynamic_update_slice_in_dim(
+            total, window, nodes[0, 0], 2, allow_negative_indices=False
+        )
+
+    def _window(self, table: Array, nodes: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(
+            table, nodes[0, 0], nodes.size, 2, allow_negative_indices=False
+        )
+
+
+def _joined(of_rows: tuple, of_columns: tuple, by_pair: tuple) -> Shares:
+    """The gradient from what the two ends took. In a second direction their roles are swapped."""
+    position = None if of_rows[0] is None else of_rows[0] + of_columns[0]
+    (sender, *back), (receiver, *forth) = of_rows[1], of_columns[1]
+    return Shares(position, sum(forth, sender), sum(back, receiver), *by_pair)
+
+
+def _over_devices(run: Callable, shared: Any, steps: Any, count: int) -> tuple:
+    """Each device of the backend's mesh takes a run of the steps."""
+    if (mesh := backend.current().mesh) is None or count % mesh.size:
+        return run(shared, steps)
+    (axis,), whole = mesh.axis_names, PartitionSpec()
+
+    def on_device(shared: Any, steps: Any) -> tuple:
+        totals, (by_pair, kept, sums) = run(shared, steps)
+        by_pair, sums = jax.lax.all_gather((by_pair, sums), axis, tiled=True)
+        return jax.lax.psum(totals, axis), (by_pair, kept, sums)
+
+    split = PartitionSpec(axis)
+    specs: Any = {"in_specs": (whole, split), "out_specs": (whole, (whole, split, whole))}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(shared, steps)
+
+
+class Pairs(NamedTuple):
+    """All pairs that a fit visits: a list, which holds those that met, and then any dense tiles.
+
+    It serves as the `Cells` of all of them, in that order.
+    """
+
+    groups: tuple[Tiles, ...]
+    interval: None = None
+
+    @classmethod
+    def among(cls, nodes: int, intervals: int, directed: bool) -> "Pairs":
+        """A list of all pairs."""
+        return cls((Tiles.listing(*np.triu_indices(nodes, 1), intervals, 1 + directed),))
+
+    @property
+    def sender(self) -> Int[AnyArray, " pair"]:
+        return _concatenated([tiles.ends()[0] for tiles in self.groups])
+
+    @property
+    def receiver(self) -> Int[AnyArray, " pair"]:
+        return _concatenated([tiles.ends()[1] for tiles in self.groups])
+
+    @property
+    def counted(self) -> Bool[AnyArray, " pair"]:
+        return _concatenated([tiles.counted.ravel() for tiles in self.groups])
+
+    @property
+    def weight(self) -> np.ndarray:
+        """Of each pair in the curvature. With these, the stored pairs stand for all."""
+        weights = (
+            x.counted
+            * (1.0 if x.curvature_weight is None else x.curvature_weight[:, None, :, None])
+            for x in self.groups
+        )
+        return np.concatenate([x.ravel() for x in weights])
+
+    @property
+    def size(self) -> int:
+        return sum(tiles.counted.size for tiles in self.groups)
+
+    def listed(self) -> "Pairs":
+        return Pairs(self.groups[:1])
+
+    def stored(self) -> "Pairs":
+        return Pairs(tuple(tiles for tiles in self.groups if tiles.stored))
+
+    def firsts(self) -> list[int]:
+        """The place of each group's first pair."""
+        return [Pairs(self.groups[:k]).size for k in range(len(self.groups))]
+
+
+def _concatenated(parts: list[AnyArray]) -> AnyArray:
+    return namespace(*parts).concatenate(parts)
+
+
+class Data(eqx.Module):
+    """The responses of the listed pairs, zero where unobserved, and what is known beforehand.
+
+    A cell is observed where every one of `masks` is true. `offsets` are summed into its linear
+    predictor. Both stay factored, so that a per-node exposure takes no room per pair.
+    """
+
+    pairs: Pairs
+    response: Shaped[AnyArray, "listed interval"]
+    masks: tuple[Table, ...]
+    offsets: tuple[Table, ...]
+    trials: Table | None
+    tally: Tally
+    nodes: int = eqx.field(static=True)
+    #: If not, a pair stands for both orders.
+    directed: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(intervals, nodes)."""
+        return self.response.shape[1], self.nodes

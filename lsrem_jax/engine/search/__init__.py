@@ -1,1 +1,0 @@
-"""How EM accepts a trial, proposes the next, and stops."""

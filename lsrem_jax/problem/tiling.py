@@ -1,0 +1,248 @@
+"""Which pairs a fit visits, and in what tiles.
+
+A small or dense network has all its pairs in one group, with their counts. A large sparse one has a
+list of the pairs that met, and tiles of the rest, which need no data. Its nodes are ranked by their
+number of partners and cut into blocks of a few rows, and a tile crosses one block with some busier
+nodes. In the largest networks only a sample of such tiles is stored, and stands for all of them in
+the curvature. The others, or a second sample, count in the likelihood alone and take little memory.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lsrem_jax.engine import backend
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.pairs.tiles import Pairs, Tiles, steps_for
+from lsrem_jax.network.network import Network
+from lsrem_jax.problem.options import Options
+from lsrem_jax.problem.responses import Responses
+from lsrem_jax.problem.tabulation import PairIndex
+
+#: `pairs="auto"` visits all pairs up to this many cells.
+EXACT_CELLS = 150_000_000
+#: An exact fit stores every tile up to this many cells, since a sampled curvature needs more steps.
+WHOLE_CELLS = 20_000_000
+#: Otherwise the stored tiles hold this many, or as many as the list if that is more.
+STORED_CELLS = 2_000_000
+_ROWS = 8
+
+
+def choose(network: Network, options: Options) -> str:
+    """Decide `pairs="auto"`. Sampling cannot pay where the list alone holds many of the pairs."""
+    if options.pairs != "auto":
+        return options.pairs
+    few = pair_count(network) * network.shape[0] <= EXACT_CELLS or options.obstacle_to_sampling()
+    return "all" if few or 8 * met_count(network) > pair_count(network) else "sampled"
+
+
+def pair_count(network: Network) -> float:
+    if network.modes is not None:
+        return float(np.prod(np.bincount(network.modes), dtype=float))
+    return network.shape[1] * (network.shape[1] - 1) / (2 - network.directed)
+
+
+def met_count(network: Network) -> int:
+    keys = np.sort(
+        network.cells.sender.astype(np.int64) * network.shape[1] + network.cells.receiver
+    )
+    return int(np.count_nonzero(np.diff(keys, prepend=-1)))
+
+
+def is_tiled(network: Network, options: Options) -> bool:
+    """Whether the pairs that never met are kept apart from those that did."""
+    if options.obstacle_to_sampling():
+        return False
+    large = pair_count(network) * network.shape[0] > STORED_CELLS
+    return options.pairs == "sampled" or (large and 2 * met_count(network) < pair_count(network))
+
+
+def is_listed(network: Network, options: Options) -> bool:
+    """Whether all pairs are in one list, which is what the filters read and a batch can pad."""
+    if options.continuous or (options.dim and not options.method.factorised):
+        return True
+    small = pair_count(network) * network.shape[0] <= backend.current().listed_cells
+    return not is_tiled(network, options) and (small or network.two_mode or network.shape[1] < 32)
+
+
+def stored_pairs(network: Network, options: Options) -> float:
+    """About how many pairs the stored tiles hold. A sampled fit starts with fewer."""
+    met, most = met_count(network), STORED_CELLS / network.shape[0]
+    if options.pairs == "sampled":
+        most = min(most, 8 * met + 32 * network.shape[1])
+    elif pair_count(network) * network.shape[0] <= WHOLE_CELLS:
+        return pair_count(network)
+    return min(max(most, met), pair_count(network))
+
+
+def all_listed(network: Network, intervals: int, nodes: int) -> Pairs:
+    """All pairs in one list, with room for those of a network of this size."""
+    if network.two_mode:
+        return Pairs((Tiles.listing(*network.pairs(), intervals, 1),))
+    ends, room = np.triu_indices(len(network.nodes), 1), nodes * (nodes - 1) // 2
+    return Pairs((Tiles.listing(*ends, intervals, 1 + network.directed, room),))
+
+
+def weighted_sample(responses: Responses, cells: float, seed: int = 0) -> tuple[Cells, np.ndarray]:
+    """The pairs that met and a sample of the rest, sorted, with the weights that estimate a sum."""
+    count = max(cells / responses.network.shape[0], len(responses.met[0]))
+    pairs = Tiling(responses, count, seed).first
+    ends = (end[pairs.counted] for end in (pairs.sender, pairs.receiver))
+    index, place = PairIndex.of_cells(*ends, network=responses.network)
+    return Cells(*index.ends), np.bincount(place, pairs.weight[pairs.counted])
+
+
+class _Draw(NamedTuple):
+    """Columns for each block of rows. A key is block · columns + column, and they are sorted."""
+
+    keys: np.ndarray
+    chance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """The tiles of one network.
+
+    Attributes:
+        stored: About how many pairs the stored tiles are to hold.
+        single: Whether single precision is enough for the cells of pairs that never met.
+    """
+
+    responses: Responses
+    stored: float
+    seed: int
+    single: bool = False
+
+    @cached_property
+    def first(self) -> Pairs:
+        """The list and the stored tiles."""
+        tiles = self._tiles(self._stored_draw, self._stored_draw.chance < 1, True)
+        # Rounding is nothing beside the noise of a sample, and a large list needs the memory.
+        large = self._listed.counted.size * self.responses.network.shape[0] > STORED_CELLS
+        return Pairs(
+            (replace(self._listed, single=self.single and large and not self.whole), tiles)
+        )
+
+    @property
+    def whole(self) -> bool:
+        return self.stored >= pair_count(self.responses.network)
+
+    def pairs(self, count: float, draw: int = 0, like: Pairs | None = None) -> Pairs:
+        """With a sample of about `count` other pairs, in arrays at least as large as `like`."""
+        if self.whole:
+            return self.first
+        drawn = self._draw(count, np.random.default_rng([self.seed, draw + 1]))
+        others = _Draw(*(x[~np.isin(drawn.keys, self._stored_draw.keys)] for x in drawn))
+        least = 0 if like is None else len(like.groups[-1].rows)
+        return Pairs((*self.first.groups, self._tiles(others, others.chance < 1, False, least)))
+
+    @cached_property
+    def _listed(self) -> Tiles:
+        """Where ties are mostly returned, a pair and its reverse share their distance."""
+        network, met = self.responses.network, self.responses.met[0]
+        either, directions = replace(met, directed=False), 1
+        if self._directions == 2 and 2 * np.mean(met.find(*met.ends[::-1]) >= 0) > 1:
+            met, directions = replace(either, keys=np.unique(either.keys_of(*met.ends))), 2
+        sender, receiver = met.ends
+        # A stripe's rows of the nodes' table stay in the cache while the senders are read in order.
+        order = np.argsort(receiver >> 12, kind="stable")
+        return Tiles.listing(sender[order], receiver[order], network.shape[0], directions)
+
+    @property
+    def _directions(self) -> int:
+        return 1 + (self.responses.network.directed and not self.responses.network.two_mode)
+
+    @cached_property
+    def _ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows' nodes and the columns' nodes, the busiest first, and each node's mass."""
+        met = self.responses.met[0]
+        mass = 2.0 + np.bincount(np.concatenate(met.ends), minlength=met.nodes)
+        order = np.lexsort((np.random.default_rng(self.seed).random(met.nodes), -mass))
+        rows, columns = (order[role[order]] for role in self.responses.roles()[[0, -1]])
+        return rows, columns, mass
+
+    @cached_property
+    def _stored_draw(self) -> _Draw:
+        return self._draw(self.stored, np.random.default_rng([self.seed, 0]))
+
+    def _draw(self, pairs: float, rng: np.random.Generator) -> _Draw:
+        """A column joins a block with a chance in proportion to both their masses, at most one.
+
+        Each column takes a systematic sample of the blocks, so its share of them hardly varies.
+        """
+        (rows, columns, mass), network = self._ranked, self.responses.network
+        of_block, of_column = mass[rows[::_ROWS]], mass[columns]
+        cumulative, column = np.append(0, of_block.cumsum()), np.arange(len(columns))
+        first = 0 * column if network.two_mode else (column + 1) // _ROWS
+
+        def expected(scale: float) -> tuple[np.ndarray, np.ndarray]:
+            """For each column, the first block that is not certain, and the number after it."""
+            stop = np.maximum(np.searchsorted(-of_block, -1 / (scale * of_column), "right"), first)
+            return stop, scale * of_column * (cumulative[-1] - cumulative[stop])
+
+        low, scale = 1e-30, 1.0
+        for _ in range(40 * (pairs < pair_count(network))):
+            stop, rest = expected(middle := np.sqrt(low * scale))
+            enough = (stop - first + rest).sum() * _ROWS * self._directions >= pairs
+            low, scale = (low, middle) if enough else (middle, scale)
+        (stop, rest), offset = expected(scale), rng.random(len(columns))
+        counts = stop - first + np.ceil(rest - offset).astype(int)
+        column = np.repeat(column, counts)
+        block = first[column] + np.arange(len(column)) - (counts.cumsum() - counts)[column]
+        beyond = (block - stop[column] + offset[column]) / (scale * of_column[column])
+        drawn = np.searchsorted(cumulative, cumulative[stop[column]] + beyond, "right") - 1
+        block = np.where(block < stop[column], block, np.minimum(drawn, len(of_block) - 1))
+        order = np.argsort(keys := block * len(columns) + column)
+        return _Draw(keys[order], np.minimum(scale * of_block[block] * of_column[column], 1)[order])
+
+    def _tiles(self, draw: _Draw, by_chance: np.ndarray, stored: bool, least: int = 0) -> Tiles:
+        (rows, columns, _), network = self._ranked, self.responses.network
+        block, column = np.divmod(draw.keys, len(columns))
+        counts = np.bincount(block)
+        width = int(np.clip(2 ** np.round(np.log2(counts.mean() / 4 + 1)), 16, 128))
+        tiles = -(-counts // width)
+        slot = (
+            np.arange(len(block))
+            + (width * (tiles.cumsum() - tiles) - counts.cumsum() + counts)[block]
+        )
+        # A step holds a number of tiles that depends on their shape alone, as a new draw's must.
+        each = max(backend.current().tile_cells // (network.shape[0] * _ROWS * width), 1)
+        room = int(tiles.sum() * (1.02 if by_chance.any() and not (stored or least) else 1))
+        steps = max(steps_for(-(-room // each), backend.current().tile_cells), least)
+
+        def laid_out(values: np.ndarray, fill: float) -> np.ndarray:
+            whole = np.full(steps * each * width, fill, values.dtype)
+            whole[slot] = values
+            return whole.reshape(-1, width)
+
+        row = np.resize(np.repeat(np.arange(len(tiles)), tiles), steps * each)
+        row, rank = row[:, None] * _ROWS + np.arange(_ROWS), laid_out(column, len(columns))
+        last = len(columns) + 0 * row if network.two_mode else row
+        counted = rank[:, None] < (last * (row < len(rows)))[..., None]
+        counted = np.stack([counted.reshape(steps, each, _ROWS, width)] * self._directions, 1)
+        self._leave_out_listed(counted, draw.keys, slot)
+
+        weight = (
+            laid_out(1 / draw.chance, 1).reshape(steps, each, width) if by_chance.any() else None
+        )
+        ends = rows[np.minimum(row, len(rows) - 1)], columns[np.minimum(rank, len(columns) - 1)]
+        ends = (x.astype(np.int32).reshape(steps, each, -1) for x in ends)
+        weights = (None, weight) if stored else (weight, None)
+        return Tiles(next(ends), next(ends), counted, *weights, stored, self.single)
+
+    def _leave_out_listed(self, counted: np.ndarray, keys: np.ndarray, slot: np.ndarray) -> None:
+        (rows, columns, mass), listed = self._ranked, Pairs((self._listed,))
+        rank = np.zeros(len(mass), np.int64)
+        rank[rows], rank[columns] = np.arange(len(rows)), np.arange(len(columns))
+        row, column = rank[listed.sender], rank[listed.receiver]
+        swapped = (row < column) & (not self.responses.network.two_mode)
+        row, column = np.where(swapped, column, row), np.where(swapped, row, column)
+        wanted = row // _ROWS * len(columns) + column
+        place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        found = keys[place] == wanted
+        step, tile, column = np.unravel_index(slot[place[found]], counted[:, 0, :, 0].shape)
+        counted[step, swapped[found] * (self._directions - 1), tile, row[found] % _ROWS, column] = (
+            False
+        )

@@ -1,0 +1,209 @@
+"""Between estimates term by term, as users and files have them, and the engine's components.
+
+The two differ in one way. The constant effects of nodes are terms of the formula, but where the
+model has activity they are a part of its chains.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lsrem_jax.effects.blocks import Block
+from lsrem_jax.engine.chains.activity import Activity, ActivityScales, KnownActivity, transition
+from lsrem_jax.engine.chains.components import Coefficients, Component
+from lsrem_jax.engine.chains.positions import PathScales, Positions
+from lsrem_jax.engine.em.model import ACTIVITY, DYADS, POSITIONS, Model, term_name
+from lsrem_jax.engine.filters.filtering import Anchor
+from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
+from lsrem_jax.engine.model.parameters import Effect, Parameters, PathEstimate, Sites
+from lsrem_jax.engine.model.terms import Dyads, ModelTerm
+from lsrem_jax.problem.outcome import Ending, Outcome
+from lsrem_jax.problem.responses import Responses
+from lsrem_jax.problem.resuming import Free, Start
+from lsrem_jax.problem.starting import Guess, Tabulated, unit_of
+from lsrem_jax.problem.tabulation import PairIndex, is_dyad
+
+#: The role of each term that has a level per node.
+ROLES = {"node": 0, "sender": 0, "receiver": 1}
+_YES = np.asarray(True)
+
+
+def name_of(term: ModelTerm, place: int) -> str:
+    return DYADS if isinstance(term, Dyads) else term_name(place)
+
+
+def gaps_of(lengths: np.ndarray) -> np.ndarray:
+    """The time from the middle of the interval before to that of each."""
+    return (lengths + np.append(lengths[0], lengths[:-1])) / 2
+
+
+def to_engine(
+    model: Tabulated, blocks: tuple[Block, ...], first: Guess, free: Free, start: Start | None
+) -> tuple[Model, Parameters]:
+    options, network, anchor = model.options, model.responses.network, None
+    parts: dict[str, Component] = {}
+    sites: dict[str, Sites] = {}
+    constants: dict[int, int] = {}
+    if first.activity is not None:
+        if free.activity.all() and free.variances[-1]:
+            places = (k for k, x in enumerate(blocks) if x.kind == "random" and x.name in ROLES)
+            constants = {k: ROLES[blocks[k].name] for k in places if free.variances[k]}
+        parts[ACTIVITY], sites[ACTIVITY] = _activity(model, first, free, start, constants)
+    for place, (term, effect) in enumerate(zip(model.terms, first.effects, strict=True)):
+        if place not in constants:
+            movable, name = free.coefficients[place], name_of(term, place)
+            parts[name] = own = Coefficients(
+                np.asarray(free.variances[place]), not movable.any(), term, movable
+            )
+            known = effect.information
+            precision = np.ones_like(effect.mean) if known is None else known
+            if name == DYADS:
+                precision = precision * model.data.pairs.stored().counted
+            sites[name] = own.sites(effect.mean, np.maximum(precision, 0), effect.log_variance)
+    if options.dim:
+        origin = start and start.origin(network, not options.method.factorised)
+        given = options.walk, network.lengths, origin, np.asarray(free.walk)
+        parts[POSITIONS] = positions = Positions(_YES, False, *given, model.data.nodes, options.dim)
+        if options.method.factorised:
+            sites[POSITIONS] = _position_sites(positions, first)
+        else:
+            anchor = _anchor(positions, first)
+    chosen = model.data, options.family, options.distance, parts, options.method
+    engine = Model(*chosen, np.asarray(free.dispersion), np.asarray(unit_of(model.responses)))
+    return engine, Parameters(sites, np.asarray(first.log_dispersion), anchor)
+
+
+def on_pairs(model: Model, other: Tabulated) -> Model:
+    """The same components, with the tables of other pairs."""
+    parts = dict(model.components)
+    for place, term in enumerate(other.terms):
+        if (name := name_of(term, place)) in parts:
+            parts[name] = replace(parts[name], term=term)
+    return replace(model, data=other.data, components=parts)
+
+
+def _position_sites(positions: Positions, first: Guess) -> Sites:
+    scales = PathScales(first.walk, np.log(np.asarray(first.spread)))
+    precision = np.repeat(first.information[None], positions.rows, 0)
+    if first.variance is not None:  # the sites that give about these variances
+        for _ in range(12):
+            factor = positions.factor(positions.by_chain(scales), precision)
+            precision = (
+                precision * np.clip(factor.variance() / (first.variance + 1e-300), 0.1, 10) ** 1.5
+            )
+    return positions.sites(
+        first.mean.transpose(2, 0, 1) - positions.expected()[0], precision, scales
+    )
+
+
+def _anchor(positions: Positions, first: Guess) -> Anchor:
+    """V₀ is about what one interval leaves unknown.
+
+    Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count the
+    data again in every iteration, and shrink V₀ to zero.
+    """
+    mean, variance, walk = first.mean[0], 1 / (10 + first.information.mean(0)), positions.walk
+    if first.variance is not None:
+        # At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step.
+        sigma = np.asarray(walk.covariance(first.walk, *mean.shape))
+        sigma = (np.diag(sigma) if walk.coupled else sigma).reshape(mean.shape)
+        before = variance[:, None] + walk.step_weights(positions.lengths)[0][0][0] * sigma
+        mean = mean / (1 + before / first.spread)
+    return Anchor(mean, variance, first.walk)
+
+
+def _activity(
+    model: Tabulated, first: Guess, free: Free, start: Start | None, constants: dict[int, int]
+) -> tuple[Activity, Sites]:
+    """`constants` maps the places of the terms that join the chain to their roles."""
+    assert first.activity is not None
+    network, (*levels, log_variances, log_memory) = model.responses.network, first.activity
+    persistent, passing, information = (np.asarray(x).swapaxes(0, 1) for x in levels)
+    gaps, mean, own = gaps_of(network.lengths), persistent + passing, np.zeros(len(persistent))
+    for place, role in constants.items():
+        mean[role] += first.effects[place].mean
+        own[role] = first.effects[place].log_variance
+    scales = ActivityScales(np.vstack([own, log_variances]), np.asarray(log_memory))
+
+    known, origin = None, start and start.activity_origin(network)
+    estimated = np.broadcast_to(free.activity.swapaxes(0, 1), mean.shape)
+    if start is not None and (origin is not None or not estimated.all()):
+        # Where a level is estimated, its prior mean fades from the last one that is settled.
+        level, settled = 0 if origin is None else origin[0], persistent.copy()
+        for k, slope in enumerate(transition(own[0], log_memory, gaps)[0]):
+            level = settled[:, k] = np.where(estimated[:, k], slope * level, persistent[:, k])
+        variance = start.activity_variance(network).swapaxes(0, 1)
+        held = (x * ~estimated for x in (passing, information, variance))
+        known = KnownActivity._make([settled, *held, estimated, origin and origin[1][:, None]])
+        mean = mean - known.persistent - known.passing
+    merged = np.isin(np.arange(len(own)), [*constants.values()])
+    activity = Activity(np.asarray(free.variances[-1]), not estimated.any(), gaps, merged, known)
+    return activity, activity.sites(mean, np.maximum(information, 0), scales)
+
+
+def from_engine(
+    ending: Ending, responses: Responses, blocks: tuple[Block, ...], dim: int
+) -> Outcome:
+    """Without any padding."""
+    found, (intervals, nodes, _) = ending.estimates, responses.network.shape
+    activity = moments = dyads = None
+    constants: Any = None
+    if ACTIVITY in found:
+        activity, moments, constants = found[ACTIVITY]
+        activity = activity._make(
+            [*(x[:intervals, :, :nodes] for x in activity[:3]), *activity[3:]]
+        )
+        variance, last = moments.variance[:intervals, :, :nodes], moments.last_variance[:, :nodes]
+        moments = moments._make([activity.mean, variance, last])
+
+    effects = []
+    for place, block in enumerate(blocks):
+        rows: Any = slice(len(block.labels))
+        if is_dyad(block):
+            effect, (dyads, rows) = found[DYADS], _stored_dyads(ending, responses)
+        elif term_name(place) in found:
+            effect = found[term_name(place)]
+        else:
+            mean, information, log_variance = (x[ROLES[block.name]] for x in constants)
+            effect = Effect(mean, information, log_variance.reshape(()))
+        information = None if effect.information is None else effect.information[rows]
+        effects.append(Effect(effect.mean[rows], information, effect.log_variance))
+    effects += [found[name] for name in [term_name(len(blocks))] if name in found]
+
+    path = _path(found.get(POSITIONS), intervals, nodes, dim)
+    rest = (
+        ending.log_dispersion,
+        ending.history,
+        ending.status,
+        float(path.spread),
+        ending.quasi_likelihood,
+    )
+    return Outcome._make([*path[:4], tuple(effects), dyads, activity, moments, *rest])
+
+
+def _stored_dyads(ending: Ending, responses: Responses) -> tuple[PairIndex, np.ndarray]:
+    """The pairs whose effects are kept, and their rows: all, or else those of the list."""
+    network, pairs = responses.network, ending.pairs
+    pairs = pairs if pairs.groups[-1].stored else pairs.listed()
+    rows, empty = (
+        np.flatnonzero(pairs.counted),
+        PairIndex(np.zeros(0), len(network.nodes), network.directed),
+    )
+    keys = empty.keys_of(pairs.sender[rows], pairs.receiver[rows])
+    order = np.argsort(keys, kind="stable")
+    return replace(empty, keys=keys[order]), rows[order]
+
+
+def _path(path: PathEstimate | None, intervals: int, nodes: int, dim: int) -> PathEstimate:
+    if path is None:
+        cov = NodeCovariance(np.zeros((intervals, nodes, 0, 0)))
+        last = Snapshot(np.zeros((nodes, 0)), cov[-1:])
+        return PathEstimate(np.zeros((intervals, nodes, 0)), cov, last, np.zeros(0), np.ones(()))
+    if isinstance(path.cov, JointCovariance):
+        return path._replace(mean=path.mean[:intervals], cov=path.cov[:intervals])
+    cov: Covariance = NodeCovariance(path.cov[:intervals, :nodes, :, None] * np.eye(dim))
+    last = Snapshot(path.last.mean[:nodes], NodeCovariance(path.last.cov.values[:, :nodes]))
+    return PathEstimate(
+        path.mean[:intervals, :nodes], cov, last, path.step_cov[: nodes * dim], path.spread
+    )

@@ -1,0 +1,169 @@
+"""The nodes' states, position and activity together, as blocks of the engine's chain.
+
+There is one block of all nodes, or one for each node where the joint matrices would be too large.
+Node by node, a block holds the position and then any levels. The solver keeps these independent,
+which would make errors too small and ellipses round.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsrem_jax.engine.chains.activity import transition
+from lsrem_jax.engine.chains.chain import Chain, Filtered
+from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance
+from lsrem_jax.engine.numerics.matrices import stacked
+from lsrem_jax.problem.translation import ROLES, gaps_of
+from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.totals import Totals
+
+
+class LevelBlock(NamedTuple):
+    """A level of each node's chain, which stands for its own effects and its dyad effects.
+
+    As the data see it, those shift the state by the same amount at all times. Entries are those of
+    `Totals.own`, and matrices are (node, entry, entry).
+
+    Attributes:
+        response: (interval, node, state, entry): how far the states give way to the level.
+        gain: The information on it, with the states and its own prior integrated out.
+        noise: The covariance with which the data, less the dyads' share, see a lasting change.
+        prior, own: Its prior covariance, and the part of that from the node's own effects.
+    """
+
+    response: np.ndarray
+    gain: np.ndarray
+    noise: np.ndarray
+    prior: np.ndarray
+    own: np.ndarray
+
+    def posterior(self, prior: np.ndarray) -> np.ndarray:
+        """The covariance of a part of the level that has this prior."""
+        return prior - prior @ self.gain @ prior
+
+
+@dataclass(frozen=True)
+class States:
+    """Their posterior given the effects, with `members` nodes in each block."""
+
+    surface: Surface
+    totals: Totals
+    members: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(interval, node, state)."""
+        intervals, nodes, dim = self.surface.outcome.mean.shape
+        return (
+            intervals,
+            nodes,
+            self.totals.own.shape[-1] if self.surface.problem.has_activity else dim,
+        )
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        intervals, nodes, width = self.shape
+        information = self.totals.own[..., :width, :width]
+        if self.members > 1 and self.totals.mutual is not None:
+            blocks, node = self.totals.mutual[:, :, :width, :, :width], np.arange(nodes)
+            blocks = blocks + blocks.transpose(0, 3, 4, 1, 2)
+            blocks[:, node, :, node] = information.swapaxes(0, 1)
+            information = blocks.reshape(intervals, 1, nodes * width, nodes * width)
+        return self._prior().filtered(np.ascontiguousarray(information.transpose(2, 3, 0, 1)))
+
+    @cached_property
+    def cov(self) -> Covariance:
+        return self.covariance(self.filtered.covariances())
+
+    def covariance(self, blocks: Any) -> Covariance:
+        """From the chain's (entry, entry, interval, block) matrices."""
+        values = np.ascontiguousarray(blocks.transpose(2, 3, 0, 1))
+        return (
+            NodeCovariance(values)
+            if self.members == 1
+            else JointCovariance(values[:, 0], self.shape[2])
+        )
+
+    def change_cov(self, first: int, last: int) -> Covariance:
+        """Of the states in one interval less those in another: the answer to opposite forces."""
+        forces = np.zeros(self.filtered.precision.shape)
+        forces[:, :, last] += np.eye(len(forces))[..., None]
+        forces[:, :, first] -= np.eye(len(forces))[..., None]
+        answer = self.filtered.values(forces)
+        return self.covariance((answer[:, :, last] - answer[:, :, first])[:, :, None])
+
+    def levels(self, known: Collection[str] = ()) -> LevelBlock:
+        """Given the effects of the `known` terms. Each node is worked out on its own."""
+        problem, totals, width = self.surface.problem, self.totals, self.shape[2]
+        seen, identity = totals.own[:, :, :width], np.eye(totals.own.shape[-1])
+        response, whole = 0 * seen, totals.own.sum(0)
+        if width:
+            apart = self if self.members == 1 else States(self.surface, totals, 1)
+            response = apart.filtered.values(seen.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
+        left, own = whole - np.einsum("kiab,kiac->ibc", seen, response), 0 * identity
+        for block, effect in zip(problem.blocks, self.surface.outcome.effects, strict=False):
+            if block.name in ROLES and block.name not in known:
+                place = problem.options.dim + ROLES[block.name]
+                own[place, place] = np.exp(np.asarray(effect.log_variance))
+        whole = whole + 1e-9 * (1 + np.einsum("iaa->i", whole))[:, None, None] * identity
+        noise = np.linalg.inv(whole - totals.absorbed)
+        prior = own + np.linalg.solve(whole, totals.absorbed @ noise)
+        information = np.linalg.solve(identity + left @ prior, left)
+        return LevelBlock(np.asarray(response), information, noise, prior, own)
+
+    def _step_cov(self) -> np.ndarray:
+        """Σ, as (coordinate, coordinate, 1, block or 1).
+
+        The estimate is low by about the share of coordinates that only shift or turn the map: the
+        E-steps take those as seen, and find that they never move. That is undone here.
+        """
+        problem, (_, nodes, dim) = self.surface.problem, self.surface.outcome.mean.shape
+        distance, sigma = problem.options.distance, self.surface.outcome.step_cov
+        if problem.walk.estimated:
+            unseen = (
+                dim * distance.shift_invariant + dim * (dim - 1) // 2 * distance.rotation_invariant
+            )
+            sigma = sigma * nodes * dim / max(nodes * dim - unseen, nodes * dim / 2)
+        shape = nodes // self.members, self.members * dim
+        if problem.walk.coupled:
+            return np.einsum("gagb->abg", sigma.reshape(*shape, *shape))[:, :, None]
+        sigma = sigma.reshape(shape)
+        sigma = sigma[:1] if (sigma == sigma[:1]).all() else sigma
+        return np.einsum("ga,ab->abg", sigma, np.eye(shape[1]))[:, :, None]
+
+    def _prior(self) -> Chain:
+        """The state is what the data see, less the passing activity, and then any velocities."""
+        problem, outcome, sigma = self.surface.problem, self.surface.outcome, self._step_cov()
+        walk, lengths, seen = (
+            problem.walk,
+            problem.network.lengths[:, None],
+            self.members * self.shape[2],
+        )
+        entries = np.arange(seen).reshape(self.members, -1)
+        position, level = (x.ravel() for x in np.split(entries, [problem.options.dim], 1))
+        size = seen + len(position) * (walk.order - 1)
+        places = [position, *np.arange(seen, size).reshape(-1, len(position) or 1)]
+        origin, noise = (np.zeros((size, size, x, sigma.shape[3])) for x in (1, len(lengths)))
+        slopes, passing = np.zeros((size, size, *lengths.shape)), None
+        slope, unit = (
+            stacked(part(lengths), 0 * lengths) for part in (walk.transition, walk.noise)
+        )
+        for a, rows in enumerate(places):
+            origin[rows[:, None], rows] = [0, *walk.prior()][a] * sigma
+            for b, columns in enumerate(places):
+                slopes[rows, columns], noise[rows[:, None], columns] = (
+                    slope[a, b],
+                    unit[a, b] * sigma,
+                )
+        origin[position, position] = outcome.spread
+        if outcome.activity is not None:
+            logs = np.tile(outcome.activity.log_variances, self.members)[..., None, None]
+            gaps, passing = gaps_of(problem.network.lengths)[:, None], np.zeros((seen, seen, 1, 1))
+            slopes[level, level], noise[level, level] = transition(
+                logs[0], outcome.activity.log_memory, gaps
+            )
+            origin[level, level], passing[level, level] = np.exp(logs)
+        return Chain(origin, slopes, noise, passing)

@@ -1,0 +1,42 @@
+"""The stacked and the entry-by-entry matrix algebra against NumPy's dense routines."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from lsrem_jax.engine.numerics import matrices, small
+
+
+def leading(stack):
+    return np.moveaxis(stack, 0, -1)
+
+
+@pytest.mark.parametrize(("size", "xp"), [(1, np), (2, np), (2, jnp), (5, np), (11, np)])
+def test_stacks_of_matrices(size, xp):
+    random = np.random.default_rng(size)
+    root, other = random.normal(size=(7, size, size + 2)), random.normal(size=(7, size, size))
+    matrix, vector = root @ root.mT, random.normal(size=(7, size))
+    ours, outer = xp.asarray(leading(matrix)), xp.asarray(leading(other))
+    assert_allclose(matrices.inverse(outer), leading(np.linalg.inv(other)))
+    assert_allclose(matrices.product(outer, ours, ours), leading(other @ matrix @ matrix))
+    assert_allclose(matrices.sandwich(outer, ours), leading(other @ matrix @ other.mT))
+    assert_allclose(matrices.cholesky(ours), leading(np.linalg.cholesky(matrix)), atol=1e-12)
+    form, determinant = matrices.inverse_form(ours, xp.asarray(vector.T))
+    assert_allclose(form, np.einsum("ka,kab,kb->k", vector, np.linalg.inv(matrix), vector))
+    assert_allclose(determinant, np.linalg.det(matrix))
+
+
+@pytest.mark.parametrize("axes", [(0,), (1,), (2,), (0, 1, 2)])
+def test_sums_over_short_long_and_last_axes(axes):
+    values = np.random.default_rng(0).normal(size=(2, 12, 20))
+    expected = values.sum(axes, keepdims=True)
+    assert_allclose(matrices.summed_to(values, expected.shape), expected, strict=True)
+
+
+def test_a_walks_small_matrices():
+    matrix = np.array([[2.0, 0.3], [0.3, 0.5]])
+    lower = np.linalg.cholesky(matrix)
+    assert_allclose(np.hstack(small.cholesky(matrix.tolist())), lower[np.tril_indices(2)])
+    assert_allclose(small.invert_lower(lower.tolist()), np.linalg.inv(lower), atol=1e-12)
+    assert_allclose(small.sandwich([[1, 0.4], [0, 1]], matrix.tolist())[0][0], 2 + 0.24 + 0.08)
