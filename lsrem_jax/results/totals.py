@@ -80,7 +80,7 @@ def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
     if not estimated(problem):
         sender, receiver = network.pairs()
         return Cells(sender, receiver), np.broadcast_to(1.0, sender.shape)
-    pairs, weight = tiling.weighted_sample(problem.responses, EXACT_CELLS / 3, seed)
+    pairs, weight = tiling.weighted_sample(problem.responses, EXACT_CELLS / 2, seed)
     met, row = problem.responses.met
     events = np.append(np.bincount(row, problem.responses.value, len(met)), 0)
     once = np.flatnonzero(events[met.find(*pairs[:2])] == 1)
