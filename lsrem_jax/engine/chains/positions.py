@@ -124,4 +124,4 @@ class Positions(ChainComponent):
     def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
         """It tends to that of a vague node's log-rates, which hold −(d / 2) log(1 + 2 variance)."""
         inflation = 1 + 2 * variance / unit
-        return (4 - 2 / inflation) * weight / inflation**2
+        return (4 - 2 / inflation**2) * weight / inflation**2
