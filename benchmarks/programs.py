@@ -68,7 +68,7 @@ def _steps(jaxpr: Any) -> int:
     for equation in jaxpr.eqns:
         name, parameters = equation.primitive.name, equation.params
         inner = max(map(_steps, jaxprs_in_params(parameters)), default=0)
-        if name in ("scan", "while") or parameters.get("name") == "parallel_round":
+        if name in ("scan", "while"):
             inner = parameters.get("length", 1) * max(inner, 1)
         total += inner
     return total

@@ -101,6 +101,9 @@ def forced(backend: Backend) -> contextlib.AbstractContextManager:
 def materialise(tree: Any) -> Any:
     """Have these arrays, and their derivatives, computed once and stored.
 
-    On a CPU every output gets its own loop, and XLA would repeat all cheap work in each.
+    On a CPU every output gets its own loop, and XLA would repeat all cheap work in each. The extra
+    axis keeps a later loop from working in place, which XLA would not vectorise.
     """
-    return jax.tree.map(jax.lax.optimization_barrier, tree) if current().barriers else tree
+    if not current().barriers:
+        return tree
+    return jax.tree.map(lambda x: jax.lax.optimization_barrier(x[None])[0], tree)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsrem_jax.common.memory import available_memory, require_memory
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.effects.separation import separation_warnings
@@ -121,8 +121,7 @@ class Problem:
 
     @cached_property
     def tiling(self) -> tiling.Tiling:
-        stored, options = tiling.stored_pairs(self.network, self.options), self.options
-        return tiling.Tiling(self.responses, stored, options.seed, self._single)
+        return tiling.Tiling(self.responses, self.options.seed, self._single)
 
     def terms(self, cells: Cells | LazyCells, counts: Any = None) -> tuple[ModelTerm, ...]:
         """For these pairs: one term for each of `blocks`, then one for any spells."""
@@ -149,8 +148,8 @@ class Problem:
         if self.listed:
             pairs = tiling.all_listed(self.network, intervals, nodes)
         elif self.tiled:
-            everything = tiling.pair_count(self.network)
-            pairs = self.tiling.pairs(2 * self.tiling.stored if self.sampled else everything)
+            count = tiling.sample_size if self.sampled else tiling.pair_count
+            pairs = self.tiling.pairs(count(self.network))
         else:
             tiles = Tiles.covering(nodes, intervals, 1 + self.network.directed)
             counts = self.options.family.support in ("count", "binary", "trials")
@@ -164,15 +163,10 @@ class Problem:
             first, free = start.applied(model, first, self.design)
         return Task(*translation.to_engine(model, self.blocks, first, free, start), self._control())
 
-    def on_sample(self, model: Model, count: float, draw: int) -> Model:
-        """The model with a new sample of about this many pairs."""
-        pairs = self.tiling.pairs(count, draw, model.data.pairs)
+    def on_sample(self, model: Model, draw: int) -> Model:
+        """The model with a new sample of the pairs."""
+        pairs = self.tiling.pairs(tiling.sample_size(self.network), draw, model.data.pairs)
         return translation.on_pairs(model, self.tabulated(pairs, model.data.response))
-
-    def largest_sample(self) -> float:
-        """In pairs. It may take a quarter of the free memory."""
-        each = 3 + _bytes_by_pair(self.design.blocks)
-        return min(available_memory() / 4 / each, tiling.pair_count(self.network))
 
     def outcome(self, ending: Ending) -> Outcome:
         return translation.from_engine(ending, self.responses, self.blocks, self.options.dim)
@@ -260,8 +254,8 @@ def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...])
     (intervals, nodes, _), visited = network.shape, tiling.pair_count(network)
     listed, tiled = visited, 0.0
     if tiling.is_tiled(network, options):
-        listed, tiled = tiling.met_count(network), tiling.stored_pairs(network, options)
-        visited = listed + 3 * tiled if options.pairs == "sampled" else visited
+        listed = tiled = tiling.met_count(network)
+        visited = listed + tiling.sample_size(network) if options.pairs == "sampled" else visited
     total = intervals * (48 * listed + 20 * tiled) + 60 * len(network.cells.value)
     total += (listed + tiled) * 8 * (4 + 16 * any(map(is_dyad, blocks)))
     total += visited * (3 + _bytes_by_pair(blocks))

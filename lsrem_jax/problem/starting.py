@@ -71,7 +71,7 @@ def guess(model: Tabulated, jitter: int | None) -> Guess:
     """A rough static fit. With `jitter` as a seed, a different one for another start."""
     responses, options = model.responses, model.options
     family, distance, dim = options.family, options.distance, options.dim
-    (intervals, nodes), pairs = model.data.shape, model.data.pairs.stored()
+    (intervals, nodes), pairs = model.data.shape, model.data.pairs
     total, exposure = _pooled(model.data, family.link)
     pairs = Cells(pairs.sender, pairs.receiver)
     (mean, variance), unit = _moments(responses), unit_of(responses)
@@ -151,9 +151,9 @@ def neutral(model: Tabulated) -> Guess:
 
 
 def _pooled(data: Data, link: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each stored pair's total and exposure over time, times its weight."""
+    """Each pair's total and exposure over time, times its weight."""
     pairs, factors = (
-        data.pairs.stored(),
+        data.pairs,
         [*data.masks, *([] if data.trials is None else [data.trials])],
     )
     if link != "identity":
@@ -172,7 +172,7 @@ def _scaled(model: Tabulated, unit: float) -> np.ndarray:
     """Multidimensional scaling of the pooled linear predictors, less what covariates explain."""
     responses, data, terms = model.responses, model.data, model.terms
     nodes, link, degree = data.nodes, responses.family.link, model.options.distance.degree
-    if not data.pairs.groups[-1].stored:
+    if data.pairs.groups[-1].weight is not None:
         pairs = Pairs.among(nodes, data.shape[0], data.directed)
         data, terms = responses.data(LazyCells(pairs, data.directed)), ()
     flat, counted = (

@@ -3,8 +3,7 @@
 A small or dense network has all its pairs in one group, with their counts. A large sparse one has a
 list of the pairs that met, and tiles of the rest, which need no data. Its nodes are ranked by their
 number of partners and cut into blocks of a few rows, and a tile crosses one block with some busier
-nodes. In the largest networks only a sample of such tiles is stored, and stands for all of them in
-the curvature. The others, or a second sample, count in the likelihood alone and take little memory.
+nodes. Such tiles take a few bytes for each pair. The largest networks visit a sample of them.
 """
 
 from dataclasses import dataclass, replace
@@ -23,19 +22,19 @@ from lsrem_jax.problem.tabulation import PairIndex
 
 #: `pairs="auto"` visits all pairs up to this many cells.
 EXACT_CELLS = 150_000_000
-#: An exact fit stores every tile up to this many cells, since a sampled curvature needs more steps.
-WHOLE_CELLS = 20_000_000
-#: Otherwise the stored tiles hold this many, or as many as the list if that is more.
-STORED_CELLS = 2_000_000
+#: Up to this many cells, even a sparse network keeps all its pairs in one group.
+DENSE_CELLS = 2_000_000
+#: A sample holds this many pairs for each that met, and more for each node. Nodes can dodge fewer.
+_SAMPLED = 16
 _ROWS = 8
 
 
 def choose(network: Network, options: Options) -> str:
-    """Decide `pairs="auto"`. Sampling cannot pay where the list alone holds many of the pairs."""
+    """Decide `pairs="auto"`."""
     if options.pairs != "auto":
         return options.pairs
-    few = pair_count(network) * network.shape[0] <= EXACT_CELLS or options.obstacle_to_sampling()
-    return "all" if few or 8 * met_count(network) > pair_count(network) else "sampled"
+    many = pair_count(network) * network.shape[0] > EXACT_CELLS
+    return "sampled" if many and is_tiled(network, options) else "all"
 
 
 def pair_count(network: Network) -> float:
@@ -52,11 +51,11 @@ def met_count(network: Network) -> int:
 
 
 def is_tiled(network: Network, options: Options) -> bool:
-    """Whether the pairs that never met are kept apart from those that did."""
+    """Whether the pairs that never met are kept apart. That pays only where the others are few."""
     if options.obstacle_to_sampling():
         return False
-    large = pair_count(network) * network.shape[0] > STORED_CELLS
-    return options.pairs == "sampled" or (large and 2 * met_count(network) < pair_count(network))
+    large = pair_count(network) * network.shape[0] > DENSE_CELLS
+    return options.pairs == "sampled" or (large and 8 * met_count(network) < pair_count(network))
 
 
 def is_listed(network: Network, options: Options) -> bool:
@@ -67,14 +66,10 @@ def is_listed(network: Network, options: Options) -> bool:
     return not is_tiled(network, options) and (small or network.two_mode or network.shape[1] < 32)
 
 
-def stored_pairs(network: Network, options: Options) -> float:
-    """About how many pairs the stored tiles hold. A sampled fit starts with fewer."""
-    met, most = met_count(network), STORED_CELLS / network.shape[0]
-    if options.pairs == "sampled":
-        most = min(most, 8 * met + 32 * network.shape[1])
-    elif pair_count(network) * network.shape[0] <= WHOLE_CELLS:
-        return pair_count(network)
-    return min(max(most, met), pair_count(network))
+def sample_size(network: Network) -> float:
+    """The number of pairs, beside those that met, that a sampled fit visits at a time."""
+    wanted = _SAMPLED * (met_count(network) + 4 * network.shape[1])
+    return max(wanted, DENSE_CELLS / network.shape[0])
 
 
 def all_listed(network: Network, intervals: int, nodes: int) -> Pairs:
@@ -88,7 +83,7 @@ def all_listed(network: Network, intervals: int, nodes: int) -> Pairs:
 def weighted_sample(responses: Responses, cells: float, seed: int = 0) -> tuple[Cells, np.ndarray]:
     """The pairs that met and a sample of the rest, sorted, with the weights that estimate a sum."""
     count = max(cells / responses.network.shape[0], len(responses.met[0]))
-    pairs = Tiling(responses, count, seed).first
+    pairs = Tiling(responses, seed).pairs(count)
     ends = (end[pairs.counted] for end in (pairs.sender, pairs.receiver))
     index, place = PairIndex.of_cells(*ends, network=responses.network)
     return Cells(*index.ends), np.bincount(place, pairs.weight[pairs.counted])
@@ -106,37 +101,20 @@ class Tiling:
     """The tiles of one network.
 
     Attributes:
-        stored: About how many pairs the stored tiles are to hold.
         single: Whether single precision is enough for the cells of pairs that never met.
     """
 
     responses: Responses
-    stored: float
     seed: int
     single: bool = False
 
-    @cached_property
-    def first(self) -> Pairs:
-        """The list and the stored tiles."""
-        tiles = self._tiles(self._stored_draw, self._stored_draw.chance < 1, True)
-        # Rounding is nothing beside the noise of a sample, and a large list needs the memory.
-        large = self._listed.counted.size * self.responses.network.shape[0] > STORED_CELLS
-        return Pairs(
-            (replace(self._listed, single=self.single and large and not self.whole), tiles)
-        )
-
-    @property
-    def whole(self) -> bool:
-        return self.stored >= pair_count(self.responses.network)
-
     def pairs(self, count: float, draw: int = 0, like: Pairs | None = None) -> Pairs:
-        """With a sample of about `count` other pairs, in arrays at least as large as `like`."""
-        if self.whole:
-            return self.first
-        drawn = self._draw(count, np.random.default_rng([self.seed, draw + 1]))
-        others = _Draw(*(x[~np.isin(drawn.keys, self._stored_draw.keys)] for x in drawn))
-        least = 0 if like is None else len(like.groups[-1].rows)
-        return Pairs((*self.first.groups, self._tiles(others, others.chance < 1, False, least)))
+        """The list, and tiles of about `count` other pairs in arrays no smaller than `like`."""
+        drawn = self._draw(count, np.random.default_rng([self.seed, draw]))
+        tiles = self._tiles(drawn, 0 if like is None else len(like.groups[-1].rows))
+        # Rounding is nothing beside the noise of a sample, and a large list needs the memory.
+        large = self._listed.counted.size * self.responses.network.shape[0] > DENSE_CELLS
+        return Pairs((replace(self._listed, single=self.single and large), tiles))
 
     @cached_property
     def _listed(self) -> Tiles:
@@ -162,10 +140,6 @@ class Tiling:
         order = np.lexsort((np.random.default_rng(self.seed).random(met.nodes), -mass))
         rows, columns = (order[role[order]] for role in self.responses.roles()[[0, -1]])
         return rows, columns, mass
-
-    @cached_property
-    def _stored_draw(self) -> _Draw:
-        return self._draw(self.stored, np.random.default_rng([self.seed, 0]))
 
     def _draw(self, pairs: float, rng: np.random.Generator) -> _Draw:
         """A column joins a block with a chance in proportion to both their masses, at most one.
@@ -197,11 +171,12 @@ class Tiling:
         order = np.argsort(keys := block * len(columns) + column)
         return _Draw(keys[order], np.minimum(scale * of_block[block] * of_column[column], 1)[order])
 
-    def _tiles(self, draw: _Draw, by_chance: np.ndarray, stored: bool, least: int = 0) -> Tiles:
+    def _tiles(self, draw: _Draw, least: int) -> Tiles:
         (rows, columns, _), network = self._ranked, self.responses.network
         block, column = np.divmod(draw.keys, len(columns))
-        counts = np.bincount(block)
-        width = int(np.clip(2 ** np.round(np.log2(counts.mean() / 4 + 1)), 16, 128))
+        counts, sampled = np.bincount(block), (draw.chance < 1).any()
+        most = min(counts.mean() / 3, backend.current().tile_cells / network.shape[0] / _ROWS)
+        width = int(np.clip(2 ** np.floor(np.log2(most + 1)), 16, 128))
         tiles = -(-counts // width)
         slot = (
             np.arange(len(block))
@@ -209,7 +184,7 @@ class Tiling:
         )
         # A step holds a number of tiles that depends on their shape alone, as a new draw's must.
         each = max(backend.current().tile_cells // (network.shape[0] * _ROWS * width), 1)
-        room = int(tiles.sum() * (1.02 if by_chance.any() and not (stored or least) else 1))
+        room = int(tiles.sum() * (1.02 if sampled and not least else 1))
         steps = max(steps_for(-(-room // each), backend.current().tile_cells), least)
 
         def laid_out(values: np.ndarray, fill: float) -> np.ndarray:
@@ -224,13 +199,10 @@ class Tiling:
         counted = np.stack([counted.reshape(steps, each, _ROWS, width)] * self._directions, 1)
         self._leave_out_listed(counted, draw.keys, slot)
 
-        weight = (
-            laid_out(1 / draw.chance, 1).reshape(steps, each, width) if by_chance.any() else None
-        )
+        weight = laid_out(1 / draw.chance, 1).reshape(steps, each, width) if sampled else None
         ends = rows[np.minimum(row, len(rows) - 1)], columns[np.minimum(rank, len(columns) - 1)]
         ends = (x.astype(np.int32).reshape(steps, each, -1) for x in ends)
-        weights = (None, weight) if stored else (weight, None)
-        return Tiles(next(ends), next(ends), counted, *weights, stored, self.single)
+        return Tiles(next(ends), next(ends), counted, weight, False, self.single)
 
     def _leave_out_listed(self, counted: np.ndarray, keys: np.ndarray, slot: np.ndarray) -> None:
         (rows, columns, mass), listed = self._ranked, Pairs((self._listed,))

@@ -12,9 +12,8 @@ _ENDINGS = {
     Status.OUT_OF_ITERATIONS: "EM had not converged after {}. Raise max_iterations.",
     Status.STALLED: "EM stopped after {}: no step improves the fit, yet it is not at a maximum.",
     Status.NOT_FINITE: "EM stopped after {}: every further step overflowed.",
-    Status.NOISY: "The fit stopped after {}, on the largest sample of pairs that the memory holds. "
-    "The sample's noise is not yet small beside the estimates' own errors. Free some memory, use "
-    "longer intervals, or keep fewer nodes.",
+    Status.NOISY: "The fit stopped after {}, while the noise from sampling pairs was not yet small "
+    "beside the estimates' own errors. Raise max_iterations.",
 }
 
 

@@ -2,13 +2,11 @@
 
 import contextlib
 import functools
-import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -33,7 +31,7 @@ _HEAVY_CELLS = 500_000
 #: Up to this many, a fit with activity would compile for ten times as long as it runs.
 _TINY_CELLS = 8_000
 #: How hard the compiler works: from the quickest start to the quickest run.
-Effort = Literal["least", "some", "most"]
+Effort = Literal["least", "some", "more", "most"]
 
 
 @contextlib.contextmanager
@@ -70,21 +68,25 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
     """Settings of XLA's CPU compiler."""
     if jax.default_backend() != "cpu":
         return {}
+    # Older releases drop `materialise` before it can take effect. A step's loops are too short to
+    # share between threads.
+    skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (effort != "some")
+    # The kernel library is quick at matrix products, but slow at sums over short axes.
     wanted: dict[str, Any] = {
-        # Older releases drop `materialise` before it can take effect.
-        "xla_disable_hlo_passes": "cse_barrier_expander",
-        # The kernel library is quick at matrix products, but slow at sums over short axes.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     }
-    if effort == "most":
-        # Working in order keeps a round's arrays in the cache.
+    if effort != "most":  # the older code generator takes half the time, but scatters slowly
+        wanted |= {"xla_cpu_use_fusion_emitters": False}
+    if effort in ("more", "most"):
+        # Working in order keeps a step's arrays in the cache.
         wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
     else:
-        wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+        wanted |= {"xla_llvm_disable_expensive_passes": True}
     if effort == "least":
         wanted |= {"xla_backend_optimization_level": 0}
-        wanted["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+    skipped += ["tree_reduction_rewriter"] * (effort in ("least", "more"))
+    wanted["xla_disable_hlo_passes"] = ",".join(skipped)
     return {name: value for name, value in wanted.items() if _accepted({name: value})}
 
 
@@ -103,6 +105,9 @@ def effort_for(task: Task) -> Effort:
     cells = model.data.pairs.size * model.data.shape[0]
     if cells <= _TINY_CELLS and ACTIVITY in model.components and model.method.factorised:
         return "least"
+    # Long sums in single precision need the pairwise order that "more" does without.
+    if cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive and model.unit.itemsize == 8:
+        return "more"
     return effort_at(cells)
 
 
@@ -172,7 +177,7 @@ def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
     if not (problem.sampled and task.model.data.pairs.groups[-1].weight is not None):
         return problem.outcome(solve(task, dtype, on_progress))
     with _running(task, dtype, on_progress) as run:
-        return problem.outcome(_on_growing_samples(problem, run))
+        return problem.outcome(_over_samples(problem, run))
 
 
 @refusing_when_full()
@@ -207,7 +212,7 @@ class _Run:
             self.state, objectives = compiled(iterate, 1, effort)(
                 placed, self.state, np.int32(count)
             )
-            if not history and effort == "most":
+            if not history and effort in ("more", "most"):
                 release_freed_memory()
             history += np.asarray(objectives)[: int(self.state.iterations) - len(history)].tolist()
             seconds = (time.perf_counter() - began) / count
@@ -215,11 +220,12 @@ class _Run:
             if self.on_progress:
                 self.on_progress(len(history), history[-1])
 
-    def restart(self, model: Model, control: Control) -> None:
-        """Go on from the best point, on other data."""
+    def restart(self, model: Model, control: Control, share: float = 0.0) -> None:
+        """Go on with other data, from this share of the way from the best point to the trial."""
         self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
-        search = self.state.search._replace(again=np.asarray(True))
-        trial, status = jax.tree.map(jnp.copy, self.state.best.parameters), np.int32(Status.RUNNING)
+        ends = jax.device_get((self.state.best.parameters, self.state.trial))
+        trial = jax.tree.map(lambda a, b: np.array(a + share * (b - a)), *ends)
+        search, status = self.state.search.afresh(), np.int32(Status.RUNNING)
         state = self.state._replace(trial=trial, search=search, status=status)
         self.state = jax.device_put(state, self.where)
 
@@ -230,39 +236,34 @@ class _Run:
 
 @contextlib.contextmanager
 def _running(task: Task, dtype: str, on_progress: Progress, resume: Any = None) -> Iterator[_Run]:
-    with engine_context(dtype), sharing_tiles(effort_for(task) == "most") as where:
+    with engine_context(dtype), sharing_tiles(effort_for(task) in ("more", "most")) as where:
         yield _Run(task, where, on_progress, resume)
 
 
-def _on_growing_samples(problem: Problem, run: _Run) -> Ending:
-    """Fit one sample of the pairs after another, until a sample's noise is small enough.
+def _over_samples(problem: Problem, run: _Run) -> Ending:
+    """Fit one sample of the pairs, and then average steps on new ones until the noise is small.
 
-    At the maximum for one sample, the Newton decrement on a second measures the noise of both in
-    units of the posterior's spread. Over the number of parameters, that is the variance which one
-    sample adds to an estimate, as a share of its posterior variance.
+    On a new sample, twice the Newton decrement over the number of parameters is the variance that
+    one sample adds to an estimate, as a share of its posterior variance. Taking 3 / (k + 3) of the
+    k-th step forgets the first sample sooner than a plain mean would. Exact steps would leave
+    1.8 / k of that variance. These fall short, and against exact fits they leave about 4 / k.
     """
-    control, count = run.task.control, 2 * problem.tiling.stored
-    everything, largest = tiling.pair_count(problem.network), problem.largest_sample()
-    # The first sample only shows how large the next must be, so it is fitted roughly.
-    run.restart(run.task.model, control._replace(tolerance=1000 * control.tolerance))
-    for stage in itertools.count():
-        run.iterate()
-        left = len(run.history) < control.max_iterations
-        if int(run.state.status) != Status.CONVERGED or count >= everything:
+    control, share = run.task.control, 0.0
+    # The smaller a sample's share of the pairs, the less its own maximum is worth finding.
+    rough = tiling.pair_count(problem.network) / tiling.sample_size(problem.network)
+    run.restart(run.task.model, control._replace(tolerance=rough * control.tolerance))
+    run.iterate()
+    if int(run.state.status) != Status.CONVERGED:
+        return run.ending()
+    for draw in range(1, int(control.max_iterations) - len(run.history) + 1):
+        run.restart(problem.on_sample(run.task.model, draw), control, share)
+        run.iterate(1)
+        if int(run.state.status) == Status.NOT_FINITE:
             return run.ending()
-        if left:
-            run.restart(problem.on_sample(run.task.model, count, 2 * stage + 1), control)
-            run.iterate(1)
-        if not left or len(run.history) >= control.max_iterations:
-            return run.ending(Status.OUT_OF_ITERATIONS)
-        excess = float(run.state.search.decrement / run.state.best.freedom) / TUNING.sampling_noise
-        if stage and (excess <= 1 or count >= largest):
-            return run.ending(Status.CONVERGED if excess <= 1 else Status.NOISY)
-        # The noise is in proportion to 1 / count − 1 / everything.
-        wanted = 1 / (1 / everything + (1 / count - 1 / everything) / max(1.5 * excess, 1))
-        count = max(min(wanted if 2 * wanted < everything else everything, largest), count)
-        run.restart(problem.on_sample(run.task.model, count, 2 * stage + 2), control)
-    raise AssertionError
+        noise, share = 2 * run.state.search.decrement / run.state.best.freedom, 3 / (draw + 3)
+        if 4 * noise / draw <= TUNING.sampling_noise:
+            return run.ending(Status.CONVERGED)
+    return run.ending(Status.NOISY)
 
 
 def kept(state: State) -> tuple[Any, ...]:

@@ -1,7 +1,6 @@
 """The walks, the nodes' chains and the activity against dense normal laws, in unequal intervals."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -9,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import lsrem_jax as ls
-from lsrem_jax.engine.chains.scoring import scale_step
+from lsrem_jax.engine.chains.scoring import evidence, scale_step
 from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import Sites
@@ -144,7 +143,12 @@ def test_the_scales_score_is_the_gradient_of_the_sites_marginal_likelihood(name)
             mean, variance, divergence = dense.chains(priors, moved)
         return np.sum(sites.shift * mean - sites.precision * (mean**2 + variance) / 2) - divergence
 
-    found = jax.jit(scale_step)(component, sites, (0.0, 0.0), jnp.array(1e-9))
+    @jax.jit
+    def scored(component, sites):
+        found = evidence(component, sites)
+        return found.score, scale_step({name: sites.log_scales}, {name: found}, None, 1e-9)[0]
+
+    score, step = scored(component, sites)
     expected = optimize.approx_fprime(np.asarray(flat), marginal)
-    assert_allclose(ravel_pytree(found.score)[0], expected, atol=1e-4)
-    assert marginal(flat + 0.5 * ravel_pytree(found.step)[0]) > marginal(flat)
+    assert_allclose(ravel_pytree(score)[0], expected, atol=1e-4)
+    assert marginal(flat + 0.5 * ravel_pytree(step)[0]) > marginal(flat)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy import optimize
 
@@ -17,6 +18,7 @@ from lsrem_jax.engine.em.model import Model
 from lsrem_jax.engine.model.covariance import JointCovariance
 from lsrem_jax.engine.model.families import NegativeBinomial
 from lsrem_jax.engine.model.moments import Normal
+from lsrem_jax.engine.pairs import leverage
 from lsrem_jax.engine.pairs.sweep import Predictor
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
 from lsrem_jax.engine.pairs.unmet import unmet_effect
@@ -135,7 +137,8 @@ def model_of(network, layout="list", **options):
     if layout == "consecutive":
         pairs = Pairs((Tiles.covering(len(network.nodes), INTERVALS, 1 + network.directed),))
     elif layout != "list":
-        pairs = tiling.Tiling(problem.responses, np.inf, 0, layout == "single").first
+        listed, tiles = tiling.Tiling(problem.responses, 0, layout == "single").pairs(np.inf).groups
+        pairs = Pairs((listed, replace(tiles, stored=layout != "solved")))
     return replace(model, data=problem.tabulated(pairs).data, components={})
 
 
@@ -221,7 +224,7 @@ def test_the_curvature_is_the_derivative_of_the_gradient(kind, family, layout, d
 
     # Eliminated, each dyad effect moves to where the gradient and its prior's pull balance.
     force, held = random.normal(size=here.mean.dyad.shape), change[0]._replace(dyad=None)
-    found = times(curvature, held, change[1], 1 / (curvature.of_dyads() + 2), force)
+    found = times(curvature, held, change[1], 1 / (2 - curvature.by_pair().mm[:, None]), force)
     expected = fall((held._replace(dyad=found.dyad), change[1]))
     assert_allclose(expected.dyad + 2 * found.dyad, force, atol=1e-5)
     assert_allclose(found.position, expected.position, rtol=1e-5, atol=1e-5)
@@ -258,7 +261,7 @@ def with_best_unmet_effects(beliefs, network, unmet):
 
 
 @pytest.mark.parametrize(("level", "prior"), [(-8.0, 6.0), (-2.0, 0.3), (0.0, 2.0), (1.5, 2.0)])
-def test_a_busy_pair_that_never_met_gets_nearly_the_best_effect_for_bursty_counts(level, prior):
+def test_a_busy_pair_that_never_met_gets_the_best_effect_for_bursty_counts(level, prior):
     family, log_dispersion = NegativeBinomial(), np.log(6.0)
     means = jnp.linspace(level - 2, level + 1, 10)[None]
     eta = Normal(means, 0.5)
@@ -272,9 +275,14 @@ def test_a_busy_pair_that_never_met_gets_nearly_the_best_effect_for_bursty_count
         return 0.5 * ((mean**2 + variance) / prior - x[1]) - cells.sum()
 
     best = optimize.minimize(loss, np.zeros(2), jac=jax.jit(jax.grad(loss))).x
-    found = unmet_effect(family, eta, 1.0, True, log_dispersion, jnp.log(prior))
+
+    def evaluate(eta):
+        cells = lambda *x: family.expected(0 * means, 1.0, Normal(*x), log_dispersion).sum()  # noqa: E731
+        return *jax.grad(cells, (0, 1))(eta.mean, eta.variance + 0 * means), None
+
+    found = unmet_effect(family, eta, 1.0, log_dispersion, jnp.log(prior), evaluate)[0]
     ours = np.array([found.mean.item(), np.log(found.variance.item())])
-    assert -1e-9 < loss(ours) - loss(best) < 0.03 * abs(loss(best))
+    assert abs(loss(ours) - loss(best)) < 1e-7
 
 
 def with_penalty(beliefs, model, sums):
@@ -290,10 +298,10 @@ def test_tiles_that_solve_for_their_dyad_effects_are_exact_and_a_sample_of_them_
     network, count = network_of(kind, nodes=40, rate=0.02), 200
     problem = Problem.of(network, "activity + dyad + interval", None, Options.of(family="poisson"))
     tiles, every = (
-        tiling.Tiling(problem.responses, 0.2 * tiling.pair_count(network), 0),
+        tiling.Tiling(problem.responses, 0),
         tiling.pair_count(network),
     )
-    unmet, listed = np.ones(network.shape[1:], bool), tiles.first.listed()
+    unmet, listed = np.ones(network.shape[1:], bool), tiles.pairs(every).listed()
     unmet[listed.sender, listed.receiver] = False
     unmet = unmet if network.directed else unmet & unmet.T
     beliefs = with_best_unmet_effects(Beliefs.of(network, intercept=-3), network, unmet)
@@ -310,6 +318,26 @@ def test_tiles_that_solve_for_their_dyad_effects_are_exact_and_a_sample_of_them_
     errors = drawn.std(0) / np.sqrt(count) + 1e-5
     assert_allclose((drawn.mean(0) - exact) / errors, 0, atol=4.5)
     assert 1e-4 < errors[0] < 0.02 * abs(exact[0])
+
+
+@pytest.mark.parametrize("kind", ["directed", "undirected", "two-mode"])
+def test_pairs_drawn_by_leverage_give_nearly_the_curvature_of_all(kind, monkeypatch):
+    monkeypatch.setattr(leverage, "_PER_NODE", 100)
+    network = network_of(kind, nodes=20, rate=0.05)
+    model, beliefs = model_of(network, "solved"), Beliefs.of(network, intercept=-1)
+    predictor, (listed, tiles) = beliefs.predictor(model), model.data.pairs.groups
+    random = np.random.default_rng(0)
+    change = jax.tree.map(lambda x: random.normal(size=x.shape), predictor.mean._replace(dyad=None))
+
+    @jax.jit
+    def product(model, predictor):
+        cells = model.sweep(predictor, beliefs.log_dispersion).cells
+        return ravel_pytree(Curvature(model, predictor, cells).times(change))[0]
+
+    whole = replace(model.data, pairs=Pairs((listed, replace(tiles, stored=True))))
+    exact = product(replace(model, data=whole), predictor)
+    drawn = product(*jax.jit(leverage.thinned)(model, predictor, beliefs.swept(model).cells[1]))
+    assert 0 < np.linalg.norm(drawn - exact) < 0.05 * np.linalg.norm(exact)
 
 
 def test_empty_cells_lose_nothing_by_single_precision():

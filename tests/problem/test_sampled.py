@@ -11,7 +11,6 @@ import lsrem_jax as ls
 from benchmarks import samples, scenario, scoring
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.problem import tiling
-from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.runtime import driver
@@ -20,9 +19,10 @@ NODES, INTERVALS = 80, 6
 
 
 @pytest.fixture(autouse=True)
-def few_stored_cells(monkeypatch):
-    """As in the largest networks. Otherwise the first sample of so small a one has every pair."""
-    monkeypatch.setattr(tiling, "STORED_CELLS", 0)
+def small_samples(monkeypatch):
+    """As in the largest networks. Otherwise a sample of so small a one has every pair."""
+    monkeypatch.setattr(tiling, "DENSE_CELLS", 0)
+    monkeypatch.setattr(tiling, "_SAMPLED", 4)
 
 
 @functools.cache
@@ -57,7 +57,9 @@ def case(name):
 @functools.cache
 def fitted(name, pairs):
     network, _, model = case(name)
-    fit = ls.fit(network, **model, pairs=pairs)
+    # The bound has several maxima, so the exact fit is to find the one nearest to the sampled fit.
+    start = fitted(name, "sampled") if pairs == "all" else None
+    fit = ls.fit(network, **model, pairs=pairs, start=start)
     assert fit.converged, fit.message
     assert fit.summary().to_dict()["pairs"] == pairs
     return fit
@@ -81,13 +83,43 @@ def test_a_sampled_fit_agrees_with_the_exact_one():
     assert coverages[1] == pytest.approx(coverages[0], abs=0.02)
 
 
+def test_averaged_samples_of_half_the_pairs_come_near_the_exact_maximum(monkeypatch):
+    monkeypatch.setattr(tiling, "_SAMPLED", 2)
+    network = case("default")[0]
+    assert tiling.sample_size(network) < tiling.pair_count(network) / 2
+    sampled = ls.fit(network, pairs="sampled")
+    exact = ls.fit(network, pairs="all", start=sampled)
+    assert sampled.converged and scoring.agreement(exact, sampled)["disparity"] < 0.04
+    np.testing.assert_allclose(sampled.variances, exact.variances, atol=0.05)
+
+
+def test_tiles_with_a_sampled_curvature_reach_the_maximum_of_a_plain_list(monkeypatch):
+    """Counts so bursty that the effects of pairs that never met are far from Poisson's."""
+    random, group = np.random.default_rng(1), np.arange(40) % 2
+    rates = np.exp(random.normal(-2, 1, (3, 40, 1)) + random.normal(0, 1.5, (40, 40)))
+    rates *= np.where(group[:, None] == group, 1, 0.1) * ~np.eye(40, dtype=bool)
+    counts = random.poisson(rates * random.gamma(0.3, 1 / 0.3, rates.shape))
+    network, fits = ls.Network.from_counts(counts, directed=True), []
+    covariates = pd.DataFrame({"node": np.arange(40), "group": group})
+    for tiled in (False, True):
+        monkeypatch.setattr(tiling, "is_tiled", lambda *_, tiled=tiled: tiled)
+        fits.append(
+            ls.fit(network, 0, effects="activity + dyad + same(group)", covariates=covariates)
+        )
+    assert all(fit.converged for fit in fits) and fits[0].dispersion > 1
+    assert fits[1].history[-1] == pytest.approx(fits[0].history[-1], abs=0.02)
+    assert fits[1].dispersion == pytest.approx(fits[0].dispersion, rel=0.03)
+    np.testing.assert_allclose(fits[1].rates(), fits[0].rates(), rtol=0.05)
+
+
 def test_weakly_determined_variances_and_the_intercept_agree_too():
     found = scoring.agreement(*(fitted("default", pairs) for pairs in ("all", "sampled")))
     assert found["variance_ratio"] == pytest.approx(1, abs=0.15), found["variance"]
     assert found["coefficient_gap"] < 1 / 3
 
 
-def test_the_noise_of_a_sample_does_not_pass_for_variance():
+def test_the_noise_of_a_sample_does_not_pass_for_variance(monkeypatch):
+    monkeypatch.setattr(tiling, "_SAMPLED", 8)
     paths, network = samples.sparse_log(600)
     fit = ls.fit(network, pairs="sampled")
     assert fit.converged and fit.iterations < 200
@@ -96,11 +128,11 @@ def test_the_noise_of_a_sample_does_not_pass_for_variance():
     assert fit.variances[["sender", "receiver", "dyad"]].max() < 0.05  # each is zero in truth
 
 
-def test_a_sample_that_cannot_grow_enough_is_not_converged(monkeypatch):
-    monkeypatch.setattr(Problem, "largest_sample", lambda problem: 2 * problem.tiling.stored)
+def test_samples_that_are_too_few_are_not_converged(monkeypatch):
+    monkeypatch.setattr(tiling, "_SAMPLED", 2)
     monkeypatch.setattr(driver, "TUNING", replace(TUNING, sampling_noise=1e-6))
-    with pytest.warns(ls.ConvergenceWarning, match="sample"):
-        fit = ls.fit(case("default")[0], pairs="sampled")
+    with pytest.warns(ls.ConvergenceWarning, match="sampling"):
+        fit = ls.fit(case("default")[0], pairs="sampled", max_iterations=60)
     assert not fit.converged
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -119,8 +120,10 @@ class Component(eqx.Module):
         """What the results need."""
 
     @abc.abstractmethod
-    def preconditioner(self, factor: Factor, precision: Array, lasting: Array) -> Preconditioner:
-        """From the `factor` for this `precision`.
+    def preconditioner(
+        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+    ) -> tuple[Array, Preconditioner]:
+        """From the `factor` for this `precision`. With it comes the factor's solution for `shift`.
 
         `lasting` is the smaller curvature that a change meets if it lasts through all intervals,
         since the dyad effects then take a part of it.
@@ -203,8 +206,11 @@ class Coefficients(Component):
         prior = 0 if log_variance is None else namespace(mean).exp(-log_variance)
         return Sites(precision, mean * (precision + prior), log_variance)
 
-    def preconditioner(self, factor: Factor, precision: Array, lasting: Array) -> Preconditioner:
+    def preconditioner(
+        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+    ) -> tuple[Array, Preconditioner]:
         assert isinstance(factor, IndependentFactor)
+        start = factor.solve(shift)
         if not self.term.varies_in_time:
             factor = factor._replace(precision=lasting)
 
@@ -212,7 +218,7 @@ class Coefficients(Component):
             step = factor.solve(self.free(residual))
             return step, 0 * step if factor.prior is None else step / factor.prior
 
-        return precondition
+        return start, precondition
 
     def timing(self, mean: Array) -> tuple[Array, Array, Array] | None:
         return self.term.timing(mean)
@@ -250,11 +256,18 @@ class ChainComponent(Component):
         nearest = self.factor(self.by_chain(log_scales), firm).solve(firm * mean)
         return Sites(precision, firm * (mean - nearest) + precision * nearest, log_scales)
 
-    def preconditioner(self, factor: Factor, precision: Array, lasting: Array) -> Preconditioner:
+    def preconditioner(
+        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+    ) -> tuple[Array, Preconditioner]:
         """Λ loses a term of rank one, which the Sherman–Morrison formula puts into the residual."""
-        scale = None
-        if lasting is not precision:
-            total, response = precision.sum(1, keepdims=True), factor.solve(precision)
+        if lasting is precision:
+            start, scale = factor.solve(shift), None
+        else:
+            start, response = jax.vmap(factor.solve)(
+                jnp.stack(jnp.broadcast_arrays(shift, precision))
+            )
+            response = response[: len(precision)]
+            total = precision.sum(1, keepdims=True)
             taken = 1 - lasting.sum(1, keepdims=True) / total
             left = total - taken * jnp.sum(precision * response, 1, keepdims=True)
             scale = response * taken / jnp.maximum(left, 1e-6 * total)
@@ -265,4 +278,4 @@ class ChainComponent(Component):
             step = factor.solve(residual)
             return step, residual - precision * step
 
-        return precondition
+        return start, precondition

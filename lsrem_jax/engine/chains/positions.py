@@ -122,6 +122,5 @@ class Positions(ChainComponent):
         return jnp.maximum(wanted, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)
 
     def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
-        """It tends to that of a vague node's log-rates, which hold −(d / 2) log(1 + 2 variance)."""
-        inflation = 1 + 2 * variance / unit
-        return (4 - 2 / inflation**2) * weight / inflation**2
+        """That of a vague node's log-rates, which hold −(d / 2) log(1 + 2 variance)."""
+        return 2 * weight / (1 + 2 * variance / unit) ** 2

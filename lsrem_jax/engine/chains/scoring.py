@@ -3,41 +3,66 @@
 The sites are normal pseudo-observations, so the prediction errors of a Kalman filter give both the
 score and the information. Scales that can stand in for each other, as a chain's variances and its
 memory can, step together.
+
+That information leaves out how the sites and the other means answer a change of scale, and under a
+wrong model the curvature may be far from it. So each scale's step is lengthened or shortened by the
+secant through its last two.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from lsrem_jax.engine.chains.components import Component
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.numerics.conjugate import conjugate_gradients, inner
+from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.numerics.matrices import summed_to
 
 
-class ScaleStep(NamedTuple):
-    """`step` and `score` are shaped like the scales. `decrement` is the gain that is left."""
+class Evidence(NamedTuple):
+    """What the data say of some logarithms of scales. All are pytrees like these, or scalars.
 
-    step: Any
-    score: Any
-    decrement: Array
-
-
-def scale_step(component: Component, sites: Sites, more: Any, negligible: Array) -> ScaleStep:
-    """`more` is a score and an information to add to those of the sites.
-
-    A variance stops shrinking once its vanishing would gain a `negligible` amount, so that it can
-    still return.
+    Attributes:
+        information: The diagonal of the information matrix.
+        times: Its product with a step, unless it is diagonal.
+        growth: The relative rise, from a step, in each value's variance given those before it.
+        least, most: The limits of the logarithms.
     """
+
+    score: Any
+    information: Any
+    least: Any
+    most: Any
+    learns: Any
+    times: Callable | None = None
+    growth: Callable | None = None
+
+
+class Secant(NamedTuple):
+    """The last scales, the plain scoring step there, and the factor that was applied to it.
+
+    A factor of zero says that there is nothing to go by.
+    """
+
+    scales: Array
+    plain: Array
+    factor: Array
+
+
+def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence:
+    """`more` is a score and an information to add to those of the sites."""
     scales = sites.log_scales
     logs, expand = jax.linearize(component.by_chain, scales)
     collect = jax.linear_transpose(expand, scales)
-    by_chain, fisher = _score_and_information(component, logs, sites)
+    by_chain, fisher, relative = _score_and_information(component, logs, sites)
     prior, bend = jax.jvp(
-        jax.grad(lambda x: jnp.asarray(component.log_hyperprior(x), negligible.dtype)),
+        jax.grad(lambda x: jnp.asarray(component.log_hyperprior(x), sites.shift.dtype)),
         (scales,),
         (jax.tree.map(jnp.ones_like, scales),),
     )
@@ -45,55 +70,71 @@ def scale_step(component: Component, sites: Sites, more: Any, negligible: Array)
     def collected(parts: list) -> Any:
         return collect([summed_to(x, like.shape) for x, like in zip(parts, logs, strict=True)])[0]
 
-    score = jax.tree.map(lambda a, b: a + b + more[0], collected(by_chain), prior)
-    own = jax.tree.map(lambda x: more[1] - x, bend)
-    diagonal = jax.tree.map(jnp.add, collected([row[a] for a, row in enumerate(fisher)]), own)
-    least, most = component.limits(scales)
-
-    def ridge_of(x: Array, slope: Array, own: Any, low: Any, high: Any, info: Array) -> Array:
-        """It keeps a step within its limits, and holds a scale that the data cannot see.
-
-        The true curvature scatters about the expected information by about the root of that, so
-        under weak evidence a plain step would overshoot. The likelihood is nearly linear in a
-        variance, which needs less of this allowance than a memory, and none while it falls.
-        """
-        scatter = jnp.sqrt(jnp.abs(info))
-        own += jnp.where(high < jnp.inf, scatter, (slope > 0) * jnp.minimum(scatter, 2 * info))
-        room = jnp.clip(jnp.where(slope > 0, high - x, x - low), 1e-9, TUNING.log_variance_step)
-        tiny = jnp.finfo(x.dtype).tiny ** 0.5
-        return own + jnp.abs(slope) / room + jnp.where(slope > 0, tiny, negligible + tiny)
-
-    ridge = jax.tree.map(ridge_of, scales, score, own, least, most, diagonal)
-
-    def product(step: Any) -> tuple[Any, None]:
+    def times(step: Any) -> Any:
         moves = expand(step)
         pushed = collected([sum(map(jnp.multiply, row, moves)) for row in fisher])
-        return jax.tree.map(lambda a, b, x: a + b * x, pushed, ridge, step), None
+        return jax.tree.map(lambda a, b, x: a - b * x, pushed, bend, step)
 
-    def precondition(residual: Any) -> tuple[Any, Any]:
-        step = jax.tree.map(lambda r, a, b: r / (a + b), residual, diagonal, ridge)
-        return step, jax.tree.map(jnp.zeros_like, step)
-
-    step = precondition(score)[0]
-    if len(logs) > 1:
-        step = conjugate_gradients(product, precondition, score, 1e-3, TUNING.solver_steps).value
-
-    def limited(x: Array, step: Array, low: Any, high: Any) -> Array:
-        reach = TUNING.log_variance_step * component.learns
-        return jnp.clip(step, jnp.clip(low - x, -reach, 0), jnp.clip(high - x, 0, reach))
-
-    def rising(slope: Array, information: Array, high: Any) -> Array:
-        """A variance near zero gains next to nothing by one step, even if it ought to be large."""
-        gain = 0.5 * slope**2 / (information + jnp.finfo(slope.dtype).tiny ** 0.5)
-        return jnp.where((slope > 0) & (high == jnp.inf) & component.learns, gain, 0).sum()
-
-    step = jax.tree.map(limited, scales, step, least, most)
-    growth = sum(jax.tree.leaves(jax.tree.map(rising, score, diagonal, most)))
-    return ScaleStep(step, score, jnp.maximum(0.5 * inner(step, score), growth))
+    own = collected([row[a] for a, row in enumerate(fisher)])
+    return Evidence(
+        jax.tree.map(lambda a, b: a + b + more[0], collected(by_chain), prior),
+        jax.tree.map(lambda a, b: a - b + more[1], own, bend),
+        *component.limits(scales),
+        component.learns,
+        times if len(logs) > 1 else None,
+        lambda step: sum(map(jnp.multiply, relative, expand(step))),
+    )
 
 
-def _score_and_information(component: Component, logs: list, sites: Sites) -> tuple[list, list]:
-    """For each of `logs`, and each two of them, summed over time but not over chains."""
+def scale_step(
+    scales: dict[str, Any], found: dict[str, Evidence], last: Secant | None, negligible: Array
+) -> tuple[dict[str, Any], Secant, Array]:
+    """The step for each of `scales`, what to remember of it, and the gain that it promises.
+
+    A variance stops shrinking once its vanishing would gain a `negligible` amount, so that it can
+    still return.
+    """
+    place, unravel = ravel_pytree(scales)
+
+    def flat(values: Callable[[Evidence], Any]) -> Array:
+        whole = jax.tree.broadcast({k: values(x) for k, x in found.items()}, scales)
+        return ravel_pytree(jax.tree.map(jnp.full_like, scales, whole))[0]
+
+    score, information, least, most, learns = (flat(operator.itemgetter(k)) for k in range(5))
+    score, rising, tiny = learns * score, score > 0, jnp.finfo(place.dtype).tiny ** 0.5
+    reach = TUNING.log_variance_step
+    low, high = jnp.clip(least - place, -reach, 0), jnp.clip(most - place, 0, reach)
+    # The ridge keeps a step within its limits, and holds a scale that the data cannot see.
+    ridge = jnp.abs(score) / jnp.maximum(jnp.where(rising, high, -low), 1e-9)
+    ridge += jnp.where(rising, tiny, negligible + tiny)
+
+    def product(step: Array) -> tuple[Array, None]:
+        pushed = unravel(information * step)
+        pushed |= {k: x.times(unravel(step)[k]) for k, x in found.items() if x.times}
+        return ravel_pytree(pushed)[0] + ridge * step, None
+
+    def precondition(residual: Array) -> tuple[Array, Array]:
+        return learns * residual / (information + ridge), 0 * residual
+
+    plain, factor = precondition(score)[0], jnp.ones_like(place)
+    if any(x.times for x in found.values()):
+        plain = conjugate_gradients(product, precondition, score, 1e-3, TUNING.solver_steps).value
+    if last is not None:
+        taken, fall, limit = place - last.scales, last.plain - plain, TUNING.secant_limit
+        secant = jnp.minimum(jnp.where(taken * fall > 0, taken / fall, limit), 2 * last.factor)
+        factor = jnp.where(taken * last.factor == 0, 1, jnp.clip(secant, 1 / limit, limit))
+    step = jnp.clip(factor * plain, low, high)
+    # A variance near zero gains next to nothing by one step, even if it ought to be large.
+    growth = jnp.where(rising & (most == jnp.inf), score**2 / (information + tiny), 0).sum()
+    promised = jnp.maximum(score @ step, score @ jnp.clip(plain, low, high))
+    return unravel(step), Secant(place, plain, factor), 0.5 * jnp.maximum(promised, growth)
+
+
+def _score_and_information(component: Component, logs: list, sites: Sites) -> tuple[list, ...]:
+    """For each of `logs`, and each two of them, summed over time but not over chains.
+
+    Last come the derivatives of the logarithms of the predicted variances.
+    """
     precision, shift = sites.precision, sites.shift
 
     def predictions(by: Array) -> tuple[Array, Array]:
@@ -117,4 +158,5 @@ def _score_and_information(component: Component, logs: list, sites: Sites) -> tu
     of_variance = 0.25 * gain * (gain + error[None, None] ** 2)
     fisher = gain * by_mean[None] * by_mean[:, None]
     fisher += of_variance * by_variance[None] * by_variance[:, None]
-    return list(score.sum(time, keepdims=True)), [*map(list, fisher.sum(time, keepdims=True))]
+    score, fisher = (x.sum(time, keepdims=True) for x in (score, fisher))
+    return list(score), [*map(list, fisher)], list(by_variance / variance[None])

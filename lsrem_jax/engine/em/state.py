@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     OUT_OF_ITERATIONS = 2
     STALLED = 3
     NOT_FINITE = 4
-    #: The fit converged on a sample of the pairs that was too small, and no larger one would fit.
+    #: The iterations ran out before enough samples of the pairs had been averaged.
     NOISY = 5
 
 

@@ -32,7 +32,7 @@ from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Parameters, PathEstimate
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.sweep import Predictor
-from lsrem_jax.engine.variational.newton import newton_step
+from lsrem_jax.engine.variational.newton import DISPERSION, newton_step
 
 
 class Anchor(NamedTuple):
@@ -139,8 +139,8 @@ class Filter(Method):
 
         here = _coordinates(old, {name: point.posteriors[name].mean for name in names})
         target = _coordinates(step.parameters._replace(anchor=anchor), step.means)
-        scores = {name: step.scores[0].get(name) for name in names}
-        gradient = (step.gradient, on_mean), (scores, walk.gradient, step.scores[1])
+        scores = {name: step.scores.get(name) for name in names}
+        gradient = (step.gradient, on_mean), (scores, walk.gradient, step.scores[DISPERSION])
         new = Iterate._make(ravel_pytree(x)[0] for x in (here, gradient, target))
         # The objective on the last point's scale, which only a quasi-likelihood changes.
         rescaled = jnp.where(

@@ -17,7 +17,7 @@ def lbfgs(
 ) -> Solution:
     """As `conjugate_gradients`, for a diagonal preconditioner. A NaN in the input comes out as NaN.
 
-    Extrapolation needs a step that is smooth in its input, so the tolerance is squared.
+    Extrapolation needs a step that is smooth in its input, so the tolerance is cubed.
     """
     flat, unravel = ravel_pytree(right)
     variance, pull = (ravel_pytree(x)[0] for x in precondition(unravel(jnp.ones_like(flat))))
@@ -28,7 +28,7 @@ def lbfgs(
 
     def unfinished(carry: tuple) -> Array:
         _, slope, _, count = carry
-        return (slope @ slope > tolerance**4 * (first @ first)) & (count < most)
+        return (slope @ slope > tolerance**6 * (first @ first)) & (count < most)
 
     def step(carry: tuple) -> tuple:
         point, slope, memory, count = carry

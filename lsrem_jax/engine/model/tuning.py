@@ -9,17 +9,18 @@ class Tuning:
     warm_up: int = 4
     #: A variance changes by at most exp(this) in a step.
     log_variance_step: float = 1.0
+    #: The secant may lengthen or shorten a scoring step by up to this factor.
+    secant_limit: float = 4.0
     #: The trust radius of a level on a log or logit scale, and that of a coordinate.
     level_radius: float = 2.0
     position_radius: float = 1.0
     #: A linear solve ends after this many steps, or at this share of its first residual.
-    solver_steps: int = 20
-    solver_tolerance: float = 0.1
-    #: The Levenberg–Marquardt damping: its factor after an accepted step, its factor after a
-    #: rejected one, and the least that a rejection leaves.
-    damping_decay: float = 0.4
-    damping_growth: float = 8.0
-    least_damping: float = 0.05
+    solver_steps: int = 30
+    solver_tolerance: float = 0.2
+    #: The factor of a step that was rejected. The damping and the reach change by powers of it.
+    shrinkage: float = 0.4
+    #: The least damping after a rejection, and that of the positions if the curvature is sampled.
+    least_damping: float = 0.03
     #: A sample of pairs is large enough when the variance that it adds to the estimates is below
     #: this share of their posterior variance.
     sampling_noise: float = 0.05

@@ -100,7 +100,16 @@ def unmet(
     """The mean and information of the dyad effect of pairs that never met, from all their cells."""
     latent, mean = _latent(distance, ends), jnp.where(observed, effects[0], 0)
     eta = Normal(latent.mean + mean, family.spread(latent) + effects[1])
-    mean, information, _ = unmet_effect(family, eta, trials, observed, log_dispersion, log_variance)
+
+    def likelihood(mean: Array, variance: Array) -> Array:
+        cells = family.expected(0 * mean, trials, Normal(mean, variance), log_dispersion)
+        return jnp.where(observed, cells, 0).sum()
+
+    def evaluate(eta: Normal) -> tuple:
+        return *jax.grad(likelihood, (0, 1))(eta.mean, eta.variance), None
+
+    known = eta, trials * observed, log_dispersion, log_variance
+    mean, information, _ = unmet_effect(family, *known, evaluate)[0]
     return jnp.ravel(mean), jnp.ravel(jnp.asarray(information))
 
 

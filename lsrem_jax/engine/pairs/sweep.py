@@ -5,6 +5,7 @@ A family sees a cell only through two numbers: the mean of its linear predictor,
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,8 +19,9 @@ from lsrem_jax.engine.model.distances import Distance, Pair
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Table
 from lsrem_jax.engine.model.moments import Normal
-from lsrem_jax.engine.pairs.tiles import Data, Local, Pairs, Shares, Tiles
-from lsrem_jax.engine.pairs.unmet import light_effect
+from lsrem_jax.engine.numerics.matrices import summed_to
+from lsrem_jax.engine.pairs.tiles import Data, Local, Pairs, Shares, Tiles, summed_like
+from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 Scalar = Float[Array, ""]
 
@@ -64,11 +66,12 @@ class Sums(NamedTuple):
     Attributes:
         likelihood: The expected log-likelihood without the family's normaliser, less the KL
             divergence of the dyad effects that were solved for.
-        rounding: A bound on its rounding error.
+        rounding: A bound on its error from rounding, and from solving for dyad effects.
         dispersion, dyad_variance: The score and information of these logarithms. The second comes
             from the dyad effects that were solved for.
         on_mean, on_variance: The likelihood's gradient.
-        cells: For each stored group of tiles, times its weights in the curvature.
+        cells: For each group of tiles, times its weights. Of a group that is not stored, only the
+            leverage of each pair is kept.
     """
 
     likelihood: Scalar
@@ -77,7 +80,7 @@ class Sums(NamedTuple):
     dyad_variance: Float[Array, " 2"]
     on_mean: Shares
     on_variance: Shares
-    cells: tuple[CellDerivatives, ...]
+    cells: tuple[Any, ...]
 
 
 class Likelihood(eqx.Module):
@@ -99,7 +102,7 @@ class Likelihood(eqx.Module):
         gradients, cells, sums = zip(*found, strict=True)
         totals = jax.tree.map(lambda *x: sum(x), *sums)
         slopes = map(over_groups, zip(*gradients, strict=True))
-        return Sums._make([*totals, *slopes, tuple(x for x in cells if x is not None)])
+        return Sums._make([*totals, *slopes, cells])
 
     def oriented(self, tiles: Tiles, means: tuple, covs: tuple, cross: Any) -> list[Pair]:
         """The two positions of some cells, and again swapped if that changes their distance."""
@@ -120,54 +123,66 @@ class Likelihood(eqx.Module):
         (log_dispersion, dyad_log_variance), family = jax.tree.map(jnp.squeeze, scales), self.family
         shape = (len(tiles.counted), self.data.shape[0], *tiles.counted.shape[1:])
 
-        def moments(mean: Local, variance: Local) -> tuple[Array, Array]:
-            m, v = sum(offsets, mean.linear()), variance.linear()
-            if mean.positions[0] is not None:
-                latent = self.latent(tiles, cross, mean.positions, variance.positions)
-                m, v = m + latent[0], v + latent[1]
-            return materialise((jnp.broadcast_to(m, shape), jnp.broadcast_to(v, shape)))
-
-        (m, v), pull_back = jax.vjp(moments, *shares)
+        mean, variance = shares
+        m, v, latent, pull_back = sum(offsets, mean.linear()), variance.linear(), None, None
+        if mean.positions[0] is not None:
+            of_positions = functools.partial(self.latent, tiles, cross)
+            latent, pull_back = jax.vjp(of_positions, mean.positions, variance.positions)
+            m, v = m + latent[0], v + latent[1]
+        m, v = materialise((jnp.broadcast_to(m, shape), jnp.broadcast_to(v, shape)))
         each = tiles.counted.astype(m.dtype)[:, None]
         if tiles.weight is not None:
             each *= tiles.weight[None, None, :, None]
-        weight = functools.reduce(jnp.multiply, masks, each)
+        seen = functools.reduce(jnp.logical_and, masks, tiles.counted[:, None])
         y, trials = 0.0 if response is None else response, 1.0 if trials is None else trials
 
-        def total(x: Array) -> Array:
-            return x.sum((0, 1, 2, 3)).astype(float).sum()
-
-        divergence, dyad_variance = 0.0, jnp.zeros(2)
-        if dyad_log_variance is not None and not tiles.stored:
-            known = Normal(m, v), trials, weight > 0, log_dispersion, dyad_log_variance
-            dyad = materialise(light_effect(family, *known))
-            m, v = m + dyad.mean, v + dyad.variance
-            divergence, *scoring = (total(each * x) for x in dyad.penalty())
-            dyad_variance = jnp.stack(scoring)
+        def total(x: Any) -> Array:
+            rows = materialise(x).reshape(-1, math.prod(shape[2:]))
+            return summed_to(rows, (len(rows), 1)).astype(float).sum()
 
         def flat(x: Any) -> Any:
             """Long loops vectorise best."""
-            return materialise(jnp.broadcast_to(x, shape)).ravel() if jnp.ndim(x) else x
+            return (
+                materialise(materialise(jnp.broadcast_to(x, shape)).ravel()) if jnp.ndim(x) else x
+            )
 
-        # An unobserved cell may hold any effects, and 0 × inf would be NaN.
-        m, v, y, trials, weight = map(flat, (jnp.where(weight > 0, m, 0), v, y, trials, weight))
-        found = _derivatives(family, y, trials, m, v, log_dispersion)
-        value, dispersion, cells = jax.tree.map(
-            lambda x: materialise(jnp.where(weight > 0, weight * x, 0)).reshape(shape), found
-        )
-        gradients = pull_back((cells.m, cells.v))
-        if not positions:
-            gradients = [x._replace(positions=(None, None)) for x in gradients]
-        if (copies := tiles.curvature_weight) is not None:
-            cells = jax.tree.map(lambda x: x * copies[None, None, :, None], cells)
+        values, sizes, counts = map(flat, (y, trials, seen))
+
+        def evaluate(eta: Normal) -> tuple:
+            found = _derivatives(
+                family, values, sizes, flat(eta.mean), flat(eta.variance), log_dispersion
+            )
+            found = jax.tree.map(lambda x: materialise(jnp.where(counts, x, 0)), found)
+            found = jax.tree.map(lambda x: materialise(x.reshape(shape)), found)
+            return found[2].m, found[2].v, found
+
+        divergence, left, dyad_variance, eta = 0.0, 0.0, jnp.zeros(2), Normal(m, v)
+        if dyad_log_variance is not None and mean.dyad is None:
+            given = eta, trials * seen, log_dispersion, dyad_log_variance
+            dyad, found, left = unmet_effect(family, *given, evaluate)
+            divergence, *scoring = (total(each * x) for x in dyad.penalty())
+            dyad_variance = jnp.stack(scoring)
+        else:
+            found = evaluate(eta)[2]
+        if (weight := tiles.weight) is not None:
+            found = jax.tree.map(lambda x: x * weight[None, None, :, None], found)
+        value, dispersion, cells = found
+        on_positions = [(None, None)] * 2
+        if pull_back is not None and positions:
+            on_positions = pull_back(jax.tree.map(summed_like, (cells.m, cells.v), latent))
+        gradients = [*map(Local.gradient, shares, on_positions, cells[:2])]
+        if not tiles.stored:
+            # The constant stands for the uncertainty of the fixed effects.
+            leverage = materialise(jnp.abs(cells.m) * (v + 0.05))
+            cells = summed_to(leverage, (1, 1, *shape[2:]))[0, 0]
         size = total(jnp.abs(value)) if response is not None else jnp.abs(total(value))
         sums = (
             total(value) - divergence,
-            4 * float(jnp.finfo(m.dtype).eps) * size,
+            4 * float(jnp.finfo(m.dtype).eps) * size + left,
             jnp.stack([*map(total, dispersion)]) if dispersion else jnp.zeros(2),
             dyad_variance,
         )
-        return gradients, cells if tiles.stored else None, sums
+        return gradients, cells, sums
 
 
 def _derivatives(family: Family, y: Any, trials: Any, m: Array, v: Array, scale: Array) -> tuple:

@@ -19,7 +19,7 @@ from lsrem_jax.engine import backend
 from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.model.families import Tally
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
-from lsrem_jax.engine.numerics.matrices import namespace
+from lsrem_jax.engine.numerics.matrices import namespace, summed_to
 
 
 class Shares(NamedTuple):
@@ -64,15 +64,22 @@ class Local(NamedTuple):
         """The sum of all but the positions."""
         return sum(x for x in (*self.levels, self.pair, self.dyad) if x is not None)
 
+    def gradient(self, positions: Any, cells: Array) -> "Local":
+        """Shaped like this, from that in the `positions` and that in each cell's `linear`."""
+        return Local(positions, *jax.tree.map(lambda x: summed_like(cells, x), self[1:]))
+
+
+def summed_like(cells: Array, like: Array) -> Array:
+    return materialise(summed_to(cells, like.shape))
+
 
 class Tiles(eqx.Module):
     """Tiles of one shape, of which a scan visits several in each step.
 
     Attributes:
         counted: Whether each pair belongs here. A second direction holds the reversed pairs.
-        weight: Of each column in the likelihood, if these tiles are a sample.
-        curvature_weight: Likewise in the curvature, if they stand for other tiles there.
-        stored: The curvature and the dyad effects of these pairs are kept in memory.
+        weight: Of each column, if these tiles are a sample.
+        stored: Their cells' derivatives are kept in memory, and so are a fit's dyad effects.
         single: Their cells are worked out in single precision.
         consecutive: A step has one tile, whose rows and columns each count up, modulo the nodes.
             Their values are then slices of a table, and nothing is gathered or scattered.
@@ -82,7 +89,6 @@ class Tiles(eqx.Module):
     columns: Int[AnyArray, "step tile column"]
     counted: Bool[AnyArray, "step direction tile row column"]
     weight: Float[AnyArray, "step tile column"] | None = None
-    curvature_weight: Float[AnyArray, "step tile column"] | None = None
     stored: bool = eqx.field(static=True, default=True)
     single: bool = eqx.field(static=True, default=False)
     consecutive: bool = eqx.field(static=True, default=False)
@@ -157,7 +163,7 @@ class Tiles(eqx.Module):
             [jax.tree.map(cast, end.packed()) for end in ends],
             [x for x in leaves if x.by != "pair"],
         )
-        by_pair = [(x.pair, x.dyad if self.stored else None) for x in shares]
+        by_pair = [[y if y is not None and len(y) > first else None for y in x[3:]] for x in shares]
         by_pair = jax.tree.map(by_step, (by_pair, [x.values for x in leaves if x.by == "pair"]))
 
         def step(shared: tuple, totals: list[Array], now: tuple) -> tuple:
@@ -338,10 +344,9 @@ class Pairs(NamedTuple):
 
     @property
     def weight(self) -> np.ndarray:
-        """Of each pair in the curvature. With these, the stored pairs stand for all."""
+        """How many pairs each stands for."""
         weights = (
-            x.counted
-            * (1.0 if x.curvature_weight is None else x.curvature_weight[:, None, :, None])
+            x.counted * (1.0 if x.weight is None else x.weight[:, None, :, None])
             for x in self.groups
         )
         return np.concatenate([x.ravel() for x in weights])

@@ -1,61 +1,80 @@
-"""The dyad effect of a pair that never met, which a large fit solves for instead of storing."""
+"""The dyad effect of a pair that never met, which a large fit solves for instead of storing.
 
+With the score −s from its cells and the prior variance σ², the posterior has the mean −σ² s. Each
+round takes log s to be linear in mean + variance / 2, and solves for s. Under Poisson that is
+exact, with slope one, and every family is close to Poisson at low rates. So one round often does.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.model.moments import Moments, Normal
+from lsrem_jax.engine.model.moments import Normal
 from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.engine.numerics.logarithms import log
+from lsrem_jax.engine.numerics.matrices import summed_to
 
-#: Newton steps for the first answer, and for the second.
-_STEPS = 3, 6
-
-
-def light_effect(
-    family: Family, eta: Moments, trials: Any, seen: Any, log_dispersion: Array, log_variance: Array
-) -> Effect:
-    """The posterior, given the predictor without it. The intervals lie along the second axis.
-
-    The counts are taken to be Poisson, as those of every family are at low rates.
-    """
-    log_rate = eta.log_mgf(1) - (log_dispersion if family.scaled else 0)
-    total = jnp.where(seen, trials * jnp.exp(jnp.minimum(log_rate, 60)), 0).sum(1, keepdims=True)
-    tiny = jnp.finfo(total.dtype).tiny ** 0.5
-    return _solved(jnp.log(jnp.maximum(total, tiny)), 1.0, log_variance, _STEPS[0])
+_ROUNDS = 12
 
 
 def unmet_effect(
-    family: Family, eta: Moments, trials: Any, seen: Any, log_dispersion: Array, log_variance: Array
-) -> Effect:
-    """`light_effect`, corrected by the family's own score and the growth of that score there."""
-    zero = jnp.zeros_like(eta.mean)
+    family: Family,
+    eta: Normal,
+    trials: Any,
+    log_dispersion: Array,
+    log_variance: Array,
+    evaluate: Callable[[Normal], tuple[Any, Any, Any]],
+) -> tuple[Effect, Any, Array]:
+    """The posterior, given the predictor without it, and the last result of `evaluate` there.
 
-    def likelihood(mean: Array, variance: Array) -> Array:
-        whole = Normal(eta.mean + mean, eta.variance + variance)
-        return jnp.where(seen, family.expected(zero, trials, whole, log_dispersion), 0).sum()
+    With them comes a bound on what further rounds could gain.
 
-    first = light_effect(family, eta, trials, seen, log_dispersion, log_variance)
-    loss, curvature = (-x for x in jax.grad(likelihood, (0, 1))(first.mean, first.variance))
-    loss = jnp.maximum(loss, jnp.finfo(zero.dtype).tiny ** 0.5)
-    growth = jnp.clip(2 * curvature / loss, 0.01, 1)
-    log_loss = jnp.log(loss) - growth * (first.mean + first.variance / 2)
-    return _solved(log_loss, growth, log_variance, _STEPS[1])
+    The intervals lie along the second axis, and unobserved cells have no `trials`. `evaluate` gives
+    each cell's derivatives in the predictor's mean and variance, and anything else.
+    """
+    info, prior = jnp.finfo(eta.mean.dtype), jnp.exp(log_variance)
+
+    def over_time(x: Array) -> Array:
+        return materialise(summed_to(materialise(x), (len(x), 1, *x.shape[2:])))
+
+    def one_round(carry: tuple) -> tuple:
+        (log_score, level, slope), *_, rounds = carry
+        score = materialise(jnp.exp(_newton(log_score, level, slope, prior)))
+        effect = Effect(-prior * score, slope * score, log_variance)
+        variance = materialise(effect.variance)
+        on_mean, on_variance, found = evaluate(
+            Normal(eta.mean + effect.mean, eta.variance + variance)
+        )
+        actual = jnp.maximum(-over_time(on_mean), info.tiny**0.5)
+        information = -2 * over_time(on_variance)
+        gain = variance * (
+            (actual - score) ** 2 + variance * (information - slope * score) ** 2 / 2
+        )
+        settled = gain.sum() <= 16 * info.eps * (actual.sum() + eta.mean.size / 1000)
+        slope = jnp.clip(information / actual, 0.01, 1)
+        log_score = log(actual)
+        level = log_score - slope * (effect.mean + variance / 2)
+        return (log(score), level, slope), effect, found, gain.sum(), settled, rounds + 1
+
+    log_rate = eta.log_mgf(1) - (log_dispersion if family.scaled else 0)
+    total = over_time(jnp.where(trials > 0, trials * jnp.exp(jnp.minimum(log_rate, 60)), 0))
+    level = materialise(log(jnp.maximum(total, info.tiny**0.5)))
+    line = jnp.minimum(level + prior / 2, jnp.log1p(1 / prior)), level, jnp.ones_like(level)
+    shapes = jax.eval_shape(one_round, (line, 0))[1:5]
+    first: Any = line, *jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), 0
+    return jax.lax.while_loop(lambda x: ~x[4] & (x[5] < _ROUNDS), one_round, first)[1:4]
 
 
-def _solved(log_loss: Array, growth: Array | float, log_variance: Array, steps: int) -> Effect:
-    """Where the score is −s, for log s = `log_loss` + `growth` · (mean + variance / 2)."""
-    prior = jnp.exp(log_variance)
-
-    def newton(_: Array, log_score: Array) -> Array:
-        """On log s. The mean is −σ² s, and the information is growth · s."""
-        scaled = prior * jnp.exp(log_score)
-        shrunk = 1 / (1 + growth * scaled)
-        excess = log_score - log_loss - growth * (prior * shrunk / 2 - scaled)
-        return log_score - excess / (1 + growth * scaled * (1 + growth * prior * shrunk**2 / 2))
-
-    first = jnp.minimum(log_loss + growth * prior / 2, jnp.log((1 + prior) / prior))
-    score = jnp.exp(jax.lax.fori_loop(0, steps, newton, first, unroll=True))
-    return Effect(-prior * score, growth * score, log_variance)
+def _newton(log_score: Array, level: Array, slope: Array, prior: Array) -> Array:
+    """Three steps toward log s = `level` + `slope` · (mean + variance / 2)."""
+    for _ in range(3):
+        scaled = materialise(prior * jnp.exp(log_score))
+        shrunk = 1 / (1 + slope * scaled)
+        excess = log_score - level - slope * (prior * shrunk / 2 - scaled)
+        log_score -= excess / (1 + slope * scaled * (1 + slope * prior * shrunk**2 / 2))
+    return log_score

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.backend import materialise
-from lsrem_jax.engine.numerics.matrices import product, summed_to
+from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import CellDerivatives, Likelihood, Predictor, over_groups
-from lsrem_jax.engine.pairs.tiles import Local, Shares, Tiles
+from lsrem_jax.engine.pairs.tiles import Local, Shares, Tiles, summed_like
 
 ByPair = Float[Array, "pair 1"]
 
@@ -23,7 +23,7 @@ class Curvature(NamedTuple):
     """At one posterior.
 
     Attributes:
-        cells: For each stored group of tiles, what a sweep found. Given each cell's Fisher weight
+        cells: For each group of tiles, what a sweep found. Given each cell's Fisher weight
             instead, in a list of one direction, this is the expected information.
     """
 
@@ -31,25 +31,15 @@ class Curvature(NamedTuple):
     predictor: Predictor
     cells: tuple[Any, ...]
 
-    @classmethod
-    def for_steps(cls, likelihood: Likelihood, predictor: Predictor, cells: tuple) -> "Curvature":
-        """Without the bending if the stored tiles are a sample, as in a Gauss–Newton step.
+    def by_pair(self) -> CellDerivatives:
+        """Each derivative, summed over the intervals of each pair, as if it had no weight."""
 
-        The bending is a small difference of counts and rates, which a sample's noise would swamp.
-        """
-        if any(tiles.curvature_weight is not None for tiles in likelihood.data.pairs.groups):
-            cells = tuple(x._replace(m=jnp.zeros_like(x.m), v=jnp.zeros_like(x.v)) for x in cells)
-        return cls(likelihood, predictor, cells)
+        def summed(tiles: Tiles, cells: Array) -> Array:
+            weight = 1 if tiles.weight is None else tiles.weight[:, None, :, None]
+            return (cells.sum(2) / weight).ravel()
 
-    def of_dyads(self) -> ByPair:
-        """The diagonal block of the stored dyad effects, which is diagonal itself."""
-        parts = []
-        for tiles, cells in zip(self._groups, self.cells, strict=True):
-            total = -cells.mm.sum(2)
-            if tiles.curvature_weight is not None:
-                total /= tiles.curvature_weight[:, None, :, None]
-            parts.append(total.reshape(-1, 1))
-        return jnp.maximum(jnp.concatenate(parts), 0)
+        groups = self.likelihood.data.pairs.groups
+        return jax.tree.map(lambda *x: jnp.concatenate([*map(summed, groups, x)]), *self.cells)
 
     def times(
         self,
@@ -68,16 +58,9 @@ class Curvature(NamedTuple):
         ]
         shares = *moments, mean, variance or Shares(), Shares(dyad=inverse), Shares(dyad=gradient)
         pairs, cross, found = self.likelihood.data.pairs, self.predictor.cross, []
-        for tiles, first, cells in zip(self._groups, pairs.firsts(), self.cells, strict=False):
+        for tiles, first, cells in zip(pairs.groups, pairs.firsts(), self.cells, strict=True):
             found += tiles.scan(self._visit, first, shares, cross, cells, (mean,))[0]
-        fall = over_groups(tuple(found))
-        if fall.pair is None:
-            return fall
-        return fall._replace(pair=jnp.pad(fall.pair, ((0, pairs.size - len(fall.pair)), (0, 0))))
-
-    @property
-    def _groups(self) -> tuple[Tiles, ...]:
-        return self.likelihood.data.pairs.stored().groups
+        return over_groups(tuple(found))
 
     def _visit(self, tiles: Tiles, shares: list[Local], cross: Any, cells: Any) -> tuple:
         mean, variance, on_mean, on_variance, inverse, gradient = shares
@@ -109,8 +92,8 @@ class Curvature(NamedTuple):
         on_m, move = materialise(-(cells.mm * m + cells.mv * v)), None
         if inverse.dyad is not None:
             pushed = on_m.sum(1, keepdims=True)
-            if tiles.curvature_weight is not None:
-                pushed /= tiles.curvature_weight[None, None, :, None]
+            if tiles.weight is not None:
+                pushed /= tiles.weight[None, None, :, None]
             move = materialise(inverse.dyad * (gradient.linear() - pushed))
             m, on_m = m + move, materialise(on_m - cells.mm * move)
 
@@ -121,16 +104,12 @@ class Curvature(NamedTuple):
 
             def pulled(means: tuple, covs: tuple, slopes: tuple) -> tuple:
                 shared, pull_back = jax.vjp(lambda x: latent(x, covs), means)
-                return pull_back(jax.tree.map(_summed_to, slopes, shared))[0]
+                return pull_back(jax.tree.map(summed_like, slopes, shared))[0]
 
             slopes = (-cells.m, -cells.v), (on_m, -(cells.mv * m + cells.vv * v))
             positions = along(pulled, slopes)
-        levels, pair, dyad = jax.tree.map(functools.partial(_summed_to, on_m), on_mean[1:])
-        return [Local(positions, levels, pair, dyad if move is None else move)], None, None
-
-
-def _summed_to(cells: Array, like: Array) -> Array:
-    return materialise(summed_to(cells, like.shape))
+        fall = on_mean.gradient(positions, on_m)
+        return [fall if move is None else fall._replace(dyad=move)], None, None
 
 
 def _at_variances(function: Any, variances: tuple, means: tuple, *more: Any) -> Any:

@@ -1,14 +1,8 @@
 """One damped step for everything: the sites, the priors' scales, the dispersion, and all means.
 
-The sites take a natural-gradient step and the scales a scoring step. The means then solve
-
-    (K⁻¹ + H + D) step = gradient
-
-under the new prior K, for the curvature H of the likelihood and a diagonal damping D. The gradient
-allows for the change in the posterior variances, which raises or lowers the rates too.
+The sites take a natural-gradient step and the scales a scoring step. The means follow.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,13 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lsrem_jax.engine.chains.components import Component, Posterior
-from lsrem_jax.engine.chains.scoring import scale_step
-from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
+from lsrem_jax.engine.chains.scoring import Evidence, Secant, evidence, scale_step
+from lsrem_jax.engine.em.model import DYADS, POSITIONS, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Parameters, Sites
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.numerics.conjugate import Solution, conjugate_gradients
+from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.pairs.tiles import Shares
-from lsrem_jax.engine.variational.curvature import Curvature
+from lsrem_jax.engine.variational.means import Slopes, mean_step
+
+DISPERSION = "dispersion"
 
 
 class NewtonStep(NamedTuple):
@@ -32,31 +28,16 @@ class NewtonStep(NamedTuple):
     Attributes:
         means, gradient: Of each component that is estimated: the new means, and the bound's
             gradient in the old ones.
-        scores: The gradient in each component's scales, and then in the log dispersion.
+        scores: The gradient in each component's scales, and in the log dispersion.
         decrement: The gain that the quadratic model promises, half the squared Newton decrement.
     """
 
     parameters: Parameters
     means: dict[str, Array]
     gradient: dict[str, Array]
-    scores: tuple[dict[str, Any], Array]
+    scores: dict[str, Any]
+    secant: Secant
     decrement: Array
-
-
-class _Slopes(NamedTuple):
-    """What a sweep says of one component.
-
-    Attributes:
-        gradient: The bound's, in the means.
-        wanted: The precision that the likelihood asks of the sites.
-        weight: The summed curvature of each entry's cells in their linear predictor.
-        lasting: The part of `weight` that the dyad effects leave to a lasting change.
-    """
-
-    gradient: Array
-    wanted: Array
-    weight: Array
-    lasting: Array
 
 
 def newton_step(
@@ -65,6 +46,8 @@ def newton_step(
     damping: Any,
     learning: Any,
     tolerance: Array,
+    secant: Secant | None = None,
+    reach: Any = 1.0,
     most: Any = TUNING.solver_steps,
     solve: Callable = conjugate_gradients,
 ) -> NewtonStep:
@@ -72,37 +55,49 @@ def newton_step(
     old, sums = point.summary.parameters, point.sums
     names = [name for name in old.sites if not model.components[name].held]
     slopes, share = _slopes(model, point), 1 / (1 + damping)
-    sites, scores, decrement = {}, {}, 0.0
+    precisions, decrement = {}, 0.0
+    scales: dict[str, Any] = {DISPERSION: old.log_dispersion}
+    found = {DISPERSION: _on_dispersion(model, point)}
     for name in names:
-        component, posterior = model.components[name], point.posteriors[name]
-        change, slowness, gain = _site_step(
-            component, old.sites[name], posterior, slopes[name], model.unit
+        component, posterior, own = model.components[name], point.posteriors[name], old.sites[name]
+        change, slowness, gain = _site_step(component, own, posterior, slopes[name], model.unit)
+        precisions[name], decrement = (
+            own.precision + change / (slowness + damping),
+            decrement + gain,
         )
-        precision, scales = old.sites[name].precision, old.sites[name].log_scales
-        moved = precision + change / (slowness + damping)
-        if scales is not None:
-            ahead = precision + change / slowness
-            ahead = Sites(ahead, posterior.pull + ahead * posterior.mean, scales)
+        if own.log_scales is not None:
+            ahead = own.precision + change / slowness
+            ahead = Sites(ahead, posterior.pull + ahead * posterior.mean, own.log_scales)
             more = sums.dyad_variance if name == DYADS else (0, 0)
-            step, scores[name], left = scale_step(component, ahead, more, 0.01 * tolerance)
-            # The score is exact only where the sites have settled, so damping lets those lead.
-            scales = jax.tree.map(lambda x, by: x + learning * share**2 * by, scales, step)
-            moved, gain = _kept_definite(component, moved, ahead.log_scales, scales), gain + left
-        sites[name], decrement = Sites(moved, None, scales), decrement + gain  # pyright: ignore[reportArgumentType]
+            scales[name], found[name] = own.log_scales, evidence(component, ahead, more)
 
-    means, pulls, gain = _mean_step(model, point, slopes, sites, damping, most, solve)
+    steps, secant, left = scale_step(scales, found, secant, 0.01 * tolerance)
+    sites = {name: old.sites[name]._replace(precision=precisions[name]) for name in names}
+    for name in (x for x in names if x in scales):
+        moves = jax.tree.map(lambda x: learning * share * x, steps[name])
+        precision, growth = precisions[name], found[name].growth
+        if name == POSITIONS and growth is not None:
+            # A negative site shrinks as its prior widens, or it would come to outweigh that prior.
+            shrunk = precision * jnp.exp(-jnp.clip(growth(moves), 0, 1))
+            precision = jnp.where(precision < 0, shrunk, precision)
+        sites[name] = Sites(
+            precision, sites[name].shift, jax.tree.map(jnp.add, scales[name], moves)
+        )
+
+    means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, most, solve)
     sites = {k: x._replace(shift=pulls[k] + x.precision * means[k]) for k, x in sites.items()}
-    step, score = _dispersion_step(model, point)
+    log_dispersion = old.log_dispersion + share * steps[DISPERSION]
     return NewtonStep(
-        old._replace(sites=old.sites | sites, log_dispersion=old.log_dispersion + share * step),
+        old._replace(sites=old.sites | sites, log_dispersion=log_dispersion),
         means,
         {name: slopes[name].gradient for name in names},
-        (scores, score),
-        decrement + gain / share + 0.5 * step * score,
+        {name: x.score for name, x in found.items()},
+        secant,
+        decrement + left + gain / share,
     )
 
 
-def _slopes(model: Model, point: Point) -> dict[str, _Slopes]:
+def _slopes(model: Model, point: Point) -> dict[str, Slopes]:
     sums, (means, variances) = point.sums, moments_of(point.posteriors)
     on_means, on_variances = model.linearised(point.posteriors)
     (gradient,) = jax.linear_transpose(on_means, means)(sums.on_mean)
@@ -129,7 +124,7 @@ def _slopes(model: Model, point: Point) -> dict[str, _Slopes]:
         timing = component.timing(posterior.mean)
         net = gradient[name] - posterior.pull + (timing[1] if timing else 0)
         own = component.wanted(wanted[name] / copies + (jnp.diag(timing[2]) if timing else 0))
-        slopes[name] = _Slopes(component.free(net), own, weight[name], lasting[name])
+        slopes[name] = Slopes(component.free(net), own, weight[name], lasting[name])
     return slopes
 
 
@@ -154,7 +149,7 @@ def _left_by_dyads(model: Model, weights: Shares, variance: Array) -> Shares:
 
 
 def _site_step(
-    component: Component, sites: Sites, posterior: Posterior, slopes: _Slopes, unit: Array
+    component: Component, sites: Sites, posterior: Posterior, slopes: Slopes, unit: Array
 ) -> tuple[Array, Array, Array]:
     """The natural gradient in the sites' precision, what to divide it by, and the gain it promises.
 
@@ -169,109 +164,10 @@ def _site_step(
     return change, slowness, copies / 4 * jnp.abs(change * variance * response / slowness).sum()
 
 
-def _kept_definite(component: Component, precision: Array, old: Any, new: Any) -> Array:
-    """A negative site shrinks as its prior widens, or it would come to outweigh that prior."""
-    growth: Any = 0.0
-    for before, after in zip(component.by_chain(old), component.by_chain(new), strict=True):
-        growth = jnp.maximum(growth, after - before)
-    return jnp.where(precision < 0, precision * jnp.exp(-growth), precision)
-
-
-def _mean_step(
-    model: Model,
-    point: Point,
-    slopes: dict[str, _Slopes],
-    sites: dict[str, Sites],
-    damping: Any,
-    most: Any,
-    solve: Callable,
-) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """The new means, K⁻¹ times them, and the gain. The dyad effects are eliminated."""
-    curvature = Curvature.for_steps(model, point.predictor, point.sums.cells)
-    posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
-    parts, means = model.components, moments_of(posteriors)[0]
-    to_shares = model.linearised(posteriors)[0]
-    from_shares = jax.linear_transpose(to_shares, means)
-    radii = {name: parts[name].radius(model.unit) for name in posteriors}
-
-    ridges, variances, preconditioners, starts, pulls = {}, {}, {}, {}, {}
-    for name in sites:
-        component, own, posterior = parts[name], slopes[name], point.posteriors[name]
-        radius = component.radius(model.unit)
-        diagonal = component.diagonal(own.wanted, own.weight, model.unit)
-        # The second term keeps an entry that is far from its optimum within the trust radius.
-        ridges[name] = damping * diagonal + _norm(own.gradient, diagonal) / radius
-        precision = lasting = diagonal + ridges[name]
-        logs = component.by_chain(sites[name].log_scales)
-        both = jax.vmap(component.factor, (None, 0))(
-            logs, jnp.stack([sites[name].precision, precision])
-        )
-        own_factor, factor = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
-        variances[name] = own_factor.variance()
-        if name in posteriors:
-            if own.lasting is not own.weight:
-                left = own.lasting / jnp.maximum(own.weight, jnp.finfo(diagonal.dtype).tiny)
-                lasting = ridges[name] + diagonal * jnp.clip(left, 1e-6, 1)
-            preconditioners[name] = component.preconditioner(factor, precision, lasting)
-            # The search starts where the new prior and the old evidence would put the means.
-            shift = posterior.pull + precision * posterior.mean
-            start = factor.solve(shift)
-            starts[name], pulls[name] = start - posterior.mean, shift - precision * start
-
-    inverse = gradient = prior = None
-    if DYADS in sites:
-        dyads, prior = point.posteriors[DYADS], jnp.exp(-sites[DYADS].log_scales)
-        inverse = parts[DYADS].free(1 / (curvature.of_dyads()[:, 0] + ridges[DYADS] + prior))[
-            :, None
-        ]
-        gradient = (slopes[DYADS].gradient + dyads.pull - prior * dyads.mean)[:, None]
-
-    def product(step: dict, widening: Shares | None = None, force: Any = None) -> tuple[dict, Any]:
-        fall = curvature.times(to_shares(step), widening, inverse, force)
-        (pushed,) = from_shares(fall._replace(dyad=None))
-        for name, x in step.items():
-            timing = parts[name].timing(means[name])
-            pushed[name] += ridges[name] * x + (timing[2] @ x if timing else 0)
-        return pushed, fall.dyad
-
-    def precondition(residual: dict) -> tuple[dict, dict]:
-        found = {name: preconditioners[name](x) for name, x in residual.items()}
-        return {name: x[0] for name, x in found.items()}, {name: x[1] for name, x in found.items()}
-
-    moving = {name: point.posteriors[name] for name in sites}
-    widening = model.linearised(moving)[1](
-        {k: variances[k] - x.variance for k, x in moving.items()}
+def _on_dispersion(model: Model, point: Point) -> Evidence:
+    family, (score, information) = model.family, point.sums.dispersion
+    score += jax.grad(family.normaliser, 1)(
+        model.data.tally, point.summary.parameters.log_dispersion
     )
-    pushed, first = product(starts, widening, gradient)
-    right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
-    zero = jax.tree.map(jnp.zeros_like, first)
-    found = Solution({}, {}, zero, {}, 0.0 * model.unit)
-    if right:
-        found = solve(product, precondition, right, TUNING.solver_tolerance, most, radii, zero)
-
-    means = {name: means[name] + starts[name] + x for name, x in found.value.items()}
-    pulls, gain = jax.tree.map(jnp.add, pulls, found.pull), found.gain
-    if inverse is not None:
-        means[DYADS] = point.posteriors[DYADS].mean + (first + found.response)[:, 0]
-        pulls[DYADS] = prior * means[DYADS]
-        gain += 0.5 * jnp.sum(inverse[:, 0] * slopes[DYADS].gradient ** 2)
-    return means, pulls, gain
-
-
-def _norm(gradient: Array, like: Array) -> Array:
-    """Over the coordinates that share a variance."""
-    if gradient.shape == like.shape:
-        return jnp.abs(gradient)
-    return jnp.sqrt((gradient**2).sum(0, keepdims=True))
-
-
-def _dispersion_step(model: Model, point: Point) -> tuple[Array, Array]:
-    """A Fisher scoring step in the log dispersion, and the score."""
-    family, log_dispersion = model.family, point.summary.parameters.log_dispersion
-    if not family.dispersed:
-        return jnp.zeros_like(log_dispersion), jnp.zeros_like(log_dispersion)
-    score, information = point.sums.dispersion
-    score += jax.grad(family.normaliser, 1)(model.data.tally, log_dispersion)
-    step = score / jnp.maximum(information, jnp.abs(score) / TUNING.log_variance_step + 1e-9)
-    step = jnp.clip(log_dispersion + step, *family.log_dispersion_range) - log_dispersion
-    return jnp.where(model.learns_dispersion, step, 0), score
+    learns = model.learns_dispersion & family.dispersed
+    return Evidence(score, information, *family.log_dispersion_range, learns)

@@ -1,33 +1,46 @@
 """The variational method: damped Newton steps on the evidence lower bound."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from lsrem_jax.engine.em.loop import chosen
+from lsrem_jax.engine.chains.scoring import Secant
 from lsrem_jax.engine.em.model import Method, Model, Move, Point, Task
-from lsrem_jax.engine.em.state import Scalar, State, Status
+from lsrem_jax.engine.em.state import Count, Scalar, State, Status
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.variational.newton import newton_step
 
 #: The heaviest damping under which a small decrement counts as convergence.
 _LIGHT = 2.0**-10
+#: A trial is a whole step, or a shortened one if that was rejected. If that is too, it is the best
+#: point again, since keeping that point's curvature would double the memory of a large fit.
+WHOLE, SHORTENED, AGAIN = range(3)
 
 
-class Damping(NamedTuple):
-    """The Levenberg–Marquardt damping, and the gain that the last step promised.
+class Search(NamedTuple):
+    """The state between two steps.
 
-    After a rejection the best point is evaluated `again`, since keeping its curvature would double
-    the memory of a large fit.
+    Attributes:
+        damping: Levenberg and Marquardt's.
+        reach: The share of the trust radius that a step may use.
+        decrement, kind: The gain that the trial promises, and how it came about.
     """
 
-    size: Scalar
+    damping: Scalar
+    reach: Scalar
     decrement: Scalar
-    again: Any
+    kind: Count
+    secant: Secant
+
+    def afresh(self) -> "Search":
+        """For other data, on which the trial is not to be compared with the best point."""
+        secant = self.secant._replace(factor=np.zeros_like(self.secant.factor))
+        return self._replace(kind=np.int32(AGAIN), secant=secant)
 
 
 class Variational(Method):
@@ -45,31 +58,59 @@ class Variational(Method):
         summary = model.summary(parameters, posteriors, sums, sums.likelihood)
         return Point(summary, posteriors, predictor, sums)
 
-    def search(self, task: Task, xp: ModuleType) -> Damping:
-        one = xp.ones((), task.model.unit.dtype)
-        return Damping(one, xp.inf * one, xp.ones((), bool))
+    def search(self, task: Task, xp: ModuleType) -> Search:
+        one, parts = xp.ones((), task.model.unit.dtype), task.model.components
+        scales = [x.log_scales for k, x in task.parameters.sites.items() if not parts[k].held]
+        size = 1 + sum(x.size for x in jax.tree.leaves(scales))
+        secant = Secant._make(xp.full(size, x, one.dtype) for x in (0, 0, 0))
+        return Search(one, 1 * one, xp.inf * one, xp.full((), AGAIN, xp.int32), secant)
 
     def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
-        search, new = state.search, point.summary
-        slopes = jax.tree.leaves((point.sums.on_mean, point.sums.on_variance))
+        (damping, reach, promised, kind, secant), new = state.search, point.summary
+        slopes = jax.tree.leaves((point.sums.on_mean[:3], point.sums.on_variance[:3]))
         finite = jnp.isfinite(sum((x.sum() for x in slopes), new.objective))
-        accepted = finite & (search.again | (gain >= -new.rounding))
+        accepted = finite & ((kind == AGAIN) | (gain >= -new.rounding))
         # Gradients are rounded too, and their noise alone promises about this much.
         tolerance += 100 * jnp.finfo(gain.dtype).eps * new.rounding
-        # A small gain under heavy damping proves nothing, so then the damping becomes light.
-        lighter = TUNING.damping_decay * search.size
-        lighter = jnp.where(search.decrement < tolerance, jnp.minimum(lighter, _LIGHT), lighter)
-        heavier = jnp.maximum(TUNING.damping_growth * search.size, TUNING.least_damping)
-        size = jnp.where(accepted, jnp.where(search.again, search.size, lighter), heavier)
-        learning = state.accepted >= task.control.warm_up
-        step = newton_step(
-            task.model, point, size, learning, tolerance, accepted * TUNING.solver_steps
-        )
-        stalled = size > 1e6
+        damping, reach = _adapted(state.search, accepted, promised < tolerance)
+        learning, most = state.accepted >= task.control.warm_up, accepted * TUNING.solver_steps
+        step = newton_step(task.model, point, damping, learning, tolerance, secant, reach, most)
         endings = {
-            Status.CONVERGED: accepted & (step.decrement < tolerance) & (size <= _LIGHT),
-            Status.NOT_FINITE: ~finite & (stalled | search.again),
-            Status.STALLED: stalled,
+            Status.CONVERGED: accepted & (step.decrement < tolerance) & (damping <= _LIGHT),
+            Status.NOT_FINITE: ~finite & ((damping > 1e6) | (kind == AGAIN)),
+            Status.STALLED: damping > 1e6,
         }
-        trial = chosen(accepted, step.parameters, state.best.parameters)
-        return Move(accepted, trial, Damping(size, step.decrement, ~accepted), endings)
+
+        def after_rejection() -> tuple:
+            def back(best: Array, trial: Array) -> Array:
+                return jnp.where(kind == WHOLE, best + TUNING.shrinkage * (trial - best), best)
+
+            plain = secant._replace(factor=jnp.zeros_like(secant.factor))
+            search = Search(damping, reach, promised, jnp.minimum(kind + 1, AGAIN), plain)
+            return jax.tree.map(back, state.best.parameters, state.trial), search
+
+        onward = (
+            step.parameters,
+            Search(damping, reach, step.decrement, 0 * kind + WHOLE, step.secant),
+        )
+        trial, search = jax.lax.cond(accepted, lambda: onward, after_rejection)
+        return Move(accepted, trial, search, endings)
+
+
+def _adapted(search: Search, accepted: Array, small: Array) -> tuple[Array, Array]:
+    """The damping and the reach of the next step. `small` says that the last promised little.
+
+    A step that fails has mostly gone too far where the curvature is near zero. A shorter reach
+    mends that without slowing other directions. Only if it does not is the damping raised.
+    """
+    damping, reach, whole, by = search.damping, search.reach, search.kind == WHOLE, TUNING.shrinkage
+    # A small gain under heavy damping proves nothing, so then the damping becomes light.
+    lighter = jnp.minimum(by * damping, jnp.where(small, _LIGHT, damping))
+    heavier = jnp.maximum(damping / by**2, TUNING.least_damping)
+    shorter = ~accepted & whole & (reach > by**2)
+    return (
+        jnp.select([accepted & whole, accepted | shorter], [lighter, damping], heavier),
+        jnp.select(
+            [accepted & whole, shorter], [jnp.minimum(reach / by**0.25, 1), by * reach], reach
+        ),
+    )

@@ -176,7 +176,7 @@ class Information:
         self.dyads = PairIndex.of_cells(*cells[:2], surface.network)[0]
         tiles = Tiles.listing(*cells[:2], len(outcome.mean), 1)
         weight = np.resize(weight, tiles.rows.shape)
-        pairs = Pairs((replace(tiles, curvature_weight=weight),))
+        pairs = Pairs((replace(tiles, weight=weight),))
         fisher = (
             np.resize(fisher, (*weight.shape[:2], fisher.shape[1])) * tiles.counted[:, 0, ..., 0]
         )
@@ -246,7 +246,7 @@ class Information:
         block = self._dense[1] * np.outer(~fixed[core], ~fixed[core])
         inverse = np.linalg.pinv(block, 1e-14, hermitian=True)
         solver = filtered, core, inverse, np.where(fixed, np.inf, diagonal), tolerance
-        copies, found = np.asarray(system.model.data.pairs.groups[0].curvature_weight), []
+        copies, found = np.asarray(system.model.data.pairs.groups[0].weight), []
         for _ in range(count):
             noise = (
                 filtered.chain.simulate(filtered.precision.shape, rng),

@@ -1,0 +1,78 @@
+"""A weighted list of pairs that stands for a large network's tiles in the curvature.
+
+The curvature only sets the route to the maximum, so a sample will do. Pairs are drawn in proportion
+to their leverage, which keeps the error small in every direction at once (Spielman and Srivastava,
+2011). The leverages change with the estimates, so each step draws anew.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lsrem_jax.engine.model.indexing import Table, take_rows
+from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
+from lsrem_jax.engine.pairs.tiles import Pairs, Tiles, steps_for
+
+AnyLikelihood = TypeVar("AnyLikelihood", bound=Likelihood)
+#: The sample has at least as many pairs as the list, and this many for each node.
+_PER_NODE = 20
+
+
+def thinned(
+    likelihood: AnyLikelihood, predictor: Predictor, leverage: Float[Array, "step tile row column"]
+) -> tuple[AnyLikelihood, Predictor]:
+    """The same model on the listed pairs and on a systematic sample from the tiles."""
+    listed, tiles = likelihood.data.pairs.groups
+    count = max(listed.counted.size // tiles.directions, _PER_NODE * likelihood.data.nodes)
+    steps = steps_for(count, likelihood.data.shape[0])
+    step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))
+    if tiles.weight is not None:
+        weight *= jnp.asarray(tiles.weight)[step, tile, column]
+
+    both = ((step, way, tile, row, column) for way in range(tiles.directions))
+    places = jnp.stack([jnp.ravel_multi_index(x, tiles.counted.shape, "clip") for x in both], 1)
+    sample = Tiles(
+        jnp.asarray(tiles.rows)[step, tile, row],
+        jnp.asarray(tiles.columns)[step, tile, column],
+        jnp.ravel(tiles.counted)[places][..., None],
+        weight,
+        single=tiles.single,
+    )
+    rows = jnp.append(jnp.arange(listed.counted.size), listed.counted.size + places)
+
+    def taken(x: Any) -> Any:
+        by_pair = isinstance(x, Table) and x.by == "pair"
+        return x.holding(take_rows(jnp.asarray(x.values), rows)) if by_pair else x
+
+    likelihood = jax.tree.map(taken, likelihood, is_leaf=lambda x: isinstance(x, Table))
+    data = replace(likelihood.data, pairs=Pairs((listed, sample)))
+    moments = (x if x.pair is None else x._replace(pair=x.pair[rows]) for x in predictor[:2])
+    return replace(likelihood, data=data), Predictor._make([*moments, *predictor[2:]])
+
+
+def _drawn(tiles: Tiles, leverage: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Places at even spacing along the summed leverages, and one over how often each is expected.
+
+    The rows come in the order of their nodes, so that each node gets just its share.
+    """
+    width, order = leverage.shape[-1], jnp.argsort(jnp.ravel(tiles.rows))
+    flat, totals = leverage.ravel(), leverage.sum(-1).ravel()[order]
+    edges = jnp.cumsum(totals, dtype=float)
+    spacing = edges[-1] / math.prod(shape)
+    wanted = (jnp.arange(math.prod(shape)).reshape(shape) + 0.5) * spacing
+    place = jnp.searchsorted(edges, wanted)
+    first = order[place] * width
+
+    def onward(column: Array, carry: tuple) -> tuple:
+        left, found = carry
+        here = flat[first + column]
+        return left - here, jnp.where((left >= 0) & (here > 0), column, found)
+
+    left = jnp.maximum(wanted - edges[place] + totals[place], 0)
+    column = jax.lax.fori_loop(0, width, onward, (left, jnp.zeros(shape, int)))[1]
+    weight = jnp.where(flat[first + column] > 0, spacing / flat[first + column], 1)
+    return *jnp.unravel_index(order[place], tiles.rows.shape), column, weight

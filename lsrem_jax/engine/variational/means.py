@@ -1,0 +1,154 @@
+"""The Newton step for all means at once, once the variances and the priors have moved. It solves
+
+    (K⁻¹ + H + D) step = gradient
+
+under the new prior K, for the curvature H of the likelihood and a diagonal damping D. The gradient
+allows for the change in the posterior variances, which raises or lowers the rates too. The dyad
+effects are eliminated, and conjugate gradients find the rest.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lsrem_jax.engine.em.model import DYADS, POSITIONS, Model, Point, moments_of
+from lsrem_jax.engine.model.parameters import Sites
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.numerics.conjugate import Solution
+from lsrem_jax.engine.pairs.leverage import thinned
+from lsrem_jax.engine.pairs.tiles import Shares
+from lsrem_jax.engine.variational.curvature import Curvature
+
+
+class Slopes(NamedTuple):
+    """What a sweep says of one component.
+
+    Attributes:
+        gradient: The bound's, in the means.
+        wanted: The precision that the likelihood asks of the sites.
+        weight: The summed curvature of each entry's cells in their linear predictor.
+        lasting: The part of `weight` that the dyad effects leave to a lasting change.
+    """
+
+    gradient: Array
+    wanted: Array
+    weight: Array
+    lasting: Array
+
+
+def mean_step(
+    model: Model,
+    point: Point,
+    slopes: dict[str, Slopes],
+    sites: dict[str, Sites],
+    damping: Any,
+    reach: Any,
+    most: Any,
+    solve: Callable,
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """The new means, K⁻¹ times them, and the gain. `sites` has the new precisions and scales."""
+    predictor, cells, old = point.predictor, point.sums.cells, point.summary.parameters
+    dampings = dict.fromkeys(sites, damping)
+    if not model.data.pairs.groups[-1].stored:
+        # A rotation of the map has no curvature, and in a sample it may come out negative.
+        dampings[POSITIONS] = damping + TUNING.least_damping
+        model, predictor = thinned(model, predictor, cells[-1])
+        cells = cells[0], model.sweep(predictor, old.log_dispersion).cells[-1]
+    curvature, parts = Curvature(model, predictor, cells), model.components
+    posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
+    means = moments_of(posteriors)[0]
+    to_shares, to_variances = model.linearised(posteriors)
+    from_shares = jax.linear_transpose(to_shares, means)
+
+    ridges, wider, preconditioners, starts, pulls = {}, {}, {}, {}, {}
+    for name, posterior in posteriors.items():
+        component, own = parts[name], slopes[name]
+        diagonal = component.diagonal(own.wanted, own.weight, model.unit)
+        ridges[name] = _ridge(
+            own.gradient, diagonal, dampings[name], reach * component.radius(model.unit)
+        )
+        precision = lasting = diagonal + ridges[name]
+        both = jax.vmap(component.factor, (None, 0))(
+            component.by_chain(sites[name].log_scales),
+            jnp.stack([sites[name].precision, precision]),
+        )
+        own_factor, factor = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
+        wider[name] = own_factor.variance() - posterior.variance
+        if own.lasting is not own.weight:
+            left = own.lasting / jnp.maximum(own.weight, jnp.finfo(diagonal.dtype).tiny)
+            lasting = ridges[name] + diagonal * jnp.clip(left, 1e-6, 1)
+        # The search starts where the new prior and the old evidence would put the means.
+        shift = posterior.pull + precision * posterior.mean
+        start, preconditioners[name] = component.preconditioner(factor, precision, lasting, shift)
+        starts[name], pulls[name] = start - posterior.mean, shift - precision * start
+
+    widening, inverse, gradient = to_variances(wider), None, None
+    if DYADS in sites:
+        inverse, gradient, by_pair = _on_dyads(
+            curvature, point, slopes[DYADS], sites[DYADS], damping
+        )
+        widening = widening._replace(dyad=by_pair)
+
+    def product(step: dict, widening: Shares | None = None, force: Any = None) -> tuple[dict, Any]:
+        fall = curvature.times(to_shares(step), widening, inverse, force)
+        (pushed,) = from_shares(fall._replace(dyad=None))
+        for name, x in step.items():
+            timing = parts[name].timing(means[name])
+            pushed[name] += ridges[name] * x + (timing[2] @ x if timing else 0)
+        return pushed, None if inverse is None else fall.dyad[: len(slopes[DYADS].gradient), 0]  # pyright: ignore[reportOptionalSubscript]
+
+    def precondition(residual: dict) -> tuple[dict, dict]:
+        found = {name: preconditioners[name](x) for name, x in residual.items()}
+        return {name: x[0] for name, x in found.items()}, {name: x[1] for name, x in found.items()}
+
+    pushed, first = product(starts, widening, gradient)
+    right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
+    zero = jax.tree.map(jnp.zeros_like, first)
+    found = Solution({}, {}, zero, {}, 0.0 * model.unit)
+    if right:
+        radii = {name: reach * parts[name].radius(model.unit) for name in right}
+        found = solve(product, precondition, right, TUNING.solver_tolerance, most, radii, zero)
+
+    means = {name: means[name] + starts[name] + x for name, x in found.value.items()}
+    pulls, gain = jax.tree.map(jnp.add, pulls, found.pull), found.gain
+    if inverse is not None:
+        means[DYADS] = point.posteriors[DYADS].mean + first + found.response
+        pulls[DYADS] = jnp.exp(-sites[DYADS].log_scales) * means[DYADS]
+        gain += 0.5 * jnp.sum(inverse[: len(first), 0] * slopes[DYADS].gradient ** 2)
+    return means, pulls, gain
+
+
+def _on_dyads(
+    curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damping: Any
+) -> list[Array]:
+    """One over each effect's curvature, its gradient and its change of variance, as columns."""
+    model, dyads, sums = curvature.likelihood, point.posteriors[DYADS], curvature.by_pair()
+    assert isinstance(model, Model)
+    before = jnp.exp(-point.summary.parameters.sites[DYADS].log_scales)
+    component, prior, count = model.components[DYADS], jnp.exp(-sites.log_scales), len(dyads.mean)
+    own = jnp.maximum(-sums.mm, 0) + prior
+    ridge = _ridge(slopes.gradient, slopes.wanted, damping, component.radius(model.unit))
+    stored = (
+        component.free(1 / (own[:count] + ridge)),
+        slopes.gradient + dyads.pull - prior * dyads.mean,
+        1 / (sites.precision + prior) - dyads.variance,
+    )
+    # The other effects were at their optimum under the old prior.
+    information = jnp.maximum(-2 * sums.v[count:], 0)
+    solved = (
+        1 / own[count:],
+        sums.m[count:] * (1 - prior / before),
+        1 / (information + prior) - 1 / (information + before),
+    )
+    return [jnp.concatenate(x)[:, None] for x in zip(stored, solved, strict=True)]
+
+
+def _ridge(gradient: Array, diagonal: Array, damping: Any, radius: Array) -> Array:
+    """D. Its second term keeps an entry that is far from its optimum within the trust radius."""
+    if gradient.shape != diagonal.shape:
+        gradient = jnp.sqrt((gradient**2).sum(0, keepdims=True))
+    return damping * diagonal + jnp.abs(gradient) / radius
