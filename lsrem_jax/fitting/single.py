@@ -60,8 +60,8 @@ def fit(
         starts: Try this many starts in one batch, and keep the best.
         start: An earlier fit to start from. Nodes and intervals are matched by label.
         fixed: What to hold at the values of `start`: "walk", "dispersion", or names of terms.
-        pairs: "all"; "sampled", for the pairs that met and a sample of the rest that grows until
-            its noise is small; or "auto", for all of them up to 150 million cells.
+        pairs: "all"; "sampled", for the pairs that met and samples of the rest, averaged until
+            their noise is small; or "auto", for all of them up to 150 million cells.
         seed: Of those samples.
 
     Raises:

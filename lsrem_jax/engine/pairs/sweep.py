@@ -130,9 +130,7 @@ class Likelihood(eqx.Module):
             latent, pull_back = jax.vjp(of_positions, mean.positions, variance.positions)
             m, v = m + latent[0], v + latent[1]
         m, v = materialise((jnp.broadcast_to(m, shape), jnp.broadcast_to(v, shape)))
-        each = tiles.counted.astype(m.dtype)[:, None]
-        if tiles.weight is not None:
-            each *= tiles.weight[None, None, :, None]
+        weight = 1 if tiles.weight is None else tiles.weight[None, None, :, None]
         seen = functools.reduce(jnp.logical_and, masks, tiles.counted[:, None])
         y, trials = 0.0 if response is None else response, 1.0 if trials is None else trials
 
@@ -141,10 +139,10 @@ class Likelihood(eqx.Module):
             return summed_to(rows, (len(rows), 1)).astype(float).sum()
 
         def flat(x: Any) -> Any:
-            """Long loops vectorise best."""
-            return (
-                materialise(materialise(jnp.broadcast_to(x, shape)).ravel()) if jnp.ndim(x) else x
-            )
+            """Long loops vectorise best, provided that they are not fused with the reshaping."""
+            if jnp.ndim(x) == 0:
+                return x
+            return materialise(materialise(jnp.broadcast_to(x, shape)).ravel())
 
         values, sizes, counts = map(flat, (y, trials, seen))
 
@@ -160,13 +158,12 @@ class Likelihood(eqx.Module):
         if dyad_log_variance is not None and mean.dyad is None:
             given = eta, trials * seen, log_dispersion, dyad_log_variance
             dyad, found, left = unmet_effect(family, *given, evaluate)
+            each = tiles.counted[:, None] * weight
             divergence, *scoring = (total(each * x) for x in dyad.penalty())
             dyad_variance = jnp.stack(scoring)
         else:
             found = evaluate(eta)[2]
-        if (weight := tiles.weight) is not None:
-            found = jax.tree.map(lambda x: x * weight[None, None, :, None], found)
-        value, dispersion, cells = found
+        value, dispersion, cells = jax.tree.map(lambda x: x * weight, found)
         on_positions = [(None, None)] * 2
         if pull_back is not None and positions:
             on_positions = pull_back(jax.tree.map(summed_like, (cells.m, cells.v), latent))

@@ -61,10 +61,8 @@ def newton_step(
     for name in names:
         component, posterior, own = model.components[name], point.posteriors[name], old.sites[name]
         change, slowness, gain = _site_step(component, own, posterior, slopes[name], model.unit)
-        precisions[name], decrement = (
-            own.precision + change / (slowness + damping),
-            decrement + gain,
-        )
+        precisions[name] = own.precision + change / (slowness + damping)
+        decrement += gain
         if own.log_scales is not None:
             ahead = own.precision + change / slowness
             ahead = Sites(ahead, posterior.pull + ahead * posterior.mean, own.log_scales)
@@ -80,9 +78,8 @@ def newton_step(
             # A negative site shrinks as its prior widens, or it would come to outweigh that prior.
             shrunk = precision * jnp.exp(-jnp.clip(growth(moves), 0, 1))
             precision = jnp.where(precision < 0, shrunk, precision)
-        sites[name] = Sites(
-            precision, sites[name].shift, jax.tree.map(jnp.add, scales[name], moves)
-        )
+        moved = jax.tree.map(jnp.add, scales[name], moves)
+        sites[name] = sites[name]._replace(precision=precision, log_scales=moved)
 
     means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, most, solve)
     sites = {k: x._replace(shift=pulls[k] + x.precision * means[k]) for k, x in sites.items()}
