@@ -6,7 +6,7 @@ Newton step treat all alike. To add one, subclass `Component`.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -106,6 +106,8 @@ class Component(eqx.Module):
 
     learns: Bool[AnyArray, ""]
     held: bool = eqx.field(static=True)
+    #: Its sites' precision may be negative.
+    signed: ClassVar[bool] = False
 
     @abc.abstractmethod
     def factor(self, logs: Any, precision: AnyArray) -> Factor:
@@ -154,7 +156,8 @@ class Component(eqx.Module):
 
     def wanted(self, precision: Array) -> Array:
         """The sites' precision, given minus twice the likelihood's derivative in the variances."""
-        return jnp.maximum(precision, jnp.finfo(precision.dtype).tiny ** 0.5)
+        tiny = jnp.finfo(precision.dtype).tiny ** 0.5
+        return precision if self.signed else jnp.maximum(precision, tiny)
 
     def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
         """A positive stand-in for the diagonal of the likelihood's curvature in the means."""
@@ -171,6 +174,14 @@ class Component(eqx.Module):
         factor = self.factor(self.by_chain(sites.log_scales), sites.precision)
         mean = factor.solve(sites.shift)
         return Posterior(mean, factor.variance(), sites.shift - sites.precision * mean, factor)
+
+    def widening(self, sites: Sites, step: Any) -> Array:
+        """The derivative of the posterior variances along this step of the scales."""
+
+        def variance(log_scales: Any) -> Array:
+            return self.factor(self.by_chain(log_scales), sites.precision).variance()
+
+        return jax.jvp(variance, (sites.log_scales,), (step,))[1]
 
     def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
         """Its part of the bound: minus the KL divergence from the prior, and any `timing`."""

@@ -46,6 +46,7 @@ class Positions(ChainComponent):
     learns_walk: AnyArray
     nodes: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    signed = True  # negative for a node amid others that it does not meet
 
     @property
     def rows(self) -> int:
@@ -113,10 +114,6 @@ class Positions(ChainComponent):
 
     def radius(self, unit: Array) -> Array:
         return TUNING.position_radius * jnp.sqrt(unit)
-
-    def wanted(self, precision: Array) -> Array:
-        """It is negative for a node amid others that it does not meet."""
-        return precision
 
     def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
         return jnp.maximum(wanted, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)

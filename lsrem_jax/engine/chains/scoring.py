@@ -31,7 +31,6 @@ class Evidence(NamedTuple):
     Attributes:
         information: The diagonal of the information matrix.
         times: Its product with a step, unless it is diagonal.
-        growth: The relative rise, from a step, in each value's variance given those before it.
         least, most: The limits of the logarithms.
     """
 
@@ -41,7 +40,6 @@ class Evidence(NamedTuple):
     most: Any
     learns: Any
     times: Callable | None = None
-    growth: Callable | None = None
 
 
 class Secant(NamedTuple):
@@ -60,7 +58,7 @@ def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence
     scales = sites.log_scales
     logs, expand = jax.linearize(component.by_chain, scales)
     collect = jax.linear_transpose(expand, scales)
-    by_chain, fisher, relative = _score_and_information(component, logs, sites)
+    by_chain, fisher = _score_and_information(component, logs, sites)
     prior, bend = jax.jvp(
         jax.grad(lambda x: jnp.asarray(component.log_hyperprior(x), sites.shift.dtype)),
         (scales,),
@@ -82,7 +80,6 @@ def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence
         *component.limits(scales),
         component.learns,
         times if len(logs) > 1 else None,
-        lambda step: sum(map(jnp.multiply, relative, expand(step))),
     )
 
 
@@ -131,10 +128,7 @@ def scale_step(
 
 
 def _score_and_information(component: Component, logs: list, sites: Sites) -> tuple[list, ...]:
-    """For each of `logs`, and each two of them, summed over time but not over chains.
-
-    Last come the derivatives of the logarithms of the predicted variances.
-    """
+    """For each of `logs`, and each two of them, summed over time but not over chains."""
     precision, shift = sites.precision, sites.shift
 
     def predictions(by: Array) -> tuple[Array, Array]:
@@ -159,4 +153,4 @@ def _score_and_information(component: Component, logs: list, sites: Sites) -> tu
     fisher = gain * by_mean[None] * by_mean[:, None]
     fisher += of_variance * by_variance[None] * by_variance[:, None]
     score, fisher = (x.sum(time, keepdims=True) for x in (score, fisher))
-    return list(score), [*map(list, fisher)], list(by_variance / variance[None])
+    return list(score), [*map(list, fisher)]

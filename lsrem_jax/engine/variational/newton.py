@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from lsrem_jax.engine.chains.components import Component, Posterior
 from lsrem_jax.engine.chains.scoring import Evidence, Secant, evidence, scale_step
-from lsrem_jax.engine.em.model import DYADS, POSITIONS, Model, Point, moments_of
+from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Parameters, Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
@@ -55,31 +55,29 @@ def newton_step(
     old, sums = point.summary.parameters, point.sums
     names = [name for name in old.sites if not model.components[name].held]
     slopes, share = _slopes(model, point), 1 / (1 + damping)
-    precisions, decrement = {}, 0.0
+    by_sites = {}
     scales: dict[str, Any] = {DISPERSION: old.log_dispersion}
     found = {DISPERSION: _on_dispersion(model, point)}
     for name in names:
         component, posterior, own = model.components[name], point.posteriors[name], old.sites[name]
-        change, slowness, gain = _site_step(component, own, posterior, slopes[name], model.unit)
-        precisions[name] = own.precision + change / (slowness + damping)
-        decrement += gain
+        by_sites[name] = _site_step(component, own, posterior, slopes[name], model.unit)
         if own.log_scales is not None:
-            ahead = own.precision + change / slowness
+            ahead = own.precision + by_sites[name].change
             ahead = Sites(ahead, posterior.pull + ahead * posterior.mean, own.log_scales)
             more = sums.dyad_variance if name == DYADS else (0, 0)
             scales[name], found[name] = own.log_scales, evidence(component, ahead, more)
 
     steps, secant, left = scale_step(scales, found, secant, 0.01 * tolerance)
-    sites = {name: old.sites[name]._replace(precision=precisions[name]) for name in names}
-    for name in (x for x in names if x in scales):
-        moves = jax.tree.map(lambda x: learning * share * x, steps[name])
-        precision, growth = precisions[name], found[name].growth
-        if name == POSITIONS and growth is not None:
-            # A negative site shrinks as its prior widens, or it would come to outweigh that prior.
-            shrunk = precision * jnp.exp(-jnp.clip(growth(moves), 0, 1))
-            precision = jnp.where(precision < 0, shrunk, precision)
-        moved = jax.tree.map(jnp.add, scales[name], moves)
-        sites[name] = sites[name]._replace(precision=precision, log_scales=moved)
+    sites = {}
+    for name, (change, response, _) in by_sites.items():
+        component, own = model.components[name], old.sites[name]
+        precision, moved = own.precision + share * change, None
+        if name in scales:
+            moves = jax.tree.map(lambda x: learning * share * x, steps[name])
+            moved = jax.tree.map(jnp.add, own.log_scales, moves)
+            if component.signed:
+                precision += response * component.widening(own, moves)
+        sites[name] = own._replace(precision=component.wanted(precision), log_scales=moved)
 
     means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, most, solve)
     sites = {k: x._replace(shift=pulls[k] + x.precision * means[k]) for k, x in sites.items()}
@@ -90,7 +88,7 @@ def newton_step(
         {name: slopes[name].gradient for name in names},
         {name: x.score for name, x in found.items()},
         secant,
-        decrement + left + gain / share,
+        sum(x.gain for x in by_sites.values()) + left + gain / share,
     )
 
 
@@ -145,20 +143,36 @@ def _left_by_dyads(model: Model, weights: Shares, variance: Array) -> Shares:
     )
 
 
+class SiteStep(NamedTuple):
+    """For the sites' precision.
+
+    Attributes:
+        change: Under the present prior.
+        response: To add for each unit by which a new prior widens the posterior variance.
+    """
+
+    change: Array
+    response: Array
+    gain: Array
+
+
 def _site_step(
     component: Component, sites: Sites, posterior: Posterior, slopes: Slopes, unit: Array
-) -> tuple[Array, Array, Array]:
-    """The natural gradient in the sites' precision, what to divide it by, and the gain it promises.
+) -> SiteStep:
+    """The natural gradient, corrected for the likelihood's own curvature in the variances.
 
-    The natural gradient ignores the likelihood's own curvature in the variances, and overshoots
-    for vague but busy nodes. Nor may a step take more than half of the posterior's precision.
+    Two terms are added to that curvature, to keep the posterior proper: a step takes at most half
+    of its precision, and a negative site shrinks as fast as its prior widens.
     """
     change, variance = component.free(slopes.wanted - sites.precision), posterior.variance
-    forces = component.stiffness(slopes.weight, variance, unit), jnp.maximum(-change, 0), change
-    stiffness, loss, response = jax.vmap(posterior.factor.solve)(jnp.stack(forces))
-    slowness = jnp.maximum(1 + jnp.maximum(variance * stiffness, 0), 2 * loss)
+    guards = 2 * (jnp.maximum(-change, 0) + jnp.maximum(-sites.precision, 0))
+    stiffness = component.stiffness(slopes.weight, variance, unit)
+    stiffness += guards / jnp.where(variance > 0, variance, jnp.inf)
+    felt, moved = jax.vmap(posterior.factor.solve)(jnp.stack([stiffness, change]))
+    slowness = 1 + jnp.maximum(variance * felt, 0)
     copies = posterior.mean.size // variance.size
-    return change, slowness, copies / 4 * jnp.abs(change * variance * response / slowness).sum()
+    gain = copies / 4 * jnp.abs(change * variance * moved / slowness).sum()
+    return SiteStep(change / slowness, component.free(stiffness) / slowness, gain)
 
 
 def _on_dispersion(model: Model, point: Point) -> Evidence:
