@@ -20,6 +20,7 @@ from lsrem_jax.cli.reading import BinningOptions, File, ReadingOptions, expand_o
 from lsrem_jax.cli.spreadsheets import check_destination, deliver, write_csv
 
 if TYPE_CHECKING:
+    from lsrem_jax.network.network import Network
     from lsrem_jax.results.fit import Fit
 
 RESULTS = (
@@ -52,6 +53,7 @@ def fit(
     network = load_network(file, reading, binning)
     attribute = colours.attribute(network.nodes)
     say(f"Fitting {network}")
+    _share_the_work(network)
     result = ls.fit(network, **options, progress=is_watched())
     summary = result.summary()
     with staged(out) as draft:
@@ -94,6 +96,15 @@ def select(
     show(table.to_string(index=False))
     if out is not None:
         deliver(table, out)
+
+
+def _share_the_work(network: "Network") -> None:
+    """Several devices speed up a large exact fit. In a sampled one they mostly add memory."""
+    from lsrem_jax.problem import tiling
+    from lsrem_jax.runtime.devices import use_cores
+
+    if 0.1 < tiling.pair_count(network) * network.shape[0] / tiling.EXACT_CELLS <= 1:
+        use_cores()
 
 
 def _side_tables(binning: BinningOptions, fitting: FittingOptions) -> list[Any]:

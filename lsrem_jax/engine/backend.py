@@ -106,4 +106,8 @@ def materialise(tree: Any) -> Any:
     """
     if not current().barriers:
         return tree
-    return jax.tree.map(lambda x: jax.lax.optimization_barrier(x[None])[0], tree)
+    return jax.tree.map(_stored, tree)
+
+
+def _stored(x: Any) -> jax.Array:
+    return jax.lax.squeeze(jax.lax.optimization_barrier(jax.lax.expand_dims(x, [0])), [0])

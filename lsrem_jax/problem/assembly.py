@@ -20,6 +20,7 @@ from lsrem_jax.engine.pairs.tiles import Pairs, Tiles
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import starting, tiling, translation
+from lsrem_jax.problem.embedding import DENSE_NODES
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.problem.responses import Responses
@@ -148,8 +149,8 @@ class Problem:
         if self.listed:
             pairs = tiling.all_listed(self.network, intervals, nodes)
         elif self.tiled:
-            count = tiling.sample_size if self.sampled else tiling.pair_count
-            pairs = self.tiling.pairs(count(self.network))
+            count = self.tiling.sample_size if self.sampled else tiling.pair_count(self.network)
+            pairs = self.tiling.pairs(count)
         else:
             tiles = Tiles.covering(nodes, intervals, 1 + self.network.directed)
             counts = self.options.family.support in ("count", "binary", "trials")
@@ -157,7 +158,11 @@ class Problem:
             pairs = Pairs((replace(tiles, single=bool(low and self._single)),))
         model, start = self.tabulated(pairs), self.start
         continues = start is not None and start.prior is not None
-        first = starting.neutral(model) if continues else starting.guess(model, self.jitter)
+        rough = model
+        if self.tiled and nodes > DENSE_NODES:  # a few of the pairs that never met will do
+            few = self.tiling.pairs(self.tiling.sample_size / TUNING.sampled_pairs)
+            rough = self.tabulated(few, model.data.response)._replace(sizes=model.sizes)
+        first = starting.neutral(model) if continues else starting.guess(rough, self.jitter)
         free = Free.all(first)
         if start is not None:
             first, free = start.applied(model, first, self.design)
@@ -165,7 +170,7 @@ class Problem:
 
     def on_sample(self, model: Model, draw: int) -> Model:
         """The model with a new sample of the pairs."""
-        pairs = self.tiling.pairs(tiling.sample_size(self.network), draw, model.data.pairs)
+        pairs = self.tiling.pairs(self.tiling.sample_size, draw, model.data.pairs.groups[-1])
         return translation.on_pairs(model, self.tabulated(pairs, model.data.response))
 
     def outcome(self, ending: Ending) -> Outcome:
@@ -252,13 +257,13 @@ def _bytes_by_pair(blocks: tuple[Block, ...]) -> float:
 
 def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
     (intervals, nodes, _), visited = network.shape, tiling.pair_count(network)
-    listed, tiled = visited, 0.0
+    stored = visited
     if tiling.is_tiled(network, options):
-        listed = tiled = tiling.met_count(network)
-        visited = listed + tiling.sample_size(network) if options.pairs == "sampled" else visited
-    total = intervals * (48 * listed + 20 * tiled) + 60 * len(network.cells.value)
-    total += (listed + tiled) * 8 * (4 + 16 * any(map(is_dyad, blocks)))
-    total += visited * (3 + _bytes_by_pair(blocks))
+        met = tiling.met_count(network)
+        stored = met + max(met, 2 * TUNING.sampled_pairs * nodes)  # with the curvature's sample
+        visited = met + tiling.sample_size(network, met) if options.pairs == "sampled" else visited
+    total = stored * (48 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
+    total += visited * (7 + _bytes_by_pair(blocks)) + 60 * len(network.cells.value)
     method = options.method if options.dim else Variational()
     return total + method.bytes_needed(intervals, nodes, options.dim * options.walk.order)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.tiles import Pairs, Tiles, steps_for
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
@@ -24,8 +25,6 @@ from lsrem_jax.problem.tabulation import PairIndex
 EXACT_CELLS = 150_000_000
 #: Up to this many cells, even a sparse network keeps all its pairs in one group.
 DENSE_CELLS = 2_000_000
-#: A sample holds this many pairs for each that met, and more for each node. Nodes can dodge fewer.
-_SAMPLED = 16
 _ROWS = 8
 
 
@@ -66,10 +65,9 @@ def is_listed(network: Network, options: Options) -> bool:
     return not is_tiled(network, options) and (small or network.two_mode or network.shape[1] < 32)
 
 
-def sample_size(network: Network) -> float:
-    """The number of pairs, beside those that met, that a sampled fit visits at a time."""
-    wanted = _SAMPLED * (met_count(network) + 4 * network.shape[1])
-    return max(wanted, DENSE_CELLS / network.shape[0])
+def sample_size(network: Network, met: int) -> float:
+    """The number of pairs, beside the `met` ones, that a sampled fit visits at a time."""
+    return max(TUNING.sampled_pairs * (met + 4 * network.shape[1]), DENSE_CELLS / network.shape[0])
 
 
 def all_listed(network: Network, intervals: int, nodes: int) -> Pairs:
@@ -108,10 +106,13 @@ class Tiling:
     seed: int
     single: bool = False
 
-    def pairs(self, count: float, draw: int = 0, like: Pairs | None = None) -> Pairs:
+    @property
+    def sample_size(self) -> float:
+        return sample_size(self.responses.network, len(self.responses.met[0]))
+
+    def pairs(self, count: float, draw: int = 0, like: Tiles | None = None) -> Pairs:
         """The list, and tiles of about `count` other pairs in arrays no smaller than `like`."""
-        drawn = self._draw(count, np.random.default_rng([self.seed, draw]))
-        tiles = self._tiles(drawn, 0 if like is None else len(like.groups[-1].rows))
+        tiles = self._tiles(self._draw(count, np.random.default_rng([self.seed, draw])), like)
         # Rounding is nothing beside the noise of a sample, and a large list needs the memory.
         large = self._listed.counted.size * self.responses.network.shape[0] > DENSE_CELLS
         return Pairs((replace(self._listed, single=self.single and large), tiles))
@@ -171,12 +172,13 @@ class Tiling:
         order = np.argsort(keys := block * len(columns) + column)
         return _Draw(keys[order], np.minimum(scale * of_block[block] * of_column[column], 1)[order])
 
-    def _tiles(self, draw: _Draw, least: int) -> Tiles:
+    def _tiles(self, draw: _Draw, like: Tiles | None) -> Tiles:
         (rows, columns, _), network = self._ranked, self.responses.network
         block, column = np.divmod(draw.keys, len(columns))
         counts, sampled = np.bincount(block), (draw.chance < 1).any()
         most = min(counts.mean() / 3, backend.current().tile_cells / network.shape[0] / _ROWS)
         width = int(np.clip(2 ** np.floor(np.log2(most + 1)), 16, 128))
+        least, width = (0, width) if like is None else like.columns.shape[::2]
         tiles = -(-counts // width)
         slot = (
             np.arange(len(block))

@@ -1,8 +1,11 @@
 """The local devices: how a fit shares them, their room, and what to say when it runs out."""
 
 import contextlib
+import os
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lsrem_jax.common.memory import available_memory
 from lsrem_jax.engine import backend
 from lsrem_jax.errors import InputError
+
+Tree = TypeVar("Tree")
 
 
 @contextlib.contextmanager
@@ -22,6 +27,25 @@ def sharing_tiles(wanted: bool) -> Iterator[NamedSharding | None]:
     mesh = Mesh(np.array(jax.local_devices()), ("tile",))
     with backend.forced(replace(backend.current(), mesh=mesh)):
         yield NamedSharding(mesh, PartitionSpec())
+
+
+def on_every_device(tree: Tree) -> Tree:
+    """Under `sharing_tiles`, keep a result whole. Split, it would make the next call recompile."""
+    if (mesh := backend.current().mesh) is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def use_cores() -> None:
+    """Make a few cores into devices, unless JAX has started or the user has chosen their number.
+
+    XLA runs the loop over tiles on one core of a device. Each device holds its own copy of the rest.
+    """
+    chosen = "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", min(cores, 4))
 
 
 def free_memory() -> float:

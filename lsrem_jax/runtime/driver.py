@@ -16,12 +16,13 @@ from lsrem_jax.engine.em import loop as em
 from lsrem_jax.engine.em.model import ACTIVITY, Model, Task
 from lsrem_jax.engine.em.state import Control, State, Status
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.variational.variational import AGAIN
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.runtime import padding
-from lsrem_jax.runtime.devices import refusing_when_full, sharing_tiles
+from lsrem_jax.runtime.devices import on_every_device, refusing_when_full, sharing_tiles
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
 #: Progress is drawn, and Ctrl-C is heard, about this often.
@@ -117,7 +118,7 @@ def effort_at(cells: int) -> Effort:
 
 def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
     """The fitting program: up to `count` iterations of one fit or of a batch."""
-    return em.run(task, state, count)
+    return on_every_device(em.run(task, state, count))
 
 
 @functools.cache
@@ -225,9 +226,11 @@ class _Run:
         self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
         ends = jax.device_get((self.state.best.parameters, self.state.trial))
         trial = jax.tree.map(lambda a, b: np.array(a + share * (b - a)), *ends)
-        search, status = self.state.search.afresh(), np.int32(Status.RUNNING)
+        search, status = self.state.search._replace(kind=np.int32(AGAIN)), np.int32(Status.RUNNING)
         state = self.state._replace(trial=trial, search=search, status=status)
         self.state = jax.device_put(state, self.where)
+        del ends, trial, state
+        release_freed_memory()
 
     def ending(self, status: Status | None = None) -> Ending:
         best = jax.device_get(kept(self.state))
@@ -247,22 +250,30 @@ def _over_samples(problem: Problem, run: _Run) -> Ending:
     one sample adds to an estimate, as a share of its posterior variance. Taking 3 / (k + 3) of the
     k-th step forgets the first sample sooner than a plain mean would. Exact steps would leave
     1.8 / k of that variance. These fall short, and against exact fits they leave about 4 / k.
+
+    The priors' variances can have far to go from the first sample's. As in Kesten's rule, k does
+    not count a step after which the new sample still pulls them the same way.
     """
     control, share = run.task.control, 0.0
     # The smaller a sample's share of the pairs, the less its own maximum is worth finding.
-    rough = tiling.pair_count(problem.network) / tiling.sample_size(problem.network)
-    run.restart(run.task.model, control._replace(tolerance=rough * control.tolerance))
+    rough = control.tolerance * tiling.pair_count(problem.network) / problem.tiling.sample_size
+    run.restart(run.task.model, control._replace(tolerance=rough))
     run.iterate()
     if int(run.state.status) != Status.CONVERGED:
         return run.ending()
+    last, averaged = jax.device_get(run.state.search.secant), 0
     for draw in range(1, int(control.max_iterations) - len(run.history) + 1):
         run.restart(problem.on_sample(run.task.model, draw), control, share)
         run.iterate(1)
         if int(run.state.status) == Status.NOT_FINITE:
             return run.ending()
-        noise, share = 2 * run.state.search.decrement / run.state.best.freedom, 3 / (draw + 3)
-        if 4 * noise / draw <= TUNING.sampling_noise:
-            return run.ending(Status.CONVERGED)
+        search, freedom = jax.device_get((run.state.search, run.state.best.freedom))
+        gained, last = search.secant.score @ (search.secant.scales - last.scales), search.secant
+        if draw > 1 and gained < rough:
+            averaged += 1
+            if 8 * search.decrement / freedom / averaged <= TUNING.sampling_noise:
+                return run.ending(Status.CONVERGED)
+        share = 3 / (averaged + 3)
     return run.ending(Status.NOISY)
 
 

@@ -22,7 +22,7 @@ NODES, INTERVALS = 80, 6
 def small_samples(monkeypatch):
     """As in the largest networks. Otherwise a sample of so small a one has every pair."""
     monkeypatch.setattr(tiling, "DENSE_CELLS", 0)
-    monkeypatch.setattr(tiling, "_SAMPLED", 4)
+    monkeypatch.setattr(tiling, "TUNING", replace(TUNING, sampled_pairs=4))
 
 
 @functools.cache
@@ -84,9 +84,9 @@ def test_a_sampled_fit_agrees_with_the_exact_one():
 
 
 def test_averaged_samples_of_half_the_pairs_come_near_the_exact_maximum(monkeypatch):
-    monkeypatch.setattr(tiling, "_SAMPLED", 2)
+    monkeypatch.setattr(tiling, "TUNING", replace(TUNING, sampled_pairs=2))
     network = case("default")[0]
-    assert tiling.sample_size(network) < tiling.pair_count(network) / 2
+    assert tiling.sample_size(network, tiling.met_count(network)) < tiling.pair_count(network) / 2
     sampled = ls.fit(network, pairs="sampled")
     exact = ls.fit(network, pairs="all", start=sampled)
     assert sampled.converged and scoring.agreement(exact, sampled)["disparity"] < 0.04
@@ -119,7 +119,7 @@ def test_weakly_determined_variances_and_the_intercept_agree_too():
 
 
 def test_the_noise_of_a_sample_does_not_pass_for_variance(monkeypatch):
-    monkeypatch.setattr(tiling, "_SAMPLED", 8)
+    monkeypatch.setattr(tiling, "TUNING", replace(TUNING, sampled_pairs=8))
     paths, network = samples.sparse_log(600)
     fit = ls.fit(network, pairs="sampled")
     assert fit.converged and fit.iterations < 200
@@ -129,7 +129,7 @@ def test_the_noise_of_a_sample_does_not_pass_for_variance(monkeypatch):
 
 
 def test_samples_that_are_too_few_are_not_converged(monkeypatch):
-    monkeypatch.setattr(tiling, "_SAMPLED", 2)
+    monkeypatch.setattr(tiling, "TUNING", replace(TUNING, sampled_pairs=2))
     monkeypatch.setattr(driver, "TUNING", replace(TUNING, sampling_noise=1e-6))
     with pytest.warns(ls.ConvergenceWarning, match="sampling"):
         fit = ls.fit(case("default")[0], pairs="sampled", max_iterations=60)

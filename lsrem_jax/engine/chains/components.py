@@ -152,7 +152,7 @@ class Component(eqx.Module):
 
     def radius(self, unit: Array) -> Array:
         """The trust radius, given the size of an ordinary change in the linear predictor."""
-        return TUNING.level_radius * unit
+        return TUNING.trust_radius * unit
 
     def wanted(self, precision: Array) -> Array:
         """The sites' precision, given minus twice the likelihood's derivative in the variances."""

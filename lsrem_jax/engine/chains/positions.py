@@ -113,7 +113,7 @@ class Positions(ChainComponent):
         return -weight * (log_spread + jnp.expm1(-log_spread))
 
     def radius(self, unit: Array) -> Array:
-        return TUNING.position_radius * jnp.sqrt(unit)
+        return TUNING.trust_radius / 2 * jnp.sqrt(unit)
 
     def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
         return jnp.maximum(wanted, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)

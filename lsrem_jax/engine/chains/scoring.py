@@ -9,7 +9,7 @@ wrong model the curvature may be far from it. So each scale's step is lengthened
 secant through its last two.
 """
 
-import operator
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,12 +43,13 @@ class Evidence(NamedTuple):
 
 
 class Secant(NamedTuple):
-    """The last scales, the plain scoring step there, and the factor that was applied to it.
+    """The last scales, their score and plain scoring step, and the factor that was applied to it.
 
     A factor of zero says that there is nothing to go by.
     """
 
     scales: Array
+    score: Array
     plain: Array
     factor: Array
 
@@ -93,14 +94,14 @@ def scale_step(
     """
     place, unravel = ravel_pytree(scales)
 
-    def flat(values: Callable[[Evidence], Any]) -> Array:
-        whole = jax.tree.broadcast({k: values(x) for k, x in found.items()}, scales)
+    def flat(field: str) -> Array:
+        whole = jax.tree.broadcast({k: getattr(x, field) for k, x in found.items()}, scales)
         return ravel_pytree(jax.tree.map(jnp.full_like, scales, whole))[0]
 
-    score, information, least, most, learns = (flat(operator.itemgetter(k)) for k in range(5))
+    score, information, least, most, learns = map(flat, "score information least most learns".split())
     score, rising, tiny = learns * score, score > 0, jnp.finfo(place.dtype).tiny ** 0.5
-    reach = TUNING.log_variance_step
-    low, high = jnp.clip(least - place, -reach, 0), jnp.clip(most - place, 0, reach)
+    longest = TUNING.log_variance_step
+    low, high = jnp.clip(least - place, -longest, 0), jnp.clip(most - place, 0, longest)
     # The ridge keeps a step within its limits, and holds a scale that the data cannot see.
     ridge = jnp.abs(score) / jnp.maximum(jnp.where(rising, high, -low), 1e-9)
     ridge += jnp.where(rising, tiny, negligible + tiny)
@@ -124,7 +125,7 @@ def scale_step(
     # A variance near zero gains next to nothing by one step, even if it ought to be large.
     growth = jnp.where(rising & (most == jnp.inf), score**2 / (information + tiny), 0).sum()
     promised = jnp.maximum(score @ step, score @ jnp.clip(plain, low, high))
-    return unravel(step), Secant(place, plain, factor), 0.5 * jnp.maximum(promised, growth)
+    return unravel(step), Secant(place, score, plain, factor), 0.5 * jnp.maximum(promised, growth)
 
 
 def _score_and_information(component: Component, logs: list, sites: Sites) -> tuple[list, ...]:
@@ -136,9 +137,10 @@ def _score_and_information(component: Component, logs: list, sites: Sites) -> tu
         return component.factor(moved, precision).predictions(shift)
 
     axes = jnp.eye(len(logs), dtype=shift.dtype)
-    (mean, variance), (by_mean, by_variance) = jax.vmap(
-        lambda axis: jax.jvp(predictions, (0 * axes[0],), (axis,)), out_axes=(None, 0)
-    )(axes)
+    along = functools.partial(jax.jvp, predictions, (0 * axes[0],))
+    # All directions at once would be the peak of a large fit's memory.
+    found = jax.lax.map(along, (axes,)) if shift.size > 2**17 else jax.vmap(along)((axes,))
+    (mean, variance), (by_mean, by_variance) = (x[0] for x in found[0]), found[1]
     share = 1 / (1 + precision * variance)
     gain, error = precision * share, (shift - precision * mean) * share
     time = (-2,) if shift.ndim > 1 else ()

@@ -11,9 +11,9 @@ class Tuning:
     log_variance_step: float = 1.0
     #: The secant may lengthen or shorten a scoring step by up to this factor.
     secant_limit: float = 4.0
-    #: The trust radius of a level on a log or logit scale, and that of a coordinate.
-    level_radius: float = 2.0
-    position_radius: float = 1.0
+    #: The trust radius of a level on a log or logit scale. That of a coordinate is half of it,
+    #: since the squared distance has slope two at one.
+    trust_radius: float = 2.0
     #: A linear solve ends after this many steps, or at this share of its first residual.
     solver_steps: int = 30
     solver_tolerance: float = 0.2
@@ -21,6 +21,9 @@ class Tuning:
     shrinkage: float = 0.4
     #: The least damping after a rejection, and that of the positions if the curvature is sampled.
     least_damping: float = 0.03
+    #: A sampled fit draws this many pairs for each that met, and four times as many for each node.
+    #: A sampled curvature draws at least this many for each node.
+    sampled_pairs: int = 16
     #: A sample of pairs is large enough when the variance that it adds to the estimates is below
     #: this share of their posterior variance.
     sampling_noise: float = 0.05

@@ -82,7 +82,7 @@ def conjugate_gradients(
 
 
 def inner(left: Any, right: Any) -> Array:
-    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), left, right)))  # pyright: ignore[reportReturnType]
+    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, left, right))))
 
 
 def _room(value: Any, direction: Any, radius: Any) -> Array:

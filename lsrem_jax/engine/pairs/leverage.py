@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.model.indexing import Table, take_rows
+from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 from lsrem_jax.engine.pairs.tiles import Pairs, Tiles, steps_for
 
 AnyLikelihood = TypeVar("AnyLikelihood", bound=Likelihood)
-#: The sample has at least as many pairs as the list, and this many for each node.
-_PER_NODE = 20
 
 
 def thinned(
@@ -27,7 +26,7 @@ def thinned(
 ) -> tuple[AnyLikelihood, Predictor]:
     """The same model on the listed pairs and on a systematic sample from the tiles."""
     listed, tiles = likelihood.data.pairs.groups
-    count = max(listed.counted.size // tiles.directions, _PER_NODE * likelihood.data.nodes)
+    count = max(listed.counted.size // tiles.directions, TUNING.sampled_pairs * likelihood.data.nodes)
     steps = steps_for(count, likelihood.data.shape[0])
     step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))
     if tiles.weight is not None:

@@ -239,9 +239,10 @@ class _NodeTable:
         return kind(*jax.tree.flatten([(x.position, levels(x)) for x in shares]), shape)
 
     def packed(self) -> Any:
-        return jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in self.leaves]).transpose(
-            2, 0, 1
-        )
+        return self._stacked().transpose(2, 0, 1)
+
+    def _stacked(self) -> Float[Array, "entry interval node"]:
+        return materialise(jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in self.leaves]))
 
     def unpacked(self, table: Any, *nodes: int) -> Any:
         return self._split(materialise(table.transpose(1, 2, 0)), nodes)
@@ -268,7 +269,7 @@ class _SlicedTable(_NodeTable):
     """For consecutive nodes. The first nodes are repeated after the last, so no slice wraps."""
 
     def packed(self) -> Any:
-        table = jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in self.leaves])
+        table = self._stacked()
         return jnp.concatenate([table, table[..., : max(self.shape)]], -1)
 
     def unpacked(self, table: Any, *nodes: int) -> Any:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lsrem_jax.engine.em.model import DYADS, POSITIONS, Model, Point, moments_of
+from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import Solution
@@ -51,26 +51,18 @@ def mean_step(
     solve: Callable,
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
     """The new means, K⁻¹ times them, and the gain. `sites` has the new precisions and scales."""
-    predictor, cells, old = point.predictor, point.sums.cells, point.summary.parameters
-    dampings = dict.fromkeys(sites, damping)
-    if not model.data.pairs.groups[-1].stored:
-        # A rotation of the map has no curvature, and in a sample it may come out negative.
-        dampings[POSITIONS] = damping + TUNING.least_damping
-        model, predictor = thinned(model, predictor, cells[-1])
-        cells = cells[0], model.sweep(predictor, old.log_dispersion).cells[-1]
-    curvature, parts = Curvature(model, predictor, cells), model.components
+    parts, sampled = model.components, not model.data.pairs.groups[-1].stored
     posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
     means = moments_of(posteriors)[0]
-    to_shares, to_variances = model.linearised(posteriors)
-    from_shares = jax.linear_transpose(to_shares, means)
 
+    radii = {name: reach * parts[name].radius(model.unit) for name in posteriors}
     ridges, wider, preconditioners, starts, pulls = {}, {}, {}, {}, {}
     for name, posterior in posteriors.items():
         component, own = parts[name], slopes[name]
         diagonal = component.diagonal(own.wanted, own.weight, model.unit)
-        ridges[name] = _ridge(
-            own.gradient, diagonal, dampings[name], reach * component.radius(model.unit)
-        )
+        # Where the likelihood is not concave, a sample could make a flat direction look convex.
+        least = TUNING.least_damping * (sampled and component.signed)
+        ridges[name] = _ridge(own.gradient, diagonal, damping + least, radii[name])
         precision = lasting = diagonal + ridges[name]
         both = jax.vmap(component.factor, (None, 0))(
             component.by_chain(sites[name].log_scales),
@@ -86,6 +78,14 @@ def mean_step(
         start, preconditioners[name] = component.preconditioner(factor, precision, lasting, shift)
         starts[name], pulls[name] = start - posterior.mean, shift - precision * start
 
+    curvature = Curvature(model, point.predictor, point.sums.cells)
+    if sampled:  # drawn only now, so that it is not in memory beside the chains' work
+        leverage, wider = jax.lax.optimization_barrier((curvature.cells[-1], wider))
+        few, predictor = thinned(model, point.predictor, leverage)
+        cells = few.sweep(predictor, point.summary.parameters.log_dispersion).cells[-1]
+        curvature = Curvature(few, predictor, (curvature.cells[0], cells))
+    to_shares, to_variances = curvature.likelihood.linearised(posteriors)
+    from_shares = jax.linear_transpose(to_shares, means)
     widening, inverse, gradient = to_variances(wider), None, None
     if DYADS in sites:
         inverse, gradient, by_pair = _on_dyads(
@@ -110,7 +110,6 @@ def mean_step(
     zero = jax.tree.map(jnp.zeros_like, first)
     found = Solution({}, {}, zero, {}, 0.0 * model.unit)
     if right:
-        radii = {name: reach * parts[name].radius(model.unit) for name in right}
         found = solve(product, precondition, right, TUNING.solver_tolerance, most, radii, zero)
 
     means = {name: means[name] + starts[name] + x for name, x in found.value.items()}

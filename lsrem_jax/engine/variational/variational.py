@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from lsrem_jax.engine.chains.scoring import Secant
@@ -37,11 +36,6 @@ class Search(NamedTuple):
     kind: Count
     secant: Secant
 
-    def afresh(self) -> "Search":
-        """For other data, on which the trial is not to be compared with the best point."""
-        secant = self.secant._replace(factor=np.zeros_like(self.secant.factor))
-        return self._replace(kind=np.int32(AGAIN), secant=secant)
-
 
 class Variational(Method):
     """Maximise the evidence lower bound over posteriors in which nodes are independent.
@@ -62,7 +56,7 @@ class Variational(Method):
         one, parts = xp.ones((), task.model.unit.dtype), task.model.components
         scales = [x.log_scales for k, x in task.parameters.sites.items() if not parts[k].held]
         size = 1 + sum(x.size for x in jax.tree.leaves(scales))
-        secant = Secant._make(xp.full(size, x, one.dtype) for x in (0, 0, 0))
+        secant = Secant._make(xp.zeros(size, one.dtype) for _ in Secant._fields)
         return Search(one, 1 * one, xp.inf * one, xp.full((), AGAIN, xp.int32), secant)
 
     def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
@@ -81,19 +75,18 @@ class Variational(Method):
             Status.STALLED: damping > 1e6,
         }
 
-        def after_rejection() -> tuple:
-            def back(best: Array, trial: Array) -> Array:
-                return jnp.where(kind == WHOLE, best + TUNING.shrinkage * (trial - best), best)
+        def chosen(onward: Array, best: Array, last: Array) -> Array:
+            back = jnp.where(kind == WHOLE, best + TUNING.shrinkage * (last - best), best)
+            return jnp.where(accepted, onward, back)
 
-            plain = secant._replace(factor=jnp.zeros_like(secant.factor))
-            search = Search(damping, reach, promised, jnp.minimum(kind + 1, AGAIN), plain)
-            return jax.tree.map(back, state.best.parameters, state.trial), search
-
-        onward = (
-            step.parameters,
-            Search(damping, reach, step.decrement, 0 * kind + WHOLE, step.secant),
+        trial = jax.tree.map(chosen, step.parameters, state.best.parameters, state.trial)
+        search = Search(
+            damping,
+            reach,
+            jnp.where(accepted, step.decrement, promised),
+            jnp.where(accepted, WHOLE, jnp.minimum(kind + 1, AGAIN)),
+            step.secant._replace(factor=jnp.where(accepted, step.secant.factor, 0)),
         )
-        trial, search = jax.lax.cond(accepted, lambda: onward, after_rejection)
         return Move(accepted, trial, search, endings)
 
 
