@@ -222,8 +222,8 @@ class Coefficients(Component):
     ) -> tuple[Array, Preconditioner]:
         assert isinstance(factor, IndependentFactor)
         start = factor.solve(shift)
-        if not self.term.varies_in_time:
-            factor = factor._replace(precision=lasting)
+        own = precision if self.term.varies_in_time else lasting
+        factor = factor._replace(precision=TUNING.term_share * own)
 
         def precondition(residual: Array) -> tuple[Array, Array]:
             step = factor.solve(self.free(residual))

@@ -17,6 +17,9 @@ class Tuning:
     #: A linear solve ends after this many steps, or at this share of its first residual.
     solver_steps: int = 30
     solver_tolerance: float = 0.2
+    #: The preconditioner gives a term this share of its curvature, since the nodes' levels and
+    #: positions can take over much of any change in it.
+    term_share: float = 0.3
     #: The factor of a step that was rejected. The damping and the reach change by powers of it.
     shrinkage: float = 0.4
     #: The least damping after a rejection, and that of the positions if the curvature is sampled.
