@@ -314,7 +314,9 @@ def test_tiles_that_solve_for_their_dyad_effects_are_exact_and_a_sample_of_them_
 
     exact = summary(whole.data.pairs)
     assert_allclose(summary(roomy), exact, rtol=1e-6, atol=1e-6)
-    drawn = np.array([summary(tiles.pairs(0.5 * every, draw, roomy.groups[-1])) for draw in range(count)])
+    drawn = np.array(
+        [summary(tiles.pairs(0.5 * every, draw, roomy.groups[-1])) for draw in range(count)]
+    )
     errors = drawn.std(0) / np.sqrt(count) + 1e-5
     assert_allclose((drawn.mean(0) - exact) / errors, 0, atol=4.5)
     assert 1e-4 < errors[0] < 0.02 * abs(exact[0])

@@ -131,6 +131,11 @@ class Component(eqx.Module):
         since the dyad effects then take a part of it.
         """
 
+    @property
+    def constant(self) -> int:
+        """As `ModelTerm.constant`, if the values are independent under the prior."""
+        return 0
+
     def by_chain(self, log_scales: Any) -> list[Any]:
         """The logarithms that the prior depends on, each broadcastable to the values."""
         return [] if log_scales is None else [log_scales[None]]
@@ -197,6 +202,10 @@ class Coefficients(Component):
 
     term: ModelTerm
     movable: Bool[AnyArray, " coefficient"]
+
+    @property
+    def constant(self) -> int:
+        return self.term.constant
 
     def factor(self, logs: Any, precision: AnyArray) -> Factor:
         return IndependentFactor(precision, namespace(precision).exp(logs[0]) if logs else None)

@@ -98,7 +98,9 @@ def scale_step(
         whole = jax.tree.broadcast({k: getattr(x, field) for k, x in found.items()}, scales)
         return ravel_pytree(jax.tree.map(jnp.full_like, scales, whole))[0]
 
-    score, information, least, most, learns = map(flat, "score information least most learns".split())
+    score, information, least, most, learns = map(
+        flat, "score information least most learns".split()
+    )
     score, rising, tiny = learns * score, score > 0, jnp.finfo(place.dtype).tiny ** 0.5
     longest = TUNING.log_variance_step
     low, high = jnp.clip(least - place, -longest, 0), jnp.clip(most - place, 0, longest)

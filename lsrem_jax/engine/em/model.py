@@ -28,6 +28,9 @@ def term_name(place: int) -> str:
     return f"term {place}"
 
 
+INTERCEPT = term_name(0)
+
+
 class Point(NamedTuple):
     """The model at some parameters.
 

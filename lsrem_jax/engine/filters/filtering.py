@@ -131,7 +131,7 @@ class Filter(Method):
         """EM's step has a β step on optax, the scales' scoring step, and steps for x₀ and Σ."""
         model, old, names = task.model, point.summary.parameters, _estimated(task)
         learning, positions = state.accepted >= task.control.warm_up, model.positions
-        step = newton_step(model, point, 0.0, learning, tolerance, solve=lbfgs)
+        step = newton_step(model, point, 0.0, learning, tolerance, lbfgs)
         walk = positions.walk.update(old.anchor.walk, point.work.steps, positions.dim)
         free = learning & positions.learns_walk
         mean, on_mean = _origin_step(model, positions, old.anchor, point.work.origin.mean)

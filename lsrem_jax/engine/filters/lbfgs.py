@@ -9,11 +9,17 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import Solution
 
 
 def lbfgs(
-    product: Callable, precondition: Callable, right: Any, tolerance: float, most: Any, *_: Any
+    product: Callable,
+    precondition: Callable,
+    right: Any,
+    tolerance: float = TUNING.solver_tolerance,
+    most: int = TUNING.solver_steps,
+    **_: Any,
 ) -> Solution:
     """As `conjugate_gradients`, for a diagonal preconditioner. A NaN in the input comes out as NaN.
 

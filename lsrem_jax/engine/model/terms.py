@@ -21,6 +21,11 @@ class ModelTerm(eqx.Module):
         tables = jax.tree.leaves(self, lambda x: isinstance(x, Table))
         return any(not isinstance(x, Table) or x.values.shape[-1] > 1 for x in tables)
 
+    @property
+    def constant(self) -> int:
+        """What a rise of one in all coefficients adds to every cell, or zero if that varies."""
+        return 0
+
     @abc.abstractmethod
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
         """X β, the term's share of the linear predictor, by pair only if it must be."""
@@ -61,6 +66,10 @@ class Levels(ModelTerm):
 
     index: Table
     factor: Table | None = None
+
+    @property
+    def constant(self) -> int:
+        return (self.factor is None) * (1 + (self.index.by == "node"))
 
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
         levels = take_rows(coefficients[:, None], self.index.values)[..., 0]

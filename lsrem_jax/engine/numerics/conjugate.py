@@ -43,12 +43,14 @@ def conjugate_gradients(
     most: Any,
     radius: Any = None,
     response: Any = None,
+    small: Any = 0.0,
 ) -> Solution:
     """Stop at `tolerance` times the first residual, or after at `most` so many steps.
 
     `product(x)` gives H x, and anything else that is linear in x and shaped like `response`.
     `precondition(r)` gives z and K⁻¹ z. Given a `radius` for each leaf, the search ends where an
-    entry reaches it, as Steihaug's does, so H may be indefinite.
+    entry reaches it, as Steihaug's does, so H may be indefinite. While the gain is `small`, the
+    tolerance is squared: a rough solve can miss a flat direction that holds most of the gain.
     """
     zero = trees.tree_zeros_like(right)
     nothing = jnp.zeros((), jax.tree.leaves(right)[0].dtype)
@@ -67,7 +69,8 @@ def conjugate_gradients(
         curvature = inner(direction, pushed)
         length = size / jnp.maximum(jnp.abs(curvature), jnp.finfo(size.dtype).tiny)
         room = jnp.inf if radius is None else _room(found.value, direction, radius)
-        done = (curvature <= 0) | (length >= room) | (size <= tolerance**2 * first)
+        share = jnp.where(found.gain < small, tolerance**4, tolerance**2)
+        done = (curvature <= 0) | (length >= room) | (size <= share * first)
         length = jnp.minimum(length, room)
         moves = direction, pull, answer, trees.tree_scale(-1, pushed)
         moved = trees.tree_add_scale(tuple(found[:4]), length, moves)

@@ -26,7 +26,9 @@ def thinned(
 ) -> tuple[AnyLikelihood, Predictor]:
     """The same model on the listed pairs and on a systematic sample from the tiles."""
     listed, tiles = likelihood.data.pairs.groups
-    count = max(listed.counted.size // tiles.directions, TUNING.sampled_pairs * likelihood.data.nodes)
+    # The last steps of an exact fit are small, and need a sharper curvature.
+    each = TUNING.sampled_pairs * (3 if tiles.weight is None else 1)
+    count = max(listed.counted.size // tiles.directions, each * likelihood.data.nodes)
     steps = steps_for(count, likelihood.data.shape[0])
     step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))
     if tiles.weight is not None:

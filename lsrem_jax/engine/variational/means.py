@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
+from lsrem_jax.engine.em.model import DYADS, INTERCEPT, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import Solution
@@ -47,7 +47,6 @@ def mean_step(
     sites: dict[str, Sites],
     damping: Any,
     reach: Any,
-    most: Any,
     solve: Callable,
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
     """The new means, K⁻¹ times them, and the gain. `sites` has the new precisions and scales."""
@@ -103,14 +102,26 @@ def mean_step(
 
     def precondition(residual: dict) -> tuple[dict, dict]:
         found = {name: preconditioners[name](x) for name, x in residual.items()}
-        return {name: x[0] for name, x in found.items()}, {name: x[1] for name, x in found.items()}
+        steps, pulls = ({name: x[k] for name, x in found.items()} for k in (0, 1))
+        # A random term's mean can trade places with the intercept. Only its prior resists, so the
+        # search would hardly see that direction. The filters' solver needs a diagonal, though.
+        for name in residual if INTERCEPT in residual and model.method.factorised else ():
+            if (constant := parts[name].constant) and sites[name].log_scales is not None:
+                rise = parts[name].free(jnp.ones_like(residual[name]))
+                prior = jnp.exp(-sites[name].log_scales)
+                length = jnp.vdot(rise, residual[name]) - constant * residual[INTERCEPT][0]
+                length /= jnp.vdot(rise, prior + ridges[name]) + constant**2 * ridges[INTERCEPT][0]
+                steps[name] += length * rise
+                pulls[name] += length * rise * prior
+                steps[INTERCEPT] -= length * constant
+        return steps, pulls
 
     pushed, first = product(starts, widening, gradient)
     right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
     zero = jax.tree.map(jnp.zeros_like, first)
     found = Solution({}, {}, zero, {}, 0.0 * model.unit)
     if right:
-        found = solve(product, precondition, right, TUNING.solver_tolerance, most, radii, zero)
+        found = solve(product, precondition, right, radius=radii, response=zero)
 
     means = {name: means[name] + starts[name] + x for name, x in found.value.items()}
     pulls, gain = jax.tree.map(jnp.add, pulls, found.pull), found.gain

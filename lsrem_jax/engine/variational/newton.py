@@ -14,8 +14,6 @@ from lsrem_jax.engine.chains.components import Component, Posterior
 from lsrem_jax.engine.chains.scoring import Evidence, Secant, evidence, scale_step
 from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Parameters, Sites
-from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.pairs.tiles import Shares
 from lsrem_jax.engine.variational.means import Slopes, mean_step
 
@@ -46,12 +44,11 @@ def newton_step(
     damping: Any,
     learning: Any,
     tolerance: Array,
+    solve: Callable,
     secant: Secant | None = None,
     reach: Any = 1.0,
-    most: Any = TUNING.solver_steps,
-    solve: Callable = conjugate_gradients,
 ) -> NewtonStep:
-    """The variances move only if `learning`. `solve` takes at `most` so many steps."""
+    """The variances move only if `learning`. `solve` finds the step of the means."""
     old, sums = point.summary.parameters, point.sums
     names = [name for name in old.sites if not model.components[name].held]
     slopes, share = _slopes(model, point), 1 / (1 + damping)
@@ -79,7 +76,7 @@ def newton_step(
                 precision += response * component.widening(own, moves)
         sites[name] = own._replace(precision=component.wanted(precision), log_scales=moved)
 
-    means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, most, solve)
+    means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, solve)
     sites = {k: x._replace(shift=pulls[k] + x.precision * means[k]) for k, x in sites.items()}
     log_dispersion = old.log_dispersion + share * steps[DISPERSION]
     return NewtonStep(

@@ -1,5 +1,6 @@
 """The variational method: damped Newton steps on the evidence lower bound."""
 
+import functools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from lsrem_jax.engine.em.model import Method, Model, Move, Point, Task
 from lsrem_jax.engine.em.state import Count, Scalar, State, Status
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.variational.newton import newton_step
 
 #: The heaviest damping under which a small decrement counts as convergence.
@@ -68,7 +70,10 @@ class Variational(Method):
         tolerance += 100 * jnp.finfo(gain.dtype).eps * new.rounding
         damping, reach = _adapted(state.search, accepted, promised < tolerance)
         learning, most = state.accepted >= task.control.warm_up, accepted * TUNING.solver_steps
-        step = newton_step(task.model, point, damping, learning, tolerance, secant, reach, most)
+        solve = functools.partial(
+            conjugate_gradients, tolerance=TUNING.solver_tolerance, most=most, small=tolerance
+        )
+        step = newton_step(task.model, point, damping, learning, tolerance, solve, secant, reach)
         endings = {
             Status.CONVERGED: accepted & (step.decrement < tolerance) & (damping <= _LIGHT),
             Status.NOT_FINITE: ~finite & ((damping > 1e6) | (kind == AGAIN)),
