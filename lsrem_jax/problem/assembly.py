@@ -260,7 +260,7 @@ def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...])
     stored = visited
     if tiling.is_tiled(network, options):
         met = tiling.met_count(network)
-        stored = met + max(met, 6 * TUNING.sampled_pairs * nodes)  # with the curvature's sample
+        stored = met + max(met, 4 * TUNING.sampled_pairs * nodes)  # with the curvature's sample
         visited = met + tiling.sample_size(network, met) if options.pairs == "sampled" else visited
     total = stored * (48 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
     total += visited * (7 + _bytes_by_pair(blocks)) + 60 * len(network.cells.value)

@@ -113,11 +113,8 @@ class Start:
                 f"start. Choose from: {listed(known)}."
             )
         for block in design.blocks:
-            if (
-                block.kind == "smooth"
-                and block.name in self.fixed
-                and not self._same_basis(block.name, design)
-            ):
+            held = block.kind == "smooth" and block.name in self.fixed
+            if held and not self._same_basis(block.name, design):
                 raise InputError(
                     f"Cannot fix {block.name}: its basis is made for each data set, and this one "
                     "differs from the start's."
@@ -174,13 +171,9 @@ class Start:
 
     def activity_origin(self, network: Network) -> tuple[np.ndarray, np.ndarray] | None:
         """(role, node): the mean and variance of `prior`'s last persistent levels."""
-        old = self.prior and self.prior.outcome
-        if (
-            self.prior is None
-            or old is None
-            or old.activity is None
-            or old.activity_moments is None
-        ):
+        if self.prior is None:
+            return None
+        if (old := self.prior.outcome).activity is None or old.activity_moments is None:
             return None
         nodes, stationary = self.prior.places(network), np.exp(old.activity.log_variances[0])
         level = np.where(nodes >= 0, old.activity.persistent[-1][:, nodes], 0)

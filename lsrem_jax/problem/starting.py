@@ -54,11 +54,9 @@ class Guess(NamedTuple):
 
 def unit_of(responses: Responses) -> float:
     """The size of a change in the linear predictor that counts as ordinary."""
-    return (
-        float(np.sqrt(_moments(responses)[1])) or 1.0
-        if responses.family.link == "identity"
-        else 1.0
-    )
+    if responses.family.link != "identity":
+        return 1.0
+    return float(np.sqrt(_moments(responses)[1])) or 1.0
 
 
 def _moments(responses: Responses) -> tuple[float, float]:
@@ -152,10 +150,7 @@ def neutral(model: Tabulated) -> Guess:
 
 def _pooled(data: Data, link: str) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's total and exposure over time, times its weight."""
-    pairs, factors = (
-        data.pairs,
-        [*data.masks, *([] if data.trials is None else [data.trials])],
-    )
+    pairs, factors = data.pairs, [*data.masks, *([] if data.trials is None else [data.trials])]
     if link != "identity":
         factors += [x.holding(np.exp(np.clip(x.values, -300, 300))) for x in data.offsets]
     exposure, ends = pairs.weight, (pairs.sender, pairs.receiver)
@@ -175,10 +170,8 @@ def _scaled(model: Tabulated, unit: float) -> np.ndarray:
     if data.pairs.groups[-1].weight is not None:
         pairs = Pairs.among(nodes, data.shape[0], data.directed)
         data, terms = responses.data(LazyCells(pairs, data.directed)), ()
-    flat, counted = (
-        data.pairs.sender.astype(np.int64) * nodes + data.pairs.receiver,
-        data.pairs.counted,
-    )
+    flat = data.pairs.sender.astype(np.int64) * nodes + data.pairs.receiver
+    counted = data.pairs.counted
 
     def square(values: np.ndarray) -> np.ndarray:
         return np.bincount(flat, values * counted, nodes**2).reshape(nodes, nodes)

@@ -180,10 +180,8 @@ class Tiling:
         width = int(np.clip(2 ** np.floor(np.log2(most + 1)), 16, 128))
         least, width = (0, width) if like is None else like.columns.shape[::2]
         tiles = -(-counts // width)
-        slot = (
-            np.arange(len(block))
-            + (width * (tiles.cumsum() - tiles) - counts.cumsum() + counts)[block]
-        )
+        firsts = width * (tiles.cumsum() - tiles) - (counts.cumsum() - counts)
+        slot = np.arange(len(block)) + firsts[block]
         # A step holds a number of tiles that depends on their shape alone, as a new draw's must.
         each = max(backend.current().tile_cells // (network.shape[0] * _ROWS * width), 1)
         room = int(tiles.sum() * (1.02 if sampled and not least else 1))
@@ -217,6 +215,5 @@ class Tiling:
         place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         found = keys[place] == wanted
         step, tile, column = np.unravel_index(slot[place[found]], counted[:, 0, :, 0].shape)
-        counted[step, swapped[found] * (self._directions - 1), tile, row[found] % _ROWS, column] = (
-            False
-        )
+        way = swapped[found] * (self._directions - 1)
+        counted[step, way, tile, row[found] % _ROWS, column] = False

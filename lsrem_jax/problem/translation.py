@@ -89,9 +89,8 @@ def _position_sites(positions: Positions, first: Guess) -> Sites:
     if first.variance is not None:  # the sites that give about these variances
         for _ in range(12):
             factor = positions.factor(positions.by_chain(scales), precision)
-            precision = (
-                precision * np.clip(factor.variance() / (first.variance + 1e-300), 0.1, 10) ** 1.5
-            )
+            ratio = factor.variance() / (first.variance + 1e-300)
+            precision = precision * np.clip(ratio, 0.1, 10) ** 1.5
     return positions.sites(
         first.mean.transpose(2, 0, 1) - positions.expected()[0], precision, scales
     )
@@ -172,24 +171,17 @@ def from_engine(
     effects += [found[name] for name in [term_name(len(blocks))] if name in found]
 
     path = _path(found.get(POSITIONS), intervals, nodes, dim)
-    rest = (
-        ending.log_dispersion,
-        ending.history,
-        ending.status,
-        float(path.spread),
-        ending.quasi_likelihood,
-    )
-    return Outcome._make([*path[:4], tuple(effects), dyads, activity, moments, *rest])
+    ended = ending.history, ending.status, float(path.spread), ending.quasi_likelihood
+    terms = tuple(effects), dyads, activity, moments
+    return Outcome._make([*path[:4], *terms, ending.log_dispersion, *ended])
 
 
 def _stored_dyads(ending: Ending, responses: Responses) -> tuple[PairIndex, np.ndarray]:
     """The pairs whose effects are kept, and their rows: all, or else those of the list."""
     network, pairs = responses.network, ending.pairs
     pairs = pairs if pairs.groups[-1].stored else pairs.listed()
-    rows, empty = (
-        np.flatnonzero(pairs.counted),
-        PairIndex(np.zeros(0), len(network.nodes), network.directed),
-    )
+    rows = np.flatnonzero(pairs.counted)
+    empty = PairIndex(np.zeros(0), len(network.nodes), network.directed)
     keys = empty.keys_of(pairs.sender[rows], pairs.receiver[rows])
     order = np.argsort(keys, kind="stable")
     return replace(empty, keys=keys[order]), rows[order]

@@ -82,13 +82,10 @@ class Analysis:
     def sigma(self) -> np.ndarray:
         _, nodes, dim = self.outcome.mean.shape
         require_memory(24.0 * (nodes * dim) ** 2, "Σ as a matrix", "Read `variances` instead")
-        matrix = (
-            self.outcome.step_cov if self.problem.walk.coupled else np.diag(self.step_variances)
-        )
-        blocks = matrix.reshape(nodes, dim, nodes, dim)
-        return np.einsum("iajb,ac,bd->icjd", blocks, self.rotation, self.rotation).reshape(
-            matrix.shape
-        )
+        sigma, turn = self.outcome.step_cov, self.rotation
+        sigma = sigma if self.problem.walk.coupled else np.diag(sigma)
+        blocks = sigma.reshape(nodes, dim, nodes, dim)
+        return np.einsum("iajb,ac,bd->icjd", blocks, turn, turn).reshape(sigma.shape)
 
     @cached_property
     def totals(self) -> Totals:

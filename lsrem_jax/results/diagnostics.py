@@ -64,12 +64,8 @@ def residuals(
         tail = special.ndtri(np.maximum(np.minimum(below, above), 1e-300))
         return np.where(below < above, tail, -tail)
 
-    kinds = {
-        "studentised": studentised,
-        "studentized": studentised,
-        "deviance": deviance,
-        "quantile": quantile,
-    }
+    kinds = {"studentised": studentised, "deviance": deviance, "quantile": quantile}
+    kinds["studentized"] = studentised
     if not isinstance(kind, str) or kind not in kinds:
         raise InputError(f"Unknown residual {kind!r}. Choose studentised, deviance or quantile.")
     return lambda tile: np.where(tile.observed, kinds[kind](tile), np.nan)

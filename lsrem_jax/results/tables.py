@@ -149,10 +149,8 @@ def positions(analysis: Analysis) -> pd.DataFrame:
 def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFrame:
     z, (first, second) = critical_value(level), analysis.places([a, b])
     ends = analysis.wide_surface.ends(Spot(Cells(np.array([first]), np.array([second]))))
-    gap, cov = (
-        np.asarray(ends.sender_mean - ends.receiver_mean)[0],
-        np.asarray(ends.sender_cov + ends.receiver_cov)[0],
-    )
+    gap = np.asarray(ends.sender_mean - ends.receiver_mean)[0]
+    cov = np.asarray(ends.sender_cov + ends.receiver_cov)[0]
     if ends.cross is not None:
         cov = cov - ends.cross[0] - ends.cross[0].swapaxes(1, 2)
     lasting = analysis.lasting_factor[:, [first, second]]

@@ -209,16 +209,12 @@ def _variation_sums(
         parts[label] = parts.get(label, 0) + share
     plain = surface.problem.options.family.link == "identity"
     weight = counted if plain else counted * rate
-    return {
-        name: np.array(
-            [
-                weight.sum(),
-                (weight * s).sum(),
-                (weight * (s**2 if plain else np.exp(np.minimum(-s, 700)))).sum(),
-            ]
-        )
-        for name, s in parts.items()
-    }
+
+    def sums(s: np.ndarray) -> np.ndarray:
+        other = s**2 if plain else np.exp(np.minimum(-s, 700))
+        return np.array([np.sum(weight * x) for x in (1, s, other)])
+
+    return {name: sums(s) for name, s in parts.items()}
 
 
 def _variation(sums: np.ndarray, link: str) -> float:

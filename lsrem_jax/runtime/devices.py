@@ -39,7 +39,7 @@ def on_every_device(tree: Tree) -> Tree:
 def use_cores() -> None:
     """Make a few cores into devices, unless JAX has started or the user has chosen their number.
 
-    XLA runs the loop over tiles on one core of a device. Each device holds its own copy of the rest.
+    XLA runs the loop over tiles on one core of a device. Each device has its own copy of the rest.
     """
     chosen = "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:

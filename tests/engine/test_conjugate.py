@@ -37,6 +37,13 @@ def test_the_solution_and_its_gain(solver):
     assert found.gain == pytest.approx(expected @ RIGHT / 2)
 
 
+def test_a_small_gain_is_not_believed_before_the_flat_directions_are_searched():
+    curvature, right = jnp.array([1, 1.1, 0.9, 1e-4]), jnp.array([1, 1, 1, 0.2])
+    system = lambda x: (curvature * x, None), lambda r: (r, 0 * r), right
+    rough, careful = (conjugate_gradients(*system, 0.2, 30, small=x).gain for x in (0, 10))
+    assert rough < 10 and careful == pytest.approx(right @ (right / curvature) / 2, rel=0.01)
+
+
 def test_a_prior_without_an_inverse():
     prior, curvature = np.full((6, 6), 0.7), ROOT @ ROOT.T
     expected = np.linalg.solve(np.eye(6) + prior @ curvature, prior @ RIGHT)

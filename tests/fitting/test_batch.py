@@ -181,6 +181,23 @@ def test_several_starts_keep_the_best(networks, singles, monkeypatch):
     assert fit.history[-1] >= singles[0].history[-1] - 1e-3
 
 
+def test_starts_of_a_quasi_likelihood_are_compared_by_their_deviance(singles, monkeypatch):
+    from lsrem_jax.fitting import single
+
+    def ended(deviance):
+        """Each start's dispersion is its mean deviance, which makes the objectives almost equal."""
+        dispersion, outcome = deviance / 100, singles[0]._analysis.outcome
+        quasi = -deviance / (2 * dispersion)
+        history = np.array([quasi + deviance / 1000])
+        return outcome._replace(
+            history=history, log_dispersion=np.log(dispersion), quasi_likelihood=quasi
+        )
+
+    monkeypatch.setattr(single, "solve_problems", lambda *_: [*map(ended, (300, 200, 400))])
+    fit = ls.fit(singles[0].network, family="quasipoisson", effects="1", starts=3)
+    assert fit.dispersion == pytest.approx(2)
+
+
 ON_THREE_DEVICES = """
 import dataclasses, sys
 import jax
@@ -211,6 +228,8 @@ with backend.forced(dataclasses.replace(backend.CPU, tile_cells=32)):  # six ste
     with driver.engine_context(), devices.sharing_tiles(True):
         traced = jax.jit(driver.iterate).trace(task, driver.first_state(task), np.int32(1))
         assert "all_reduce" in traced.lower(lowering_platforms=("cuda",)).as_text()
+        results = traced.lower().compile().output_shardings
+        assert all(x.is_fully_replicated for x in jax.tree.leaves(results))
     single = ls.fit(plain_network(), **PLAIN)
 np.savez(sys.argv[1], batch=[fit.history[-1] for fit in fits], single=single.history)
 """
@@ -225,6 +244,20 @@ def test_a_batch_and_the_tiles_of_a_single_fit_are_sharded_over_all_devices(sing
         np.testing.assert_allclose(found["batch"], expected, atol=1e-3)
         np.testing.assert_allclose(found["single"][:5], singles[0].history[:5], rtol=1e-9)
         assert found["single"][-1] == pytest.approx(singles[0].history[-1], abs=1e-3)
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [({}, 3), ({"JAX_NUM_CPU_DEVICES": "2"}, 2)])
+def test_the_command_makes_cores_into_devices_unless_the_user_has_chosen(chosen, expected):
+    script = f"""
+import os, jax
+from lsrem_jax.runtime.devices import use_cores
+os.sched_getaffinity, os.cpu_count = lambda _: range(3), lambda: 3
+use_cores()
+assert len(jax.devices("cpu")) == {expected}
+use_cores()
+"""
+    usual = {k: x for k, x in os.environ.items() if k not in ("JAX_NUM_CPU_DEVICES", "XLA_FLAGS")}
+    subprocess.run([sys.executable, "-c", script], env=usual | chosen, check=True, timeout=120)
 
 
 def exhausted(*_, **__):

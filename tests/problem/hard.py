@@ -58,6 +58,15 @@ def one_event():
     return counts
 
 
+def late_arrivals():
+    """Until the last interval, three nodes are amid others that they do not meet."""
+    counts = _counts(scenario.rates(PATHS, 0))
+    counts[:-1, :3] = counts[:-1, :, :3] = 0
+    counts[-1, :3, 3:] += 10
+    counts[-1, 3:, :3] += 10
+    return counts
+
+
 def all_alike():
     return scenario.mirrored(np.full((INTERVALS, NODES, NODES), 3.0))
 
@@ -72,4 +81,5 @@ CASES = (
     sudden_jump,
     one_event,
     all_alike,
+    late_arrivals,
 )

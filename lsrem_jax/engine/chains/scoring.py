@@ -99,7 +99,7 @@ def scale_step(
         return ravel_pytree(jax.tree.map(jnp.full_like, scales, whole))[0]
 
     score, information, least, most, learns = map(
-        flat, "score information least most learns".split()
+        flat, ["score", "information", "least", "most", "learns"]
     )
     score, rising, tiny = learns * score, score > 0, jnp.finfo(place.dtype).tiny ** 0.5
     longest = TUNING.log_variance_step

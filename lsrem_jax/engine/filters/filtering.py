@@ -147,14 +147,9 @@ class Filter(Method):
             state.accepted > 0, gain + state.best.objective, point.summary.objective
         )
         settled = (step.decrement < tolerance) & (free * walk.growth < 0.02)
-        accepted, search, correction, endings = state.search.advanced(
-            state,
-            new,
-            rescaled,
-            tolerance,
-            learning & (state.accepted > task.control.warm_up),
-            settled,
-        )
+        learned = learning & (state.accepted > task.control.warm_up)
+        verdict = state.search.advanced(state, new, rescaled, tolerance, learned, settled)
+        accepted, search, correction, endings = verdict
         search = search._replace(
             peak=search.peak + jnp.where(accepted, point.summary.objective - rescaled, 0)
         )

@@ -207,9 +207,8 @@ class Binomial(Family):
     def mean(self, eta: Moments, trials: Any) -> Array:
         """The derivative of E softplus(η) in the mean of η is E sigmoid(η)."""
         shift = jnp.zeros_like(eta.mean)
-        chance = jax.jvp(lambda by: expected_softplus(eta, by), (shift,), (jnp.ones_like(shift),))[
-            1
-        ]
+        ones = jnp.ones_like(shift)
+        chance = jax.jvp(lambda by: expected_softplus(eta, by), (shift,), (ones,))[1]
         return trials * jnp.clip(chance, 0, 1)
 
     def variance(self, mean: Array, trials: Any, log_dispersion: Array) -> Array:

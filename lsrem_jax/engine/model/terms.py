@@ -131,13 +131,8 @@ class SpellColumns(ModelTerm):
         return mass / safe[self.cell], jnp.where(total > 0, peak + jnp.log(safe), 0)
 
     def _means(self, chance: Array) -> Array:
-        sums = (
-            jax.ops.segment_sum(
-                chance * column, self.cell, self.counts.size, indices_are_sorted=True
-            )
-            for column in self.values
-        )
-        return jnp.stack(list(sums))
+        rows, cells = jnp.asarray(self.values) * chance[None], self.counts.size
+        return jnp.stack([jax.ops.segment_sum(x, self.cell, cells, True) for x in rows])
 
 
 def _scaled(share: Table, factor: Table | None, cells: AnyCells) -> Table:

@@ -27,7 +27,7 @@ def thinned(
     """The same model on the listed pairs and on a systematic sample from the tiles."""
     listed, tiles = likelihood.data.pairs.groups
     # The last steps of an exact fit are small, and need a sharper curvature.
-    each = TUNING.sampled_pairs * (3 if tiles.weight is None else 1)
+    each = TUNING.sampled_pairs * (2 if tiles.weight is None else 1)
     count = max(listed.counted.size // tiles.directions, each * likelihood.data.nodes)
     steps = steps_for(count, likelihood.data.shape[0])
     step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))

@@ -159,10 +159,8 @@ class Tiles(eqx.Module):
         ends, taken = (
             [_NodeTable.of(tree, self, end) for end in (0, 1)] for tree in (shares, wanted)
         )
-        shared = (
-            [jax.tree.map(cast, end.packed()) for end in ends],
-            [x for x in leaves if x.by != "pair"],
-        )
+        packed = [jax.tree.map(cast, end.packed()) for end in ends]
+        shared = packed, [x for x in leaves if x.by != "pair"]
         by_pair = [[y if y is not None and len(y) > first else None for y in x[3:]] for x in shares]
         by_pair = jax.tree.map(by_step, (by_pair, [x.values for x in leaves if x.by == "pair"]))
 

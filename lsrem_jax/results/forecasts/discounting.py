@@ -111,10 +111,8 @@ class PairSample:
             sender, receiver = surface.network.pairs()
             weight = np.ones(len(sender))
         else:
-            (drawn, weight), (met, row) = (
-                tiling.weighted_sample(responses, _MOST_CELLS),
-                responses.met,
-            )
+            drawn, weight = tiling.weighted_sample(responses, _MOST_CELLS)
+            met, row = responses.met
             size = np.append(np.bincount(row), 0.5)[met.find(drawn.sender, drawn.receiver)]
             chance = np.minimum(most * size / size.sum(), 1)
             kept = np.random.default_rng(nodes).random(len(chance)) < chance
@@ -209,10 +207,8 @@ class Discounted:
         """(role, 2, origin, half-life, node): the first two `_sums` over a node's pairs, per
         exposure of one of them.
         """
-        network, (sender, receiver) = (
-            self.surface.network,
-            self.surface.problem.responses.met[0].ends,
-        )
+        network = self.surface.network
+        sender, receiver = self.surface.problem.responses.met[0].ends
         nodes, shape = len(network.nodes), (3, *self._discounts.shape[:2])
         totals, partners = np.zeros((2, np.prod(shape), nodes)), np.zeros((2, 1, nodes))
         for rows in slices(len(sender), CELLS_PER_TILE // 4):

@@ -42,10 +42,8 @@ class Forecast:
         self._network = analysis.problem.network.extended(steps)[-steps:]
         self.intervals, blend = self._network.intervals, self._steps[0].blend
         self.model_share = 1.0 if blend is None else blend.share
-        moves = (
-            np.concatenate([x.surface.outcome.mean for x in self._steps])
-            - analysis.outcome.mean[-1]
-        )
+        means = np.concatenate([x.surface.outcome.mean for x in self._steps])
+        moves = means - analysis.outcome.mean[-1]
         moves = geometry.centred(moves, analysis.distance, analysis.founders) @ analysis.rotation
         self.positions = analysis.positions[-1] + moves
 

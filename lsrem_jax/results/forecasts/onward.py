@@ -42,12 +42,8 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
 def widened(analysis: Analysis, onward: Surface) -> Surface:
     """For intervals: with what the joint covariance adds, as in `Analysis.wide_surface`."""
     wide = analysis.wide_surface.outcome
-    effects = tuple(
-        ours if name == "interval" else theirs
-        for name, ours, theirs in zip(
-            analysis.names, onward.outcome.effects, wide.effects, strict=True
-        )
-    )
+    both = zip(analysis.names, onward.outcome.effects, wide.effects, strict=True)
+    effects = tuple(ours if name == "interval" else theirs for name, ours, theirs in both)
     if analysis.problem.options.dim == 0:
         return onward.having(effects=effects)
     growth = _between(analysis.outcome.cov[-1:], onward.outcome.cov)

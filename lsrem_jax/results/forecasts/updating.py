@@ -24,11 +24,8 @@ def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
     """Fit the new intervals with the last posterior as their prior, holding all that is known."""
     if not isinstance(new, Network):
         raise InputError(f"update takes a Network of later intervals, not {type(new).__name__}.")
-    before, design, options = (
-        analysis.problem.network,
-        analysis.problem.design,
-        analysis.problem.options,
-    )
+    problem = analysis.problem
+    before, design, options = problem.network, problem.design, problem.options
     if design.spells is not None and before.events is not None and new.events is None:
         raise InputError(
             "This fit is in continuous time, so the new intervals need event times too. "

@@ -21,13 +21,7 @@ _STATUSES = {
     "noisy": Status.NOISY,
 }
 _TERM: tuple[str, ...] = ("mean", "information", "log_prior_variance")
-_ACTIVITY: tuple[str, ...] = (
-    "persistent",
-    "passing",
-    "information",
-    "log_prior_variances",
-    "log_memory",
-)
+_ACTIVITY: Any = "persistent", "passing", "information", "log_prior_variances", "log_memory"
 _ACTIVITY_MOMENTS = ("variance", "last_variance")
 
 

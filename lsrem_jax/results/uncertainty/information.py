@@ -74,9 +74,8 @@ class _System(NamedTuple):
             found = on_terms(dict(zip(self.means, jnp.split(effects, edges), strict=True)))
             if states is None:
                 return found
-            rows = states.reshape(
-                -1, states.size // intervals // nodes, intervals, states.shape[-1]
-            )
+            width = states.size // (intervals * nodes)
+            rows = states.reshape(-1, width, intervals, states.shape[-1])
             rows = rows.transpose(1, 2, 3, 0).reshape(-1, intervals, nodes)
             dim = 0 if (position := self.predictor.mean.position) is None else len(position)
             levels = (rows[dim], rows[-1]) if len(rows) > dim else ()
@@ -86,14 +85,10 @@ class _System(NamedTuple):
         curvature = Curvature(model, self.predictor, (self.weight,))
         fall = curvature.times(direction, None, self.inverse, gradient)
         pushed, on_states = pull_back(fall._replace(dyad=None))
-        for name, part, rows in zip(
-            self.means,
-            jnp.split(effects, edges),
-            np.split(np.arange(len(effects)), edges),
-            strict=True,
-        ):
-            if timing := model.components[name].timing(self.means[name]):
-                pushed = pushed.at[rows].add(timing[2] @ part)
+        for (name, mean), stop in zip(self.means.items(), [*edges, len(effects)], strict=True):
+            if timing := model.components[name].timing(mean):
+                rows = slice(stop - mean.size, stop)
+                pushed = pushed.at[rows].add(timing[2] @ effects[rows])
         return (pushed + self.prior * effects, on_states), fall.dyad
 
 
@@ -137,18 +132,15 @@ def _drawn(system: _System, solver: tuple, noise: tuple) -> Array:
     filtered: Filtered = solver[0]
     zero, mean = 0 * on_effects, system.predictor.mean._replace(position=positions)
     # Slopes at positions drawn from the posterior carry the information of their spread too.
-    slopes = system._replace(
-        predictor=system.predictor._replace(mean=mean), weight=on_cells, inverse=None
-    )
+    predictor = system.predictor._replace(mean=mean)
+    slopes = system._replace(predictor=predictor, weight=on_cells, inverse=None)
     (effects, states), on_pairs = _from_cells(slopes, zero, path)
     shift = states - product(filtered.precision, path)
     start = path + (move := filtered.values(shift))
     gradient = None if system.inverse is None else on_pairs + on_dyads
     pushed = system.times(zero, start, gradient)[0]
-    right = (
-        effects + on_effects - pushed[0],
-        states - pushed[1] - shift + product(filtered.precision, move),
-    )
+    pulls = shift - product(filtered.precision, move)
+    right = effects + on_effects - pushed[0], states - pushed[1] - pulls
     return start + _solved(system, solver, right)[0][1]
 
 
@@ -168,26 +160,20 @@ class Information:
 
     def __init__(self, states: States) -> None:
         self.states, surface = states, states.surface
-        problem, outcome, (cells, weight, fisher) = (
-            surface.problem,
-            surface.outcome,
-            states.totals.sample,
-        )
+        problem, outcome = surface.problem, surface.outcome
+        cells, weight, fisher = states.totals.sample
         self.dyads = PairIndex.of_cells(*cells[:2], surface.network)[0]
         tiles = Tiles.listing(*cells[:2], len(outcome.mean), 1)
         weight = np.resize(weight, tiles.rows.shape)
         pairs = Pairs((replace(tiles, weight=weight),))
-        fisher = (
-            np.resize(fisher, (*weight.shape[:2], fisher.shape[1])) * tiles.counted[:, 0, ..., 0]
-        )
+        fisher = np.resize(fisher, (*weight.shape[:2], fisher.shape[1]))
+        fisher *= tiles.counted[:, 0, ..., 0]
         tables = problem.tabulated(pairs)
         names = [name_of(term, place) for place, term in enumerate(tables.terms)]
-        self.effects = dict(
-            sorted((k, x) for k, x in zip(names, outcome.effects, strict=True) if k != DYADS)
-        )
-        edges = np.cumsum(
-            [0, *(len(x.mean) for x in self.effects.values()), len(self.dyads)]
-        ).tolist()
+        effects = dict(zip(names, outcome.effects, strict=True))
+        self.effects = {name: effects[name] for name in sorted(effects) if name != DYADS}
+        sizes = [len(x.mean) for x in self.effects.values()]
+        edges = np.cumsum([0, *sizes, len(self.dyads)]).tolist()
         places = dict(zip([*self.effects, DYADS], map(slice, edges, edges[1:]), strict=True))
         self.places, self.cells = [places[name] for name in names], fisher.size
 
@@ -197,15 +183,12 @@ class Information:
         prior = np.concatenate([precision(x) + 0 * x.mean for x in self.effects.values()])
         self._dyad_prior, inverse, yes = 0.0, None, np.asarray(True)
         if DYADS in names:
-            self._dyad_prior = precision(outcome.effects[names.index(DYADS)])
+            self._dyad_prior = precision(effects[DYADS])
             inverse = 1 / (fisher.sum(2).reshape(-1, 1) + self._dyad_prior)
-        parts: Any = {
-            k: Coefficients(yes, False, x, yes) for k, x in zip(names, tables.terms, strict=True)
-        }
-        options = tables.options
-        model = Model(
-            tables.data, options.family, options.distance, parts, options.method, yes, np.ones(())
-        )
+        terms, options = zip(names, tables.terms, strict=True), tables.options
+        parts: Any = {name: Coefficients(yes, False, term, yes) for name, term in terms}
+        chosen = options.family, options.distance, parts, options.method
+        model = Model(tables.data, *chosen, yes, np.ones(()))
         predictor = Predictor(Shares(), Shares())
         if options.dim:
             predictor = predictor.with_positions(outcome.mean, outcome.cov, pairs)
@@ -273,17 +256,13 @@ class Information:
         """Given the states: the places of some coefficients, their block and its inverse, and the
         block's derivative in the dyads' prior precision. Random terms join while affordable.
         """
-        places = dict(zip(self._system.model.components, self.places, strict=True))
         kinds = [block.kind for block in self.states.surface.problem.blocks] + ["fixed"]
-        random, core = (
-            {name: kind == "random" for name, kind in zip(places, kinds, strict=False)},
-            [],
-        )
-        for name in sorted(
-            self.effects, key=lambda name: (random[name], len(self.effects[name].mean))
-        ):
-            rows = [*range(places[name].start, places[name].stop)]
-            core += rows * (not random[name] or (len(core) + len(rows)) * self.cells <= DENSE_WORK)
+        terms = zip(self._system.model.components, self.places, kinds, strict=False)
+        order = [(kind == "random", x.stop - x.start, x) for k, x, kind in terms if k != DYADS]
+        core = []
+        for random, size, place in sorted(order):
+            if not random or (len(core) + size) * self.cells <= DENSE_WORK:
+                core += range(place.start, place.stop)
         block, slope = self._mapped(_block, np.array(core), np.eye(len(core)))
         scale = np.sqrt(np.maximum(np.diag(block), 1e-300))
         scaled = block / np.outer(scale, scale) + 1e-13 * np.eye(len(core))
@@ -292,22 +271,15 @@ class Information:
     def _solver(self, tolerance: float) -> tuple[Any, ...]:
         filtered = self.states.filtered._replace(predicted=None) if self.states.shape[2] else None
         diagonal = [1 / np.maximum(x.variance, 1e-300) for x in self.effects.values()]
-        return (
-            filtered,
-            self._dense[0],
-            self._dense[2],
-            np.concatenate(diagonal),
-            np.sqrt(tolerance),
-        )
+        core, _, inverse, _ = self._dense
+        return filtered, core, inverse, np.concatenate(diagonal), np.sqrt(tolerance)
 
     def _mapped(self, function: Callable, shared: Any, columns: Any) -> Any:
         """function(system, shared, column) for each column, several at once in a small network."""
         count = len(jax.tree.leaves(columns)[0])
         size = min(count, max(_CELLS_AT_ONCE // self.cells, 1), 16)
-        program, found = (
-            driver.compiled(_over_columns(function), None, driver.effort_at(self.cells)),
-            [],
-        )
+        program = driver.compiled(_over_columns(function), None, driver.effort_at(self.cells))
+        found = []
         with driver.engine_context():
             placed = jax.device_put(driver.cast((self._system, shared), "float64"))
             for rows in np.resize(np.arange(count), (-(-count // size), size)):
@@ -317,11 +289,9 @@ class Information:
     def _by_node(self, columns: np.ndarray | None, count: int) -> np.ndarray:
         """The chain's (column, entry, 1, interval, block) as (interval, node, state, column)."""
         shape = (*self.states.shape, count)
-        return (
-            np.zeros(shape)
-            if columns is None
-            else columns[:, :, 0].transpose(2, 3, 1, 0).reshape(shape)
-        )
+        if columns is None:
+            return np.zeros(shape)
+        return columns[:, :, 0].transpose(2, 3, 1, 0).reshape(shape)
 
 
 @functools.cache

@@ -55,10 +55,5 @@ def normal_table(
 ) -> pd.DataFrame:
     error = np.sqrt(np.maximum(variance, 0))
     reach = critical_value(level) * error
-    columns = {
-        "estimate": estimate,
-        "std_error": error,
-        "lower": estimate - reach,
-        "upper": estimate + reach,
-    }
-    return pd.DataFrame(columns, index=index)
+    bounds = {"lower": estimate - reach, "upper": estimate + reach}
+    return pd.DataFrame({"estimate": estimate, "std_error": error} | bounds, index=index)

@@ -21,11 +21,8 @@ class Uncertainty:
     """A node's state is its position and then its activity in each role, if the model has that."""
 
     def __init__(self, surface: Surface, totals: Totals) -> None:
-        self.surface, self.totals, (_, nodes, self.dim) = (
-            surface,
-            totals,
-            surface.outcome.mean.shape,
-        )
+        self.surface, self.totals = surface, totals
+        _, nodes, self.dim = surface.outcome.mean.shape
         self.members = 1 if totals.mutual is None else nodes
         self.states = States(surface, totals, self.members)
         self.shape, self.width = self.states.shape, self.states.shape[2]
@@ -49,13 +46,8 @@ class Uncertainty:
         """Σ_k tr(H_k' R_k⁻¹ H_k V_{k|n})."""
         if not self.width:
             return 0.0
-        return float(
-            np.einsum(
-                "abki,kiab->",
-                self.states.filtered.precision,
-                self.state_cov.values.reshape(self.shape[0], -1, *[self.members * self.width] * 2),
-            )
-        )
+        cov = self.state_cov.values.reshape(self.shape[0], -1, *[self.members * self.width] * 2)
+        return float(np.einsum("abki,kiab->", self.states.filtered.precision, cov))
 
     @cached_property
     def information(self) -> Information:

@@ -76,10 +76,8 @@ class LevelErrors:
         own = np.einsum("kiaa->kia", uncertainty.own_cov)[..., dim:]
         joint = uncertainty.members > 1 and "interval" not in self.effects.keys() - self.exact
         levels = self._levels
-        moved, mixed = (
-            levels.response[:, :, dim:],
-            levels.own - levels.own @ levels.gain @ levels.prior,
-        )
+        moved = levels.response[:, :, dim:]
+        mixed = levels.own - levels.own @ levels.gain @ levels.prior
         added = ((moved @ levels.posterior(levels.prior) - 2 * mixed[:, dim:]) * moved).sum(-1)
         added = np.maximum(added + np.einsum("iaa->ia", levels.posterior(levels.own))[:, dim:], 0)
         return own + (owed**2).sum(-1) + added + (0 if joint else self._common)

@@ -57,11 +57,8 @@ class States:
     def shape(self) -> tuple[int, int, int]:
         """(interval, node, state)."""
         intervals, nodes, dim = self.surface.outcome.mean.shape
-        return (
-            intervals,
-            nodes,
-            self.totals.own.shape[-1] if self.surface.problem.has_activity else dim,
-        )
+        width = self.totals.own.shape[-1] if self.surface.problem.has_activity else dim
+        return intervals, nodes, width
 
     @cached_property
     def filtered(self) -> Filtered:
@@ -81,11 +78,9 @@ class States:
     def covariance(self, blocks: Any) -> Covariance:
         """From the chain's (entry, entry, interval, block) matrices."""
         values = np.ascontiguousarray(blocks.transpose(2, 3, 0, 1))
-        return (
-            NodeCovariance(values)
-            if self.members == 1
-            else JointCovariance(values[:, 0], self.shape[2])
-        )
+        if self.members == 1:
+            return NodeCovariance(values)
+        return JointCovariance(values[:, 0], self.shape[2])
 
     def change_cov(self, first: int, last: int) -> Covariance:
         """Of the states in one interval less those in another: the answer to opposite forces."""
@@ -123,9 +118,8 @@ class States:
         problem, (_, nodes, dim) = self.surface.problem, self.surface.outcome.mean.shape
         distance, sigma = problem.options.distance, self.surface.outcome.step_cov
         if problem.walk.estimated:
-            unseen = (
-                dim * distance.shift_invariant + dim * (dim - 1) // 2 * distance.rotation_invariant
-            )
+            unseen = dim * distance.shift_invariant
+            unseen += dim * (dim - 1) // 2 * distance.rotation_invariant
             sigma = sigma * nodes * dim / max(nodes * dim - unseen, nodes * dim / 2)
         shape = nodes // self.members, self.members * dim
         if problem.walk.coupled:
@@ -137,11 +131,8 @@ class States:
     def _prior(self) -> Chain:
         """The state is what the data see, less the passing activity, and then any velocities."""
         problem, outcome, sigma = self.surface.problem, self.surface.outcome, self._step_cov()
-        walk, lengths, seen = (
-            problem.walk,
-            problem.network.lengths[:, None],
-            self.members * self.shape[2],
-        )
+        walk, lengths = problem.walk, problem.network.lengths[:, None]
+        seen = self.members * self.shape[2]
         entries = np.arange(seen).reshape(self.members, -1)
         position, level = (x.ravel() for x in np.split(entries, [problem.options.dim], 1))
         size = seen + len(position) * (walk.order - 1)
@@ -154,10 +145,8 @@ class States:
         for a, rows in enumerate(places):
             origin[rows[:, None], rows] = [0, *walk.prior()][a] * sigma
             for b, columns in enumerate(places):
-                slopes[rows, columns], noise[rows[:, None], columns] = (
-                    slope[a, b],
-                    unit[a, b] * sigma,
-                )
+                slopes[rows, columns] = slope[a, b]
+                noise[rows[:, None], columns] = unit[a, b] * sigma
         origin[position, position] = outcome.spread
         if outcome.activity is not None:
             logs = np.tile(outcome.activity.log_variances, self.members)[..., None, None]
