@@ -77,13 +77,11 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     }
     if effort != "most":  # the older code generator takes half the time, but scatters slowly
-        wanted |= {"xla_cpu_use_fusion_emitters": False}
+        wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
     if effort in ("more", "most"):
         # Working in order keeps a step's arrays in the cache.
         wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
-    else:
-        wanted |= {"xla_llvm_disable_expensive_passes": True}
     if effort == "least":
         wanted |= {"xla_backend_optimization_level": 0}
     skipped += ["tree_reduction_rewriter"] * (effort in ("least", "more"))

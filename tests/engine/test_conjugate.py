@@ -41,7 +41,8 @@ def test_a_small_gain_is_not_believed_before_the_flat_directions_are_searched():
     curvature, right = jnp.array([1, 1.1, 0.9, 1e-4]), jnp.array([1, 1, 1, 0.2])
     system = lambda x: (curvature * x, None), lambda r: (r, 0 * r), right
     rough, careful = (conjugate_gradients(*system, 0.2, 30, small=x).gain for x in (0, 10))
-    assert rough < 10 and careful == pytest.approx(right @ (right / curvature) / 2, rel=0.01)
+    assert rough < 10
+    assert_allclose(careful, right @ (right / curvature) / 2, rtol=0.01)
 
 
 def test_a_prior_without_an_inverse():

@@ -86,7 +86,8 @@ Factor = IndependentFactor | ChainFactor
 class Posterior(NamedTuple):
     """Of one component, less any part that is known. `pull` is K⁻¹ times the mean.
 
-    A chain also has the means of its `states`, as (entry, row, interval, node).
+    A chain also has the means of its `states`, as (entry, row, interval, node). If its sites are
+    signed, `widening` has the derivative of the variances in each result of `by_chain`.
     """
 
     mean: Array
@@ -94,6 +95,7 @@ class Posterior(NamedTuple):
     pull: Array
     factor: Factor
     states: Any = None
+    widening: tuple[Array, ...] = ()
 
 
 class Component(eqx.Module):
@@ -180,17 +182,9 @@ class Component(eqx.Module):
         mean = factor.solve(sites.shift)
         return Posterior(mean, factor.variance(), sites.shift - sites.precision * mean, factor)
 
-    def widening(self, sites: Sites, step: Any) -> Array:
-        """The derivative of the posterior variances along this step of the scales."""
-
-        def variance(log_scales: Any) -> Array:
-            return self.factor(self.by_chain(log_scales), sites.precision).variance()
-
-        return jax.jvp(variance, (sites.log_scales,), (step,))[1]
-
     def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
         """Its part of the bound: minus the KL divergence from the prior, and any `timing`."""
-        mean, variance, pull, factor, _ = posterior
+        mean, variance, pull, factor = posterior[:4]
         spread = factor.log_determinant() - jnp.sum(sites.precision * variance)
         divergence = 0.5 * (jnp.sum(mean * pull) + mean.size // variance.size * spread)
         timing = self.timing(mean)
@@ -265,10 +259,19 @@ class ChainComponent(Component):
         return ChainFactor(self.chain(logs).filtered(precision[None, None]))
 
     def posterior(self, sites: Sites) -> Posterior:
-        factor = self.factor(self.by_chain(sites.log_scales), sites.precision)
-        states, mean, variance = factor.filtered.smoothed(sites.shift[None, None], True)
-        pull = sites.shift - sites.precision * mean[0, 0]
-        return Posterior(mean[0, 0], variance[0, 0], pull, factor, states[:, 0])
+        logs = self.by_chain(sites.log_scales)
+
+        def moved(by: Array) -> tuple[Array, Posterior]:
+            factor = self.factor([*map(jnp.add, logs, by)], sites.precision)
+            states, mean, variance = factor.filtered.smoothed(sites.shift[None, None], True)
+            pull = sites.shift - sites.precision * mean[0, 0]
+            return variance[0, 0], Posterior(mean[0, 0], variance[0, 0], pull, factor, states[:, 0])
+
+        zero = jnp.zeros(len(logs), sites.shift.dtype)
+        if not self.signed:
+            return moved(zero)[1]
+        slopes, posterior = jax.jacfwd(moved, has_aux=True)(zero)
+        return posterior._replace(widening=jnp.unstack(slopes, axis=-1))
 
     def sites(self, mean: np.ndarray, precision: np.ndarray, log_scales: Any) -> Sites:
         """Those whose mean is the nearest to this one that the prior allows, in NumPy."""

@@ -80,10 +80,10 @@ def mean_step(
     curvature = Curvature(model, point.predictor, point.sums.cells)
     if sampled:  # drawn only now, so that it is not in memory beside the chains' work
         leverage, wider = jax.lax.optimization_barrier((curvature.cells[-1], wider))
-        few, predictor = thinned(model, point.predictor, leverage)
-        cells = few.sweep(predictor, point.summary.parameters.log_dispersion).cells[-1]
-        curvature = Curvature(few, predictor, (curvature.cells[0], cells))
-    to_shares, to_variances = curvature.likelihood.linearised(posteriors)
+        model, predictor = thinned(model, point.predictor, leverage)
+        cells = model.sweep(predictor, point.summary.parameters.log_dispersion).cells[-1]
+        curvature = Curvature(model, predictor, (curvature.cells[0], cells))
+    to_shares, to_variances = model.linearised(posteriors)
     from_shares = jax.linear_transpose(to_shares, means)
     widening, inverse, gradient = to_variances(wider), None, None
     if DYADS in sites:

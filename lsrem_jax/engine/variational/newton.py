@@ -70,10 +70,10 @@ def newton_step(
         component, own = model.components[name], old.sites[name]
         precision, moved = own.precision + share * change, None
         if name in scales:
-            moves = jax.tree.map(lambda x: learning * share * x, steps[name])
-            moved = jax.tree.map(jnp.add, own.log_scales, moves)
-            if component.signed:
-                precision += response * component.widening(own, moves)
+            moved = jax.tree.map(lambda x, by: x + learning * share * by, scales[name], steps[name])
+            moves = map(jnp.subtract, *map(component.by_chain, (moved, scales[name])))
+            for slope, move in zip(point.posteriors[name].widening, moves, strict=False):
+                precision += response * slope * move
         sites[name] = own._replace(precision=component.wanted(precision), log_scales=moved)
 
     means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, solve)
