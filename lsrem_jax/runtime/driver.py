@@ -79,7 +79,8 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
     if effort != "most":  # the older code generator takes half the time, but scatters slowly
         wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
     if effort in ("more", "most"):
-        # Working in order keeps a step's arrays in the cache.
+        # Working in order keeps a step's arrays in the cache, and fewer of them in memory.
+        wanted |= {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
         wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
     if effort == "least":

@@ -27,8 +27,8 @@ def thinned(
     """The same model on the listed pairs and on a systematic sample from the tiles."""
     listed, tiles = likelihood.data.pairs.groups
     # The last steps of an exact fit are small, and need a sharper curvature.
-    each = TUNING.sampled_pairs * (2 if tiles.weight is None else 1)
-    count = max(listed.counted.size // tiles.directions, each * likelihood.data.nodes)
+    count = TUNING.sampled_pairs * likelihood.data.nodes
+    count = max(count, listed.counted.size // (2 * tiles.directions)) * (1 + (tiles.weight is None))
     steps = steps_for(count, likelihood.data.shape[0])
     step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))
     if tiles.weight is not None:
