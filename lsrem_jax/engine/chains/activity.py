@@ -17,6 +17,7 @@ from lsrem_jax.engine.chains.components import ChainComponent, ChainFactor, Post
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, OverPairs, Table
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Sites
 from lsrem_jax.engine.numerics.matrices import namespace, stacked
+from lsrem_jax.engine.pairs.sweep import Likelihood
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
 #: The least correlation between neighbouring intervals.
@@ -84,6 +85,9 @@ class Activity(ChainComponent):
     gaps: Float[AnyArray, " interval"]
     constants: Bool[AnyArray, " role"]
     known: KnownActivity | None = None
+
+    def constant(self, model: Likelihood) -> int | None:
+        return 1 if model.data.directed else 2
 
     def by_chain(self, log_scales: ActivityScales) -> list[Any]:
         return [*log_scales.variances[:, :, None, None], log_scales.memory.reshape(1, 1, 1)]

@@ -21,10 +21,20 @@ from lsrem_jax.engine.model.terms import Dyads, ModelTerm
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.logarithms import log
 from lsrem_jax.engine.numerics.matrices import namespace
+from lsrem_jax.engine.pairs.sweep import Likelihood
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
-#: From a residual r to z = (K⁻¹ + Λ)⁻¹ r and K⁻¹ z.
-Preconditioner = Callable[[Array], tuple[Array, Array]]
+
+class Preconditioner(NamedTuple):
+    """For one component, with a curvature Λ in place of the likelihood's.
+
+    Attributes:
+        apply: From a residual r to z = (K⁻¹ + Λ)⁻¹ r and K⁻¹ z.
+        rise: Those two for r = Λ 1: as much of a rise of one in all values as the prior allows.
+    """
+
+    apply: Callable[[Array], tuple[Array, Array]]
+    rise: tuple[Array, Array]
 
 
 class IndependentFactor(NamedTuple):
@@ -133,10 +143,9 @@ class Component(eqx.Module):
         since the dyad effects then take a part of it.
         """
 
-    @property
-    def constant(self) -> int:
-        """As `ModelTerm.constant`, if the values are independent under the prior."""
-        return 0
+    def constant(self, model: Likelihood) -> int | None:
+        """What a rise of one in a whole row of values adds to each cell, if that is the same."""
+        return None
 
     def by_chain(self, log_scales: Any) -> list[Any]:
         """The logarithms that the prior depends on, each broadcastable to the values."""
@@ -197,9 +206,8 @@ class Coefficients(Component):
     term: ModelTerm
     movable: Bool[AnyArray, " coefficient"]
 
-    @property
-    def constant(self) -> int:
-        return self.term.constant
+    def constant(self, model: Likelihood) -> int | None:
+        return self.term.constant if self.term.penalised else None
 
     def factor(self, logs: Any, precision: AnyArray) -> Factor:
         return IndependentFactor(precision, namespace(precision).exp(logs[0]) if logs else None)
@@ -225,14 +233,13 @@ class Coefficients(Component):
     ) -> tuple[Array, Preconditioner]:
         assert isinstance(factor, IndependentFactor)
         start = factor.solve(shift)
-        own = precision if self.term.varies_in_time else lasting
-        factor = factor._replace(precision=TUNING.term_share * own)
+        own = TUNING.term_share * (precision if self.term.varies_in_time else lasting)
 
-        def precondition(residual: Array) -> tuple[Array, Array]:
-            step = factor.solve(self.free(residual))
+        def apply(residual: Array) -> tuple[Array, Array]:
+            step = factor._replace(precision=own).solve(self.free(residual))
             return step, 0 * step if factor.prior is None else step / factor.prior
 
-        return start, precondition
+        return start, Preconditioner(apply, apply(own))
 
     def timing(self, mean: Array) -> tuple[Array, Array, Array] | None:
         return self.term.timing(mean)
@@ -283,22 +290,17 @@ class ChainComponent(Component):
         self, factor: Factor, precision: Array, lasting: Array, shift: Array
     ) -> tuple[Array, Preconditioner]:
         """Λ loses a term of rank one, which the Sherman–Morrison formula puts into the residual."""
-        if lasting is precision:
-            start, scale = factor.solve(shift), None
-        else:
-            start, response = jax.vmap(factor.solve)(
-                jnp.stack(jnp.broadcast_arrays(shift, precision))
-            )
-            response = response[: len(precision)]
-            total = precision.sum(1, keepdims=True)
-            taken = 1 - lasting.sum(1, keepdims=True) / total
-            left = total - taken * jnp.sum(precision * response, 1, keepdims=True)
-            scale = response * taken / jnp.maximum(left, 1e-6 * total)
+        start, rise = jax.vmap(factor.solve)(jnp.stack(jnp.broadcast_arrays(shift, precision)))
+        rise, total = rise[: len(precision)], precision.sum(1, keepdims=True)
+        taken = 1 - lasting.sum(1, keepdims=True) / total
+        left = total - taken * jnp.sum(precision * rise, 1, keepdims=True)
+        left = jnp.maximum(left, 1e-6 * total)
+        scale, kept = rise * taken / left, (1 - taken) * total / left
 
-        def precondition(residual: Array) -> tuple[Array, Array]:
-            if scale is not None:
+        def apply(residual: Array) -> tuple[Array, Array]:
+            if lasting is not precision:
                 residual += precision * jnp.sum(scale * residual, 1, keepdims=True)
             step = factor.solve(residual)
             return step, residual - precision * step
 
-        return start, precondition
+        return start, Preconditioner(apply, (kept * rise, kept * precision * (1 - rise)))

@@ -20,6 +20,7 @@ from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, PathEstimate, Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.matrices import namespace, product, stacked
+from lsrem_jax.engine.pairs.sweep import Likelihood
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
 
@@ -52,6 +53,9 @@ class Positions(ChainComponent):
     def rows(self) -> int:
         """The posterior variances of a node in an interval."""
         return 1 if self.walk.isotropic else self.dim
+
+    def constant(self, model: Likelihood) -> int | None:
+        return 0 if model.distance.shift_invariant else None
 
     def by_chain(self, log_scales: PathScales) -> list[Any]:
         xp, (walk, spread) = namespace(log_scales.walk), log_scales

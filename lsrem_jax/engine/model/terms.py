@@ -22,9 +22,9 @@ class ModelTerm(eqx.Module):
         return any(not isinstance(x, Table) or x.values.shape[-1] > 1 for x in tables)
 
     @property
-    def constant(self) -> int:
-        """What a rise of one in all coefficients adds to every cell, or zero if that varies."""
-        return 0
+    def constant(self) -> int | None:
+        """What a rise of one in all coefficients adds to each cell, if that is the same."""
+        return None
 
     @abc.abstractmethod
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
@@ -68,8 +68,8 @@ class Levels(ModelTerm):
     factor: Table | None = None
 
     @property
-    def constant(self) -> int:
-        return (self.factor is None) * (1 + (self.index.by == "node"))
+    def constant(self) -> int | None:
+        return 1 + (self.index.by == "node") if self.factor is None else None
 
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
         levels = take_rows(coefficients[:, None], self.index.values)[..., 0]

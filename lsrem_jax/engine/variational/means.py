@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lsrem_jax.engine.chains.components import Preconditioner
 from lsrem_jax.engine.em.model import DYADS, INTERCEPT, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
@@ -100,27 +101,12 @@ def mean_step(
             pushed[name] += ridges[name] * x + (timing[2] @ x if timing else 0)
         return pushed, None if inverse is None else fall.dyad[: len(slopes[DYADS].gradient), 0]  # pyright: ignore[reportOptionalSubscript]
 
-    def precondition(residual: dict) -> tuple[dict, dict]:
-        found = {name: preconditioners[name](x) for name, x in residual.items()}
-        steps, pulls = ({name: x[k] for name, x in found.items()} for k in (0, 1))
-        # A random term's mean can trade places with the intercept. Only its prior resists, so the
-        # search would hardly see that direction. The filters' solver needs a diagonal, though.
-        for name in residual if INTERCEPT in residual and model.method.factorised else ():
-            if (constant := parts[name].constant) and sites[name].log_scales is not None:
-                rise = parts[name].free(jnp.ones_like(residual[name]))
-                prior = jnp.exp(-sites[name].log_scales)
-                length = jnp.vdot(rise, residual[name]) - constant * residual[INTERCEPT][0]
-                length /= jnp.vdot(rise, prior + ridges[name]) + constant**2 * ridges[INTERCEPT][0]
-                steps[name] += length * rise
-                pulls[name] += length * rise * prior
-                steps[INTERCEPT] -= length * constant
-        return steps, pulls
-
     pushed, first = product(starts, widening, gradient)
     right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
     zero = jax.tree.map(jnp.zeros_like, first)
     found = Solution({}, {}, zero, {}, 0.0 * model.unit)
     if right:
+        precondition = _joined(model, preconditioners, ridges)
         found = solve(product, precondition, right, radius=radii, response=zero)
 
     means = {name: means[name] + starts[name] + x for name, x in found.value.items()}
@@ -130,6 +116,42 @@ def mean_step(
         pulls[DYADS] = jnp.exp(-sites[DYADS].log_scales) * means[DYADS]
         gain += 0.5 * jnp.sum(inverse[: len(first), 0] * slopes[DYADS].gradient ** 2)
     return means, pulls, gain
+
+
+def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Array]) -> Callable:
+    """The components' preconditioners, plus a step along each direction that no rate changes in.
+
+    A term's levels or a role's activity can all rise while the intercept falls, and the map can
+    shift. Only the priors resist, so the search would take many steps to find these directions.
+    """
+    flat = {}
+    # The filters' solver needs a diagonal preconditioner.
+    for name, part in parts.items() if model.method.factorised else ():
+        constant, (rise, pull) = model.components[name].constant(model), part.rise
+        if constant == 0 or (constant and INTERCEPT in parts):
+            curvature = _by_row(pull + ridges[name] * rise**2)
+            curvature += constant**2 * ridges[INTERCEPT][0] if constant else 0
+            flat[name] = constant, jnp.where(curvature > 0, 1 / curvature, 0)
+
+    def precondition(residual: dict) -> tuple[dict, dict]:
+        found = {name: parts[name].apply(x) for name, x in residual.items()}
+        steps, pulls = ({name: x[k] for name, x in found.items()} for k in (0, 1))
+        for name, (constant, inverse) in flat.items():
+            rise, pull = parts[name].rise
+            against = constant * residual[INTERCEPT][0] if constant else 0
+            length = inverse * (_by_row(rise * residual[name]) - against)
+            steps[name] += length * rise
+            pulls[name] += length * pull
+            if constant:
+                steps[INTERCEPT] -= constant * length.sum()
+        return steps, pulls
+
+    return precondition
+
+
+def _by_row(values: Array) -> Array:
+    """The sum over a term's coefficients, or over the intervals and nodes of each row of chains."""
+    return values.sum(tuple(range(values.ndim))[-2:], keepdims=True)
 
 
 def _on_dyads(
