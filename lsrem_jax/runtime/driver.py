@@ -4,6 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import jax
@@ -83,8 +84,8 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
         wanted |= {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
         wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
-    if effort == "least":
-        wanted |= {"xla_backend_optimization_level": 0}
+    if effort in ("least", "more"):  # the first level vectorises loops, which is all they need
+        wanted |= {"xla_backend_optimization_level": int(effort == "more")}
     skipped += ["tree_reduction_rewriter"] * (effort in ("least", "more"))
     wanted["xla_disable_hlo_passes"] = ",".join(skipped)
     return {name: value for name, value in wanted.items() if _accepted({name: value})}
@@ -123,6 +124,21 @@ def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
 @functools.cache
 def compiled(function: Callable, donate: int | None = None, effort: Effort = "some") -> Callable:
     return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(effort))
+
+
+def _in_two_programs(task: Task, state: State, effort: Effort) -> Callable:
+    """`iterate`, one iteration at a time. Its two halves compile together, on a core each."""
+    with jax.default_matmul_precision("highest"), ThreadPoolExecutor(1) as pool:
+        first = compiled(em.evaluate, None, effort).lower(task.model, state.trial)
+        compiling = pool.submit(first.compile)
+        advance = compiled(em.advance, 1, effort).lower(task, state, first.out_info).compile()
+        evaluate = compiling.result()
+
+    def once(task: Task, state: State, _: Any) -> tuple[State, list[float]]:
+        state = advance(task, state, evaluate(task.model, state.trial))
+        return state, [float(state.best.objective)]
+
+    return once
 
 
 def first_state(task: Task) -> State:
@@ -205,14 +221,16 @@ class _Run:
         # The loop reads only the shapes of the first parameters, so they can stay on the host.
         placed = jax.device_put(self.task._replace(parameters=None), self.where)
         placed, effort = placed._replace(parameters=self.task.parameters), effort_for(self.task)
+        heavy = effort in ("more", "most")
+        program = compiled(iterate, 1, effort)
+        if heavy and self.where is None:
+            program = _in_two_programs(placed, self.state, effort)
         count = em.CHUNK if np.prod(self.task.model.data.shape) < 2000 else 1
         history, stop = self.history, len(self.history) + most
         while int(self.state.status) == Status.RUNNING and len(history) < stop:
             began, count = time.perf_counter(), int(min(count, stop - len(history)))
-            self.state, objectives = compiled(iterate, 1, effort)(
-                placed, self.state, np.int32(count)
-            )
-            if not history and effort in ("more", "most"):
+            self.state, objectives = program(placed, self.state, np.int32(count))
+            if heavy and not history:
                 release_freed_memory()
             history += np.asarray(objectives)[: int(self.state.iterations) - len(history)].tolist()
             seconds = (time.perf_counter() - began) / count

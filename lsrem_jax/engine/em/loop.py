@@ -39,9 +39,13 @@ def start(task: Task) -> State:
 
 @jax.jit
 def step(task: Task, state: State) -> State:
-    """One iteration. A state that has stopped keeps its best point, counts and status."""
+    """One iteration."""
+    return advance(task, state, evaluate(task.model, state.trial))
+
+
+def advance(task: Task, state: State, point: Point) -> State:
+    """Given its trial's `point`. A state that has stopped keeps its best point and its status."""
     control, old, running = task.control, state.best, state.status == Status.RUNNING
-    point = evaluate(task.model, state.trial)
     new = point.summary
     # A quasi-likelihood is compared at the old dispersion, which only rescales it.
     change = new.parameters.log_dispersion - old.parameters.log_dispersion
@@ -72,7 +76,7 @@ def run(task: Task, state: State, count: Any) -> tuple[State, Float[Array, "*bat
     If the state has a batch axis then so has the task, and the loop ends when all members have
     stopped.
     """
-    advance: Callable = jax.vmap(step) if state.status.ndim else step
+    once: Callable = jax.vmap(step) if state.status.ndim else step
 
     def unfinished(carry: tuple) -> Array:
         state, _, done = carry
@@ -80,7 +84,7 @@ def run(task: Task, state: State, count: Any) -> tuple[State, Float[Array, "*bat
 
     def iterate(carry: tuple) -> tuple:
         state, history, done = carry
-        state = advance(task, state)
+        state = once(task, state)
         return state, history.at[..., done].set(state.best.objective), done + 1
 
     history = jnp.zeros((*state.status.shape, CHUNK), state.best.objective.dtype)
