@@ -107,7 +107,7 @@ def _anchor(positions: Positions, first: Guess) -> Anchor:
         # At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step.
         sigma = np.asarray(walk.covariance(first.walk, *mean.shape))
         sigma = (np.diag(sigma) if walk.coupled else sigma).reshape(mean.shape)
-        before = variance[:, None] + walk.step_weights(positions.lengths)[0][0][0] * sigma
+        before = variance[:, None] + walk.step_weights(positions.lengths)[0, 0, 0] * sigma
         mean = mean / (1 + before / first.spread)
     return Anchor(mean, variance, first.walk)
 

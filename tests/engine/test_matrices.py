@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lsrem_jax.engine.numerics import matrices, small
+from lsrem_jax.engine.numerics import matrices
 
 
 def leading(stack):
@@ -32,11 +32,3 @@ def test_sums_over_short_long_and_last_axes(axes):
     values = np.random.default_rng(0).normal(size=(2, 12, 20))
     expected = values.sum(axes, keepdims=True)
     assert_allclose(matrices.summed_to(values, expected.shape), expected, strict=True)
-
-
-def test_a_walks_small_matrices():
-    matrix = np.array([[2.0, 0.3], [0.3, 0.5]])
-    lower = np.linalg.cholesky(matrix)
-    assert_allclose(np.hstack(small.cholesky(matrix.tolist())), lower[np.tril_indices(2)])
-    assert_allclose(small.invert_lower(lower.tolist()), np.linalg.inv(lower), atol=1e-12)
-    assert_allclose(small.sandwich([[1, 0.4], [0, 1]], matrix.tolist())[0][0], 2 + 0.24 + 0.08)

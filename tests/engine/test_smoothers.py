@@ -149,7 +149,7 @@ def test_a_filter_and_its_smoother(walk, choices, sigma, monkeypatch):
 
     def smooth(sigma, lengths, origin, observations):
         predictions, last, evidence = Linear(False).run(observations, origin, walk, sigma, lengths)
-        found = rts.rts_smoother(last, predictions, walk, sigma, lengths, walk.noise(lengths))
+        found = rts.rts_smoother(last, predictions, walk, sigma, lengths, walk.dynamics(lengths)[1])
         return found, last, evidence
 
     monkeypatch.setattr(filtering, "penalised", penalised)

@@ -19,7 +19,7 @@ from lsrem_jax.engine.model.covariance import NodeCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, PathEstimate, Sites
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.numerics.matrices import namespace, product, stacked
+from lsrem_jax.engine.numerics.matrices import namespace, product
 from lsrem_jax.engine.pairs.sweep import Likelihood
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
@@ -65,14 +65,9 @@ class Positions(ChainComponent):
     def chain(self, logs: Any) -> Chain:
         xp, order, lengths = namespace(*logs), self.walk.order, self.lengths[None, :, None]
         sigma, spread = (xp.exp(x) for x in logs)
-        transition, noise = (
-            stacked(part(lengths), xp.zeros_like(lengths))
-            for part in (self.walk.transition, self.walk.noise)
-        )
+        transition, noise = self.walk.dynamics(xp.asarray(lengths))
         if self.origin is None:
-            first = [spread, *(unit * sigma for unit in self.walk.prior())]
-            origin = [[x * (a == b) for b in range(order)] for a, x in enumerate(first)]
-            return Chain(stacked(origin, 0 * sigma), transition, noise * sigma[None, None])
+            return Chain(self.walk.origin(spread, sigma), transition, noise * sigma[None, None])
         blocks = self.origin.cov.own()[0].reshape(self.nodes, order, self.dim, order, self.dim)
         origin = xp.einsum("iacbc->abci", blocks)[:, :, :, None]
         origin = origin.mean(2, keepdims=True) if self.rows == 1 else origin
@@ -82,8 +77,7 @@ class Positions(ChainComponent):
         """(order, coordinate, interval, node): the prior mean of the states."""
         if self.origin is None:
             return np.zeros((self.walk.order, 1, 1, 1), self.lengths.dtype)
-        elapsed = self.lengths.cumsum()[None, :, None]
-        transition = stacked(self.walk.transition(elapsed), 0 * elapsed)
+        transition = self.walk.dynamics(self.lengths.cumsum()[None, :, None])[0]
         origin = self.origin.mean.T.reshape(self.walk.order, 1, self.dim, 1, self.nodes)
         return product(transition, origin)[:, 0]
 

@@ -16,7 +16,11 @@ from lsrem_jax.engine.model.covariance import Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import LEAST_LOG_VARIANCE
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.numerics import lapack, small
+from lsrem_jax.engine.numerics import lapack
+from lsrem_jax.engine.numerics.matrices import namespace, sandwich, stacked
+
+#: The rows of a matrix of the walk's `order`. An entry is a number, or an array over the steps.
+Entries = list[list[Any]]
 
 
 class Steps(NamedTuple):
@@ -49,32 +53,38 @@ class Walk(eqx.Module):
     #: Whether EM has anything to estimate.
     estimated: ClassVar[bool] = True
 
-    def transition(self, lengths: AnyArray) -> small.Matrix:
+    def transition(self, lengths: AnyArray) -> Entries:
         """F for steps of these lengths. It is upper triangular."""
         return [[1]]
 
-    def noise(self, lengths: AnyArray) -> small.Matrix:
+    def noise(self, lengths: AnyArray) -> Entries:
         """U for steps of these lengths."""
         return [[lengths]]
 
-    def prior(self) -> small.Vector:
+    def prior(self) -> list[Any]:
         """The variances, over Σ, of the first state's entries after the position."""
         return []
 
-    def step_weights(self, lengths: AnyArray) -> small.Matrix:
+    def dynamics(self, lengths: AnyArray) -> tuple[Any, Any]:
+        """F and U as arrays, whose first two axes are the matrix's."""
+        zero = namespace(lengths).zeros_like(lengths)
+        return stacked(self.transition(lengths), zero), stacked(self.noise(lengths), zero)
+
+    def origin(self, spread: Any, sigma: AnyArray) -> Any:
+        """The covariance of a first state whose position has the variance `spread`."""
+        first = [spread, *(unit * sigma for unit in self.prior())]
+        rows = [[x * (a == b) for b in range(self.order)] for a, x in enumerate(first)]
+        return stacked(rows, 0 * sigma)
+
+    def step_weights(self, lengths: AnyArray) -> Any:
         """U, with the `prior` carried into the first step: all that Σ multiplies."""
-        transition = self.transition(lengths)
-        first = (np.arange(len(lengths)) == 0).reshape(lengths.shape)
-        carried = small.sandwich(transition, small.diagonal([0, *self.prior()]))
-        carried = [[small.times(entry, first) for entry in row] for row in carried]
-        return [small.add(*rows) for rows in zip(self.noise(lengths), carried, strict=True)]
+        transition, noise = self.dynamics(lengths)
+        first = (np.arange(len(lengths)) == 0) + 0 * lengths
+        return noise + sandwich(transition, self.origin(0, first))
 
     def forecast(self, now: Snapshot, sigma: np.ndarray, length: float) -> Snapshot:
         """The law of the states after this long, in NumPy. Σ is a matrix or its diagonal."""
-        transition, noise = (
-            np.array(part(np.asarray(length, float)), float)
-            for part in (self.transition, self.noise)
-        )
+        transition, noise = self.dynamics(np.asarray(length, float))
         matrix = np.kron(transition, np.eye(now.mean.shape[1] // self.order))
         return Snapshot(now.mean @ matrix.T, now.cov.mapped(matrix).plus(noise, sigma))
 
@@ -175,21 +185,21 @@ class Smooth(Spherical):
     def for_span(self, span: float) -> Walk:
         return Smooth(np.float64(max(span / 5, 1) if self.memory is None else self.memory))
 
-    def transition(self, lengths: AnyArray) -> small.Matrix:
+    def transition(self, lengths: AnyArray) -> Entries:
         """The velocity is held as the distance that it would cover before it has faded."""
         xp = lengths.__array_namespace__()
         faded = -xp.expm1(-lengths / self.memory)
         return [[1, faded], [0, xp.maximum(1 - faded, 1e-3)]]  # the smoothers invert F
 
-    def noise(self, lengths: AnyArray) -> small.Matrix:
+    def noise(self, lengths: AnyArray) -> Entries:
         xp, x = lengths.__array_namespace__(), lengths / self.memory
         faded = -xp.expm1(-x)
         series = x**3 * (1 / 3 - x * (1 / 4 - x * (7 / 60 - x * (1 / 24 - x * 31 / 2520))))
         position = xp.where(x < 0.1, series, x - faded - faded**2 / 2)
-        unit = [[position], [faded**2 / 2, faded * (1 - faded / 2)]]
-        return small.mirror([[self.memory * entry for entry in row] for row in unit])
+        unit = [[position, faded**2 / 2], [faded**2 / 2, faded * (1 - faded / 2)]]
+        return [[self.memory * entry for entry in row] for row in unit]
 
-    def prior(self) -> small.Vector:
+    def prior(self) -> list[Any]:
         return [self.memory / 2]
 
 

@@ -102,7 +102,7 @@ class Filter(Method):
         else:
             known = jnp.ravel(positions.origin.mean), jnp.asarray(positions.origin.cov.values[0])
             origin, log_prior = _reordered(Belief(*known), places), 0.0
-            weights = walk.noise(lengths)
+            weights = walk.dynamics(lengths)[1]
         observations = Observation.of(model, predictor, jnp.asarray(parameters.log_dispersion))
         predictions, end, evidence = self.run(observations, origin, walk, sigma, lengths)
         smoothed = rts_smoother(end, predictions, walk, sigma, lengths, weights)

@@ -12,7 +12,6 @@ from lsrem_jax.engine.model.distances import Distance, over_coordinates
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known
-from lsrem_jax.engine.numerics import small
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 
 
@@ -70,9 +69,9 @@ class Observation(eqx.Module):
 
         def own_blocks(weight: Array, slopes: Array) -> Array:
             """Summed over the last axis, as (node, dim, 1, dim)."""
-            weighted = [weight * slope for slope in slopes]
-            blocks = small.symmetric(len(slopes), lambda a, b: (weighted[a] * slopes[b]).sum(1))
-            return jnp.stack([jnp.stack(row, -1) for row in blocks], -2)[:, :, None]
+            weighted, axes = [weight * slope for slope in slopes], range(len(slopes))
+            rows = [[(weighted[max(a, b)] * slopes[min(a, b)]).sum(1) for b in axes] for a in axes]
+            return jnp.stack([jnp.stack(row, -1) for row in rows], -2)[:, :, None]
 
         def cross_blocks(weight: Array, left: Array, right: Array) -> Array:
             rows = (weight[None] * left).swapaxes(0, 1)
@@ -84,12 +83,12 @@ class Observation(eqx.Module):
         else:
             back = (part.swapaxes(-1, -2) for part in (residual, weight, by_receiver, by_sender))
             sides = [(residual, weight, by_sender, by_receiver), tuple(back)]
-        score = -small.total((residual[None] * mine).sum(2) for residual, _, mine, _ in sides)
-        own = small.total(own_blocks(weight, mine) for _, weight, mine, _ in sides)
-        between = small.total(cross_blocks(*side[1:]) for side in sides)
+        score = -sum((residual[None] * mine).sum(2) for residual, _, mine, _ in sides)
+        own = sum(own_blocks(weight, mine) for _, weight, mine, _ in sides)
+        between = sum(cross_blocks(*side[1:]) for side in sides)
         same_node = jnp.eye(len(eta), dtype=bool)[:, None, :, None]
         information = jnp.where(same_node, own, between)
-        return score.T.ravel(), information.reshape(len(state), -1)
+        return jnp.transpose(score).ravel(), information.reshape(len(state), -1)
 
     def _ends(self, state: Array) -> tuple[Array, Array]:
         """The sender's and the receiver's position in every cell, (dim, node, node)."""

@@ -11,7 +11,7 @@ from lsrem_jax.engine import backend
 from lsrem_jax.engine.chains.walks import Steps, Walk
 from lsrem_jax.engine.filters.precision import Belief, Informed
 from lsrem_jax.engine.filters.transition import Transition, kronecker_times, mapped
-from lsrem_jax.engine.numerics import scans, small
+from lsrem_jax.engine.numerics import matrices, scans
 
 
 class Smoothed(NamedTuple):
@@ -38,11 +38,11 @@ def rts_smoother(
     walk: Walk,
     sigma: Array,
     lengths: Float[Array, " interval"],
-    weights: small.Matrix,
+    weights: Float[Array, "order order interval"],
 ) -> Smoothed:
     """Go backward from the filter's last belief. `weights` are those of each step's sums."""
     back, size = functools.partial(_smooth_step, walk, sigma), len(sigma)
-    inputs = predictions, lengths, weights
+    inputs = predictions, lengths, weights.reshape(-1, len(lengths)).T
 
     def positions(belief: Belief) -> Belief:
         return Belief(belief.mean[..., :size], belief.cov[..., :size, :size])
@@ -73,7 +73,7 @@ def rts_smoother(
 
 
 def _smooth_step(
-    walk: Walk, sigma: Array, later: Belief, inputs: tuple[Informed, Array, small.Matrix]
+    walk: Walk, sigma: Array, later: Belief, inputs: tuple[Informed, Array, Array]
 ) -> _Backward:
     """From the smoothed law of s_k to that of s_{k−1}.
 
@@ -96,7 +96,7 @@ def _smooth_step(
         return Steps(pull[rows] * pull[columns], jnp.diag(own) - (left * right).sum(1))
 
     blocks = [block(a, b) for a in range(walk.order) for b in range(walk.order)]
-    steps = jax.tree.map(lambda *x: small.dot([w for row in weights for w in row], [*x]), *blocks)
+    steps = jax.tree.map(lambda *x: matrices.dot(weights, x), *blocks)
     gain, lag_cov = (kronecker_times(step.inverse, x) for x in (gain, lag_cov))
     return _Backward(earlier, gain, lag_cov, steps)
 

@@ -12,22 +12,23 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.chains.walks import Walk
 from lsrem_jax.engine.filters.precision import Belief, Informed, half_log_determinant
-from lsrem_jax.engine.numerics import lapack, small
+from lsrem_jax.engine.numerics import lapack, matrices
+
+Small = Float[Array, "order order"]
 
 
 class Transition(NamedTuple):
     """F, its inverse, U and Σ. A one-dimensional Σ is a diagonal."""
 
-    matrix: small.Matrix
-    inverse: small.Matrix
-    unit_noise: small.Matrix
+    matrix: Small
+    inverse: Small
+    unit_noise: Small
     sigma: Array
 
     @classmethod
     def of(cls, walk: Walk, sigma: Array, length: Float[Array, ""]) -> "Transition":
-        matrix = walk.transition(length)
-        inverse = small.transpose(small.invert_lower(small.transpose(matrix)))
-        return cls(matrix, inverse, walk.noise(length), sigma)
+        matrix, noise = walk.dynamics(length)
+        return cls(matrix, matrices.inverse(matrix), noise, sigma)
 
     def noise_times(self, array: Array, axis: int = 0) -> Array:
         return kronecker_times(self.unit_noise, array, axis, self.sigma)
@@ -46,11 +47,10 @@ class Transition(NamedTuple):
         """
         order, precision, growth = len(self.matrix), belief.precision, 0.0
         if order > 1:
-            precision = _sandwich(small.transpose(self.inverse), precision)
+            precision = _sandwich(self.inverse.T, precision)
             precision = 0.5 * (precision + precision.T)  # F⁻¹ would magnify any asymmetry
-            growth = len(root) * sum(jnp.log(row[a]) for a, row in enumerate(self.matrix))
-        unit = small.cholesky(self.unit_noise, least=1e-30)
-        unit = small.transpose([row + [0] * (order - len(row)) for row in unit])
+            growth = len(root) * jnp.log(jnp.diag(self.matrix)).sum()
+        unit = matrices.cholesky(self.unit_noise).T
         scaled = kronecker_times(unit, precision, 0, root.T)
         inner = kronecker_times(unit, scaled, 1, root.T)
         factor = lapack.cholesky(jnp.eye(len(inner), dtype=inner.dtype) + inner)
@@ -59,25 +59,23 @@ class Transition(NamedTuple):
         return predicted, growth + half_log_determinant(factor)
 
 
-def kronecker_times(
-    outer: small.Matrix, array: Array, axis: int = 0, inner: Array | None = None
-) -> Array:
+def kronecker_times(outer: Small, array: Array, axis: int = 0, inner: Array | None = None) -> Array:
     """(outer ⊗ inner) times a vector, or times a matrix along this axis. `inner` defaults to I."""
     blocks = jnp.split(array, len(outer), axis) if len(outer) > 1 else [array]
     if inner is not None and inner.ndim == 2:
         blocks = [block @ inner.T if axis else inner @ block for block in blocks]
     elif inner is not None:
         diagonal = inner if array.ndim == 1 else jnp.expand_dims(inner, 1 - axis)
-        outer = [[small.times(entry, diagonal) for entry in row] for row in outer]
-    return jnp.concatenate(small.apply(outer, blocks), axis)
+        blocks = [block * diagonal for block in blocks]
+    return jnp.concatenate([matrices.dot(row, blocks) for row in outer], axis)
 
 
-def mapped(outer: small.Matrix, belief: Belief) -> Belief:
+def mapped(outer: Small, belief: Belief) -> Belief:
     """The law of (outer ⊗ I) times the state."""
     return Belief(kronecker_times(outer, belief.mean), _sandwich(outer, belief.cov))
 
 
-def _sandwich(outer: small.Matrix, matrix: Array) -> Array:
+def _sandwich(outer: Small, matrix: Array) -> Array:
     return kronecker_times(outer, kronecker_times(outer, matrix), 1)
 
 

@@ -17,7 +17,8 @@ from lsrem_jax.engine.model.moments import (
     Weighted,
     cubature_points,
 )
-from lsrem_jax.engine.numerics import matrices, small
+from lsrem_jax.engine.numerics import matrices
+from lsrem_jax.engine.numerics.matrices import dot
 
 #: Norms are rounded off within this radius of zero, where they have no derivative.
 _ROUNDING = 0.02
@@ -107,11 +108,6 @@ def over_coordinates(function: Callable[[Array, Array], Any], left: Array, right
     return function(left, right)
 
 
-def _inner(left: Array, right: Array) -> Array:
-    """A dot product that stays elementwise under `vmap`."""
-    return small.dot(list(left), list(right))
-
-
 class Squared(Distance):
     """‖x − y‖², the paper's choice. Its expectations have a closed form."""
 
@@ -119,7 +115,7 @@ class Squared(Distance):
     symmetric = shift_invariant = rotation_invariant = True
 
     def __call__(self, sender: Array, receiver: Array) -> Array:
-        return _inner(sender - receiver, sender - receiver)
+        return dot(sender - receiver, sender - receiver)
 
     def moments(self, pair: Pair) -> Moments:
         mean, cov = pair.gap()
@@ -139,7 +135,7 @@ class Euclidean(Distance):
     symmetric = shift_invariant = rotation_invariant = True
 
     def __call__(self, sender: Array, receiver: Array) -> Array:
-        return jnp.sqrt(_inner(sender - receiver, sender - receiver) + _ROUNDING**2)
+        return jnp.sqrt(dot(sender - receiver, sender - receiver) + _ROUNDING**2)
 
 
 class Projection(Distance):
@@ -149,7 +145,7 @@ class Projection(Distance):
     rotation_invariant = True
 
     def __call__(self, sender: Array, receiver: Array) -> Array:
-        return -_inner(sender, receiver) * jax.lax.rsqrt(_inner(sender, sender) + _ROUNDING**2)
+        return -dot(sender, receiver) * jax.lax.rsqrt(dot(sender, sender) + _ROUNDING**2)
 
 
 class Custom(Distance):

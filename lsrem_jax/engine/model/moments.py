@@ -101,11 +101,11 @@ class MinusSumOfSquares(Moments):
     """`MinusSquaredNorm` for independent coordinates, with a variance each or one for all."""
 
     def __init__(self, mean: Float[Array, "dim *cell"], variances: Array) -> None:
-        self._variances, self._copies = variances, len(mean) // len(variances)
+        self._variances, self._copies = materialise(variances), len(mean) // len(variances)
         self._squares = materialise(
             (mean**2).sum(0, keepdims=True) if self._copies > 1 else mean**2
         )
-        self.mean = -(self._squares + self._copies * variances).sum(0)
+        self.mean = -(self._squares + self._copies * self._variances).sum(0)
 
     @property
     def variance(self) -> Any:

@@ -41,6 +41,11 @@ def _product(left: Any, right: Any) -> Any:
     return xp.moveaxis(left @ right, (-2, -1), (0, 1))
 
 
+def dot(left: Any, right: Any) -> Any:
+    """Over the first axis, term by term, so that it stays elementwise under `vmap` too."""
+    return functools.reduce(operator.add, map(operator.mul, left, right))
+
+
 def sandwich(outer: Any, inner: Any) -> Any:
     """outer · inner · outer'."""
     return product(outer, inner, outer.swapaxes(0, 1))

@@ -130,7 +130,7 @@ class Likelihood(eqx.Module):
             latent, pull_back = jax.vjp(of_positions, mean.positions, variance.positions)
             m, v = m + latent[0], v + latent[1]
         m, v = materialise((jnp.broadcast_to(m, shape), jnp.broadcast_to(v, shape)))
-        weight = 1 if tiles.weight is None else tiles.weight[None, None, :, None]
+        weight = True if tiles.weight is None else tiles.weight[None, None, :, None]
         seen = functools.reduce(jnp.logical_and, masks, tiles.counted[:, None])
         y, trials = 0.0 if response is None else response, 1.0 if trials is None else trials
 
@@ -144,26 +144,28 @@ class Likelihood(eqx.Module):
                 return x
             return materialise(materialise(jnp.broadcast_to(x, shape)).ravel())
 
-        values, sizes, counts = map(flat, (y, trials, seen))
+        values, sizes, counts = map(flat, (y, trials, seen * weight))
 
         def evaluate(eta: Normal) -> tuple:
             found = _derivatives(
                 family, values, sizes, flat(eta.mean), flat(eta.variance), log_dispersion
             )
-            found = jax.tree.map(lambda x: materialise(jnp.where(counts, x, 0)), found)
-            found = jax.tree.map(lambda x: materialise(x.reshape(shape)), found)
-            return found[2].m, found[2].v, found
+            found = jax.tree.map(lambda x: materialise(jnp.where(counts, counts * x, 0)), found)
+            value, dispersion, cells = jax.tree.map(lambda x: materialise(x.reshape(shape)), found)
+            size = total(jnp.abs(value)) if response is not None else jnp.abs(total(value))
+            scoring = jnp.stack([*map(total, dispersion)]) if dispersion else jnp.zeros(2)
+            return cells.m, cells.v, (total(value), size, scoring, cells)
 
         divergence, left, dyad_variance, eta = 0.0, 0.0, jnp.zeros(2), Normal(m, v)
         if dyad_log_variance is not None and mean.dyad is None:
             given = eta, trials * seen, log_dispersion, dyad_log_variance
-            dyad, found, left = unmet_effect(family, *given, evaluate)
+            dyad, found, left = unmet_effect(family, *given, evaluate, weight)
             each = tiles.counted[:, None] * weight
             divergence, *scoring = (total(each * x) for x in dyad.penalty())
             dyad_variance = jnp.stack(scoring)
         else:
             found = evaluate(eta)[2]
-        value, dispersion, cells = jax.tree.map(lambda x: x * weight, found)
+        value, size, dispersion, cells = found
         on_positions = [(None, None)] * 2
         if pull_back is not None and positions:
             on_positions = pull_back(jax.tree.map(summed_like, (cells.m, cells.v), latent))
@@ -172,14 +174,8 @@ class Likelihood(eqx.Module):
             # The constant stands for the uncertainty of the fixed effects.
             leverage = materialise(jnp.abs(cells.m) * (v + 0.05))
             cells = summed_to(leverage, (1, 1, *shape[2:]))[0, 0]
-        size = total(jnp.abs(value)) if response is not None else jnp.abs(total(value))
-        sums = (
-            total(value) - divergence,
-            4 * float(jnp.finfo(m.dtype).eps) * size + left,
-            jnp.stack([*map(total, dispersion)]) if dispersion else jnp.zeros(2),
-            dyad_variance,
-        )
-        return gradients, cells, sums
+        rounding = 4 * float(jnp.finfo(m.dtype).eps) * size + left
+        return gradients, cells, (value - divergence, rounding, dispersion, dyad_variance)
 
 
 def _derivatives(family: Family, y: Any, trials: Any, m: Array, v: Array, scale: Array) -> tuple:

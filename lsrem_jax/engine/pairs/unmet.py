@@ -29,13 +29,15 @@ def unmet_effect(
     log_dispersion: Array,
     log_variance: Array,
     evaluate: Callable[[Normal], tuple[Any, Any, Any]],
+    weight: Any = 1,
 ) -> tuple[Effect, Any, Array]:
     """The posterior, given the predictor without it, and the last result of `evaluate` there.
 
     With them comes a bound on what further rounds could gain.
 
     The intervals lie along the second axis, and unobserved cells have no `trials`. `evaluate` gives
-    each cell's derivatives in the predictor's mean and variance, and anything else.
+    each cell's derivatives in the predictor's mean and variance, times its pair's `weight`, and
+    anything else.
     """
     info, prior = jnp.finfo(eta.mean.dtype), jnp.exp(log_variance)
 
@@ -50,8 +52,8 @@ def unmet_effect(
         on_mean, on_variance, found = evaluate(
             Normal(eta.mean + effect.mean, eta.variance + variance)
         )
-        actual = jnp.maximum(-over_time(on_mean), info.tiny**0.5)
-        information = -2 * over_time(on_variance)
+        actual = jnp.maximum(-over_time(on_mean) / weight, info.tiny**0.5)
+        information = -2 * over_time(on_variance) / weight
         gain = variance * (
             (actual - score) ** 2 + variance * (information - slope * score) ** 2 / 2
         )

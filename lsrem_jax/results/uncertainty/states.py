@@ -5,6 +5,7 @@ Node by node, a block holds the position and then any levels. The solver keeps t
 which would make errors too small and ellipses round.
 """
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,6 @@ import numpy as np
 from lsrem_jax.engine.chains.activity import transition
 from lsrem_jax.engine.chains.chain import Chain, Filtered
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance
-from lsrem_jax.engine.numerics.matrices import stacked
 from lsrem_jax.problem.translation import ROLES, gaps_of
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals
@@ -139,14 +139,11 @@ class States:
         places = [position, *np.arange(seen, size).reshape(-1, len(position) or 1)]
         origin, noise = (np.zeros((size, size, x, sigma.shape[3])) for x in (1, len(lengths)))
         slopes, passing = np.zeros((size, size, *lengths.shape)), None
-        slope, unit = (
-            stacked(part(lengths), 0 * lengths) for part in (walk.transition, walk.noise)
-        )
-        for a, rows in enumerate(places):
-            origin[rows[:, None], rows] = [0, *walk.prior()][a] * sigma
-            for b, columns in enumerate(places):
-                slopes[rows, columns] = slope[a, b]
-                noise[rows[:, None], columns] = unit[a, b] * sigma
+        (slope, unit), first = walk.dynamics(lengths), walk.origin(0, sigma)
+        for (a, rows), (b, columns) in itertools.product(enumerate(places), repeat=2):
+            slopes[rows, columns] = slope[a, b]
+            noise[rows[:, None], columns] = unit[a, b] * sigma
+            origin[rows[:, None], columns] = first[a, b]
         origin[position, position] = outcome.spread
         if outcome.activity is not None:
             logs = np.tile(outcome.activity.log_variances, self.members)[..., None, None]
