@@ -122,7 +122,9 @@ class Problem:
 
     @cached_property
     def tiling(self) -> tiling.Tiling:
-        return tiling.Tiling(self.responses, self.options.seed, self._single)
+        dim = self.options.dim * self.sampled
+        points = self.responses.embedding(dim) if dim else None
+        return tiling.Tiling(self.responses, self.options.seed, self._single, points)
 
     def terms(self, cells: Cells | LazyCells, counts: Any = None) -> tuple[ModelTerm, ...]:
         """For these pairs: one term for each of `blocks`, then one for any spells."""

@@ -26,6 +26,7 @@ EXACT_CELLS = 150_000_000
 #: Up to this many cells, even a sparse network keeps all its pairs in one group.
 DENSE_CELLS = 2_000_000
 _ROWS = 8
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def choose(network: Network, options: Options) -> str:
@@ -100,11 +101,13 @@ class Tiling:
 
     Attributes:
         single: Whether single precision is enough for the cells of pairs that never met.
+        points: A rough map, (node, dim). Each node's sampled partners are spread evenly over it.
     """
 
     responses: Responses
     seed: int
     single: bool = False
+    points: np.ndarray | None = None
 
     @property
     def sample_size(self) -> float:
@@ -134,20 +137,36 @@ class Tiling:
         return 1 + (self.responses.network.directed and not self.responses.network.two_mode)
 
     @cached_property
-    def _ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows' nodes and the columns' nodes, the busiest first, and each node's mass."""
+    def _ranked(self) -> tuple[np.ndarray, ...]:
+        """The rows' nodes and the columns' nodes, the heaviest first; each node's mass and place.
+
+        Half of the mass follows the number of partners. The other half is equal, since a node at
+        the map's edge has few partners and yet high rates with its neighbours. It is rounded to a
+        power of two. Among nodes of one mass, places follow the leaves of a k-d tree of the map,
+        and each block takes one row from each eighth of them.
+        """
+        from scipy.spatial import KDTree
+
         met = self.responses.met[0]
-        mass = 2.0 + np.bincount(np.concatenate(met.ends), minlength=met.nodes)
-        order = np.lexsort((np.random.default_rng(self.seed).random(met.nodes), -mass))
+        partners = np.bincount(np.concatenate(met.ends), minlength=met.nodes)
+        mass = 2 ** np.log2(1 + partners / partners.mean()).round()
+        order = np.argsort(-partners, kind="stable")
+        place = np.argsort(order)
+        for ranks in (np.flatnonzero(mass[order] == x) for x in np.unique(mass)):
+            if self.points is not None:
+                nodes = order[ranks][KDTree(self.points[order[ranks]], 1).indices]
+                place[nodes] = np.arange(len(nodes))
+                order[ranks] = nodes[np.argsort(place[nodes] * _ROWS / len(nodes) % 1)]
         rows, columns = (order[role[order]] for role in self.responses.roles()[[0, -1]])
-        return rows, columns, mass
+        return rows, columns, mass, place
 
     def _draw(self, pairs: float, rng: np.random.Generator) -> _Draw:
         """A column joins a block with a chance in proportion to both their masses, at most one.
 
-        Each column takes a systematic sample of the blocks, so its share of them hardly varies.
+        Each column takes a systematic sample of the blocks. Its offset is the golden ratio on from
+        that of the column in the place before, so each block's columns are evenly spaced too.
         """
-        (rows, columns, mass), network = self._ranked, self.responses.network
+        (rows, columns, mass, place), network = self._ranked, self.responses.network
         of_block, of_column = mass[rows[::_ROWS]], mass[columns]
         cumulative, column = np.append(0, of_block.cumsum()), np.arange(len(columns))
         first = 0 * column if network.two_mode else (column + 1) // _ROWS
@@ -162,7 +181,9 @@ class Tiling:
             stop, rest = expected(middle := np.sqrt(low * scale))
             enough = (stop - first + rest).sum() * _ROWS * self._directions >= pairs
             low, scale = (low, middle) if enough else (middle, scale)
-        (stop, rest), offset = expected(scale), rng.random(len(columns))
+        stop, rest = expected(scale)
+        offset = rng.random() + _GOLDEN * place[columns]
+        offset = (offset - scale * of_column * cumulative[stop]) % 1
         counts = stop - first + np.ceil(rest - offset).astype(int)
         column = np.repeat(column, counts)
         block = first[column] + np.arange(len(column)) - (counts.cumsum() - counts)[column]
@@ -173,7 +194,7 @@ class Tiling:
         return _Draw(keys[order], np.minimum(scale * of_block[block] * of_column[column], 1)[order])
 
     def _tiles(self, draw: _Draw, like: Tiles | None) -> Tiles:
-        (rows, columns, _), network = self._ranked, self.responses.network
+        (rows, columns, *_), network = self._ranked, self.responses.network
         block, column = np.divmod(draw.keys, len(columns))
         counts, sampled = np.bincount(block), (draw.chance < 1).any()
         most = min(counts.mean() / 3, backend.current().tile_cells / network.shape[0] / _ROWS)
@@ -205,7 +226,7 @@ class Tiling:
         return Tiles(next(ends), next(ends), counted, weight, False, self.single)
 
     def _leave_out_listed(self, counted: np.ndarray, keys: np.ndarray, slot: np.ndarray) -> None:
-        (rows, columns, mass), listed = self._ranked, Pairs((self._listed,))
+        (rows, columns, mass, _), listed = self._ranked, Pairs((self._listed,))
         rank = np.zeros(len(mass), np.int64)
         rank[rows], rank[columns] = np.arange(len(rows)), np.arange(len(columns))
         row, column = rank[listed.sender], rank[listed.receiver]

@@ -105,6 +105,7 @@ class Surface:
         """The cells in pieces. Terms are read in all intervals, but that costs little."""
         (sender, receiver, interval), intervals = cells, self.network.shape[0]
         width = max(len(range(intervals)[run]) if interval is None else 1, intervals // 8)
+        width *= _bulk(self.outcome.mean.shape[2])
         for rows in slices(len(sender), max(CELLS_PER_TILE // width, 1)):
             some = Cells(sender[rows], receiver[rows], None if interval is None else interval[rows])
             yield rows, Spot(some, run if interval is None else ALL)
@@ -273,6 +274,11 @@ class Surface:
         return trials, exposed, observed
 
 
+def _bulk(dim: int) -> int:
+    """The room that a cell's d×d blocks take, beside those of a plane."""
+    return max(dim // 2, 1) ** 2
+
+
 def _cell_by_cell(
     function: Callable,
     model: tuple,
@@ -282,7 +288,8 @@ def _cell_by_cell(
 ) -> Any:
     """Call a function of `cellwise` on (pair, interval, ...) inputs, as one list of cells."""
     kept = shape[:1] if whole_pairs else shape
-    count, block = int(np.prod(kept)), max(_BLOCK // shape[1], 1) if whole_pairs else _BLOCK
+    block = _BLOCK // _bulk(inputs[0].sender_mean.shape[-1])
+    count, block = int(np.prod(kept)), max(block // shape[1], 1) if whole_pairs else block
 
     def in_blocks(values: np.ndarray) -> np.ndarray:
         whole = np.broadcast_to(values, (*shape, *values.shape[2:]))

@@ -122,7 +122,7 @@ def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:
 
 
 @functools.cache
-def compiled(function: Callable, donate: int | None = None, effort: Effort = "some") -> Callable:
+def compiled(function: Callable, donate: int | None = None, effort: Effort = "some") -> Any:
     return jax.jit(function, donate_argnums=donate, compiler_options=compiler_options(effort))
 
 
@@ -193,7 +193,10 @@ def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
     if not (problem.sampled and task.model.data.pairs.groups[-1].weight is not None):
         return problem.outcome(solve(task, dtype, on_progress))
     with _running(task, dtype, on_progress) as run:
-        return problem.outcome(_over_samples(problem, run))
+        ending = _over_samples(problem, run)
+    del task, run
+    release_freed_memory()
+    return problem.outcome(ending)
 
 
 @refusing_when_full()
@@ -222,9 +225,11 @@ class _Run:
         placed = jax.device_put(self.task._replace(parameters=None), self.where)
         placed, effort = placed._replace(parameters=self.task.parameters), effort_for(self.task)
         heavy = effort in ("more", "most")
-        program = compiled(iterate, 1, effort)
-        if heavy and self.where is None:
+        # What passes between two programs is all in memory at once, too much for a sampled fit.
+        if heavy and self.where is None and placed.model.data.pairs.groups[-1].weight is None:
             program = _in_two_programs(placed, self.state, effort)
+        else:
+            program = compiled(iterate, 1, effort)
         count = em.CHUNK if np.prod(self.task.model.data.shape) < 2000 else 1
         history, stop = self.history, len(self.history) + most
         while int(self.state.status) == Status.RUNNING and len(history) < stop:
@@ -273,8 +278,10 @@ def _over_samples(problem: Problem, run: _Run) -> Ending:
     """
     control, share = run.task.control, 0.0
     # The smaller a sample's share of the pairs, the less its own maximum is worth finding.
-    rough = control.tolerance * tiling.pair_count(problem.network) / problem.tiling.sample_size
-    run.restart(run.task.model, control._replace(tolerance=rough))
+    drawn = problem.tiling.sample_size / tiling.pair_count(problem.network)
+    rough = control.tolerance / drawn
+    noise = TUNING.sampling_noise * (1 - drawn) * len(problem.network.nodes)
+    run.restart(run.task.model, control._replace(tolerance=np.maximum(rough, noise)))
     run.iterate()
     if int(run.state.status) != Status.CONVERGED:
         return run.ending()

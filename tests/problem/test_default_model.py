@@ -6,6 +6,7 @@ import pytest
 import lsrem_jax as ls
 from benchmarks import samples, scenario
 from lsrem_jax.problem import starting
+from lsrem_jax.runtime import driver
 
 
 def default_fit(network, **options):
@@ -47,6 +48,14 @@ def test_starting_variances_a_hundredfold_apart_give_the_same_fit(monkeypatch):
     assert low.history[-1] == pytest.approx(high.history[-1], abs=0.5)
     np.testing.assert_allclose(low.variances, high.variances, rtol=0.05, atol=0.005)
     np.testing.assert_allclose(low.rates(), high.rates(), rtol=0.02)
+
+
+def test_a_heavy_fits_two_programs_take_the_steps_of_the_one(monkeypatch):
+    network, model = samples.sample(10, 30).network, {"family": "poisson", "effects": "1"}
+    one = default_fit(network, **model)
+    monkeypatch.setattr(driver, "_HEAVY_CELLS", 0)
+    monkeypatch.setattr(driver, "iterate", None)
+    np.testing.assert_allclose(default_fit(network, **model).history[:10], one.history[:10])
 
 
 def test_a_fit_started_from_itself_stays():

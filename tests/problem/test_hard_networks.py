@@ -39,8 +39,9 @@ def test_the_paper_model(case, method):
 def test_the_default_model(case):
     fit = finite_fit(case(), max_iterations=300)
     assert fit.converged and fit.iterations < 150
-    # Only their prior sees the mean of the intervals' levels, and it is highest at zero.
+    # Only its prior sees the mean of a term's levels, and that is highest at zero.
     assert abs(fit.random_effects("interval").estimate.mean()) < 0.01
+    assert abs(fit.random_effects("node").estimate.mean()) < 0.01
     longer = finite_fit(case(), tolerance=0, max_iterations=fit.iterations + 60)
     # Huge counts leave a slow turning of the map, which only the prior can see.
     same_rates = np.allclose(longer.rates(), fit.rates(), rtol=1e-3, atol=0)

@@ -151,6 +151,21 @@ def test_the_weights_of_a_sample_estimate_sums_over_all_pairs(directed):
     np.testing.assert_allclose(np.mean(sums, 0), [every.sum(), nearness[every].sum()], rtol=0.01)
 
 
+def test_a_map_spreads_each_nodes_sample_evenly_and_keeps_it_unbiased():
+    paths, network = samples.sparse_log(1000)
+    responses, nearness = Responses(network, Options.of().family), scenario.rates(paths[:1], 0)[0]
+    np.fill_diagonal(nearness, 0)
+
+    def errors(points, draw):
+        pairs = tiling.Tiling(responses, 0, points=points).pairs(200_000, draw)
+        values = pairs.weight * nearness[pairs.sender, pairs.receiver]
+        return np.bincount(pairs.sender, values) - nearness.sum(1)
+
+    blind, even = (np.array([errors(x, draw) for draw in range(40)]) for x in (None, paths[0]))
+    assert even.var() < blind.var() / 2
+    assert np.mean(even.mean(0) ** 2) < even.var() / 10
+
+
 def test_a_sampled_fit_recovers_a_rich_model():
     fit, rates = fitted("rich", "sampled"), case("rich")[1]
     for (_, found), true in zip(fit.coefficients[1:].iterrows(), (0.7, 0), strict=True):

@@ -49,7 +49,7 @@ def advance(task: Task, state: State, point: Point) -> State:
     new = point.summary
     # A quasi-likelihood is compared at the old dispersion, which only rescales it.
     change = new.parameters.log_dispersion - old.parameters.log_dispersion
-    gain = new.objective + new.quasi_likelihood * jnp.expm1(change) - old.objective
+    gain = jnp.expm1(change) * new.quasi_likelihood + new.objective - old.objective
     tolerance = jnp.maximum(control.tolerance, control.relative * jnp.abs(new.objective))
     move = task.model.method.move(task, state, point, gain, tolerance)
 
