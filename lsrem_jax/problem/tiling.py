@@ -140,7 +140,7 @@ class Tiling:
     def _ranked(self) -> tuple[np.ndarray, ...]:
         """The rows' nodes and the columns' nodes, the heaviest first; each node's mass and place.
 
-        Half of the mass follows the number of partners. The other half is equal, since a node at
+        About half of the mass follows the number of partners. The rest is equal, since a node at
         the map's edge has few partners and yet high rates with its neighbours. It is rounded to a
         power of two. Among nodes of one mass, places follow the leaves of a k-d tree of the map,
         and each block takes one row from each eighth of them.
@@ -149,7 +149,7 @@ class Tiling:
 
         met = self.responses.met[0]
         partners = np.bincount(np.concatenate(met.ends), minlength=met.nodes)
-        mass = 2 ** np.log2(1 + partners / partners.mean()).round()
+        mass = 2 ** np.log2(1 + partners / (2 + partners.mean())).round()
         order = np.argsort(-partners, kind="stable")
         place = np.argsort(order)
         for ranks in (np.flatnonzero(mass[order] == x) for x in np.unique(mass)):

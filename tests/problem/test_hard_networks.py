@@ -41,7 +41,8 @@ def test_the_default_model(case):
     assert fit.converged and fit.iterations < 150
     # Only its prior sees the mean of a term's levels, and that is highest at zero.
     assert abs(fit.random_effects("interval").estimate.mean()) < 0.01
-    assert abs(fit.random_effects("node").estimate.mean()) < 0.01
+    nodes = fit.random_effects("node").estimate
+    assert len(nodes) * nodes.mean() ** 2 / (2 * fit.variances["node"]) < 1e-3  # the gain left
     longer = finite_fit(case(), tolerance=0, max_iterations=fit.iterations + 60)
     # Huge counts leave a slow turning of the map, which only the prior can see.
     same_rates = np.allclose(longer.rates(), fit.rates(), rtol=1e-3, atol=0)
