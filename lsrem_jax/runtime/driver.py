@@ -278,8 +278,9 @@ def _over_samples(problem: Problem, run: _Run) -> Ending:
     """
     control, share = run.task.control, 0.0
     # The smaller a sample's share of the pairs, the less its own maximum is worth finding.
-    rough = control.tolerance * tiling.pair_count(problem.network) / problem.tiling.sample_size
-    overfit = TUNING.sampling_noise**2 * len(problem.network.nodes)
+    drawn = problem.tiling.sample_size / tiling.pair_count(problem.network)
+    rough = control.tolerance / drawn
+    overfit = TUNING.sampling_noise**2 * (1 - drawn) * len(problem.network.nodes)
     run.restart(run.task.model, control._replace(tolerance=np.maximum(rough, overfit)))
     run.iterate()
     if int(run.state.status) != Status.CONVERGED:

@@ -25,7 +25,7 @@ class Tuning:
     #: The least damping after a rejection, and that of the positions if the curvature is sampled.
     least_damping: float = 0.03
     #: A sampled fit draws this many pairs for each that met, and four times as many for each node.
-    #: A sampled curvature draws at least this many for each node, and twice that in an exact fit.
+    #: A sampled curvature draws half as many for each node or more, and twice as many if exact.
     sampled_pairs: int = 16
     #: A sample of pairs is large enough when the variance that it adds to the estimates is below
     #: this share of their posterior variance.

@@ -27,8 +27,9 @@ def thinned(
     """The same model on the listed pairs and on a systematic sample from the tiles."""
     listed, tiles = likelihood.data.pairs.groups
     # The last steps of an exact fit are small, and need a sharper curvature.
-    count = TUNING.sampled_pairs * likelihood.data.nodes
-    count = max(count, listed.counted.size // (2 * tiles.directions)) * (1 + (tiles.weight is None))
+    exact = tiles.weight is None
+    count = TUNING.sampled_pairs * likelihood.data.nodes // (1 if exact else 2)
+    count = max(count, listed.counted.size // (2 * tiles.directions)) * (1 + exact)
     steps = steps_for(count, likelihood.data.shape[0])
     step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))
     if tiles.weight is not None:

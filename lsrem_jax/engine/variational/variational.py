@@ -52,6 +52,8 @@ class Variational(Method):
         posteriors, predictor = model.predictor(parameters)
         sums = model.sweep(predictor, parameters.log_dispersion)
         summary = model.summary(parameters, posteriors, sums, sums.likelihood)
+        if not model.data.pairs.groups[-1].stored:  # made later, it would keep the chains stored
+            summary, sums = jax.lax.optimization_barrier((summary, sums))
         return Point(summary, posteriors, predictor, sums)
 
     def search(self, task: Task, xp: ModuleType) -> Search:
