@@ -230,13 +230,15 @@ class _Run:
             program = _in_two_programs(placed, self.state, effort)
         else:
             program = compiled(iterate, 1, effort)
+            if heavy and not self.history:  # only to compile it
+                self.state = program(placed, self.state, np.int32(0))[0]
+        if heavy:
+            release_freed_memory()
         count = em.CHUNK if np.prod(self.task.model.data.shape) < 2000 else 1
         history, stop = self.history, len(self.history) + most
         while int(self.state.status) == Status.RUNNING and len(history) < stop:
             began, count = time.perf_counter(), int(min(count, stop - len(history)))
             self.state, objectives = program(placed, self.state, np.int32(count))
-            if heavy and not history:
-                release_freed_memory()
             history += np.asarray(objectives)[: int(self.state.iterations) - len(history)].tolist()
             seconds = (time.perf_counter() - began) / count
             count = int(np.clip(_SECONDS_PER_CALL / seconds, 1, em.CHUNK))
