@@ -123,7 +123,9 @@ def test_the_noise_of_a_sample_does_not_pass_for_variance(monkeypatch):
     paths, network = samples.sparse_log(600)
     fit = ls.fit(network, pairs="sampled")
     assert fit.converged and fit.iterations < 200
-    assert scenario.disparity(paths, fit.positions) < 0.07
+    # Of a node without events the data say that it is far out, but not in which direction.
+    seen = np.union1d(network.cells.sender, network.cells.receiver)
+    assert scenario.disparity(paths[:, seen], fit.positions[:, seen]) < 0.04
     assert fit.variances["step"] == pytest.approx(0.01, rel=0.4)
     assert fit.variances[["sender", "receiver", "dyad"]].max() < 0.05  # each is zero in truth
 
