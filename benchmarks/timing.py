@@ -83,8 +83,6 @@ def _measure(method: str, nodes: int, intervals: int, dim: int, batch: int) -> d
 
     # The limit on iterations is data, so one iteration compiles the program of the whole fit.
     first, again = (harness.timed(fit_all, max_iterations=1)[0] for _ in range(2))
-    if batch > 1:
-        fit_all()  # a batch's stragglers may need the single fit's program, which is not counted
     seconds, fits = harness.best_time(fit_all)
     memory = harness.peak_memory()
     pass_compiling, pass_seconds = programs.pass_seconds(networks, **model)

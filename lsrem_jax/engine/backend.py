@@ -21,16 +21,16 @@ class Backend:
     Attributes:
         barriers: Store shared values with `materialise`. It would stop a GPU from fusing kernels.
         parallel_in_time: Linear recursions take log n rounds, for some times the arithmetic.
-        vectorised_filters: A batch's filters step together. On a CPU that only makes each lane pay
-            for the guard of any other, and for lanes that have stopped.
-        lanes, fewest_lanes: How many members of a batch one device steps at once.
+        vectorised: The lanes of a batch step together. On a CPU each would then pay for the longest
+            inner loop of any, and their arrays would not fit in the cache.
+        lanes, fewest_lanes: How many members of a batch one device holds at once.
         tile_cells: How many cells a sweep visits at once, in each direction.
         listed_cells: A network of up to this many cells lists all its pairs. Its arrays then have
             the same shapes whoever met, so that it can join a batch.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
-        patience: The calls for which a batch runs less than half full, before its stragglers go on
-            one by one. That needs another program, and pays only where idle lanes cost time.
+        transfer_share: Of a device's lanes, in one copy to or from it. That size is fixed, so that
+            the copy compiles once.
         compile_work: The `padding.Size.work` of a fit that runs for as long as it compiles.
         threads: Chunks of a batch share out the cores.
         saved_chunk: The members for each device in a chunk that is saved or sent to a worker.
@@ -41,12 +41,12 @@ class Backend:
     parallel_in_time: bool
     tile_cells: int
     listed_cells: int
-    vectorised_filters: bool
+    vectorised: bool
     lanes: int
     fewest_lanes: int
     lane_cells: float
     iterations_per_call: int
-    patience: float
+    transfer_share: float
     compile_work: float
     threads: bool
     saved_chunk: int
@@ -58,12 +58,12 @@ CPU = Backend(
     parallel_in_time=False,
     tile_cells=2**14,
     listed_cells=50_000,
-    vectorised_filters=False,
-    lanes=8,  # fastest while their arrays fit in the cache
+    vectorised=False,
+    lanes=8,
     fewest_lanes=8,
     lane_cells=50_000,
-    iterations_per_call=4,
-    patience=16,
+    iterations_per_call=16,
+    transfer_share=1,
     compile_work=1e6,
     threads=True,
     saved_chunk=64,
@@ -73,12 +73,12 @@ ACCELERATOR = Backend(
     parallel_in_time=True,
     tile_cells=2**20,
     listed_cells=2**21,
-    vectorised_filters=True,
+    vectorised=True,
     lanes=512,
     fewest_lanes=16,
     lane_cells=math.inf,
     iterations_per_call=8,
-    patience=math.inf,
+    transfer_share=1 / 32,
     compile_work=1e8,
     threads=False,
     saved_chunk=2048,

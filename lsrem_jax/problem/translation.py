@@ -86,14 +86,15 @@ def on_pairs(model: Model, other: Tabulated) -> Model:
 def _position_sites(positions: Positions, first: Guess) -> Sites:
     scales = PathScales(first.walk, np.log(np.asarray(first.spread)))
     precision = np.repeat(first.information[None], positions.rows, 0)
-    if first.variance is not None:  # the sites that give about these variances
-        for _ in range(12):
-            factor = positions.factor(positions.by_chain(scales), precision)
-            ratio = factor.variance() / (first.variance + 1e-300)
-            precision = precision * np.clip(ratio, 0.1, 10) ** 1.5
-    return positions.sites(
-        first.mean.transpose(2, 0, 1) - positions.expected()[0], precision, scales
-    )
+    mean = first.mean.transpose(2, 0, 1) - positions.expected()[0]
+    if first.variance is None:  # a still map, which the prior pulls at in the first interval only
+        pull = (np.arange(len(first.mean)) == 0)[:, None] / first.spread
+        return Sites(precision, (precision + pull) * mean, scales)
+    for _ in range(12):  # the sites that give about these variances
+        factor = positions.factor(positions.by_chain(scales), precision)
+        ratio = factor.variance() / (first.variance + 1e-300)
+        precision = precision * np.clip(ratio, 0.1, 10) ** 1.5
+    return positions.sites(mean, precision, scales)
 
 
 def _anchor(positions: Positions, first: Guess) -> Anchor:

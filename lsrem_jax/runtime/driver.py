@@ -200,14 +200,9 @@ def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
 
 
 @refusing_when_full()
-def solve(
-    task: Task,
-    dtype: str,
-    on_progress: Progress = None,
-    resume: tuple[State, list[float]] | None = None,
-) -> Ending:
+def solve(task: Task, dtype: str, on_progress: Progress = None) -> Ending:
     """Iterate until the fit stops. `on_progress` gets the iteration count and the objective."""
-    with _running(cast(task, dtype), dtype, on_progress, resume) as run:
+    with _running(cast(task, dtype), dtype, on_progress) as run:
         run.iterate()
         return run.ending()
 
@@ -215,10 +210,10 @@ def solve(
 class _Run:
     """One fit on the device."""
 
-    def __init__(self, task: Task, where: Any, on_progress: Progress, resume: Any) -> None:
+    def __init__(self, task: Task, where: Any, on_progress: Progress) -> None:
         self.task, self.where, self.on_progress = task, where, on_progress
-        state, self.history = resume or (first_state(task), [])
-        self.state: State = jax.device_put(state, where)
+        self.state: State = jax.device_put(first_state(task), where)
+        self.history: list[float] = []
 
     def iterate(self, most: float = np.inf) -> None:
         # The loop reads only the shapes of the first parameters, so they can stay on the host.
@@ -262,9 +257,9 @@ class _Run:
 
 
 @contextlib.contextmanager
-def _running(task: Task, dtype: str, on_progress: Progress, resume: Any = None) -> Iterator[_Run]:
+def _running(task: Task, dtype: str, on_progress: Progress) -> Iterator[_Run]:
     with engine_context(dtype), sharing_tiles(effort_for(task) in ("more", "most")) as where:
-        yield _Run(task, where, on_progress, resume)
+        yield _Run(task, where, on_progress)
 
 
 def _over_samples(problem: Problem, run: _Run) -> Ending:

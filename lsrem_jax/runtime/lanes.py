@@ -1,4 +1,4 @@
-"""Fits of one shape in one vectorised program, sharded over the local devices.
+"""Fits of one shape in one program, sharded over the local devices.
 
 The program has a fixed number of lanes. Between calls, a member that has stopped leaves its lane
 to one that is waiting, so nobody pays for the slowest. Tasks and states stay on the devices: only
@@ -22,12 +22,10 @@ from lsrem_jax.engine.em.state import State, Status
 from lsrem_jax.problem.outcome import Ending
 from lsrem_jax.runtime import driver
 
-#: A transfer carries this share of a device's lanes. Its size is fixed, so that it compiles once.
-_TRANSFER_SHARE = 1 / 32
 _BY_LANE = PartitionSpec("lane")
 
 
-def run(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int, Ending]]:
+def run(members: dict[int, Task], depth: int) -> Iterator[tuple[int, Ending]]:
     """Yield (member, ending) as each one stops, with `depth` lanes on each device."""
     choices, waiting = backend.current(), collections.deque(members)
     # Neighbours in this order are on different devices, which then fill evenly.
@@ -36,8 +34,7 @@ def run(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int,
     spare = next(iter(members))
     lanes = Lanes([members[seated.get(lane, spare)] for lane in range(len(order))])
     histories: dict[int, list[float]] = {member: [] for member in members}
-    thin_calls = 0
-    while seated and thin_calls < choices.patience:
+    while seated:
         status, iterations, objectives = lanes.iterate(list(seated), choices.iterations_per_call)
         for lane, member in seated.items():
             history = histories[member]
@@ -49,10 +46,6 @@ def run(members: dict[int, Task], depth: int, dtype: str) -> Iterator[tuple[int,
         arrivals = {lane: waiting.popleft() for lane in stopped[: len(waiting)]}
         lanes.load({lane: members[member] for lane, member in arrivals.items()})
         seated |= arrivals
-        thin_calls += 2 * len(seated) < len(order)
-    for lane, state in lanes.read(lanes.state, list(seated)):
-        member = seated[lane]
-        yield member, driver.solve(members[member], dtype, resume=(state, histories[member]))
 
 
 class Lanes:
@@ -92,7 +85,7 @@ class Lanes:
 
     def _transfers(self, lanes: list[int]) -> Iterator[tuple[list[int], jax.Array]]:
         """Equally many lanes from each device, filled up with −1, and their rows on the device."""
-        size = max(1, int(self.depth * _TRANSFER_SHARE))
+        size = max(1, int(self.depth * backend.current().transfer_share))
         own = [[x for x in lanes if x // self.depth == k] for k in range(len(self.devices))]
         rounds = list(itertools.zip_longest(*own, fillvalue=-1))
         rounds += [(-1,) * len(own)] * (-len(rounds) % size)
@@ -114,10 +107,10 @@ def iterate_lanes(
 
     state = jax.vmap(restart)(tasks, state, fresh)
     state = state._replace(status=jnp.where(occupied, state.status, int(Status.CONVERGED)))
-    if not (tasks.model.method.factorised or backend.current().vectorised_filters):
-        state, objectives = jax.lax.map(lambda x: driver.iterate(x[0], x[1], count), (tasks, state))
-    else:
+    if backend.current().vectorised:
         state, objectives = driver.iterate(tasks, state, count)
+    else:
+        state, objectives = jax.lax.map(lambda x: driver.iterate(x[0], x[1], count), (tasks, state))
     return state, objectives[:, :count]
 
 

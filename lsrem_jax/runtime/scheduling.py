@@ -95,7 +95,7 @@ def _solve_group(
     left = dict(members)
     while depth and left:
         try:
-            for place, outcome in lanes.run(dict(left), depth, dtype):
+            for place, outcome in lanes.run(dict(left), depth):
                 del left[place]
                 yield place, outcome
         except Exception as error:

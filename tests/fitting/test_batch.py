@@ -48,21 +48,13 @@ def test_members_equal_single_fits_and_stop_on_their_own(networks, singles):
         np.testing.assert_allclose(fit.history[:5], single.history[:5], rtol=1e-9)
 
 
-def test_stragglers_go_on_alone_from_where_they_were(networks, singles, monkeypatch):
-    resumed, solve = [], driver.solve
-
-    def watched(*arguments, resume):
-        resumed.append(list(resume[1]))
-        return solve(*arguments, resume=resume)
-
-    monkeypatch.setattr(backend, "CPU", dataclasses.replace(backend.CPU, patience=1))
-    monkeypatch.setattr(driver, "solve", watched)
-    fits = ls.fit_batch(networks[:3], **PLAIN)
-    assert_same(fits, singles[:3])
-    for fit, single, before in zip(fits, singles, resumed, strict=False):
-        assert before and fit.history[: len(before)].tolist() == before
+def test_a_member_goes_on_over_several_calls_while_others_come_and_go(networks, singles):
+    choices = dataclasses.replace(backend.CPU, lanes=2, iterations_per_call=3, transfer_share=0.5)
+    with backend.forced(choices):
+        fits = ls.fit_batch(networks[:5], **PLAIN)
+    assert_same(fits, singles[:5])
+    for fit, single in zip(fits, singles, strict=False):
         np.testing.assert_allclose(fit.history[:8], single.history[:8], rtol=1e-9)
-    assert len(resumed) == 3
 
 
 def test_mixed_shapes_come_back_in_order(networks):
@@ -216,8 +208,8 @@ def watched(self, *arguments):
     used.update(s.device.id for s in self.state.iterations.addressable_shards if s.data.any())
     return found
 
-lanes.Lanes.iterate, lanes._TRANSFER_SHARE = watched, 1
-backend.CPU = dataclasses.replace(backend.CPU, patience=1000, lanes=2)
+lanes.Lanes.iterate = watched
+backend.CPU = dataclasses.replace(backend.CPU, lanes=2)
 fits = ls.fit_batch([plain_network(seed % 11) for seed in range(22)], **PLAIN)
 assert used == {0, 1, 2}, used
 assert all(fit.converged for fit in fits)

@@ -282,6 +282,8 @@ class ChainComponent(Component):
 
     def sites(self, mean: np.ndarray, precision: np.ndarray, log_scales: Any) -> Sites:
         """Those whose mean is the nearest to this one that the prior allows, in NumPy."""
+        if not mean.any():
+            return Sites(precision, mean, log_scales)
         firm = 1e4 * (np.abs(precision) + np.abs(precision).mean() + 1e-9)
         nearest = self.factor(self.by_chain(log_scales), firm).solve(firm * mean)
         return Sites(precision, firm * (mean - nearest) + precision * nearest, log_scales)

@@ -1,11 +1,13 @@
 """Recursions through time: step by step, or in log₂ n rounds where a loop's step is dear."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from lsrem_jax.engine.numerics.matrices import namespace
 
@@ -15,7 +17,8 @@ Maps = TypeVar("Maps")
 def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool = False) -> Any:
     """The state that each `step(state, *inputs)` along an axis begins from, in NumPy or JAX.
 
-    Inputs and states are pytrees, whose leaves keep that axis with length one.
+    Inputs and states are pytrees, whose leaves keep that axis with length one. In JAX the step must
+    be elementwise.
     """
     xp = namespace(*jax.tree.leaves((first, inputs)))
     rows = jax.tree.map(lambda x: xp.expand_dims(xp.moveaxis(x, axis, 0), axis), inputs)
@@ -24,7 +27,10 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
         for now in [*zip(*leaves, strict=True)][::order][:-1]:
             states.append(step(states[-1], *tree.unflatten(now)))
         return jax.tree.map(lambda *x: np.concatenate(x, axis), *states[::order])
-    states = jax.lax.scan(lambda x, now: (step(x, *now), x), first, rows, reverse=reverse)[1]
+    scan = functools.partial(jax.lax.scan, lambda x, now: (step(x, *now), x), reverse=reverse)
+    # This asks XLA for one kernel, instead of a call for each operation of each step.
+    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    states = set_xla_metadata(jax.jit(scan)(first, rows)[1], **hints)
     return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), states)
 
 

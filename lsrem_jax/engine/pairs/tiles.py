@@ -21,6 +21,8 @@ from lsrem_jax.engine.model.families import Tally
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
 from lsrem_jax.engine.numerics.matrices import namespace, summed_to
 
+_FEW_NODES = 64
+
 
 class Shares(NamedTuple):
     """The positions and the other shares of the linear predictor: means, variances or gradients.
@@ -233,8 +235,9 @@ class _NodeTable:
             return None if x.sender is None else jnp.stack(roles[: tiles.directions])
 
         shape = (1, tiles.columns.shape[-1]) if end else (tiles.rows.shape[-1], 1)
-        kind = _SlicedTable if tiles.consecutive else _NodeTable
-        return kind(*jax.tree.flatten([(x.position, levels(x)) for x in shares]), shape)
+        leaves, structure = jax.tree.flatten([(x.position, levels(x)) for x in shares])
+        kind = _SmallTable if leaves[0].shape[-1] <= _FEW_NODES else _NodeTable
+        return (_SlicedTable if tiles.consecutive else kind)(leaves, structure, shape)
 
     def packed(self) -> Any:
         return self._stacked().transpose(2, 0, 1)
@@ -261,6 +264,27 @@ class _NodeTable:
         return total.at[nodes.ravel()].add(
             rows, mode="promise_in_bounds", wrap_negative_indices=False
         )
+
+
+class _SmallTable(_NodeTable):
+    """For few nodes. A product with the incidence matrix is then quicker than gathering rows."""
+
+    def packed(self) -> Any:
+        return self._stacked()
+
+    def unpacked(self, table: Any, *nodes: int) -> Any:
+        return self._split(table, nodes)
+
+    def gathered(self, table: Any, nodes: Int[Array, "tile node"]) -> Any:
+        incidence = jax.nn.one_hot(nodes.ravel(), table.shape[2], dtype=table.dtype, axis=0)
+        return self.unpacked(
+            jnp.dot(table, incidence, precision="highest"), len(nodes), *self.shape
+        )
+
+    def scattered(self, total: Any, nodes: Int[Array, "tile node"], parts: Any) -> Any:
+        incidence = jax.nn.one_hot(nodes.ravel(), total.shape[2], dtype=total.dtype)
+        flat = [x.reshape(-1, total.shape[1], nodes.size) for x in jax.tree.leaves(parts)]
+        return total + jnp.concatenate([jnp.dot(x, incidence, precision="highest") for x in flat])
 
 
 class _SlicedTable(_NodeTable):
