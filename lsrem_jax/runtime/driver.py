@@ -14,8 +14,9 @@ from threadpoolctl import ThreadpoolController
 from lsrem_jax.common.memory import release_freed_memory
 from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.em import loop as em
-from lsrem_jax.engine.em.model import ACTIVITY, Model, Task
+from lsrem_jax.engine.em.model import ACTIVITY, Model, Point, Task
 from lsrem_jax.engine.em.state import Control, State, Status
+from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.variational.variational import AGAIN
 from lsrem_jax.errors import InputError
@@ -129,9 +130,11 @@ def compiled(function: Callable, donate: int | None = None, effort: Effort = "so
 def _in_two_programs(task: Task, state: State, effort: Effort) -> Callable:
     """`iterate`, one iteration at a time. Its two halves compile together, on a core each."""
     with jax.default_matmul_precision("highest"), ThreadPoolExecutor(1) as pool:
-        first = compiled(em.evaluate, None, effort).lower(task.model, state.trial)
+        first = compiled(_evaluate, None, effort).lower(task.model, state.trial)
         compiling = pool.submit(first.compile)
-        advance = compiled(em.advance, 1, effort).lower(task, state, first.out_info).compile()
+        whole = state.status.sharding  # pyright: ignore[reportAttributeAccessIssue]
+        point = jax.tree.map(lambda x: x.update(sharding=whole), first.out_info)
+        advance = compiled(_advance, 1, effort).lower(task, state, point).compile()
         evaluate = compiling.result()
 
     def once(task: Task, state: State, _: Any) -> tuple[State, list[float]]:
@@ -139,6 +142,14 @@ def _in_two_programs(task: Task, state: State, effort: Effort) -> Callable:
         return state, [float(state.best.objective)]
 
     return once
+
+
+def _evaluate(model: Model, parameters: Parameters) -> Point:
+    return on_every_device(em.evaluate(model, parameters))
+
+
+def _advance(task: Task, state: State, point: Point) -> State:
+    return on_every_device(em.advance(task, state, point))
 
 
 def first_state(task: Task) -> State:
@@ -218,17 +229,8 @@ class _Run:
     def iterate(self, most: float = np.inf) -> None:
         # The loop reads only the shapes of the first parameters, so they can stay on the host.
         placed = jax.device_put(self.task._replace(parameters=None), self.where)
-        placed, effort = placed._replace(parameters=self.task.parameters), effort_for(self.task)
-        heavy = effort in ("more", "most")
-        # What passes between two programs is all in memory at once, too much for a sampled fit.
-        if heavy and self.where is None and placed.model.data.pairs.groups[-1].weight is None:
-            program = _in_two_programs(placed, self.state, effort)
-        else:
-            program = compiled(iterate, 1, effort)
-            if heavy and not self.history:  # only to compile it
-                self.state = program(placed, self.state, np.int32(0))[0]
-        if heavy:
-            release_freed_memory()
+        placed = placed._replace(parameters=self.task.parameters)
+        program = self._program(placed)
         count = em.CHUNK if np.prod(self.task.model.data.shape) < 2000 else 1
         history, stop = self.history, len(self.history) + most
         while int(self.state.status) == Status.RUNNING and len(history) < stop:
@@ -240,6 +242,22 @@ class _Run:
             if self.on_progress:
                 self.on_progress(len(history), history[-1])
 
+    def _program(self, placed: Task) -> Callable:
+        """A heavy one is compiled now, so that the compiler's memory is free before it runs."""
+        if (effort := effort_for(self.task)) in ("least", "some"):
+            return compiled(iterate, 1, effort)
+        # What passes between two programs is in memory at once, and whole on every device. That is
+        # too much for a sampled fit, and for stored tiles that devices share.
+        tiles = placed.model.data.pairs.groups[-1]
+        if tiles.weight is None and (self.where is None or not tiles.stored):
+            program = _in_two_programs(placed, self.state, effort)
+        else:
+            program = compiled(iterate, 1, effort)
+            if not self.history:
+                self.state = program(placed, self.state, np.int32(0))[0]
+        release_freed_memory()
+        return program
+
     def restart(self, model: Model, control: Control, share: float = 0.0) -> None:
         """Go on with other data, from this share of the way from the best point to the trial."""
         self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
@@ -248,8 +266,6 @@ class _Run:
         search, status = self.state.search._replace(kind=np.int32(AGAIN)), np.int32(Status.RUNNING)
         state = self.state._replace(trial=trial, search=search, status=status)
         self.state = jax.device_put(state, self.where)
-        del ends, trial, state
-        release_freed_memory()
 
     def ending(self, status: Status | None = None) -> Ending:
         best = jax.device_get(kept(self.state))
