@@ -27,6 +27,7 @@ class Backend:
         tile_cells: How many cells a sweep visits at once, in each direction.
         listed_cells: A network of up to this many cells lists all its pairs. Its arrays then have
             the same shapes whoever met, so that it can join a batch.
+        few_nodes: Up to this many, a matrix product takes the place of gathers and scatters.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
         transfer_share: Of a device's lanes, in one copy to or from it. That size is fixed, so that
@@ -41,6 +42,7 @@ class Backend:
     parallel_in_time: bool
     tile_cells: int
     listed_cells: int
+    few_nodes: int
     vectorised: bool
     lanes: int
     fewest_lanes: int
@@ -58,6 +60,7 @@ CPU = Backend(
     parallel_in_time=False,
     tile_cells=2**14,
     listed_cells=50_000,
+    few_nodes=64,
     vectorised=False,
     lanes=8,
     fewest_lanes=8,
@@ -73,6 +76,7 @@ ACCELERATOR = Backend(
     parallel_in_time=True,
     tile_cells=2**20,
     listed_cells=2**21,
+    few_nodes=64,
     vectorised=True,
     lanes=512,
     fewest_lanes=16,

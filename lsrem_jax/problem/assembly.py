@@ -16,6 +16,7 @@ from lsrem_jax.engine.em.state import Control
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.terms import ModelTerm
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.leverage import drawn_count
 from lsrem_jax.engine.pairs.tiles import Pairs, Tiles
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.network.network import Network
@@ -262,9 +263,9 @@ def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...])
     stored = visited
     if tiling.is_tiled(network, options):
         met = tiling.met_count(network)
-        stored = met + max(met, 4 * TUNING.sampled_pairs * nodes)  # with the curvature's sample
+        stored = met + 2 * drawn_count(nodes, met, options.pairs != "sampled")
         visited = met + tiling.sample_size(network, met) if options.pairs == "sampled" else visited
-    total = stored * (48 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
+    total = stored * (56 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
     total += visited * (7 + _bytes_by_pair(blocks)) + 60 * len(network.cells.value)
     method = options.method if options.dim else Variational()
     return total + method.bytes_needed(intervals, nodes, options.dim * options.walk.order)

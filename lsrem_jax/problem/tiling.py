@@ -88,6 +88,15 @@ def weighted_sample(responses: Responses, cells: float, seed: int = 0) -> tuple[
     return Cells(*index.ends), np.bincount(place, pairs.weight[pairs.counted])
 
 
+class _Ranking(NamedTuple):
+    """The rows' nodes and the columns' nodes, the heaviest first; each node's mass and place."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    mass: np.ndarray
+    place: np.ndarray
+
+
 class _Draw(NamedTuple):
     """Columns for each block of rows. A key is block · columns + column, and they are sorted."""
 
@@ -137,13 +146,14 @@ class Tiling:
         return 1 + (self.responses.network.directed and not self.responses.network.two_mode)
 
     @cached_property
-    def _ranked(self) -> tuple[np.ndarray, ...]:
-        """The rows' nodes and the columns' nodes, the heaviest first; each node's mass and place.
+    def _ranked(self) -> _Ranking:
+        """About half of a node's mass follows its number of partners.
 
-        About half of the mass follows the number of partners. The rest is equal, since a node at
-        the map's edge has few partners and yet high rates with its neighbours. It is rounded to a
-        power of two. Among nodes of one mass, places follow the leaves of a k-d tree of the map,
-        and each block takes one row from each eighth of them.
+        The rest is equal, since a node at the map's edge has few partners and yet high rates with
+        its neighbours. It is rounded to a power of two.
+
+        Among nodes of one mass, places follow the leaves of a k-d tree of the map, and each block
+        takes one row from each eighth of them.
         """
         from scipy.spatial import KDTree
 
@@ -152,13 +162,13 @@ class Tiling:
         mass = 2 ** np.log2(1 + partners / (2 + partners.mean())).round()
         order = np.argsort(-partners, kind="stable")
         place = np.argsort(order)
-        for ranks in (np.flatnonzero(mass[order] == x) for x in np.unique(mass)):
-            if self.points is not None:
+        if self.points is not None:
+            for ranks in (np.flatnonzero(mass[order] == x) for x in np.unique(mass)):
                 nodes = order[ranks][KDTree(self.points[order[ranks]], 1).indices]
                 place[nodes] = np.arange(len(nodes))
                 order[ranks] = nodes[np.argsort(place[nodes] * _ROWS / len(nodes) % 1)]
         rows, columns = (order[role[order]] for role in self.responses.roles()[[0, -1]])
-        return rows, columns, mass, place
+        return _Ranking(rows, columns, mass, place)
 
     def _draw(self, pairs: float, rng: np.random.Generator) -> _Draw:
         """A column joins a block with a chance in proportion to both their masses, at most one.

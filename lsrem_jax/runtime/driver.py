@@ -130,12 +130,11 @@ def compiled(function: Callable, donate: int | None = None, effort: Effort = "so
 def _in_two_programs(task: Task, state: State, effort: Effort) -> Callable:
     """`iterate`, one iteration at a time. Its two halves compile together, on a core each."""
     with jax.default_matmul_precision("highest"), ThreadPoolExecutor(1) as pool:
-        first = compiled(_evaluate, None, effort).lower(task.model, state.trial)
-        compiling = pool.submit(first.compile)
+        first = compiled(_evaluate, None, effort).trace(task.model, state.trial)
         whole = state.status.sharding  # pyright: ignore[reportAttributeAccessIssue]
         point = jax.tree.map(lambda x: x.update(sharding=whole), first.out_info)
-        advance = compiled(_advance, 1, effort).lower(task, state, point).compile()
-        evaluate = compiling.result()
+        second = pool.submit(compiled(_advance, 1, effort).lower(task, state, point).compile)
+        evaluate, advance = first.lower().compile(), second.result()
 
     def once(task: Task, state: State, _: Any) -> tuple[State, list[float]]:
         state = advance(task, state, evaluate(task.model, state.trial))

@@ -34,8 +34,8 @@ LENGTHS = np.array([1, 0.4, 2.5])
 
 @pytest.fixture(autouse=True)
 def small_tiles():
-    """Several tiles, the last of them partly filled."""
-    with backend.forced(replace(backend.CPU, tile_cells=13)):
+    """Several tiles, the last of them partly filled. Ten nodes are gathered, and six are not."""
+    with backend.forced(replace(backend.CPU, tile_cells=13, few_nodes=8)):
         yield
 
 
@@ -207,14 +207,13 @@ def test_the_curvature_is_the_derivative_of_the_gradient(kind, family, layout, d
     change = jax.tree.map(lambda x: random.normal(size=x.shape), here[:2])
     curvature = Curvature(model, here, beliefs.swept(model).cells)
 
-    def fall(change):
-        moved = (
-            jax.tree.map(lambda x, by, h=h: x + h * by, here[:2], change) for h in (-1e-6, 1e-6)
-        )
-        down, up = (
-            sweep(model, Predictor(*x, *here[2:]), beliefs.log_dispersion).on_mean for x in moved
-        )
-        return jax.tree.map(lambda a, b: (a - b) / 2e-6, down, up)
+    def fall(change, dispersing=0.0):
+        def slope(h):
+            moved = jax.tree.map(lambda x, by: x + h * by, here[:2], change)
+            log_dispersion = beliefs.log_dispersion + h * dispersing
+            return sweep(model, Predictor(*moved, *here[2:]), log_dispersion).on_mean
+
+        return jax.tree.map(lambda a, b: (a - b) / 2e-6, slope(-1e-6), slope(1e-6))
 
     times = jax.jit(Curvature.times)
     for found, expected in zip(
@@ -224,10 +223,23 @@ def test_the_curvature_is_the_derivative_of_the_gradient(kind, family, layout, d
 
     # Eliminated, each dyad effect moves to where the gradient and its prior's pull balance.
     force, held = random.normal(size=here.mean.dyad.shape), change[0]._replace(dyad=None)
-    found = times(curvature, held, change[1], 1 / (2 - curvature.by_pair().mm[:, None]), force)
-    expected = fall((held._replace(dyad=found.dyad), change[1]))
-    assert_allclose(expected.dyad + 2 * found.dyad, force, atol=1e-5)
-    assert_allclose(found.position, expected.position, rtol=1e-5, atol=1e-5)
+    inverse = 1 / (2 - curvature.by_pair().mm[:, None])
+    for dispersing, part in ((0.0, "position"), (0.7, "sender")):
+        found = times(curvature, held, change[1], inverse, force, dispersing)
+        expected = fall((held._replace(dyad=found.dyad), change[1]), dispersing)
+        assert_allclose(expected.dyad + 2 * found.dyad, force, atol=1e-5)
+        assert_allclose(getattr(found, part), getattr(expected, part), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("layout", ["list", "tiles"])
+def test_the_incidence_matrix_of_few_nodes_gives_what_gathering_does(layout):
+    network = network_of("directed", 10, 0.3)
+    model, beliefs = model_of(network, layout, family="negbin"), Beliefs.of(network)
+    gathered = beliefs.swept(model)
+    with backend.forced(replace(backend.current(), few_nodes=10)):
+        multiplied = beliefs.swept(model)
+    for found, expected in zip(*map(jax.tree.leaves, (multiplied, gathered)), strict=True):
+        assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
 
 
 def test_nodes_that_are_correlated_have_a_surer_gap():

@@ -17,8 +17,7 @@ Maps = TypeVar("Maps")
 def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool = False) -> Any:
     """The state that each `step(state, *inputs)` along an axis begins from, in NumPy or JAX.
 
-    Inputs and states are pytrees, whose leaves keep that axis with length one. In JAX the step must
-    be elementwise.
+    Inputs and states are pytrees, whose leaves keep that axis with length one.
     """
     xp = namespace(*jax.tree.leaves((first, inputs)))
     rows = jax.tree.map(lambda x: xp.expand_dims(xp.moveaxis(x, axis, 0), axis), inputs)
@@ -28,9 +27,10 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
             states.append(step(states[-1], *tree.unflatten(now)))
         return jax.tree.map(lambda *x: np.concatenate(x, axis), *states[::order])
     scan = functools.partial(jax.lax.scan, lambda x, now: (step(x, *now), x), reverse=reverse)
-    # This asks XLA for one kernel, instead of a call for each operation of each step.
-    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    states = set_xla_metadata(jax.jit(scan)(first, rows)[1], **hints)
+    states: Any = jax.jit(scan)(first, rows)[1]
+    # A small step on 2×2 matrices calls no library, so XLA can make one kernel of the whole loop.
+    if all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first)):
+        states = set_xla_metadata(states, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), states)
 
 

@@ -21,15 +21,18 @@ from lsrem_jax.engine.pairs.tiles import Pairs, Tiles, steps_for
 AnyLikelihood = TypeVar("AnyLikelihood", bound=Likelihood)
 
 
+def drawn_count(nodes: int, met: int, exact: bool) -> int:
+    """The last steps of an exact fit are small, and need a sharper curvature."""
+    return max(TUNING.sampled_pairs * nodes // (1 if exact else 2), met // 2) * (1 + exact)
+
+
 def thinned(
     likelihood: AnyLikelihood, predictor: Predictor, leverage: Float[Array, "step tile row column"]
 ) -> tuple[AnyLikelihood, Predictor]:
     """The same model on the listed pairs and on a systematic sample from the tiles."""
     listed, tiles = likelihood.data.pairs.groups
-    # The last steps of an exact fit are small, and need a sharper curvature.
-    exact = tiles.weight is None
-    count = TUNING.sampled_pairs * likelihood.data.nodes // (1 if exact else 2)
-    count = max(count, listed.counted.size // (2 * tiles.directions)) * (1 + exact)
+    met = listed.counted.size // tiles.directions
+    count = drawn_count(likelihood.data.nodes, met, tiles.weight is None)
     steps = steps_for(count, likelihood.data.shape[0])
     step, tile, row, column, weight = _drawn(tiles, leverage, (steps, -(-count // steps), 1))
     if tiles.weight is not None:

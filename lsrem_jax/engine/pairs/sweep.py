@@ -51,13 +51,17 @@ class Predictor(NamedTuple):
 
 
 class CellDerivatives(NamedTuple):
-    """Of each cell's expected log-likelihood, in its predictor's mean m and variance v."""
+    """Of each cell's expected log-likelihood, in its predictor's mean m and variance v.
+
+    The last is in m and the log dispersion, if the family has one.
+    """
 
     m: Any
     v: Any
     mm: Any
     mv: Any
     vv: Any
+    md: Any = None
 
 
 class Sums(NamedTuple):
@@ -182,17 +186,18 @@ def _derivatives(family: Family, y: Any, trials: Any, m: Array, v: Array, scale:
     """Each cell's value, the score and information of the dispersion, and `CellDerivatives`."""
     ones, y = jnp.ones_like(m), jnp.zeros_like(m) + y
 
-    def gradient(m: Array, v: Array) -> tuple[tuple[Array, Array], Array]:
+    def gradient(m: Array, v: Array, scale: Array = scale) -> tuple[tuple[Array, Array], Array]:
         value, pull_back = jax.vjp(lambda *x: family.expected(y, trials, Normal(*x), scale), m, v)
         return pull_back(ones), value
 
     first, by_mean, value = jax.jvp(lambda m: gradient(m, v), (m,), (ones,), has_aux=True)
     by_variance = jax.jvp(lambda v: gradient(m, v)[0][1], (v,), (ones,))[1]
-    dispersion = ()
+    dispersion, by_scale = (), None
     if family.dispersed:
+        by_scale = jax.jvp(lambda x: gradient(m, v, x)[0][0], (scale,), (jnp.ones_like(scale),))[1]
         score = family.dispersion_score(y, trials, Normal(m, v), scale)
         dispersion = score, family.dispersion_information(y, Normal(m, v), scale)
-    return value, dispersion, CellDerivatives._make([*first, *by_mean, by_variance])
+    return value, dispersion, CellDerivatives._make([*first, *by_mean, by_variance, by_scale])
 
 
 def over_groups(gradients: tuple[Shares, ...]) -> Shares:

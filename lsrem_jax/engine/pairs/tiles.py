@@ -21,8 +21,6 @@ from lsrem_jax.engine.model.families import Tally
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
 from lsrem_jax.engine.numerics.matrices import namespace, summed_to
 
-_FEW_NODES = 64
-
 
 class Shares(NamedTuple):
     """The positions and the other shares of the linear predictor: means, variances or gradients.
@@ -236,7 +234,7 @@ class _NodeTable:
 
         shape = (1, tiles.columns.shape[-1]) if end else (tiles.rows.shape[-1], 1)
         leaves, structure = jax.tree.flatten([(x.position, levels(x)) for x in shares])
-        kind = _SmallTable if leaves[0].shape[-1] <= _FEW_NODES else _NodeTable
+        kind = _SmallTable if leaves[0].shape[-1] <= backend.current().few_nodes else _NodeTable
         return (_SlicedTable if tiles.consecutive else kind)(leaves, structure, shape)
 
     def packed(self) -> Any:

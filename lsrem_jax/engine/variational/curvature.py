@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.backend import materialise
+from lsrem_jax.engine.model.indexing import Table
 from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import CellDerivatives, Likelihood, Predictor, over_groups
 from lsrem_jax.engine.pairs.tiles import Local, Shares, Tiles, summed_like
@@ -47,23 +48,30 @@ class Curvature(NamedTuple):
         variance: Shares | None = None,
         inverse: ByPair | None = None,
         gradient: ByPair | None = None,
+        log_dispersion: Array | None = None,
     ) -> Shares:
-        """By how much the gradient in the means falls, for these changes in the shares.
+        """By how much the gradient in the means falls, for these changes in its arguments.
 
         `inverse` is one over the curvature of each dyad effect, its prior's included. Given that,
         the effects move to where their own `gradient` is zero, and `dyad` returns that move.
+
+        The dispersion acts here through each cell's slope in its mean alone. Through that in its
+        variance it moves the positions' gradient a little more, which is not worth the memory.
         """
         moments = [
             Shares(x.position if mean.position is not None else None) for x in self.predictor[:2]
         ]
         shares = *moments, mean, variance or Shares(), Shares(dyad=inverse), Shares(dyad=gradient)
-        pairs, cross, found = self.likelihood.data.pairs, self.predictor.cross, []
+        pairs, found = self.likelihood.data.pairs, []
+        on_scale = None if log_dispersion is None else Table(log_dispersion.reshape(1, 1))
+        tables = self.predictor.cross, on_scale
         for tiles, first, cells in zip(pairs.groups, pairs.firsts(), self.cells, strict=True):
-            found += tiles.scan(self._visit, first, shares, cross, cells, (mean,))[0]
+            found += tiles.scan(self._visit, first, shares, tables, cells, (mean,))[0]
         return over_groups(tuple(found))
 
-    def _visit(self, tiles: Tiles, shares: list[Local], cross: Any, cells: Any) -> tuple:
+    def _visit(self, tiles: Tiles, shares: list[Local], tables: Any, cells: Any) -> tuple:
         mean, variance, on_mean, on_variance, inverse, gradient = shares
+        cross, on_scale = tables
         latent, fisher = functools.partial(self.likelihood.latent, tiles, cross), None
         if not isinstance(cells, CellDerivatives):
             fisher, zero = cells, jnp.zeros_like(cells)
@@ -89,7 +97,8 @@ class Curvature(NamedTuple):
         elif moving:
             by_latent = along(latent)
             m, v = m + by_latent[0], v + by_latent[1]
-        on_m, move = materialise(-(cells.mm * m + cells.mv * v)), None
+        by_scale = 0 if on_scale is None or cells.md is None else cells.md * on_scale.squeeze()
+        on_m, move = materialise(-(cells.mm * m + cells.mv * v + by_scale)), None
         if inverse.dyad is not None:
             pushed = on_m.sum(1, keepdims=True)
             if tiles.weight is not None:

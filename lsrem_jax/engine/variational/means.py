@@ -3,8 +3,8 @@
     (K⁻¹ + H + D) step = gradient
 
 under the new prior K, for the curvature H of the likelihood and a diagonal damping D. The gradient
-allows for the change in the posterior variances, which raises or lowers the rates too. The dyad
-effects are eliminated, and conjugate gradients find the rest.
+allows for the changes in the posterior variances, which raise or lower the rates too, and in the
+dispersion. The dyad effects are eliminated, and conjugate gradients find the rest.
 """
 
 import operator
@@ -46,11 +46,15 @@ def mean_step(
     point: Point,
     slopes: dict[str, Slopes],
     sites: dict[str, Sites],
+    dispersing: Array,
     damping: Any,
     reach: Any,
     solve: Callable,
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """The new means, K⁻¹ times them, and the gain. `sites` has the new precisions and scales."""
+    """The new means, K⁻¹ times them, and the gain.
+
+    `sites` has the new precisions and scales, and `dispersing` is the log dispersion's step.
+    """
     parts, sampled = model.components, not model.data.pairs.groups[-1].stored
     posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
     means = moments_of(posteriors)[0]
@@ -93,15 +97,15 @@ def mean_step(
         )
         widening = widening._replace(dyad=by_pair)
 
-    def product(step: dict, widening: Shares | None = None, force: Any = None) -> tuple[dict, Any]:
-        fall = curvature.times(to_shares(step), widening, inverse, force)
+    def product(step: dict, widening: Shares | None = None, *forces: Any) -> tuple[dict, Any]:
+        fall = curvature.times(to_shares(step), widening, inverse, *forces)
         (pushed,) = from_shares(fall._replace(dyad=None))
         for name, x in step.items():
             timing = parts[name].timing(means[name])
             pushed[name] += ridges[name] * x + (timing[2] @ x if timing else 0)
         return pushed, None if inverse is None else fall.dyad[: len(slopes[DYADS].gradient), 0]  # pyright: ignore[reportOptionalSubscript]
 
-    pushed, first = product(starts, widening, gradient)
+    pushed, first = product(starts, widening, gradient, dispersing)
     right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
     zero = jax.tree.map(jnp.zeros_like, first)
     found = Solution({}, {}, zero, {}, 0.0 * model.unit)

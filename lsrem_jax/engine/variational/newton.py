@@ -76,11 +76,11 @@ def newton_step(
                 precision += response * slope * move
         sites[name] = own._replace(precision=component.wanted(precision), log_scales=moved)
 
-    means, pulls, gain = mean_step(model, point, slopes, sites, damping, reach, solve)
+    dispersing = share * steps[DISPERSION]
+    means, pulls, gain = mean_step(model, point, slopes, sites, dispersing, damping, reach, solve)
     sites = {k: x._replace(shift=pulls[k] + x.precision * means[k]) for k, x in sites.items()}
-    log_dispersion = old.log_dispersion + share * steps[DISPERSION]
     return NewtonStep(
-        old._replace(sites=old.sites | sites, log_dispersion=log_dispersion),
+        old._replace(sites=old.sites | sites, log_dispersion=old.log_dispersion + dispersing),
         means,
         {name: slopes[name].gradient for name in names},
         {name: x.score for name, x in found.items()},

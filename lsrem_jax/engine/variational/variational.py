@@ -72,10 +72,12 @@ class Variational(Method):
         tolerance += 100 * jnp.finfo(gain.dtype).eps * new.rounding
         damping, reach = _adapted(state.search, accepted, promised < tolerance)
         learning, most = state.accepted >= task.control.warm_up, accepted * TUNING.solver_steps
-        # Where a sweep costs tens of products with the curvature, a closer solve saves time.
+        # Where a sweep costs tens of products with the curvature, every solve is a close one.
         tiles = task.model.data.pairs.groups[-1]
-        share = TUNING.solver_tolerance ** (1 if tiles.stored or tiles.weight is not None else 2)
-        solve = functools.partial(conjugate_gradients, tolerance=share, most=most, small=tolerance)
+        small = tolerance if tiles.stored or tiles.weight is not None else jnp.inf
+        solve = functools.partial(
+            conjugate_gradients, tolerance=TUNING.solver_tolerance, most=most, small=small
+        )
         step = newton_step(task.model, point, damping, learning, tolerance, solve, secant, reach)
         endings = {
             Status.CONVERGED: accepted & (step.decrement < tolerance) & (damping <= _LIGHT),
