@@ -27,11 +27,11 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
             states.append(step(states[-1], *tree.unflatten(now)))
         return jax.tree.map(lambda *x: np.concatenate(x, axis), *states[::order])
     scan = functools.partial(jax.lax.scan, lambda x, now: (step(x, *now), x), reverse=reverse)
-    states: Any = jax.jit(scan)(first, rows)[1]
+    _, stacked = jax.jit(scan)(first, rows)
     # A small step on 2×2 matrices calls no library, so XLA can make one kernel of the whole loop.
     if all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first)):
-        states = set_xla_metadata(states, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), states)
+        stacked = set_xla_metadata(stacked, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), stacked)
 
 
 def composed(
