@@ -85,8 +85,12 @@ class Variational(Method):
             Status.STALLED: damping > 1e6,
         }
 
+        # The peak of the parabola that has the slope 2 · promised at the best point.
+        peak = jnp.where(finite, promised / (2 * promised - gain), 1)
+        share = jnp.clip(peak, TUNING.shrinkage**2, TUNING.shrinkage)
+
         def chosen(onward: Array, best: Array, last: Array) -> Array:
-            back = jnp.where(kind == WHOLE, best + TUNING.shrinkage * (last - best), best)
+            back = jnp.where(kind == WHOLE, best + share * (last - best), best)
             return jnp.where(accepted, onward, back)
 
         trial = jax.tree.map(chosen, step.parameters, state.best.parameters, state.trial)
