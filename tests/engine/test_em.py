@@ -65,6 +65,20 @@ def test_the_maximum_is_reached_from_far_away(offset):
     assert intercept(state) == pytest.approx(np.log(counts.sum() / (len(counts) * 30)), abs=1e-6)
 
 
+@pytest.mark.parametrize("stretch", [3.0, 6.0])
+def test_a_step_that_is_several_times_too_long_is_cut_back_to_the_maximum(stretch):
+    task, state = ended()
+    peak, near = intercept(state), jax.tree.map(np.array, state.best.parameters)
+    near.sites["term 0"].shift[:] -= 0.01 * near.sites["term 0"].precision
+    state = loop.start(task._replace(parameters=near))
+    state = loop.step(task, state._replace(search=state.search._replace(damping=np.float64(0))))
+    far = jax.tree.map(lambda a, b: a + stretch * (b - a), state.best.parameters, state.trial)
+    search = state.search._replace(decrement=stretch * state.search.decrement)
+    state = loop.step(task, loop.step(task, state._replace(trial=far, search=search)))
+    assert (state.iterations, state.accepted) == (3, 2)
+    assert intercept(state) == pytest.approx(peak, abs=1e-3)
+
+
 def test_a_step_that_points_downhill_stalls_where_it_began():
     task, state = ended(sign=-1.0)
     assert state.status == Status.STALLED

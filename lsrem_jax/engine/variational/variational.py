@@ -85,7 +85,7 @@ class Variational(Method):
             Status.STALLED: damping > 1e6,
         }
 
-        # The peak of the parabola that has the slope 2 · promised at the best point.
+        # Along a rejected step, the bound is about a parabola that starts with slope 2 · promised.
         peak = jnp.where(finite, promised / (2 * promised - gain), 1)
         share = jnp.clip(peak, TUNING.shrinkage**2, TUNING.shrinkage)
 
