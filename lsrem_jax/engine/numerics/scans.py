@@ -26,8 +26,11 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
         for now in [*zip(*leaves, strict=True)][::order][:-1]:
             states.append(step(states[-1], *tree.unflatten(now)))
         return jax.tree.map(lambda *x: np.concatenate(x, axis), *states[::order])
-    scan = functools.partial(jax.lax.scan, lambda x, now: (step(x, *now), x), reverse=reverse)
-    _, stacked = jax.jit(scan)(first, rows)
+
+    def onward(state: Any, now: tuple) -> tuple:
+        return step(state, *now), state
+
+    _, stacked = jax.jit(functools.partial(jax.lax.scan, onward, reverse=reverse))(first, rows)
     # A small step on 2×2 matrices calls no library, so XLA can make one kernel of the whole loop.
     if all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first)):
         stacked = set_xla_metadata(stacked, xla_cpu_small_call="true", inlineable="false")
