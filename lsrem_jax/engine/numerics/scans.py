@@ -32,6 +32,7 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
 
     _, stacked = jax.jit(functools.partial(jax.lax.scan, onward, reverse=reverse))(first, rows)
     # A small step on 2×2 matrices calls no library, so XLA can make one kernel of the whole loop.
+    # The request goes on the call that `jit` puts around it.
     if all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first)):
         stacked = set_xla_metadata(stacked, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), stacked)
