@@ -46,7 +46,7 @@ def fit_batch(
     progress: bool = False,
     **options: Any,
 ) -> list[Fit]:
-    """Fit one model to many networks in a vectorised program. Each converges on its own.
+    """Fit one model to many networks in one compiled program. Each converges on its own.
 
     A member that fails has `converged=False` and a `message`, and leaves the others untouched.
 

@@ -5,7 +5,6 @@ of those nodes and nothing else. A list of pairs is the case of one sender and o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +19,7 @@ from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.model.families import Tally
 from lsrem_jax.engine.model.indexing import AnyArray, Cells, Table
 from lsrem_jax.engine.numerics.matrices import namespace, summed_to
+from lsrem_jax.engine.pairs.node_tables import NodeTable, SlicedTable, SmallTable
 
 
 class Shares(NamedTuple):
@@ -157,7 +157,7 @@ class Tiles(eqx.Module):
             return rows.reshape(len(self.rows), -1, *rows.shape[1:])
 
         ends, taken = (
-            [_NodeTable.of(tree, self, end) for end in (0, 1)] for tree in (shares, wanted)
+            [_node_table(tree, self, end) for end in (0, 1)] for tree in (shares, wanted)
         )
         packed = [jax.tree.map(cast, end.packed()) for end in ends]
         shared = packed, [x for x in leaves if x.by != "pair"]
@@ -214,104 +214,15 @@ def steps_for(pairs: int, intervals: int, unit: int = 1) -> int:
     return steps + (-steps % devices) * (steps > devices)
 
 
-@dataclass(frozen=True)
-class _NodeTable:
-    """What is known of the nodes at one end of some tiles, as (..., interval, node) arrays.
+def _node_table(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> NodeTable:
+    def levels(x: Shares) -> Array | None:
+        roles: Any = (x.receiver, x.sender) if end else (x.sender, x.receiver)
+        return None if x.sender is None else jnp.stack(roles[: tiles.directions])
 
-    They are packed with one contiguous row for each node, which is quick to gather and scatter.
-    """
-
-    leaves: list[Array]
-    structure: Any
-    #: The shape that a tile's nodes have among its cells.
-    shape: tuple[int, int]
-
-    @staticmethod
-    def of(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> "_NodeTable":
-        def levels(x: Shares) -> Array | None:
-            roles: Any = (x.receiver, x.sender) if end else (x.sender, x.receiver)
-            return None if x.sender is None else jnp.stack(roles[: tiles.directions])
-
-        shape = (1, tiles.columns.shape[-1]) if end else (tiles.rows.shape[-1], 1)
-        leaves, structure = jax.tree.flatten([(x.position, levels(x)) for x in shares])
-        kind = _SmallTable if leaves[0].shape[-1] <= backend.current().few_nodes else _NodeTable
-        return (_SlicedTable if tiles.consecutive else kind)(leaves, structure, shape)
-
-    def packed(self) -> Any:
-        return self._stacked().transpose(2, 0, 1)
-
-    def _stacked(self) -> Float[Array, "entry interval node"]:
-        return materialise(jnp.concatenate([x.reshape(-1, *x.shape[-2:]) for x in self.leaves]))
-
-    def unpacked(self, table: Any, *nodes: int) -> Any:
-        return self._split(materialise(table.transpose(1, 2, 0)), nodes)
-
-    def _split(self, table: Float[Array, "entry interval node"], nodes: tuple[int, ...]) -> Any:
-        edges = np.cumsum([np.prod(x.shape[:-2], dtype=int) for x in self.leaves])[:-1]
-        parts = jnp.split(table, edges)
-        shapes = (x.shape[:-1] + (nodes or x.shape[-1:]) for x in self.leaves)
-        return self.structure.unflatten(map(jnp.reshape, parts, shapes))
-
-    def gathered(self, table: Any, nodes: Int[Array, "tile node"]) -> Any:
-        rows = table.at[nodes.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return self.unpacked(materialise(rows), len(nodes), *self.shape)
-
-    def scattered(self, total: Any, nodes: Int[Array, "tile node"], parts: Any) -> Any:
-        flat = [x.reshape(-1, total.shape[2], nodes.size) for x in jax.tree.leaves(parts)]
-        rows = materialise(jnp.concatenate([x.transpose(2, 0, 1) for x in materialise(flat)], 1))
-        return total.at[nodes.ravel()].add(
-            rows, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-
-
-class _SmallTable(_NodeTable):
-    """For few nodes. A product with the incidence matrix is then quicker than gathering rows."""
-
-    def packed(self) -> Any:
-        return self._stacked()
-
-    def unpacked(self, table: Any, *nodes: int) -> Any:
-        return self._split(table, nodes)
-
-    def gathered(self, table: Any, nodes: Int[Array, "tile node"]) -> Any:
-        incidence = jax.nn.one_hot(nodes.ravel(), table.shape[2], dtype=table.dtype, axis=0)
-        return self.unpacked(
-            jnp.dot(table, incidence, precision="highest"), len(nodes), *self.shape
-        )
-
-    def scattered(self, total: Any, nodes: Int[Array, "tile node"], parts: Any) -> Any:
-        incidence = jax.nn.one_hot(nodes.ravel(), total.shape[2], dtype=total.dtype)
-        flat = [x.reshape(-1, total.shape[1], nodes.size) for x in jax.tree.leaves(parts)]
-        return total + jnp.concatenate([jnp.dot(x, incidence, precision="highest") for x in flat])
-
-
-class _SlicedTable(_NodeTable):
-    """For consecutive nodes. The first nodes are repeated after the last, so no slice wraps."""
-
-    def packed(self) -> Any:
-        table = self._stacked()
-        return jnp.concatenate([table, table[..., : max(self.shape)]], -1)
-
-    def unpacked(self, table: Any, *nodes: int) -> Any:
-        if not nodes:
-            table, repeated = table[..., : -max(self.shape)], table[..., -max(self.shape) :]
-            table += jnp.pad(repeated, ((0, 0), (0, 0), (0, table.shape[2] - repeated.shape[2])))
-        return self._split(table, nodes)
-
-    def gathered(self, table: Any, nodes: Int[Array, "1 node"]) -> Any:
-        return self.unpacked(materialise(self._window(table, nodes)), 1, *self.shape)
-
-    def scattered(self, total: Any, nodes: Int[Array, "1 node"], parts: Any) -> Any:
-        flat = [x.reshape(-1, total.shape[1], nodes.size) for x in jax.tree.leaves(parts)]
-        window = self._window(total, nodes) + jnp.concatenate(materialise(flat))
-        return jax.lax.dynamic_update_slice_in_dim(
-            total, window, nodes[0, 0], 2, allow_negative_indices=False
-        )
-
-    def _window(self, table: Array, nodes: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(
-            table, nodes[0, 0], nodes.size, 2, allow_negative_indices=False
-        )
+    shape = (1, tiles.columns.shape[-1]) if end else (tiles.rows.shape[-1], 1)
+    leaves, structure = jax.tree.flatten([(x.position, levels(x)) for x in shares])
+    kind = SmallTable if leaves[0].shape[-1] <= backend.current().few_nodes else NodeTable
+    return (SlicedTable if tiles.consecutive else kind)(leaves, structure, shape)
 
 
 def _joined(of_rows: tuple, of_columns: tuple, by_pair: tuple) -> Shares:
