@@ -1,6 +1,6 @@
 """The figures of the study and of the timing harness, each saved beside its table.
 
-`python -m benchmarks.figures` draws the manual's picture of the workplace.
+`python -m benchmarks.figures` draws the manual's pictures of the workplace and of football.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import lsrem_jax as ls
-from benchmarks import harness
+from benchmarks import harness, samples
 
 #: The filters often coincide, so their lines differ in more than colour.
 _STYLES = {
@@ -85,6 +85,18 @@ def workplace(fit: ls.Fit, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def football(fit: ls.Fit, conference: np.ndarray, path: Path) -> None:
+    """The paths, in the colour of each team's last conference. Some of the movers are named."""
+    known = ["Nebraska", "Colorado", "Utah", "TCU", "Missouri", "Maryland", "Louisville", "BYU"]
+    known += ["West Virginia", "Boise State", "Houston", "Rutgers", "Pittsburgh"]
+    figure, moved = Figure((9.5, 6), layout="constrained"), fit.movers()["moved"]
+    labels, colours = [x for x in known if moved[x]], dict(zip(fit.nodes, conference, strict=True))
+    ax = ls.plots.paths(fit, colour_by=colours, labels=labels, ax=figure.add_subplot())
+    ax.collections[0].set(alpha=0.8, linewidth=1.2)
+    ax.set_title("College football, 2006 to 2018. Each path ends in a dot")
+    figure.savefig(path, dpi=110)
+
+
 def _grid(rows: int, columns: int, sharey: str, height: float = 3.2) -> tuple[Figure, np.ndarray]:
     figure = Figure((1.5 + 3.6 * columns, 0.6 + height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, sharex="col", sharey=sharey, squeeze=False)
@@ -127,7 +139,7 @@ def _save(figure: Figure, stem: Path) -> None:
 
 if __name__ == "__main__":
     harness.use_local_data()
-    workplace(
-        ls.fit(ls.datasets.workplace().to_network("1D", directed=False)),
-        Path(__file__).resolve().parents[1] / "docs" / "images" / "workplace.png",
-    )
+    images = Path(__file__).resolve().parents[1] / "docs" / "images"
+    contacts, (games, conferences) = samples.real("workplace", "1D"), samples.football()
+    workplace(ls.fit(contacts), images / "workplace.png")
+    football(ls.fit(games, "auto"), conferences[-1], images / "football.png")

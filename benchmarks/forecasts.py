@@ -5,7 +5,8 @@
 The model is fitted anew for every forecast. A score is the mean negative binomial log-probability
 of a cell, at the best dispersion for that interval. `gain` is the share of the baseline's loss that
 the forecast saves, `won` counts the forecasts that beat it, and `coverage` is the share of counts
-within their 90% bounds. The blend was designed on the workplace, e-mail and college files.
+within their 90% bounds. `model_gain` is that of the model alone, without the blend.
+The blend was designed on the workplace, e-mail and college files.
 """
 
 from argparse import Namespace
@@ -61,10 +62,12 @@ def _compare(table: Table, options: Namespace, history: int | None) -> None:
             fit, actual, scored = ls.fit(network[past]), counts[target], network.at_risk(target)[0]
             forecast, baseline = fit.forecast(), scenario.weighted_mean(counts[past])
             lower, upper = (bound[0] for bound in forecast.count_interval(0.9))
-            scores = (scenario.log_score(actual, x, scored) for x in (*forecast.rates(), baseline))
+            alone = forecast._steps[0].surface.gather(lambda tile: tile.moments.rate)
+            rates = *forecast.rates(), baseline, *alone
+            scores = (scenario.log_score(actual, x, scored) for x in rates)
             inside = ((lower <= actual) & (actual <= upper))[scored].mean()
             rows.append([*scores, inside, fit.converged])
-        ours, theirs, inside, converged = np.transpose(rows)
+        ours, theirs, model, inside, converged = np.transpose(rows)
         table.add(
             data=name,
             forecasts=len(rows),
@@ -72,6 +75,7 @@ def _compare(table: Table, options: Namespace, history: int | None) -> None:
             score=ours.mean(),
             weighted_mean=theirs.mean(),
             gain=1 - ours.mean() / theirs.mean(),
+            model_gain=1 - model.mean() / theirs.mean(),
             won=(ours > theirs).sum(),
             coverage=inside.mean(),
         )

@@ -84,14 +84,14 @@ def scores(truth: Scene, fit: ls.Fit) -> dict[str, float]:
     found, movers = fit.groups()["group"].to_numpy().reshape(truth.groups.shape), fit.movers()
     steps = np.linalg.norm(np.diff(truth.paths, axis=0), axis=-1)
     far, when, moved = steps.sum(0), steps.argmax(0) + 1, movers["moved"].to_numpy()
-    jumped = movers.assign(far=far, when=when)[far > 0]
+    jumped = movers.assign(far=far, date=when)[far > 0]
     return {
         "number_right": len(np.unique(found)) == len(np.unique(truth.groups)),
         "labels_right": accuracy(truth.groups, found),
         "false_discoveries": np.sum(moved & (far == 0)) / max(moved.sum(), 1),
         "jumps_found": jumped["moved"].mean(),
         "band_holds_jump": jumped["far"].between(jumped["lower"], jumped["upper"]).mean(),
-        "dated_within_one": ((jumped["fastest"].astype(float) - jumped["when"]).abs() <= 1).mean(),
+        "dated_within_one": ((jumped["fastest"].astype(float) - jumped["date"]).abs() <= 1).mean(),
     }
 
 

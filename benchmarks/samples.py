@@ -78,6 +78,18 @@ def working_days() -> ls.Network:
     return ls.Network.from_counts(counts[counts.any((1, 2))], nodes=network.nodes)
 
 
+def football(first: int = 2006, teams: int = 120) -> tuple[ls.Network, np.ndarray]:
+    """Thirteen seasons among the busiest teams, and each team's (season, team) conference.
+
+    Two conferences that were renamed have their later names.
+    """
+    games = ls.datasets.football().between(str(first), str(first + 13)).busiest(teams)
+    network = games.to_network("1Y", directed=False)
+    table = ls.datasets.football_conferences().pivot(index="season", columns="node")["conference"]
+    table = table.replace({"Pac-10": "Pac-12", "Big East": "American Athletic"})
+    return network, table.loc[first : first + 12, list(network.nodes)].ffill().bfill().to_numpy(str)
+
+
 def departments(nodes: Iterable[object]) -> np.ndarray:
     """Of these nodes of the workplace."""
     table = ls.datasets.workplace_metadata().astype(str).set_index("node")

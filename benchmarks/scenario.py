@@ -68,6 +68,41 @@ def geography(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return places, random.poisson(routes * busy * bursts)
 
 
+def drifting_ties(seed: int, nodes: int = 35, intervals: int = 50) -> tuple[np.ndarray, np.ndarray]:
+    """Places that never move, and directed Poisson counts whose ties strengthen and fade.
+
+    Both directions of a pair share a constant of variance 0.25, and an autoregression of variance
+    0.2 with a memory of 25 intervals.
+    """
+    random, slope = np.random.default_rng(seed), np.exp(-1 / 25)
+    places = 0.4 * random.standard_normal((nodes, 2))
+    shocks = np.sqrt(0.2) * random.standard_normal((intervals, nodes, nodes))
+    shocks[1:] *= np.sqrt(1 - slope**2)
+    ties = signal.lfilter([1], [1, -slope], shocks, axis=0) + random.normal(0, 0.5, (nodes, nodes))
+    busy = _both_ends(_log_activity(random, intervals, nodes) / 2)
+    mean = rates(places[np.newaxis], 1.2) * np.exp(mirrored(ties)) * busy
+    return places, random.poisson(mean * (1 - np.eye(nodes)))
+
+
+def traded(counts: np.ndarray, groups: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Undirected counts in which six nodes take over each other's ties halfway, and those nodes.
+
+    They trade across groups. Each has 15 ties or more in both halves, 60% in its own group.
+    """
+    middle, random = len(counts) // 2, np.random.default_rng(seed)
+    ties = np.stack([np.count_nonzero(half, axis=0) for half in np.split(counts, [middle])])
+    total, own = ties.sum(2), (ties * np.equal.outer(groups, groups)).sum(2)
+    candidates = np.flatnonzero(((total >= 15) & (own >= 0.6 * total)).all(0))
+    while True:
+        chosen = random.choice(candidates, (2, 3), replace=False)
+        if (groups[chosen[0]] != groups[chosen[1]]).all():
+            break
+    label, changed = np.arange(len(groups)), counts.copy()
+    label[chosen] = chosen[::-1]
+    changed[middle:] = counts[middle:][:, label[:, None], label]
+    return changed, chosen.ravel()
+
+
 def sparse_log(nodes: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Paths in 10 intervals, and rows (sender, receiver, interval) of some 40 events a node.
 
@@ -197,6 +232,15 @@ def disparity(true: np.ndarray, fitted: np.ndarray) -> float:
 
     cross = standardised(np.asarray(fitted, float)).swapaxes(-2, -1) @ standardised(true)
     return float(np.mean(1 - np.linalg.norm(cross, "nuc", axis=(-2, -1)) ** 2))
+
+
+def outward(paths: np.ndarray, counts: np.ndarray) -> float:
+    """The mean distance from the map's centre of nodes while silent, over theirs while not."""
+    radii = np.linalg.norm(paths - np.median(paths, axis=1, keepdims=True), axis=2)
+    heard = counts.any(axis=1) | counts.any(axis=2)
+    interval, node = np.nonzero(~heard & heard.any(axis=0))
+    usual = np.sum(radii * heard, axis=0)[node] / heard.sum(axis=0)[node]
+    return float(radii[interval, node].sum() / usual.sum())
 
 
 def purity(paths: np.ndarray, groups: np.ndarray) -> float:

@@ -19,6 +19,8 @@ SLOW = (
     "test_each_family_with_activity[gaussian",
     "test_several_starts_find_the_best",
     "test_the_noise_of_a_sample",
+    "test_weakly_determined_variances",
+    "test_every_route_finds_the_jump",
     "test_a_sampled_fit_recovers_a_rich_model",
     "test_a_large_network_is_forecast_without_a_visit_to_all_pairs",
     "test_a_smooth_walk_goes_on_in_its_direction",

@@ -21,11 +21,17 @@ INTERNAL = re.compile(
     r"(advance|infer|joint|monotone|needs_forces|objective|pace|run|start)"
     r"|.*\.unearned|ls\.(Fit|Forecast)"
 )
-#: The default effects gained the activity, since without it the map was wrong.
-NEW_EFFECTS = (
-    "sender + receiver + dyad + interval",
-    "sender + receiver + activity() + dyad + interval",
-)
+#: Defaults that were corrected. Under the old effects and walk the map drew false moves, and two
+#: coordinates of a wider space hid its groups. `--dim` is text, since it may be "auto".
+NEW_DEFAULTS = [
+    (
+        "sender + receiver + dyad + interval",
+        "sender + receiver + activity() + presence() + dyad + drift() + interval",
+    ),
+    ("walk='spherical'", "walk='auto'"),
+    ("value='spherical'", "value='auto'"),
+    ("dims=Ellipsis", "dims=None"),
+]
 
 
 def parsed(parameters):
@@ -66,7 +72,9 @@ def test_the_comparison_sees_a_broken_call(now, kept):
 def test_every_released_name_argument_and_flag_is_kept():
     present, broken = interface(), []
     for name, before in RELEASED.items():
-        before, now = before and before.replace(*NEW_EFFECTS), present.get(name, "missing")
+        now = present.get(name, "missing")
+        for change in NEW_DEFAULTS + [("=2", "='2'")] * (name == "lsrem fit --dim"):
+            before = before and before.replace(*change)
         if INTERNAL.fullmatch(name) or now == before:
             continue
         comparable = now not in (None, "missing") and before is not None and " -" not in name

@@ -15,7 +15,7 @@ from lsrem_jax.cli.flags import (
     option,
 )
 from lsrem_jax.cli.messages import is_watched, say, show
-from lsrem_jax.cli.outputs import check_writable, staged
+from lsrem_jax.cli.outputs import check_writable, is_among, staged
 from lsrem_jax.cli.reading import BinningOptions, File, ReadingOptions, expand_options, load_network
 from lsrem_jax.cli.spreadsheets import check_destination, deliver, write_csv
 
@@ -28,6 +28,7 @@ RESULTS = (
     "groups.csv",
     "movers.csv",
     "activity.csv",
+    "presence.csv",
     "effects.csv",
     "summary.json",
     "fit.lsrem",
@@ -48,7 +49,10 @@ def fit(
     reading: ReadingOptions,
 ) -> None:
     """Fit a model, and write its tables, a picture and a report."""
-    check_writable(out, RESULTS, [file, colours.colour_by, *_side_tables(binning, fitting)])
+    inputs = [file, colours.colour_by, *_side_tables(binning, fitting)]
+    # A table of stays may well have this name and lie there. It then stays as it is.
+    names = [x for x in RESULTS if x != "presence.csv" or not is_among(out / x, inputs)]
+    check_writable(out, names, inputs)
     options = model.keywords() | fitting.keywords() | earlier.keywords()
     network = load_network(file, reading, binning)
     attribute = colours.attribute(network.nodes)
@@ -61,6 +65,8 @@ def fit(
         write_csv(result.groups(), draft / "groups.csv")
         write_csv(result.movers().reset_index(), draft / "movers.csv")
         _write_activity(result, draft / "activity.csv")
+        if "presence.csv" in names:
+            _write_presence(result, draft / "presence.csv")
         write_csv(result.effects_table(), draft / "effects.csv")
         _write_json(summary.to_dict(), draft / "summary.json")
         result.save(draft / "fit.lsrem")
@@ -72,7 +78,7 @@ def fit(
 
         say(f"\n{plain_findings(result)}\n")
     caveat = "" if result.converged else "The fit did not converge, so these are its last values. "
-    say(f"{caveat}Wrote {', '.join(RESULTS)} to {out}")
+    say(f"{caveat}Wrote {', '.join(names)} to {out}")
 
 
 @expand_options
@@ -118,6 +124,13 @@ def _write_activity(result: "Fit", path: Path) -> None:
         path.write_text("interval,node,role,estimate,lower,upper\n")
     else:
         write_csv(table, path)
+
+
+def _write_presence(result: "Fit", path: Path) -> None:
+    if result._analysis.knows_presence:
+        write_csv(result.presence(), path)
+    else:
+        path.write_text("interval,node,probability\n")
 
 
 def _write_json(facts: dict[str, Any], path: Path) -> None:

@@ -11,12 +11,12 @@ import typer
 import lsrem_jax as ls
 from lsrem_jax.errors import InputError
 
-DEFAULT_EFFECTS = "sender + receiver + activity() + dyad + interval"
+DEFAULT_EFFECTS = "sender + receiver + activity() + presence() + dyad + drift() + interval"
 _MODEL, _FITTING, _PICTURES = "Model", "Fitting", "Pictures"
 _METHODS = "variational, ekf or ukf."
 _FAMILIES = "poisson, negbin, quasipoisson, bernoulli, binomial, gaussian or gamma."
 _DISTANCES = "squared, euclidean or projection."
-_WALKS = "spherical, per_node, diagonal, smooth, full, static, or a fixed variance."
+_WALKS = "auto, jumps, spherical, per_node, diagonal, smooth, full, static, or a fixed variance."
 _OUTER_COMMA = re.compile(r",(?=(?:[^()]|\((?:[^()]|\([^()]*\))*\))*$)")
 
 
@@ -24,7 +24,7 @@ def option(panel: str | None, name: str, metavar: str | None, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
 
 
-Dim = Annotated[int, option(_MODEL, "--dim", "D", "Dimensions of the latent space; 0 for none.")]
+Dim = Annotated[str, option(_MODEL, "--dim", "D", "Of the latent space; 0 for none, or auto.")]
 Method = Annotated[str, option(_MODEL, "--method", "NAME", _METHODS)]
 Family = Annotated[str, option(_MODEL, "--family", "NAME", _FAMILIES)]
 Effects = Annotated[str, option(_MODEL, "--effects", "FORMULA", "Terms joined by +; 1 for none.")]
@@ -65,15 +65,15 @@ ColourColumn = Annotated[
 class ModelOptions:
     """One model."""
 
-    dim: Dim = 2
+    dim: Dim = "2"
     method: Method = "variational"
     family: Family = "negbin"
     effects: Effects = DEFAULT_EFFECTS
     distance: Distance = "squared"
-    walk: Walk = "spherical"
+    walk: Walk = "auto"
 
     def keywords(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"walk": _walk(self.walk)}
+        return dataclasses.asdict(self) | {"dim": _dim(self.dim), "walk": _walk(self.walk)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,11 +161,11 @@ def _split(values: list[str] | None) -> list[str]:
     return [part.strip() for value in values or () for part in _OUTER_COMMA.split(value)]
 
 
-def _dim(text: str) -> int:
+def _dim(text: str) -> int | str:
     try:
-        return int(text)
+        return text if text == "auto" else int(text)
     except ValueError:
-        raise InputError(f"--dim takes whole numbers, such as 1,2,3, not {text!r}.") from None
+        raise InputError(f"--dim takes whole numbers or auto, not {text!r}.") from None
 
 
 def _walk(text: str) -> str | float:

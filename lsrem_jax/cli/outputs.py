@@ -15,14 +15,18 @@ from lsrem_jax.errors import InputError
 _DRAFT = ".lsrem-"
 
 
-def check_writable(folder: Path, names: Sequence[str], inputs: Iterable[Any] = ()) -> None:
+def is_among(target: Path, paths: Iterable[Any]) -> bool:
+    there = (x for x in paths if x is not None and os.path.exists(x))
+    return os.path.exists(target) and any(map(target.samefile, there))
+
+
+def check_writable(folder: Path, names: Sequence[str], inputs: Sequence[Any] = ()) -> None:
     """Refuse now, before any work is done, what `staged` could not or should not write."""
-    sources = [path for path in inputs if path is not None and os.path.exists(path)]
     with _explained(folder):
         for target in (folder / name for name in names):
             if target.exists() and not target.is_file():
                 raise InputError(f"Cannot write {target}: it is there already, and is not a file.")
-            if target.exists() and any(target.samefile(source) for source in sources):
+            if is_among(target, inputs):
                 raise InputError(f"{target} is an input and would be replaced. Use another --out.")
         nearest = next(path for path in _lineage(folder) if os.path.lexists(path))
         if not nearest.is_dir():

@@ -24,8 +24,8 @@ class Block:
     Attributes:
         name: The term as the user would write it.
         kind: "fixed" has no penalty. The coefficients of "random" and "smooth" are independent
-            N(0, variance), with one variance estimated per block. "dynamic" is the activity of
-            the nodes, which has neither labels nor arrays.
+            N(0, variance), with one variance estimated per block. "dynamic" is the activity,
+            the presence or the drift, which have neither labels nor arrays.
         labels: One per coefficient; empty for the dyad effect.
         columns: (coefficient, *cells), finite everywhere.
         index: Over cells, int32: the level of each cell.

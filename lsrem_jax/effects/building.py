@@ -18,7 +18,15 @@ from lsrem_jax.effects.continuous.spells import (
     follow_events,
 )
 from lsrem_jax.effects.domain import Domain
-from lsrem_jax.effects.formula.syntax import GROUPINGS, Term, factors, function_of, label, option
+from lsrem_jax.effects.formula.syntax import (
+    DYNAMIC,
+    GROUPINGS,
+    Term,
+    factors,
+    function_of,
+    label,
+    option,
+)
 from lsrem_jax.effects.places import Grid, Places, Weight
 from lsrem_jax.effects.recipe import Recipe
 from lsrem_jax.effects.values import Evaluator
@@ -113,7 +121,7 @@ def _blocks(term: Term, domain: Domain, weight: Weight | None) -> Sequence[Block
     function = function_of(term)
     if is_builtin(term):
         return [builtin_block(function, domain.grid)]
-    if function == "activity":
+    if function in DYNAMIC:
         return [Block(function, "dynamic", ())]
     if function == "season":
         return [season_block(term, domain.grid)]

@@ -18,8 +18,7 @@ from lsrem_jax.effects.covariates.joining import Tables, join_covariates
 from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.formula.parser import Effects, parse, write
 from lsrem_jax.effects.formula.syntax import (
-    ACTIVITY,
-    BARE_ACTIVITY,
+    DYNAMIC,
     Term,
     covariates_in,
     function_of,
@@ -84,10 +83,15 @@ class Design:
     @property
     def formula(self) -> str:
         """The effects in their canonical spelling."""
-        terms = self._recipe.terms
-        if ACTIVITY.name not in self._recipe.covariates:
-            terms = (BARE_ACTIVITY if term == ACTIVITY else term for term in terms)
-        return write(terms)
+        bare = set(DYNAMIC) - set(self._recipe.covariates)
+        return write(
+            replace(term, is_covariate=True) if term.name in bare else term
+            for term in self._recipe.terms
+        )
+
+    def has(self, term: str) -> bool:
+        """Whether the model has "activity", "presence" or "drift"."""
+        return any(block.kind == "dynamic" and block.name == term for block in self.blocks)
 
     @property
     def continuous(self) -> bool:
@@ -213,12 +217,12 @@ def build_design(
 def _with_covariates(
     terms: tuple[Term, ...], tables: Tables, network: Network
 ) -> tuple[tuple[Term, ...], dict[str, Covariate]]:
-    """The terms and their covariates. A bare `activity` is a covariate only if it can be one."""
-    names = covariates_in(term for term in terms if term != BARE_ACTIVITY)
-    optional = [ACTIVITY.name] * (BARE_ACTIVITY in terms)
-    joined = join_covariates(names, tables, network, optional=optional)
-    if ACTIVITY.name not in joined or joined[ACTIVITY.name].scope == "node":
-        terms = tuple(dict.fromkeys(ACTIVITY if x == BARE_ACTIVITY else x for x in terms))
+    """The terms and their covariates. A bare word of `DYNAMIC` is a covariate if it can be one."""
+    bare = [term for term in terms if term.is_covariate and term.name in DYNAMIC]
+    names = covariates_in(term for term in terms if term not in bare)
+    joined = join_covariates(names, tables, network, optional=[term.name for term in bare])
+    chains = [x for x in bare if x.name not in joined or joined[x.name].scope == "node"]
+    terms = tuple(dict.fromkeys(Term(x.name) if x in chains else x for x in terms))
     return terms, {name: joined[name] for name in covariates_in(terms)}
 
 

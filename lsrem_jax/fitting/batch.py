@@ -17,6 +17,7 @@ from lsrem_jax.common.memory import available_memory
 from lsrem_jax.engine import backend
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.fitting import checkpoints
+from lsrem_jax.fitting.dimension import solve_with_dimension
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.fitting.single import start_of
 from lsrem_jax.network.network import Network
@@ -77,8 +78,12 @@ def fit_batch(
 
     size = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     folder = None if checkpoint is None else Path(checkpoint)
-    with progress_bar(progress, "Fitting", len(problems)) as report:
-        attempts = _attempt_all(problems, size, folder, client, report)
+
+    def solve(stage: dict[int, Problem]) -> dict[int, Attempt]:
+        with progress_bar(progress, "Fitting", len(stage)) as report:
+            return _attempt_all(stage, size, folder, client, report)
+
+    problems, attempts = solve_with_dimension(problems, solve)
     for place, attempt in attempts.items():
         try:
             if isinstance(attempt, InputError):
@@ -101,7 +106,7 @@ def fit_batch(
 
 def options_of(keywords: dict[str, Any]) -> Options:
     """`Options.of`, with an `InputError` for a keyword that it does not have."""
-    known = [field.name for field in dataclasses.fields(Options)]
+    known = [field.name for field in dataclasses.fields(Options) if field.name != "chosen_dim"]
     if "starts" in keywords:
         raise InputError("fit_batch has no starts. Use fit(network, starts=...) on each network.")
     if unknown := [name for name in keywords if name not in known]:

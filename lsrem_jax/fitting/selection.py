@@ -109,6 +109,7 @@ def _fit_all(networks: list[Network], options: dict[str, Any]) -> list[Fit]:
     """Without a start of the user's, the folds start from the fit to all cells."""
     full = fit_one(networks[-1], **options)
     options = options | {"starts": 1, "start": options.get("start") or full}
+    options["dim"] = full.positions.shape[2]
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Separation")

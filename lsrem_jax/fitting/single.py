@@ -1,6 +1,5 @@
 """`fit`: one network in, one `Fit` out."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -11,6 +10,7 @@ from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.errors import ConvergenceWarning, InputError
+from lsrem_jax.fitting.dimension import gain, solve_with_dimension
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
@@ -19,20 +19,20 @@ from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.resuming import Start
 from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit
-from lsrem_jax.runtime.driver import solve_alone, solve_problem
+from lsrem_jax.runtime.driver import Attempt, solve_alone, solve_problem, succeeded
 from lsrem_jax.runtime.scheduling import solve_problems
 
 
 def fit(
     network: Network,
-    dim: int = 2,
+    dim: int | str = 2,
     *,
     method: str | Method = "variational",
     family: str | Family = "negbin",
     effects: Any = DEFAULT_EFFECTS,
     covariates: Any = None,
     distance: str | Distance | Callable = "squared",
-    walk: Any = "spherical",
+    walk: Any = "auto",
     continuous: bool = False,
     dtype: Any = "float64",
     tolerance: float = 1e-6,
@@ -47,13 +47,14 @@ def fit(
     """Fit the dynamic latent space model by EM.
 
     Args:
-        dim: Of the latent space; 0 fits the effects alone.
+        dim: Of the latent space; 0 fits the effects alone. "auto" adds axes to two while they gain.
         method: "variational", "ekf" or "ukf".
         family: "negbin", "poisson", "quasipoisson", "bernoulli", "binomial", "gaussian", "gamma".
         effects: A formula or term objects. There is always an intercept.
         covariates: Tidy tables, as frames or paths, that the effects refer to.
         distance: "squared", "euclidean", "projection", or a JAX function of two positions.
-        walk: "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed Σ.
+        walk: "jumps", "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed
+            Σ. "auto" is "jumps" if the effects have `activity`, and else "spherical".
         continuous: Fit the event times, with terms that change between events.
         tolerance: The fit has converged when a Newton step promises less than about this for each
             non-zero cell, and no variance shows a sign of being larger.
@@ -87,13 +88,18 @@ def fit(
     if start is not None and starts > 1:
         raise InputError("Give start, for one earlier fit, or starts, for several fresh ones.")
     problem = Problem.of(network, effects, covariates, options, start_of(start, fixed))
-    if starts == 1:
-        with progress_bar(progress, "Fitting") as report:
-            outcome = solve_problem(problem, report)
-    else:
-        with progress_bar(progress, "Fitting", starts) as report:
+
+    def solve(stage: dict[int, Problem]) -> dict[int, Attempt]:
+        title = f"Fitting dim={stage[0].options.dim}" if options.chosen_dim else "Fitting"
+        if starts == 1:
+            with progress_bar(progress, title) as report:
+                return {0: solve_problem(stage[0], report)}
+        with progress_bar(progress, title, starts) as report:
             finished = iter(range(1, starts + 1))
-            outcome = _best_of(problem, starts, lambda: report(next(finished)))
+            return {0: _best_of(stage[0], starts, lambda: report(next(finished)))}
+
+    problems, attempts = solve_with_dimension({0: problem}, solve)
+    problem, outcome = problems[0], succeeded(attempts[0])
     result = Fit._of(problem, outcome)
     for sentence in (*precision_warnings(problem, outcome), *problem.separation()):
         warnings.warn(sentence, stacklevel=2)
@@ -107,14 +113,9 @@ def _best_of(problem: Problem, starts: int, on_finish: Callable[[], object]) -> 
     pilot = problem.pilot()
     problems = [replace(pilot or problem, jitter=jitter) for jitter in (None, *range(1, starts))]
     outcomes = solve_problems(problems, on_finish)
-    least = min(outcome.log_dispersion for outcome in outcomes)
-
-    def merit(outcome: Outcome) -> tuple[bool, float]:
-        """Quasi-likelihoods can be compared only at one dispersion."""
-        rescaled = outcome.quasi_likelihood * math.expm1(outcome.log_dispersion - least)
-        return outcome.status == Status.CONVERGED, outcome.history[-1] + rescaled
-
-    best = max(outcomes, key=merit)
+    converged = [x for x in outcomes if x.status == Status.CONVERGED] or outcomes
+    tightest = min(outcomes, key=lambda x: x.log_dispersion)
+    best = max(converged, key=lambda x: gain(x, tightest))
     return best if pilot is None else solve_alone(problem.after(best)).following(best)
 
 

@@ -45,6 +45,7 @@ class NetworkBase:
     modes: np.ndarray | None = None
     mode_names: tuple[str, str] = MODE_NAMES
     _history: EventLog | None = None
+    _presence_stated: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cells", Entries(*map(frozen, self.cells)))

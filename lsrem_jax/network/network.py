@@ -14,7 +14,7 @@ from lsrem_jax.network import arrays, modes, reshaping, risk, serialising
 from lsrem_jax.network.base import NetworkBase
 from lsrem_jax.network.bypair import ByPair, OverCells
 from lsrem_jax.network.cells import Entries, Shape
-from lsrem_jax.network.joins import exposures, presence
+from lsrem_jax.network.joins import exposures, stays
 from lsrem_jax.network.lazy import HeldOut, Listed
 from lsrem_jax.network.time.timeline import Timeline
 
@@ -194,7 +194,7 @@ class Network(NetworkBase):
         is no bound, and a node with no row is always present. A pair's exposure is the fraction of
         the interval for which both nodes are there. An event outside a stay is an error.
         """
-        return presence.with_presence(self, table)
+        return stays.with_presence(self, table)
 
     def __getitem__(self, run: slice) -> "Network":
         """A run of intervals, as in `net[10:20]`."""

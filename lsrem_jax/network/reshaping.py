@@ -110,6 +110,7 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
         exposures=(),
         _timeline=timeline,
         _log=_joined_logs(earlier._log, later._log),
+        _presence_stated=earlier._presence_stated or later._presence_stated,
     )
     before, after = risk.by_layout(earlier._given), risk.by_layout(later._given)
     if before and not after:

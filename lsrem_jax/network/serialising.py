@@ -37,6 +37,7 @@ def to_arrays(network: NetworkBase) -> tuple[dict[str, Any], dict[str, np.ndarra
         "notes": list(network.notes),
         "row_name": network._row_name,
         "exposures": len(network.exposures),
+        "presence_stated": network._presence_stated,
         "time": {
             "kind": timeline.axis.kind,
             "unit_seconds": timeline.axis.unit,
@@ -125,6 +126,7 @@ def _assembled(
         modes=arrays.get("modes"),
         mode_names=checked_names(header.get("mode_names", MODE_NAMES)),
         _history=_log("history", arrays),
+        _presence_stated=bool(header.get("presence_stated", False)),
     )
 
 

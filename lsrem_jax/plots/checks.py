@@ -83,7 +83,7 @@ def links(
     interval: int = -1,
     *,
     labels: Any = None,
-    dims: Sequence[int] = (1, 2),
+    dims: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One interval's links, green where the studentised residual is small and red where large.

@@ -38,6 +38,11 @@ def activity_table(fit: Fit) -> pd.DataFrame | None:
     return fit.activity() if fit._analysis.problem.has_activity else None
 
 
+def presence_of(fit: Fit) -> np.ndarray | None:
+    """(interval, node) probabilities, if presence is stated or inferred."""
+    return fit._analysis.presence if fit._analysis.knows_presence else None
+
+
 def levels(fit: Fit) -> NodeLevels:
     """The fit's activity or, if its model has none, what the nodes were seen to do.
 
@@ -70,16 +75,18 @@ def activity(
 
     Those are in the order of their groups, and within a group from the early to the late.
     `role` is "sender" or "receiver", and by default both count. If the model has no `activity`
-    term, the events are shown instead.
+    term, the events are shown instead. A node is grey while it is absent.
     """
     found = levels(fit)
     if role is not None and role not in found.roles:
         raise InputError(f"There is no role {role!r} in this network, only {listed(found.roles)}.")
     values = found.overall() if role is None else found.estimate[found.roles.index(role)]
+    presence = presence_of(fit)
+    away = np.zeros(values.shape, bool) if presence is None else presence < 0.5
     if nodes is None:
         rows = canvas.busiest(fit)[:_MOST_ROWS]
         group = canvas.membership(fit)[0][-1, rows]
-        timing = np.arange(len(values)) @ special.softmax(values[:, rows], axis=0)
+        timing = np.arange(len(values)) @ special.softmax((values - 50 * away)[:, rows], axis=0)
         order = np.lexsort((timing, group))
         rows, group = rows[order], group[order]
     else:
@@ -90,6 +97,10 @@ def activity(
     edges = network._timeline.axis.labels(network.edges).rename("interval")
     x, shown = canvas.along(ax, readable(network, edges)), values[:, rows].T
     low, high = np.quantile(shown, [0.01, 0.99])
+    margin = max(0.1 - (high - low) / 2, 0)  # so that levels which have vanished look alike
+    low, high = low - margin, high + margin
+    shown = np.ma.masked_array(shown, away[:, rows].T)
+    ax.set_facecolor("0.82")
     mesh = ax.pcolormesh(x, np.arange(len(rows) + 1) - 0.5, shown, vmin=low, vmax=high)
     mesh.set(cmap="YlGnBu", rasterized=True)
     starts = np.flatnonzero(np.diff(group, prepend=0))
@@ -105,7 +116,11 @@ def activity(
     else:
         ax.set(yticks=[], ylabel="nodes")
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    title = found.title + (f" as {role}" if role else "")
+    title = (
+        found.title
+        + (f" as {role}" if role else "")
+        + " (grey: absent)" * bool(away[:, rows].any())
+    )
     ax.figure.colorbar(mesh, ax=ax, label=title, extend="both", shrink=0.7)
     if nodes is None and len(rows) < len(fit.nodes):
         ax.set_title(f"The {len(rows)} busiest of {len(fit.nodes):,} nodes")

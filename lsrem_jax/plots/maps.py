@@ -32,7 +32,7 @@ def paths(
     *,
     colour_by: Any = None,
     labels: Any = None,
-    dims: Sequence[int] = (1, 2),
+    dims: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each node's path, with a dot where it ends. One dimension is drawn against time.
@@ -41,7 +41,8 @@ def paths(
         colour_by: A node attribute: a mapping or Series by label, a list in the order of the
             nodes, or a table or file with a column of labels. By default, the node's group.
         labels: The nodes to name: True, False or a list. By default all, if there are at most 30.
-        dims: The two coordinates to show, counted from 1.
+        dims: The two coordinates to show, counted from 1. By default, more than two are projected
+            so that neighbours stay together.
     """
     if fit.positions.shape[2] == 1:
         nodes = [fit.nodes[k] for k in _outlined(fit)]
@@ -66,7 +67,7 @@ def snapshot(
     level: float | None = 0.95,
     colour_by: Any = None,
     labels: Any = None,
-    dims: Sequence[int] = (1, 2),
+    dims: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The positions in one interval, each in the ellipse that holds it with probability `level`.
@@ -93,7 +94,7 @@ def animation(
     *,
     colour_by: Any = None,
     labels: Any = None,
-    dims: Sequence[int] = (1, 2),
+    dims: Sequence[int] | None = None,
     fps: float = 8,
     ax: Axes | None = None,
 ) -> FuncAnimation:

@@ -33,7 +33,7 @@ def groups(
     k: int | None = None,
     colour_by: Any = None,
     labels: Any = None,
-    dims: Sequence[int] = (1, 2),
+    dims: Sequence[int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The groups of one interval, each with an outline round its sure members; others are paler.

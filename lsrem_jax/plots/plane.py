@@ -1,4 +1,4 @@
-"""The plane that a map shows: two coordinates of the latent space, and the marks of nodes on it."""
+"""The plane that a map shows: two coordinates or a projection, and the marks of nodes on it."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
 MAP_SIZE = (7.5, 6.0)
+PROJECTED = "A projection of {} dimensions: neighbours stay together, but distances are distorted"
 #: Above this many nodes, names would hide the picture.
 MOST_NAMES = 30
 #: Only this many nodes, the busiest, get a path or an ellipse.
@@ -35,13 +36,16 @@ class Plane:
     A space of one dimension gets a row for each node, in the order of their mean positions.
     """
 
-    def __init__(self, fit: Fit, dims: Sequence[int], ax: Axes | None) -> None:
+    def __init__(self, fit: Fit, dims: Sequence[int] | None, ax: Axes | None) -> None:
+        self.fit, dim = fit, fit.positions.shape[2]
+        self.is_line, self.is_projected = dim == 1, dims is None and dim > 2
+        dims = (1, 2) if dims is None else dims
         if len(dims) != 2 or dims[0] == dims[1]:
             raise InputError(f"dims must be two different coordinates, such as (1, 2), not {dims}.")
-        self.fit = fit
-        self.is_line = fit.positions.shape[2] == 1
         self.dims = [0] if self.is_line else checked_dims(fit, dims)
-        self.points = fit.positions[:, :, self.dims]
+        self.points = (
+            fit._findings.projected if self.is_projected else fit.positions[:, :, self.dims]
+        )
         self.ax = ax = axes(ax, MAP_SIZE)
         ax.set_xlabel(f"x{self.dims[0] + 1}")
         ax.margins(0.07)
@@ -52,9 +56,16 @@ class Plane:
         else:
             ax.set_ylabel(f"x{self.dims[1] + 1}")
             ax.set_aspect("equal", adjustable="datalim")
+        if self.is_projected:
+            ax.set(xticks=[], yticks=[], ylabel="", xlabel=PROJECTED.format(dim))
+        elif dim > 2:
+            note = f"A projection of {dim} dimensions"
+            ax.text(0.99, 0.01, note, ha="right", size="small", transform=ax.transAxes)
 
     def cov(self, interval: int) -> np.ndarray:
         """Each node's covariance in the plane."""
+        if self.is_projected:
+            return self.fit._findings.projected_cov(interval)
         return self.fit.position_cov[interval][:, self.dims][:, :, self.dims]
 
     def dots(self, interval: int, colours: Any) -> PathCollection:

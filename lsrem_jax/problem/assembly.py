@@ -10,7 +10,7 @@ from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design, build_design
 from lsrem_jax.effects.separation import separation_warnings
-from lsrem_jax.engine.chains.walks import Spherical, Static, Walk
+from lsrem_jax.engine.chains.walks import Automatic, Jumping, Spherical, Static, Walk
 from lsrem_jax.engine.em.model import Method, Model, Task
 from lsrem_jax.engine.em.state import Control
 from lsrem_jax.engine.model.indexing import Cells
@@ -19,6 +19,7 @@ from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.leverage import drawn_count
 from lsrem_jax.engine.pairs.tiles import Pairs, Tiles
 from lsrem_jax.engine.variational.variational import Variational
+from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import starting, tiling, translation
 from lsrem_jax.problem.embedding import DENSE_NODES
@@ -62,6 +63,10 @@ class Problem:
         """Check everything that can be checked before fitting, memory first."""
         options.check(network)
         if start is not None:
+            if options.chosen_dim and "walk" in start.fixed:
+                raise InputError(
+                    "A fixed walk has the dimension of start, so dim cannot be 'auto'."
+                )
             options = start.with_walk(options, network)
             options.check(network)
         walk = options.walk.for_span(float(network.lengths.sum()))
@@ -76,6 +81,9 @@ class Problem:
             continuous=options.continuous,
             weight=options.family.pilot_weight,
         )
+        if isinstance(walk, Automatic):
+            walk = Jumping() if design.has("activity") else Spherical()
+            options = replace(options, walk=walk.for_span(float(network.lengths.sum())))
         problem = cls(network, design, options, start)
         if start is not None:
             start.check(network, design, options)
@@ -100,12 +108,19 @@ class Problem:
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        """Those that are terms of the engine's model: all but the activity."""
+        """Those that are terms of the engine's model: all but the `chains`."""
         return tuple(block for block in self.design.blocks if block.kind != "dynamic")
 
     @property
     def has_activity(self) -> bool:
-        return len(self.blocks) < len(self.design.blocks)
+        return self.design.has("activity")
+
+    @property
+    def chains(self) -> tuple[str, ...]:
+        """The dynamic terms that are fitted. In a family of amounts, zeros show no absence."""
+        known = self.network._presence_stated or self.options.family.support in ("positive", "real")
+        names = (block.name for block in self.design.blocks if block.kind == "dynamic")
+        return tuple(name for name in names if not (name == "presence" and known))
 
     @cached_property
     def responses(self) -> Responses:
@@ -125,7 +140,9 @@ class Problem:
     def tiling(self) -> tiling.Tiling:
         dim = self.options.dim * self.sampled
         points = self.responses.embedding(dim) if dim else None
-        return tiling.Tiling(self.responses, self.options.seed, self._single, points)
+        return tiling.Tiling(
+            self.responses, self.options.seed, self._single, points, "drift" in self.chains
+        )
 
     def terms(self, cells: Cells | LazyCells, counts: Any = None) -> tuple[ModelTerm, ...]:
         """For these pairs: one term for each of `blocks`, then one for any spells."""
@@ -144,7 +161,7 @@ class Problem:
         sizes += [len(spells.labels)] if spells else []
         options = replace(self.options, method=self.method, walk=self.walk)
         terms = self.terms(cells, data.response)
-        return Tabulated(self.responses, options, data, terms, sizes, self.has_activity)
+        return Tabulated(self.responses, options, data, terms, sizes, self.chains)
 
     def task(self, size: tuple[int, int] | None = None) -> Task:
         """The engine's input. Its pairs have room for this many intervals and nodes."""
@@ -177,17 +194,25 @@ class Problem:
         return translation.on_pairs(model, self.tabulated(pairs, model.data.response))
 
     def outcome(self, ending: Ending) -> Outcome:
-        return translation.from_engine(ending, self.responses, self.blocks, self.options.dim)
+        found = translation.from_engine(ending, self.responses, self.blocks, self.options.dim)
+        if self.method.factorised or self.start is None or not self.walk.jumps:
+            return found
+        found = found._replace(excursions=self.start.outcome.excursions)
+        return found._replace(last=found.last._replace(mean=found.path[-1]))
 
     def pilot(self) -> "Problem | None":
         """The variational fit that must come first, if there is one.
 
         A filter finds modes, which lie a little outside the posterior means. Effects per node or
         per dyad can follow a map that swells, so the two would chase each other without end. A
-        filter therefore takes those effects, and its start, from the variational fit.
+        filter therefore takes those effects, its start, and any jumps and excursions, from the
+        variational fit.
         """
-        if self.method.factorised or not self._node_terms():
+        if self.method.factorised or not (self._node_terms() or self.walk.jumps):
             return None
+        return self.variational()
+
+    def variational(self) -> "Problem":
         walk = Spherical() if self.walk.coupled else self.walk
         return replace(self, options=replace(self.options, method=Variational(), walk=walk))
 
@@ -230,7 +255,7 @@ class Problem:
     @property
     def _tolerance(self) -> float:
         """A model that is a plain regression is cheap to fit to many digits."""
-        return self.options.tolerance * (1 if self.options.dim or self.has_activity else 1e-6)
+        return self.options.tolerance * (1 if self.options.dim or self.chains else 1e-6)
 
     def _control(self) -> Control:
         """The tolerance is per observed non-zero cell, so it means the same at any size.
@@ -266,6 +291,7 @@ def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...])
         stored = met + 2 * drawn_count(nodes, met, options.pairs != "sampled")
         visited = met + tiling.sample_size(network, met) if options.pairs == "sampled" else visited
     total = stored * (56 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
+    total += stored * 200 * intervals * any(block.name == "drift" for block in blocks)
     total += visited * (7 + _bytes_by_pair(blocks)) + 60 * len(network.cells.value)
     method = options.method if options.dim else Variational()
     return total + method.bytes_needed(intervals, nodes, options.dim * options.walk.order)
@@ -276,6 +302,8 @@ def _require_memory(network: Network, options: Options, blocks: tuple[Block, ...
     remedies = ["use longer intervals", "keep fewer nodes"]
     if any(map(is_dyad, blocks)) and not tiling.is_tiled(network, options):
         remedies.insert(0, "drop the dyad effect")
+    if any(block.name == "drift" for block in blocks):
+        remedies.insert(0, "leave drift out of the effects")
     if options.pairs != "sampled" and not options.obstacle_to_sampling():
         remedies.insert(0, "use pairs='sampled'")
     if not options.method.factorised:

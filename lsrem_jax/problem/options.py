@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Variational, EKF, UKF)}
-DEFAULT_EFFECTS = "sender + receiver + activity() + dyad + interval"
+DEFAULT_EFFECTS = "sender + receiver + activity() + presence() + dyad + drift() + interval"
 PAIRS = ("auto", "all", "sampled")
 #: The standard errors work with d×d blocks, whose cost grows with the cube of the dimension.
 MAX_DIM = 20
@@ -28,7 +28,10 @@ MAX_DIM = 20
 
 @dataclass(frozen=True)
 class Options:
-    """The keyword arguments of `fit`, but for the effects and their covariates."""
+    """The keyword arguments of `fit`, but for the effects and their covariates.
+
+    With `chosen_dim`, `dim` is where the search for one stands, or where it ended.
+    """
 
     dim: int
     method: Method
@@ -41,16 +44,17 @@ class Options:
     max_iterations: int
     pairs: str = "auto"
     seed: int = 0
+    chosen_dim: bool = False
 
     @classmethod
     def of(
         cls,
         *,
-        dim: int = 2,
+        dim: int | str = 2,
         method: str | Method = "variational",
         family: str | Family = "negbin",
         distance: str | Distance | Callable = "squared",
-        walk: Any = "spherical",
+        walk: Any = "auto",
         continuous: bool = False,
         dtype: Any = "float64",
         tolerance: float = 1e-6,
@@ -60,7 +64,9 @@ class Options:
     ) -> "Options":
         if not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < np.inf):  # pyright: ignore
             raise InputError(f"tolerance must be a number that is zero or more, not {tolerance!r}.")
-        dim = whole_number("dim", dim, 0)
+        if (chosen_dim := isinstance(dim, str)) and dim != "auto":
+            raise InputError(f"dim must be a whole number or 'auto', not {dim!r}.")
+        dim = 2 if chosen_dim else whole_number("dim", dim, 0)
         if dim > MAX_DIM:
             raise InputError(f"dim={dim} is above the limit of {MAX_DIM}.")
         if not (isinstance(pairs, str) and pairs in PAIRS):
@@ -77,7 +83,15 @@ class Options:
             whole_number("max_iterations", max_iterations, 1),
             pairs,
             whole_number("seed", seed, 0),
+            chosen_dim,
         )
+
+    def wider(self) -> "Options":
+        """With one more axis."""
+        distance = self.distance
+        if isinstance(distance, Custom):
+            distance = _examined(Custom(distance.function), self.dim + 1)
+        return replace(self, dim=self.dim + 1, distance=distance)
 
     def check(self, network: Network) -> None:
         """Refuse the combinations that have no meaning for this network."""
@@ -133,6 +147,14 @@ class Options:
             memory is None or (isinstance(memory, numbers.Real) and 0.1 <= float(memory) < np.inf)
         ):
             raise InputError(f"A smooth walk's memory must be 0.1 or more, not {memory!r}.")
+        if (
+            self.chosen_dim
+            and isinstance(self.walk, Fixed)
+            and np.size(self.walk.variance) not in (1, nodes)
+        ):
+            raise InputError(
+                "This fixed Σ is for one dimension of the map, so dim cannot be 'auto'."
+            )
         if isinstance(self.walk, Fixed):
             size, shape = nodes * self.dim, np.shape(self.walk.variance)
             allowed = (

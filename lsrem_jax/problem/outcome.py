@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsrem_jax.engine.chains.activity import ActivityPosterior
+from lsrem_jax.engine.chains.presence import PresenceEstimate
 from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import Covariance, Snapshot
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.model.parameters import ActivityEffect, DriftEffect, Effect, Excursions
 from lsrem_jax.engine.pairs.tiles import Pairs
 from lsrem_jax.problem.tabulation import PairIndex
 
@@ -27,12 +28,13 @@ class Outcome(NamedTuple):
     """The estimates of a fit.
 
     Attributes:
-        mean, cov: Of the positions, (n, p, d), in the engine's coordinates.
+        mean, cov: Of the positions, (n, p, d), in the engine's coordinates. They set the rates, so
+            they include any excursions; `path` leaves those out.
         last: The whole state in the last interval, velocities included.
         step_cov: Σ, or its diagonal unless the walk is coupled.
         effects: One for each of `Problem.blocks`, then one for the spells if there are any.
-        dyads: The pairs that the dyad effect's coefficients belong to, if the model has it. In a
-            large fit they are those that met, and `unmet_effect` gives the rest.
+        dyads: The pairs that the dyad effect and the drift belong to, if the model has either. In
+            a large fit they are those that met, and `unmet_effect` gives the rest.
         activity, activity_moments: Of that term, if the model has it.
         history: The objective after each iteration.
         spread: V₀, the prior variance of a coordinate before the first interval.
@@ -52,6 +54,13 @@ class Outcome(NamedTuple):
     status: Status
     spread: float
     quasi_likelihood: float = 0.0
+    excursions: Excursions | None = None
+    drift: DriftEffect | None = None
+    presence: PresenceEstimate | None = None
+
+    @property
+    def path(self) -> np.ndarray:
+        return self.mean if self.excursions is None else self.mean - self.excursions.mean
 
     def following(self, earlier: "Outcome") -> "Outcome":
         """Converged only if the fit that it holds parts of had converged too."""

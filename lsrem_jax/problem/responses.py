@@ -11,15 +11,19 @@ from lsrem_jax.engine.model.families import Family, Tally
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.pairs.tiles import Data
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.bypair import OverCells
+from lsrem_jax.network.bypair import OverCells, varies_by_pair
 from lsrem_jax.network.cells import is_count
-from lsrem_jax.network.lazy import at_cells
+from lsrem_jax.network.lazy import at_cells, pieces_of
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.embedding import spectral
 from lsrem_jax.problem.tabulation import LazyCells, PairIndex, mapped, table
 
 #: Past this many cells, counts are stored as the shortest integers that hold them.
 _MANY_CELLS = 2_000_000
+
+
+#: A node with fewer events than this cannot be placed.
+FEW_EVENTS = 5
 
 
 class Responses:
@@ -134,6 +138,37 @@ class Responses:
             ends = map(np.append, ends, self.earlier.cells[1:3])
         index, row = PairIndex.of_cells(*ends, network=self.network)
         return index, row[: len(self.value)]
+
+    @cached_property
+    def ties(self) -> np.ndarray:
+        """(interval, node): the number of each node's observed non-zero cells."""
+        (intervals, nodes, _), (interval, *ends) = self.network.shape, self.where
+        places = np.concatenate([interval.astype(np.int64) * nodes + end for end in ends])
+        return np.bincount(places, minlength=intervals * nodes).reshape(intervals, nodes)
+
+    @cached_property
+    def events(self) -> np.ndarray:
+        """Each node's number of events, or of non-zero cells if the values are amounts."""
+        counting = self.family.support in ("count", "binary", "trials")
+        weight, nodes = self.value if counting else None, len(self.network.nodes)
+        return np.add(*(np.bincount(end, weight, nodes) for end in self.where[1:]))
+
+    @cached_property
+    def high_value(self) -> float:
+        """The 99th percentile of the non-zero values."""
+        return float(np.quantile(self.value, 0.99, method="lower"))
+
+    @cached_property
+    def at_risk(self) -> np.ndarray:
+        """(interval, node): whether the exposures by node leave it any role."""
+        (intervals, nodes, _), roles = self.network.shape, self.roles()[[0, -1], None]
+        places = np.arange(intervals)[:, None], np.arange(nodes), np.arange(nodes)
+        found = roles.repeat(intervals, 1)
+        for piece in (x for array in self.network.exposures for x in pieces_of(array, nodes)):
+            if not varies_by_pair(piece.source):
+                single = np.array(piece.source.shape[:0:-1]) == 1
+                found[single | (not self.network.directed)] &= piece.at(*places) > 0
+        return found[0] | found[1]
 
     def embedding(self, dim: int) -> np.ndarray:
         """(node, dim): a rough map of the pairs that met. It is kept, since it can take seconds."""

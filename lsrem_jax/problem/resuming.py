@@ -6,6 +6,7 @@ This serves `fit(start=..., fixed=...)`, a filter's pilot, and `update`.
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from lsrem_jax.common.labels import find_labels, listed
@@ -14,10 +15,9 @@ from lsrem_jax.effects.builders.penalised import linear_name
 from lsrem_jax.effects.building import modelled
 from lsrem_jax.effects.design import Design
 from lsrem_jax.effects.formula.parser import parse
-from lsrem_jax.effects.formula.syntax import function_of, label
+from lsrem_jax.effects.formula.syntax import DYNAMIC, function_of, label
 from lsrem_jax.engine.chains.walks import Fixed
-from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.model.parameters import ActivityEffect, DriftEffect, Effect
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
@@ -37,20 +37,26 @@ class Free(NamedTuple):
 
     Attributes:
         coefficients: A mask for each term.
-        activity: Likewise, (interval, role, node).
-        variances: A flag for each term, then one for the activity's prior.
+        variances: A flag for each term.
+        activity, drift, presence: Masks that broadcast to their values in a `Guess`.
+        learns_activity, learns_drift, learns_presence: Whether that chain's prior is estimated.
     """
 
     coefficients: tuple[np.ndarray, ...]
-    activity: np.ndarray
     variances: np.ndarray
+    activity: np.ndarray = np.ones((1, 1, 1), bool)
+    drift: np.ndarray = np.ones((1, 1), bool)
+    presence: np.ndarray = np.ones((1, 1), bool)
+    learns_activity: bool = True
+    learns_drift: bool = True
+    learns_presence: bool = True
     walk: bool = True
     dispersion: bool = True
 
     @classmethod
     def all(cls, first: Guess) -> "Free":
         masks = tuple(np.ones(effect.mean.shape, bool) for effect in first.effects)
-        return cls(masks, np.ones((1, 1, 1), bool), np.ones(len(masks) + 1, bool))
+        return cls(masks, np.ones(len(masks), bool))
 
 
 @dataclass(frozen=True)
@@ -76,13 +82,11 @@ class Start:
         cls, network: Network, design: Design, options: Options, outcome: Outcome, fixed: list[Any]
     ) -> "Start":
         """With `fixed` as the user gives it: names, formulas or term objects."""
-        names = {"walk", "dispersion", "activity", *_names(design)}
+        names = {"walk", "dispersion", *DYNAMIC, *_names(design)}
         held = {name for name in fixed if isinstance(name, str) and name in names}
         terms = parse([term for term in fixed if not (isinstance(term, str) and term in names)])
         for term in modelled(terms, network.directed):
-            spellings = (
-                ("activity",) if function_of(term) == "activity" else (str(term), label(term))
-            )
+            spellings = (term.name,) if function_of(term) in DYNAMIC else (str(term), label(term))
             moving = design.spells is not None and label(term) in design.spells.labels
             held.add(SPELLS if moving else next((x for x in spellings if x in names), str(term)))
         return cls(network, design, options, outcome, frozenset(held))
@@ -152,34 +156,6 @@ class Start:
             outcome = outcome._replace(effects=effects, **kept)
         return replace(pilot, outcome=outcome, fixed=self.fixed | pilot.fixed, prior=self.prior)
 
-    def origin(self, network: Network, joint: bool) -> Snapshot | None:
-        """`prior`'s last posterior of the positions. A new node gets a vague one."""
-        if self.prior is None:
-            return None
-        last, nodes = self.prior.outcome.last, self.prior.places(network)
-        known, mean, own = nodes >= 0, np.asarray(last.mean), np.asarray(last.cov.own())[0]
-        vague = np.diag(mean.var(0) + np.einsum("iaa->a", own) / len(own))
-        own = np.where(known[:, None, None], own[nodes], vague)
-        mean = np.where(known[:, None], mean[nodes], mean.mean(0))
-        if not joint:
-            return Snapshot(mean, NodeCovariance(own[None]))
-        blocks = np.einsum("iab,ij->iajb", own, np.eye(len(nodes)))
-        if isinstance(last.cov, JointCovariance):
-            both = (known[:, None] & known)[:, None, :, None]
-            blocks = np.where(both, np.asarray(last.cov.blocks())[0, nodes][:, :, nodes], blocks)
-        return Snapshot(mean, JointCovariance(blocks.reshape(1, mean.size, -1), mean.shape[1]))
-
-    def activity_origin(self, network: Network) -> tuple[np.ndarray, np.ndarray] | None:
-        """(role, node): the mean and variance of `prior`'s last persistent levels."""
-        if self.prior is None:
-            return None
-        if (old := self.prior.outcome).activity is None or old.activity_moments is None:
-            return None
-        nodes, stationary = self.prior.places(network), np.exp(old.activity.log_variances[0])
-        level = np.where(nodes >= 0, old.activity.persistent[-1][:, nodes], 0)
-        variance = old.activity_moments.last_variance[:, nodes]
-        return level, np.where(nodes >= 0, variance, stationary[:, None])
-
     def activity_variance(self, network: Network) -> np.ndarray:
         """(interval, role, node): that of the start's levels, wherever it has them."""
         assert self.outcome.activity_moments is not None
@@ -192,8 +168,8 @@ class Start:
         old, held = self.outcome, self._held(design)
         nodes, intervals = self.places(network), self._intervals(network)
         nearest = _nearest(intervals)
-        effects, known = self._effects(model, usual.effects, design, nodes, intervals)
-        names = [name for name in _names(design) if name != "activity"]
+        effects, known = self._effects(model, usual.effects, design, intervals)
+        names = [block.name for block in _blocks(design)]
         movable = tuple(~(k & (name in held)) for k, name in zip(known, names, strict=True))
         first = usual._replace(effects=effects)
 
@@ -211,21 +187,45 @@ class Start:
             activity = ~(seen & ("activity" in held))
         if options.family.name == self.options.family.name:
             first = first._replace(log_dispersion=np.asarray(old.log_dispersion))
-        flags = "walk" not in held, "dispersion" not in held
-        variances = np.array([name not in held for name in (*names, "activity")])
-        free = Free(movable, activity, variances, *flags)
+        flags = (x not in held for x in ("activity", "drift", "presence", "walk", "dispersion"))
+        variances, every = np.array([name not in held for name in names]), np.ones((1, 1), bool)
+        free = Free(movable, variances, activity, every, every, *flags)
+        if comparable and usual.drift is not None and old.drift is not None:
+            drift, seen = self._drift(model, intervals)
+            first, free = (
+                first._replace(drift=drift),
+                free._replace(drift=~seen | free.learns_drift),
+            )
+        if usual.presence is not None and old.presence is not None:
+            seen = (intervals >= 0)[:, None] & (nodes >= 0)
+            both = zip(old.presence[:2], usual.presence[:2], strict=True)
+            parts = (np.where(seen, x[intervals][:, nodes], y) for x, y in both)
+            first = first._replace(presence=old.presence._make([*parts, old.presence.log_scales]))
+            free = free._replace(presence=~seen | free.learns_presence)
         least = 0.0 if self._same_fit(model, network, design) else _LEAST_VARIANCE
-        first = _with_variances_above(first, usual, least * variances)
+        first = _with_variances_above(first, usual, free, least)
         if not options.dim == self.options.dim > 0:
             return first, free
         if options.walk.estimated and old.step_cov.any():
             # A path's variance usually starts at about a tenth of the map's.
-            floor = least * flags[0] * 0.1 * old.mean.var() / network.lengths.sum()
+            floor = least * free.walk * 0.1 * old.mean.var() / network.lengths.sum()
             sigma = self.step_cov(nodes)
             lacking = np.maximum(floor - (sigma if sigma.ndim == 1 else np.diag(sigma)), 0)
             sigma = sigma + (lacking if sigma.ndim == 1 else np.diag(lacking))
             first = first._replace(walk=options.walk.nearest(len(nodes), options.dim, sigma))
         mean, variance = self._positions(model, nodes, nearest)
+        if usual.excursions is not None and old.excursions is not None:
+            seen = (intervals >= 0)[:, None] & (nodes >= 0)
+            away, precision, jumps = (x[nearest][:, nodes] for x in old.excursions[:3])
+            mean -= away * (~seen & (nodes >= 0))[..., None]
+            floor = least * free.walk * usual.excursions.variance
+            given = (
+                away * seen[..., None],
+                precision,
+                jumps * seen,
+                max(old.excursions.variance, floor),
+            )
+            first = first._replace(excursions=old.excursions._make(given))
         return first._replace(mean=mean, variance=variance, spread=old.spread), free
 
     def step_cov(self, nodes: np.ndarray) -> np.ndarray:
@@ -268,7 +268,6 @@ class Start:
         model: Tabulated,
         usual: tuple[Effect, ...],
         design: Design,
-        nodes: np.ndarray,
         intervals: np.ndarray,
     ) -> tuple[tuple[Effect, ...], list[np.ndarray]]:
         """Each term's effect, and which of its coefficients the start has."""
@@ -291,7 +290,7 @@ class Start:
                 before, old = earlier[block.name]
                 place = intervals
                 if block.name != "interval":
-                    place = self._levels(block, before, model, design, nodes)
+                    place = self._levels(block, before, model, design)
                 unit = design.slopes.get(block.name, 1.0) / self.design.slopes.get(block.name, 1.0)
                 assert old.information is not None and old.log_variance is not None
                 found = place >= 0
@@ -305,19 +304,29 @@ class Start:
             known.append(found)
         return tuple(effects), known
 
-    def _levels(
-        self, block: Block, before: Block, model: Tabulated, design: Design, nodes: np.ndarray
-    ) -> np.ndarray:
+    def _levels(self, block: Block, before: Block, model: Tabulated, design: Design) -> np.ndarray:
         """Where the start has each of a penalised block's coefficients, or −1."""
         if is_dyad(block):
-            assert self.outcome.dyads is not None
-            pairs = model.data.pairs.stored()
-            sender, receiver = nodes[pairs.sender], nodes[pairs.receiver]
-            real = (sender >= 0) & (receiver >= 0) & pairs.counted
-            return np.where(real, self.outcome.dyads.find(sender, receiver), -1)
+            return self.pair_places(model)
         if block.kind == "smooth" and not self._same_basis(block.name, design):
             return np.full(len(block.labels), -1)
         return find_labels(block.labels, before.labels)
+
+    def pair_places(self, model: Tabulated) -> np.ndarray:
+        """Where the start has each of the stored pairs, or −1."""
+        assert self.outcome.dyads is not None
+        pairs, nodes = model.data.pairs.stored(), self.places(model.responses.network)
+        sender, receiver = nodes[pairs.sender], nodes[pairs.receiver]
+        real = (sender >= 0) & (receiver >= 0) & pairs.counted
+        return np.where(real, self.outcome.dyads.find(sender, receiver), -1)
+
+    def _drift(self, model: Tabulated, intervals: np.ndarray) -> tuple[DriftEffect, np.ndarray]:
+        """That of the stored pairs, and in which cells the start has it."""
+        assert self.outcome.drift is not None
+        drift = self.outcome.drift.of_pairs(places := self.pair_places(model))
+        cells = (x[:, _nearest(intervals)] for x in drift[:3])
+        seen = ((places >= 0) | ~model.data.pairs.stored().counted)[:, None] & (intervals >= 0)
+        return DriftEffect._make([*cells, *drift[3:]]), seen
 
     def _positions(
         self, model: Tabulated, nodes: np.ndarray, nearest: np.ndarray
@@ -337,19 +346,31 @@ class Start:
         return mean, np.einsum("kiaa->ki", own) / own.shape[-1]
 
 
-def _with_variances_above(first: Guess, usual: Guess, shares: np.ndarray) -> Guess:
-    """`shares` of the `usual` variances: one for each term, and then one for the activity."""
-    logs, activity = np.log(shares + 1e-300), first.activity
+def _with_variances_above(first: Guess, usual: Guess, free: Free, share: float) -> Guess:
+    """Those that are `free` get at least this share of the `usual` ones."""
+    logs, log = np.log(share * free.variances + 1e-300), np.log(share + 1e-300)
+    activity, drift, presence = first.activity, first.drift, first.presence
     effects = tuple(
         effect
         if effect.log_variance is None
-        else effect._replace(log_variance=np.maximum(effect.log_variance, other.log_variance + log))
-        for effect, other, log in zip(first.effects, usual.effects, logs, strict=False)
+        else effect._replace(log_variance=np.maximum(effect.log_variance, other.log_variance + x))
+        for effect, other, x in zip(first.effects, usual.effects, logs, strict=True)
     )
-    if activity is not None and usual.activity is not None:
-        least = usual.activity.log_variances + logs[-1]
+    if activity is not None and usual.activity is not None and free.learns_activity:
+        least = usual.activity.log_variances + log
         activity = activity._replace(log_variances=np.maximum(activity.log_variances, least))
-    return first._replace(effects=effects, activity=activity)
+    if drift is not None and usual.drift is not None and free.learns_drift:
+        drift = drift._replace(
+            log_variance=max(drift.log_variance, usual.drift.log_variance + log),
+            correlations=np.clip(drift.correlations, share - 1, 1 - share),
+            passing=max(drift.passing, share * usual.drift.passing),
+        )
+    if presence is not None and usual.presence is not None and free.learns_presence:
+        both = presence.log_scales, usual.presence.log_scales
+        presence = presence._replace(
+            log_scales=jax.tree.map(lambda x, y: np.maximum(x, y + log), *both)
+        )
+    return first._replace(effects=effects, activity=activity, drift=drift, presence=presence)
 
 
 def _nearest(intervals: np.ndarray) -> np.ndarray:

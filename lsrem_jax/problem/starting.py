@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsrem_jax.engine.chains.presence import LEAST_EVIDENCE, PresenceEstimate, PresenceScales
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.model.parameters import ActivityEffect, DriftEffect, Effect, Excursions
 from lsrem_jax.engine.model.terms import Columns, ModelTerm
 from lsrem_jax.engine.pairs.tiles import Data, Pairs
 from lsrem_jax.problem.embedding import DENSE_NODES
@@ -18,18 +19,24 @@ from lsrem_jax.problem.tabulation import LazyCells
 PATH_VARIANCE = 0.05
 #: The first variance of a random effect, and of each part of the activity.
 EFFECT_VARIANCE = 0.2
+#: The first variances of the drift and of an excursion. Much larger ones would smother a weak map.
+_FIRST_DRIFT, _FIRST_EXCURSION = 0.2, 0.01
+#: The first rates of leaving and of coming, and the first odds of absence.
+_FIRST_PRESENCE = 0.05, 0.2, 0.25
 _CELLS_AT_ONCE = 2**22
 
 
 class Tabulated(NamedTuple):
-    """A problem in the engine's arrays. `sizes` count each term's coefficients."""
+    """A problem in the engine's arrays. `sizes` count each term's coefficients, and `chains` names
+    those of "activity", "presence" and "drift" that are fitted.
+    """
 
     responses: Responses
     options: Options
     data: Data
     terms: tuple[ModelTerm, ...]
     sizes: list[int]
-    has_activity: bool
+    chains: tuple[str, ...]
 
 
 class Guess(NamedTuple):
@@ -40,6 +47,7 @@ class Guess(NamedTuple):
         information: (interval, node): the precision that the data add to a position, roughly.
         variance: That of a position, if an earlier fit gives it.
         walk: The walk's parameters.
+        drift: Of the stored pairs, in the engine's order. Its arrays may be broadcast.
     """
 
     mean: np.ndarray
@@ -50,6 +58,9 @@ class Guess(NamedTuple):
     effects: tuple[Effect, ...]
     activity: ActivityEffect | None
     log_dispersion: Any
+    excursions: Excursions | None
+    drift: DriftEffect | None
+    presence: PresenceEstimate | None
 
 
 def unit_of(responses: Responses) -> float:
@@ -139,13 +150,40 @@ def neutral(model: Tabulated) -> Guess:
         for term, zeros in zip(model.terms, map(np.zeros, model.sizes), strict=True)
     )
     levels, span = None, float(model.responses.network.lengths.sum())
-    if model.has_activity:
+    if "activity" in model.chains:
         zeros = np.zeros((intervals, 1 + model.data.directed, nodes))
         scales = np.full((2, zeros.shape[1]), log_variance), np.log(np.clip(span / 5, 1, 5))
         levels = ActivityEffect(zeros, zeros, zeros + information, *scales)
     walk = options.walk.start(nodes, options.dim, PATH_VARIANCE * unit / span)
     mean, ones = np.zeros((intervals, nodes, options.dim)), np.ones((intervals, nodes))
-    return Guess(mean, ones, None, unit, walk, effects, levels, np.zeros(()))
+    excursions = drift = presence = None
+    if options.walk.jumps:
+        excursions = Excursions(mean, ones, 0 * ones, np.asarray(_FIRST_EXCURSION * unit))
+    if "drift" in model.chains:
+        zero, memory = np.zeros((1, 1)), np.log(max(span / 3, 1))
+        variance = _FIRST_DRIFT * unit**2
+        prior = np.log(variance), memory, np.full(2, 0.5), variance / 2
+        drift = DriftEffect._make(
+            [zero, zero, zero + information / intervals, *[zero[0]] * 3, *prior]
+        )
+    if "presence" in model.chains:
+        presence = _presence(model.responses)
+    chains = excursions, drift, presence
+    return Guess(mean, ones, None, unit, walk, effects, levels, np.zeros(()), *chains)
+
+
+def _presence(responses: Responses) -> PresenceEstimate:
+    """A silence counts against presence by the number of ties that would be expected in it.
+
+    That is the node's mean number, or that of all nodes if it has none, scaled by the interval's.
+    """
+    ties, network = responses.ties, responses.network
+    usual = np.where(ties.any(0), ties.mean(0), ties.mean())
+    expected = np.outer(ties.sum(1) / max(ties.sum(1).mean(), 1e-9), usual)
+    scales = (np.full(1 + network.two_mode, np.log(x)) for x in _FIRST_PRESENCE)
+    return PresenceEstimate(
+        1 + 0 * expected, np.maximum(-expected, LEAST_EVIDENCE), PresenceScales(*scales)
+    )
 
 
 def _pooled(data: Data, link: str) -> tuple[np.ndarray, np.ndarray]:

@@ -111,12 +111,14 @@ class Tiling:
     Attributes:
         single: Whether single precision is enough for the cells of pairs that never met.
         points: A rough map, (node, dim). Each node's sampled partners are spread evenly over it.
+        correlated: Whether the model ties a pair's effect to that of its reverse.
     """
 
     responses: Responses
     seed: int
     single: bool = False
     points: np.ndarray | None = None
+    correlated: bool = False
 
     @property
     def sample_size(self) -> float:
@@ -131,10 +133,14 @@ class Tiling:
 
     @cached_property
     def _listed(self) -> Tiles:
-        """Where ties are mostly returned, a pair and its reverse share their distance."""
+        """Where ties are mostly returned, a pair and its reverse share their distance.
+
+        Only then can their effects be `correlated`, so a short list has both in any case.
+        """
         network, met = self.responses.network, self.responses.met[0]
         either, directions = replace(met, directed=False), 1
-        if self._directions == 2 and 2 * np.mean(met.find(*met.ends[::-1]) >= 0) > 1:
+        short = self.correlated and len(met) * network.shape[0] <= DENSE_CELLS
+        if self._directions == 2 and (short or 2 * np.mean(met.find(*met.ends[::-1]) >= 0) > 1):
             met, directions = replace(either, keys=np.unique(either.keys_of(*met.ends))), 2
         sender, receiver = met.ends
         # A stripe's rows of the nodes' table stay in the cache while the senders are read in order.

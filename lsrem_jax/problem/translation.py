@@ -1,23 +1,26 @@
 """Between estimates term by term, as users and files have them, and the engine's components.
 
 The two differ in one way. The constant effects of nodes are terms of the formula, but where the
-model has activity they are a part of its chains.
+model has activity they are a part of its chains. So it is with the dyad effect and the drift.
 """
 
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.engine.chains.activity import Activity, ActivityScales, KnownActivity, transition
 from lsrem_jax.engine.chains.components import Coefficients, Component
 from lsrem_jax.engine.chains.positions import PathScales, Positions
-from lsrem_jax.engine.em.model import ACTIVITY, DYADS, POSITIONS, Model, term_name
+from lsrem_jax.engine.em.model import ACTIVITY, DYADS, POSITIONS, PRESENCE, Model, term_name
 from lsrem_jax.engine.filters.filtering import Anchor
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import Effect, Parameters, PathEstimate, Sites
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm
+from lsrem_jax.problem import dynamics, origins
+from lsrem_jax.problem.dynamics import gaps_of
 from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.problem.resuming import Free, Start
@@ -33,11 +36,6 @@ def name_of(term: ModelTerm, place: int) -> str:
     return DYADS if isinstance(term, Dyads) else term_name(place)
 
 
-def gaps_of(lengths: np.ndarray) -> np.ndarray:
-    """The time from the middle of the interval before to that of each."""
-    return (lengths + np.append(lengths[0], lengths[:-1])) / 2
-
-
 def to_engine(
     model: Tabulated, blocks: tuple[Block, ...], first: Guess, free: Free, start: Start | None
 ) -> tuple[Model, Parameters]:
@@ -46,12 +44,18 @@ def to_engine(
     sites: dict[str, Sites] = {}
     constants: dict[int, int] = {}
     if first.activity is not None:
-        if free.activity.all() and free.variances[-1]:
+        if free.activity.all() and free.learns_activity:
             places = (k for k, x in enumerate(blocks) if x.kind == "random" and x.name in ROLES)
             constants = {k: ROLES[blocks[k].name] for k in places if free.variances[k]}
         parts[ACTIVITY], sites[ACTIVITY] = _activity(model, first, free, start, constants)
+    if first.drift is not None:
+        place = next((k for k, block in enumerate(blocks) if is_dyad(block)), None)
+        parts[DYADS], sites[DYADS] = dynamics.drift_component(model, first, free, start, place)
+    if first.presence is not None:
+        given = model, first.presence, free, start
+        parts[PRESENCE], sites[PRESENCE] = dynamics.presence_component(*given)
     for place, (term, effect) in enumerate(zip(model.terms, first.effects, strict=True)):
-        if place not in constants:
+        if place not in constants and name_of(term, place) not in parts:
             movable, name = free.coefficients[place], name_of(term, place)
             parts[name] = own = Coefficients(
                 np.asarray(free.variances[place]), not movable.any(), term, movable
@@ -62,13 +66,18 @@ def to_engine(
                 precision = precision * model.data.pairs.stored().counted
             sites[name] = own.sites(effect.mean, np.maximum(precision, 0), effect.log_variance)
     if options.dim:
-        origin = start and start.origin(network, not options.method.factorised)
+        origin = start and origins.of_positions(start.prior, network, not options.method.factorised)
         given = options.walk, network.lengths, origin, np.asarray(free.walk)
         parts[POSITIONS] = positions = Positions(_YES, False, *given, model.data.nodes, options.dim)
         if options.method.factorised:
             sites[POSITIONS] = _position_sites(positions, first)
-        else:
+            if options.walk.jumps:
+                parts[POSITIONS] = replace(positions, amid=_amid_events(model.responses))
+        elif first.excursions is None:
             anchor = _anchor(positions, first)
+        else:
+            parts[POSITIONS] = replace(positions, shift=(shift := _irregular(first)))
+            anchor = _anchor(positions, first._replace(mean=first.mean - shift))
     chosen = model.data, options.family, options.distance, parts, options.method
     engine = Model(*chosen, np.asarray(free.dispersion), np.asarray(unit_of(model.responses)))
     return engine, Parameters(sites, np.asarray(first.log_dispersion), anchor)
@@ -78,23 +87,41 @@ def on_pairs(model: Model, other: Tabulated) -> Model:
     """The same components, with the tables of other pairs."""
     parts = dict(model.components)
     for place, term in enumerate(other.terms):
-        if (name := name_of(term, place)) in parts:
+        if isinstance(parts.get(name := name_of(term, place)), Coefficients):
             parts[name] = replace(parts[name], term=term)
     return replace(model, data=other.data, components=parts)
 
 
 def _position_sites(positions: Positions, first: Guess) -> Sites:
-    scales = PathScales(first.walk, np.log(np.asarray(first.spread)))
+    scales, jumps = PathScales(first.walk, np.log(np.asarray(first.spread))), None
+    if first.excursions is not None:
+        scales = scales._replace(log_excursion=np.log(first.excursions.variance))
+        jumps = first.excursions.jumps > 0
     precision = np.repeat(first.information[None], positions.rows, 0)
     mean = first.mean.transpose(2, 0, 1) - positions.expected()[0]
     if first.variance is None:  # a still map, which the prior pulls at in the first interval only
         pull = (np.arange(len(first.mean)) == 0)[:, None] / first.spread
-        return Sites(precision, (precision + pull) * mean, scales)
+        return Sites(precision, (precision + pull) * mean, scales, jumps)
     for _ in range(12):  # the sites that give about these variances
-        factor = positions.factor(positions.by_chain(scales), precision)
+        factor = positions.factor(positions.by_chain(scales), precision, jumps)
         ratio = factor.variance() / (first.variance + 1e-300)
         precision = precision * np.clip(ratio, 0.1, 10) ** 1.5
-    return positions.sites(mean, precision, scales)
+    return positions.sites(mean, precision, scales, jumps)
+
+
+def _amid_events(responses: Responses) -> np.ndarray:
+    """In an update, the nodes that are known have events before the first interval."""
+    seen, earlier = responses.ties > 0, responses.earlier
+    known = np.arange(seen.shape[1]) < (0 if earlier is None else len(earlier.nodes))
+    return ((seen.cumsum(0) > seen) | known) & (seen[::-1].cumsum(0)[::-1] > 0)
+
+
+def _irregular(first: Guess) -> Any:
+    """The excursions and the jumps so far, which a filter takes as known."""
+    assert first.excursions is not None
+    path = first.mean - first.excursions.mean
+    steps = np.diff(path, axis=0, prepend=path[:1]) * first.excursions.jumps[..., None]
+    return first.excursions.mean + steps.cumsum(0)
 
 
 def _anchor(positions: Positions, first: Guess) -> Anchor:
@@ -126,7 +153,7 @@ def _activity(
         own[role] = first.effects[place].log_variance
     scales = ActivityScales(np.vstack([own, log_variances]), np.asarray(log_memory))
 
-    known, origin = None, start and start.activity_origin(network)
+    known, origin = None, start and origins.of_activity(start.prior, network)
     estimated = np.broadcast_to(free.activity.swapaxes(0, 1), mean.shape)
     if start is not None and (origin is not None or not estimated.all()):
         # Where a level is estimated, its prior mean fades from the last one that is settled.
@@ -138,7 +165,7 @@ def _activity(
         known = KnownActivity._make([settled, *held, estimated, origin and origin[1][:, None]])
         mean = mean - known.persistent - known.passing
     merged = np.isin(np.arange(len(own)), [*constants.values()])
-    activity = Activity(np.asarray(free.variances[-1]), not estimated.any(), gaps, merged, known)
+    activity = Activity(np.asarray(free.learns_activity), not estimated.any(), gaps, merged, known)
     return activity, activity.sites(mean, np.maximum(information, 0), scales)
 
 
@@ -157,11 +184,23 @@ def from_engine(
         variance, last = moments.variance[:intervals, :, :nodes], moments.last_variance[:, :nodes]
         moments = moments._make([activity.mean, variance, last])
 
-    effects = []
+    of_pairs, drift, presence, effects = found.get(DYADS), None, found.get(PRESENCE), []
+    stored: Any = slice(None)
+    if isinstance(of_pairs, Effect):
+        dyads, stored = _stored_dyads(ending, responses)
+    elif of_pairs is not None:
+        dyads, rows = _stored_dyads(ending, responses)
+        of_pairs, drift = dynamics.drift_effects(of_pairs, rows, intervals)
+        if any(map(is_dyad, blocks)):
+            drift.variance[:] -= of_pairs.variance[:, None]  # pyright: ignore[reportIndexIssue]
+    if presence is not None:
+        presence = presence._make([*(x[:intervals, :nodes] for x in presence[:2]), presence[2]])
+
     for place, block in enumerate(blocks):
         rows: Any = slice(len(block.labels))
+        effect: Any
         if is_dyad(block):
-            effect, (dyads, rows) = found[DYADS], _stored_dyads(ending, responses)
+            effect, rows = of_pairs, stored
         elif term_name(place) in found:
             effect = found[term_name(place)]
         else:
@@ -174,7 +213,9 @@ def from_engine(
     path = _path(found.get(POSITIONS), intervals, nodes, dim)
     ended = ending.history, ending.status, float(path.spread), ending.quasi_likelihood
     terms = tuple(effects), dyads, activity, moments
-    return Outcome._make([*path[:4], *terms, ending.log_dispersion, *ended])
+    return Outcome._make(
+        [*path[:4], *terms, ending.log_dispersion, *ended, path.excursions, drift, presence]
+    )
 
 
 def _stored_dyads(ending: Ending, responses: Responses) -> tuple[PairIndex, np.ndarray]:
@@ -197,6 +238,6 @@ def _path(path: PathEstimate | None, intervals: int, nodes: int, dim: int) -> Pa
         return path._replace(mean=path.mean[:intervals], cov=path.cov[:intervals])
     cov: Covariance = NodeCovariance(path.cov[:intervals, :nodes, :, None] * np.eye(dim))
     last = Snapshot(path.last.mean[:nodes], NodeCovariance(path.last.cov.values[:, :nodes]))
-    return PathEstimate(
-        path.mean[:intervals, :nodes], cov, last, path.step_cov[: nodes * dim], path.spread
-    )
+    excursions = jax.tree.map(lambda x: x[:intervals, :nodes] if x.ndim else x, path.excursions)
+    scales = path.step_cov[: nodes * dim], path.spread
+    return PathEstimate(path.mean[:intervals, :nodes], cov, last, *scales, excursions)

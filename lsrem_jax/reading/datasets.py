@@ -24,6 +24,8 @@ __all__ = [
     "credit",
     "email",
     "firms",
+    "football",
+    "football_conferences",
     "journals",
     "path",
     "trade",
@@ -77,6 +79,14 @@ _FILES = {
         "romkhun/patentworld/207d4eb9614c5fe12db837b7902e2bedb6abfa6f/"
         "public/data/company/corporate_citation_network.json",
     ),
+    "football": _File(
+        "all_cfb_games_1924_2024.csv",
+        "928de520a69cd6780e7875d4ff40d090d8cc4893f715e2397b5efd10ec506232",
+        "Hume and Balzano, Learning on Graphs Conference (2024), from collegefootballdata.com. "
+        "MIT.",
+        "JacobH140/century-of-college-football/556abe21440047a22f9abb722fb9b58af1c01120/"
+        "all_cfb_games_1924_2024.csv",
+    ),
     "trade": _File(
         "trade.csv",
         "3f2cb3862c555874285b321af039a719f3e6cf49058528d20fc791954b610d77",
@@ -125,6 +135,28 @@ def firms() -> Events:
     return _events("firms", time_unit="Y")
 
 
+def football() -> Events:
+    """Games among 787 US college football teams, 1924 to 2024; undirected.
+
+    A game's time is the year of its season, which runs from July.
+    """
+    roles: Any = {"sender": "Team1", "receiver": "Team2", "time": "season", "weight": False}
+    return _credited("football", read_events(_games(), **roles, time_unit="Y", split=False))
+
+
+def football_conferences() -> pd.DataFrame:
+    """The columns `season`, `node` and `conference`, wherever the file names a conference."""
+    games, names = _games(), ["season", "node", "conference"]
+    sides = (games[["season", f"Team{k}", f"Conf{k}"]].set_axis(names, axis=1) for k in (1, 2))
+    return pd.DataFrame(pd.concat(sides).dropna().groupby(names[:2]).first()).reset_index()
+
+
+def _games() -> pd.DataFrame:
+    games = pd.read_csv(path("football"))
+    day = pd.to_datetime(games["timestamp"], unit="s").dt
+    return games.drop(columns="timestamp").assign(season=day.year - (day.month < 7))
+
+
 def trade() -> Events:
     """Yearly trade among 69 countries, 1986 to 2006; directed. Only from `LSREM_DATA`.
 
@@ -162,13 +194,17 @@ def path(name: str) -> Path:
 
 
 def _file(name: str) -> _File:
+    name = "football" if name == "football_conferences" else name
     if name not in _FILES:
         raise InputError(f"There is no data set {name!r}, only {listed(_FILES)}.")
     return _FILES[name]
 
 
 def _events(name: str, **options: Any) -> Events:
-    events = read_events(path(name), **options)
+    return _credited(name, read_events(path(name), **options))
+
+
+def _credited(name: str, events: Events) -> Events:
     return replace(events, _assumed=(f"Data: {credit(name)}", *events._assumed))
 
 

@@ -13,12 +13,14 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.resuming import SPELLS
 from lsrem_jax.results import geometry
+from lsrem_jax.results.spectrum import missing_axis
 from lsrem_jax.results.surface import Surface, Tile
 from lsrem_jax.results.totals import Totals, totals
 from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.results.uncertainty.random_terms import LevelErrors
+from lsrem_jax.results.uncertainty.silences import with_refined_presence
 
 _NO_FREEDOM = 0.05
 
@@ -43,7 +45,7 @@ class Analysis:
         self.conditional_errors = conditional_errors
         self.founders = founders or len(problem.network.nodes)
         self.problem, self.outcome, self.distance = problem, outcome, problem.options.distance
-        self._rotation, self.surface = rotation, Surface(problem, outcome)
+        self._rotation = rotation
         self.names = [block.name for block in problem.blocks]
         self.names += [SPELLS] * bool(problem.design.spells)
 
@@ -52,14 +54,28 @@ class Analysis:
         return Analysis, (self.problem, self.outcome, *given)
 
     @cached_property
+    def surface(self) -> Surface:
+        return Surface(self.problem, with_refined_presence(self.problem, self.outcome))
+
+    @cached_property
     def rotation(self) -> np.ndarray:
         if self._rotation is not None:
             return self._rotation
-        return geometry.orientation(self.outcome.mean, self.distance)
+        return geometry.orientation(self.outcome.path, self.distance)
 
     @cached_property
     def positions(self) -> np.ndarray:
-        return geometry.centred(self.outcome.mean, self.distance, self.founders) @ self.rotation
+        return geometry.centred(self.outcome.path, self.distance, self.founders) @ self.rotation
+
+    @property
+    def knows_presence(self) -> bool:
+        return self.problem.design.has("presence") or self.problem.network._presence_stated
+
+    @cached_property
+    def presence(self) -> np.ndarray:
+        """(interval, node): its probability, whether stated or inferred."""
+        inferred = self.surface.outcome.presence
+        return self.problem.responses.at_risk * (1.0 if inferred is None else inferred.probability)
 
     @property
     def step_variances(self) -> np.ndarray:
@@ -78,6 +94,17 @@ class Analysis:
         roles = [f"{role}, " for role in self.roles] if len(self.roles) > 1 else [""]
         names = [f"activity ({role}{part})" for part in ("persistent", "passing") for role in roles]
         return dict(zip(names, np.exp(self.outcome.activity.log_variances).ravel(), strict=True))
+
+    @property
+    def chain_variances(self) -> dict[str, float]:
+        """Those of the excursions, the activity and the drift."""
+        away, drift = self.outcome.excursions, self.outcome.drift
+        found = {} if away is None else {"excursion": float(away.variance)}
+        found |= self.activity_variances
+        if drift is not None:
+            found["drift"] = float(np.exp(drift.log_variance))
+            found |= {"drift (passing)": float(drift.passing)} if drift.passing else {}
+        return found
 
     def sigma(self) -> np.ndarray:
         _, nodes, dim = self.outcome.mean.shape
@@ -147,9 +174,7 @@ class Analysis:
     @cached_property
     def position_cov(self) -> np.ndarray:
         """Given the effects."""
-        cov = geometry.identified_cov(
-            self.outcome.mean, self.uncertainty.position_cov, self.distance
-        )
+        cov = geometry.identified_cov(self.outcome.path, self.uncertainty.path_cov, self.distance)
         return self.rotation.T @ cov @ self.rotation
 
     @cached_property
@@ -188,7 +213,7 @@ class Analysis:
             else float(effect.variance @ np.maximum(effect.information, 0))
             for name, effect in zip(self.names, self.outcome.effects, strict=True)
         }
-        return found | ({} if self.outcome.dyads is None else {"dyad": self.totals.dyad_freedom})
+        return found | self.totals.pair_freedom
 
     @cached_property
     def vanished(self) -> tuple[str, ...]:
@@ -203,7 +228,16 @@ class Analysis:
             information = np.maximum(activity.information, 0).sum((0, 2))
             bounds = (np.exp(activity.log_variances) * information).ravel().tolist()
             freedom |= zip(self.activity_variances, bounds, strict=True)
+        if (away := self.outcome.excursions) is not None:
+            freedom["excursion"] = dim * away.variance * np.maximum(away.precision, 0).sum()
+        if (drift := self.outcome.drift) is not None:
+            parts = (x for x in self.chain_variances.items() if x[0].startswith("drift"))
+            freedom |= {name: variance * drift.information.sum() for name, variance in parts}
         return tuple(name for name, value in freedom.items() if value < _NO_FREEDOM)
+
+    @cached_property
+    def missing_axis(self) -> float:
+        return missing_axis(self.totals.sample, len(self.problem.network.nodes))
 
     @property
     def pearson_ratio(self) -> float:
@@ -226,7 +260,7 @@ class Analysis:
         return found
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        mean = self.outcome.mean
+        mean = self.outcome.path
         require_memory(
             48.0 * count * np.prod(self.uncertainty.shape), f"{count:,} draws", "Take fewer at once"
         )
@@ -234,6 +268,8 @@ class Analysis:
         if mean.size:
             states = self.uncertainty.information.draws(count, rng)
             noise = np.moveaxis(states[:, :, : mean.shape[2]], -1, 0)
+            if (irregular := self.uncertainty.states.irregular) is not None:
+                noise = irregular.without_excursions(noise, rng)
         paths = geometry.centred(mean + noise, self.distance, self.founders) @ self.rotation
         if self.distance.rotation_invariant and mean.size:
             paths = paths @ geometry.best_rotation(paths, self.positions[None])

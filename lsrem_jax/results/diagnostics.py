@@ -1,7 +1,8 @@
 """Residuals, scores of single cells, and simulation from a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ from scipy import special
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.pairs.cellwise import with_absence
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.tiling import pair_count
+from lsrem_jax.results import replies
 from lsrem_jax.results.surface import SPARSE_REMEDY, Surface, Tile
 from lsrem_jax.results.totals import estimated
 
@@ -94,26 +97,49 @@ def log_density_of(
     surface: Surface, tile: Tile, values: np.ndarray, chosen: np.ndarray | slice
 ) -> np.ndarray:
     """Of the chosen ones of these values for a tile's cells. A quasi-likelihood is not scaled."""
-    (family, dispersion), rate = _family(surface), tile.moments.rate[chosen]
+    (family, dispersion), rate = _family(surface), tile.rate_if_present[chosen]
     rate = rate if family.link == "identity" else np.maximum(rate, 1e-300)
     dispersion = 1.0 if family.support == "nonnegative" else dispersion
-    return _log_density(family, values[chosen], rate, tile.trials[chosen], dispersion)
+    found = _log_density(family, values[chosen], rate, tile.trials[chosen], dispersion)
+    return with_absence(found, tile.presence[chosen], values[chosen])
 
 
 def simulate(surface: Surface, rng: np.random.Generator) -> Network:
     family, dispersion = _family(surface)
-    found, unit = [], _unit(family, dispersion)
+    found, unit, there = [], _unit(family, dispersion), _drawn_presence(surface, rng)
     pairs = pair_count(surface.network)
     require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
-    for tile in surface.tiles(Cells(*surface.network.pairs())):
-        at = np.nonzero(tile.observed)
-        law = family.distribution(_safe(tile)[1][at] / unit, tile.trials[at], dispersion / unit)
-        value = unit * np.asarray(law.rvs(random_state=rng), float).reshape(-1)
+    for tile, levels in _with_levels(surface, rng):
+        at = np.nonzero(tile.observed & tile.spot.of_nodes(there, 0) & tile.spot.of_nodes(there, 1))
+        given = (_safe(tile)[1] / tile.presence)[at] / unit, tile.trials[at], dispersion / unit
+        if levels is None:
+            value = family.distribution(*given).rvs(random_state=rng)
+            value = unit * np.asarray(value, float).reshape(-1)
+        else:
+            value = replies.quantile(family, *given, levels[at])
         where = at[1].astype(np.int32), *(end[at[0]] for end in tile.spot.cells[:2])
         found.append([column[value != 0] for column in (*where, value)])
     columns = list(map(np.concatenate, zip(*found, strict=True)))
     order = np.argsort(columns[0], kind="stable")
     return with_cells(surface.network, Entries(*(column[order] for column in columns)))
+
+
+def _with_levels(surface: Surface, rng: np.random.Generator) -> Iterator[tuple[Tile, Any]]:
+    """The tiles of all pairs. If directions are coupled, each has the levels of its quantiles."""
+    sender, receiver = surface.network.pairs()
+    if not (share := replies.coupled_share(surface)):
+        yield from ((tile, None) for tile in surface.tiles(Cells(sender, receiver)))
+        return
+    ends = sender[sender < receiver], receiver[sender < receiver]
+    for both in zip(surface.tiles(Cells(*ends)), surface.tiles(Cells(*ends[::-1])), strict=True):
+        forth, back = rng.random((2, *both[0].response.shape))
+        yield from zip(both, (forth, replies.coupled(back, forth, share, rng)), strict=True)
+
+
+def _drawn_presence(surface: Surface, rng: np.random.Generator) -> np.ndarray:
+    """(interval, node), from the posterior of each by itself."""
+    presence, shape = surface.outcome.presence, surface.network.shape[:2]
+    return np.ones(shape, bool) if presence is None else rng.random(shape) < presence.probability
 
 
 def with_cells(network: Network, cells: Entries) -> Network:
@@ -147,10 +173,21 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
             found["share of ties returned"] = np.isin(forth, back).sum() / max(len(pair), 1)
         return found
 
+    share, later = replies.coupled_share(surface), np.flatnonzero(sender > receiver)
+    keys = sender.astype(np.int64) * nodes + receiver
+    reverse = np.searchsorted(keys, receiver[later].astype(np.int64) * nodes + sender[later])
+
+    def drawn() -> np.ndarray:
+        there, levels = (
+            _drawn_presence(surface, rng).T[members],
+            rng.random(chance.shape, np.float32),
+        )
+        if share:
+            levels[later] = replies.coupled(levels[later], levels[reverse], share, rng)
+        return (levels < chance) & there[sender] & there[receiver]
+
     observed = pd.Series(statistics(ties))
-    simulated = pd.DataFrame(
-        [statistics(rng.random(chance.shape, np.float32) < chance) for _ in range(draws)]
-    )
+    simulated = pd.DataFrame([statistics(drawn()) for _ in range(draws)])
     tail = np.minimum((simulated >= observed).sum(), (simulated <= observed).sum())
     table = {"observed": observed, "simulated": simulated.mean()}
     table |= {"lower": simulated.quantile(0.025), "upper": simulated.quantile(0.975)}
@@ -160,11 +197,10 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
 
 
 def _chance_of_tie(surface: Surface, tile: Tile) -> np.ndarray:
-    """Averaged over the rate's posterior, as a log-normal law with the same mean and mean log.
-
-    At the mean rate itself, an uncertain cell would have a tie too often.
+    """If both nodes are present. It is averaged over the rate's posterior, as a log-normal law with
+    the same mean and mean log: at the mean rate itself, an uncertain cell has a tie too often.
     """
-    (family, dispersion), rate = _family(surface), _safe(tile)[1]
+    (family, dispersion), rate = _family(surface), _safe(tile)[1] / tile.presence
     if family.support in ("positive", "real"):
         return np.ones_like(rate)
     unit, weights = _unit(family, dispersion), np.array([1, 4, 1]) / 6

@@ -122,9 +122,11 @@ class Fit:
     def movers(self, start: Any = None, stop: Any = None, level: float = 0.05) -> pd.DataFrame:
         """How far each node moved relative to the others, from `start` until just before `stop`.
 
-        `moved` holds the false discovery rate at `level`. `lower` and `upper` are a 95% band,
-        `fastest` is the interval of the fastest change, and `left` and `joined` are the groups at
-        the two ends. `start` and `stop` are places, as in a slice, or the starts of intervals.
+        A move runs from the node's own first presence to its last. `moved` holds the false
+        discovery rate at `level`, and `when` is the interval by which a mover has come halfway.
+        `lower` and `upper` are a 95% band, `fastest` is the interval of the fastest change, and
+        `left` and `joined` are the groups at the two ends. `start` and `stop` are places, as in
+        a slice, or the starts of intervals.
         """
         return self._findings.movers(start, stop, level)
 
@@ -175,6 +177,13 @@ class Fit:
         "node" in an undirected network.
         """
         return tables.activity(self._analysis, level)
+
+    def presence(self) -> pd.DataFrame:
+        """A row per interval and node: the `probability` that the node is there at all.
+
+        It is one wherever the node has an event. A presence that the network states is repeated.
+        """
+        return tables.presence(self._analysis)
 
     def curve(self, name: str, level: float = 0.95, points: int = 100) -> pd.DataFrame:
         """One of `smooth_terms` over the range of its variable, with a pointwise band."""

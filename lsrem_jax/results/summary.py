@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.labels import counted, listed
+from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import advice, geometry, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals, estimated
 
 _OVERDISPERSED = 1.5
-_FEW_EVENTS = 5
+#: Where the dimension is right, the ratio of eigenvalues is near one.
+_MISSING_AXIS = 1.5
 _SCALES = {"log": "log-rates", "logit": "log-odds", "identity": "the fitted means"}
 
 
@@ -78,7 +80,9 @@ class Summary:
             f"two-mode ({modes})" if modes else "directed" if f["directed"] else "undirected",
             counted(f["cells"], "observed cell"),
         ]
-        space = f"{counted(f['dim'], 'dimension')}, {f['distance']} distance, {f['walk']} walk"
+        walk = "walk with jumps" if f["walk"] == "jumps" else f"{f['walk']} walk"
+        space = counted(f["dim"], "dimension") + " (chosen by the fit)" * f["chosen_dim"]
+        space += f", {f['distance']} distance, {walk}"
         model = [f["family"], space if f["dim"] else "no latent space"]
         model += ["continuous time"] * f["continuous"]
         ending = "converged" if f["converged"] else "NOT converged"
@@ -94,6 +98,12 @@ class Summary:
             pairs = f"sampled with seed {f['seed']}, beside the {f['pairs_met']:,} that met"
         pairs += "; Fit and Spread are estimates" * f["totals_estimated"]
         motion, memory = f["motion"], f["activity_memory"]
+        moves = [] if motion is None else [f"{motion:.1%} of its variance is movement"]
+        moves += [] if f["jumps"] is None else [counted(f["jumps"], "jump")]
+        ties = [f"drift has a memory of {x:.3g} intervals" for x in [f["drift_memory"]] if x]
+        if f["reciprocity"]:
+            parts = (f"{x:.2f} in {name}" for name, x in f["reciprocity"].items())
+            ties.append(f"the two directions correlate by {' and '.join(parts)}")
         lines = [
             ("Data", ", ".join(data)),
             ("Model", ", ".join(model)),
@@ -102,8 +112,13 @@ class Summary:
             ("Pairs", pairs),
             ("Fit", ", ".join(quality)),
             ("Spread", self._spread()),
-            ("Map", "" if motion is None else f"{motion:.1%} of its variance is movement"),
+            ("Map", ", with ".join(moves)),
             ("Activity", "" if memory is None else f"memory of {memory:.3g} intervals"),
+            (
+                "Presence",
+                "" if f["absence"] is None else f"nodes are away {f['absence']:.1%} of the time",
+            ),
+            ("Ties", "; ".join(ties)),
         ]
         return [(name, text) for name, text in lines if text]
 
@@ -124,7 +139,7 @@ class Summary:
         gone = variances.index.isin(self.vanished)
         if gone.any():
             variances.loc[gone] = "0"
-            notes = [_meaning_of_zero(name) for name in variances.index]
+            notes = [_meaning_of_zero(name, self.facts["jumps"]) for name in variances.index]
             variances[""] = np.where(gone, notes, "")
         shares = self.variation.map("{:.0%}".format).to_frame("share")
         titled = [
@@ -135,9 +150,9 @@ class Summary:
         return [(title, table) for title, table in titled if len(table)]
 
 
-def _meaning_of_zero(name: str) -> str:
+def _meaning_of_zero(name: str, jumps: int | None) -> str:
     if name == "step":
-        return "no sign of movement"
+        return "no movement but the jumps" if jumps else "no sign of movement"
     return "a straight line" if name.startswith("s(") else "no sign of this effect"
 
 
@@ -168,15 +183,47 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
         "objective": float(outcome.history[-1]),
         "pearson_ratio": analysis.pearson_ratio,
         "motion": geometry.motion(analysis.positions) if options.dim else None,
+        "chosen_dim": options.chosen_dim,
+        **_dynamics(analysis),
         "activity_memory": None if memory is None else float(np.exp(memory)),
     }
     notes = [] if ending["converged"] else [ending["message"]]
     notes += [*advice.precision_warnings(problem, outcome), *problem.separation()]
-    notes += [*data_warnings(analysis.surface, analysis.totals)]
+    notes += [*data_warnings(analysis.surface, analysis.totals), *dimension_warnings(analysis)]
     shares = pd.Series(analysis.totals.variation, dtype=float)
     shares /= max(shares.sum(), 1e-300)
     estimates = tables.coefficients(analysis), tables.variances(analysis), shares
     return Summary(facts | ending, *estimates, tuple(notes), analysis.vanished)
+
+
+def _dynamics(analysis: Analysis) -> dict[str, Any]:
+    """Each fact is None unless the fit has that part."""
+    away, drift, presence = analysis.surface.outcome[-3:]
+    facts: dict[str, Any] = dict.fromkeys(["jumps", "absence", "drift_memory", "reciprocity"])
+    if away is not None:
+        facts["jumps"] = int(away.jumps.sum())
+    if presence is not None:
+        facts["absence"] = float(
+            1 - presence.probability[analysis.problem.responses.at_risk].mean()
+        )
+    if drift is not None:
+        live = [
+            x in analysis.term_freedom and x not in analysis.vanished for x in ("dyad", "drift")
+        ]
+        facts["drift_memory"] = float(np.exp(drift.log_memory)) if live[1] else None
+        both = zip(("dyad", "drift"), drift.correlations.tolist(), live, strict=True)
+        facts["reciprocity"] = {name: x for name, x, kept in both if kept and drift.passing} or None
+    return facts
+
+
+def dimension_warnings(analysis: Analysis) -> list[str]:
+    options = analysis.problem.options
+    if not options.dim or options.chosen_dim or analysis.missing_axis < _MISSING_AXIS:
+        return []
+    return [
+        f"dim={options.dim} is too low: the ties have a clear pattern that the map cannot hold. So "
+        "distinct groups may be drawn as one, and moves between them missed. Use dim='auto'."
+    ]
 
 
 def data_warnings(surface: Surface, totals: Totals) -> list[str]:
@@ -199,13 +246,10 @@ def data_warnings(surface: Surface, totals: Totals) -> list[str]:
     if surface.outcome.mean.shape[2] == 0 or family.link == "identity":
         return found
     (_, sender, receiver), value = surface.problem.responses.where, surface.problem.responses.value
-    counting = family.support in ("count", "binary", "trials")
-    weight = value if counting else np.ones_like(value)
-    events = np.bincount(sender, weight, len(labels)) + np.bincount(receiver, weight, len(labels))
-    if len(vague := np.flatnonzero(events < _FEW_EVENTS)):
+    if len(vague := np.flatnonzero(surface.problem.responses.events < FEW_EVENTS)):
         found.append(
             f"There is too little data to place {counted(len(vague), 'node')}, with fewer than "
-            f"{_FEW_EVENTS} events each: {listed(labels[i] for i in vague)}. Such a position is "
+            f"{FEW_EVENTS} events each: {listed(labels[i] for i in vague)}. Such a position is "
             "mostly the prior's."
         )
     graph = sparse.coo_array((np.ones(len(value)), (sender, receiver)), (len(labels),) * 2)

@@ -13,7 +13,7 @@ from scipy import sparse
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells, Table
-from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.engine.model.parameters import DriftEffect, Effect
 from lsrem_jax.engine.model.terms import Columns, Dyads, ModelTerm
 from lsrem_jax.engine.pairs import cellwise
 from lsrem_jax.engine.pairs.cellwise import Described, Ends
@@ -56,7 +56,9 @@ class Tile(NamedTuple):
         rows: Which of the pairs that were asked for these are.
         terms: For these pairs, one for each of the outcome's effects. All are linear.
         effects: Theirs, with the dyad effect cut to these pairs.
-        shares: What each adds to the linear predictor, and then what any activity adds.
+        shares: What each adds to the linear predictor, and then what any activity and drift add.
+        presence: The probability that both nodes are present. The `moments` of the response allow
+            for it, and those of the linear predictor are given it.
     """
 
     rows: slice
@@ -68,7 +70,12 @@ class Tile(NamedTuple):
     trials: np.ndarray
     exposed: np.ndarray
     observed: np.ndarray
+    presence: np.ndarray
     moments: Described
+
+    @property
+    def rate_if_present(self) -> np.ndarray:
+        return self.moments.rate / self.presence
 
 
 @dataclass(frozen=True)
@@ -216,9 +223,20 @@ class Surface:
         model = options.family, options.distance, self.outcome.log_dispersion
         inputs = self.ends(spot), (sum(shares, offset), variance), response, trials
         moments = _cell_by_cell(cellwise.describe, model, inputs, response.shape)
-        return Tile(
-            rows, spot, terms, effects, shares, response, trials, exposed, observed, moments
-        )
+        presence = np.broadcast_to(self.presence(spot), response.shape)
+        if self.outcome.presence is not None:
+            moments = moments.allowing_for(presence, response)
+        data = response, trials, exposed, observed, presence
+        return Tile(rows, spot, terms, effects, shares, *data, moments)
+
+    def presence(self, spot: Spot) -> np.ndarray:
+        if (found := self.outcome.presence) is None:
+            return np.ones((1, 1))
+        return spot.of_nodes(found.probability, 0) * spot.of_nodes(found.probability, 1)
+
+    def drift(self, pairs: Cells) -> DriftEffect:
+        assert self.outcome.drift is not None and self.outcome.dyads is not None
+        return self.outcome.drift.of_pairs(self.outcome.dyads.find(pairs.sender, pairs.receiver))
 
     def _unmet_effect(self, spot: Spot, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
         options, (terms, offset) = self.problem.options, self.terms(spot)
@@ -228,7 +246,12 @@ class Surface:
         shares, variance = self._predictor(spot, *zip(*others, strict=True))
         trials, _, observed = self.known(spot)
         model = options.family, options.distance, self.outcome.log_dispersion, effect.log_variance
-        inputs = self.ends(spot), (sum(shares, offset), variance), trials, observed
+        inputs = (
+            self.ends(spot),
+            (sum(shares, offset), variance),
+            trials,
+            observed * self.presence(spot),
+        )
         shape = len(spot.cells.sender), self.network.shape[0]
         return _cell_by_cell(cellwise.unmet, model, inputs, shape, whole_pairs=True)
 
@@ -255,6 +278,9 @@ class Surface:
                 variances.append(term.squared().at(effect.variance, spot.cells))
         if self.outcome.activity_moments is not None:
             mean, variance = self.outcome.activity_moments.at(spot.cells)
+            means, variances = [*means, mean], [*variances, variance]
+        if self.outcome.drift is not None:
+            mean, variance = (Table(x, "pair").at(spot.cells) for x in self.drift(spot.cells)[:2])
             means, variances = [*means, mean], [*variances, variance]
         return list(map(spot.cut, means)), sum(map(spot.cut, variances), np.zeros((1, 1)))
 

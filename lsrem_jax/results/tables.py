@@ -101,6 +101,19 @@ def activity(analysis: Analysis, level: float) -> pd.DataFrame:
     return pd.DataFrame(keys | {name: values[members] for name, values in bands.items()})
 
 
+def presence(analysis: Analysis) -> pd.DataFrame:
+    network = analysis.problem.network
+    if not analysis.knows_presence:
+        raise InputError(
+            f"This fit has no presence term: its effects are {analysis.problem.design.formula!r}. "
+            "Add 'presence' to them."
+        )
+    intervals, nodes = analysis.presence.shape
+    table = {"interval": network.intervals.repeat(nodes), "node": list(network.nodes) * intervals}
+    table |= mode_of(network, np.tile(np.arange(nodes), intervals))
+    return pd.DataFrame(table | {"probability": analysis.presence.ravel()})
+
+
 def predict(analysis: Analysis, table: pd.DataFrame, cells: Cells, level: float) -> pd.DataFrame:
     """The table with the rate of each row's cell, and its bounds."""
     bounds = analysis.rate_bounds(level)
@@ -133,7 +146,7 @@ def variances(analysis: Analysis) -> pd.Series:
     for name, effect in zip(analysis.names, analysis.outcome.effects, strict=True):
         if effect.log_variance is not None:
             found[name] = float(np.exp(effect.log_variance)) / slopes.get(name, 1.0) ** 2
-    return pd.Series(found | analysis.activity_variances, dtype=float, name="variance")
+    return pd.Series(found | analysis.chain_variances, dtype=float, name="variance")
 
 
 def positions(analysis: Analysis) -> pd.DataFrame:
@@ -148,8 +161,9 @@ def positions(analysis: Analysis) -> pd.DataFrame:
 
 def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFrame:
     z, (first, second) = critical_value(level), analysis.places([a, b])
-    ends = analysis.wide_surface.ends(Spot(Cells(np.array([first]), np.array([second]))))
-    gap = np.asarray(ends.sender_mean - ends.receiver_mean)[0]
+    paths = analysis.surface.having(cov=analysis.uncertainty.path_cov)
+    ends = paths.ends(Spot(Cells(np.array([first]), np.array([second]))))
+    gap = analysis.outcome.path[:, first] - analysis.outcome.path[:, second]
     cov = np.asarray(ends.sender_cov + ends.receiver_cov)[0]
     if ends.cross is not None:
         cov = cov - ends.cross[0] - ends.cross[0].swapaxes(1, 2)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lsrem_jax.engine.chains.drift import averaged
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.tabulation import is_dyad
 from lsrem_jax.results.surface import Spot, Surface, Tile
 from lsrem_jax.runtime import driver
 
@@ -25,11 +27,15 @@ JOINT_LIMIT = 6_000_000
 
 
 class Sample(NamedTuple):
-    """Sorted pairs, how many pairs each stands for, and its (pair, interval) Fisher weights."""
+    """Sorted pairs, how many pairs each stands for, and its (pair, interval) Fisher weights.
+
+    `score` is the slope of the likelihood in a lasting rise of the pair's linear predictor.
+    """
 
     pairs: Cells
     copies: np.ndarray
     weight: np.ndarray
+    score: np.ndarray
 
     @property
     def thinned(self) -> bool:
@@ -46,7 +52,8 @@ class Totals(NamedTuple):
             on the variance, and would drown that of the others in a sparse network.
         busy_freedom: Its expectation, once the fit has absorbed its share.
         variation: Of each part of the linear predictor: see `_variation_sums`.
-        dyad_freedom: The effective number of dyad effects, given the rest of the model.
+        pair_freedom: The effective numbers of dyad effects and of the drift's values, given the
+            rest of the model.
         own: (interval, node, state, state): the information on each node's state.
         mutual: (interval, node, state, node, state): that between nodes, in a small network.
         absorbed: (node, state, state): how much of the information on a lasting change of a node's
@@ -57,7 +64,7 @@ class Totals(NamedTuple):
     pearson: float
     busy_pearson: float
     busy_freedom: float
-    dyad_freedom: float
+    pair_freedom: dict[str, float]
     variation: dict[str, float]
     own: np.ndarray
     mutual: np.ndarray | None
@@ -96,11 +103,30 @@ def gradients(surface: Surface, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([mean, np.broadcast_to(ends, (*mean.shape[:3], len(ends[0])))], -1), cov
 
 
+def pair_variances(surface: Surface) -> tuple[float, float]:
+    """For standard errors, a pair's own effects count as a constant plus independent noise.
+
+    These are the two variances. They give the right variance to the effect's mean over the whole
+    span, and to the difference between its two halves. Correlated directions count as one.
+    """
+    outcome, span = surface.outcome, max(float(surface.network.lengths.sum()), 2)
+    effects = zip(surface.problem.blocks, outcome.effects, strict=False)
+    constant = sum(float(np.exp(np.asarray(x.log_variance))) for b, x in effects if is_dyad(b))
+    if (drift := outcome.drift) is None:
+        return constant, 0.0
+    own, shared = 1 + np.maximum(drift.correlations, 0)
+    half, whole = (
+        shared * np.exp(drift.log_variance) * averaged(span / np.array([2, 1]), drift.log_memory)
+    )
+    noise = span * (half - whole) + 2 * drift.passing
+    return float(own * constant + max(2 * whole - half, 1e-30)), float(noise)
+
+
 def totals(surface: Surface) -> Totals:
     problem, outcome = surface.problem, surface.outcome
     on_nodes, rng, sample = _NodeSums(surface), np.random.default_rng(0), []
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
-    sums, parts = np.zeros(5), {}
+    sums, parts, (lasting, noise) = np.zeros(6), {}, pair_variances(surface)
     many = 20 * len(weights) * len(outcome.mean) > EXACT_CELLS and not surface.spells
 
     for tile in _one_ahead(surface.tiles(pairs)) if thinned else surface.tiles(pairs):
@@ -114,15 +140,14 @@ def totals(surface: Surface) -> Totals:
         for name, found in _variation_sums(surface, tile, counted, rate).items():
             parts[name] = parts.get(name, 0) + found
 
-        weight, taken = counted * fisher, np.zeros(len(each))
-        for term, effect in zip(tile.terms, tile.effects, strict=True):
-            if isinstance(term, Dyads) and effect.information is not None:
-                sums[4] += each @ (effect.variance * np.maximum(effect.information, 0))
-                taken = fisher.sum(1) / (fisher.sum(1) + np.exp(-np.asarray(effect.log_variance)))
+        sums[4:] += _pair_freedom(surface, tile) @ each
+        fisher = fisher / (1 + noise * fisher)
+        weight, taken = counted * fisher, 1 - 1 / (1 + lasting * fisher.sum(1))
         chance = np.minimum(weight.sum(1) / _LEAST_WEIGHT, 1) if many else np.ones(len(each))
         kept = np.flatnonzero(rng.random(len(each)) < chance)
         ends = [np.asarray(end) for end in tile.spot.cells[:2]]
-        sample.append([ends[0][kept], ends[1][kept], each[kept] / chance[kept], fisher[kept]])
+        columns = *ends, each / np.maximum(chance, 1e-300), fisher, _lasting_score(tile)
+        sample.append([x[kept] for x in columns])
         if not thinned:
             kept, chance = np.arange(len(each)), np.ones(len(each))
         if len(kept):
@@ -137,9 +162,39 @@ def totals(surface: Surface) -> Totals:
     variation = {name: _variation(x, family.link) for name, x in parts.items()}
     information = on_nodes.own.swapaxes(0, 1), on_nodes.mutual, on_nodes.absorbed
     sender, receiver, *rest = map(np.concatenate, zip(*sample, strict=True))
-    return Totals._make(
-        [*sums.tolist(), variation, *information, Sample(Cells(sender, receiver), *rest)]
-    )
+    freedom = {"dyad": sums[4], "drift": sums[5]}
+    freedom = {
+        name: float(x)
+        for name, x in freedom.items()
+        if any(b.name == name for b in problem.design.blocks)
+    }
+    sampled = Sample(Cells(sender, receiver), *rest)
+    return Totals._make([*sums[:4].tolist(), freedom, variation, *information, sampled])
+
+
+def _lasting_score(tile: Tile) -> np.ndarray:
+    """Where the model has a dyad effect, that balances the score."""
+    for term, effect in zip(tile.terms, tile.effects, strict=True):
+        if isinstance(term, Dyads):
+            return np.asarray(effect.mean) * np.exp(-np.asarray(effect.log_variance))
+    cells = tile.moments
+    scale = np.sqrt(cells.weight / np.maximum(cells.variance, 1e-300))
+    return np.where(tile.observed, (tile.response - cells.rate) * scale, 0).sum(1)
+
+
+def _pair_freedom(surface: Surface, tile: Tile) -> np.ndarray:
+    """(2, pair): that of the dyad effect, and what the drift adds."""
+    found, variance = np.zeros((2, len(tile.response))), 0.0
+    for term, effect in zip(tile.terms, tile.effects, strict=True):
+        if isinstance(term, Dyads) and effect.information is not None:
+            found[0] = effect.variance * np.maximum(effect.information, 0)
+            variance = np.asarray(effect.variance)[:, None]
+    if surface.outcome.drift is not None:
+        drift = surface.drift(tile.spot.cells)
+        found[1] = np.maximum(
+            (drift.information * (drift.variance + variance)).sum(1) - found[0], 0
+        )
+    return found
 
 
 def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
@@ -204,6 +259,7 @@ def _variation_sums(
     names |= {"dyad": "dyad effects", "interval": "interval levels"}
     labels = [names.get(block.name, "other effects") for block in surface.problem.blocks]
     labels += ["other effects"] * bool(surface.spells) + ["activity"] * surface.problem.has_activity
+    labels += ["drift"] * (surface.outcome.drift is not None)
     parts = {"map": tile.moments.latent} if surface.outcome.mean.shape[2] else {}
     for label, share in zip(labels[1:], tile.shares[1:], strict=True):
         parts[label] = parts.get(label, 0) + share

@@ -260,9 +260,13 @@ class _Run:
     def restart(self, model: Model, control: Control, share: float = 0.0) -> None:
         """Go on with other data, from this share of the way from the best point to the trial."""
         self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
-        ends = jax.device_get((self.state.best.parameters, self.state.trial))
-        trial = jax.tree.map(lambda a, b: np.array(a + share * (b - a)), *ends)
+        best, trial = jax.device_get((self.state.best.parameters, self.state.trial))
+        trial = jax.tree.map(np.array, best.toward(trial, share))
         search, status = self.state.search._replace(kind=np.int32(AGAIN)), np.int32(Status.RUNNING)
+        if self.history:  # steps are being averaged, and jumps cannot be
+            search = search._replace(
+                margin=np.full(search.margin.shape, np.inf, search.margin.dtype)
+            )
         state = self.state._replace(trial=trial, search=search, status=status)
         self.state = jax.device_put(state, self.where)
 

@@ -6,7 +6,7 @@ are not counted. None of them adds to any sum, so results change only by roundin
 
 import collections
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,9 @@ import numpy as np
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.chains.activity import Activity
 from lsrem_jax.engine.chains.components import Coefficients, Component
+from lsrem_jax.engine.chains.drift import Drift
 from lsrem_jax.engine.chains.positions import Positions
+from lsrem_jax.engine.chains.presence import Presence
 from lsrem_jax.engine.chains.walks import WALKS
 from lsrem_jax.engine.em.model import Task
 from lsrem_jax.engine.model.covariance import Snapshot
@@ -135,16 +137,9 @@ def padded_task(problem: Problem, size: Size) -> Task:
         if isinstance(part, Coefficients):
             parts[name], sites[name] = coefficients(part, sites[name])
             continue
-        parts[name] = (
-            _activity(part, size) if isinstance(part, Activity) else _positions(part, size)
-        )
+        parts[name] = _GROWERS[type(part)](part, size)
         if name in sites:
-            *values, scales = sites[name]
-            if isinstance(part, Positions):
-                shape = part.walk.start(size.nodes, part.dim, 1).shape
-                scales = scales._replace(walk=_continued(scales.walk, shape))
-            precision, shift = (_grown(x, (len(x), *size)) for x in values)
-            sites[name] = Sites(precision, shift, scales)
+            sites[name] = _sites(part, sites[name], size)
     data = replace(
         data,
         response=_grown(data.response, (len(data.response), size.intervals)),
@@ -155,6 +150,40 @@ def padded_task(problem: Problem, size: Size) -> Task:
     )
     model = replace(task.model, data=data, components=parts)
     return Task(model, task.parameters._replace(sites=sites), task.control)
+
+
+def _sites(part: Component, sites: Sites, size: Size) -> Sites:
+    if isinstance(part, Drift):
+        return sites._replace(
+            precision=_longer(sites.precision, size), shift=_longer(sites.shift, size)
+        )
+    if isinstance(part, Presence):
+        return sites._replace(shift=_grown(sites.shift, size))
+    scales = sites.log_scales
+    if isinstance(part, Positions):
+        shape = part.walk.start(size.nodes, part.dim, 1).shape
+        scales = scales._replace(walk=_continued(scales.walk, shape))
+    precision, shift = (_grown(x, (len(x), *size)) for x in sites[:2])
+    return Sites(precision, shift, scales, jax.tree.map(lambda x: _grown(x, size), sites.jumps))
+
+
+def _longer(cells: AnyArray, size: Size, grow: Callable | None = None) -> Any:
+    """A drift's arrays have the padded pairs already."""
+    steps, directions, intervals, pairs = cells.shape
+    shape = steps, directions, size.intervals if intervals > 1 else 1, pairs
+    return (grow or _grown)(cells, shape)
+
+
+def _drift(drift: Drift, size: Size) -> Drift:
+    known = jax.tree.map(lambda x: _longer(x, size, _continued), drift.known)
+    return replace(drift, gaps=_grown(drift.gaps, size[:1]), known=known)
+
+
+def _presence(presence: Presence, size: Size) -> Presence:
+    known, seen = jax.tree.map(lambda x: _grown(x, size), (presence.known, presence.seen))
+    modes, origin = jax.tree.map(lambda x: _grown(x, size[1:]), (presence.modes, presence.origin))
+    gaps = _grown(presence.gaps, size[:1])
+    return replace(presence, gaps=gaps, modes=modes, seen=seen, known=known, origin=origin)
 
 
 def _activity(activity: Activity, size: Size) -> Activity:
@@ -181,7 +210,17 @@ def _positions(positions: Any, size: Size) -> Positions:
             _grown(mean, (size.nodes, mean.shape[1])), replace(origin.cov, values=own)
         )
     lengths = _grown(positions.lengths, size[:1])
-    return replace(positions, lengths=lengths, origin=origin, nodes=size.nodes)
+    shift = jax.tree.map(lambda x: _continued(x, (*size, positions.dim)), positions.shift)
+    grown = {"shift": shift, "amid": jax.tree.map(lambda x: _grown(x, size), positions.amid)}
+    return replace(positions, lengths=lengths, origin=origin, nodes=size.nodes, **grown)
+
+
+_GROWERS: dict[type, Callable] = {
+    Activity: _activity,
+    Drift: _drift,
+    Positions: _positions,
+    Presence: _presence,
+}
 
 
 def _grown(values: AnyArray, shape: Sequence[int]) -> np.ndarray:

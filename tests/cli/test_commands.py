@@ -122,7 +122,7 @@ def test_a_fit_that_did_not_converge_is_written_and_says_why(lsrem, home, result
     assert json.loads((results / "summary.json").read_text())["converged"] is False
     before, after = contents(home / "results"), contents(results)
     same = {name for name in RESULTS if after[name] == before[name]}
-    assert same <= {"groups.csv", "activity.csv"} and after["notes.txt"] == b"mine"
+    assert same <= {"groups.csv", "activity.csv", "presence.csv"} and after["notes.txt"] == b"mine"
 
 
 def test_every_model_option_reaches_the_fit(lsrem, home, fit, monkeypatch, tmp_path):
@@ -246,3 +246,13 @@ def test_select_varies_what_is_listed(lsrem, home, monkeypatch, tmp_path, option
     assert {name: seen.get(name) for name in expected} == expected
     assert out.split() == ["dim", "score", "2", "-1.5", "1", "-2.5"]
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "t.csv"), table)
+
+
+def test_presence_is_written_but_never_over_the_table_of_stays(home, tmp_path, lsrem):
+    stays, text = tmp_path / "presence.csv", "node,enter,leave\n007,0,\n"
+    stays.write_text(text)
+    arguments = ["fit", home / "events.csv", *MODEL, "--dim", 0, "--presence", stays, "--out"]
+    assert lsrem(*arguments, tmp_path).status == 0 and stays.read_text() == text
+    assert lsrem(*arguments, tmp_path / "apart").status == 0
+    table = pd.read_csv(tmp_path / "apart" / "presence.csv")
+    assert list(table) == ["interval", "node", "probability"] and table.probability.sum() == 6 * 8

@@ -1,5 +1,7 @@
 """The model in dense NumPy: every cell at once, and each node's whole path as one normal vector."""
 
+import functools
+
 import numpy as np
 from scipy import linalg, special
 
@@ -86,27 +88,51 @@ def with_sites(prior, precision, shift):
 
 
 def chains(priors, sites):
-    """(row, interval, node) means and variances, and the whole divergence. A prior serves a row."""
+    """(row, interval, node) means and variances, and the whole divergence.
+
+    A prior serves a row, unless it is a stack with one for each node.
+    """
     precision = np.broadcast_to(sites.precision, sites.shift.shape)
     mean, variance, divergence = np.zeros(precision.shape), np.zeros(precision.shape), 0.0
     for row, node in np.ndindex(len(mean), mean.shape[2]):
-        at = np.s_[row, :, node]
-        mean[at], cov, own = with_sites(priors[row], precision[at], sites.shift[at])
+        at, prior = np.s_[row, :, node], priors[row][node] if priors[row].ndim == 3 else priors[row]
+        mean[at], cov, own = with_sites(prior, precision[at], sites.shift[at])
         variance[at], divergence = np.diag(cov), divergence + own
     return mean, variance, divergence
 
 
 def positions(sites, lengths, memory=None):
-    """Under a spherical or a smooth walk, with the prior on the spread in the divergence."""
-    walk, log_spread = sites.log_scales
+    """Under a spherical, smooth or jumping walk. The divergence has the priors of the spread and of
+    the jumps in it.
+    """
+    walk, log_spread, log_excursion = sites.log_scales
     states = path_root(lengths, np.exp(log_spread), np.exp(walk.item()), memory)[0][:, 0]
-    mean, variance, divergence = chains([states @ states.T] * len(sites.shift), sites)
     # The log-likelihood of some more coordinates whose square is one, less its maximum.
-    return (
-        mean,
-        variance,
-        divergence + SPREAD_PRIOR_WEIGHT / 2 * (log_spread + np.expm1(-log_spread)),
-    )
+    prior, paid = states @ states.T, SPREAD_PRIOR_WEIGHT / 2 * (log_spread + np.expm1(-log_spread))
+    if sites.jumps is not None:
+        since = np.tri(len(lengths))
+        jumps = np.einsum("ks,si,ls->ikl", since, sites.jumps, since)
+        prior = prior + 2 * np.exp(log_spread) * jumps + np.exp(log_excursion) * np.eye(len(since))
+        paid += (2 + np.log(lengths.sum() / lengths)) @ sites.jumps.sum(1)
+    mean, variance, divergence = chains([prior] * len(sites.shift), sites)
+    return mean, variance, divergence + paid
+
+
+def two_states(log_scales, evidence, seen, gaps):
+    """Each node's probability of presence, and the log marginal likelihood, by matrix products."""
+    leaving, coming, odds = (np.exp(x.item()) for x in log_scales)
+    steps = [linalg.expm(gap * np.array([[-leaving, leaving], [coming, -coming]])) for gap in gaps]
+    steps[0] = np.array([[1, odds]] * 2) / (1 + odds)
+
+    def total(likelihoods):
+        return functools.reduce(np.matmul, np.multiply(steps, likelihoods[:, None]))[0].sum()
+
+    found, marginal = np.zeros(seen.shape), 0.0
+    for node, likelihoods in enumerate(np.stack([np.exp(evidence), ~seen]).T):
+        marginal += np.log(whole := total(likelihoods))
+        for k, now in enumerate(np.eye(len(gaps))):
+            found[k, node] = total(likelihoods * np.c_[1 + 0 * now, 1 - now]) / whole
+    return found, marginal
 
 
 def activity_priors(log_scales, lengths):

@@ -1,5 +1,7 @@
 """The walks, the nodes' chains and the activity against dense normal laws, in unequal intervals."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import lsrem_jax as ls
+from lsrem_jax.engine.chains.jumps import evidence_for_change
 from lsrem_jax.engine.chains.scoring import evidence, scale_step
 from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
@@ -88,13 +91,15 @@ def test_a_forecast_carries_the_whole_state_forward(name, joint):
 def component_with_sites(name, effects, **options):
     """With sites and scales that are no fit's."""
     task, random = problem_of(effects, **options).task(), np.random.default_rng(1)
-    precision, shift, scales = task.parameters.sites[name]
+    precision, shift, scales, jumps = task.parameters.sites[name]
     precision, shift = random.uniform(0, 4, precision.shape), random.normal(size=shift.shape)
     precision[:, 2] = -0.3  # as for a node that met nobody
     scales = jax.tree.map(lambda x: random.normal(-1, 0.5, x.shape), scales)
     if name == "activity":
         scales = scales._replace(memory=np.log(np.array(MEMORY)))
-    return task.model.components[name], Sites(precision, shift, scales)
+    if jumps is not None:
+        jumps = (random.random(jumps.shape) < 0.2) & (np.arange(len(jumps)) > 2)[:, None]
+    return task.model.components[name], Sites(precision, shift, scales, jumps)
 
 
 @jax.jit
@@ -104,9 +109,9 @@ def inferred(component, sites):
     return posterior.mean, posterior.variance, *found
 
 
-@pytest.mark.parametrize("name", ["spherical", "smooth"])
+@pytest.mark.parametrize("name", ["spherical", "smooth", "jumps"])
 def test_the_positions_are_their_prior_times_their_sites(name):
-    component, sites = component_with_sites("positions", "1", walk=ALL_WALKS[name])
+    component, sites = component_with_sites("positions", "1", walk=ALL_WALKS.get(name, name))
     mean, variance, log_weight, _ = inferred(component, sites)
     expected = dense.positions(sites, component.lengths, memory_of(component.walk))
     assert_allclose(mean, expected[0], rtol=1e-7)
@@ -152,3 +157,41 @@ def test_the_scales_score_is_the_gradient_of_the_sites_marginal_likelihood(name)
     expected = optimize.approx_fprime(np.asarray(flat), marginal)
     assert_allclose(ravel_pytree(score)[0], expected, atol=1e-4)
     assert marginal(flat + 0.5 * ravel_pytree(step)[0]) > marginal(flat)
+
+
+def test_the_evidence_for_a_jump_is_the_change_in_the_dense_marginal_likelihood():
+    component, sites = component_with_sites("positions", "activity")
+    sites, lengths = sites._replace(precision=np.abs(sites.precision)), component.lengths
+    assert sites.jumps.any()
+
+    def marginal(jumps):
+        mean, variance, divergence = dense.positions(sites._replace(jumps=jumps), lengths)
+        return np.sum(sites.shift * mean - sites.precision * (mean**2 + variance) / 2) - divergence
+
+    walk, spread = component.chain(component.by_chain(sites.log_scales)), sites.log_scales[1]
+    found = evidence_for_change(walk, 2 * np.exp(spread), sites.jumps, *sites[:2])
+    found += np.where(sites.jumps, 1, -1) * component.cost()
+    for place in list(np.ndindex(sites.jumps.shape))[sites.jumps.shape[1] :]:
+        changed = sites.jumps.copy()
+        changed[place] ^= True
+        assert found[place] == pytest.approx(marginal(changed) - marginal(sites.jumps), abs=1e-7)
+
+
+def test_presence_is_the_posterior_of_a_markov_chain_and_its_score_is_the_gradient():
+    task, random = problem_of("presence").task(), np.random.default_rng(2)
+    component, sites = task.model.components["presence"], task.parameters.sites["presence"]
+    seen = random.random(component.seen.shape) < 0.4
+    component = dataclasses.replace(component, seen=seen)
+    sites = sites._replace(shift=-random.exponential(2, seen.shape) * ~seen)
+    flat, unravel = ravel_pytree(sites.log_scales)
+
+    def marginal(flat):
+        own = dense.two_states(unravel(flat), sites.shift, seen, component.gaps)[1]
+        return own + float(component.log_hyperprior(unravel(flat)))
+
+    mean, _, log_weight, _ = inferred(component, sites)
+    assert_allclose(mean, dense.two_states(sites.log_scales, sites.shift, seen, component.gaps)[0])
+    assert log_weight + np.vdot(mean, sites.shift) == pytest.approx(marginal(flat))
+    score = jax.jit(lambda *x: evidence(*x).score)(component, sites)
+    expected = optimize.approx_fprime(np.asarray(flat), marginal)
+    assert_allclose(ravel_pytree(score)[0], expected, atol=1e-4)

@@ -35,7 +35,9 @@ def test_the_papers_model_started_from_itself_ends_at_once(method):
 def test_fixed_parts_keep_their_values_and_the_rest_is_estimated(first):
     counts = np.random.default_rng(0).poisson(first.rates() * np.arange(1, 7)[:, None])
     network = ls.Network.from_counts(counts, True, nodes=first.nodes)
-    fit = ls.fit(network, start=first, fixed=["walk", "dispersion", "activity", ls.effects.dyad()])
+    fit = ls.fit(
+        network, start=first, fixed=["walk", "dispersion", "activity", "drift", ls.effects.dyad()]
+    )
     assert fit.converged and fit.dispersion == pytest.approx(first.dispersion, rel=1e-12)
     held = first.variances.drop(["sender", "receiver", "interval"])
     np.testing.assert_allclose(fit.variances[held.index], held, rtol=1e-12)

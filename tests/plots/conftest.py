@@ -51,7 +51,7 @@ def made_up(monkeypatch):
         )
         group = np.tile(np.arange(nodes) % groups + 1, (intervals, 1))
         group[intervals // 2 :, 0] = groups
-        moves = {"distance": np.arange(nodes) / 2, "lower": 0.0, "upper": 9.0, "fastest": 0}
+        moves = {"distance": np.arange(nodes) / 2, "lower": 0.0, "upper": 9.0, "when": 0}
         moves |= {"left": group[0], "joined": group[-1], "moved": np.arange(nodes) < 2}
         table = {"observed": [1, 2, 9], "simulated": [1, 1.9, 5], "lower": 0.5}
         table = pd.DataFrame(table | {"upper": [2, 1.95, 6]}, index=["a", "b", "<c>"])
@@ -77,15 +77,23 @@ def made_up(monkeypatch):
             history=np.array([-3.0]),
             coefficients=levels[:1],
             random_terms=("node",),
-            _analysis=SimpleNamespace(problem=SimpleNamespace(has_activity=True)),
+            _analysis=SimpleNamespace(
+                problem=SimpleNamespace(has_activity=True), knows_presence=False
+            ),
             activity=lambda: activity,
-            _findings=SimpleNamespace(membership=lambda _: (group, np.ones(group.shape))),
+            _findings=SimpleNamespace(
+                membership=lambda _: (group, np.ones(group.shape)),
+                projected=positions[..., -2:],
+                projected_cov=lambda k: (roots @ roots.swapaxes(-1, -2))[k][..., -2:, -2:],
+            ),
             movers=lambda: pd.DataFrame(moves),
             check=lambda _: table,
             smooth_terms=(),
             random_effects=lambda _: levels,
             residuals=lambda _, start, stop: random.normal(size=(stop - start, nodes, nodes)),
-            summary=lambda: SimpleNamespace(_repr_html_=lambda: "<p>Made up</p>", vanished=()),
+            summary=lambda: SimpleNamespace(
+                _repr_html_=lambda: "<p>Made up</p>", vanished=(), warnings=()
+            ),
         )
 
     return make

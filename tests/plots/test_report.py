@@ -165,7 +165,7 @@ def test_the_page_says_what_was_found_and_a_click_follows_a_node(made_up, browse
 def test_large_fits_and_other_dimensions(made_up, browse, nodes, intervals, dim):
     fit = made_up(nodes, intervals, dim)
     steps = """
-    await set("across", get("across").length - 1, "change");
+    await set("across", picture.nodes.dim - 1, "change");
     await set("slider", 17);
     get("regions").click();
     get("whole").click();

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import lsrem_jax as ls
 from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.parameters import Sites
+from lsrem_jax.engine.pairs.tiles import in_rows
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver
@@ -35,8 +36,9 @@ def dense_bound(problem, pairs, parameters):
     (intervals, nodes, _), moments = y.shape, np.zeros((2, *y.shape))
 
     def cropped(name):
-        precision, shift, scales = sites.pop(name)
-        return Sites(precision[:, :intervals, :nodes], shift[:, :intervals, :nodes], scales)
+        return Sites._make(
+            x[..., :intervals, :nodes] if isinstance(x, np.ndarray) else x for x in sites.pop(name)
+        )
 
     mean, variance, divergence = dense.positions(cropped("positions"), network.lengths)
     cov = variance.transpose(1, 2, 0)[..., None] * np.eye(2)
@@ -49,7 +51,22 @@ def dense_bound(problem, pairs, parameters):
             moments + [dense.both_ends(x.swapaxes(0, 1)) for x in found],
             divergence + own,
         )
-    for name, (precision, shift, log_variance) in sites.items():
+    there = np.ones((intervals, nodes))
+    if "presence" in sites:
+        evidence, scales = sites["presence"].shift[:intervals, :nodes], sites.pop("presence")[2]
+        there, marginal = dense.two_states(scales, evidence, y.any(1), network.lengths)
+        # The prior of the rates is logistic: the square root of its density counts.
+        prior = stats.logistic.logpdf(np.ravel(scales), [-7, 0, -7]).sum() / 2
+        divergence += np.vdot(there, evidence) - marginal - prior
+    if "drift" in problem.chains:
+        precision, shift, scales, _ = sites.pop("dyads")
+        lags = np.abs(np.subtract.outer(*[np.arange(intervals)] * 2))
+        prior = np.exp(scales.constant) + np.exp(scales.drift - lags / np.exp(scales.memory))
+        by_pair = (in_rows(x)[pairs.counted, :intervals].T[None] for x in (precision, shift))
+        *found, own = dense.chains([prior], Sites(*by_pair, None))
+        moments[..., pairs.sender[pairs.counted], pairs.receiver[pairs.counted]] += np.vstack(found)
+        divergence += own
+    for name, (precision, shift, log_variance, _) in sites.items():
         mean, variance = shift / np.maximum(precision, 1e-300), 0 * shift
         if log_variance is not None:
             prior = np.exp(log_variance)
@@ -70,7 +87,7 @@ def dense_bound(problem, pairs, parameters):
         size = np.exp(-log_dispersion)
         rising = np.cumsum(np.log1p(np.arange(y.max() + 1) / size))
         parts.append(np.append(0, rising)[y.astype(int)])
-    cells = np.triu(parts, 1)
+    cells = np.triu(parts, 1) * there[:, :, None] * there[:, None]
     return cells.sum() - divergence, np.abs(cells).sum()
 
 

@@ -14,6 +14,7 @@ from lsrem_jax.problem import tiling
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.runtime import driver
+from tests.results.examples import STEADY
 
 NODES, INTERVALS = 80, 6
 
@@ -34,10 +35,14 @@ def case(name):
     levels = random.normal(0, 0.5, NODES) + random.normal(0, 0.25, (INTERVALS, NODES)).cumsum(0)
     rates = scenario.rates(paths, -1) * np.exp(levels[:, :, None] + levels[:, None])
     rates *= ~np.eye(NODES, dtype=bool)
-    if name == "default":
+    if name in ("default", "steady"):
         rates *= random.lognormal(0, 0.5, (NODES, NODES))
         counts = random.poisson(rates * random.gamma(4, 1 / 4, rates.shape))
-        return ls.Network.from_counts(counts, directed=True), rates, {}
+        return (
+            ls.Network.from_counts(counts, directed=True),
+            rates,
+            STEADY if name == "steady" else {},
+        )
 
     # Undirected, with a covariate, exposures, late entries, a mask, a history and a smooth walk.
     team, exposure = labels % 4, scenario.mirrored(random.uniform(0.5, 2, rates.shape))
@@ -113,7 +118,7 @@ def test_tiles_with_a_sampled_curvature_reach_the_maximum_of_a_plain_list(monkey
 
 
 def test_weakly_determined_variances_and_the_intercept_agree_too():
-    found = scoring.agreement(*(fitted("default", pairs) for pairs in ("all", "sampled")))
+    found = scoring.agreement(*(fitted("steady", pairs) for pairs in ("all", "sampled")))
     assert found["variance_ratio"] == pytest.approx(1, abs=0.15), found["variance"]
     assert found["coefficient_gap"] < 1 / 3
 

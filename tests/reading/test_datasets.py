@@ -88,3 +88,14 @@ def test_journals_equal_their_table(real_data, monkeypatch):
     assert_array_equal(net.at_risk(), ~np.isnan(counts) & ~np.eye(7, dtype=bool))
     assert_array_equal(net.counts, np.where(net.at_risk(), counts, 0))
     assert_array_equal(net.exposure().ravel(), table["TOTAL_REFS"].fillna(0))
+
+
+def test_a_football_season_runs_from_july_and_has_its_conferences(real_data, monkeypatch):
+    monkeypatch.setenv("LSREM_DATA", str(real_data))
+    games, table = datasets.football(), pd.read_csv(datasets.path("football"))
+    days = pd.to_datetime(table.timestamp, unit="s")
+    season = games.between("2011", "2012").to_network("1Y", directed=False)
+    assert (len(games), len(games.nodes)) == (68313, 787)
+    assert season.counts.sum() == 2 * days.between("2011-07-01", "2012-07-01").sum()
+    known = datasets.football_conferences().set_index(["node", "season"]).conference
+    assert known["Nebraska"][[2010, 2011]].tolist() == ["Big 12", "Big Ten"]

@@ -8,12 +8,13 @@ from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
+from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results.analysis import Analysis
+from tests.results.examples import STEADY
 
 
-def assumed_fit(nodes, intervals, proposals=28.0, effects=DEFAULT_EFFECTS, covariates=None):
+def assumed_fit(nodes, intervals, proposals=28.0, effects=STEADY["effects"], covariates=None):
     """Each node proposes so many events in an interval, and about one in seven happens."""
     random, shape = np.random.default_rng(0), (intervals, 2, nodes)
     paths = random.normal(0, 0.1, (intervals, nodes, 2)).cumsum(0)
@@ -29,7 +30,7 @@ def assumed_fit(nodes, intervals, proposals=28.0, effects=DEFAULT_EFFECTS, covar
     columns = map(np.concatenate, zip(*rows, strict=True))
     network = ls.Network.from_cells(*columns, (intervals, nodes, nodes), directed=True)
 
-    options = Options.of(pairs="sampled")
+    options = Options.of(pairs="sampled", walk="spherical")
     problem = Problem.of(network, effects, covariates, options, check_memory=False)
     met, events = problem.responses.met[0], len(network.cells.value)
 

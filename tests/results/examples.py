@@ -8,6 +8,8 @@ import lsrem_jax as ls
 NODES, INTERVALS = 6, 8
 PLAIN = {"family": "poisson", "effects": "1"}
 FLAT = PLAIN | {"dim": 0}
+#: The default model without drift, presence and jumps.
+STEADY = {"effects": "sender + receiver + activity + dyad + interval", "walk": "spherical"}
 RICH = "sender + receiver + dyad + interval + x + s(z, k=5) + inertia(scale='log1p')"
 
 

@@ -8,11 +8,13 @@ import pytest
 from scipy import linalg, stats
 
 import lsrem_jax as ls
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.options import Options
 from lsrem_jax.results import totals
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.uncertainty import random_terms
 from tests.results import dense
-from tests.results.examples import INTERVALS, NODES
+from tests.results.examples import INTERVALS, NODES, STEADY
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +23,9 @@ def varied(lively):
     problem, outcome = lively._analysis.problem, lively._analysis.outcome
     intercept, *random = outcome.effects
     effects = intercept, *(x._replace(log_variance=np.log(np.array(0.05))) for x in random)
-    outcome = outcome._replace(effects=effects, step_cov=np.full(2 * NODES, 0.01))
+    plain = dict.fromkeys(["excursions", "drift", "presence"])
+    outcome = outcome._replace(effects=effects, step_cov=np.full(2 * NODES, 0.01), **plain)
+    problem = Problem.of(problem.network, STEADY["effects"], None, Options.of(walk="spherical"))
     return ls.Fit(Analysis(problem, outcome))
 
 
@@ -122,3 +126,9 @@ def test_a_fit_without_the_term_has_no_activity(plain, lively):
         plain.activity()
     with pytest.raises(ls.InputError, match=r"call activity\(\)"):
         lively.random_effects("activity")
+
+
+def test_rates_have_bands_without_a_map(lively):
+    fit = ls.fit(lively.network, 0, effects="activity")
+    lower, upper = fit.rate_interval()
+    assert (lower <= fit.rates()).all() and (fit.rates() <= upper).all()

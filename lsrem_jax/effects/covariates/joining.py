@@ -12,7 +12,7 @@ import pandas as pd
 
 from lsrem_jax.common.labels import listed, natural_key, quoted
 from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
-from lsrem_jax.effects.formula.syntax import BARE_WORDS, suggestion
+from lsrem_jax.effects.formula.syntax import BARE_WORDS, DYNAMIC, suggestion
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.joins.keys import key_column, match_nodes
 from lsrem_jax.network.network import Network
@@ -99,7 +99,7 @@ def _unknown(name: str, columns: list[str], headerless: bool) -> str:
         have = f"The tables have the columns {listed(columns, 20)}."
     if headerless:
         have += " A table without a header can supply only one name; give it a header."
-    hint = suggestion(name, [*columns, *BARE_WORDS, "activity"])
+    hint = suggestion(name, [*columns, *BARE_WORDS, *DYNAMIC])
     return f"{name!r} in the effects is neither a built-in term nor a covariate.{hint} {have}"
 
 

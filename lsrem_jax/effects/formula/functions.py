@@ -52,6 +52,16 @@ def activity() -> Term:
     return call("activity")
 
 
+def presence() -> Term:
+    """Whether each node is there at all, inferred from silences. Bare, it is like `activity`."""
+    return call("presence")
+
+
+def drift() -> Term:
+    """Each pair's own level over time. Bare, it is like `activity`."""
+    return call("drift")
+
+
 def time() -> Term:
     """The middle of each interval, counted from the start of the first."""
     return call("time")

@@ -22,14 +22,17 @@ TRIADS = ("otp", "itp", "osp", "isp", "sp")
 HISTORY = ("inertia", "reciprocity", *DEGREES, "totaldegree_dyad", *TRIADS)
 GROUPINGS = ("sender", "receiver", "node", "dyad", "interval")
 NODE_FUNCTIONS = ("sender", "receiver", "node", "same", "difference", "pair")
-WHOLE_TERMS = ("1", "s", "random", "offset", "activity", "season")
+#: Terms that are chains in time. Bare, each word may also name a covariate, so the term is always
+#: written with its brackets.
+DYNAMIC = ("activity", "presence", "drift")
+WHOLE_TERMS = ("1", "s", "random", "offset", "season", *DYNAMIC)
 BARE_WORDS = (*GROUPINGS, "time", *HISTORY)
 PRODUCT = ":"
 PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
 
 # For each function: the fewest and the most arguments, and the options in their printed order.
 SIGNATURES: dict[str, tuple[int, int, tuple[str, ...]]] = {
-    **dict.fromkeys(("1", "dyad", "interval", "time", "activity"), (0, 0, ())),
+    **dict.fromkeys(("1", "dyad", "interval", "time", *DYNAMIC), (0, 0, ())),
     **dict.fromkeys(("sender", "receiver", "node"), (0, 1, ())),
     **dict.fromkeys(("same", "pair", "log", "log1p", "factor", "offset"), (1, 1, ())),
     **dict.fromkeys(HISTORY, (0, 0, ("window", "half_life", "scale"))),
@@ -62,7 +65,7 @@ class Term:
             return PRODUCT.join(map(str, self.arguments))
         inside = [*map(str, self.arguments), *(f"{key}={value!r}" for key, value in self.options)]
         inside = [text.removeprefix("period=") for text in inside]
-        return f"{self.name}({', '.join(inside)})" if inside or self == ACTIVITY else self.name
+        return f"{self.name}({', '.join(inside)})" if inside or self.name in DYNAMIC else self.name
 
     __repr__ = __str__
 
@@ -74,11 +77,6 @@ class Term:
 
     def __mul__(self, other: "Term") -> "Term":
         return call(PRODUCT, self, other) if isinstance(other, Term) else NotImplemented
-
-
-#: Bare, the word may also name a covariate, so the term is always written with its brackets.
-ACTIVITY = Term("activity")
-BARE_ACTIVITY = Term("activity", is_covariate=True)
 
 
 def function_of(term: Term) -> str:

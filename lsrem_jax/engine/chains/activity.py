@@ -92,7 +92,7 @@ class Activity(ChainComponent):
     def by_chain(self, log_scales: ActivityScales) -> list[Any]:
         return [*log_scales.variances[:, :, None, None], log_scales.memory.reshape(1, 1, 1)]
 
-    def chain(self, logs: Any) -> Chain:
+    def chain(self, logs: Any, jumps: Any = None) -> Chain:
         xp = namespace(*logs)
         constant = xp.exp(logs[0]) * self.constants[:, None, None]
         first, passing = xp.exp(logs[1]), xp.exp(logs[2])

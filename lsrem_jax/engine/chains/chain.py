@@ -127,6 +127,13 @@ class Filtered(NamedTuple):
                 cov = sandwich(self.share, cov) + product(self.share, passing)
         return states, values, cov
 
+    def disturbances(self, shift: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Durbin and Koopman's r and N: the score and information of each step of a walk."""
+        pull = shift - product(self.precision, self.values(shift))
+        later = _recurrence(self.carry, {"cov": self.gain}, reverse=True)["cov"]
+        score = namespace(pull).cumsum(pull[..., ::-1, :], _TIME)[..., ::-1, :]
+        return score, self.gain + sandwich(self.carry, later)
+
     def _forward(self, shift: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """h as the state sees it, and the filtered means before and after each interval."""
         lasting = shift if self.share is None else product(self.share.swapaxes(0, 1), shift)

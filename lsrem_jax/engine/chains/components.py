@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from lsrem_jax.engine.chains.chain import Chain, Filtered
+from lsrem_jax.engine.chains.innovations import from_prediction_errors
 from lsrem_jax.engine.model.indexing import AnyArray, Table
 from lsrem_jax.engine.model.parameters import LEAST_LOG_VARIANCE, Effect, Sites
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm
@@ -103,13 +104,13 @@ class Posterior(NamedTuple):
     mean: Array
     variance: Array
     pull: Array
-    factor: Factor
+    factor: Any
     states: Any = None
     widening: tuple[Array, ...] = ()
 
 
 class Component(eqx.Module):
-    """Values θ with the prior N(0, K).
+    """A part of the model, whose posterior is its prior times a site for each value.
 
     Attributes:
         learns: Whether the prior's scales are estimated.
@@ -122,8 +123,7 @@ class Component(eqx.Module):
     signed: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def factor(self, logs: Any, precision: AnyArray) -> Factor:
-        """K⁻¹ + Λ, for the prior that these results of `by_chain` give."""
+    def posterior(self, sites: Sites) -> Posterior: ...
 
     @abc.abstractmethod
     def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
@@ -134,18 +134,16 @@ class Component(eqx.Module):
         """What the results need."""
 
     @abc.abstractmethod
-    def preconditioner(
-        self, factor: Factor, precision: Array, lasting: Array, shift: Array
-    ) -> tuple[Array, Preconditioner]:
-        """From the `factor` for this `precision`. With it comes the factor's solution for `shift`.
-
-        `lasting` is the smaller curvature that a change meets if it lasts through all intervals,
-        since the dyad effects then take a part of it.
+    def scoring(self, logs: list, sites: Sites) -> tuple[list, list]:
+        """The score of the sites' marginal likelihood in each of these results of `by_chain`, and
+        the information on each two. They may be left unsummed where `logs` are broadcast.
         """
 
-    def constant(self, model: Likelihood) -> int | None:
-        """What a rise of one in a whole row of values adds to each cell, if that is the same."""
-        return None
+    def of_unmet(self, log_scales: Any) -> tuple[Any, Any]:
+        """If it is the pairs' own effect: the log variance of the constant of a pair that is not
+        stored, and the variance of its drift, which keeps its prior. Either may be None.
+        """
+        return log_scales, None
 
     def by_chain(self, log_scales: Any) -> list[Any]:
         """The logarithms that the prior depends on, each broadcastable to the values."""
@@ -186,11 +184,6 @@ class Component(eqx.Module):
         """
         return weight / (2 * unit**2)
 
-    def posterior(self, sites: Sites) -> Posterior:
-        factor = self.factor(self.by_chain(sites.log_scales), sites.precision)
-        mean = factor.solve(sites.shift)
-        return Posterior(mean, factor.variance(), sites.shift - sites.precision * mean, factor)
-
     def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
         """Its part of the bound: minus the KL divergence from the prior, and any `timing`."""
         mean, variance, pull, factor = posterior[:4]
@@ -200,7 +193,40 @@ class Component(eqx.Module):
         return self.log_hyperprior(sites.log_scales) - divergence + (timing[0] if timing else 0)
 
 
-class Coefficients(Component):
+class Factored(Component):
+    """One whose means the conjugate gradients find, with its own factor as the preconditioner."""
+
+    @abc.abstractmethod
+    def factor(self, logs: Any, precision: AnyArray, jumps: Any = None) -> Factor:
+        """K⁻¹ + Λ, for the prior that these results of `by_chain` give."""
+
+    @abc.abstractmethod
+    def preconditioner(
+        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+    ) -> tuple[Array, Preconditioner]:
+        """From the `factor` for this `precision`. With it comes the factor's solution for `shift`.
+
+        `lasting` is the smaller curvature that a change meets if it lasts through all intervals,
+        since the dyad effects then take a part of it.
+        """
+
+    def constant(self, model: Likelihood) -> int | None:
+        """What a rise of one in a whole row of values adds to each cell, if that is the same."""
+        return None
+
+    def posterior(self, sites: Sites) -> Posterior:
+        factor = self.factor(self.by_chain(sites.log_scales), sites.precision)
+        mean = factor.solve(sites.shift)
+        return Posterior(mean, factor.variance(), sites.shift - sites.precision * mean, factor)
+
+    def scoring(self, logs: list, sites: Sites) -> tuple[list, list]:
+        def predictions(moved: list) -> tuple[Array, Array]:
+            return self.factor(moved, sites.precision, sites.jumps).predictions(sites.shift)
+
+        return from_prediction_errors(predictions, logs, sites)
+
+
+class Coefficients(Factored):
     """Those of a term: independent normal if it is penalised, and else with a flat prior."""
 
     term: ModelTerm
@@ -209,7 +235,7 @@ class Coefficients(Component):
     def constant(self, model: Likelihood) -> int | None:
         return self.term.constant if self.term.penalised else None
 
-    def factor(self, logs: Any, precision: AnyArray) -> Factor:
+    def factor(self, logs: Any, precision: AnyArray, jumps: Any = None) -> Factor:
         return IndependentFactor(precision, namespace(precision).exp(logs[0]) if logs else None)
 
     def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
@@ -256,20 +282,20 @@ def _as_shares(table: Table) -> Shares:
     return Shares(None, values if sender else None, values if receiver else None)
 
 
-class ChainComponent(Component):
+class ChainComponent(Factored):
     """A chain for each node and row, with values (row, interval, node)."""
 
     @abc.abstractmethod
-    def chain(self, logs: Any) -> Chain: ...
+    def chain(self, logs: Any, jumps: Any = None) -> Chain: ...
 
-    def factor(self, logs: Any, precision: AnyArray) -> ChainFactor:
-        return ChainFactor(self.chain(logs).filtered(precision[None, None]))
+    def factor(self, logs: Any, precision: AnyArray, jumps: Any = None) -> ChainFactor:
+        return ChainFactor(self.chain(logs, jumps).filtered(precision[None, None]))
 
     def posterior(self, sites: Sites) -> Posterior:
         logs = self.by_chain(sites.log_scales)
 
         def moved(by: Array) -> tuple[Array, Posterior]:
-            factor = self.factor([*map(jnp.add, logs, by)], sites.precision)
+            factor = self.factor([*map(jnp.add, logs, by)], sites.precision, sites.jumps)
             states, mean, variance = factor.filtered.smoothed(sites.shift[None, None], True)
             pull = sites.shift - sites.precision * mean[0, 0]
             return variance[0, 0], Posterior(mean[0, 0], variance[0, 0], pull, factor, states[:, 0])
@@ -280,13 +306,15 @@ class ChainComponent(Component):
         slopes, posterior = jax.jacfwd(moved, has_aux=True)(zero)
         return posterior._replace(widening=jnp.unstack(slopes, axis=-1))
 
-    def sites(self, mean: np.ndarray, precision: np.ndarray, log_scales: Any) -> Sites:
+    def sites(
+        self, mean: np.ndarray, precision: np.ndarray, log_scales: Any, jumps: Any = None
+    ) -> Sites:
         """Those whose mean is the nearest to this one that the prior allows, in NumPy."""
         if not mean.any():
-            return Sites(precision, mean, log_scales)
+            return Sites(precision, mean, log_scales, jumps)
         firm = 1e4 * (np.abs(precision) + np.abs(precision).mean() + 1e-9)
-        nearest = self.factor(self.by_chain(log_scales), firm).solve(firm * mean)
-        return Sites(precision, firm * (mean - nearest) + precision * nearest, log_scales)
+        nearest = self.factor(self.by_chain(log_scales), firm, jumps).solve(firm * mean)
+        return Sites(precision, firm * (mean - nearest) + precision * nearest, log_scales, jumps)
 
     def preconditioner(
         self, factor: Factor, precision: Array, lasting: Array, shift: Array

@@ -14,10 +14,11 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine.chains.chain import Chain
 from lsrem_jax.engine.chains.components import ChainComponent, ChainFactor, Posterior
-from lsrem_jax.engine.chains.walks import Walk
+from lsrem_jax.engine.chains.jumps import revised, with_jumps
+from lsrem_jax.engine.chains.walks import Jumping, Walk
 from lsrem_jax.engine.model.covariance import NodeCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
-from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, PathEstimate, Sites
+from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Excursions, PathEstimate, Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.matrices import namespace, product
 from lsrem_jax.engine.pairs.sweep import Likelihood
@@ -25,10 +26,13 @@ from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
 
 class PathScales(NamedTuple):
-    """The walk's own parameters, and the log of V₀, the variance of the origin about zero."""
+    """The walk's own parameters, and two log variances: V₀, that of the origin about zero, and
+    that of an excursion if the walk has any.
+    """
 
     walk: AnyArray
     log_spread: Float[AnyArray, ""]
+    log_excursion: Float[AnyArray, ""] | None = None
 
 
 class Positions(ChainComponent):
@@ -39,6 +43,9 @@ class Positions(ChainComponent):
         origin: The law of the states one step before the first interval, if it is known. Only the
             variances of each coordinate's own state are read.
         learns_walk: Whether Σ is estimated, if the scales are.
+        shift: (interval, node, dim): the jumps and the excursions, which a filter takes as known.
+        amid: (interval, node): the steps that may become jumps. They have events before and after
+            them, since a jump would otherwise serve to explain a silence.
     """
 
     walk: Walk
@@ -47,6 +54,8 @@ class Positions(ChainComponent):
     learns_walk: AnyArray
     nodes: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    shift: AnyArray | None = None
+    amid: AnyArray | None = None
     signed = True  # negative for a node amid others that it does not meet
 
     @property
@@ -58,13 +67,43 @@ class Positions(ChainComponent):
         return 0 if model.distance.shift_invariant else None
 
     def by_chain(self, log_scales: PathScales) -> list[Any]:
-        xp, (walk, spread) = namespace(log_scales.walk), log_scales
+        xp, (walk, *others) = namespace(log_scales.walk), log_scales
         sigma = self.walk.covariance(walk, self.nodes, self.dim).reshape(self.nodes, 1, -1)
-        return [xp.log(xp.maximum(sigma.T[: self.rows], 1e-30)), spread.reshape(1, 1, 1)]
+        others = (x.reshape(1, 1, 1) for x in others if x is not None)
+        return [xp.log(xp.maximum(sigma.T[: self.rows], 1e-30)), *others]
 
-    def chain(self, logs: Any) -> Chain:
+    def chain(self, logs: Any, jumps: Any = None) -> Chain:
+        xp, walk = namespace(*logs), self._walk(logs)
+        if not self.walk.jumps:
+            return walk
+        walk = walk._replace(passing=xp.exp(logs[2])[None, None])
+        return walk if jumps is None else with_jumps(walk, 2 * xp.exp(logs[1]), jumps[None])
+
+    def jumped(
+        self, sites: Sites, posterior: Posterior, curvature: Array, margin: Array
+    ) -> tuple[Array, Array]:
+        """The next step's jumps, and what they should gain while all other effects stay put."""
+        logs = self.by_chain(sites.log_scales)
+        seen = curvature, posterior.pull + curvature * posterior.mean
+        assert self.amid is not None
+        cost = self.cost() + jnp.where(self.amid | sites.jumps, 0, jnp.inf)
+        return revised(self.chain(logs), 2 * jnp.exp(logs[1]), cost, sites.jumps, seen, margin)
+
+    def cost(self) -> Any:
+        """(interval, 1): the log of the prior odds against a jump. The origin needs none."""
+        assert isinstance(self.walk, Jumping)
+        odds = (
+            self.walk.odds * self.lengths * ((np.arange(len(self.lengths)) > 0) | bool(self.origin))
+        )
+        return -namespace(odds).log(odds[:, None] + 1e-30)
+
+    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+        paid = 0 if sites.jumps is None else jnp.sum(self.cost() * sites.jumps)
+        return super().log_weight(sites, posterior) - paid
+
+    def _walk(self, logs: Any) -> Chain:
         xp, order, lengths = namespace(*logs), self.walk.order, self.lengths[None, :, None]
-        sigma, spread = (xp.exp(x) for x in logs)
+        sigma, spread = (xp.exp(x) for x in logs[:2])
         transition, noise = self.walk.dynamics(xp.asarray(lengths))
         if self.origin is None:
             return Chain(self.walk.origin(spread, sigma), transition, noise * sigma[None, None])
@@ -91,17 +130,28 @@ class Positions(ChainComponent):
         eye = jnp.eye(dim, dtype=states.dtype)
         last = filtered.cov[..., -1, :].transpose(3, 0, 2, 1)[..., None] * eye[None, None, :, None]
         last = NodeCovariance(last.reshape(1, self.nodes, self.walk.order * dim, -1))
+        mean, excursions = states[0], None
+        if sites.jumps is not None:
+            variance = jnp.exp(sites.log_scales.log_excursion)
+            mean, away = mean + variance * posterior.pull, variance * posterior.pull
+            own = sites.precision[0], sites.jumps.astype(mean.dtype), variance
+            excursions = Excursions(away.transpose(1, 2, 0), *own)
         return PathEstimate(
-            states[0].transpose(1, 2, 0),
+            mean.transpose(1, 2, 0),
             posterior.variance.transpose(1, 2, 0),
             Snapshot(states[:, :, -1].reshape(-1, self.nodes).T, last),
             self.walk.covariance(sites.log_scales.walk, self.nodes, dim),
             jnp.exp(sites.log_scales.log_spread),
+            excursions,
         )
 
     def limits(self, log_scales: PathScales) -> tuple[Any, Any]:
+        learns = self.learns_walk, self.origin is None, self.learns_walk
         return tuple(  # pyright: ignore[reportReturnType]
-            PathScales(jnp.where(self.learns_walk, limit, log_scales.walk), limit)
+            PathScales._make(
+                x if x is None else jnp.where(free, limit, x)
+                for free, x in zip(learns, log_scales, strict=True)
+            )
             for limit in super().limits(log_scales)
         )
 

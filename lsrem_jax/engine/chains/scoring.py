@@ -9,7 +9,6 @@ wrong model the curvature may be far from it. So each scale's step is lengthened
 secant through its last two.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -55,11 +54,12 @@ class Secant(NamedTuple):
 
 
 def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence:
-    """`more` is a score and an information to add to those of the sites."""
+    """`more` is a score and a diagonal information to add to those of the sites."""
     scales = sites.log_scales
+    more = jax.tree.broadcast(tuple(more), (scales, scales))
     logs, expand = jax.linearize(component.by_chain, scales)
     collect = jax.linear_transpose(expand, scales)
-    by_chain, fisher = _score_and_information(component, logs, sites)
+    by_chain, fisher = component.scoring(logs, sites)
     prior, bend = jax.jvp(
         jax.grad(lambda x: jnp.asarray(component.log_hyperprior(x), sites.shift.dtype)),
         (scales,),
@@ -72,12 +72,12 @@ def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence
     def times(step: Any) -> Any:
         moves = expand(step)
         pushed = collected([sum(map(jnp.multiply, row, moves)) for row in fisher])
-        return jax.tree.map(lambda a, b, x: a - b * x, pushed, bend, step)
+        return jax.tree.map(lambda a, b, c, x: a + (c - b) * x, pushed, bend, more[1], step)
 
     own = collected([row[a] for a, row in enumerate(fisher)])
     return Evidence(
-        jax.tree.map(lambda a, b: a + b + more[0], collected(by_chain), prior),
-        jax.tree.map(lambda a, b: a - b + more[1], own, bend),
+        jax.tree.map(lambda a, b, c: a + b + c, collected(by_chain), prior, more[0]),
+        jax.tree.map(lambda a, b, c: a - b + c, own, bend, more[1]),
         *component.limits(scales),
         component.learns,
         times if len(logs) > 1 else None,
@@ -128,33 +128,3 @@ def scale_step(
     growth = jnp.where(rising & (most == jnp.inf), score**2 / (information + tiny), 0).sum()
     promised = jnp.maximum(score @ step, score @ jnp.clip(plain, low, high))
     return unravel(step), Secant(place, score, plain, factor), 0.5 * jnp.maximum(promised, growth)
-
-
-def _score_and_information(component: Component, logs: list, sites: Sites) -> tuple[list, ...]:
-    """For each of `logs`, and each two of them, summed over time but not over chains."""
-    precision, shift = sites.precision, sites.shift
-
-    def predictions(by: Array) -> tuple[Array, Array]:
-        moved = [x + step for x, step in zip(logs, by, strict=True)]
-        return component.factor(moved, precision).predictions(shift)
-
-    axes = jnp.eye(len(logs), dtype=shift.dtype)
-    along = functools.partial(jax.jvp, predictions, (0 * axes[0],))
-    # All directions at once would be the peak of a large fit's memory.
-    found = jax.lax.map(along, (axes,)) if shift.size > 2**17 else jax.vmap(along)((axes,))
-    (mean, variance), (by_mean, by_variance) = (x[0] for x in found[0]), found[1]
-    share = 1 / (1 + precision * variance)
-    gain, error = precision * share, (shift - precision * mean) * share
-    time = (-2,) if shift.ndim > 1 else ()
-
-    score = error[None] * by_mean + (0.5 * (error**2 - gain))[None] * by_variance
-    # After negative sites the filter is nearly singular, and its huge terms cancel in the score.
-    regular = (jnp.abs(share - 1) <= 1) & jnp.all(jnp.abs(by_variance) <= 2 * variance[None], 0)
-    gain = jnp.where(regular, jnp.abs(gain), 0)[None, None]
-    # The mean of the expected and the observed information: the former alone is far too small
-    # where a few rare events carry the evidence.
-    of_variance = 0.25 * gain * (gain + error[None, None] ** 2)
-    fisher = gain * by_mean[None] * by_mean[:, None]
-    fisher += of_variance * by_variance[None] * by_variance[:, None]
-    score, fisher = (x.sum(time, keepdims=True) for x in (score, fisher))
-    return list(score), [*map(list, fisher)]

@@ -52,6 +52,8 @@ class Walk(eqx.Module):
     order: ClassVar[int] = 1
     #: Whether EM has anything to estimate.
     estimated: ClassVar[bool] = True
+    #: Whether it has jumps and excursions beside its steps.
+    jumps: ClassVar[bool] = False
 
     def transition(self, lengths: AnyArray) -> Entries:
         """F for steps of these lengths. It is upper triangular."""
@@ -151,6 +153,29 @@ class Spherical(_SharedVariances):
 
     name = "spherical"
     shared = (0, 1)
+
+
+class Jumping(Spherical):
+    """A spherical walk with rare jumps, and with excursions that last for one interval.
+
+    Args:
+        odds: The prior odds on a jump in a typical interval. By default a node has odds of exp(−2)
+            on one in the network's whole span.
+    """
+
+    name = "jumps"
+    jumps = True
+
+    odds: Any = None
+
+    def for_span(self, span: float) -> Walk:
+        return Jumping(np.float64(np.exp(-2) / max(span, 1) if self.odds is None else self.odds))
+
+
+class Automatic(Spherical):
+    """Stands for `Jumping` in a model with activity, and else for `Spherical`."""
+
+    name = "auto"
 
 
 class PerNode(_SharedVariances):
@@ -281,7 +306,8 @@ class Static(Fixed):
 
 
 WALKS: dict[str, type[Walk]] = {
-    walk.name: walk for walk in (Spherical, PerNode, Diagonal, Smooth, Full, Static)
+    walk.name: walk
+    for walk in (Automatic, Jumping, Spherical, PerNode, Diagonal, Smooth, Full, Static)
 }
 
 

@@ -19,8 +19,9 @@ from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor, Sums
 from lsrem_jax.engine.pairs.tiles import Shares
 
-#: The names of three components. The others are terms, and are named by `term_name`.
-POSITIONS, ACTIVITY, DYADS = "positions", "activity", "dyads"
+#: The names of four components. The others are terms, and are named by `term_name`. The pairs' own
+#: effects are constants, or else a `Drift`.
+POSITIONS, ACTIVITY, PRESENCE, DYADS = "positions", "activity", "presence", "dyads"
 Flag = Bool[Array, ""]
 
 
@@ -85,8 +86,8 @@ class Model(Likelihood):
     def predictor(self, parameters: Parameters) -> tuple[dict[str, Posterior], Predictor]:
         sites = parameters.sites
         posteriors = {name: self.components[name].posterior(x) for name, x in sites.items()}
-        dyads = sites[DYADS].log_scales if DYADS in sites else None
-        return posteriors, Predictor(*self.shares(*moments_of(posteriors)), None, dyads)
+        unmet = self.components[DYADS].of_unmet(sites[DYADS].log_scales) if DYADS in sites else ()
+        return posteriors, Predictor(*self.shares(*moments_of(posteriors)), None, *unmet)
 
     def summary(self, parameters: Parameters, posteriors: dict, sums: Sums, fitted: Array) -> Best:
         """The objective is `fitted`, the cells' log-likelihood, plus the components' own terms."""
@@ -98,7 +99,9 @@ class Model(Likelihood):
             objective += component.log_weight(sites, found)
             estimates[name] = component.estimate(sites, found)
             copies = found.mean.size // found.variance.size
-            freedom += (name != DYADS) * copies * jnp.sum(sites.precision * found.variance)
+            freedom += (
+                (name not in (DYADS, PRESENCE)) * copies * jnp.sum(sites.precision * found.variance)
+            )
         size = jnp.abs(normaliser) + jnp.abs(self.data.tally.constant)
         rounding = sums.rounding + 4 * jnp.finfo(size.dtype).eps * size
         quasi = self.family.quasi_likelihood(sums.likelihood)

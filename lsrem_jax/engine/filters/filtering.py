@@ -32,7 +32,7 @@ from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Parameters, PathEstimate
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.pairs.sweep import Predictor
-from lsrem_jax.engine.variational.newton import DISPERSION, newton_step
+from lsrem_jax.engine.variational.newton import DISPERSION, Caution, newton_step
 
 
 class Anchor(NamedTuple):
@@ -103,10 +103,12 @@ class Filter(Method):
             known = jnp.ravel(positions.origin.mean), jnp.asarray(positions.origin.cov.values[0])
             origin, log_prior = _reordered(Belief(*known), places), 0.0
             weights = walk.dynamics(lengths)[1]
-        observations = Observation.of(model, predictor, jnp.asarray(parameters.log_dispersion))
+        log_dispersion = jnp.asarray(parameters.log_dispersion)
+        observations = Observation.of(model, predictor, log_dispersion, positions.shift)
         predictions, end, evidence = self.run(observations, origin, walk, sigma, lengths)
         smoothed = rts_smoother(end, predictions, walk, sigma, lengths, weights)
         mean = smoothed.path.mean.reshape(*model.data.shape, dim)
+        mean += 0 if positions.shift is None else positions.shift
         end, width = _reordered(end, np.argsort(places)), walk.order * dim
         last = Snapshot(end.mean.reshape(-1, width), JointCovariance(end.cov[None], width))
         path = PathEstimate(mean, JointCovariance(smoothed.path.cov, dim), last, sigma, spread)
@@ -131,7 +133,7 @@ class Filter(Method):
         """EM's step has a β step on optax, the scales' scoring step, and steps for x₀ and Σ."""
         model, old, names = task.model, point.summary.parameters, _estimated(task)
         learning, positions = state.accepted >= task.control.warm_up, model.positions
-        step = newton_step(model, point, 0.0, learning, tolerance, lbfgs)
+        step = newton_step(model, point, Caution(0.0, learns=learning), tolerance, lbfgs)
         walk = positions.walk.update(old.anchor.walk, point.work.steps, positions.dim)
         free = learning & positions.learns_walk
         mean, on_mean = _origin_step(model, positions, old.anchor, point.work.origin.mean)

@@ -16,7 +16,12 @@ from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 
 
 class Observation(eqx.Module):
-    """The cells of one interval. Arrays have a leading interval axis before they are scanned."""
+    """The cells of one interval. Arrays have a leading interval axis before they are scanned.
+
+    Attributes:
+        shift: A known part of the positions, which the state leaves out.
+        presence: The probability of it, by which each node's cells count.
+    """
 
     response: Float[Array, "*time node node"]
     seen: Bool[Array, "*time node node"]
@@ -26,9 +31,13 @@ class Observation(eqx.Module):
     family: Family = eqx.field(static=True)
     distance: Distance = eqx.field(static=True)
     directed: bool = eqx.field(static=True)
+    shift: Float[Array, "*time node dim"] | None = None
+    presence: Float[Array, "*time node"] | None = None
 
     @classmethod
-    def of(cls, model: Likelihood, predictor: Predictor, log_dispersion: Array) -> "Observation":
+    def of(
+        cls, model: Likelihood, predictor: Predictor, log_dispersion: Array, shift: Any = None
+    ) -> "Observation":
         data, pairs = model.data, model.data.pairs
         cells = Cells(pairs.sender, pairs.receiver)
         offset, variance = (x.at(cells) for x in predictor[:2])
@@ -46,7 +55,8 @@ class Observation(eqx.Module):
         trials = None if data.trials is None else square(data.trials.at(cells))
         per_interval = jnp.broadcast_to(log_dispersion, data.shape[:1])
         parts = square(data.response), square(1) > 0, square(offset), trials, per_interval
-        return cls(*parts, model.family, model.distance, data.directed)
+        known: Any = jax.tree.map(jnp.asarray, (shift, predictor.mean.presence))
+        return cls(*parts, model.family, model.distance, data.directed, *known)
 
     @property
     def sizes(self) -> Any:
@@ -65,7 +75,7 @@ class Observation(eqx.Module):
         ends, eta = self._ends(state), self._predictor(state)
         by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)
         residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1]
-        weight = jnp.where(self.seen, self.family.weight(eta, self.sizes, self.log_dispersion), 0)
+        weight = self._counted(self.family.weight(eta, self.sizes, self.log_dispersion))
 
         def own_blocks(weight: Array, slopes: Array) -> Array:
             """Summed over the last axis, as (node, dim, 1, dim)."""
@@ -93,7 +103,7 @@ class Observation(eqx.Module):
     def _ends(self, state: Array) -> tuple[Array, Array]:
         """The sender's and the receiver's position in every cell, (dim, node, node)."""
         nodes = len(self.response)
-        coordinates = state.reshape(nodes, -1).T
+        coordinates = (state.reshape(nodes, -1) + (0 if self.shift is None else self.shift)).T
         shape = (*coordinates.shape, nodes)
         receivers = jnp.broadcast_to(coordinates[:, None], shape)
         if not self.distance.shift_invariant:
@@ -106,4 +116,9 @@ class Observation(eqx.Module):
 
     def _cell_likelihoods(self, eta: Array) -> Array:
         value = self.family.expected(self.response, self.sizes, Known(eta), self.log_dispersion)
-        return jnp.where(self.seen, value, 0)
+        return self._counted(value)
+
+    def _counted(self, cells: Array) -> Array:
+        if self.presence is not None:
+            cells *= self.presence[:, None] * self.presence[None]
+        return jnp.where(self.seen, cells, 0)

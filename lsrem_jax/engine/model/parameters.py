@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Float
 
 from lsrem_jax.engine.model.covariance import Snapshot
@@ -61,10 +63,63 @@ class ActivityEffect(NamedTuple):
         return self.persistent + self.passing
 
 
+class DriftEffect(NamedTuple):
+    """The posterior of what each pair's effect has beside its constant, and the prior.
+
+    Attributes:
+        variance: What it adds to that of the constant. Their covariance can make it negative.
+        information: The precision that the data add to the effect.
+        last, last_variance: Of the drift without the passing part, in the last interval.
+        last_covariance: Between that and the constant.
+        correlations: Between a pair's two directions: of the constant, and of the drift.
+        passing: The variance of the part that they share for one interval.
+    """
+
+    mean: Float[AnyArray, "pair interval"]
+    variance: Float[AnyArray, "pair interval"]
+    information: Float[AnyArray, "pair interval"]
+    last: Float[AnyArray, " pair"]
+    last_variance: Float[AnyArray, " pair"]
+    last_covariance: Float[AnyArray, " pair"]
+    log_variance: Any
+    log_memory: Any
+    correlations: Any
+    passing: Any
+
+    def of_pairs(self, places: Any) -> "DriftEffect":
+        """In NumPy. A pair whose place is −1 gets the prior."""
+        variance = np.exp(self.log_variance)
+        priors = 0.0, variance + self.passing, 0.0, 0.0, variance, 0.0
+        rows = (np.where(places < 0, y, x[places].T).T for x, y in zip(self, priors, strict=False))
+        return DriftEffect._make([*rows, *self[6:]])
+
+
+class Excursions(NamedTuple):
+    """What a walk with jumps adds to the estimates.
+
+    Attributes:
+        mean: Of each node's passing departure from its path.
+        precision: That of the site of its position.
+        jumps: One where the step into an interval is a jump, and else zero.
+        variance: The prior's, of a coordinate of a departure.
+    """
+
+    mean: Float[AnyArray, "interval node dim"]
+    precision: Float[AnyArray, "interval node"]
+    jumps: Float[AnyArray, "interval node"]
+    variance: Float[AnyArray, ""]
+
+    @property
+    def pull(self) -> Float[AnyArray, "interval node dim"]:
+        """The slope of the sites at the posterior mean."""
+        return self.mean / self.variance
+
+
 class PathEstimate(NamedTuple):
     """The posterior of the positions, and their prior.
 
     Attributes:
+        mean: Of the positions that set the rates, any `excursions` included.
         cov: A `Covariance`, or the (interval, node, 1 or dim) variances of independent coordinates.
         last: The whole state in the last interval, velocities included.
         step_cov: Σ, or its diagonal unless the walk is coupled.
@@ -76,6 +131,7 @@ class PathEstimate(NamedTuple):
     last: Snapshot
     step_cov: AnyArray
     spread: Float[AnyArray, ""]
+    excursions: Excursions | None = None
 
 
 class Sites(NamedTuple):
@@ -85,11 +141,13 @@ class Sites(NamedTuple):
 
     Attributes:
         log_scales: The logarithms of the prior's variances, and of any memory.
+        jumps: (interval, node): which steps are jumps, if the walk has any.
     """
 
     precision: AnyArray
     shift: AnyArray
     log_scales: Any
+    jumps: Any = None
 
 
 class Parameters(NamedTuple):
@@ -98,3 +156,7 @@ class Parameters(NamedTuple):
     sites: dict[str, Sites]
     log_dispersion: Float[AnyArray, ""]
     anchor: Any = None
+
+    def toward(self, other: "Parameters", share: Any) -> "Parameters":
+        """This share of the way to the other, but with the same jumps."""
+        return jax.tree.map(lambda a, b: a if a.dtype == bool else a + share * (b - a), self, other)

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 class Tuning:
     #: Accepted steps that hold all variances at their start, while the means find their places.
     warm_up: int = 4
+    #: After so many times that, these are set free: the variances and the presence, the jumps, and
+    #: a rise in the variance of the other steps. Sooner, it would take the place of the jumps.
+    stages: tuple[int, int, int] = (1, 2, 3)
     #: A variance changes by at most exp(this) in a step.
     log_variance_step: float = 1.0
     #: The secant may lengthen or shorten a scoring step by up to this factor.
@@ -24,6 +27,13 @@ class Tuning:
     shrinkage: float = 0.4
     #: The least damping after a rejection, and that of the positions if the curvature is sampled.
     least_damping: float = 0.03
+    #: The likelihood is concave in the drift, so it needs no more than this. More would magnify the
+    #: rounding errors of single precision.
+    most_drift_damping: float = 4.0
+    #: A first change of a node's jumps must promise this gain.
+    jump_margin: float = 0.5
+    #: A node's step is damped by this much as it gains a jump. None is tried under more damping.
+    jump_damping: float = 0.5
     #: A sampled fit draws this many pairs for each that met, and four times as many for each node.
     #: A sampled curvature draws half as many for each node or more, and twice as many if exact.
     sampled_pairs: int = 16

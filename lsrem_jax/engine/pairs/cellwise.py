@@ -47,6 +47,22 @@ class Described(NamedTuple):
     variance: np.ndarray
     likelihood: np.ndarray
 
+    def allowing_for(self, presence: np.ndarray, response: np.ndarray) -> "Described":
+        """For cells that are zero unless their nodes are present, which has this probability."""
+        return self._replace(
+            rate=presence * self.rate,
+            weight=presence * self.weight,
+            variance=presence * (self.variance + (1 - presence) * self.rate**2),
+            likelihood=with_absence(self.likelihood, presence, response),
+        )
+
+
+def with_absence(log_density: np.ndarray, presence: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The log density of values that are zero unless their nodes are present."""
+    with np.errstate(divide="ignore"):
+        absent = np.where(values == 0, np.log1p(-presence), -np.inf)
+    return np.logaddexp(np.log(presence) + log_density, absent)
+
 
 class Spelled(NamedTuple):
     """Columns that change inside intervals, as plain ones and what those leave out.
@@ -97,13 +113,16 @@ def unmet(
     trials: Array,
     observed: Array,
 ) -> tuple[Array, Array]:
-    """The mean and information of the dyad effect of pairs that never met, from all their cells."""
+    """The mean and information of the dyad effect of pairs that never met, from all their cells.
+
+    A cell counts with the weight `observed`.
+    """
     latent, mean = _latent(distance, ends), jnp.where(observed, effects[0], 0)
     eta = Normal(latent.mean + mean, family.spread(latent) + effects[1])
 
     def likelihood(mean: Array, variance: Array) -> Array:
         cells = family.expected(0 * mean, trials, Normal(mean, variance), log_dispersion)
-        return jnp.where(observed, cells, 0).sum()
+        return jnp.where(observed, observed * cells, 0).sum()
 
     def evaluate(eta: Normal) -> tuple:
         return *jax.grad(likelihood, (0, 1))(eta.mean, eta.variance), None

@@ -32,12 +32,14 @@ class Predictor(NamedTuple):
     Attributes:
         cross: Cov(sender, receiver) of each pair's positions, unless they are independent.
         dyad_log_variance: For the pairs whose dyad effect is not stored, but solved for.
+        drift_variance: Of the drift of those pairs, which keeps its prior.
     """
 
     mean: Shares
     variance: Shares
     cross: Table | None = None
     dyad_log_variance: Any = None
+    drift_variance: Any = None
 
     def with_positions(self, mean: Any, cov: Covariance, pairs: Pairs) -> "Predictor":
         """With (interval, node, dim) positions whose covariance is a full matrix."""
@@ -73,6 +75,7 @@ class Sums(NamedTuple):
         rounding: A bound on its error from rounding, and from solving for dyad effects.
         dispersion, dyad_variance: The score and information of these logarithms. The second comes
             from the dyad effects that were solved for.
+        drift_variance: The slope of `likelihood` in that of the `Predictor`.
         on_mean, on_variance: The likelihood's gradient.
         cells: For each group of tiles, times its weights. Of a group that is not stored, only the
             leverage of each pair is kept.
@@ -82,6 +85,7 @@ class Sums(NamedTuple):
     rounding: Scalar
     dispersion: Float[Array, " 2"]
     dyad_variance: Float[Array, " 2"]
+    drift_variance: Scalar
     on_mean: Shares
     on_variance: Shares
     cells: tuple[Any, ...]
@@ -97,7 +101,7 @@ class Likelihood(eqx.Module):
         data, shares = self.data, predictor[:2]
         wanted = shares if positions else tuple(x._replace(position=None) for x in shares)
         visit = functools.partial(self._visit, positions)
-        scales, found = (log_dispersion, predictor.dyad_log_variance), []
+        scales, found = (log_dispersion, *predictor[3:]), []
         for tiles, first in zip(data.pairs.groups, data.pairs.firsts(), strict=True):
             response = None if first else Table(data.response, "pair")
             known = response, data.masks, data.offsets, data.trials, predictor.cross
@@ -105,7 +109,14 @@ class Likelihood(eqx.Module):
             found.append(tiles.scan(visit, first, shares, (known, constants), None, wanted))
         gradients, cells, sums = zip(*found, strict=True)
         totals = jax.tree.map(lambda *x: sum(x), *sums)
-        slopes = map(over_groups, zip(*gradients, strict=True))
+        slopes = [*map(over_groups, zip(*gradients, strict=True))]
+        if (drift := predictor.mean.drift) is not None:
+            by_cell = (x.reshape(drift.shape).astype(drift.dtype) for x in cells[0][:2])
+            slopes = [x._replace(drift=y) for x, y in zip(slopes, by_cell, strict=True)]
+        if (presence := predictor.mean.presence) is not None:
+            slopes[0] = slopes[0]._replace(
+                presence=jax.tree.map(jnp.divide, slopes[0].presence, presence)
+            )
         return Sums._make([*totals, *slopes, cells])
 
     def oriented(self, tiles: Tiles, means: tuple, covs: tuple, cross: Any) -> list[Pair]:
@@ -124,7 +135,8 @@ class Likelihood(eqx.Module):
 
     def _visit(self, positions: bool, tiles: Tiles, shares: list, tables: tuple, _: None) -> tuple:
         (response, masks, offsets, trials, cross), scales = tables
-        (log_dispersion, dyad_log_variance), family = jax.tree.map(jnp.squeeze, scales), self.family
+        log_dispersion, dyad_log_variance, drift_variance = jax.tree.map(jnp.squeeze, scales)
+        family = self.family
         shape = (len(tiles.counted), self.data.shape[0], *tiles.counted.shape[1:])
 
         mean, variance = shares
@@ -133,9 +145,14 @@ class Likelihood(eqx.Module):
             of_positions = functools.partial(self.latent, tiles, cross)
             latent, pull_back = jax.vjp(of_positions, mean.positions, variance.positions)
             m, v = m + latent[0], v + latent[1]
+        unmet = mean.dyad is None and mean.drift is None
+        if drifting := unmet and drift_variance is not None:
+            v += drift_variance
         m, v = materialise((jnp.broadcast_to(m, shape), jnp.broadcast_to(v, shape)))
         weight = True if tiles.weight is None else tiles.weight[None, None, :, None]
         seen = functools.reduce(jnp.logical_and, masks, tiles.counted[:, None])
+        if mean.presence[0] is not None:
+            seen = seen * mean.presence[0] * mean.presence[1]
         y, trials = 0.0 if response is None else response, 1.0 if trials is None else trials
 
         def total(x: Any) -> Array:
@@ -158,10 +175,10 @@ class Likelihood(eqx.Module):
             value, dispersion, cells = jax.tree.map(lambda x: materialise(x.reshape(shape)), found)
             size = total(jnp.abs(value)) if response is not None else jnp.abs(total(value))
             scoring = jnp.stack([*map(total, dispersion)]) if dispersion else jnp.zeros(2)
-            return cells.m, cells.v, (total(value), size, scoring, cells)
+            return cells.m, cells.v, (value, size, scoring, cells)
 
         divergence, left, dyad_variance, eta = 0.0, 0.0, jnp.zeros(2), Normal(m, v)
-        if dyad_log_variance is not None and mean.dyad is None:
+        if dyad_log_variance is not None and unmet:
             given = eta, trials * seen, log_dispersion, dyad_log_variance
             dyad, found, left = unmet_effect(family, *given, evaluate, weight)
             each = tiles.counted[:, None] * weight
@@ -173,13 +190,15 @@ class Likelihood(eqx.Module):
         on_positions = [(None, None)] * 2
         if pull_back is not None and positions:
             on_positions = pull_back(jax.tree.map(summed_like, (cells.m, cells.v), latent))
-        gradients = [*map(Local.gradient, shares, on_positions, cells[:2])]
+        gradients = [*map(Local.gradient, shares, on_positions, cells[:2], (value, None))]
+        on_drift = total(cells.v) if drifting else 0.0
         if not tiles.stored:
             # The constant stands for the uncertainty of the fixed effects.
             leverage = materialise(jnp.abs(cells.m) * (v + 0.05))
             cells = summed_to(leverage, (1, 1, *shape[2:]))[0, 0]
         rounding = 4 * float(jnp.finfo(m.dtype).eps) * size + left
-        return gradients, cells, (value - divergence, rounding, dispersion, dyad_variance)
+        sums = total(value) - divergence, rounding, dispersion, dyad_variance, on_drift
+        return gradients, cells, sums
 
 
 def _derivatives(family: Family, y: Any, trials: Any, m: Array, v: Array, scale: Array) -> tuple:
@@ -202,6 +221,7 @@ def _derivatives(family: Family, y: Any, trials: Any, m: Array, v: Array, scale:
 
 def over_groups(gradients: tuple[Shares, ...]) -> Shares:
     """One gradient from those of consecutive groups of tiles."""
-    by_node = functools.reduce(Shares.plus, (Shares(*x[:3]) for x in gradients))
+    summed = functools.reduce(Shares.plus, (x._replace(pair=None, dyad=None) for x in gradients))
     by_pair = (jax.tree.leaves([x[k] for x in gradients]) for k in (3, 4))
-    return Shares(*by_node[:3], *(jnp.concatenate(x) if x else None for x in by_pair))
+    pair, dyad = (jnp.concatenate(x) if x else None for x in by_pair)
+    return summed._replace(pair=pair, dyad=dyad)

@@ -28,6 +28,9 @@ class Shares(NamedTuple):
     Attributes:
         pair: All else that differs between pairs, in one column unless it varies in time.
         dyad: The effects of the pairs that have a stored one.
+        drift: In place of those, their effects in each interval, laid out like their tiles' cells.
+        presence: The probability of it. It is no share of the predictor: a cell's log-likelihood
+            is multiplied by those of its two nodes.
     """
 
     position: Float[AnyArray, "... interval node"] | None = None
@@ -35,6 +38,8 @@ class Shares(NamedTuple):
     receiver: Float[AnyArray, "_ _"] | None = None
     pair: Float[AnyArray, "_ _"] | None = None
     dyad: Float[AnyArray, "_ 1"] | None = None
+    drift: Float[AnyArray, "step direction interval pair"] | None = None
+    presence: Float[AnyArray, "interval node"] | None = None
 
     def plus(self, other: "Shares") -> "Shares":
         both = zip(self, other, strict=True)
@@ -44,7 +49,13 @@ class Shares(NamedTuple):
         """(pair, interval): the sum of all but the positions, for the pairs that these are of."""
         assert self.sender is not None and self.receiver is not None
         parts = self.sender.T[cells.sender], self.receiver.T[cells.receiver], self.pair, self.dyad
-        return sum(x for x in parts if x is not None)
+        drift = None if self.drift is None else in_rows(self.drift)
+        return sum(x for x in (*parts, drift) if x is not None)
+
+
+def in_rows(cells: Float[AnyArray, "step direction interval column"]) -> Any:
+    """As (pair, interval), in the order of `Tiles.ends`."""
+    return cells.swapaxes(2, 3).reshape(-1, cells.shape[2])
 
 
 class Local(NamedTuple):
@@ -57,16 +68,23 @@ class Local(NamedTuple):
 
     positions: tuple[Any, Any]
     levels: tuple[Any, Any]
+    presence: tuple[Any, Any]
     pair: Array | None
     dyad: Array | None
+    drift: Array | None
 
     def linear(self) -> Any:
         """The sum of all but the positions."""
-        return sum(x for x in (*self.levels, self.pair, self.dyad) if x is not None)
+        return sum(x for x in (*self.levels, *self[3:]) if x is not None)
 
-    def gradient(self, positions: Any, cells: Array) -> "Local":
-        """Shaped like this, from that in the `positions` and that in each cell's `linear`."""
-        return Local(positions, *jax.tree.map(lambda x: summed_like(cells, x), self[1:]))
+    def gradient(self, positions: Any, cells: Array, values: Any = None) -> "Local":
+        """Shaped like this, from that in the `positions` and that in each cell's `linear`.
+
+        The cells' `values` give that in the log of the presence. That in the drift is left out.
+        """
+        levels, *pairs = jax.tree.map(lambda x: summed_like(cells, x), (self.levels, *self[3:5]))
+        presence = jax.tree.map(lambda x: summed_like(values, x), self.presence)
+        return Local._make([positions, levels, presence, *pairs, None])
 
 
 def summed_like(cells: Array, like: Array) -> Array:
@@ -161,31 +179,36 @@ class Tiles(eqx.Module):
         )
         packed = [jax.tree.map(cast, end.packed()) for end in ends]
         shared = packed, [x for x in leaves if x.by != "pair"]
-        by_pair = [[y if y is not None and len(y) > first else None for y in x[3:]] for x in shares]
+        by_pair = [
+            [y if y is not None and len(y) > first else None for y in x[3:5]] for x in shares
+        ]
         by_pair = jax.tree.map(by_step, (by_pair, [x.values for x in leaves if x.by == "pair"]))
 
         def step(shared: tuple, totals: list[Array], now: tuple) -> tuple:
-            tiles, by_pair, own = now
+            tiles, by_pair, drifts, own = now
             tiles = jax.tree.map(cast, tiles)
             pairs, paired = jax.tree.map(lambda x: tiles._at_cells(cast(x)), by_pair)
             nodes = tiles.rows, tiles.columns
             rows = [ends[k].gathered(shared[0][k], nodes[k]) for k in (0, 1)]
-            both = zip(*rows, pairs, strict=True)
-            local = [Local._make([*zip(a, b, strict=True), *x]) for a, b, x in both]
+            shape = tiles.counted.shape[1:]
+            drifts = jax.tree.map(lambda x: cast(x).reshape(*x.shape[:2], *shape), drifts)
+            both = zip(*rows, pairs, drifts, strict=True)
+            local = [Local._make([*zip(a, b, strict=True), *x, y]) for a, b, x, y in both]
             paired, others = iter(paired), (cast(tiles._read(x)) for x in shared[1])
             read = [next(paired if x.by == "pair" else others) for x in leaves]
             gradients, kept, sums = function(tiles, local, structure.unflatten(read), own)
             for k in (0, 1):
-                parts = [(x.positions[k], x.levels[k]) for x in gradients]
+                parts = [tuple(part[k] for part in x[:3]) for x in gradients]
                 totals[k] = taken[k].scattered(totals[k], nodes[k], parts)
-            by_pair = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), [x[2:] for x in gradients])
+            by_pair = jax.tree.map(lambda x: jnp.moveaxis(x, 1, -1), [x[3:5] for x in gradients])
             return totals, (materialise(by_pair), kept, sums)
 
         def run(shared: tuple, steps: tuple) -> tuple:
             zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, dtype), [x.packed() for x in taken])
             return jax.lax.scan(lambda *x: step(shared, *x), zeros, steps)
 
-        steps = jax.tree.map(jnp.asarray, (self, by_pair, own))
+        drifts = [None if first else x.drift for x in shares]
+        steps = jax.tree.map(jnp.asarray, (self, by_pair, drifts, own))
         totals, (by_pair, kept, sums) = _over_devices(run, shared, steps, len(self.rows))
         by_pair = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]).astype(like.dtype), by_pair)
         totals = jax.tree.map(lambda x: x.astype(like.dtype), totals)
@@ -220,7 +243,8 @@ def _node_table(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> NodeTable
         return None if x.sender is None else jnp.stack(roles[: tiles.directions])
 
     shape = (1, tiles.columns.shape[-1]) if end else (tiles.rows.shape[-1], 1)
-    leaves, structure = jax.tree.flatten([(x.position, levels(x)) for x in shares])
+    parts = [(x.position, levels(x), jax.tree.map(lambda y: y[None], x.presence)) for x in shares]
+    leaves, structure = jax.tree.flatten(parts)
     kind = SmallTable if leaves[0].shape[-1] <= backend.current().few_nodes else NodeTable
     return (SlicedTable if tiles.consecutive else kind)(leaves, structure, shape)
 
@@ -229,7 +253,18 @@ def _joined(of_rows: tuple, of_columns: tuple, by_pair: tuple) -> Shares:
     """The gradient from what the two ends took. In a second direction their roles are swapped."""
     position = None if of_rows[0] is None else of_rows[0] + of_columns[0]
     (sender, *back), (receiver, *forth) = of_rows[1], of_columns[1]
-    return Shares(position, sum(forth, sender), sum(back, receiver), *by_pair)
+    presence = None if of_rows[2] is None else (of_rows[2] + of_columns[2])[0]
+    return Shares(position, sum(forth, sender), sum(back, receiver), *by_pair, presence=presence)
+
+
+def over_steps(function: Callable, shared: Any, steps: Any) -> Any:
+    """`function(shared, step)` for each entry of the first axis, shared among any devices."""
+
+    def run(shared: Any, steps: Any) -> tuple:
+        return (), ((), jax.lax.map(lambda now: function(shared, now), steps), ())
+
+    steps = jax.tree.map(jnp.asarray, steps)
+    return _over_devices(run, shared, steps, len(jax.tree.leaves(steps)[0]))[1][1]
 
 
 def _over_devices(run: Callable, shared: Any, steps: Any, count: int) -> tuple:

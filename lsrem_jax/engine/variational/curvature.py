@@ -12,12 +12,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.backend import materialise
+from lsrem_jax.engine.chains.drift import solved
+from lsrem_jax.engine.chains.pair_chain import PairFilter
 from lsrem_jax.engine.model.indexing import Table
 from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import CellDerivatives, Likelihood, Predictor, over_groups
 from lsrem_jax.engine.pairs.tiles import Local, Shares, Tiles, summed_like
 
 ByPair = Float[Array, "pair 1"]
+
+
+class Drifting(NamedTuple):
+    """The chains of the stored pairs, with their curvature as the sites' precision.
+
+    Attributes:
+        shift: That of the sites, with which the chains answer their own gradient too.
+        mean: Their present values, which is needed only with a `shift`.
+    """
+
+    filtered: PairFilter
+    shift: Any = None
+    mean: Any = None
+
+    def move(self, pushed: Array) -> Array:
+        """For one step, if the gradient of the likelihood falls by this much."""
+        if self.shift is None:
+            return solved(self.filtered, -pushed)[0]
+        moved = solved(self.filtered, self.shift - pushed)[0] - self.mean
+        return moved.astype(pushed.dtype)
 
 
 class Curvature(NamedTuple):
@@ -49,11 +71,14 @@ class Curvature(NamedTuple):
         inverse: ByPair | None = None,
         gradient: ByPair | None = None,
         log_dispersion: Array | None = None,
+        drifting: Drifting | None = None,
     ) -> Shares:
         """By how much the gradient in the means falls, for these changes in its arguments.
 
         `inverse` is one over the curvature of each dyad effect, its prior's included. Given that,
         the effects move to where their own `gradient` is zero, and `dyad` returns that move.
+        `drifting` takes their place for the first group of tiles. Then `drift` returns the fall of
+        its gradient before the move.
 
         The dispersion acts here through each cell's slope in its mean alone. Through that in its
         variance it moves the positions' gradient a little more, which is not worth the memory.
@@ -66,12 +91,14 @@ class Curvature(NamedTuple):
         on_scale = None if log_dispersion is None else Table(log_dispersion.reshape(1, 1))
         tables = self.predictor.cross, on_scale
         for tiles, first, cells in zip(pairs.groups, pairs.firsts(), self.cells, strict=True):
-            found += tiles.scan(self._visit, first, shares, tables, cells, (mean,))[0]
+            own = cells, None if first else drifting
+            (fall,), pushed, _ = tiles.scan(self._visit, first, shares, tables, own, (mean,))
+            found.append(fall._replace(drift=pushed))
         return over_groups(tuple(found))
 
-    def _visit(self, tiles: Tiles, shares: list[Local], tables: Any, cells: Any) -> tuple:
+    def _visit(self, tiles: Tiles, shares: list[Local], tables: Any, own: tuple) -> tuple:
         mean, variance, on_mean, on_variance, inverse, gradient = shares
-        cross, on_scale = tables
+        (cross, on_scale), (cells, drifting), kept = tables, own, None
         latent, fisher = functools.partial(self.likelihood.latent, tiles, cross), None
         if not isinstance(cells, CellDerivatives):
             fisher, zero = cells, jnp.zeros_like(cells)
@@ -99,7 +126,11 @@ class Curvature(NamedTuple):
             m, v = m + by_latent[0], v + by_latent[1]
         by_scale = 0 if on_scale is None or cells.md is None else cells.md * on_scale.squeeze()
         on_m, move = materialise(-(cells.mm * m + cells.mv * v + by_scale)), None
-        if inverse.dyad is not None:
+        if drifting is not None:
+            kept = on_m.reshape(*on_m.shape[:2], -1)
+            shift = materialise(drifting.move(kept).reshape(on_m.shape))
+            m, on_m = m + shift, materialise(on_m - cells.mm * shift)
+        elif inverse.dyad is not None:
             pushed = on_m.sum(1, keepdims=True)
             if tiles.weight is not None:
                 pushed /= tiles.weight[None, None, :, None]
@@ -118,7 +149,7 @@ class Curvature(NamedTuple):
             slopes = (-cells.m, -cells.v), (on_m, -(cells.mv * m + cells.vv * v))
             positions = along(pulled, slopes)
         fall = on_mean.gradient(positions, on_m)
-        return [fall if move is None else fall._replace(dyad=move)], None, None
+        return [fall if move is None else fall._replace(dyad=move)], kept, None
 
 
 def _at_variances(function: Any, variances: tuple, means: tuple, *more: Any) -> Any:

@@ -4,41 +4,28 @@
 
 under the new prior K, for the curvature H of the likelihood and a diagonal damping D. The gradient
 allows for the changes in the posterior variances, which raise or lower the rates too, and in the
-dispersion. The dyad effects are eliminated, and conjugate gradients find the rest.
+dispersion and the presence. The pairs' own effects are eliminated, and conjugate gradients find the
+rest.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lsrem_jax.engine.chains.components import Preconditioner
+from lsrem_jax.engine.chains.components import Factored, Preconditioner
 from lsrem_jax.engine.em.model import DYADS, INTERCEPT, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import Solution
 from lsrem_jax.engine.pairs.leverage import thinned
 from lsrem_jax.engine.pairs.tiles import Shares
-from lsrem_jax.engine.variational.curvature import Curvature
-
-
-class Slopes(NamedTuple):
-    """What a sweep says of one component.
-
-    Attributes:
-        gradient: The bound's, in the means.
-        wanted: The precision that the likelihood asks of the sites.
-        weight: The summed curvature of each entry's cells in their linear predictor.
-        lasting: The part of `weight` that the dyad effects leave to a lasting change.
-    """
-
-    gradient: Array
-    wanted: Array
-    weight: Array
-    lasting: Array
+from lsrem_jax.engine.variational.curvature import Curvature, Drifting
+from lsrem_jax.engine.variational.dyads import Elimination, elimination
+from lsrem_jax.engine.variational.slopes import Slopes, ridge
 
 
 def mean_step(
@@ -47,15 +34,18 @@ def mean_step(
     slopes: dict[str, Slopes],
     sites: dict[str, Sites],
     dispersing: Array,
-    damping: Any,
+    arriving: Array | None,
+    dampings: dict[str, Any],
     reach: Any,
     solve: Callable,
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
     """The new means, K⁻¹ times them, and the gain.
 
     `sites` has the new precisions and scales, and `dispersing` is the log dispersion's step.
+    `arriving` is the relative change of the presence, which acts like one of the nodes' levels.
     """
-    parts, sampled = model.components, not model.data.pairs.groups[-1].stored
+    parts: dict[str, Any] = model.components
+    sampled = not model.data.pairs.groups[-1].stored
     posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
     means = moments_of(posteriors)[0]
 
@@ -66,11 +56,12 @@ def mean_step(
         diagonal = component.diagonal(own.wanted, own.weight, model.unit)
         # Where the likelihood is not concave, a sample could make a flat direction look convex.
         least = TUNING.least_damping * (sampled and component.signed)
-        ridges[name] = _ridge(own.gradient, diagonal, damping + least, radii[name])
+        ridges[name] = ridge(own.gradient, diagonal, dampings[name] + least, radii[name])
         precision = lasting = diagonal + ridges[name]
-        both = jax.vmap(component.factor, (None, 0))(
+        both = jax.vmap(component.factor, (None, 0, None))(
             component.by_chain(sites[name].log_scales),
             jnp.stack([sites[name].precision, precision]),
+            sites[name].jumps,
         )
         own_factor, factor = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
         wider[name] = own_factor.variance() - posterior.variance
@@ -90,22 +81,27 @@ def mean_step(
         curvature = Curvature(model, predictor, (curvature.cells[0], cells))
     to_shares, to_variances = model.linearised(posteriors)
     from_shares = jax.linear_transpose(to_shares, means)
-    widening, inverse, gradient = to_variances(wider), None, None
+    pairs = Elimination()
     if DYADS in sites:
-        inverse, gradient, by_pair = _on_dyads(
-            curvature, point, slopes[DYADS], sites[DYADS], damping
-        )
-        widening = widening._replace(dyad=by_pair)
+        pairs = elimination(curvature, point, slopes[DYADS], sites[DYADS], dampings[DYADS])
 
-    def product(step: dict, widening: Shares | None = None, *forces: Any) -> tuple[dict, Any]:
-        fall = curvature.times(to_shares(step), widening, inverse, *forces)
-        (pushed,) = from_shares(fall._replace(dyad=None))
+    def product(step: dict, first: bool = False) -> tuple[dict, Any]:
+        """The `first` has the pairs' own gradient, and the changes that are already decided."""
+        direction, drifting = to_shares(step), pairs.drifting
+        if first:
+            direction = direction.plus(Shares(None, arriving, arriving))
+            widening = to_variances(wider).plus(pairs.widening)
+            forces = widening, pairs.inverse, pairs.gradient, dispersing
+        else:
+            forces, drifting = (None, pairs.inverse, None, None), drifting and Drifting(drifting[0])
+        fall = curvature.times(direction, *forces, drifting)
+        (pushed,) = from_shares(fall._replace(dyad=None, drift=None))
         for name, x in step.items():
             timing = parts[name].timing(means[name])
             pushed[name] += ridges[name] * x + (timing[2] @ x if timing else 0)
-        return pushed, None if inverse is None else fall.dyad[: len(slopes[DYADS].gradient), 0]  # pyright: ignore[reportOptionalSubscript]
+        return pushed, pairs.response(fall)
 
-    pushed, first = product(starts, widening, gradient, dispersing)
+    pushed, first = product(starts, True)
     right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
     zero = jax.tree.map(jnp.zeros_like, first)
     found = Solution({}, {}, zero, {}, 0.0 * model.unit)
@@ -115,10 +111,9 @@ def mean_step(
 
     means = {name: means[name] + starts[name] + x for name, x in found.value.items()}
     pulls, gain = jax.tree.map(jnp.add, pulls, found.pull), found.gain
-    if inverse is not None:
-        means[DYADS] = point.posteriors[DYADS].mean + first + found.response
-        pulls[DYADS] = jnp.exp(-sites[DYADS].log_scales) * means[DYADS]
-        gain += 0.5 * jnp.sum(inverse[: len(first), 0] * slopes[DYADS].gradient ** 2)
+    if DYADS in sites:
+        means[DYADS], pulls[DYADS], own = pairs.solution(first + found.response)
+        gain += own
     return means, pulls, gain
 
 
@@ -131,7 +126,9 @@ def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Ar
     flat = {}
     # The filters' solver needs a diagonal preconditioner.
     for name, part in parts.items() if model.method.factorised else ():
-        constant, (rise, pull) = model.components[name].constant(model), part.rise
+        component = model.components[name]
+        assert isinstance(component, Factored)
+        constant, (rise, pull) = component.constant(model), part.rise
         if constant == 0 or (constant and INTERCEPT in parts):
             curvature = _by_row(pull + ridges[name] * rise**2)
             curvature += constant**2 * ridges[INTERCEPT][0] if constant else 0
@@ -156,35 +153,3 @@ def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Ar
 def _by_row(values: Array) -> Array:
     """The sum over a term's coefficients, or over the intervals and nodes of each row of chains."""
     return values.sum(tuple(range(values.ndim))[-2:], keepdims=True)
-
-
-def _on_dyads(
-    curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damping: Any
-) -> list[Array]:
-    """One over each effect's curvature, its gradient and its change of variance, as columns."""
-    model, dyads, sums = curvature.likelihood, point.posteriors[DYADS], curvature.by_pair()
-    assert isinstance(model, Model)
-    before = jnp.exp(-point.summary.parameters.sites[DYADS].log_scales)
-    component, prior, count = model.components[DYADS], jnp.exp(-sites.log_scales), len(dyads.mean)
-    own = jnp.maximum(-sums.mm, 0) + prior
-    ridge = _ridge(slopes.gradient, slopes.wanted, damping, component.radius(model.unit))
-    stored = (
-        component.free(1 / (own[:count] + ridge)),
-        slopes.gradient + dyads.pull - prior * dyads.mean,
-        1 / (sites.precision + prior) - dyads.variance,
-    )
-    # The other effects were at their optimum under the old prior.
-    information = jnp.maximum(-2 * sums.v[count:], 0)
-    solved = (
-        1 / own[count:],
-        sums.m[count:] * (1 - prior / before),
-        1 / (information + prior) - 1 / (information + before),
-    )
-    return [jnp.concatenate(x)[:, None] for x in zip(stored, solved, strict=True)]
-
-
-def _ridge(gradient: Array, diagonal: Array, damping: Any, radius: Array) -> Array:
-    """D. Its second term keeps an entry that is far from its optimum within the trust radius."""
-    if gradient.shape != diagonal.shape:
-        gradient = jnp.sqrt((gradient**2).sum(0, keepdims=True))
-    return damping * diagonal + jnp.abs(gradient) / radius

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lsrem_jax.engine.chains.components import Component, Posterior
+from lsrem_jax.engine.chains.presence import Presence
 from lsrem_jax.engine.chains.scoring import Evidence, Secant, evidence, scale_step
-from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
+from lsrem_jax.engine.em.model import DYADS, POSITIONS, PRESENCE, Model, Point
 from lsrem_jax.engine.model.parameters import Parameters, Sites
-from lsrem_jax.engine.pairs.tiles import Shares
-from lsrem_jax.engine.variational.means import Slopes, mean_step
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.sweep import Sums
+from lsrem_jax.engine.variational.means import mean_step
+from lsrem_jax.engine.variational.slopes import Slopes, slopes_at
 
 DISPERSION = "dispersion"
 
@@ -38,106 +41,124 @@ class NewtonStep(NamedTuple):
     decrement: Array
 
 
+class Caution(NamedTuple):
+    """What holds a step back.
+
+    Attributes:
+        damping: Levenberg and Marquardt's.
+        reach: The share of the trust radius that it may use.
+        margin: What a change of each node's jumps must promise.
+        learns, jumps: Whether the variances and the presence may change yet; and the jumps.
+        walks: Whether the variance of the steps between jumps may rise.
+    """
+
+    damping: Any
+    reach: Any = 1.0
+    margin: Any = jnp.inf
+    learns: Any = True
+    jumps: Any = False
+    walks: Any = True
+
+
 def newton_step(
     model: Model,
     point: Point,
-    damping: Any,
-    learning: Any,
+    caution: Caution,
     tolerance: Array,
     solve: Callable,
     secant: Secant | None = None,
-    reach: Any = 1.0,
 ) -> NewtonStep:
-    """The variances move only if `learning`. `solve` finds the step of the means."""
+    """`solve` finds the step of the means."""
     old, sums = point.summary.parameters, point.sums
     names = [name for name in old.sites if not model.components[name].held]
-    slopes, share = _slopes(model, point), 1 / (1 + damping)
-    by_sites = {}
+    slopes, share = slopes_at(model, point), 1 / (1 + caution.damping)
+    by_sites, gains, arrival = {}, [], None
     scales: dict[str, Any] = {DISPERSION: old.log_dispersion}
     found = {DISPERSION: _on_dispersion(model, point)}
     for name in names:
         component, posterior, own = model.components[name], point.posteriors[name], old.sites[name]
-        by_sites[name] = _site_step(component, own, posterior, slopes[name], model.unit)
+        if isinstance(component, Presence):
+            arrival, gain = component.step(own, posterior, slopes[name].gradient)
+            ahead = own._replace(shift=own.shift + arrival)
+        else:
+            by_sites[name] = _site_step(component, own, posterior, slopes[name], model.unit)
+            precision, gain = own.precision + by_sites[name].change, by_sites[name].gain
+            shift = posterior.pull + precision * posterior.mean
+            ahead = own._replace(precision=precision, shift=shift)
+        gains.append(gain)
         if own.log_scales is not None:
-            ahead = own.precision + by_sites[name].change
-            ahead = Sites(ahead, posterior.pull + ahead * posterior.mean, own.log_scales)
-            more = sums.dyad_variance if name == DYADS else (0, 0)
+            more = _from_unmet(component, own.log_scales, sums) if name == DYADS else (0, 0)
             scales[name], found[name] = own.log_scales, evidence(component, ahead, more)
 
-    steps, secant, left = scale_step(scales, found, secant, 0.01 * tolerance)
-    sites = {}
+    steps, secant, gain = scale_step(scales, found, secant, 0.01 * tolerance)
+    gains.append(gain)
+    if jumping := POSITIONS in names and old.sites[POSITIONS].jumps is not None:
+        walk = jnp.minimum(steps[POSITIONS].walk, jnp.where(caution.walks, jnp.inf, 0))
+        steps[POSITIONS] = steps[POSITIONS]._replace(walk=walk)
+    scales = jax.tree.map(lambda x, by: x + caution.learns * share * by, scales, steps)
+    sites, dampings = {}, dict.fromkeys(by_sites, caution.damping)
     for name, (change, response, _) in by_sites.items():
         component, own = model.components[name], old.sites[name]
-        precision, moved = own.precision + share * change, None
-        if name in scales:
-            moved = jax.tree.map(lambda x, by: x + learning * share * by, scales[name], steps[name])
-            moves = map(jnp.subtract, *map(component.by_chain, (moved, scales[name])))
-            for slope, move in zip(point.posteriors[name].widening, moves, strict=False):
+        precision, moved = own.precision + share * change, scales.get(name)
+        if component.signed:
+            moves = map(jnp.subtract, *map(component.by_chain, (moved, own.log_scales)))
+            for slope, move in zip(point.posteriors[name].widening, moves, strict=True):
                 precision += response * slope * move
         sites[name] = own._replace(precision=component.wanted(precision), log_scales=moved)
+    if jumping:
+        sites[POSITIONS], opened, gain = _jump_step(model, point, slopes, sites, caution)
+        dampings[POSITIONS] += TUNING.jump_damping * opened
+        gains.append(gain)
+
+    others, arriving = {}, None
+    if arrival is not None:
+        shift = old.sites[PRESENCE].shift + caution.learns * share * arrival
+        others[PRESENCE] = old.sites[PRESENCE]._replace(shift=shift, log_scales=scales[PRESENCE])
+        presence = model.components[PRESENCE].posterior(others[PRESENCE]).mean
+        arriving = jnp.minimum(presence / point.posteriors[PRESENCE].mean - 1, TUNING.trust_radius)
 
     dispersing = share * steps[DISPERSION]
-    means, pulls, gain = mean_step(model, point, slopes, sites, dispersing, damping, reach, solve)
+    decided = sites, dispersing, arriving
+    means, pulls, gain = mean_step(model, point, slopes, *decided, dampings, caution.reach, solve)
     sites = {k: x._replace(shift=pulls[k] + x.precision * means[k]) for k, x in sites.items()}
     return NewtonStep(
-        old._replace(sites=old.sites | sites, log_dispersion=old.log_dispersion + dispersing),
+        old._replace(
+            sites=old.sites | sites | others, log_dispersion=old.log_dispersion + dispersing
+        ),
         means,
         {name: slopes[name].gradient for name in names},
         {name: x.score for name, x in found.items()},
         secant,
-        sum(x.gain for x in by_sites.values()) + left + gain / share,
+        sum(gains) + gain / share,
     )
 
 
-def _slopes(model: Model, point: Point) -> dict[str, Slopes]:
-    sums, (means, variances) = point.sums, moments_of(point.posteriors)
-    on_means, on_variances = model.linearised(point.posteriors)
-    (gradient,) = jax.linear_transpose(on_means, means)(sums.on_mean)
-
-    def pulled_back(shares: Shares) -> dict[str, Array]:
-        return jax.linear_transpose(on_variances, variances)(shares)[0]
-
-    def by_entry(weights: Shares) -> dict[str, Array]:
-        """A position has the cells of both of its node's roles."""
-        assert weights.sender is not None and weights.receiver is not None
-        both = (weights.sender + weights.receiver)[None]
-        position = jax.tree.map(lambda x: jnp.broadcast_to(both, x.shape), weights.position)
-        return pulled_back(weights._replace(position=position))
-
-    precision = jax.tree.map(lambda x: -2 * x, sums.on_variance)
-    weights = jax.tree.map(lambda x: jnp.maximum(x, 0), precision)
-    wanted, weight = pulled_back(precision), by_entry(weights)
-    lasting = weight
-    if DYADS in means and not model.components[DYADS].held:
-        lasting = by_entry(_left_by_dyads(model, weights, variances[DYADS]))
-    slopes = {}
-    for name, posterior in point.posteriors.items():
-        component, copies = model.components[name], means[name].size // variances[name].size
-        timing = component.timing(posterior.mean)
-        net = gradient[name] - posterior.pull + (timing[1] if timing else 0)
-        own = component.wanted(wanted[name] / copies + (jnp.diag(timing[2]) if timing else 0))
-        slopes[name] = Slopes(component.free(net), own, weight[name], lasting[name])
-    return slopes
-
-
-def _left_by_dyads(model: Model, weights: Shares, variance: Array) -> Shares:
-    """The weights less what the listed pairs' own effects take of a lasting change."""
-    assert weights.dyad is not None
-    listed = model.data.pairs.listed()
-    own = weights.dyad[: listed.size, 0]
-    share = jnp.minimum(own * variance[: listed.size], 1)
-
-    def left(levels: Any, nodes: Any) -> Array:
-        taken = jax.ops.segment_sum(own * share, nodes, model.data.nodes)
-        total = jnp.maximum(levels.sum(0), jnp.finfo(taken.dtype).tiny)
-        return levels * jnp.clip(1 - taken / total, 0, 1)[None]
-
-    kept = jnp.pad(1 - share, (0, model.data.pairs.size - listed.size), constant_values=1)
-    return weights._replace(
-        sender=left(weights.sender, listed.sender),
-        receiver=left(weights.receiver, listed.receiver),
-        pair=None if weights.pair is None else weights.pair * kept[:, None],
+def _jump_step(
+    model: Model, point: Point, slopes: dict[str, Slopes], sites: dict[str, Sites], caution: Caution
+) -> tuple[Sites, Array, Array]:
+    """The positions' new sites with revised jumps, the nodes that gain one, and the gain."""
+    old, own = point.summary.parameters.sites[POSITIONS], slopes[POSITIONS]
+    curvature = model.positions.diagonal(own.wanted, own.weight, model.unit)
+    jumps, gain = model.positions.jumped(
+        old, point.posteriors[POSITIONS], curvature, caution.margin
     )
+    jumps = jnp.where(caution.jumps, jumps, old.jumps)
+    opened, precision = (jumps & ~old.jumps).any(0)[None, None], sites[POSITIONS].precision
+    # Under sites that are weak or negative, the path would be far too vague after a jump.
+    precision = jnp.where(opened, jnp.maximum(precision, curvature), precision)
+    return sites[POSITIONS]._replace(precision=precision, jumps=jumps), opened, gain
+
+
+def _from_unmet(component: Component, scales: Any, sums: Sums) -> tuple[Any, Any]:
+    """The score and the information that the pairs which are not stored add to these scales."""
+    (constant, drift), pull_back = jax.vjp(component.of_unmet, scales)
+
+    def pulled(on_constant: Array, on_drift: Array) -> Any:
+        given = zip((constant, drift), (on_constant, on_drift), strict=True)
+        return pull_back(tuple(x if x is None else on for x, on in given))[0]
+
+    score, information = sums.dyad_variance
+    return pulled(score, sums.drift_variance), pulled(information, 0 * information)
 
 
 class SiteStep(NamedTuple):

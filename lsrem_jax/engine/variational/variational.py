@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from lsrem_jax.engine.chains.scoring import Secant
-from lsrem_jax.engine.em.model import Method, Model, Move, Point, Task
-from lsrem_jax.engine.em.state import Count, Scalar, State, Status
+from lsrem_jax.engine.em.model import POSITIONS, Method, Model, Move, Point, Task
+from lsrem_jax.engine.em.state import Best, Count, Scalar, State, Status
+from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
-from lsrem_jax.engine.variational.newton import newton_step
+from lsrem_jax.engine.variational.newton import Caution, newton_step
 
 #: The heaviest damping under which a small decrement counts as convergence.
 _LIGHT = 2.0**-10
@@ -29,11 +30,14 @@ class Search(NamedTuple):
     Attributes:
         damping: Levenberg and Marquardt's.
         reach: The share of the trust radius that a step may use.
+        margin: What a change of each node's jumps must promise. It doubles with each change that
+            is tried, so that none can swing for ever.
         decrement, kind: The gain that the trial promises, and how it came about.
     """
 
     damping: Scalar
     reach: Scalar
+    margin: Float[AnyArray, "1 node"]
     decrement: Scalar
     kind: Count
     secant: Secant
@@ -61,24 +65,35 @@ class Variational(Method):
         scales = [x.log_scales for k, x in task.parameters.sites.items() if not parts[k].held]
         size = 1 + sum(x.size for x in jax.tree.leaves(scales))
         secant = Secant._make(xp.zeros(size, one.dtype) for _ in Secant._fields)
-        return Search(one, 1 * one, xp.inf * one, xp.full((), AGAIN, xp.int32), secant)
+        margin = xp.full((1, task.model.data.nodes), TUNING.jump_margin, one.dtype)
+        return Search(one, 1 * one, margin, xp.inf * one, xp.full((), AGAIN, xp.int32), secant)
 
     def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
-        (damping, reach, promised, kind, secant), new = state.search, point.summary
+        (damping, reach, margin, promised, kind, secant), new = state.search, point.summary
         slopes = jax.tree.leaves((point.sums.on_mean[:3], point.sums.on_variance[:3]))
         finite = jnp.isfinite(sum((x.sum() for x in slopes), new.objective))
         accepted = finite & ((kind == AGAIN) | (gain >= -new.rounding))
         # Gradients are rounded too, and their noise alone promises about this much.
         tolerance += 100 * jnp.finfo(gain.dtype).eps * new.rounding
         damping, reach = _adapted(state.search, accepted, promised < tolerance)
-        learning, most = state.accepted >= task.control.warm_up, accepted * TUNING.solver_steps
+        if (jumps := _jumps(new)) is not None:
+            changed = (jumps != _jumps(state.best)).any(0, keepdims=True)
+            margin, blamed = jnp.where(changed, 2 * margin, margin), changed.any() & ~accepted
+            damping, reach = (
+                jnp.where(blamed, *x) for x in zip(state.search, (damping, reach), strict=False)
+            )
+            kind = jnp.where(blamed, SHORTENED, kind)  # jumps cannot be, so back to the best point
+        most = accepted * TUNING.solver_steps
         # Where a sweep costs tens of products with the curvature, every solve is a close one.
         tiles = task.model.data.pairs.groups[-1]
         small = tolerance if tiles.stored or tiles.weight is not None else jnp.inf
         solve = functools.partial(
             conjugate_gradients, tolerance=TUNING.solver_tolerance, most=most, small=small
         )
-        step = newton_step(task.model, point, damping, learning, tolerance, solve, secant, reach)
+        learns, jumps, walks = (state.accepted >= x * task.control.warm_up for x in TUNING.stages)
+        jumps &= damping < TUNING.jump_damping
+        caution = Caution(damping, reach, margin, learns, jumps, walks)
+        step = newton_step(task.model, point, caution, tolerance, solve, secant)
         endings = {
             Status.CONVERGED: accepted & (step.decrement < tolerance) & (damping <= _LIGHT),
             Status.NOT_FINITE: ~finite & ((damping > 1e6) | (kind == AGAIN)),
@@ -88,20 +103,26 @@ class Variational(Method):
         # Along a rejected step, the bound is about a parabola that starts with slope 2 · promised.
         peak = jnp.where(finite, promised / (2 * promised - gain), 1)
         share = jnp.clip(peak, TUNING.shrinkage**2, TUNING.shrinkage)
+        best = state.best.parameters
 
-        def chosen(onward: Array, best: Array, last: Array) -> Array:
-            back = jnp.where(kind == WHOLE, best + share * (last - best), best)
-            return jnp.where(accepted, onward, back)
+        def chosen(onward: Array, shorter: Array, best: Array) -> Array:
+            return jnp.where(accepted, onward, jnp.where(kind == WHOLE, shorter, best))
 
-        trial = jax.tree.map(chosen, step.parameters, state.best.parameters, state.trial)
+        trial = jax.tree.map(chosen, step.parameters, best.toward(state.trial, share), best)
         search = Search(
             damping,
             reach,
+            margin,
             jnp.where(accepted, step.decrement, promised),
             jnp.where(accepted, WHOLE, jnp.minimum(kind + 1, AGAIN)),
             step.secant._replace(factor=jnp.where(accepted, step.secant.factor, 0)),
         )
         return Move(accepted, trial, search, endings)
+
+
+def _jumps(best: Best) -> Array | None:
+    sites = best.parameters.sites
+    return sites[POSITIONS].jumps if POSITIONS in sites else None
 
 
 def _adapted(search: Search, accepted: Array, small: Array) -> tuple[Array, Array]:

@@ -79,6 +79,8 @@ function showMap(map) {
     byId("time").textContent = map.times[picture.time];
     slider.setAttribute("aria-valuetext", map.times[picture.time]);
     picture.draw();
+    const plain = `A projection of ${map.dim} dimensions onto two of them.`;
+    byId("projected").textContent = !map.flat ? "" : Math.min(nodes.across, nodes.up) < 0 ? map.projected : plain;
     byId("outside").textContent = picture.outside ? `Nodes out of view: ${picture.outside}.` : "";
     if (picture.followed >= 0) showLinks("nearest", nodes, nodes.nearest(picture.time, picture.followed, 5));
   }
@@ -127,6 +129,7 @@ function showMap(map) {
     byId("thinned").textContent = `The slider has ${last + 1} of the ${map.intervals} intervals.`;
   }
   for (const side of ["across", "up"]) {
+    if (map.flat) byId(side).append(...[1, 2].map((k) => new Option(`projection ${k}`, -k)));
     byId(side).append(...range(map.dim).map((k) => new Option(`x${k + 1}`, k)));
     byId(side).value = nodes[side];
     on(side, "change", () => ((nodes[side] = Number(byId(side).value)), frame(false)));

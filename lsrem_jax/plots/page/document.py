@@ -68,7 +68,7 @@ def _page(fit: Fit, colour_by: Any) -> bytes:
     page = Template((folder / "page.html").read_text("utf-8")).substitute(
         facts=" · ".join(facts),
         alert=html.escape("" if fit.converged else f"This fit did not converge. {fit.message}"),
-        findings=prose.opening(fit, movers, checks),
+        findings=prose.opening(fit, movers, checks, summary.warnings),
         groups=prose.groups_section(fit) + flows,
         movers=prose.movers_section(fit, movers),
         checks=prose.checks_table(checks),

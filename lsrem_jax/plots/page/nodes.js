@@ -26,7 +26,9 @@ function quantiles(count, value, shares) {
 class Nodes {
   constructor(map) {
     Object.assign(this, map, { count: map.nodes.length, frames: map.times.length, across: 0, up: 1 });
-    for (const name of "positions roots groups modes order partners distance moved".split(" ")) {
+    // The axes -1 and -2 are those of the projection.
+    if (map.flat) [this.across, this.up] = [-1, -2];
+    for (const name of "positions roots flat flatRoots presence groups modes order partners distance moved".split(" ")) {
       this[name] = unpack(map[name]);
     }
     this.colourings = map.colourings.map((key) => ({ ...key, codes: unpack(key.codes) }));
@@ -55,19 +57,26 @@ class Nodes {
   // 1 for a busy node, and 0 for one that is absent.
   strength(time, node) {
     const [busy, depth] = this.busy[this.mode(node)];
-    return Math.min(1.4, Math.max(0, 1 + (this.level(time, node) - busy) / depth));
+    const there = this.presence ? this.presence[time * this.count + node] : 1;
+    return there * Math.min(1.4, Math.max(0, 1 + (this.level(time, node) - busy) / depth));
   }
   group(time, node) { return this.groups[time * this.count + node]; }
-  at(time, node, axis) { return this.positions[(time * this.count + node) * this.dim + axis]; }
+  coordinate(k, axis) { return axis < 0 ? this.flat[2 * k - 1 - axis] : this.positions[k * this.dim + axis]; }
+  at(time, node, axis) { return this.coordinate(time * this.count + node, axis); }
+  cov(time, node, a, b) {
+    if (a < 0 !== b < 0) return 0;
+    const [roots, dim, i, j] = a < 0 ? [this.flatRoots, 2, -1 - a, -1 - b] : [this.roots, this.dim, a, b];
+    const start = ((time * this.count + node) * dim * (dim + 1)) / 2;
+    const root = (row, column) => roots[start + (row * (row + 1)) / 2 + column];
+    return range(Math.min(i, j) + 1).reduce((sum, k) => sum + root(i, k) * root(j, k), 0);
+  }
   x(time, node) { return this.at(time, node, this.across); }
   y(time, node) { return this.rows ? this.rows[node] : this.at(time, node, this.up); }
   path(node, first, last) {
     return range(last - first + 1).map((k) => [this.x(first + k, node), this.y(first + k, node)]);
   }
   region(time, node) {
-    const start = ((time * this.count + node) * this.dim * (this.dim + 1)) / 2;
-    const root = (row, column) => this.roots[start + (row * (row + 1)) / 2 + column];
-    const cov = (a, b) => range(Math.min(a, b) + 1).reduce((sum, k) => sum + root(a, k) * root(b, k), 0);
+    const cov = (a, b) => this.cov(time, node, a, b);
     const [x, y, wide] = [this.x(time, node), this.y(time, node), Math.sqrt(cov(this.across, this.across))];
     if (this.rows) return [[x - RADIUS_1D * wide, y], [x + RADIUS_1D * wide, y]];
     const shear = wide ? cov(this.across, this.up) / wide : 0;
@@ -85,7 +94,7 @@ class Nodes {
     return ["x", "y"].map((side) => {
       const axis = side === "x" ? this.across : this.up;
       const inRows = side === "y" && this.rows;
-      const value = (k) => (inRows ? this.rows[k % this.count] : this.positions[k * this.dim + axis]);
+      const value = (k) => (inRows ? this.rows[k % this.count] : this.coordinate(k, axis));
       const [low, high] = quantiles(size, value, [0.05, 0.95]);
       const reach = all ? Infinity : 0.6 * (high - low);
       const ends = [low, high];

@@ -16,8 +16,8 @@ from lsrem_jax.plots.canvas import busiest, membership
 from lsrem_jax.plots.colours import Colouring, colouring, group_colouring
 from lsrem_jax.plots.elapsed import interval_names, readable
 from lsrem_jax.plots.estimates import level_name, readable_curve
-from lsrem_jax.plots.levels import levels
-from lsrem_jax.plots.plane import MOST_NAMES
+from lsrem_jax.plots.levels import levels, presence_of
+from lsrem_jax.plots.plane import MOST_NAMES, PROJECTED
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -31,13 +31,13 @@ _MOST_NODES = {"node": _MOST_LEVELS, "sender": _MOST_LEVELS, "receiver": _MOST_L
 
 def map_data(fit: Fit, movers: pd.DataFrame, colour_by: Any) -> dict[str, Any]:
     network, positions, activity = fit.network, fit.positions, levels(fit)
-    count, nodes, dim = positions.shape
+    (count, nodes, dim), presence = positions.shape, presence_of(fit)
     longest = max(_MOST_BYTES // 5 // nodes, 12)
     labels = [_shortened(str(node), longest) for node in fit.nodes]
     # A byte of an array takes 4/3 in the page, and a node's lasting facts take about 40 bytes.
     room = (_MOST_BYTES - sum(len(ascii(label)) + 1 for label in labels)) * 0.75 / nodes - 40
-    frame = 2 * dim + 3 * len(activity.roles) + 1
-    has_regions = count * (frame + dim * (dim + 1)) <= room
+    frame = 2 * dim + 4 * (dim > 2) + 3 * len(activity.roles) + 1 + (presence is not None)
+    has_regions = count * (frame + dim * (dim + 1) + 6 * (dim > 2)) <= room
     kept = np.linspace(0, count - 1, min(count, max(2, int(room // frame)))).round().astype(int)
     group, times = membership(fit)[0], interval_names(network)
     first = colouring(fit.nodes, colour_by) if colour_by is not None or group.max() == 1 else None
@@ -52,12 +52,18 @@ def map_data(fit: Fit, movers: pd.DataFrame, colour_by: Any) -> dict[str, Any]:
         "few": nodes <= MOST_NAMES,
         "positions": _packed(positions[kept]),
         "roots": _packed(_roots(fit.position_cov[kept])) if has_regions else None,
+        "flat": _packed(fit._findings.projected[kept]) if dim > 2 else None,
+        "flatRoots": _packed(_roots(fit._findings.projected_cov(kept)))
+        if dim > 2 and has_regions
+        else None,
+        "projected": PROJECTED.format(dim) + ".",
         "activity": {
             "title": activity.title,
             "roles": activity.roles,
             "estimate": _packed(activity.estimate[:, kept]),
             "reach": None if activity.reach is None else _packed(activity.reach[:, kept], 8),
         },
+        "presence": None if presence is None else _packed(presence[kept], 8),
         "groups": _packed(group[kept]),
         "colourings": [
             *([_key(first)] if first else []),

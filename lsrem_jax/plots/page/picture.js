@@ -130,6 +130,7 @@ class Picture {
       pen.stroke();
       this.text(nodes.nodes[followed], this.xs[followed] + size + 5, this.ys[followed] - size, 1);
     }
+    if (Math.min(nodes.across, nodes.up) < 0) return; // a projection has no scale
     const unit = 10 ** Math.floor(Math.log10(width / 3 / this.scale[0]));
     this.text(`distance ${Number(unit.toPrecision(1))}`, 10, height - 16, 0.7);
     pen.fillRect(10, height - 11, unit * this.scale[0], 2);

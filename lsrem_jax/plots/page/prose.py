@@ -27,11 +27,12 @@ _SLIGHT = 0.1
 _MOST_MOVERS = 20
 
 
-def opening(fit: Fit, movers: pd.DataFrame, checks: pd.DataFrame) -> str:
-    """How many groups there are, who moves, and whether the model fits."""
+def opening(fit: Fit, movers: pd.DataFrame, checks: pd.DataFrame, warnings: Iterable[str]) -> str:
+    """How many groups there are, who moves, whether the map lacks an axis, and whether it fits."""
     found = ["This model has no map, and so <b>no groups and no movers</b>."]
     if fit.positions.shape[2]:
         found = [_on_groups(fit), _on_movement(fit, movers)]
+        found += [f"<b>{html.escape(text)}</b>" for text in warnings if text.startswith("dim=")]
     return "".join(f"<li>{text}</li>" for text in [*found, _on_fit(checks)])
 
 
@@ -160,18 +161,18 @@ def movers_section(fit: Fit, movers: pd.DataFrame) -> str:
             _node(fit, node),
             f"{row['distance']:.2f}",
             f"{row['lower']:.2f} to {row['upper']:.2f}",
-            times[row["fastest"]],
+            times[row["when"]],
             f"{row['left']} → {row['joined']}" if row["left"] != row["joined"] else row["left"],
         ]
         for node, row in zip(shown, movers.iloc[shown].to_dict("records"), strict=True)
     ]
-    head = ["Node", "Distance", "95% band", "Fastest change", "Group"]
+    head = ["Node", "Distance", "95% band", "When", "Group"]
     columns = len(head) - int(membership(fit)[0].max() == 1)
     table = _table(head[:columns], [row[:columns] for row in rows])
     part = f" These are the {len(shown)} furthest of {len(moved):,}." * (len(shown) < len(moved))
     return (
-        '<h2>Movers</h2><p class="note">From the first interval to the last, relative to the other '
-        f"nodes, at a false discovery rate of 5%.{part}</p>"
+        '<h2>Movers</h2><p class="note">From the first presence of a node to its last, relative to '
+        f"the other nodes, at a false discovery rate of 5%.{part}</p>"
         f'<div id="movers" class="wide">{table}</div>'
     )
 

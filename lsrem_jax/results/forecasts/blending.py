@@ -4,7 +4,7 @@ The model cannot be scored fairly on its past without being fitted again, since 
 have seen what came next. Such scores flatter it, so they can only lower its share.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -57,7 +57,7 @@ class Blend(NamedTuple):
         return np.maximum([scale * tile.moments.rate, counts], 1e-300)
 
 
-def mixture_bounds(bounds: np.ndarray, shift: np.ndarray, share: float, z: float) -> np.ndarray:
+def mixture_bounds(bounds: np.ndarray, shift: np.ndarray, share: Any, z: float) -> np.ndarray:
     """The bounds of a mixture: `share` of a log-normal law, and that law times exp(`shift`)."""
     logs, sides = np.log(np.maximum(bounds, 1e-300)), z * np.array([-1, 1])[:, None, None]
     deviation = np.maximum((logs[1] - logs[0]) / (2 * z), 1e-9)

@@ -27,6 +27,16 @@ _TRIALS, _TRIAL_DISCOUNT = 6, 0.7
 _MOST_PAIRS, _MOST_CELLS = 30_000, 4_000_000
 #: Each rule is credited with this many events before any are scored, so that none drops out.
 _PRIOR_EVENTS = 0.3
+#: A pair's largest value counts as at most this many times the sum of its second largest and the
+#: 99th percentile of all. So one burst raises no other pair's forecast.
+_BURST = 4.0
+
+
+def trimmed(surface: Surface, pairs: Cells) -> np.ndarray:
+    """The (pair, interval) values, with any burst cut down."""
+    values = surface.values(pairs)
+    second = np.partition(values, -2, 1)[:, -2:-1] if values.shape[1] > 1 else 0
+    return np.minimum(values, _BURST * (second + surface.problem.responses.high_value))
 
 
 def known_factor(surface: Surface, pairs: Cells) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +130,7 @@ class PairSample:
             weight = weight[kept] / chance[kept]
         pairs, counted = Cells(sender, receiver), responses.family.support == "count"
         unit = 1.0 if counted else float(np.quantile(responses.value, 0.05))
-        value = surface.values(pairs) / unit
+        value = trimmed(surface, pairs) / unit
         return cls(pairs, weight, value, np.multiply(*known_factor(surface, pairs)), unit)
 
     @cached_property
@@ -198,7 +208,7 @@ class Discounted:
         met = np.flatnonzero(responses.met[0].find(pairs.sender, pairs.receiver) >= 0)
         for rows in slices(len(met), max(CELLS_PER_TILE // discounts.shape[2], 1)):
             some = Cells(pairs.sender[met[rows]], pairs.receiver[met[rows]])
-            value = self.surface.values(some)
+            value = trimmed(self.surface, some)
             parts = value, value > 0, np.multiply(*known_factor(self.surface, some))
             sums[..., met[rows]] = [discounts @ part.T for part in parts]
         return sums

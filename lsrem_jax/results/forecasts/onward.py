@@ -1,4 +1,4 @@
-"""The model's own forecast: its positions, activity and level, carried past the last interval."""
+"""The model's own forecast: all that varies in time, carried past the last interval."""
 
 from dataclasses import replace
 
@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special
 
 from lsrem_jax.engine.chains.activity import ActivityPosterior, transition
+from lsrem_jax.engine.chains.presence import PresenceEstimate, TwoStates
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance
-from lsrem_jax.engine.model.parameters import Effect
+from lsrem_jax.engine.model.parameters import DriftEffect, Effect
 from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.dynamics import modes_of
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.surface import Surface
@@ -19,7 +21,7 @@ _MOST_LEVEL_VARIANCE = 4.0
 
 def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
     """The fit in `ahead`, which is the last of some later intervals that have these `lengths`."""
-    problem, outcome = analysis.problem, analysis.outcome
+    problem, outcome = analysis.problem, analysis.surface.outcome
     dim, link = problem.options.dim, problem.options.family.link
     state = outcome.last
     if dim:
@@ -30,11 +32,17 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
     )
     # Activity belongs to the middle of an interval.
     gap = lengths.sum() + (problem.network.lengths[-1] - lengths[-1]) / 2
+    cov = state.cov.mapped(np.eye(dim, state.mean.shape[1])) if dim else outcome.cov[-1:]
+    if outcome.excursions is not None:
+        cov = cov.plus(np.ones((1, 1)), outcome.excursions.variance + 0 * outcome.step_cov)
     onward = analysis.calibrated_surface.having(
         mean=state.mean[None, :, :dim],
-        cov=state.cov.mapped(np.eye(dim, state.mean.shape[1])) if dim else outcome.cov[-1:],
+        cov=cov,
         effects=effects,
         activity_moments=_next_activity(outcome, gap),
+        drift=outcome.drift and _next_drift(outcome.drift, gap),
+        presence=outcome.presence
+        and _next_presence(outcome.presence, modes_of(problem.network), gap),
     )
     return replace(onward, problem=ahead)
 
@@ -67,6 +75,19 @@ def _next_activity(outcome: Outcome, gap: float) -> ActivityPosterior | None:
     variance = slope**2 * moments.last_variance + noise
     mean = slope * activity.persistent[-1:]
     return ActivityPosterior(mean, (variance + np.exp(passing))[None], variance)
+
+
+def _next_drift(drift: DriftEffect, gap: float) -> DriftEffect:
+    slope, noise = transition(np.asarray(drift.log_variance), drift.log_memory, np.asarray(gap))
+    variance = slope * (slope * drift.last_variance + 2 * drift.last_covariance) + noise
+    mean, variance = (x[:, None] for x in (slope * drift.last, variance + drift.passing))
+    return drift._replace(mean=mean, variance=variance, information=0 * mean)
+
+
+def _next_presence(presence: PresenceEstimate, modes: np.ndarray, gap: float) -> PresenceEstimate:
+    logs = [x[modes][None] for x in presence.log_scales]
+    chain = TwoStates.of(logs, np.array([gap]), presence.probability[-1])
+    return presence._replace(probability=np.maximum(chain.first[0, 0], 1e-15))
 
 
 def _next_level(effect: Effect, step: int, link: str) -> Effect:

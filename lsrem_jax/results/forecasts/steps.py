@@ -18,7 +18,7 @@ from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.forecasts import onward
 from lsrem_jax.results.forecasts.blending import Blend, mixture_bounds
 from lsrem_jax.results.surface import Surface, Tile
-from lsrem_jax.results.uncertainty.intervals import critical_value, rate_bounds
+from lsrem_jax.results.uncertainty.intervals import critical_value, given_presence, rate_bounds
 
 
 @dataclass(frozen=True)
@@ -45,33 +45,45 @@ class Ahead:
     def bounds(self, level: float, tile: Tile) -> np.ndarray:
         """Those of a blend allow for either part being right, each as unsure as the model."""
         link = self.analysis.problem.options.family.link
-        bounds = rate_bounds(link, level, partial(self.analysis.shared_variance, ahead=True))(tile)
+        bounds = rate_bounds(link, level, partial(self.analysis.shared_variance, ahead=True))
         if self.blend is None:
-            return bounds
-        model, counts = np.log(self._parts(tile))
-        share, z = self.blend.share, critical_value(level)
-        return mixture_bounds(self._scale * bounds, counts - model, share, z)
+            return bounds(tile)
+        (model, counts), presence = np.log(self._parts(tile)), self._presence(tile)
+        if_present = self._scale * bounds(tile._replace(presence=np.ones((1, 1))))
+        shift, share = counts - model + np.log(tile.presence), self.blend.share * tile.presence
+        lower, upper = mixture_bounds(if_present, shift, share / presence, critical_value(level))
+        return np.stack([np.where(given_presence(level, presence)[1][0], 0, lower), upper])
 
     def count_bounds(self, level: float, tile: Tile) -> np.ndarray:
+        probability, absent = given_presence(level, self._presence(tile))
+        return np.where(absent, 0, self._count_quantiles(probability, tile))
+
+    def _presence(self, tile: Tile) -> np.ndarray:
+        """The forecast from counts takes all nodes to be present."""
+        share = 1 if self.blend is None else self.blend.share
+        return share * tile.presence + (1 - share)
+
+    def _count_quantiles(self, probability: np.ndarray, tile: Tile) -> np.ndarray:
+        """If both nodes are present."""
         from scipy import stats
 
         family, dispersion = self.analysis.problem.options.family, self.analysis.dispersion
-        probability = 0.5 + level / 2 * np.array([-1, 1])[:, None, None]
         cells, shared = tile.moments, self.analysis.shared_variance(tile, ahead=True)
         variance = cells.eta_variance + shared
         if family.link == "identity":
             return stats.norm.ppf(probability, cells.rate, np.sqrt(cells.variance + variance))
-        rate = np.maximum(self.rate(tile), 1e-12)
+        rate = np.maximum(self.rate(tile) / self._presence(tile), 1e-12)
         if family.link == "logit":
             chance = np.clip(rate / np.maximum(tile.trials, 1), 1e-12, 1 - 1e-12)
             size = np.maximum(1 / np.maximum(variance * chance * (1 - chance), 1e-7) - 1, 0.1)
             trials = tile.trials.astype(int)
             return stats.betabinom.ppf(probability, trials, size * chance, size * (1 - chance))
         # The rate, times any gamma noise of the family's own, is taken to be gamma.
-        lift = np.log(np.maximum(cells.rate, 1e-300)) - cells.eta + shared / 2
+        lift = np.log(np.maximum(tile.rate_if_present, 1e-300)) - cells.eta + shared / 2
         if self.blend is not None:
             model, counts = np.log(self._parts(tile))
-            lift += np.log(rate) - self.blend.share * model - (1 - self.blend.share) * counts
+            share = self.blend.share * tile.presence / self._presence(tile)
+            lift += np.log(rate) - share * (model - np.log(tile.presence)) - (1 - share) * counts
         if family.dispersed and family.support != "nonnegative":
             lift = lift - np.log(dispersion) - special.digamma(1 / dispersion)
         shape = _gamma_shape(lift)

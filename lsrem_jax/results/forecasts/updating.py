@@ -7,7 +7,7 @@ import numpy as np
 
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance
 from lsrem_jax.engine.model.indexing import Cells
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.model.parameters import ActivityEffect, DriftEffect, Effect, Excursions
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import tiling
@@ -61,20 +61,29 @@ def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:
     dyads = replace(
         dyads, keys=np.union1d(dyads.keys, dyads.keys_of(sender[known], receiver[known]))
     )
-    effects, place = list(outcome.effects), analysis.names.index("dyad")
-    effects[place] = analysis.surface.dyad_effect(Cells(*dyads.ends), effects[place])
-    return outcome._replace(dyads=dyads, effects=tuple(effects))
+    surface, pairs = analysis.surface, Cells(*dyads.ends)
+    effects = tuple(
+        surface.dyad_effect(pairs, effect) if name == "dyad" else effect
+        for name, effect in zip(analysis.names, outcome.effects, strict=True)
+    )
+    return outcome._replace(
+        dyads=dyads, effects=effects, drift=outcome.drift and surface.drift(pairs)
+    )
 
 
 def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
     """New nodes come last. Before they were at risk they are given their first state."""
 
-    def in_time(earlier: Any, later: Any) -> np.ndarray:
-        first = np.repeat(later[:1], len(earlier), 0)
+    def in_time(earlier: Any, later: Any, share: float = 1) -> np.ndarray:
+        first = np.repeat(share * later[:1], len(earlier), 0)
         first[tuple(map(slice, earlier.shape))] = earlier
         return np.concatenate([first, later])
 
-    effects, dyads = [], new.dyads
+    effects, dyads, rows = [], new.dyads, None
+    if old.dyads is not None and new.dyads is not None:
+        keys = np.append(new.dyads.keys_of(*old.dyads.ends), new.dyads.keys)
+        keys, rows = np.unique(keys, return_index=True)
+        dyads = replace(new.dyads, keys=keys)
     for name, before, after in zip(names, old.effects, new.effects, strict=True):
         if before.information is None:
             effects.append(before)
@@ -83,10 +92,8 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         kept = np.r_[: len(before.mean), 2 * len(before.mean) : len(both[0])]
         if name == "interval":
             kept = np.arange(len(both[0]))
-        elif name == "dyad" and old.dyads is not None and new.dyads is not None:
-            keys = np.append(new.dyads.keys_of(*old.dyads.ends), new.dyads.keys)
-            keys, kept = np.unique(keys, return_index=True)
-            dyads = replace(new.dyads, keys=keys)
+        elif name == "dyad":
+            kept = rows
         effects.append(Effect(both[0][kept], both[1][kept], before.log_variance))
 
     activity, moments = old.activity, new.activity_moments
@@ -95,8 +102,21 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         activity = ActivityEffect._make([*parts, *activity[3:]])
         variance = in_time(old.activity_moments.variance, moments.variance)
         moments = moments._replace(mean=activity.mean, variance=variance)
+    away, drift, presence = old.excursions, old.drift, old.presence
+    if away and new.excursions:
+        parts = (in_time(*x, 0) for x in zip(away[:3], new.excursions[:3], strict=True))
+        away = Excursions._make([*parts, away.variance])
+    if presence and new.presence:
+        parts = map(in_time, presence[:2], new.presence[:2])
+        presence = presence._make([*parts, presence.log_scales])
+    if drift and dyads:
+        earlier, later = (_drift_of(x, dyads) for x in (old, new))
+        drift = DriftEffect._make(
+            [*map(np.hstack, zip(earlier[:3], later, strict=False)), *later[3:6], *drift[6:]]
+        )
+    mean = in_time(old.path, new.path) + (0 if away is None else away.mean)
     return old._replace(
-        mean=in_time(old.mean, new.mean),
+        mean=mean,
         cov=replace(new.cov, values=in_time(_apart(old.cov, new.cov), new.cov.values)),
         last=new.last,
         effects=tuple(effects),
@@ -104,7 +124,17 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         activity=activity,
         activity_moments=moments,
         status=new.status,
+        excursions=away,
+        drift=drift,
+        presence=presence,
     )
+
+
+def _drift_of(outcome: Outcome, pairs: PairIndex) -> DriftEffect:
+    assert outcome.drift is not None and outcome.dyads is not None
+    sender, receiver = pairs.ends
+    known = np.maximum(sender, receiver) < outcome.dyads.nodes
+    return outcome.drift.of_pairs(np.where(known, outcome.dyads.find(sender, receiver), -1))
 
 
 def _apart(old: Covariance, new: Covariance) -> np.ndarray:

@@ -32,7 +32,7 @@ FORMAT = 3
 _KIND = "lsrem_jax fit"
 _KNOWN = {"method": METHODS, "family": FAMILIES, "distance": DISTANCES, "walk": WALKS}
 _PLAIN = ("dim", "continuous", "dtype", "tolerance", "max_iterations", "pairs", "seed")
-_SETTINGS = {"method": ("guarded", "kappa"), "walk": ("memory",)}
+_SETTINGS = {"method": ("guarded", "kappa"), "walk": ("memory", "odds")}
 
 
 def save(path: str | os.PathLike, analysis: Analysis) -> None:
@@ -133,6 +133,22 @@ def _check(analysis: Analysis) -> None:
         expected += zip(
             jax.tree.leaves((outcome.activity, outcome.activity_moments)), shapes, strict=True
         )
+    by_node, by_cell = (intervals, nodes), (len(keys), intervals)
+    parts = [
+        (outcome.excursions, problem.walk.jumps, [(*by_node, dim), by_node, by_node, ()]),
+        (
+            outcome.drift,
+            "drift" in problem.chains,
+            [by_cell] * 3 + [by_cell[:1]] * 3 + [(), (), (2,), ()],
+        ),
+        (
+            outcome.presence,
+            "presence" in problem.chains,
+            [by_node] * 2 + [(1 + problem.network.two_mode,)] * 3,
+        ),
+    ]
+    for part, wanted, shapes in parts:
+        expected += zip(jax.tree.leaves(part), shapes * wanted, strict=True)
     for array, shape in expected:
         if array.shape != shape or array.dtype.kind != "f" or not np.isfinite(array).all():
             raise ValueError("the estimates do not match the model")
@@ -142,6 +158,7 @@ def problem_to_arrays(problem: Problem) -> tuple[dict[str, Any], Arrays]:
     """The data and the model, but for the values of a fixed Σ."""
     options = problem.options
     chosen: dict[str, Any] = {name: getattr(options, name) for name in _PLAIN}
+    chosen["chosen_dim"] = options.chosen_dim
     header: dict[str, Any] = {"options": chosen}
     arrays: Arrays = {}
     for what, known in _KNOWN.items():
@@ -195,4 +212,4 @@ def _options(chosen: dict[str, Any], step_cov: np.ndarray, own: dict[str, Any]) 
         probe = _probe(options.distance, options.dim)
         if probe is None or not np.isclose(probe, saved["probe"], rtol=1e-3, atol=1e-5):
             raise InputError(f"This is not the distance that the fit used, {saved['custom']}.")
-    return options
+    return replace(options, chosen_dim=bool(chosen.get("chosen_dim", False)))

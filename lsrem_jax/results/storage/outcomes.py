@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.engine.chains.activity import ActivityPosterior
+from lsrem_jax.engine.chains.presence import PresenceEstimate, PresenceScales
 from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
-from lsrem_jax.engine.model.parameters import ActivityEffect, Effect
+from lsrem_jax.engine.model.parameters import ActivityEffect, DriftEffect, Effect, Excursions
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.storage.archive import Arrays, prefixed, under
@@ -23,6 +24,10 @@ _STATUSES = {
 _TERM: tuple[str, ...] = ("mean", "information", "log_prior_variance")
 _ACTIVITY: Any = "persistent", "passing", "information", "log_prior_variances", "log_memory"
 _ACTIVITY_MOMENTS = ("variance", "last_variance")
+_EXCURSIONS = ("mean", "precision", "jumps", "prior_variance")
+_DRIFT = ("mean", "variance", "information", "last_mean", "last_variance", "last_covariance")
+_DRIFT += ("log_prior_variance", "log_memory", "correlations", "passing_variance")
+_PRESENCE = ("probability", "evidence", "log_rates")
 
 
 def outcome_to_arrays(outcome: Outcome) -> tuple[dict[str, Any], Arrays]:
@@ -48,6 +53,9 @@ def outcome_to_arrays(outcome: Outcome) -> tuple[dict[str, Any], Arrays]:
     if outcome.activity is not None and outcome.activity_moments is not None:
         parts = (*outcome.activity, *outcome.activity_moments[1:])
         arrays |= prefixed("activity", dict(zip(_ACTIVITY + _ACTIVITY_MOMENTS, parts, strict=True)))
+    for name, fields in (("excursions", _EXCURSIONS), ("drift", _DRIFT), ("presence", _PRESENCE)):
+        if (part := getattr(outcome, name)) is not None:
+            arrays |= prefixed(name, dict(zip(fields, part, strict=True)))
     return header, {name: np.asarray(x) for name, x in arrays.items() if x is not None}
 
 
@@ -72,6 +80,14 @@ def outcome_from_arrays(
     if saved := under("activity", arrays):
         activity = ActivityEffect(*(saved[name] for name in _ACTIVITY))
         moments = ActivityPosterior(activity.mean, *(saved[name] for name in _ACTIVITY_MOMENTS))
+    excursions = drift = presence = None
+    if saved := under("excursions", arrays):
+        excursions = Excursions(*(saved[name] for name in _EXCURSIONS))
+    if saved := under("drift", arrays):
+        drift = DriftEffect(*(saved[name] for name in _DRIFT))
+    if saved := under("presence", arrays):
+        probability, evidence, rates = (saved[name] for name in _PRESENCE)
+        presence = PresenceEstimate(probability, evidence, PresenceScales(*rates))
     return Outcome(
         mean,
         covariance(arrays["position_cov"], mean.shape[2]),
@@ -85,4 +101,7 @@ def outcome_from_arrays(
         arrays["history"],
         _STATUSES[header["status"]],
         float(arrays["spread"]),
+        excursions=excursions,
+        drift=drift,
+        presence=presence,
     )

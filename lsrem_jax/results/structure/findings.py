@@ -1,6 +1,7 @@
 """The groups and the movers of a fit, as labelled tables."""
 
 import numbers
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from lsrem_jax.common.labels import counted, quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
+from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import geometry
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.structure.groups import Membership, find_groups
 from lsrem_jax.results.structure.movers import Moves, find_moves
+from lsrem_jax.results.structure.permutation import jump_test, partner_centres
+from lsrem_jax.results.structure.projection import PlaneMap
 from lsrem_jax.results.tables import mode_of
 
 
@@ -35,8 +39,31 @@ class Findings:
             raise InputError("This fit has dim=0, so there is no map to divide into groups.")
         if k not in self._memberships:
             cov = self.analysis.position_cov if dim else np.zeros((*positions.shape, 0))
-            self._memberships[k] = find_groups(positions, cov, k)
+            problem = self.analysis.problem
+            placed = problem.responses.events >= FEW_EVENTS * problem.design.has("presence")
+            self._memberships[k] = find_groups(positions, cov, k, placed)
         return self._memberships[k]
+
+    @cached_property
+    def projected(self) -> np.ndarray:
+        """(interval, node, 2): the paths in a plane that keeps neighbours together."""
+        return self._projection(self._steady)
+
+    def projected_cov(self, intervals: Any) -> np.ndarray:
+        return self._projection.cov(self._steady[intervals], self.analysis.ellipses[intervals])
+
+    @cached_property
+    def _projection(self) -> PlaneMap:
+        return PlaneMap.of(self._steady)
+
+    @cached_property
+    def _steady(self) -> np.ndarray:
+        """Centring each interval shifts all nodes a little against a jump. That is undone."""
+        positions = self.analysis.positions
+        return (
+            positions
+            - np.median(np.diff(positions, axis=0, prepend=positions[:1]), 1).cumsum(0)[:, None]
+        )
 
     def groups(self, k: int | None) -> pd.DataFrame:
         group, probability = self.membership(k)
@@ -59,18 +86,35 @@ class Findings:
         if (first, after) not in self._latest:
             self._latest = {(first, after): self._moves(first, after - 1)}
         moves, group = self._latest[first, after], self.membership().group
-        intervals = self.network.intervals[first:after]
-        if (moves.fastest < 0).any():
-            intervals = intervals.to_series().convert_dtypes()
+        moved = scipy.stats.false_discovery_control(moves.p_value) <= level
+        ends = self._stays(first, after - 1), np.arange(len(moved))
+
+        def times(places: np.ndarray) -> Any:
+            intervals = self.network.intervals[first:after]
+            if (places < 0).any():
+                intervals = intervals.to_series().convert_dtypes()
+            return intervals.array.take(places, allow_fill=True)
+
         return self._nodes().assign(
             distance=moves.distance,
             lower=moves.lower,
             upper=moves.upper,
-            fastest=intervals.array.take(moves.fastest, allow_fill=True),
-            left=group[first],
-            joined=group[after - 1],
+            fastest=times(moves.fastest),
+            left=group[ends][0],
+            joined=group[ends][1],
             p_value=moves.p_value,
-            moved=scipy.stats.false_discovery_control(moves.p_value) <= level,
+            moved=moved,
+            when=times(np.where(moved, moves.halfway, -1)),
+        )
+
+    def _stays(self, first: int, last: int) -> np.ndarray:
+        """(2, node): each node's own first and last of these intervals. Both are the first if it
+        is never there, and all have the same two in a model without presence.
+        """
+        there = self.analysis.presence[first : last + 1] > 0.5
+        there |= not self.analysis.problem.design.has("presence")
+        return np.where(
+            there.any(0), [first + there.argmax(0), last - there[::-1].argmax(0)], first
         )
 
     def _nodes(self) -> pd.DataFrame:
@@ -79,19 +123,29 @@ class Findings:
 
     def _moves(self, first: int, last: int) -> Moves:
         analysis, distance = self.analysis, self.analysis.distance
-        paths = analysis.outcome.mean[first : last + 1]
+        ends, nodes = self._stays(first, last), np.arange(self.network.shape[1])
+        paths = analysis.outcome.path[np.arange(first, last + 1)[:, None].clip(*ends), nodes]
         if not paths.size:
-            none = np.zeros(paths.shape[1])
-            return Moves(none, none, none, np.full(len(none), -1), none + 1)
-        cov = analysis.uncertainty.move_cov(first, last)
-        cov = geometry.identified_cov(paths[-1:], cov, distance)
-        return find_moves(
+            none, never = np.zeros(len(nodes)), np.full(len(nodes), -1)
+            return Moves(none, none, none, never, never, none + 1)
+        cov = geometry.identified_cov(paths[-1:], analysis.uncertainty.move_cov(*ends), distance)
+        places, away = np.arange(self.network.shape[0])[:, None], analysis.outcome.excursions
+        steps, jumps = (ends[0] < places) & (places <= ends[1]), 0 if away is None else away.jumps
+        jumped = np.any(jumps * steps, 0)
+        moves = find_moves(
             paths,
             cov[0],
             self.network.lengths[first : last + 1],
             shift=distance.shift_invariant,
             turn=distance.rotation_invariant,
+            seen=ends[0] < ends[1],
+            jumped=jumped,
         )
+        if not jumped.any():
+            return moves
+        series = partner_centres(analysis.problem.responses, analysis.outcome.path)
+        p_value = jumped * jump_test(series, np.any(jumps, 0), steps)
+        return moves._replace(p_value=np.maximum(moves.p_value, p_value))
 
 
 def interval_place(network: Network, value: Any, name: str, last: int | None = None) -> int:

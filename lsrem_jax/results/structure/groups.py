@@ -32,8 +32,15 @@ class Membership(NamedTuple):
     probability: np.ndarray
 
 
-def find_groups(positions: np.ndarray, cov: np.ndarray, count: int | None = None) -> Membership:
+def find_groups(
+    positions: np.ndarray,
+    cov: np.ndarray,
+    count: int | None = None,
+    placed: np.ndarray | bool = True,
+) -> Membership:
     """Of (n, p, d) positions with (n, p, d, d) covariances; `count` groups if that is given.
+
+    Nodes that are not `placed` shape no group. They get the nearest, as a mere guess.
 
     >>> sides = np.repeat([[[-2.0], [2.0]]], [6, 4], axis=1)
     >>> find_groups(sides, np.full((1, 10, 1, 1), 0.01)).group
@@ -43,7 +50,8 @@ def find_groups(positions: np.ndarray, cov: np.ndarray, count: int | None = None
     single = Membership(np.ones((intervals, nodes), int), np.ones((intervals, nodes)))
     if not dim or count == 1:
         return single
-    sample = _Sample(positions, cov, count)
+    placed = np.broadcast_to(placed, nodes)
+    sample = _Sample(positions, cov, count, placed)
     if count is None and sample.size < 2 * mixtures.FEWEST_NODES:
         return single
     searched = _intervals_to_search(positions[:, sample.nodes])
@@ -63,8 +71,11 @@ def find_groups(positions: np.ndarray, cov: np.ndarray, count: int | None = None
         for at in range(0, nodes, step)
     ]
     group, probability = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
-    rank = np.argsort(np.argsort(-np.bincount(group.ravel()), kind="stable"))
-    return Membership(rank[group] + 1, probability)
+    sizes = np.bincount(group.ravel(), np.tile(placed + 1e-9, intervals))
+    rank = np.argsort(np.argsort(-sizes, kind="stable"))
+    return Membership(
+        rank[group] + 1, np.where(placed, probability, np.minimum(probability, 1 / total))
+    )
 
 
 def steady_choice(gains: np.ndarray, cost: float) -> np.ndarray:
@@ -90,11 +101,15 @@ class _Sample:
     Draws stand in for the means so that no group is tighter than the errors of its members.
     """
 
-    def __init__(self, positions: np.ndarray, cov: np.ndarray, count: int | None) -> None:
-        errors = np.median(np.einsum("kiaa->ki", cov), axis=0)
-        spread = positions.var(1).sum(-1).mean() + errors.mean()
-        placed = max(np.sum(errors <= _VAGUE * spread), mixtures.FEWEST_NODES * (count or 0))
-        rng, best = np.random.default_rng(0), np.sort(np.argsort(errors)[:placed])
+    def __init__(
+        self, positions: np.ndarray, cov: np.ndarray, count: int | None, placed: np.ndarray
+    ) -> None:
+        errors, among = np.median(np.einsum("kiaa->ki", cov), axis=0), placed | ~placed.any()
+        spread = positions[:, among].var(1).sum(-1).mean() + errors[among].mean()
+        sure = max(
+            np.sum(placed & (errors <= _VAGUE * spread)), mixtures.FEWEST_NODES * (count or 0)
+        )
+        rng, best = np.random.default_rng(0), np.sort(np.lexsort((errors, ~placed))[:sure])
         self.size = min(len(best), max(_MOST_NODES, count or 0))
         self.nodes = np.sort(rng.choice(best, self.size, replace=False))
         copies = int(np.clip(_LEAST_POINTS // max(self.size, 1), 1, 20))

@@ -20,6 +20,7 @@ class Moves(NamedTuple):
     Attributes:
         distance, lower, upper: From the first position to the last, with a 95% band.
         fastest: The interval that ends the fastest step in that direction; -1 without any move.
+        halfway: The interval by which the node has come half of the way, for good; likewise.
         p_value: Of the hypothesis that the node ends where it began.
     """
 
@@ -27,6 +28,7 @@ class Moves(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     fastest: np.ndarray
+    halfway: np.ndarray
     p_value: np.ndarray
 
 
@@ -37,27 +39,32 @@ def find_moves(
     *,
     shift: bool = True,
     turn: bool = True,
+    seen: np.ndarray | bool = True,
+    jumped: np.ndarray | bool = False,
 ) -> Moves:
     """Of (n, p, d) paths, given the (p, d, d) posterior covariance of the last less the first.
 
     The test refers each move to its posterior covariance. A node that stays put has an estimate
     that varies less than that, because the prior shrinks it, so the p-values are conservative.
-    `shift` and `turn` say which motions of the whole map have no meaning.
+    `shift` and `turn` say which motions of the whole map have no meaning. A node that is not
+    `seen` at two times has no move, and that of one which `jumped` is not shrunk.
     """
     dim = positions.shape[2]
     variances, axes = np.linalg.eigh(cov)
-    variances = variances.clip(_TINY**2)
+    seen = np.broadcast_to(seen, len(cov))
+    variances = (variances * seen[:, None]).clip(_TINY**2)
 
     def squares(moves: np.ndarray) -> np.ndarray:
         return np.sum(np.einsum("ia,iab->ib", moves, axes) ** 2 / variances, 1)
 
     # Least squares would share out the jumps of a few among all, so those lose their say.
     moves, usual = positions[-1] - positions[0], special.chdtri(dim, 0.5)
-    for _ in range(10):
+    for _ in range(10 * seen.any()):
         sizes = squares(moves)
-        outlying = sizes / max(np.median(sizes), usual)
-        weights = 1 / variances.sum(1) / (1 + outlying / 4) ** 2
+        outlying = sizes / max(np.median(sizes[seen]), usual)
+        weights = seen / variances.sum(1) / (1 + outlying / 4) ** 2
         moves = _relative(positions[0], positions[-1], weights / weights.sum(), shift, turn)
+        moves *= seen[:, None]
 
     distance = np.linalg.norm(moves, axis=1)
     distance[distance < _TINY] = 0
@@ -67,13 +74,15 @@ def find_moves(
     reach = np.sqrt(special.chdtri(dim, 1 - _BAND))
     lower = np.maximum(distance - reach * np.sqrt(along), 0)
     upper = reach * np.sqrt(variances[:, -1]) * (variances[:, -1] > _TINY**2)
-    # The prior that all nodes share shrinks a lone jump, so the upper end undoes that.
+    # The prior that all nodes share shrinks a lone move, so the upper end undoes that.
     prior = np.mean(moves**2 + variances)
-    upper += distance / np.maximum(1 - along / prior, _LEAST_KEPT)
+    upper += distance / np.where(jumped, 1, np.maximum(1 - along / prior, _LEAST_KEPT))
     speeds = np.einsum("kia,ia->ki", np.diff(positions, axis=0), heading) / lengths[1:, None]
     fastest = np.where(distance > 0, speeds.argmax(0) + 1 if len(speeds) else -1, -1)
+    way = np.einsum("kia,ia->ki", positions - positions[0], heading)
+    halfway = np.where(distance > 0, len(way) - (way < way[-1] / 2)[::-1].argmax(0), -1)
     p_value = np.where(distance > 0, special.chdtrc(dim, squares(moves)), 1)
-    return Moves(distance, lower, upper, fastest, p_value)
+    return Moves(distance, lower, upper, fastest, np.minimum(halfway, len(way) - 1), p_value)
 
 
 def _relative(

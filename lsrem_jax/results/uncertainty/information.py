@@ -25,6 +25,7 @@ from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
 from lsrem_jax.engine.variational.curvature import Curvature
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.problem.translation import name_of
+from lsrem_jax.results.totals import pair_variances
 from lsrem_jax.results.uncertainty.states import States
 from lsrem_jax.runtime import driver
 
@@ -161,7 +162,7 @@ class Information:
     def __init__(self, states: States) -> None:
         self.states, surface = states, states.surface
         problem, outcome = surface.problem, surface.outcome
-        cells, weight, fisher = states.totals.sample
+        cells, weight, fisher, _ = states.totals.sample
         self.dyads = PairIndex.of_cells(*cells[:2], surface.network)[0]
         tiles = Tiles.listing(*cells[:2], len(outcome.mean), 1)
         weight = np.resize(weight, tiles.rows.shape)
@@ -182,8 +183,8 @@ class Information:
 
         prior = np.concatenate([precision(x) + 0 * x.mean for x in self.effects.values()])
         self._dyad_prior, inverse, yes = 0.0, None, np.asarray(True)
-        if DYADS in names:
-            self._dyad_prior = precision(effects[DYADS])
+        if lasting := pair_variances(surface)[0]:
+            self._dyad_prior = 1 / lasting
             inverse = 1 / (fisher.sum(2).reshape(-1, 1) + self._dyad_prior)
         terms, options = zip(names, tables.terms, strict=True), tables.options
         parts: Any = {name: Coefficients(yes, False, term, yes) for name, term in terms}

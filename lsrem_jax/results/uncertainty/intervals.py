@@ -40,14 +40,28 @@ def rate_bounds(
     z = critical_value(level) * np.array([-1, 1])[:, None, None]
 
     def bounds(tile: Tile) -> np.ndarray:
-        cells = tile.moments
-        variance = cells.eta_variance + extra(tile)
-        eta = skewed_quantile(cells.eta, variance, cells.eta_third_cumulant, z)
-        if link == "logit":
-            return tile.trials * special.expit(eta)
-        return np.exp(np.minimum(eta, 700)) if link == "log" else eta
+        cells, variance = tile.moments, tile.moments.eta_variance + extra(tile)
+
+        def quantiles(z: np.ndarray) -> np.ndarray:
+            eta = skewed_quantile(cells.eta, variance, cells.eta_third_cumulant, z)
+            if link == "logit":
+                return tile.trials * special.expit(eta)
+            return np.exp(np.minimum(eta, 700)) if link == "log" else eta
+
+        if (tile.presence == 1).all():
+            return quantiles(z)
+        chance, absent = given_presence(level, tile.presence)
+        lower, upper = np.where(absent, 0, quantiles(special.ndtri(chance)))
+        # Where presence is very unlikely, the upper quantile is zero, and so lies below the mean.
+        return np.stack([lower, np.maximum(upper, tile.presence * quantiles(z[1]))])
 
     return bounds
+
+
+def given_presence(level: float, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The levels of the two bounds if both nodes are present, and where a bound is zero instead."""
+    above = (0.5 + level / 2 * np.array([1, -1])[:, None, None]) / presence
+    return np.maximum(1 - above, 1e-9), above >= 1
 
 
 def normal_table(

@@ -35,10 +35,20 @@ class Uncertainty:
     @cached_property
     def position_cov(self) -> Covariance:
         """Given the coefficients, with the activity integrated out."""
+        if not self.dim:
+            return self.surface.outcome.cov
         return self.state_cov.mapped(np.eye(self.dim, self.width))
 
-    def move_cov(self, first: int, last: int) -> Covariance:
-        """Of the positions in one interval less those in another."""
+    @cached_property
+    def path_cov(self) -> Covariance:
+        """The same, without any excursions."""
+        if self.states.irregular is None:
+            return self.position_cov
+        cov = self.states.covariance(self.states.lasting.covariances())
+        return cov.mapped(np.eye(self.dim, self.width))
+
+    def move_cov(self, first: np.ndarray, last: np.ndarray) -> Covariance:
+        """Of each node's path in one interval less that in another."""
         return self.states.change_cov(first, last).mapped(np.eye(self.dim, self.width))
 
     @cached_property

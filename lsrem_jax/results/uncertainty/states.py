@@ -16,9 +16,11 @@ import numpy as np
 from lsrem_jax.engine.chains.activity import transition
 from lsrem_jax.engine.chains.chain import Chain, Filtered
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance
-from lsrem_jax.problem.translation import ROLES, gaps_of
+from lsrem_jax.problem.dynamics import gaps_of
+from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals
+from lsrem_jax.results.uncertainty.irregular import Irregular
 
 
 class LevelBlock(NamedTuple):
@@ -75,6 +77,11 @@ class States:
     def cov(self) -> Covariance:
         return self.covariance(self.filtered.covariances())
 
+    @property
+    def lasting(self) -> Filtered:
+        """Of the states without their passing parts."""
+        return self.filtered._replace(share=None)
+
     def covariance(self, blocks: Any) -> Covariance:
         """From the chain's (entry, entry, interval, block) matrices."""
         values = np.ascontiguousarray(blocks.transpose(2, 3, 0, 1))
@@ -82,13 +89,24 @@ class States:
             return NodeCovariance(values)
         return JointCovariance(values[:, 0], self.shape[2])
 
-    def change_cov(self, first: int, last: int) -> Covariance:
-        """Of the states in one interval less those in another: the answer to opposite forces."""
-        forces = np.zeros(self.filtered.precision.shape)
-        forces[:, :, last] += np.eye(len(forces))[..., None]
-        forces[:, :, first] -= np.eye(len(forces))[..., None]
-        answer = self.filtered.values(forces)
-        return self.covariance((answer[:, :, last] - answer[:, :, first])[:, :, None])
+    def change_cov(self, first: np.ndarray, last: np.ndarray) -> Covariance:
+        """Of each node's lasting state in one interval less that in another: the answer to
+        opposite forces.
+        """
+        intervals, _, width = self.shape
+        signs = np.eye(intervals)[:, last] - np.eye(intervals)[:, first]
+        signs = signs.reshape(intervals, -1, self.members).repeat(width, 2).transpose(2, 0, 1)
+        answer = self.lasting.values(np.eye(len(signs))[..., None, None] * signs[:, None])
+        return self.covariance((signs[:, None] * answer).sum(2, keepdims=True))
+
+    @cached_property
+    def irregular(self) -> Irregular | None:
+        """If the walk has jumps."""
+        if self.surface.outcome.excursions is None:
+            return None
+        dim = self.surface.problem.options.dim
+        weight = np.einsum("kiaa->ki", self.totals.own[..., :dim, :dim]) / dim
+        return Irregular(self.surface.problem, self.surface.outcome, weight)
 
     def levels(self, known: Collection[str] = ()) -> LevelBlock:
         """Given the effects of the `known` terms. Each node is worked out on its own."""
@@ -129,7 +147,7 @@ class States:
         return np.einsum("ga,ab->abg", sigma, np.eye(shape[1]))[:, :, None]
 
     def _prior(self) -> Chain:
-        """The state is what the data see, less the passing activity, and then any velocities."""
+        """The state is what the data see, less the passing parts, and then any velocities."""
         problem, outcome, sigma = self.surface.problem, self.surface.outcome, self._step_cov()
         walk, lengths = problem.walk, problem.network.lengths[:, None]
         seen = self.members * self.shape[2]
@@ -138,7 +156,7 @@ class States:
         size = seen + len(position) * (walk.order - 1)
         places = [position, *np.arange(seen, size).reshape(-1, len(position) or 1)]
         origin, noise = (np.zeros((size, size, x, sigma.shape[3])) for x in (1, len(lengths)))
-        slopes, passing = np.zeros((size, size, *lengths.shape)), None
+        slopes, passing = np.zeros((size, size, *lengths.shape)), np.zeros((seen, seen, 1, 1))
         (slope, unit), first = walk.dynamics(lengths), walk.origin(0, sigma)
         for (a, rows), (b, columns) in itertools.product(enumerate(places), repeat=2):
             slopes[rows, columns] = slope[a, b]
@@ -147,9 +165,14 @@ class States:
         origin[position, position] = outcome.spread
         if outcome.activity is not None:
             logs = np.tile(outcome.activity.log_variances, self.members)[..., None, None]
-            gaps, passing = gaps_of(problem.network.lengths)[:, None], np.zeros((seen, seen, 1, 1))
+            gaps = gaps_of(problem.network.lengths)[:, None]
             slopes[level, level], noise[level, level] = transition(
                 logs[0], outcome.activity.log_memory, gaps
             )
             origin[level, level], passing[level, level] = np.exp(logs)
-        return Chain(origin, slopes, noise, passing)
+        if self.irregular is not None:
+            jumps = self.irregular.jump_variance.reshape(len(lengths), -1, self.members)
+            noise = noise + np.zeros(jumps.shape[:2])
+            noise[position, position] += jumps.repeat(problem.options.dim, 2).transpose(2, 0, 1)
+            passing[position, position] = self.irregular.excursions.variance
+        return Chain(origin, slopes, noise, passing if passing.any() else None)

@@ -31,7 +31,8 @@ def with_presence(network: AnyNetwork, source: Any) -> AnyNetwork:
     """With the stays in a table as exposures."""
     stays = _read(network, source)
     exposed = network._exposed(*_factors(network, stays))
-    return replace(exposed, notes=exposed.notes + _check_events(network, stays))
+    notes = exposed.notes + _check_events(network, stays)
+    return replace(exposed, notes=notes, _presence_stated=True)
 
 
 def _read(network: NetworkBase, source: Any) -> Stays:

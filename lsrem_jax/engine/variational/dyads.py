@@ -1,0 +1,125 @@
+"""The pairs' own effects in a Newton step. Given all else they are independent, pair by pair, so
+the step eliminates them exactly.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lsrem_jax.engine.chains.drift import Drift, solved
+from lsrem_jax.engine.em.model import DYADS, Model, Point
+from lsrem_jax.engine.model.parameters import Sites
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.pairs.tiles import Shares, over_steps
+from lsrem_jax.engine.variational.curvature import Curvature, Drifting
+from lsrem_jax.engine.variational.slopes import Slopes, ridge
+
+
+class Elimination(NamedTuple):
+    """What `Curvature.times` needs for it, and how to find the stored effects afterward.
+
+    Attributes:
+        widening: The change in the effects' variances.
+        response: What to add up, from the results of `Curvature.times`.
+        solution: From that sum: the new means, K⁻¹ times them, and the gain.
+    """
+
+    inverse: Any = None
+    gradient: Any = None
+    drifting: Drifting | None = None
+    widening: Shares = Shares()
+    response: Callable[[Shares], Any] = lambda _: None
+    solution: Any = None
+
+
+def elimination(
+    curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damping: Any
+) -> Elimination:
+    """`sites` has the new precisions and scales."""
+    model = curvature.likelihood
+    assert isinstance(model, Model)
+    component, count = model.components[DYADS], model.data.pairs.listed().size
+    if isinstance(component, Drift):
+        damping = jnp.minimum(damping, TUNING.most_drift_damping)
+    damped = ridge(slopes.gradient, slopes.wanted, damping, component.radius(model.unit))
+    step = _drifting if isinstance(component, Drift) else _constant
+    found = step(component, curvature, point, slopes, sites, damped)
+    if len(model.data.pairs.groups) == 1:
+        return found
+
+    def extended(stored: Any, others: Array) -> Array:
+        return jnp.concatenate(
+            [jnp.zeros((count, 1)) if stored is None else stored, others[:, None]]
+        )
+
+    stored = found.inverse, found.gradient, found.widening.dyad
+    unmet = _unmet(curvature, count, point.predictor[3:], component.of_unmet(sites.log_scales))
+    inverse, gradient, wider = (
+        extended(a, b).astype(b.dtype) for a, b in zip(stored, unmet, strict=True)
+    )
+    widening = found.widening._replace(dyad=wider)
+    return found._replace(inverse=inverse, gradient=gradient, widening=widening)
+
+
+def _constant(
+    component: Any, curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damped: Array
+) -> Elimination:
+    old, prior = point.posteriors[DYADS], jnp.exp(-sites.log_scales)
+    own = jnp.maximum(-curvature.by_pair().mm[: len(damped)], 0)
+    inverse = component.free(1 / (own + prior + damped))
+
+    def solution(move: Array) -> tuple[Array, Array, Array]:
+        return old.mean + move, prior * (old.mean + move), 0.5 * inverse @ slopes.gradient**2
+
+    return Elimination(
+        inverse[:, None],
+        (slopes.gradient + old.pull - prior * old.mean)[:, None],
+        None,
+        Shares(dyad=(1 / (sites.precision + prior) - old.variance)[:, None]),
+        lambda fall: fall.dyad[: len(damped), 0],  # pyright: ignore[reportOptionalSubscript]
+        solution,
+    )
+
+
+def _drifting(
+    component: Any, curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damped: Array
+) -> Elimination:
+    old = point.posteriors[DYADS]
+    precision = jnp.maximum(-curvature.cells[0].mm.reshape(damped.shape), 0) + damped
+    shift = slopes.gradient + old.pull + precision * old.mean
+    drifting = Drifting(component.filtered(sites.log_scales, precision), shift, old.mean)
+
+    def solution(pushed: Array) -> tuple[Array, Array, Array]:
+        def solve(_: None, now: tuple) -> tuple:
+            found, forces, gradient = now
+            return *solved(found, forces), jnp.vdot(gradient, solved(found, gradient)[0])
+
+        steps = drifting.filtered, shift - pushed, slopes.gradient
+        mean, pull, gain = over_steps(solve, None, steps)
+        return mean, pull, 0.5 * gain.sum()
+
+    widening = Shares(drift=component.variance(sites) - old.variance)
+
+    def response(fall: Any) -> Array:
+        return fall.drift.astype(shift.dtype)
+
+    return Elimination(None, None, drifting, widening, response, solution)
+
+
+def _unmet(curvature: Curvature, first: int, old: tuple, new: tuple) -> tuple[Array, Array, Array]:
+    """For the pairs that are not stored: one over the curvature of a constant effect, its gradient,
+    and the change of its variance. It was at its optimum under the `old` prior.
+    """
+    sums = jax.tree.map(lambda x: x[first:], curvature.by_pair())
+    wider = jnp.zeros_like(sums.m) + (0 if new[1] is None else new[1] - old[1])
+    if new[0] is None:
+        return 0 * wider, 0 * wider, wider
+    before, prior, information = jnp.exp(-old[0]), jnp.exp(-new[0]), jnp.maximum(-2 * sums.v, 0)
+    return (
+        1 / (jnp.maximum(-sums.mm, 0) + prior),
+        sums.m * (1 - prior / before),
+        wider + 1 / (information + prior) - 1 / (information + before),
+    )

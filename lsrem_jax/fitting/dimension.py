@@ -1,0 +1,52 @@
+"""`dim="auto"`: axes are added for as long as the evidence lower bound rises."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.options import MAX_DIM
+from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.runtime.driver import Attempt
+
+#: An axis must gain this much for each node. The bound's local maxima differ by about as much.
+_LEAST_GAIN = 0.3
+
+
+def gain(new: Outcome, old: Outcome) -> float:
+    """In the objective. Quasi-likelihoods can be compared only at one dispersion, the lower."""
+    least = min(new.log_dispersion, old.log_dispersion)
+    new_value, old_value = (
+        x.history[-1] + x.quasi_likelihood * math.expm1(x.log_dispersion - least)
+        for x in (new, old)
+    )
+    return new_value - old_value
+
+
+def solve_with_dimension(
+    problems: Mapping[int, Problem], solve: Callable[[dict[int, Problem]], dict[int, Attempt]]
+) -> tuple[dict[int, Problem], dict[int, Attempt]]:
+    """Each problem with its dimension, and its outcome: the same as if that had been given.
+
+    A filter's objective cannot compare dimensions, so it takes that of the variational fit.
+    """
+    chosen = {i: x for i, x in problems.items() if x.options.chosen_dim}
+    rising = {i: x if x.method.factorised else x.variational() for i, x in chosen.items()}
+    best: dict[int, Attempt] = {}
+    while rising:
+        tried, rising = rising, {}
+        for i, found in solve(tried).items():
+            problem, nodes, old = tried[i], len(tried[i].network.nodes), best.get(i)
+            if isinstance(old, Outcome):
+                if not (isinstance(found, Outcome) and gain(found, old) > _LEAST_GAIN * nodes):
+                    continue
+                chosen[i] = replace(chosen[i], options=chosen[i].options.wider())
+            best[i] = found
+            if isinstance(found, Outcome) and problem.options.dim < min(MAX_DIM, nodes - 1):
+                rising[i] = replace(problem, options=problem.options.wider())
+    done, problems = (
+        {i: x for i, x in best.items() if chosen[i].method.factorised},
+        {**problems, **chosen},
+    )
+    rest = {i: x for i, x in problems.items() if i not in done}
+    return problems, done | (solve(rest) if rest else {})

@@ -1,0 +1,57 @@
+"""How alike the counts of a pair's two directions are, beyond what their rates explain.
+
+In a mail log one message often gets exactly one answer. No shared rate can give that, since two
+independent counts of one or two still differ by chance. So where the model ties the directions
+together, a share of the pairs' intervals is drawn at the same quantile in both. That changes the
+law of no single cell, so it is estimated after the fit and used only to simulate.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.problem.tabulation import PairIndex
+from lsrem_jax.results.surface import Surface
+
+_MOST_CELLS = 60_000
+
+
+def coupled_share(surface: Surface) -> float:
+    """The share at which the two directions differ as much as in the data, in mean square root."""
+    problem, network, rng = surface.problem, surface.network, np.random.default_rng(0)
+    family, dispersion = problem.options.family, np.exp(surface.outcome.log_dispersion)
+    if surface.outcome.drift is None or not surface.outcome.drift.passing:
+        return 0.0
+    if family.support not in ("count", "binary", "trials"):
+        return 0.0
+    met = PairIndex.of_cells(*np.sort(problem.responses.met[0].ends, 0), network=network)[0]
+    rows = rng.permutation(len(met))[: max(_MOST_CELLS // network.shape[0], 1)]
+    ends, sums = [end[rows] for end in met.ends], np.zeros(3)
+    for both in zip(surface.tiles(Cells(*ends)), surface.tiles(Cells(*ends[::-1])), strict=True):
+        at = both[0].observed & both[1].observed
+        levels = rng.random((2, at.sum()))
+        forth, (apart, together) = (
+            quantile(family, x.rate_if_present[at], x.trials[at], dispersion, level)
+            for x, level in zip(both, (levels[1], levels), strict=True)
+        )
+        gaps = both[0].response[at] - both[1].response[at], forth - apart, forth - together
+        sums += np.sqrt(np.abs(gaps)) @ both[0].presence[at]
+    observed, independent, least = sums
+    return float(np.clip((independent - observed) / max(independent - least, 1e-9), 0, 1))
+
+
+def coupled(levels: np.ndarray, others: np.ndarray, share: float, rng: np.random.Generator) -> Any:
+    """These uniform draws, with a share of them replaced by the `others`."""
+    return np.where(rng.random(levels.shape, np.float32) < share, others, levels)
+
+
+def quantile(family: Any, rate: Any, trials: Any, dispersion: Any, level: np.ndarray) -> np.ndarray:
+    """Of counts. Most are zero, which is far quicker to find."""
+    rate, trials, level = np.broadcast_arrays(np.maximum(rate, 1e-300), trials, level)
+    some, found = (
+        level > family.distribution(rate, trials, dispersion).pmf(0),
+        np.zeros(level.shape),
+    )
+    found[some] = family.distribution(rate[some], trials[some], dispersion).ppf(level[some])
+    return found
