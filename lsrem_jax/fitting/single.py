@@ -50,7 +50,8 @@ def fit(
         dim: Of the latent space; 0 fits the effects alone. "auto" adds axes to two while they gain.
         method: "variational", "ekf" or "ukf".
         family: "negbin", "poisson", "quasipoisson", "bernoulli", "binomial", "gaussian", "gamma".
-        effects: A formula or term objects. There is always an intercept.
+        effects: A formula or term objects. There is always an intercept. The default leaves out
+            `drift` on a large log in which hardly any pair meets twice.
         covariates: Tidy tables, as frames or paths, that the effects refer to.
         distance: "squared", "euclidean", "projection", or a JAX function of two positions.
         walk: "jumps", "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed

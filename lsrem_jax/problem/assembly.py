@@ -23,7 +23,7 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import starting, tiling, translation
 from lsrem_jax.problem.embedding import DENSE_NODES
-from lsrem_jax.problem.options import Options
+from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.problem.resuming import Free, Start
@@ -75,7 +75,7 @@ class Problem:
             _require_memory(network, options, ())
         Responses(network, options.family).check()
         design = build_design(
-            effects,
+            _suited(effects, network, start),
             network,
             covariates,
             continuous=options.continuous,
@@ -273,6 +273,16 @@ class Problem:
         )
 
 
+def _suited(effects: Any, network: Network, start: Start | None) -> Any:
+    """The default effects leave out drift where it would cost much memory and find nothing."""
+    default = isinstance(effects, str) and effects == DEFAULT_EFFECTS
+    if not default or (start is not None and start.design.has("drift")):
+        return effects
+    return (
+        effects.replace(" + drift()", "") if tiling.is_large_with_few_repeats(network) else effects
+    )
+
+
 def _bytes_by_pair(blocks: tuple[Block, ...]) -> float:
     """Of the terms that differ between pairs, with their shares and gradients."""
     total = 0.0
@@ -285,13 +295,13 @@ def _bytes_by_pair(blocks: tuple[Block, ...]) -> float:
 
 def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
     (intervals, nodes, _), visited = network.shape, tiling.pair_count(network)
-    stored = visited
+    stored = met = visited
     if tiling.is_tiled(network, options):
         met = tiling.met_count(network)
         stored = met + 2 * drawn_count(nodes, met, options.pairs != "sampled")
         visited = met + tiling.sample_size(network, met) if options.pairs == "sampled" else visited
     total = stored * (56 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
-    total += stored * 200 * intervals * any(block.name == "drift" for block in blocks)
+    total += met * 200 * intervals * any(block.name == "drift" for block in blocks)
     total += visited * (7 + _bytes_by_pair(blocks)) + 60 * len(network.cells.value)
     method = options.method if options.dim else Variational()
     return total + method.bytes_needed(intervals, nodes, options.dim * options.walk.order)

@@ -25,6 +25,8 @@ from lsrem_jax.problem.tabulation import PairIndex
 EXACT_CELLS = 150_000_000
 #: Up to this many cells, even a sparse network keeps all its pairs in one group.
 DENSE_CELLS = 2_000_000
+#: A share of the non-zero cells: those that are not the first of their pair, in either direction.
+FEW_REPEATS = 0.05
 _ROWS = 8
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -43,11 +45,25 @@ def pair_count(network: Network) -> float:
     return network.shape[1] * (network.shape[1] - 1) / (2 - network.directed)
 
 
-def met_count(network: Network) -> int:
-    keys = np.sort(
-        network.cells.sender.astype(np.int64) * network.shape[1] + network.cells.receiver
-    )
+def met_count(network: Network, ordered: bool = True) -> int:
+    """The number of pairs that met. Unless `ordered`, a pair and its reverse count once."""
+    first, second = network.cells.sender, network.cells.receiver
+    if not ordered:
+        first, second = np.minimum(first, second), np.maximum(first, second)
+    keys = np.sort(first.astype(np.int64) * network.shape[1] + second)
     return int(np.count_nonzero(np.diff(keys, prepend=-1)))
+
+
+def is_large_with_few_repeats(network: Network) -> bool:
+    """Whether the pairs that met have many cells, and yet hardly any met more than once.
+
+    Only a pair that meets again tells drift from noise, but each pair that met would store it.
+    """
+    cells, intervals = len(network.cells.value), network.shape[0]
+    if cells * intervals <= DENSE_CELLS:
+        return False
+    met = met_count(network, ordered=False)
+    return met * intervals > DENSE_CELLS and cells - met < FEW_REPEATS * cells
 
 
 def is_tiled(network: Network, options: Options) -> bool:

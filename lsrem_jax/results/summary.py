@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.labels import counted, listed
+from lsrem_jax.problem import tiling
 from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import advice, geometry, tables
 from lsrem_jax.results.analysis import Analysis
@@ -104,6 +105,8 @@ class Summary:
         if f["reciprocity"]:
             parts = (f"{x:.2f} in {name}" for name, x in f["reciprocity"].items())
             ties.append(f"the two directions correlate by {' and '.join(parts)}")
+        if f["few_repeats"]:
+            ties.append("too few pairs meet again for the default effects to include drift")
         lines = [
             ("Data", ", ".join(data)),
             ("Model", ", ".join(model)),
@@ -177,6 +180,8 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
         **{name: getattr(options, name) for name in ("dim", "continuous", "pairs", "seed")},
         **{name: getattr(options, name).name for name in ("method", "family", "distance", "walk")},
         "pairs_met": len(problem.responses.met[0]),
+        "few_repeats": not problem.design.has("drift")
+        and tiling.is_large_with_few_repeats(problem.network),
         "totals_estimated": bool(estimated(problem)),
         "link": options.family.link,
         "dispersed": options.family.dispersed,
