@@ -47,10 +47,8 @@ def pair_count(network: Network) -> float:
 
 def met_count(network: Network, ordered: bool = True) -> int:
     """The number of pairs that met. Unless `ordered`, a pair and its reverse count once."""
-    first, second = network.cells.sender, network.cells.receiver
-    if not ordered:
-        first, second = np.minimum(first, second), np.maximum(first, second)
-    keys = np.sort(first.astype(np.int64) * network.shape[1] + second)
+    index = PairIndex(np.zeros(0), network.shape[1], ordered)
+    keys = np.sort(index.keys_of(network.cells.sender, network.cells.receiver))
     return int(np.count_nonzero(np.diff(keys, prepend=-1)))
 
 
