@@ -5,7 +5,6 @@ import json
 import multiprocessing
 import os
 import platform
-import resource
 import sys
 import time
 import warnings
@@ -18,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS whose threads are limited below)
 from threadpoolctl import threadpool_limits
 
@@ -170,7 +170,11 @@ def peak_memory() -> dict[str, float]:
     # On Linux `ru_maxrss` starts from the parent's peak, while VmHWM is the process's own.
     if entry := _system_entry("/proc/self/status", "VmHWM"):
         peak = 1024 * int(entry.split()[0])
+    elif sys.platform == "win32":
+        peak = psutil.Process().memory_info().peak_wset
     else:
+        import resource  # Windows lacks it, and psutil knows the peak only there
+
         unit = 1 if sys.platform == "darwin" else 1024
         peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")

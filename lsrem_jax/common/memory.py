@@ -6,11 +6,12 @@ import math
 import os
 from pathlib import Path
 
+import psutil
+
 from lsrem_jax.errors import InputError
 
 _GIGABYTE = 1e9
 _NEGLIGIBLE = 16e6  # not worth asking the system about
-_ASSUMED = 8 * _GIGABYTE  # where the system does not say
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _PROC = Path("/proc")
 
@@ -28,7 +29,7 @@ def available_memory() -> float:
     """
     stated = os.environ.get("LSREM_MEMORY_GB")
     if not stated:
-        return min(_system_memory(), _cgroup_memory())
+        return min(psutil.virtual_memory().available, _cgroup_memory())
     try:
         gigabytes = float(stated)
     except ValueError:
@@ -61,16 +62,6 @@ def format_bytes(size: float) -> str:
         if size >= unit:
             return f"{size / unit:,.1f} {name}"
     return f"{size / 1e3:.0f} kB"
-
-
-def _system_memory() -> float:
-    kilobytes = _field(_PROC / "meminfo", "MemAvailable:")
-    if kilobytes is not None:
-        return 1024 * kilobytes
-    try:
-        return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
-        return _ASSUMED
 
 
 def _cgroup_memory() -> float:

@@ -199,7 +199,6 @@ def test_a_dense_array_that_cannot_fit_is_refused(monkeypatch):
 def test_a_control_group_limits_the_memory(tmp_path, monkeypatch):
     files = {
         "self/cgroup": "0::/job/step",
-        "meminfo": "MemAvailable: 100 kB",
         "job/step/memory.max": "max",
         "job/memory.max": "9000",
         "job/memory.current": "5000",
