@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -56,10 +57,24 @@ def free_memory() -> float:
     return available_memory() / len(reports)
 
 
+#: A failed allocation, in the words of XLA, the CUDA driver and runtime, cuBLAS and cuSolver. Their
+#: "internal error" and "not initialized" are left out: a faulty installation gives those too.
+_NO_MEMORY = re.compile(
+    r"RESOURCE_EXHAUSTED|CUDA_ERROR_OUT_OF_MEMORY|cudaErrorMemoryAllocation|_STATUS_ALLOC_FAILED"
+    r"|: [Oo]ut of memory|(cuBlas|cuSolver|resource) allocation fail"
+    r"|(Failed|Unable) to allocate (\d|request|workspace)"
+)
+
+
 def out_of_memory(error: Exception) -> bool:
     """JAX raises XLA's status as a `JaxRuntimeError`, or on some paths as a `ValueError`."""
     return any(
-        isinstance(found, MemoryError) or "RESOURCE_EXHAUSTED" in str(found)
+        isinstance(found, MemoryError)
+        or (
+            isinstance(found, RuntimeError | ValueError)
+            and not isinstance(found, InputError)  # which may quote the user's data
+            and _NO_MEMORY.search(str(found))
+        )
         for found in (error, error.__cause__)
     )
 
