@@ -29,3 +29,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for example in examples(page.read_text("utf-8")):
         exec(compile(example, str(page), "exec"), namespace)
+
+
+def test_the_manual_gives_the_cautions_for_a_gpu():
+    text = " ".join((ROOT / "docs" / "batches.md").read_text("utf-8").split())
+    assert "need not give the same digits twice" in text
+    assert "by NVIDIA's specification, a T4 does float64 at 1/32" in text

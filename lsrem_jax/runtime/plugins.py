@@ -1,4 +1,4 @@
-"""A warning for a CUDA plugin that is installed, while the fit runs on the CPU."""
+"""Warnings for CUDA plugins that clash, and for one that is installed but not used."""
 
 import functools
 import warnings
@@ -7,12 +7,29 @@ from importlib import metadata
 import jax
 
 
+def warn_of_two_plugins() -> None:
+    """Both register themselves as "cuda". This reads only what is installed, and starts nothing."""
+    if len(found := _installed()) < 2:
+        return
+    kept = max(found, key=lambda cuda: _version(f"jax-{cuda}-plugin") == _version("jaxlib"))
+    others = " ".join(name for cuda in found if cuda != kept for name in found[cuda])
+    warnings.warn(
+        f"JAX has two CUDA plugins, for {' and '.join(found)}, and can use only one. It may fail "
+        f"to start, or miss the GPU. To keep {kept}, run pip uninstall {others} and restart "
+        "Python. In a hosted notebook such as Colab, delete the runtime instead, and install "
+        "lsrem-jax with no CUDA extra.",
+        stacklevel=2,
+    )
+
+
 @functools.cache
 def warn_if_cuda_is_unused() -> None:
     """Upgrading JAX leaves an older plugin behind, and JAX then falls back to the CPU."""
     if jax.default_backend() != "cpu" or jax.config.values.get("jax_platforms") == "cpu":
         return
-    for cuda in ("cuda12", "cuda13"):
+    if len(found := _installed()) > 1:  # that has its own warning, with another remedy
+        return
+    for cuda in found:
         plugin, jaxlib = _version(f"jax-{cuda}-plugin"), _version("jaxlib")
         if plugin is None:
             continue
@@ -27,8 +44,21 @@ def warn_if_cuda_is_unused() -> None:
         )
 
 
+def _installed() -> dict[str, list[str]]:
+    """The packages of each plugin, newest CUDA first. Uninstalling one of them leaves the other."""
+    found = {
+        cuda: [name for name in (f"jax-{cuda}-plugin", f"jax-{cuda}-pjrt") if _version(name)]
+        for cuda in ("cuda13", "cuda12")
+    }
+    return {cuda: names for cuda, names in found.items() if names}
+
+
 def _version(package: str) -> str | None:
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
         return None
+
+
+# On import, since the first question about a device starts JAX, which may fail from the clash.
+warn_of_two_plugins()
