@@ -35,3 +35,4 @@ def test_the_manual_gives_the_cautions_for_a_gpu():
     text = " ".join((ROOT / "docs" / "batches.md").read_text("utf-8").split())
     assert "need not give the same digits twice" in text
     assert "by NVIDIA's specification, a T4 does float64 at 1/32" in text
+    assert re.search(r"dask worker tcp[^&]* --memory-limit ", text)

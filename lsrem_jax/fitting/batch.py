@@ -28,7 +28,7 @@ from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit, Unfitted
 from lsrem_jax.runtime import cluster
 from lsrem_jax.runtime.driver import Attempt, engine_context
-from lsrem_jax.runtime.scheduling import attempt_problems
+from lsrem_jax.runtime.scheduling import affordable_chunk, attempt_problems, saved_chunk
 
 #: Members in a chunk that is neither saved nor sent. All their input is prepared at once.
 _LONGEST_CHUNK = 2048
@@ -128,32 +128,35 @@ def _attempt_all(
     missing = sorted(problems.keys() - attempts, key=lambda i: (problems[i].network.shape, i))
     if not missing:
         return attempts
-    largest = max(problems[place].bytes_needed() for place in missing)
+    members, finished = [problems[place] for place in missing], itertools.count(len(attempts) + 1)
     if client is None:
-        capacity, threads = cluster.Capacity.here(), _thread_count(len(missing), largest)
-        capacity = capacity._replace(memory=capacity.memory / threads)
+        results = _solve_here(members, size, folder is not None, lambda: report(next(finished)))
     else:
-        capacity, threads = cluster.capacity(client)
-    if size is None:
-        most = capacity.members if folder or client else max(capacity.members, _LONGEST_CHUNK)
-        size = max(1, int(min(most, -(-len(missing) // threads), capacity.memory / (8 * largest))))
-    groups = [missing[first : first + size] for first in range(0, len(missing), size)]
-    chunks = [[problems[place] for place in group] for group in groups]
-
-    finished = itertools.count(len(attempts) + 1)
-    if client is None:
-        results = _locally(chunks, threads, lambda: report(next(finished)))
-    else:
-        results = cluster.solve_chunks(chunks, client)
+        results = cluster.solve_chunks(members, size, client)
     with contextlib.closing(results):
-        for chunk, found in results:
-            new = dict(zip(groups[chunk], found, strict=True))
+        for first, found in results:
+            new = dict(zip(missing[first : first + len(found)], found, strict=True))
             attempts |= new
             if folder and (good := {keys[i]: x for i, x in new.items() if isinstance(x, Outcome)}):
                 checkpoints.write(folder, good)
             if client is not None:
                 report(len(attempts))
     return attempts
+
+
+def _solve_here(
+    members: list[Problem], size: int | None, saved: bool, tick: Callable[[], None]
+) -> Generator[tuple[int, list[Attempt]]]:
+    """Yield each chunk as it finishes: the place of its first member, and its attempts."""
+    threads = _thread_count(len(members), max(member.bytes_needed() for member in members))
+    size = size or min(
+        saved_chunk() if saved else max(saved_chunk(), _LONGEST_CHUNK),
+        affordable_chunk(members, available_memory() / threads),
+        -(-len(members) // threads),
+    )
+    chunks = [members[first : first + size] for first in range(0, len(members), size)]
+    with contextlib.closing(_locally(chunks, threads, tick)) as results:
+        yield from ((chunk * size, found) for chunk, found in results)
 
 
 def _thread_count(members: int, bytes_each: float) -> int:

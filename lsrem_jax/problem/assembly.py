@@ -235,6 +235,10 @@ class Problem:
     def bytes_needed(self) -> float:
         return _bytes_needed(self.network, self.options, self.design.blocks)
 
+    def bytes_held(self) -> float:
+        """What a member of a batch takes on the host without working memory: input and result."""
+        return _bytes_held(self.network, self.options, self.design.blocks)
+
     def require_memory(self) -> None:
         _require_memory(self.network, self.options, self.design.blocks)
 
@@ -293,13 +297,28 @@ def _bytes_by_pair(blocks: tuple[Block, ...]) -> float:
     return float(total)
 
 
-def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
-    (intervals, nodes, _), visited = network.shape, tiling.pair_count(network)
-    stored = met = visited
+def _pair_counts(network: Network, options: Options) -> tuple[float, float, float]:
+    """The pairs whose cells are stored, those that can drift, and those that a sweep visits."""
+    stored = met = visited = tiling.pair_count(network)
     if tiling.is_tiled(network, options):
         met = tiling.met_count(network)
-        stored = met + 2 * drawn_count(nodes, met, options.pairs != "sampled")
+        stored = met + 2 * drawn_count(network.shape[1], met, options.pairs != "sampled")
         visited = met + tiling.sample_size(network, met) if options.pairs == "sampled" else visited
+    return stored, met, visited
+
+
+def _bytes_held(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
+    (intervals, nodes, _), (stored, met, visited) = network.shape, _pair_counts(network, options)
+    total = 40_000 + stored * (8 * intervals + 64) + 48 * len(network.cells.value)
+    total += met * 48 * intervals * any(block.name == "drift" for block in blocks)
+    total += visited * _bytes_by_pair(blocks) / 2
+    state = options.dim * options.walk.order
+    covariances = state**2 * (1 if options.method.factorised else nodes)
+    return total + 8 * intervals * nodes * (covariances + 6 * state + 16)
+
+
+def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...]) -> float:
+    (intervals, nodes, _), (stored, met, visited) = network.shape, _pair_counts(network, options)
     total = stored * (56 * intervals + 32 + 128 * any(map(is_dyad, blocks)))
     total += met * 200 * intervals * any(block.name == "drift" for block in blocks)
     total += visited * (7 + _bytes_by_pair(blocks)) + 60 * len(network.cells.value)

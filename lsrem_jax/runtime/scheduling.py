@@ -78,14 +78,37 @@ def _tried(function: Callable[..., Result], *arguments: object) -> Result | Inpu
 
 def lane_count(members: dict[int, Task], room: float) -> int:
     """Lanes on each device, which has `room` for so many fits. Zero means one fit after another."""
-    choices, count = backend.current(), jax.local_device_count()
-    intervals, nodes = next(iter(members.values())).model.data.shape
-    if len(members) == 1 or (count == 1 and intervals * nodes**2 > choices.lane_cells):
+    count = jax.local_device_count()
+    most = most_lanes(*next(iter(members.values())).model.data.shape, room)
+    if len(members) == 1 or not most:
         return 0
     # Powers of two, so that batches of similar size share a program.
-    wanted = max(choices.fewest_lanes, 1 << (-(-len(members) // count) - 1).bit_length())
-    affordable = 1 << (max(int(min(room / 4, choices.lanes)), 1).bit_length() - 1)
-    return 1 if len(members) <= count else min(wanted, affordable)
+    wanted = max(backend.current().fewest_lanes, 1 << (-(-len(members) // count) - 1).bit_length())
+    return 1 if len(members) <= count else min(wanted, most)
+
+
+def most_lanes(intervals: int, nodes: int, room: float) -> int:
+    """`lane_count` for any number of members of this shape. Lanes get a quarter of the room."""
+    choices = backend.current()
+    if jax.local_device_count() == 1 and intervals * nodes**2 > choices.lane_cells:
+        return 0
+    return 1 << (max(int(min(room / 4, choices.lanes)), 1).bit_length() - 1)
+
+
+def saved_chunk() -> int:
+    """The most members in a chunk that is saved or sent to a worker."""
+    return backend.current().saved_chunk * jax.local_device_count()
+
+
+def affordable_chunk(problems: Sequence[Problem], memory: float) -> int:
+    """How many members may be in a chunk, given these bytes on the host.
+
+    Only the members in lanes have working memory, and `most_lanes` allows for that. The inputs and
+    results get a quarter of what is left beside one fit, since they are copied on their way.
+    """
+    spare = memory - max(problem.bytes_needed() for problem in problems)
+    each = max(problem.bytes_held() for problem in problems)
+    return int(np.clip(spare / (4 * each), 1, len(problems)))
 
 
 def _solve_group(

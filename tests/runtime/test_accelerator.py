@@ -1,7 +1,9 @@
 """The choices for a GPU, made on the CPU."""
 
 import dataclasses
+import pickle
 
+import jax
 import numpy as np
 import pytest
 
@@ -9,6 +11,9 @@ import lsrem_jax as ls
 from benchmarks import programs
 from lsrem_jax.engine import backend
 from lsrem_jax.fitting import batch
+from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
+from lsrem_jax.runtime import driver, scheduling
 from tests.results.examples import FLAT, PLAIN, plain_network
 
 
@@ -42,14 +47,48 @@ def test_a_member_moves_only_its_own_bytes():
     assert fits[32].rates()[0, 0, 1] == pytest.approx(mean)
 
 
-def test_saved_chunks_are_long_enough_to_fill_the_lanes(tmp_path, monkeypatch):
-    sizes = []
+@pytest.fixture
+def sizes(monkeypatch):
+    """Of the chunks, which are not fitted."""
+    found = []
 
     def refuse(chunk, on_finish):
-        sizes.append(len(chunk))
+        found.append(len(chunk))
         return [ls.InputError("Only counted.")] * len(chunk)
 
     monkeypatch.setattr(batch, "attempt_problems", refuse)
+    return found
+
+
+def test_saved_chunks_are_long_enough_to_fill_the_lanes(tmp_path, sizes):
     with backend.forced(backend.ACCELERATOR), pytest.warns(ls.ConvergenceWarning):
         ls.fit_batch([plain_network()] * 600, checkpoint=tmp_path, **FLAT)
     assert sizes == [600]
+
+
+@pytest.mark.parametrize(("choices", "room"), [(backend.ACCELERATOR, 2376), (backend.CPU, 40)])
+def test_a_chunk_is_several_times_the_lanes_and_fits_the_host(sizes, monkeypatch, choices, room):
+    """The host and the device each have the working memory of `room` fits."""
+    problem = Problem.of(plain_network(intervals=100, nodes=10), "1", None, Options.of())
+    memory = room * problem.bytes_needed()
+    monkeypatch.setattr(batch, "available_memory", lambda: memory)
+    monkeypatch.setattr(batch, "_thread_count", lambda *_: 1)
+    with backend.forced(choices):
+        batch._attempt_all(dict.fromkeys(range(3000), problem), None, None, None, lambda _: None)
+        lanes = scheduling.most_lanes(100, 10, room)
+    assert lanes == choices.lanes and sizes[0] >= 4 * lanes and sum(sizes) == 3000
+    assert sizes[0] * problem.bytes_held() + lanes * problem.bytes_needed() < memory / 2
+
+
+@pytest.mark.parametrize(
+    ("method", "effects"), [("variational", "1"), ("variational", DEFAULT_EFFECTS), ("ekf", "1")]
+)
+def test_the_bytes_held_cover_a_members_input_and_result(method, effects):
+    network = plain_network(intervals=100, nodes=10)
+    problem = Problem.of(network, effects, None, Options.of(method=method, family="poisson"))
+    task = driver.task_of(problem)
+    with driver.engine_context():
+        result = driver.kept(jax.eval_shape(driver.first_state, task))
+    arrays = [x for x in jax.tree.leaves((task, result)) if hasattr(x, "dtype")]
+    held = sum(x.size * x.dtype.itemsize for x in arrays) + 2 * len(pickle.dumps(problem))
+    assert held < problem.bytes_held() < 3 * held
