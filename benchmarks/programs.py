@@ -16,6 +16,7 @@ from benchmarks.harness import best_time, timed
 from lsrem_jax.engine.em.model import Task
 from lsrem_jax.engine.em.state import State, Status
 from lsrem_jax.engine.filters.filtering import Filter
+from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
 from lsrem_jax.runtime import driver, lanes
@@ -116,6 +117,7 @@ def _task(network: ls.Network, effects: str = DEFAULT_EFFECTS, **options: Any) -
 def _one_pass(task: Task) -> Any:
     model, parameters = task.model, task.parameters
     if isinstance(model.method, Filter):
-        return model.method.infer(model, parameters, model.predictor(parameters)[1])[:2]
+        cells = Observation.of(model, model.predictor(parameters)[1], parameters.log_dispersion)
+        return model.method.infer(model.positions, parameters.anchor, cells)[:2]
     point = model.method.evaluate(model, parameters)
     return point.summary.estimates, point.sums

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lsrem_jax import effects, plots
+    from lsrem_jax import effects, functional, plots
     from lsrem_jax.effects import history_table
     from lsrem_jax.engine.chains.walks import Diagonal, Full, PerNode, Smooth, Spherical, Static
     from lsrem_jax.engine.filters.ekf import EKF
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from lsrem_jax.fitting.batch import fit_batch
     from lsrem_jax.fitting.selection import select
     from lsrem_jax.fitting.single import fit
-    from lsrem_jax.fitting.smoothing import smooth
+    from lsrem_jax.functional.smoothing import smooth
     from lsrem_jax.network.network import Network
     from lsrem_jax.reading import datasets
     from lsrem_jax.reading.events import Events
@@ -41,7 +41,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODULES = {"datasets": "reading.datasets", "effects": "effects", "plots": "plots"}
+_MODULES = {
+    "datasets": "reading.datasets",
+    "effects": "effects",
+    "functional": "functional",
+    "plots": "plots",
+}
 _NAMES = {
     "errors": ("ConvergenceWarning", "InputError"),
     "reading.events": ("Events",),
@@ -65,7 +70,7 @@ _NAMES = {
     "fitting.batch": ("fit_batch",),
     "fitting.selection": ("select",),
     "fitting.single": ("fit",),
-    "fitting.smoothing": ("smooth",),
+    "functional.smoothing": ("smooth",),
     "results.fit": ("Fit", "load"),
     "results.forecasts.forecast": ("Forecast",),
     "results.geometry": ("align",),
@@ -108,6 +113,7 @@ __all__ = [
     "effects",
     "fit",
     "fit_batch",
+    "functional",
     "history_table",
     "load",
     "plots",

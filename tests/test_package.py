@@ -36,6 +36,7 @@ LAYERS = [
     "runtime",
     "results",
     "fitting",
+    "functional",
     "simulation",
     "plots",
     "cli",

@@ -262,19 +262,10 @@ class Problem:
         return self.options.tolerance * (1 if self.options.dim or self.chains else 1e-6)
 
     def _control(self) -> Control:
-        """The tolerance is per observed non-zero cell, so it means the same at any size.
-
-        In an exact fit of a very sparse network zeros count too, 200 for one. Its thousands of
-        barely seen nodes keep trading places long after the fitted rates have settled.
-        """
-        options, responses, each = self.options, self.responses, np.asarray(self._tolerance)
-        zeros = 0 if self.sampled else responses.count / 200
-        return Control(
-            each * max(len(responses.value), zeros, 100),
-            each / 10,
-            np.asarray(options.max_iterations, np.int32),
-            np.asarray(TUNING.warm_up * (options.dim > 0 and self.start is None), np.int32),
-        )
+        each, responses = np.asarray(self._tolerance), self.responses
+        cells = len(responses.value), 0 if self.sampled else responses.count
+        warm_up = TUNING.warm_up * (self.options.dim > 0 and self.start is None)
+        return Control.of(each, *cells, self.options.max_iterations, warm_up)
 
 
 def _suited(effects: Any, network: Network, start: Start | None) -> Any:

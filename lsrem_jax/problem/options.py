@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,8 @@ from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth, Walk
 from lsrem_jax.engine.em.model import Method
 from lsrem_jax.engine.filters.ekf import EKF
 from lsrem_jax.engine.filters.ukf import UKF
-from lsrem_jax.engine.model.distances import DISTANCES, Custom, Distance
+from lsrem_jax.engine.model.custom import Custom, Wrapped
+from lsrem_jax.engine.model.distances import DISTANCES, Distance
 from lsrem_jax.engine.model.families import FAMILIES, Family
 from lsrem_jax.engine.variational.variational import Variational
 from lsrem_jax.errors import InputError
@@ -75,8 +77,8 @@ class Options:
             dim,
             choose("method", method, METHODS, Method),
             choose("family", family, FAMILIES, Family),
-            _examined(as_distance(distance), dim),
-            _walk(walk),
+            examined(as_distance(distance), dim),
+            as_walk(walk),
             bool(continuous),
             float_name(dtype),
             float(tolerance),
@@ -90,7 +92,7 @@ class Options:
         """With one more axis."""
         distance = self.distance
         if isinstance(distance, Custom):
-            distance = _examined(Custom(distance.function), self.dim + 1)
+            distance = examined(Custom(distance.function), self.dim + 1)
         return replace(self, dim=self.dim + 1, distance=distance)
 
     def check(self, network: Network) -> None:
@@ -100,7 +102,9 @@ class Options:
                 f"Expected a Network, not {type(network).__name__}. Make one with "
                 "read_events(...).to_network(...) or Network.from_counts(...)."
             )
-        nodes = len(network.nodes)
+        self.check_shape(len(network.nodes), network.directed)
+
+    def check_shape(self, nodes: int, directed: bool) -> None:
         if self.dim > nodes:
             raise InputError(
                 f"dim={self.dim} is more than the {nodes} nodes can span. "
@@ -114,7 +118,7 @@ class Options:
         if self.pairs == "sampled" and (obstacle := self.obstacle_to_sampling()):
             raise InputError(f"pairs='sampled' cannot serve {obstacle}. Use pairs='all'.")
         if self.dim:
-            self._check_distance(network.directed)
+            self._check_distance(directed)
             self._check_walk(nodes)
 
     def obstacle_to_sampling(self) -> str | None:
@@ -193,10 +197,11 @@ def as_distance(value: Any) -> Distance:
     function: Any = value
     if callable(value) and not isinstance(value, Distance | type):
         return Custom(function)
-    return choose("distance", value, DISTANCES, Distance)
+    distance = choose("distance", value, DISTANCES, Distance)
+    return distance if all(map(eqx.is_array, jax.tree.leaves(distance))) else Wrapped(distance)
 
 
-def _examined(distance: Distance, dim: int) -> Distance:
+def examined(distance: Distance, dim: int) -> Distance:
     """A user's function, with the symmetries that it shows at random points near and far."""
     if not (isinstance(distance, Custom) and dim):
         return distance
@@ -205,7 +210,7 @@ def _examined(distance: Distance, dim: int) -> Distance:
     turns = np.linalg.qr(random.normal(size=(32, dim, dim)))[0] * np.resize([1, -1], (32, 1, 1))
     turned = (np.einsum("kab,kb->ka", turns, points) for points in (x, y))
     pairs: Any = np.array([(x, y), (y, x), (x + shift, y + shift), tuple(turned)])
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
         if (shape := jnp.shape(jax.eval_shape(distance, x[0], y[0]))) != ():
             raise InputError(f"A distance must map two positions to one number, not shape {shape}.")
         plain, *moved = np.asarray(jax.vmap(jax.vmap(distance))(pairs[:, 0], pairs[:, 1]))
@@ -213,7 +218,7 @@ def _examined(distance: Distance, dim: int) -> Distance:
     return Custom(distance.function, promises)
 
 
-def _walk(value: Any) -> Walk:
+def as_walk(value: Any) -> Walk:
     if isinstance(value, str) or (isinstance(value, Walk) and not isinstance(value, Fixed)):
         return choose("walk", value, WALKS, Walk)
     if isinstance(value, Fixed) and type(value) is not Fixed:

@@ -10,6 +10,7 @@ import numpy as np
 from lsrem_jax.engine.model.families import Family, Tally
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.pairs.tiles import Data
+from lsrem_jax.engine.still_map import Marginal
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells, varies_by_pair
 from lsrem_jax.network.cells import is_count
@@ -152,6 +153,14 @@ class Responses:
         counting = self.family.support in ("count", "binary", "trials")
         weight, nodes = self.value if counting else None, len(self.network.nodes)
         return np.add(*(np.bincount(end, weight, nodes) for end in self.where[1:]))
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        return Marginal.of(self.value, self.count)
+
+    @property
+    def unit(self) -> float:
+        return float(self.marginal.unit(self.family.link))
 
     @cached_property
     def high_value(self) -> float:

@@ -19,12 +19,13 @@ from lsrem_jax.engine.filters.filtering import Anchor
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import Effect, Parameters, PathEstimate, Sites
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm
+from lsrem_jax.engine.still_map import anchor_at, still_sites
 from lsrem_jax.problem import dynamics, origins
 from lsrem_jax.problem.dynamics import gaps_of
 from lsrem_jax.problem.outcome import Ending, Outcome
 from lsrem_jax.problem.responses import Responses
 from lsrem_jax.problem.resuming import Free, Start
-from lsrem_jax.problem.starting import Guess, Tabulated, unit_of
+from lsrem_jax.problem.starting import Guess, Tabulated
 from lsrem_jax.problem.tabulation import PairIndex, is_dyad
 
 #: The role of each term that has a level per node.
@@ -79,7 +80,7 @@ def to_engine(
             parts[POSITIONS] = replace(positions, shift=(shift := _irregular(first)))
             anchor = _anchor(positions, first._replace(mean=first.mean - shift))
     chosen = model.data, options.family, options.distance, parts, options.method
-    engine = Model(*chosen, np.asarray(free.dispersion), np.asarray(unit_of(model.responses)))
+    engine = Model(*chosen, np.asarray(free.dispersion), np.asarray(model.responses.unit))
     return engine, Parameters(sites, np.asarray(first.log_dispersion), anchor)
 
 
@@ -97,11 +98,10 @@ def _position_sites(positions: Positions, first: Guess) -> Sites:
     if first.excursions is not None:
         scales = scales._replace(log_excursion=np.log(first.excursions.variance))
         jumps = first.excursions.jumps > 0
+    if first.variance is None:
+        return still_sites(positions, first.mean, first.information, scales, jumps)
     precision = np.repeat(first.information[None], positions.rows, 0)
     mean = first.mean.transpose(2, 0, 1) - positions.expected()[0]
-    if first.variance is None:  # a still map, which the prior pulls at in the first interval only
-        pull = (np.arange(len(first.mean)) == 0)[:, None] / first.spread
-        return Sites(precision, (precision + pull) * mean, scales, jumps)
     for _ in range(12):  # the sites that give about these variances
         factor = positions.factor(positions.by_chain(scales), precision, jumps)
         ratio = factor.variance() / (first.variance + 1e-300)
@@ -125,19 +125,14 @@ def _irregular(first: Guess) -> Any:
 
 
 def _anchor(positions: Positions, first: Guess) -> Anchor:
-    """V₀ is about what one interval leaves unknown.
-
-    Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count the
-    data again in every iteration, and shrink V₀ to zero.
-    """
-    mean, variance, walk = first.mean[0], 1 / (10 + first.information.mean(0)), positions.walk
-    if first.variance is not None:
-        # At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step.
-        sigma = np.asarray(walk.covariance(first.walk, *mean.shape))
-        sigma = (np.diag(sigma) if walk.coupled else sigma).reshape(mean.shape)
-        before = variance[:, None] + walk.step_weights(positions.lengths)[0, 0, 0] * sigma
-        mean = mean / (1 + before / first.spread)
-    return Anchor(mean, variance, first.walk)
+    anchor, walk = anchor_at(first.mean[0], first.information, first.walk), positions.walk
+    if first.variance is None:
+        return anchor
+    # At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step.
+    sigma = np.asarray(walk.covariance(first.walk, *anchor.mean.shape))
+    sigma = (np.diag(sigma) if walk.coupled else sigma).reshape(anchor.mean.shape)
+    before = anchor.variance[:, None] + walk.step_weights(positions.lengths)[0, 0, 0] * sigma
+    return anchor._replace(mean=anchor.mean / (1 + before / first.spread))
 
 
 def _activity(

@@ -1,28 +1,31 @@
 """Removing what the likelihood cannot see: a common shift and a common rotation."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.numerics import lapack
+from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.errors import InputError
 
 
-def centred(positions: np.ndarray, distance: Distance, first: int | None = None) -> np.ndarray:
+def centred(positions: Any, distance: Distance, first: int | None = None) -> Any:
     """Less the mean of all nodes, or of the `first` few, if the distance ignores shifts."""
     centre = positions[..., :first, :].mean(-2, keepdims=True)
     return positions - centre if distance.shift_invariant else positions
 
 
-def orientation(positions: np.ndarray, distance: Distance) -> np.ndarray:
-    """Principal axes, widest first, each pointing toward its longer tail."""
-    dim = positions.shape[-1]
+def orientation(positions: Any, distance: Distance) -> Any:
+    """Principal axes, widest first, each pointing toward its longer tail. In NumPy or JAX."""
+    xp, dim = namespace(positions), positions.shape[-1]
     if not (distance.rotation_invariant and dim):
-        return np.eye(dim)
+        return xp.eye(dim, dtype=positions.dtype)
     points = centred(positions, distance).reshape(-1, dim)
-    axes = np.linalg.eigh(points.T @ points)[1][:, ::-1]
-    return axes * np.where(((points @ axes) ** 3).sum(0) < 0, -1, 1)
+    axes = lapack.eigh(points.T @ points)[1][:, ::-1]
+    return axes * xp.where(((points @ axes) ** 3).sum(0, keepdims=True) < 0, -1, 1)
 
 
 def motion(positions: np.ndarray) -> float:

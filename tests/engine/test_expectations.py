@@ -10,7 +10,8 @@ from scipy import stats
 
 import lsrem_jax as ls
 from lsrem_jax.engine.model import moments
-from lsrem_jax.engine.model.distances import Custom, Pair
+from lsrem_jax.engine.model.custom import Custom
+from lsrem_jax.engine.model.distances import Pair
 
 FORMULAS = {
     "squared": lambda x, y: ((x - y) ** 2).sum(-1),

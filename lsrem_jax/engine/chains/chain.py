@@ -127,6 +127,15 @@ class Filtered(NamedTuple):
                 cov = sandwich(self.share, cov) + product(self.share, passing)
         return states, values, cov
 
+    def lag_covariances(self) -> AnyArray:
+        """The posterior covariance of each state with the next, from the origin on."""
+        xp, back = namespace(self.cov), self.carry.swapaxes(0, 1)
+        added = {"cov": sandwich(self._seen.swapaxes(0, 1), self.gain)}
+        later = _recurrence(back, added, reverse=True)["cov"]
+        origin = xp.broadcast_to(self.chain.origin, self.cov[..., :1, :].shape)
+        before = xp.concatenate([origin, self.cov[..., :-1, :]], _TIME)
+        return product(before, back, identity(later) - product(later, self.cov))
+
     def disturbances(self, shift: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Durbin and Koopman's r and N: the score and information of each step of a walk."""
         pull = shift - product(self.precision, self.values(shift))

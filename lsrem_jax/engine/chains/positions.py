@@ -70,7 +70,7 @@ class Positions(ChainComponent):
         xp, (walk, *others) = namespace(log_scales.walk), log_scales
         sigma = self.walk.covariance(walk, self.nodes, self.dim).reshape(self.nodes, 1, -1)
         others = (x.reshape(1, 1, 1) for x in others if x is not None)
-        return [xp.log(xp.maximum(sigma.T[: self.rows], 1e-30)), *others]
+        return [xp.log(sigma.T[: self.rows] + 1e-30), *others]
 
     def chain(self, logs: Any, jumps: Any = None) -> Chain:
         xp, walk = namespace(*logs), self._walk(logs)

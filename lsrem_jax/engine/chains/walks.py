@@ -129,9 +129,10 @@ class _SharedVariances(Walk):
     def isotropic(self) -> bool:
         return 1 in self.shared
 
-    def start(self, nodes: int, dim: int, variance: float) -> np.ndarray:
+    def start(self, nodes: int, dim: int, variance: Any) -> Any:
         shape = [1 if axis in self.shared else size for axis, size in enumerate((nodes, dim))]
-        return np.full(shape, np.log(variance))
+        xp = jnp if isinstance(variance, Array) else np
+        return xp.full(shape, xp.log(variance))
 
     def nearest(self, nodes: int, dim: int, sigma: np.ndarray) -> np.ndarray:
         return np.log(_diagonal(sigma).reshape(nodes, dim).mean(self.shared, keepdims=True))
@@ -208,7 +209,8 @@ class Smooth(Spherical):
     memory: Any = None
 
     def for_span(self, span: float) -> Walk:
-        return Smooth(np.float64(max(span / 5, 1) if self.memory is None else self.memory))
+        memory = max(span / 5, 1) if self.memory is None else self.memory
+        return Smooth(memory if isinstance(memory, Array) else np.float64(memory))
 
     def transition(self, lengths: AnyArray) -> Entries:
         """The velocity is held as the distance that it would cover before it has faded."""
@@ -296,6 +298,22 @@ class Fixed(Walk):
 
     def update(self, parameters: Array, steps: Steps, dim: int) -> Update:
         return Update(parameters, parameters, parameters.sum())
+
+
+class Given(Fixed):
+    """The dynamics of another walk, with a Σ that is not estimated."""
+
+    walk: Walk = eqx.field(default_factory=Spherical)
+    order = property(lambda self: self.walk.order)  # pyright: ignore[reportAssignmentType]
+
+    def transition(self, lengths: AnyArray) -> Entries:
+        return self.walk.transition(lengths)
+
+    def noise(self, lengths: AnyArray) -> Entries:
+        return self.walk.noise(lengths)
+
+    def prior(self) -> list[Any]:
+        return self.walk.prior()
 
 
 class Static(Fixed):

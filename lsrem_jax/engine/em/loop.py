@@ -70,6 +70,14 @@ def chosen(flag: Any, one: Any, other: Any) -> Any:
     return jax.lax.cond(flag, lambda: one, lambda: other)
 
 
+def finish(task: Task) -> State:
+    """Iterate from the start until the fit stops."""
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.while_loop(
+            lambda state: state.status == Status.RUNNING, lambda x: step(task, x), start(task)
+        )
+
+
 def run(task: Task, state: State, count: Any) -> tuple[State, Float[Array, "*batch chunk"]]:
     """Up to `count` iterations, at most `CHUNK`, and the objective after each.
 

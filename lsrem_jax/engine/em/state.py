@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import Parameters
+from lsrem_jax.engine.numerics.matrices import namespace
 
 Scalar = Float[AnyArray, ""]
 Count = Int[AnyArray, ""]
@@ -37,6 +38,18 @@ class Control(NamedTuple):
     relative: Scalar
     max_iterations: Count
     warm_up: Count
+
+    @classmethod
+    def of(cls, each: Any, events: Any, zeros: Any, max_iterations: Any, warm_up: int) -> "Control":
+        """The tolerance is `each` for a non-zero cell, so that it means the same at any size.
+
+        In a very sparse network the cells that are zero count too, 200 for one. Its thousands of
+        barely seen nodes keep trading places long after the fitted rates have settled.
+        """
+        xp = namespace(each)
+        cells = xp.maximum(xp.maximum(events, zeros / 200), 100).astype(each.dtype)
+        counts = (xp.asarray(x, xp.int32) for x in (max_iterations, warm_up))
+        return cls(each * cells, each / 10, *counts)
 
 
 class Best(NamedTuple):

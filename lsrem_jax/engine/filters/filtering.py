@@ -28,10 +28,11 @@ from lsrem_jax.engine.filters.precision import Belief, Informed, invert
 from lsrem_jax.engine.filters.rts import Smoothed, rts_smoother
 from lsrem_jax.engine.filters.transition import Transition, as_matrix, step_root
 from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Parameters, PathEstimate
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.pairs.sweep import Predictor
 from lsrem_jax.engine.variational.newton import DISPERSION, Caution, newton_step
 
 
@@ -55,7 +56,7 @@ class Filter(Method):
         """The paper's single step from V_{k|k−1} to V_{k|k}."""
 
     def run(
-        self, observations: Observation, origin: Belief, walk: Walk, sigma: Array, lengths: Array
+        self, observations: Any, origin: Belief, walk: Walk, sigma: Array, lengths: Array
     ) -> tuple[Informed, Belief, Float[Array, ""]]:
         """The forward pass: each interval's prediction, the last belief, and the log evidence.
 
@@ -63,9 +64,13 @@ class Filter(Method):
         see positions alone, so `update` gets their marginal law, and any velocities follow.
         """
         root = step_root(sigma)
+        shared, cells = eqx.partition(observations, _is_timeless, is_leaf=_is_timeless)
 
-        def step(state: Informed, inputs: tuple[Observation, Array]) -> tuple[Informed, tuple]:
-            observation, next_length = inputs
+        def step(state: Informed, inputs: tuple[Any, Array]) -> tuple[Informed, tuple]:
+            observation, next_length = (
+                eqx.combine(shared, inputs[0], is_leaf=_is_timeless),
+                inputs[1],
+            )
             prior, whole = state.marginal(len(sigma))
             updated = self.update(observation, prior)
             if self.guarded:
@@ -75,7 +80,7 @@ class Filter(Method):
 
         first = Transition.of(walk, sigma, lengths[0]).ahead(origin)
         precision, first_volume = invert(first.cov)
-        inputs = observations, jnp.append(lengths[1:], 0)
+        inputs = cells, jnp.append(lengths[1:], 0)
         last, (predictions, evidence) = jax.lax.scan(step, Informed(first.mean, precision), inputs)
         last_cov, last_tightness = invert(last.precision)
         # Laplace's factors, det V_{k|k} / det V_{k|k−1}, telescope to the ends and the steps.
@@ -83,10 +88,9 @@ class Filter(Method):
         return predictions, Belief(last.mean, last_cov), evidence
 
     def infer(
-        self, model: Model, parameters: Parameters, predictor: Predictor
+        self, positions: Positions, anchor: Anchor, observations: Any
     ) -> tuple[PathEstimate, Float[Array, ""], Smoothed]:
         """The posterior of the positions, the log evidence, and the smoother's own results."""
-        positions, anchor = model.positions, parameters.anchor
         walk, dim, lengths = positions.walk, positions.dim, jnp.asarray(positions.lengths)
         sigma = walk.covariance(jnp.asarray(anchor.walk), positions.nodes, dim)
         # The places of the stacked state's entries in a snapshot, which is ordered node by node.
@@ -103,11 +107,9 @@ class Filter(Method):
             known = jnp.ravel(positions.origin.mean), jnp.asarray(positions.origin.cov.values[0])
             origin, log_prior = _reordered(Belief(*known), places), 0.0
             weights = walk.dynamics(lengths)[1]
-        log_dispersion = jnp.asarray(parameters.log_dispersion)
-        observations = Observation.of(model, predictor, log_dispersion, positions.shift)
         predictions, end, evidence = self.run(observations, origin, walk, sigma, lengths)
         smoothed = rts_smoother(end, predictions, walk, sigma, lengths, weights)
-        mean = smoothed.path.mean.reshape(*model.data.shape, dim)
+        mean = smoothed.path.mean.reshape(-1, positions.nodes, dim)
         mean += 0 if positions.shift is None else positions.shift
         end, width = _reordered(end, np.argsort(places)), walk.order * dim
         last = Snapshot(end.mean.reshape(-1, width), JointCovariance(end.cov[None], width))
@@ -116,7 +118,9 @@ class Filter(Method):
 
     def evaluate(self, model: Model, parameters: Parameters) -> Point:
         posteriors, predictor = model.predictor(parameters)
-        path, evidence, smoothed = self.infer(model, parameters, predictor)
+        positions, log_dispersion = model.positions, jnp.asarray(parameters.log_dispersion)
+        observations = Observation.of(model, predictor, log_dispersion, positions.shift)
+        path, evidence, smoothed = self.infer(positions, parameters.anchor, observations)
         predictor = predictor.with_positions(path.mean, path.cov, model.data.pairs)
         sums = model.sweep(predictor, parameters.log_dispersion, positions=False)
         summary = model.summary(parameters, posteriors, sums, evidence)
@@ -171,6 +175,10 @@ class Filter(Method):
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
+
+
+def _is_timeless(part: Any) -> bool:
+    return isinstance(part, Family | Distance)
 
 
 def _estimated(task: Task) -> list[str]:

@@ -16,7 +16,7 @@ from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 
 
 class Observation(eqx.Module):
-    """The cells of one interval. Arrays have a leading interval axis before they are scanned.
+    """The cells of one interval. The cells' arrays have a leading interval axis before a scan.
 
     Attributes:
         shift: A known part of the positions, which the state leaves out.
@@ -28,8 +28,8 @@ class Observation(eqx.Module):
     offset: Float[Array, "*time node node"]
     trials: Float[Array, "*time node node"] | None
     log_dispersion: Float[Array, "*time"]
-    family: Family = eqx.field(static=True)
-    distance: Distance = eqx.field(static=True)
+    family: Family
+    distance: Distance
     directed: bool = eqx.field(static=True)
     shift: Float[Array, "*time node dim"] | None = None
     presence: Float[Array, "*time node"] | None = None

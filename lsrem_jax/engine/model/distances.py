@@ -62,7 +62,8 @@ class Pair(NamedTuple):
 class Distance(eqx.Module):
     """A function of two positions that is subtracted from the linear predictor.
 
-    The three flags are promises. They save work, and say what the data cannot identify.
+    The three flags are promises. They save work, and say what the data cannot identify. A distance
+    is a pytree, so `smooth` can be differentiated in its array fields.
     """
 
     name: ClassVar[str] = "custom"
@@ -146,20 +147,6 @@ class Projection(Distance):
 
     def __call__(self, sender: Array, receiver: Array) -> Array:
         return -dot(sender, receiver) * jax.lax.rsqrt(dot(sender, sender) + _ROUNDING**2)
-
-
-class Custom(Distance):
-    """Any JAX function of two positions, with the three promises that it keeps."""
-
-    function: Callable[[Array, Array], Array] = eqx.field(static=True)
-    promises: tuple[bool, bool, bool] = eqx.field(static=True, default=(False, False, False))
-
-    symmetric = property(lambda self: self.promises[0])  # pyright: ignore[reportAssignmentType]
-    shift_invariant = property(lambda self: self.promises[1])  # pyright: ignore[reportAssignmentType]
-    rotation_invariant = property(lambda self: self.promises[2])  # pyright: ignore[reportAssignmentType]
-
-    def __call__(self, sender: Array, receiver: Array) -> Array:
-        return self.function(sender, receiver)
 
 
 DISTANCES: dict[str, type[Distance]] = {

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.moments import Moments
 from lsrem_jax.engine.numerics.logarithms import reciprocal, sigmoid, softplus
+from lsrem_jax.engine.numerics.matrices import namespace
 
 
 class Tally(NamedTuple):
@@ -74,9 +75,9 @@ class Family(eqx.Module):
             return (y + 0.1) / (1 + 0.3 * y)
         return y + 0.1 if self.support in ("count", "nonnegative") else np.ones_like(y)
 
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        """Terms of the log-likelihood that hold no parameter. They must vanish at y = 0."""
-        return np.zeros_like(y)
+    def constant(self, y: Any, trials: Any) -> Any:
+        """Terms of the log-likelihood that hold no parameter, in NumPy or JAX. Zero at y = 0."""
+        return 0 * y
 
     def normaliser(self, tally: Tally, log_dispersion: Array) -> Array:
         """Terms of the log-likelihood without η, summed over the observed cells."""
@@ -112,7 +113,7 @@ class Poisson(Family):
     def variance(self, mean: Array, trials: Any, log_dispersion: Array) -> Array:
         return mean
 
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def constant(self, y: Any, trials: Any) -> Any:
         return -_log_factorial(y)
 
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
@@ -140,7 +141,7 @@ class NegativeBinomial(Family):
     def weight(self, eta: Array, trials: Any, log_dispersion: Array) -> Array:
         return jax.nn.sigmoid(eta + log_dispersion) * jnp.exp(-log_dispersion)
 
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def constant(self, y: Any, trials: Any) -> Any:
         return -_log_factorial(y)
 
     def normaliser(self, tally: Tally, log_dispersion: Array) -> Array:
@@ -217,7 +218,7 @@ class Binomial(Family):
     def weight(self, eta: Array, trials: Any, log_dispersion: Array) -> Array:
         return trials * jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta)
 
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
+    def constant(self, y: Any, trials: Any) -> Any:
         return _log_factorial(trials) - _log_factorial(y) - _log_factorial(trials - y)
 
     def distribution(self, mean: np.ndarray, trials: Any, dispersion: float) -> Any:
@@ -286,8 +287,9 @@ class Gamma(Family):
     def weight(self, eta: Array, trials: Any, log_dispersion: Array) -> Array:
         return jnp.full_like(eta, jnp.exp(-log_dispersion))
 
-    def constant(self, y: np.ndarray, trials: Any) -> np.ndarray:
-        return -np.log(np.where(y > 0, y, 1))
+    def constant(self, y: Any, trials: Any) -> Any:
+        xp = namespace(y)
+        return -xp.log(xp.where(y > 0, y, 1))
 
     def normaliser(self, tally: Tally, log_dispersion: Array) -> Array:
         shape = jnp.exp(-log_dispersion)
@@ -342,7 +344,9 @@ def _log_rising_ratio(y: Array, size: Array) -> Array:
     return stirling + y * jnp.log1p(8 / size) - jnp.log1p(y[None] / (size + steps)).sum(0)
 
 
-def _log_factorial(y: Any) -> np.ndarray:
+def _log_factorial(y: Any) -> Any:
+    if isinstance(y, jax.Array):
+        return gammaln(y + 1)
     from scipy import special
 
     return special.gammaln(y + 1)

@@ -11,8 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
+
+from lsrem_jax.engine.numerics.opaque import with_jvp
 
 Square = Float[Array, "size size"]
 
@@ -39,31 +42,41 @@ def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     return single
 
 
+def eigh(matrix: Any) -> tuple[Any, Any]:
+    """Ascending eigenvalues and their vectors, in NumPy or JAX."""
+    return np.linalg.eigh(matrix) if isinstance(matrix, np.ndarray) else _eigh(matrix)
+
+
+def _eigh_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple:
+    """Vectors of equal eigenvalues are not turned into each other. JAX's rule would give NaN."""
+    values, vectors = _eigh(*primals)
+    change = _product(vectors.T, _product(0.5 * (tangents[0] + tangents[0].T), vectors))
+    gaps = values[None] - values[:, None]
+    apart = jnp.abs(gaps) > 100 * jnp.finfo(gaps.dtype).eps * jnp.abs(values).max()
+    turns = change * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    return (values, vectors), (jnp.diag(change), _product(vectors, turns))
+
+
+@with_jvp(_eigh_jvp)
 @_unbatched_on_cpu
-def eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
-    """Ascending eigenvalues and their vectors. This one has no reverse-mode derivative."""
+def _eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
 
 
-@jax.custom_jvp
-def cholesky(matrix: Square) -> Square:
-    """The lower factor of a symmetric matrix."""
-    return _cholesky(matrix)
-
-
-@_unbatched_on_cpu
-def _cholesky(matrix: Square) -> Square:
-    # LAPACK stores columns, so it reads the transpose without reordering.
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-
-
-@cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     """dL = L Φ(L⁻¹ dA L'⁻¹), where Φ keeps the lower triangle and half the diagonal."""
     factor, change = cholesky(*primals), 0.5 * (tangents[0] + tangents[0].T)
     whitened = divided(divided(change, factor).T, factor)
     return factor, _product(factor, 0.5 * (jnp.tril(whitened) + jnp.tril(whitened, -1)))
+
+
+@with_jvp(_cholesky_jvp)
+@_unbatched_on_cpu
+def cholesky(matrix: Square) -> Square:
+    """The lower factor of a symmetric matrix."""
+    # LAPACK stores columns, so it reads the transpose without reordering.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 def divided(rows: Array, factor: Square, transpose: bool = True) -> Array:

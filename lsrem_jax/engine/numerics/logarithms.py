@@ -2,6 +2,7 @@
 
 In float64 on a CPU its own logarithm calls libm once for each number. And each derivative here is a
 polynomial in values that are stored, so that no order of it repeats an exponential or a division.
+The functions' bodies have the right derivatives as well, for the reason given in `opaque.py`.
 """
 
 import math
@@ -24,13 +25,18 @@ def _log_ratio(s: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """For a positive and finite x."""
-    info = jnp.finfo(x.dtype)
-    bits = jax.lax.bitcast_convert_type(x, f"int{info.bits}")
-    exponent = (bits >> info.nmant) - (info.maxexp - 1)
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
-    value = exponent.astype(x.dtype) * math.log(2) + _log_ratio((mantissa - 1) / (mantissa + 1))
+    """For a positive and finite x. Other devices keep their own: a TPU has no 64-bit bitcast."""
+    value = jax.lax.platform_dependent(x, cpu=_log_from_bits, default=jnp.log)
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
+
+
+def _log_from_bits(x: Array) -> Array:
+    info = jnp.finfo(x.dtype)
+    bias, bits = info.maxexp - 1, jax.lax.bitcast_convert_type(x, f"int{info.bits}")
+    exponent = (bits >> info.nmant) - bias
+    # Twice the mantissa comes from a product, since a bitcast would have no derivative.
+    twice = x * jax.lax.bitcast_convert_type((bias + 1 - exponent) << info.nmant, x.dtype)
+    return exponent.astype(x.dtype) * math.log(2) + _log_ratio((twice - 2) / (twice + 2))
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -39,8 +45,8 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
     """log(1 + exp x)."""
-    small = jnp.exp(-jnp.abs(x))
-    return materialise(jnp.maximum(x, 0) + _log_ratio(small / (2 + small)))
+    small = jnp.exp(jnp.where(x > 0, -x, x))
+    return materialise(jnp.where(x > 0, x, 0) + _log_ratio(small / (2 + small)))
 
 
 softplus.defjvps(lambda tangent, _, x: tangent * sigmoid(x))
@@ -48,7 +54,7 @@ softplus.defjvps(lambda tangent, _, x: tangent * sigmoid(x))
 
 @jax.custom_jvp
 def sigmoid(x: Array) -> Array:
-    small = jnp.exp(-jnp.abs(x))
+    small = jnp.exp(jnp.where(x > 0, -x, x))
     return materialise(jnp.where(x > 0, 1, small) / (1 + small))
 
 

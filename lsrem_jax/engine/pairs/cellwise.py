@@ -1,12 +1,13 @@
 """What a fitted model says about single cells, for the results rather than for EM."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.distances import Distance, Pair
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
@@ -23,6 +24,12 @@ class Ends(NamedTuple):
     receiver_mean: Float[Array, "*_ dim"]
     receiver_cov: Float[Array, "*_ dim dim"]
     cross: Float[Array, "*_ dim dim"] | None
+
+    @classmethod
+    def of(cls, mean: Any, cov: Covariance, pairs: Cells) -> "Ends":
+        """Of these pairs in every interval, from (interval, node, dim) means."""
+        moments = (x.swapaxes(0, 1)[end] for end in pairs[:2] for x in (mean, cov.own()))
+        return cls._make([*moments, cov.cross(pairs)])
 
     def pair(self) -> Pair:
         axes = self.sender_mean.ndim - 1

@@ -310,13 +310,13 @@ class Pairs(NamedTuple):
         return _concatenated([tiles.counted.ravel() for tiles in self.groups])
 
     @property
-    def weight(self) -> np.ndarray:
+    def weight(self) -> Any:
         """How many pairs each stands for."""
         weights = (
             x.counted * (1.0 if x.weight is None else x.weight[:, None, :, None])
             for x in self.groups
         )
-        return np.concatenate([x.ravel() for x in weights])
+        return _concatenated([x.ravel() for x in weights])
 
     @property
     def size(self) -> int:

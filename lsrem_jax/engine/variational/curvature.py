@@ -83,20 +83,33 @@ class Curvature(NamedTuple):
         The dispersion acts here through each cell's slope in its mean alone. Through that in its
         variance it moves the positions' gradient a little more, which is not worth the memory.
         """
+        changes = mean, variance or Shares(), Shares(dyad=inverse), Shares(dyad=gradient)
+        return self._falls(changes, 1, log_dispersion, drifting)[0]
+
+    def times_both(self, mean: Shares, variance: Shares) -> tuple[Shares, ...]:
+        """By how much the gradients in the means and in the variances fall, for these changes."""
+        return self._falls((mean, variance, Shares(), Shares()), 2, None, None)
+
+    def _falls(
+        self, changes: tuple[Shares, ...], count: int, log_dispersion: Any, drifting: Any
+    ) -> tuple[Shares, ...]:
+        """Of the gradients in the first `count` of `changes`."""
+        mean, visit = changes[0], functools.partial(self._visit, count)
         moments = [
             Shares(x.position if mean.position is not None else None) for x in self.predictor[:2]
         ]
-        shares = *moments, mean, variance or Shares(), Shares(dyad=inverse), Shares(dyad=gradient)
-        pairs, found = self.likelihood.data.pairs, []
+        shares, pairs, found = (*moments, *changes), self.likelihood.data.pairs, []
         on_scale = None if log_dispersion is None else Table(log_dispersion.reshape(1, 1))
         tables = self.predictor.cross, on_scale
         for tiles, first, cells in zip(pairs.groups, pairs.firsts(), self.cells, strict=True):
             own = cells, None if first else drifting
-            (fall,), pushed, _ = tiles.scan(self._visit, first, shares, tables, own, (mean,))
-            found.append(fall._replace(drift=pushed))
-        return over_groups(tuple(found))
+            falls, pushed, _ = tiles.scan(visit, first, shares, tables, own, changes[:count])
+            found.append((falls[0]._replace(drift=pushed), *falls[1:]))
+        return tuple(map(over_groups, zip(*found, strict=True)))
 
-    def _visit(self, tiles: Tiles, shares: list[Local], tables: Any, own: tuple) -> tuple:
+    def _visit(
+        self, count: int, tiles: Tiles, shares: list[Local], tables: Any, own: tuple
+    ) -> tuple:
         mean, variance, on_mean, on_variance, inverse, gradient = shares
         (cross, on_scale), (cells, drifting), kept = tables, own, None
         latent, fisher = functools.partial(self.likelihood.latent, tiles, cross), None
@@ -137,19 +150,21 @@ class Curvature(NamedTuple):
             move = materialise(inverse.dyad * (gradient.linear() - pushed))
             m, on_m = m + move, materialise(on_m - cells.mm * move)
 
-        positions: Any = None, None
+        positions: Any = [(None, None)] * 2
+        on_v = -(cells.mv * m + cells.vv * v)
         if scatter is not None:
-            positions = tuple(jnp.split(scatter - on_m * slope, 2))
+            positions[0] = tuple(jnp.split(scatter - on_m * slope, 2))
         elif moving:
 
             def pulled(means: tuple, covs: tuple, slopes: tuple) -> tuple:
-                shared, pull_back = jax.vjp(lambda x: latent(x, covs), means)
-                return pull_back(jax.tree.map(summed_like, slopes, shared))[0]
+                shared, pull_back = jax.vjp(latent, means, covs)
+                return pull_back(jax.tree.map(summed_like, slopes, shared))[:count]
 
-            slopes = (-cells.m, -cells.v), (on_m, -(cells.mv * m + cells.vv * v))
-            positions = along(pulled, slopes)
-        fall = on_mean.gradient(positions, on_m)
-        return [fall if move is None else fall._replace(dyad=move)], kept, None
+            positions = along(pulled, ((-cells.m, -cells.v), (on_m, on_v)))
+        falls = [*map(Local.gradient, (on_mean, on_variance), positions[:count], (on_m, on_v))]
+        if move is not None:
+            falls[0] = falls[0]._replace(dyad=move)
+        return falls, kept, None
 
 
 def _at_variances(function: Any, variances: tuple, means: tuple, *more: Any) -> Any:

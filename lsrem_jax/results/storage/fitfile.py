@@ -178,7 +178,8 @@ def problem_to_arrays(problem: Problem) -> tuple[dict[str, Any], Arrays]:
 
 
 def _name(module: Any) -> str:
-    return getattr(getattr(module, "function", None), "__name__", type(module).__name__)
+    own = getattr(module, "function", module)
+    return getattr(own, "__name__", type(own).__name__)
 
 
 def _probe(module: Any, dim: int) -> float | None:

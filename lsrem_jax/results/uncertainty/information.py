@@ -18,11 +18,10 @@ from jax import Array
 from lsrem_jax.engine.chains.chain import Filtered
 from lsrem_jax.engine.chains.components import Coefficients
 from lsrem_jax.engine.em.model import DYADS, Model
-from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import Predictor
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
-from lsrem_jax.engine.variational.curvature import Curvature
+from lsrem_jax.engine.variational.fisher import MAX_STEPS, FisherSystem, solve_fisher
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.problem.translation import name_of
 from lsrem_jax.results.totals import pair_variances
@@ -31,7 +30,6 @@ from lsrem_jax.runtime import driver
 
 #: A block of coefficients is inverted whole while their number times the cells stays below this.
 DENSE_WORK = 300_000_000
-_MAX_STEPS = 2000
 _CELLS_AT_ONCE = 2**17
 
 
@@ -49,51 +47,7 @@ class Links(NamedTuple):
     pulls: np.ndarray
 
 
-class _System(NamedTuple):
-    """The matrix. Its unknowns are the coefficients but for the dyads', flat, and the states.
-
-    Attributes:
-        means: The coefficients of each term.
-        prior: The prior precision of each coefficient.
-        inverse: One over the information and the prior precision of each dyad effect.
-    """
-
-    model: Model
-    predictor: Predictor
-    weight: Array
-    means: dict[str, Array]
-    prior: Array
-    inverse: Array | None
-
-    def times(self, effects: Array, states: Array | None, gradient: Any = None) -> tuple:
-        """The matrix, less the states' prior, times these; and the move of the dyad effects."""
-        model, (intervals, nodes) = self.model, self.model.data.shape
-        edges = np.cumsum([x.size for x in self.means.values()])[:-1]
-        on_terms = jax.linearize(lambda x: model.shares(x, x)[0], self.means)[1]
-
-        def shares(effects: Array, states: Array | None) -> Shares:
-            found = on_terms(dict(zip(self.means, jnp.split(effects, edges), strict=True)))
-            if states is None:
-                return found
-            width = states.size // (intervals * nodes)
-            rows = states.reshape(-1, width, intervals, states.shape[-1])
-            rows = rows.transpose(1, 2, 3, 0).reshape(-1, intervals, nodes)
-            dim = 0 if (position := self.predictor.mean.position) is None else len(position)
-            levels = (rows[dim], rows[-1]) if len(rows) > dim else ()
-            return found.plus(Shares(rows[:dim] if dim else None, *levels))
-
-        direction, pull_back = jax.vjp(shares, effects, states)
-        curvature = Curvature(model, self.predictor, (self.weight,))
-        fall = curvature.times(direction, None, self.inverse, gradient)
-        pushed, on_states = pull_back(fall._replace(dyad=None))
-        for (name, mean), stop in zip(self.means.items(), [*edges, len(effects)], strict=True):
-            if timing := model.components[name].timing(mean):
-                rows = slice(stop - mean.size, stop)
-                pushed = pushed.at[rows].add(timing[2] @ effects[rows])
-        return (pushed + self.prior * effects, on_states), fall.dyad
-
-
-def _block(system: _System, core: Array, column: Array) -> tuple[Array, Array]:
+def _block(system: FisherSystem, core: Array, column: Array) -> tuple[Array, Array]:
     """A column of the coefficients' block, and its derivative in the dyads' prior precision."""
 
     def pushed(inverse: Array | None) -> Array:
@@ -105,26 +59,7 @@ def _block(system: _System, core: Array, column: Array) -> tuple[Array, Array]:
     return jax.jvp(pushed, (system.inverse,), (-(system.inverse**2),))
 
 
-def _solved(system: _System, solver: tuple, right: tuple) -> tuple:
-    """The unknowns, K⁻¹ times the states, the dyad effects, the residual and the steps taken."""
-    filtered, core, inverse, diagonal, tolerance = solver
-
-    def precondition(residual: tuple) -> tuple:
-        effects, forces = residual
-        effects = (effects / diagonal).at[core].set(inverse @ effects[core])
-        if filtered is None:
-            return (effects, None), (0 * effects, None)
-        states = filtered.values(forces)
-        return (effects, states), (0 * effects, forces - product(filtered.precision, states))
-
-    zero = None if system.inverse is None else 0 * system.inverse
-    found = conjugate_gradients(
-        lambda x: system.times(*x), precondition, right, tolerance, _MAX_STEPS, response=zero
-    )
-    return found.value, found.pull[1], found.response, found.residual, found.steps
-
-
-def _drawn(system: _System, solver: tuple, noise: tuple) -> Array:
+def _drawn(system: FisherSystem, solver: tuple, noise: tuple) -> Array:
     """A draw of the states is the solution for a right side whose covariance is the matrix itself.
 
     The states' prior precision cannot be applied, so a draw from that prior is subtracted first.
@@ -142,10 +77,10 @@ def _drawn(system: _System, solver: tuple, noise: tuple) -> Array:
     pushed = system.times(zero, start, gradient)[0]
     pulls = shift - product(filtered.precision, move)
     right = effects + on_effects - pushed[0], states - pushed[1] - pulls
-    return start + _solved(system, solver, right)[0][1]
+    return start + solve_fisher(system, solver, right)[0][1]
 
 
-def _from_cells(system: _System, effects: Array, states: Array) -> tuple:
+def _from_cells(system: FisherSystem, effects: Array, states: Array) -> tuple:
     """J' times the system's weights: the product with a unit rise of the intercept."""
     found = system._replace(prior=0 * system.prior).times(effects.at[0].set(1), 0 * states)[0]
     return found, system.weight.sum(2).reshape(-1, 1)
@@ -195,7 +130,7 @@ class Information:
             predictor = predictor.with_positions(outcome.mean, outcome.cov, pairs)
         weighted = (fisher * weight).swapaxes(1, 2)[:, None, ..., None, None]
         means = {name: x.mean for name, x in self.effects.items()}
-        self._system = _System(model, predictor, weighted, means, prior, inverse)  # pyright: ignore[reportArgumentType]
+        self._system = FisherSystem(model, predictor, weighted, means, prior, inverse)  # pyright: ignore[reportArgumentType]
 
     def factor(self, wanted: np.ndarray, tolerance: float) -> Links:
         """F, such that F F' is the covariance that everything owes to these coefficients."""
@@ -205,9 +140,9 @@ class Information:
         if solver[0] is not None:
             forces = np.broadcast_to(0.0, (len(wanted), *solver[0].precision[:, :1].shape))
         (effects, states), pulls, dyads, residual, steps = self._mapped(
-            _solved, solver, (right, forces)
+            solve_fisher, solver, (right, forces)
         )
-        if steps.max() >= _MAX_STEPS:
+        if steps.max() >= MAX_STEPS:
             warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=2)
         # Scaled by the information on the columns as found, which cancels most of their error.
         gram = effects[:, wanted] - effects @ residual[0].T

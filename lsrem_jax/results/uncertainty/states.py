@@ -16,6 +16,7 @@ import numpy as np
 from lsrem_jax.engine.chains.activity import transition
 from lsrem_jax.engine.chains.chain import Chain, Filtered
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance
+from lsrem_jax.engine.variational.fisher import step_inflation
 from lsrem_jax.problem.dynamics import gaps_of
 from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results.surface import Surface
@@ -128,17 +129,10 @@ class States:
         return LevelBlock(np.asarray(response), information, noise, prior, own)
 
     def _step_cov(self) -> np.ndarray:
-        """Σ, as (coordinate, coordinate, 1, block or 1).
-
-        The estimate is low by about the share of coordinates that only shift or turn the map: the
-        E-steps take those as seen, and find that they never move. That is undone here.
-        """
+        """Σ, as (coordinate, coordinate, 1, block or 1)."""
         problem, (_, nodes, dim) = self.surface.problem, self.surface.outcome.mean.shape
-        distance, sigma = problem.options.distance, self.surface.outcome.step_cov
-        if problem.walk.estimated:
-            unseen = dim * distance.shift_invariant
-            unseen += dim * (dim - 1) // 2 * distance.rotation_invariant
-            sigma = sigma * nodes * dim / max(nodes * dim - unseen, nodes * dim / 2)
+        inflation = step_inflation(problem.walk, problem.options.distance, nodes, dim)
+        sigma = inflation * self.surface.outcome.step_cov
         shape = nodes // self.members, self.members * dim
         if problem.walk.coupled:
             return np.einsum("gagb->abg", sigma.reshape(*shape, *shape))[:, :, None]

@@ -1,0 +1,226 @@
+"""A whole fit of positions and fixed effects on the device: the start, the loop and the errors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lsrem_jax.engine.chains.components import Coefficients, Component
+from lsrem_jax.engine.chains.positions import PathScales, Positions
+from lsrem_jax.engine.chains.walks import Walk
+from lsrem_jax.engine.dense import Dense, marginal_of, square, tabulated
+from lsrem_jax.engine.em import loop
+from lsrem_jax.engine.em.model import POSITIONS, Method, Model, Task, term_name
+from lsrem_jax.engine.em.state import Best, Control, Status
+from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.families import Family
+from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.engine.model.parameters import Parameters, PathEstimate, Sites
+from lsrem_jax.engine.model.terms import Columns
+from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.numerics import lapack
+from lsrem_jax.engine.pairs.cellwise import Ends, describe
+from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
+from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
+from lsrem_jax.engine.still_map import (
+    PATH_VARIANCE,
+    anchor_at,
+    scaled_map,
+    still_fit,
+    still_sites,
+    widened,
+)
+from lsrem_jax.engine.variational.fisher import (
+    MAX_STEPS,
+    FisherSystem,
+    solve_fisher,
+    step_inflation,
+)
+
+#: The share of its first residual at which the solve for a standard error stops. The error of the
+#: result is of the order of its square.
+_SOLVED = 3e-3
+
+
+class Estimate(NamedTuple):
+    """A fit, as arrays.
+
+    Attributes:
+        mean: Of the positions: centred, and on their principal axes, if the distance allows.
+        rates: The posterior mean counts, in cells that are not observed too.
+        coefficients, std_errors: Of the intercept, and then of each covariate.
+        step_variance: One number, or one for each node or coordinate if the walk tells them apart.
+        dispersion: φ. It is one if the family has none.
+        objective: The evidence lower bound, or a filter's approximate log-likelihood.
+        converged: False too if covariates are collinear, or if a traced argument has a value that
+            would have been refused.
+    """
+
+    mean: Float[Array, "interval node dim"]
+    rates: Float[Array, "interval node node"]
+    coefficients: Float[Array, " coefficient"]
+    std_errors: Float[Array, " coefficient"]
+    step_variance: Array
+    dispersion: Float[Array, ""]
+    objective: Float[Array, ""]
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def estimate(
+    network: Dense,
+    covariates: list[Array],
+    tolerance: Array,
+    max_iterations: Array,
+    family: Family,
+    distance: Distance,
+    walk: Walk,
+    method: Method,
+    directed: bool,
+    dim: int,
+) -> Estimate:
+    """`functional.fit` after its arguments have been checked and given one dtype."""
+    with jax.default_matmul_precision("highest"):
+        cells = Likelihood(network.data(family, directed), family, distance)
+        columns, natural, independent = _standardised(network, covariates, cells.data.pairs)
+        model, first = _start(cells, columns, walk, method, dim)
+        counted = (cells.data.response != 0).sum(), cells.data.tally.frequency.sum()
+        control = Control.of(tolerance, *counted, max_iterations, TUNING.warm_up)
+        state = loop.finish(Task(model, first, control))
+
+        best, names = state.best, [term_name(place) for place in range(len(columns))]
+        path: PathEstimate = best.estimates[POSITIONS]
+        if not isinstance(path.cov, Covariance):
+            eye = np.eye(dim, dtype=path.cov.dtype)[None, None]
+            path = path._replace(cov=NodeCovariance(path.cov[..., None] * eye))
+        rates, system = _fitted(network, columns, model, best, path)
+        order = np.argsort(np.argsort(names))
+        cov = _coefficient_cov(system, model, best, path)[np.ix_(order, order)]
+        errors = jnp.sqrt(jnp.diag(natural @ cov @ natural.T))
+        coefficients = natural @ jnp.concatenate([best.estimates[name].mean for name in names])
+    return Estimate(
+        jnp.asarray(path.mean),
+        rates,
+        coefficients,
+        errors,
+        jnp.reshape(path.step_cov, (-1, dim)).mean(getattr(walk, "shared", None)),
+        jnp.exp(best.parameters.log_dispersion),
+        jnp.asarray(best.objective),
+        jnp.asarray(state.iterations),
+        (state.status == np.int32(Status.CONVERGED)) & independent,
+    )
+
+
+def _standardised(network: Dense, covariates: list[Array], pairs: Pairs) -> tuple[list, Array, Any]:
+    """The intercept's column, and the others with mean zero and variance one where observed.
+
+    With them come the matrix that takes their coefficients back to the covariates' own scales, and
+    whether none of them is determined by the others.
+    """
+    seen, one = network.seen(pairs), jnp.ones((1, 1, 1), network.counts.dtype)
+    if not covariates:
+        return [one], one[0], True
+    given, count = [*map(network.masked, covariates)], seen.sum()
+    rows = jnp.stack([(seen * tabulated(x, pairs).at(pairs)).ravel() for x in given])
+    centres = rows.sum(1) / count
+    rows = (rows - centres[:, None]) * seen.reshape(1, -1)
+    spreads = jnp.sqrt((rows**2).sum(1) / count)
+    rows /= spreads[:, None]
+    independent = lapack.eigh(rows @ rows.T / count)[0][0] > jnp.finfo(rows.dtype).eps ** 0.65
+    natural = jnp.diag(jnp.append(1, 1 / spreads)).at[0, 1:].set(-centres / spreads)
+    columns = [(x - centres[k]) / spreads[k] for k, x in enumerate(given)]
+    return [one, *columns], natural, independent
+
+
+def _terms(columns: list[Array], pairs: Pairs) -> dict[str, Any]:
+    tables, yes = (tabulated(x, pairs) for x in columns), np.ones(1, bool)
+    terms = (Columns(False, x.holding(x.values[None])) for x in tables)
+    return {term_name(k): Coefficients(yes[0], False, x, yes) for k, x in enumerate(terms)}
+
+
+def _start(
+    cells: Likelihood, columns: list[Array], walk: Walk, method: Method, dim: int
+) -> tuple[Model, Parameters]:
+    data, marginal = cells.data, marginal_of(cells.data)
+    parts: dict[str, Component] = (terms := _terms(columns, data.pairs)).copy()
+    points = widened(cells, scaled_map(cells, marginal, [x.term for x in terms.values()], dim))
+    still, unit = still_fit(cells, marginal, points), marginal.unit(cells.family.link)
+    (intervals, nodes), yes = data.shape, jnp.array(True)
+    ones = jnp.ones(intervals, unit.dtype)
+    parts[POSITIONS] = positions = Positions(yes, False, walk, ones, None, yes, nodes, dim)
+    model = Model(data, cells.family, cells.distance, parts, method, yes, unit)
+
+    means = [still.intercept] + [0] * (len(columns) - 1)
+    sites = {k: Sites(ones[:1], x * ones[:1], None) for k, x in zip(terms, means, strict=True)}
+    first = jnp.asarray(walk.start(nodes, dim, PATH_VARIANCE * unit / intervals), unit.dtype)
+    if not method.factorised:
+        anchor = anchor_at(points, still.information, first)
+        return model, Parameters(sites, still.log_dispersion, anchor)
+    path, scales = points[None] * ones[:, None, None], PathScales(first, jnp.log(still.spread))
+    sites[POSITIONS] = still_sites(positions, path, still.information, scales)
+    return model, Parameters(sites, still.log_dispersion)
+
+
+def _fitted(
+    network: Dense, columns: list[Array], model: Model, best: Best, path: PathEstimate
+) -> tuple[Array, FisherSystem]:
+    """The rates, and the Fisher information there. That takes a list of one direction."""
+    (intervals, nodes), directed = model.data.shape, model.data.directed
+    ends = np.nonzero(~np.eye(nodes, dtype=bool)) if directed else np.triu_indices(nodes, 1)
+    pairs = Pairs((tiles := Tiles.listing(*ends, intervals, 1),))
+    data, terms = network.data(model.family, directed, pairs), _terms(columns, pairs)
+    means = {name: best.estimates[name].mean for name in sorted(terms)}
+    effects = sum((terms[k].term.at(x, pairs) for k, x in means.items()), data.offsets[0].at(pairs))
+    trials = 1.0 if data.trials is None else data.trials.at(pairs)
+    moments = Ends.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
+    known = best.parameters.log_dispersion, moments, (effects, 0), data.response, trials
+    cells: Any = describe(model.family, model.distance, *known)  # pyright: ignore[reportArgumentType]
+
+    weight = jnp.where(network.seen(pairs), cells.weight, 0).reshape(*tiles.rows.shape[:2], -1)
+    weight = weight.swapaxes(1, 2)[:, None, ..., None, None]
+    predictor = Predictor(Shares(), Shares()).with_positions(path.mean, path.cov, pairs)
+    flat = jnp.zeros(len(means), weight.dtype)
+    system = FisherSystem(
+        replace(model, data=data, components=terms), predictor, weight, means, flat, None
+    )
+    return square(cells.rate, data), system
+
+
+def _coefficient_cov(system: FisherSystem, model: Model, best: Best, path: PathEstimate) -> Array:
+    """With the positions integrated out. For a filter it is the mean squared error."""
+    positions, size, mean = model.positions, len(system.prior), jnp.transpose(path.mean, (2, 0, 1))
+    inflation = step_inflation(positions.walk, model.distance, positions.nodes, positions.dim)
+    walk = (
+        best.parameters.sites[POSITIONS].log_scales.walk
+        if model.method.factorised
+        else best.parameters.anchor.walk
+    )
+    logs = positions.by_chain(PathScales(walk, jnp.log(path.spread)))
+    sums = model.sweep(
+        model.predictor(best.parameters)[1].with_positions(path.mean, path.cov, model.data.pairs),
+        best.parameters.log_dispersion,
+    )
+    precision = jnp.maximum(-2 * jnp.trace(sums.on_variance.position) / positions.dim, 0)[None]  # pyright: ignore[reportArgumentType]
+    filtered = positions.factor([logs[0] + float(np.log(inflation)), logs[1]], precision).filtered
+
+    units = jnp.eye(size, dtype=mean.dtype)
+    block = jax.lax.map(lambda unit: system.times(unit, None)[0][0], units)
+    solver = filtered, np.arange(size), lapack.solve(block, units), jnp.diag(block), _SOLVED
+    zero = jnp.zeros_like(mean)[None, None]
+    found = jax.lax.map(lambda unit: solve_fisher(system, solver, (unit, zero)), units)
+    (effects, states), pulls, _, residual, steps = jax.tree.map(
+        lambda x: x.reshape(size, -1), found
+    )
+    # Scaled by the information on the columns as found, which cancels most of their error.
+    gram = effects - effects @ residual[0].T - states @ residual[1].T
+    mixing = lapack.solve(0.5 * (gram + gram.T), effects.T)
+    cov = jnp.where(steps.max() < MAX_STEPS, mixing @ effects, jnp.nan)
+    if model.method.factorised:
+        return cov
+    forces, moved = jnp.ravel(sums.on_mean.position), (mean - mean[:, :1]).ravel()  # pyright: ignore[reportArgumentType]
+    bias = mixing @ (states @ forces - pulls @ moved)
+    return cov + jnp.outer(bias, bias)

@@ -1,0 +1,114 @@
+"""`simulate`: one network from one key."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from lsrem_jax.engine.generative import PATHS, Draw, Scenario, draw
+from lsrem_jax.engine.model.custom import closure_converted
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.families import FAMILIES, Family
+from lsrem_jax.errors import InputError
+from lsrem_jax.functional.arguments import as_array, concrete
+from lsrem_jax.problem.options import as_distance, choose, whole_number
+
+_draw = eqx.filter_jit(draw)
+
+
+def simulate(
+    key: Array,
+    nodes: int = 10,
+    intervals: int = 100,
+    *,
+    dim: int = 2,
+    paths: str | ArrayLike = "walk",
+    intercept: ArrayLike = 2.0,
+    offset: ArrayLike = 0.0,
+    family: str | Family = "poisson",
+    dispersion: ArrayLike = 1.0,
+    trials: int = 1,
+    distance: str | Distance | Callable = "squared",
+    directed: bool = False,
+    step_variance: ArrayLike = 0.005,
+    clusters: int = 0,
+    movers: int = 0,
+) -> Draw:
+    """The `counts` of one network, with the `positions` and `rates` that made them.
+
+    The options are those of `lsrem_jax.simulate_batch`, but the paths are a random walk by default.
+    `intercept`, `offset`, `dispersion`, `step_variance` and an array of `paths` may be traced.
+    """
+    settings = dim, paths, intercept, offset, family, dispersion, trials, distance, directed
+    found = _draw(key, scenario_of(nodes, intervals, *settings, step_variance, clusters, movers))
+    # JAX's samplers answer a mean that is not finite with a number.
+    return found._replace(counts=jnp.where(jnp.isfinite(found.rates), found.counts, jnp.nan))
+
+
+def scenario_of(
+    nodes: int,
+    intervals: int,
+    dim: int,
+    paths: Any,
+    intercept: Any,
+    offset: Any,
+    family: Any,
+    dispersion: Any,
+    trials: int,
+    distance: Any,
+    directed: bool,
+    step_variance: Any,
+    clusters: int,
+    movers: int,
+) -> Scenario:
+    """The arguments of `simulate`, checked."""
+    law: Family = choose("family", family, FAMILIES, Family)
+    if not (named := isinstance(paths, str)):
+        paths = _floats("paths", paths)
+        if paths.ndim != 3 or _fails(np.isfinite, paths):
+            raise InputError("paths must be a name, or a finite array of shape (n, p, d).")
+        intervals, nodes, dim = paths.shape
+    elif paths not in PATHS:
+        raise InputError(f"Unknown paths {paths!r}. Choose from: {', '.join(PATHS)}.")
+    dispersion = _floats("dispersion", dispersion)
+    step_variance = _floats("step_variance", step_variance)
+    if _fails(lambda x: x > 0, dispersion) or _fails(lambda x: x >= 0, step_variance):
+        raise InputError("dispersion must be positive, and step_variance zero or more.")
+    shape = (
+        whole_number("intervals", intervals, 1),
+        whole_number("nodes", nodes, 2),
+        whole_number("dim", dim, 0),
+    )
+    clusters, movers = whole_number("clusters", clusters, 0), whole_number("movers", movers, 0)
+    if movers and (clusters < 2 or movers > nodes or not named):
+        raise InputError("movers needs two clusters or more, and cannot exceed the nodes.")
+    cells = *shape[:2], shape[1]
+    try:
+        offset = _floats("intercept", intercept) + _floats("offset", offset)
+        np.broadcast_to(np.broadcast_to(0, offset.shape), cells)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"offset must broadcast to {cells}.") from error
+    offset = offset.reshape((1,) * (3 - offset.ndim) + offset.shape)
+    sizes = np.asarray(whole_number("trials", trials, 1) if law.support == "trials" else 1, float)
+    distance = as_distance(distance)
+    if not (directed or distance.symmetric or distance.name == "custom"):
+        raise InputError(f"The {distance.name} distance is not symmetric. Use directed=True.")
+    distance = closure_converted(distance, dim, jnp.result_type(float)) if dim else distance
+    walk, counts = (shape, paths, step_variance, clusters, movers), (offset, law, dispersion, sizes)
+    return Scenario._make([*walk, *counts, distance, bool(directed)])
+
+
+def _floats(name: str, value: Any) -> Any:
+    array = as_array(name, value)
+    return (
+        array.astype(float)
+        if isinstance(array, np.ndarray)
+        else array.astype(jnp.result_type(float))
+    )
+
+
+def _fails(test: Callable, array: Any) -> bool:
+    return (known := concrete(array)) is not None and not np.all(test(known))

@@ -1,0 +1,172 @@
+"""`smooth` and `log_joint`: the positions given the counts, at known parameters."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from lsrem_jax.engine import estep, generative
+from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth, Static, Walk
+from lsrem_jax.engine.em.model import Method
+from lsrem_jax.engine.model.distances import Distance
+from lsrem_jax.engine.model.families import Family, QuasiPoisson
+from lsrem_jax.errors import InputError
+from lsrem_jax.functional.arguments import Arguments, as_array, concrete
+from lsrem_jax.problem.options import METHODS, choose, whole_number
+from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
+
+_smooth, _log_joint = eqx.filter_jit(estep.smooth), eqx.filter_jit(generative.log_joint)
+
+
+def smooth(
+    counts: ArrayLike,
+    offset: ArrayLike,
+    x0: ArrayLike | None = None,
+    v0: ArrayLike = 0.1,
+    sigma: ArrayLike = 0.01,
+    method: str | Method = "ekf",
+    directed: bool = False,
+    *,
+    family: str | Family = "poisson",
+    dispersion: ArrayLike | None = None,
+    distance: str | Distance | Callable = "squared",
+    walk: str | Walk = "spherical",
+    observed: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    dim: int | None = None,
+) -> estep.Smoothing:
+    """The posterior of the positions. Every result can be differentiated, to any order.
+
+    It computes in JAX's present precision: turn on `jax_enable_x64` for float64.
+
+    Args:
+        counts: (n, p, p). If undirected, only the upper triangle is read.
+        offset: The linear predictor without the distance; it broadcasts to `counts`.
+        x0: (p, d), the mean one step before the first interval. By default it is found by scaling
+            the pooled counts, in `dim` dimensions or else two.
+        v0, sigma: The variance there, and of each step: scalars, (p,), (p, d) or (pd, pd).
+        method: "ekf", "ukf", "variational", or an object such as `EKF(guarded=False)`.
+        dispersion: φ, for the families that have one.
+        distance: A name, a `Distance`, or a function. It may hold or close over traced values.
+        walk: "spherical" for a random walk, "smooth", `Smooth(memory)` or "static".
+        observed, trials: A mask, and the binomial family's trials. They broadcast to `counts`.
+    """
+    warn_if_cuda_is_unused()
+    chosen: Method = choose("method", method, METHODS, Method)
+    given = Arguments(counts, family, directed, (offset, x0, v0, sigma, dispersion, distance))
+    if x0 is not None:
+        x0 = _origin(given, x0, dim)
+    dim = np.shape(x0)[1] if x0 is not None else whole_number("dim", 2 if dim is None else dim, 1)
+    if x0 is None and dim > given.shape[1]:
+        raise InputError(f"dim={dim} is more than the {given.shape[1]} nodes can span.")
+    variances = {"v0": given.variance("v0", v0, dim, True)}
+    variances["sigma"] = given.variance("sigma", sigma, dim, False)
+    for name, variance in variances.items() if chosen.factorised else ():
+        _require_independent(given, name, variance, dim)
+    network, dynamics = given.network(offset, observed, trials), _dynamics(given, walk)
+    if x0 is None:
+        given.require_events("there is nothing to find x0 from")
+    x0, v0, sigma = (
+        x if x is None else jnp.asarray(x, given.dtype) for x in (x0, *variances.values())
+    )
+    prior = estep.PathPrior(x0, v0, sigma * (not isinstance(dynamics, Static)), dynamics)
+    model = given.log_dispersion(dispersion), given.family, given.distance(distance, dim)
+    found = _smooth(network, prior, *model, chosen, given.directed, dim)
+    return found._replace(ok=found.ok & given.valid)
+
+
+def log_joint(
+    positions: ArrayLike,
+    counts: ArrayLike,
+    offset: ArrayLike,
+    x0: ArrayLike,
+    v0: ArrayLike,
+    sigma: ArrayLike,
+    directed: bool = False,
+    *,
+    family: str | Family = "poisson",
+    dispersion: ArrayLike | None = None,
+    distance: str | Distance | Callable = "squared",
+    observed: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+) -> Float[Array, ""]:
+    """log p(counts, positions), exactly and with all constants, for NumPyro or BlackJAX.
+
+    The (n, p, d) `positions` take a random walk, whose first point is N(x0, v0 + sigma). The other
+    arguments are those of `smooth`, so the integral over the positions is what its `log_marginal`
+    approximates. A traced argument with a value that would have been refused gives NaN.
+    """
+    floats = positions, offset, x0, v0, sigma, dispersion, distance
+    given = Arguments(counts, family, directed, floats)
+    if isinstance(given.family, QuasiPoisson):
+        raise InputError("The quasipoisson family has no density. Use 'negbin' or 'gamma'.")
+    path = given.points("positions", positions, given.shape[:2])
+    x0, dim = given.points("x0", x0, given.shape[1:2]), path.shape[2]
+    if np.shape(x0)[1] != dim:
+        raise InputError(f"x0 has {np.shape(x0)[1]} coordinates, and positions has {dim}.")
+    prior = x0, given.variance("v0", v0, dim, False), given.variance("sigma", sigma, dim, True)
+    path, *prior = (jnp.asarray(x, given.dtype) for x in (path, *prior))
+    network = given.network(offset, observed, trials)
+    model = given.log_dispersion(dispersion), given.family, given.distance(distance, dim)
+    value = _log_joint(path, network, tuple(prior), *model, given.directed)
+    return jnp.where(given.valid, value, jnp.nan)
+
+
+def _origin(given: Arguments, value: Any, dim: int | None) -> Any:
+    """Along an axis on which all nodes agree, the gradient is zero and they would never part."""
+    x0 = given.points("x0", value, given.shape[1:2])
+    if dim not in (None, x0.shape[1]):
+        raise InputError(f"x0 has {x0.shape[1]} coordinates, but dim={dim}.")
+    given.require(
+        "x0 puts all nodes at one point, from which no gradient leads, so the map would stay "
+        "there. Leave x0 out to have it found from the counts.",
+        lambda x: (x != x[:1]).any(),
+        x0,
+    )
+    if (known := concrete(x0)) is not None:
+        rank = np.linalg.matrix_rank(known - known.mean(0), rtol=1e-6)
+        if rank < min(len(known) - 1, known.shape[1]):
+            warnings.warn(
+                f"x0 spans only {rank} of its {known.shape[1]} dimensions, and the map may not "
+                "leave those. Leave x0 out to have it found from the counts.",
+                stacklevel=3,
+            )
+    return x0
+
+
+def _dynamics(given: Arguments, value: Any) -> Walk:
+    walk: Walk = choose("walk", value, WALKS, Walk)
+    if walk.jumps:
+        raise InputError("Jumps are a discrete choice, which smooth does not make. Use fit.")
+    if isinstance(walk, Fixed) and not isinstance(walk, Static):
+        raise InputError("Give a fixed Σ as sigma, not as the walk.")
+    walk = walk.for_span(given.shape[0])
+    if isinstance(walk, Smooth):
+        memory, message = (
+            as_array("memory", walk.memory),
+            "A smooth walk's memory must be 0.1 or more.",
+        )
+        given.require(message, lambda x: (x >= 0.1) & (x < np.inf), memory)
+    return given.cast(walk)
+
+
+def _require_independent(given: Arguments, name: str, variance: Any, dim: int) -> None:
+    if variance.ndim < 2:
+        return
+    group = np.arange(len(variance)) // (dim if name == "v0" else 1)
+    given.require(
+        f"This {name} couples coordinates that the variational method keeps independent. "
+        "Use method='ekf' or 'ukf'.",
+        lambda x: (x == 0) | (group[:, None] == group),
+        variance,
+    )
+    if (known := concrete(variance)) is not None and (known - np.diag(np.diag(known))).any():
+        warnings.warn(
+            f"The variational method keeps a node's coordinates independent, so it reads only the "
+            f"diagonal of {name}.",
+            stacklevel=3,
+        )
