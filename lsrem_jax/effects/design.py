@@ -23,6 +23,7 @@ from lsrem_jax.effects.formula.syntax import (
     covariates_in,
     function_of,
     label,
+    node_covariates_in,
     option,
     statistics_in,
     suggestion,
@@ -148,7 +149,8 @@ class Design:
         recipe = self._recipe
         sizes = len(nodes), len(network.nodes)
         known = {name: covariate.rekeyed(*sizes) for name, covariate in recipe.covariates.items()}
-        joined = join_covariates(list(known), covariates, network, known)
+        of_nodes = node_covariates_in(recipe.terms)
+        joined = join_covariates(list(known), covariates, network, known, of_nodes=of_nodes)
         recipe = replace(recipe, covariates=joined, start=int(start))
         return _design(Domain(recipe, Grid(network, start)))
 
@@ -201,7 +203,8 @@ def build_design(
     Args:
         effects: A formula, a term, or a sequence of them.
         network: Whose cells the arrays cover.
-        covariates: A tidy table (a frame, a path or `Covariates`), or a sequence of them.
+        covariates: A tidy table (a frame, a path or `Covariates`), a dictionary of arrays, or a
+            sequence of them.
         continuous: Let history statistics and covariates change inside intervals.
         weight: From responses to rough working weights, which only shape the bases of splines.
             The default is `y + 0.1`, or one if some response is negative.
@@ -220,7 +223,8 @@ def _with_covariates(
     """The terms and their covariates. A bare word of `DYNAMIC` is a covariate if it can be one."""
     bare = [term for term in terms if term.is_covariate and term.name in DYNAMIC]
     names = covariates_in(term for term in terms if term not in bare)
-    joined = join_covariates(names, tables, network, optional=[term.name for term in bare])
+    optional, of_nodes = [term.name for term in bare], node_covariates_in(terms)
+    joined = join_covariates(names, tables, network, optional=optional, of_nodes=of_nodes)
     chains = [x for x in bare if x.name not in joined or joined[x.name].scope == "node"]
     terms = tuple(dict.fromkeys(Term(x.name) if x in chains else x for x in terms))
     return terms, {name: joined[name] for name in covariates_in(terms)}

@@ -25,6 +25,7 @@ from lsrem_jax.effects.formula.syntax import (
     Term,
     covariates_in,
     function_of,
+    node_covariates_in,
     option,
     statistics_in,
 )
@@ -64,7 +65,7 @@ def draw_events(
             only sender < receiver is read.
         coefficients: By fixed term, on the user's scale, as in `{"reciprocity(window=2)": 0.3}`.
             A category's level is written as in a fit: `"sender(group)[b]"`.
-        covariates: Tables whose nodes are 0 to p - 1.
+        covariates: Tables whose nodes are 0 to p - 1, or a dictionary of arrays.
         max_events: More events than this are an error.
     """
     log_rates = _checked(log_rates, directed)
@@ -76,7 +77,8 @@ def draw_events(
             raise InputError(f"The coefficient of {key} must be a finite number, not {value!r}.")
     log_rates += coefficients.get("intercept", 0.0)
     terms = {key: _term(str(key), directed) for key in coefficients if key != "intercept"}
-    joined = join_covariates(covariates_in(terms.values()), covariates, network)
+    names, of_nodes = covariates_in(terms.values()), node_covariates_in(terms.values())
+    joined = join_covariates(names, covariates, network, of_nodes=of_nodes)
 
     grid, learned, moving = Grid(network), Learned(), []
     for key, term in terms.items():

@@ -52,7 +52,9 @@ def fit(
         family: "negbin", "poisson", "quasipoisson", "bernoulli", "binomial", "gaussian", "gamma".
         effects: A formula or term objects. There is always an intercept. The default leaves out
             `drift` on a large log in which hardly any pair meets twice.
-        covariates: Tidy tables, as frames or paths, that the effects refer to.
+        covariates: What the effects refer to: tidy tables, as frames or paths, or a dictionary
+            of arrays in the order of the n intervals and the p `network.nodes`. An array is (p,)
+            or (n, p) for nodes, (p, p) or (n, p, p) for pairs, and (n,) for intervals.
         distance: "squared", "euclidean", "projection", or a JAX function of two positions.
         walk: "jumps", "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed
             Σ. "auto" is "jumps" if the effects have `activity`, and else "spherical".

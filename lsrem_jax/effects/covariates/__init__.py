@@ -1,1 +1,1 @@
-"""Tidy tables of covariates, joined to a network."""
+"""Covariates, as tidy tables or arrays, joined to a network."""

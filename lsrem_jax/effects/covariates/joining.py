@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 
 from lsrem_jax.common.labels import listed, natural_key, quoted
 from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
+from lsrem_jax.effects.covariates.positional import from_array
 from lsrem_jax.effects.formula.syntax import BARE_WORDS, DYNAMIC, suggestion
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.joins.keys import key_column, match_nodes
@@ -66,31 +67,85 @@ def join_covariates(
     network: Network,
     known: dict[str, Covariate] | None = None,
     optional: Sequence[str] = (),
+    of_nodes: Collection[str] = (),
 ) -> dict[str, Covariate]:
     """The covariates of these names, from the tables and from any that are known already.
 
-    Those named in `optional` are joined too, if some table has them.
+    Those named in `optional` are joined too, if some table has them. A dictionary of arrays may
+    stand in for a table; `of_nodes` names what the formula takes for covariates of nodes.
     """
     found = dict(known or {})
     if not (names or optional) or (known and tables is None):
         return found
     given = [] if tables is None else tables if isinstance(tables, list | tuple) else [tables]
-    specs = [table if isinstance(table, Covariates) else Covariates(table) for table in given]
+    specs, arrays, wanted = [], [], [*names, *optional]
+    for table in given:
+        if isinstance(table, Mapping) and _holds_arrays(table, wanted, of_nodes, network):
+            arrays += table.items()
+        else:
+            specs.append(table if isinstance(table, Covariates) else Covariates(table))
     frames = [_frame(spec.table) for spec in specs]
     columns = [column for frame in frames for column in frame.columns]
+    columns += [str(name) for name, _ in arrays]
     names = [*names, *(name for name in optional if name in columns and name not in names)]
     absent = [name for name in names if name not in columns]
     unnamed = [frame for frame in frames if _is_unnamed_pair(frame)]
     if len(absent) == len(unnamed) == 1:
         unnamed[0].columns = ["node", absent[0]]
-    elif absent and (not known or (specs and len(absent) == len(names))):
+    elif absent and (not known or (given and len(absent) == len(names))):
         raise InputError(_unknown(absent[0], columns, bool(unnamed)))
+    read = [
+        from_array(name, *_array_values(name, array), network, name in of_nodes, found.get(name))
+        for key, array in arrays
+        if (name := str(key)) in names
+    ]
     for spec, frame in zip(specs, frames, strict=True):
-        used = [name for name in names if name in frame.columns]
-        for covariate in _read(spec, frame, used, network) if used else ():
-            earlier = found.get(covariate.name)
-            found[covariate.name] = covariate if earlier is None else earlier.joined(covariate)
+        if used := [name for name in names if name in frame.columns]:
+            read += _read(spec, frame, used, network)
+    for covariate in read:
+        earlier = found.get(covariate.name)
+        found[covariate.name] = covariate if earlier is None else earlier.joined(covariate)
     return {name: found[name].changes_only() for name in names}
+
+
+def _holds_arrays(
+    table: Mapping[str, Any], names: list[str], of_nodes: Collection[str], network: Network
+) -> bool:
+    """Whether a dictionary holds arrays. If its entries make a table with keys, it is that."""
+    if any(getattr(entry, "ndim", 0) > 1 for entry in table.values()):
+        return True
+    if not table or any(role in table and role not in names for role in _ROLES):
+        return False
+    try:
+        frame = _frame(table)
+        used = [name for name in names if name in frame.columns]
+        keys = _find_keys(Covariates(table), frame, used, network)
+        if "sender" in keys and set(used) & set(of_nodes):  # codes that look like node numbers
+            return True
+        return bool(frame.duplicated(list(keys.values())).any() if keys else len(frame) > 1)
+    except (InputError, TypeError):  # nested lists cannot be keys
+        return True
+
+
+def _array_values(name: str, array: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """An array as numbers, or as codes and levels, in its own shape."""
+    if isinstance(array, pd.Series | pd.DataFrame | Mapping):
+        raise InputError(
+            f"The covariate {name!r} has labels, but arrays are matched by position. Give it as a "
+            "tidy table of its own, or as a plain array in the order of network.nodes."
+        )
+    if isinstance(array, pd.Categorical):
+        return _values(pd.Series(array), str)
+    try:
+        array = np.ma.asarray(array)
+    except ValueError:
+        raise InputError(f"The rows of the covariate {name!r} differ in length.") from None
+    if array.dtype.kind in "biuf":
+        return array.astype(float).filled(np.nan), None
+    if array.dtype.kind not in "OUT":
+        raise InputError(f"The covariate {name!r} must hold numbers or text, not {array.dtype}.")
+    values, levels = _values(pd.Series(array.ravel().tolist()), lambda _: f"the array {name!r}")
+    return values.reshape(array.shape), levels
 
 
 def _unknown(name: str, columns: list[str], headerless: bool) -> str:

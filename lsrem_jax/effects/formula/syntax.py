@@ -113,6 +113,11 @@ def covariates_in(terms: Iterable[Term]) -> list[str]:
     return [part.name for part in parts(terms) if part.is_covariate]
 
 
+def node_covariates_in(terms: Iterable[Term]) -> list[str]:
+    """Those inside a function of nodes, such as `same(x)`."""
+    return covariates_in(part for part in parts(terms) if function_of(part) in NODE_FUNCTIONS)
+
+
 def suggestion(name: str, known: Iterable[str], cutoff: float = 0.7) -> str:
     """A sentence that offers the nearest known names, or nothing."""
     by_lower = {word.lower(): word for word in known}
