@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lsrem_jax.engine.variational.variational import Variational
     from lsrem_jax.errors import ConvergenceWarning, InputError
     from lsrem_jax.fitting.batch import fit_batch
+    from lsrem_jax.fitting.comparison import compare
     from lsrem_jax.fitting.selection import select
     from lsrem_jax.fitting.single import fit
     from lsrem_jax.functional.smoothing import smooth
@@ -68,6 +69,7 @@ _NAMES = {
     "engine.variational.variational": ("Variational",),
     "engine.chains.walks": ("Diagonal", "Full", "PerNode", "Smooth", "Spherical", "Static"),
     "fitting.batch": ("fit_batch",),
+    "fitting.comparison": ("compare",),
     "fitting.selection": ("select",),
     "fitting.single": ("fit",),
     "functional.smoothing": ("smooth",),
@@ -109,6 +111,7 @@ __all__ = [
     "Summary",
     "Variational",
     "align",
+    "compare",
     "datasets",
     "effects",
     "fit",

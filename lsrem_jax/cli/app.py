@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from lsrem_jax.cli import fitting, reading, saved, simulating
+from lsrem_jax.cli import comparing, fitting, reading, saved, simulating
 from lsrem_jax.cli.messages import plain_warnings, say, show
 from lsrem_jax.errors import InputError
 
@@ -14,6 +14,7 @@ for _command in (
     fitting.fit,
     reading.inspect,
     fitting.select,
+    comparing.compare,
     saved.forecast,
     simulating.simulate,
     saved.report,

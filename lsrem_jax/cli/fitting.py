@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import lsrem_jax as ls
 from lsrem_jax.cli.flags import (
+    BatchOptions,
     CandidateOptions,
     ColourOptions,
     FittingOptions,
+    Method,
     ModelOptions,
     StartOptions,
     option,
@@ -35,6 +37,7 @@ RESULTS = (
     "report.html",
     "paths.png",
 )
+TableOut = Annotated[Path | None, option(None, "--out", "FILE", "Write the table as CSV too.")]
 
 
 @expand_options
@@ -47,9 +50,10 @@ def fit(
     earlier: StartOptions,
     colours: ColourOptions,
     reading: ReadingOptions,
+    method: Method = "variational",
 ) -> None:
     """Fit a model, and write its tables, a picture and a report."""
-    inputs = [file, colours.colour_by, *_side_tables(binning, fitting)]
+    inputs = [file, colours.colour_by, *side_tables(binning, fitting)]
     # A table of stays may well have this name and lie there. It then stays as it is.
     names = [x for x in RESULTS if x != "presence.csv" or not is_among(out / x, inputs)]
     check_writable(out, names, inputs)
@@ -58,7 +62,7 @@ def fit(
     attribute = colours.attribute(network.nodes)
     say(f"Fitting {network}")
     _share_the_work(network)
-    result = ls.fit(network, **options, progress=is_watched())
+    result = ls.fit(network, method=method, **options, progress=is_watched())
     summary = result.summary()
     with staged(out) as draft:
         write_csv(result.positions_table(), draft / "positions.csv")
@@ -89,12 +93,10 @@ def select(
     fitting: FittingOptions,
     reading: ReadingOptions,
     folds: Annotated[int, option(None, "--folds", "K", "Folds of the cross-validation.")] = 5,
-    out: Annotated[
-        Path | None, option(None, "--out", "FILE", "Write the table as CSV too.")
-    ] = None,
+    out: TableOut = None,
 ) -> None:
     """Compare models on held-out cells, best first: by default, dimensions 1, 2 and 3."""
-    check_destination(out, file, *_side_tables(binning, fitting))
+    check_destination(out, file, *side_tables(binning, fitting))
     choices = candidates.keywords() | fitting.keywords()
     network = load_network(file, reading, binning)
     say(f"Comparing models of {network}")
@@ -113,7 +115,8 @@ def _share_the_work(network: "Network") -> None:
         use_cores()
 
 
-def _side_tables(binning: BinningOptions, fitting: FittingOptions) -> list[Any]:
+def side_tables(binning: BinningOptions, fitting: BatchOptions) -> list[Any]:
+    """The inputs that options name, which no result may be written over."""
     return [binning.exposure, binning.presence, *(fitting.covariates or ())]
 
 

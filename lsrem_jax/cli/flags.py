@@ -45,7 +45,7 @@ Tolerance = Annotated[float, option(_FITTING, "--tolerance", "X", "Of the conver
 MaxIterations = Annotated[int, option(_FITTING, "--max-iterations", "N", "Stop after this many.")]
 Dtype = Annotated[str, option(_FITTING, "--dtype", "TYPE", "float64 or float32.")]
 Pairs = Annotated[str, option(_FITTING, "--pairs", "WHICH", "all, sampled, or auto: by size.")]
-Seed = Annotated[int, option(_FITTING, "--seed", "N", "Of the sampled pairs, and of any folds.")]
+Seed = Annotated[int, option(_FITTING, "--seed", "N", "Of sampled pairs, folds and simulations.")]
 StartFrom = Annotated[
     Path | None, option(_FITTING, "--start-from", "FIT", "A saved fit, or its folder, to start at.")
 ]
@@ -63,10 +63,9 @@ ColourColumn = Annotated[
 
 @dataclasses.dataclass(frozen=True)
 class ModelOptions:
-    """One model."""
+    """One model, whatever method fits it."""
 
     dim: Dim = "2"
-    method: Method = "variational"
     family: Family = "negbin"
     effects: Effects = DEFAULT_EFFECTS
     distance: Distance = "squared"
@@ -90,12 +89,12 @@ class CandidateOptions:
     def keywords(self) -> dict[str, Any]:
         """A list for each option that varies; the dimension does if nothing else is to."""
         choices: dict[str, list[Any]] = {
-            "dim": [_dim(text) for text in _split(self.dim)],
-            "method": _split(self.method),
-            "family": _split(self.family),
+            "dim": [_dim(text) for text in split(self.dim)],
+            "method": split(self.method),
+            "family": split(self.family),
             "effects": list(self.effects or ()),
-            "distance": _split(self.distance),
-            "walk": [_walk(text) for text in _split(self.walk)],
+            "distance": split(self.distance),
+            "walk": [_walk(text) for text in split(self.walk)],
         }
         if not self.dim and all(len(values) < 2 for values in choices.values()):
             choices["dim"] = [1, 2, 3]
@@ -103,12 +102,11 @@ class CandidateOptions:
 
 
 @dataclasses.dataclass(frozen=True)
-class FittingOptions:
-    """What all the models of one command share."""
+class BatchOptions:
+    """What all the fits of one command share."""
 
     covariates: Covariates = None
     continuous: Continuous = False
-    starts: Starts = 1
     tolerance: Tolerance = 1e-6
     max_iterations: MaxIterations = 2000
     dtype: Dtype = "float64"
@@ -117,6 +115,13 @@ class FittingOptions:
 
     def keywords(self) -> dict[str, Any]:
         return dataclasses.asdict(self) | {"covariates": self.covariates or None}
+
+
+@dataclasses.dataclass(frozen=True)
+class FittingOptions(BatchOptions):
+    """Those, and the several starts that only a fit by itself can have."""
+
+    starts: Starts = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +136,7 @@ class StartOptions:
             if self.fixed:
                 raise InputError("--fixed holds parts of an earlier fit: give it in --start-from.")
             return {}
-        return {"start": ls.load(saved_file(self.start_from)), "fixed": _split(self.fixed)}
+        return {"start": ls.load(saved_file(self.start_from)), "fixed": split(self.fixed)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +161,7 @@ def saved_file(fit: Path) -> Path:
     return fit / "fit.lsrem" if fit.is_dir() else fit
 
 
-def _split(values: list[str] | None) -> list[str]:
+def split(values: list[str] | None) -> list[str]:
     """At the commas that are not within a term's brackets."""
     return [part.strip() for value in values or () for part in _OUTER_COMMA.split(value)]
 

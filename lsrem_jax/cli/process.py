@@ -11,7 +11,7 @@ from lsrem_jax.cli.app import run
 from lsrem_jax.cli.messages import say
 from lsrem_jax.runtime import cache
 
-_COMPILING = ("fit", "select", "forecast", "simulate", "report")
+_COMPILING = ("fit", "select", "compare", "forecast", "simulate", "report")
 
 
 def main() -> NoReturn:

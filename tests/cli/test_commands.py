@@ -14,6 +14,7 @@ import pytest
 from PIL import Image
 
 import lsrem_jax as ls
+from benchmarks import scenario
 from lsrem_jax.cli.fitting import RESULTS
 from lsrem_jax.cli.flags import FittingOptions, ModelOptions
 
@@ -133,8 +134,8 @@ def test_every_model_option_reaches_the_fit(lsrem, home, fit, monkeypatch, tmp_p
     options += " --max-iterations 7 --dtype float32 --pairs all --seed 9"
     assert lsrem("fit", home / "events.csv", "--out", tmp_path, *options.split()).status == 0
     assert [path.name for path in seen.pop("covariates")] == ["a", "b"]
-    expected = [3, "ekf", "poisson", "1", "euclidean", 0.5, True, 4, 0.1, 7, "float32"]
-    assert list(seen.values()) == [*expected, "all", 9, False]
+    expected = ["ekf", 3, "poisson", "1", "euclidean", 0.5, True, 0.1, 7, "float32"]
+    assert list(seen.values()) == [*expected, "all", 9, 4, False]
 
 
 def test_a_fit_starts_from_an_earlier_one_in_the_same_folder(lsrem, home, results, fit):
@@ -143,6 +144,26 @@ def test_a_fit_starts_from_an_earlier_one_in_the_same_folder(lsrem, home, result
     again = ls.load(results / "fit.lsrem")
     assert again.converged and again.iterations <= 10 < fit.iterations
     np.testing.assert_allclose(again.variances, fit.variances, rtol=1e-12)
+
+
+def test_compare_tabulates_files(lsrem, home, fit, tmp_path):
+    out = tmp_path / "methods.csv"
+    arguments = [home / "events.csv", *MODEL, "--methods", "variational", "--out", out]
+    status, printed, _ = lsrem("compare", *arguments)
+    (row,) = pd.read_csv(out).itertuples()
+    assert status == 0 and printed.splitlines()[1].split()[:3] == ["variational", "1", "1"]
+    assert row.network == str(home / "events.csv") and not hasattr(row, "kl")
+    assert row.intercept == pytest.approx(fit.coefficients.estimate["intercept"], abs=1e-4)
+
+
+def test_compare_scores_simulated_networks(lsrem, tmp_path):
+    options = "--simulate 1 --nodes 6 --intervals 8 --undirected --family poisson --effects 1"
+    status, printed, _ = lsrem("compare", *options.split(), "--seed", 3, "--out", tmp_path / "a")
+    table, truth = pd.read_csv(tmp_path / "a"), ls.simulate(6, 8, seed=3)
+    assert status == 0 and list(table.method) == ["ekf", "ukf"]
+    rates = ls.fit(truth.network, method="ekf", family="poisson", effects="1").rates()
+    assert table.kl[0] == pytest.approx(scenario.kl(truth.rates, rates))
+    assert printed.splitlines()[1].endswith(f"{table.kl[0]:.4g}")
 
 
 def test_two_mode_keeps_equal_labels_apart(lsrem, home, fit, monkeypatch, tmp_path):
@@ -169,6 +190,14 @@ def test_two_mode_keeps_equal_labels_apart(lsrem, home, fit, monkeypatch, tmp_pa
         ("forecast results --top 0", "top"),
         ("fit events.csv", "Missing option"),
         ("select events.csv --dim 1,two", "whole numbers"),
+        ("compare", "either files"),
+        ("compare events.csv --simulate 2", "either files"),
+        ("compare events.csv events.csv", "twice"),
+        ("compare events.csv --nodes 5", "--nodes applies only to --simulate"),
+        ("compare --simulate 2 --interval 1", "--interval applies only to files"),
+        ("compare events.csv --methods ekf,pf", "Unknown method 'pf'"),
+        ("compare events.csv --effects same(age)", "age"),
+        ("compare teams.csv events.csv --out events.csv", "is an input"),
         ("forecast events.csv", "events.csv"),
         ("forecast results --steps 0", "steps"),
         ("forecast results --level 95", "level"),
