@@ -1,38 +1,34 @@
-"""Batches against a loop over `fit`, and float32 against float64, at p = 10 and n = 100.
+"""Batches against one fit at a time, and float32 against float64, at p = 10 and n = 100.
 
 python -m benchmarks.batch [speed] [shapes] [precision] [--replicates 200] [--quick]
 """
 
 from argparse import Namespace
 
-import numpy as np
+import pandas as pd
 
 import lsrem_jax as ls
-from benchmarks import harness, scenario
+from benchmarks import harness
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
-from benchmarks.samples import mean_kl, sample
+from benchmarks.samples import sample
 
 
 def speed(table: Table, options: Namespace) -> None:
     """The cost of a fit in a batch and in a Python loop, both compiled, on the same data sets."""
     samples = [sample(replicate=k) for k in range(3 if options.quick else options.replicates)]
-    networks = [truth.network for truth in samples]
     for method in ("variational",) if options.quick else ("variational", "ekf"):
-        model = {"method": method, **PAPER_MODEL}
-        ls.fit(networks[0], **model)
-        ls.fit_batch(networks, **model)
-        batch_seconds, batch = harness.timed(ls.fit_batch, networks, **model)
-        loop_seconds, loop = harness.timed(_loop, networks, **model)
+        batch = ls.compare(samples, method, **PAPER_MODEL)
+        loop = pd.concat(ls.compare(truth, method, **PAPER_MODEL) for truth in samples)
         table.add(
             method=method,
-            data_sets=len(networks),
-            loop_ms_per_fit=1e3 * loop_seconds / len(networks),
-            batch_ms_per_fit=1e3 * batch_seconds / len(networks),
-            batch_over_loop=batch_seconds / loop_seconds,
-            loop_kl=mean_kl(samples, loop),
-            batch_kl=mean_kl(samples, batch),
-            loop_converged=sum(fit.converged for fit in loop),
-            batch_converged=sum(fit.converged for fit in batch),
+            data_sets=len(samples),
+            loop_ms_per_fit=1e3 * loop.run_seconds.mean(),
+            batch_ms_per_fit=1e3 * batch.run_seconds.mean(),
+            batch_over_loop=batch.run_seconds.sum() / loop.run_seconds.sum(),
+            loop_kl=loop.kl.mean(skipna=False),
+            batch_kl=batch.kl.mean(skipna=False),
+            loop_converged=loop.converged.sum(),
+            batch_converged=batch.converged.sum(),
         )
 
 
@@ -55,26 +51,20 @@ def _first_call(sizes: list[tuple[int, int]]) -> float:
 def precision(table: Table, options: Namespace) -> None:
     """KL in float32 and in float64. The worst change is that of a single data set."""
     samples = [sample(replicate=k) for k in range(2 if options.quick else 10)]
-    networks = [truth.network for truth in samples]
     for method in METHODS[:1] if options.quick else METHODS:
-        kl, converged = {}, {}
-        for dtype in ("float64", "float32"):
-            fits = _loop(networks, method=method, dtype=dtype, **PAPER_MODEL)
-            pairs = zip(samples, fits, strict=True)
-            kl[dtype] = np.array([scenario.kl(truth.rates, fit.rates()) for truth, fit in pairs])
-            converged[f"{dtype}_converged"] = sum(fit.converged for fit in fits)
+        double, single = (
+            ls.compare(samples, method, dtype=dtype, **PAPER_MODEL)
+            for dtype in ("float64", "float32")
+        )
         table.add(
             method=method,
             data_sets=len(samples),
-            float64_kl=kl["float64"].mean(),
-            float32_kl=kl["float32"].mean(),
-            worst_change_percent=100 * np.abs(kl["float32"] / kl["float64"] - 1).max(),
-            **converged,
+            float64_kl=double.kl.mean(skipna=False),
+            float32_kl=single.kl.mean(skipna=False),
+            worst_change_percent=100 * (single.kl / double.kl - 1).abs().max(skipna=False),
+            float64_converged=double.converged.sum(),
+            float32_converged=single.converged.sum(),
         )
-
-
-def _loop(networks: list[ls.Network], **model: str) -> list[ls.Fit]:
-    return [ls.fit(network, **model) for network in networks]
 
 
 PARTS = {"speed": speed, "shapes": shapes, "precision": precision}

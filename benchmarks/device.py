@@ -7,33 +7,28 @@ The data are the scenario's, with n = 100. `traffic` only counts, so it needs no
 
 from argparse import Namespace
 
-import numpy as np
-
 import lsrem_jax as ls
 from benchmarks import harness, programs
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
-from benchmarks.samples import mean_kl, sample
+from benchmarks.samples import sample
 from lsrem_jax.engine import backend
 
 
 def speed(table: Table, options: Namespace) -> None:
-    """The time for each fit of a batch, and what the first call takes beyond that to compile."""
+    """The time to compile a batch, and to run each of its fits."""
     samples = _samples(options)
-    networks = [truth.network for truth in samples]
     for method in METHODS[:1] if options.quick else METHODS:
         for dtype in ("float64", "float32"):
-            model = {"method": method, "dtype": dtype, **PAPER_MODEL}
-            first, _ = harness.timed(ls.fit_batch, networks, **model)
-            seconds, fits = harness.timed(ls.fit_batch, networks, **model)
+            rows = ls.compare(samples, method, dtype=dtype, **PAPER_MODEL)
             table.add(
                 method=method,
                 dtype=dtype,
-                members=len(fits),
-                compile_seconds=first - seconds,
-                ms_per_fit=1e3 * seconds / len(fits),
-                median_iterations=np.median([fit.iterations for fit in fits]),
-                converged=sum(fit.converged for fit in fits),
-                kl=mean_kl(samples, fits),
+                members=len(rows),
+                compile_seconds=rows.compile_seconds.sum(),
+                ms_per_fit=1e3 * rows.run_seconds.mean(),
+                median_iterations=rows.iterations.median(),
+                converged=rows.converged.sum(),
+                kl=rows.kl.mean(skipna=False),
                 **harness.peak_memory(),
             )
 

@@ -40,11 +40,6 @@ def replicates(
     return samples
 
 
-def mean_kl(samples: list[ls.Simulation], fits: list[ls.Fit]) -> float:
-    pairs = zip(samples, fits, strict=True)
-    return float(np.mean([scenario.kl(truth.rates, fit.rates()) for truth, fit in pairs]))
-
-
 def restless(step: float, seed: int, absences: bool = False) -> ls.Simulation:
     """Undirected Poisson counts of `scenario.restless`."""
     paths, rates = scenario.restless(step, seed, absences)

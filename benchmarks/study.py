@@ -5,12 +5,13 @@
 Unless a part varies them, p = 10, n = 100, d = 2, the intercept is 2 and the counts are Poisson.
 The data sets of a row share their true paths. KL is the Poisson divergence of the fitted rates
 from the true ones, per pair and interval. Three columns count failures: `not_converged`; `nan`,
-with a position or rate that is not finite; and `lost`, with a KL above that of one rate for all
-cells. The cost of a fit is measured by `benchmarks.timing`.
+refused or with a rate that is not finite; and `lost`, with a KL above that of one rate for all
+cells. The cost of a fit is measured by `benchmarks.timing`. With `--dtype float32` the files are
+named study_float32_PART.
 """
 
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +26,6 @@ Models = Mapping[str, dict[str, Any]]
 _MODELS: Models = {method: {"method": method} for method in METHODS} | {
     "static": {"walk": "static"}
 }
-#: Fewer data sets than this do not repay the compilation of a batch program.
-_SMALLEST_BATCH = 12
 
 
 class _Case(NamedTuple):
@@ -45,11 +44,17 @@ def paths(table: Table, options: Namespace) -> None:
     truth = _paths(options)
     truth -= truth.mean(1, keepdims=True)
     case, aligned = _Case({}, replicates(_count(options, 200), truth)), {}
-    for _, name, fits in _fitted([case]):
-        found = aligned[name] = np.stack([fit.aligned(truth) for fit in fits if _finite(fit)])
+
+    def solve(name: str) -> tuple[str, dict[str, Any], list[ls.Fit]]:
+        model, networks = _model(case, name, options), [x.network for x in case.samples]
+        return name, _scores(case.samples, model), ls.fit_batch(networks, **model)
+
+    for name, scores, fits in harness.side_by_side(solve, case.models):
+        finite = (fit for fit in fits if fit.iterations and np.isfinite(fit.positions).all())
+        found = aligned[name] = np.stack([fit.aligned(truth) for fit in finite])
         table.add(
             model=name,
-            **_scores(case.samples, fits),
+            **scores,
             error=np.sqrt(np.square(found - truth).mean()),
             bias=np.sqrt(np.square(found.mean(0) - truth).mean()),
             spread=np.sqrt(truth.var(1).mean()),
@@ -64,7 +69,7 @@ def nodes(table: Table, options: Namespace) -> None:
         _Case({"nodes": p}, replicates(_count(options, count), _paths(options, nodes=p)))
         for p, count in counts.items()
     )
-    _tabulate(table, cases)
+    _tabulate(table, options, cases)
     figures.curves(table.frame(), "nodes", ["kl"], "model", table.stem)
 
 
@@ -75,7 +80,7 @@ def intervals(table: Table, options: Namespace) -> None:
         _Case({"intervals": n}, replicates(_count(options, count), _paths(options, intervals=n)))
         for n, count in counts.items()
     )
-    _tabulate(table, cases)
+    _tabulate(table, options, cases)
     figures.curves(table.frame(), "intervals", ["kl"], "model", table.stem)
 
 
@@ -92,7 +97,7 @@ def dimension(table: Table, options: Namespace) -> None:
         )
         for d, count in counts.items()
     )
-    _tabulate(table, cases)
+    _tabulate(table, options, cases)
     figures.curves(table.frame(), "dim", ["kl"], "model", table.stem, log_x=False)
 
 
@@ -115,7 +120,7 @@ def overdispersion(table: Table, options: Namespace) -> None:
             columns = {"setting": setting, "intercept": intercept}
             columns |= {"mean_rate": samples[0].rates[:, *pairs].mean(), "zeros": zeros}
             cases.append(_Case(columns, samples, models))
-    _tabulate(table, cases)
+    _tabulate(table, options, cases)
     frame = table.frame().eval("share_not_converged = not_converged / data_sets")
     frame = frame.eval("share_lost = lost / data_sets")
     shown = ["median_kl", "share_not_converged", "share_lost"]
@@ -133,7 +138,7 @@ def clusters(table: Table, options: Namespace) -> None:
         centres = np.stack([np.cos(angles), np.sin(angles)], axis=1)
         truth = centres + 0.25 * free.mean(0) / free.mean(0).std() + moves
         cases.append(_Case({"clusters": count}, replicates(_count(options, 12), truth)))
-    _tabulate(table, cases)
+    _tabulate(table, options, cases)
     figures.curves(table.frame(), "clusters", ["kl"], "model", table.stem, log_x=False)
 
 
@@ -150,58 +155,37 @@ def _with(models: Models, **changes: Any) -> Models:
     return {name: model | changes for name, model in models.items()}
 
 
-def _fitted(cases: Iterable[_Case]) -> Iterator[tuple[_Case, str, list[ls.Fit | None]]]:
-    """Every model of every case, in order."""
+def _model(case: _Case, name: str, options: Namespace) -> dict[str, Any]:
+    return {"method": "variational", "dtype": options.dtype} | PAPER_MODEL | case.models[name]
 
-    def solve(job: tuple[_Case, str]) -> tuple[_Case, str, list[ls.Fit | None]]:
+
+def _tabulate(table: Table, options: Namespace, cases: Iterable[_Case]) -> None:
+    """A row for every model of every case, in order."""
+
+    def row(job: tuple[_Case, str]) -> dict[str, Any]:
         case, name = job
-        networks, model = [truth.network for truth in case.samples], PAPER_MODEL | case.models[name]
-        if len(networks) < _SMALLEST_BATCH:
-            return case, name, [_fit_or_none(network, model) for network in networks]
-        return case, name, ls.fit_batch(networks, **model)
+        return case.columns | {"model": name} | _scores(case.samples, _model(case, name, options))
 
-    return harness.side_by_side(solve, [(case, name) for case in cases for name in case.models])
+    for found in harness.side_by_side(row, [(x, name) for x in cases for name in x.models]):
+        table.add(**found)
 
 
-def _tabulate(table: Table, cases: Iterable[_Case]) -> None:
-    for case, name, fits in _fitted(cases):
-        table.add(**case.columns, model=name, **_scores(case.samples, fits))
-
-
-def _finite(fit: ls.Fit | None) -> bool:
-    return fit is not None and bool(
-        fit.iterations and np.isfinite(fit.positions).all() and np.isfinite(fit.rates()).all()
-    )
-
-
-def _scores(samples: list[ls.Simulation], fits: list[ls.Fit | None]) -> dict[str, Any]:
+def _scores(samples: list[ls.Simulation], model: dict[str, Any]) -> dict[str, Any]:
     """KL is over all finite fits, converged or not."""
-    kl, lost = [], 0
-    for truth, fit in zip(samples, fits, strict=True):
-        if _finite(fit):
-            level = truth.network.counts[truth.network.at_risk()].mean()
-            kl.append(scenario.kl(truth.rates, fit.rates()))
-            lost += kl[-1] > scenario.kl(truth.rates, np.full_like(truth.rates, level))
-    ended = [fit for fit in fits if fit is not None]
+    shared = {key: value for key, value in model.items() if key != "method"}
+    rows = ls.compare(samples, model["method"], **shared)
+    levels = (np.full_like(x.rates, x.network.counts[x.network.at_risk()].mean()) for x in samples)
+    one_rate = [scenario.kl(x.rates, level) for x, level in zip(samples, levels, strict=True)]
     return {
-        "data_sets": len(fits),
-        "kl": np.mean(kl) if kl else np.nan,
-        "kl_se": np.std(kl, ddof=1) / np.sqrt(len(kl)) if len(kl) > 1 else np.nan,
-        "median_kl": np.median(kl) if kl else np.nan,
-        "median_iterations": np.median([fit.iterations for fit in ended]) if ended else np.nan,
-        "not_converged": len(fits) - sum(fit.converged for fit in ended),
-        "nan": len(fits) - len(kl),
-        "lost": lost,
+        "data_sets": len(rows),
+        "kl": rows.kl.mean(),
+        "kl_se": rows.kl.sem(),
+        "median_kl": rows.kl.median(),
+        "median_iterations": rows.iterations[rows.iterations > 0].median(),
+        "not_converged": (~rows.converged).sum(),
+        "nan": rows.kl.isna().sum(),
+        "lost": (rows.kl > one_rate).sum(),
     }
-
-
-def _fit_or_none(network: ls.Network, model: dict[str, Any]) -> ls.Fit | None:
-    """A fit that is refused, as when it overflows at the start, counts as not finite."""
-    try:
-        return ls.fit(network, **model)
-    except ls.InputError as error:
-        print(f"Refused: {error}", flush=True)
-        return None
 
 
 PARTS = {
@@ -211,4 +195,6 @@ PARTS = {
 if __name__ == "__main__":
     parser = harness.command_line(__doc__, PARTS)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the data sets")
-    harness.run("study", PARTS, parser)
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    single = parser.parse_args().dtype == "float32"
+    harness.run("study_float32" if single else "study", PARTS, parser)

@@ -4,7 +4,7 @@
 
 Each part varies one of p = 10, n = 100, d = 2 and a batch of 1, under the paper's Poisson model.
 Each row is measured in a fresh process without the on-disk compilation cache. A pass is one
-E-step, and a fit is all of `fit` or `fit_batch`. Run times are per data set, and compile times,
+E-step, and a fit is timed by `ls.compare`. Run times are per data set, and compile times,
 which include tracing, are for the whole batch. `timing.png` shows all the parts of a run.
 """
 
@@ -14,13 +14,12 @@ from argparse import Namespace
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import pandas as pd
 
 import lsrem_jax as ls
 from benchmarks import figures, harness, programs
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
-from benchmarks.samples import mean_kl, sample
+from benchmarks.samples import sample
 
 _PLOTTED = ("pass_ms", "fit_ms", "fit_compile_seconds", "peak_gb", "kl")
 _frames: dict[str, pd.DataFrame] = {}
@@ -74,27 +73,22 @@ def _measure(method: str, nodes: int, intervals: int, dim: int, batch: int) -> d
     warnings.simplefilter("ignore", ls.ConvergenceWarning)
     samples = [sample(nodes, intervals, dim, replicate=k) for k in range(batch)]
     networks = [truth.network for truth in samples]
-    model = {"method": method, "dim": dim, **PAPER_MODEL}
-
-    def fit_all(**limit: int) -> list[ls.Fit]:
-        if batch == 1:
-            return [ls.fit(networks[0], **model, **limit)]
-        return ls.fit_batch(networks, **model, **limit)
-
-    # The limit on iterations is data, so one iteration compiles the program of the whole fit.
-    first, again = (harness.timed(fit_all, max_iterations=1)[0] for _ in range(2))
-    seconds, fits = harness.best_time(fit_all)
+    model = {"dim": dim, **PAPER_MODEL}
+    rows = ls.compare(samples, method, **model)
+    seconds = [rows.run_seconds.sum()]
+    while sum(seconds) < 1:  # a short run is repeated, and the best time kept
+        seconds.append(ls.compare(samples, method, **model).run_seconds.sum())
     memory = harness.peak_memory()
-    pass_compiling, pass_seconds = programs.pass_seconds(networks, **model)
+    pass_compiling, pass_seconds = programs.pass_seconds(networks, method=method, **model)
     return {
         "pass_compile_seconds": pass_compiling,
         "pass_ms": 1e3 * pass_seconds / batch,
-        "fit_compile_seconds": first - again,
-        "fit_ms": 1e3 * seconds / batch,
-        "median_iterations": np.median([fit.iterations for fit in fits]),
-        "converged": sum(fit.converged for fit in fits),
+        "fit_compile_seconds": rows.compile_seconds.sum(),
+        "fit_ms": 1e3 * min(seconds) / batch,
+        "median_iterations": rows.iterations.median(),
+        "converged": rows.converged.sum(),
         **memory,
-        "kl": mean_kl(samples, fits),
+        "kl": rows.kl.mean(skipna=False),
     }
 
 

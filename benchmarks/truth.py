@@ -91,13 +91,13 @@ def smooth(table: Table, options: Namespace) -> None:
     """KL on the logistic paths under the paper's Poisson model, with each kind of walk."""
     truth = _logistic(options, 0)
     for method in METHODS[:1] if options.quick else METHODS:
-        walks = {"random_walk": "spherical", "smooth": "smooth"}
-        model = PAPER_MODEL | {"method": method}
-        fits = {name: ls.fit(truth.network, walk=walk, **model) for name, walk in walks.items()}
-        kl = {name: scenario.kl(truth.rates, fit.rates()) for name, fit in fits.items()}
+        rough, smooth = (
+            ls.compare(truth, method, walk=walk, **PAPER_MODEL).iloc[0]
+            for walk in ("spherical", "smooth")
+        )
         target = 0.0075 if method == "variational" else 0.011
-        met = fits["smooth"].converged and kl["smooth"] <= target
-        table.add(method=method, **kl, target=target, met=met)
+        met = smooth.converged and smooth.kl <= target
+        table.add(method=method, random_walk=rough.kl, smooth=smooth.kl, target=target, met=met)
 
 
 def convergence(table: Table, options: Namespace) -> None:
