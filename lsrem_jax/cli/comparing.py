@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Files = Annotated[
     list[Path] | None,
-    typer.Argument(metavar="[FILE]...", help="Events or counts, as for fit.", show_default=False),
+    typer.Argument(metavar="FILE", help="Events or counts, as for fit.", show_default=False),
 ]
 Methods = Annotated[
     list[str] | None,
