@@ -28,6 +28,7 @@ class Backend:
         listed_cells: A network of up to this many cells lists all its pairs. Its arrays then have
             the same shapes whoever met, so that it can join a batch.
         few_nodes: Up to this many, a matrix product takes the place of gathers and scatters.
+        small_matrix: Up to this size, a filter's products are written out and call no library.
         lane_cells: On a single device, a network with more cells than this is fitted by itself.
         iterations_per_call: Between two looks at a batch, each of which waits for the device.
         transfer_share: Of a device's lanes, in one copy to or from it. That size is fixed, so that
@@ -43,6 +44,7 @@ class Backend:
     tile_cells: int
     listed_cells: int
     few_nodes: int
+    small_matrix: int
     vectorised: bool
     lanes: int
     fewest_lanes: int
@@ -61,6 +63,7 @@ CPU = Backend(
     tile_cells=2**14,
     listed_cells=50_000,
     few_nodes=64,
+    small_matrix=24,
     vectorised=False,
     lanes=8,
     fewest_lanes=8,
@@ -77,6 +80,7 @@ ACCELERATOR = Backend(
     tile_cells=2**20,
     listed_cells=2**21,
     few_nodes=64,
+    small_matrix=0,
     vectorised=True,
     lanes=512,
     fewest_lanes=16,

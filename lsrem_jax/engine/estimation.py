@@ -23,6 +23,7 @@ from lsrem_jax.engine.model.parameters import Parameters, PathEstimate, Sites
 from lsrem_jax.engine.model.terms import Columns
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics import lapack
+from lsrem_jax.engine.numerics.inverses import invert
 from lsrem_jax.engine.pairs.cellwise import Ends, describe
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
@@ -209,7 +210,7 @@ def _coefficient_cov(system: FisherSystem, model: Model, best: Best, path: PathE
 
     units = jnp.eye(size, dtype=mean.dtype)
     block = jax.lax.map(lambda unit: system.times(unit, None)[0][0], units)
-    solver = filtered, np.arange(size), lapack.solve(block, units), jnp.diag(block), _SOLVED
+    solver = filtered, np.arange(size), invert(block)[0], jnp.diag(block), _SOLVED
     zero = jnp.zeros_like(mean)[None, None]
     found = jax.lax.map(lambda unit: solve_fisher(system, solver, (unit, zero)), units)
     (effects, states), pulls, _, residual, steps = jax.tree.map(
@@ -217,7 +218,7 @@ def _coefficient_cov(system: FisherSystem, model: Model, best: Best, path: PathE
     )
     # Scaled by the information on the columns as found, which cancels most of their error.
     gram = effects - effects @ residual[0].T - states @ residual[1].T
-    mixing = lapack.solve(0.5 * (gram + gram.T), effects.T)
+    mixing = effects.T @ invert(0.5 * (gram + gram.T))[0]
     cov = jnp.where(steps.max() < MAX_STEPS, mixing @ effects, jnp.nan)
     if model.method.factorised:
         return cov

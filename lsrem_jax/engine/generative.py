@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.dense import Dense
-from lsrem_jax.engine.filters.precision import half_log_determinant
 from lsrem_jax.engine.filters.transition import as_matrix
 from lsrem_jax.engine.model.distances import Distance, over_coordinates
 from lsrem_jax.engine.model.families import Family
@@ -91,7 +90,7 @@ def _log_normal(rows: Array, cov: Array) -> Array:
         white, half_log = rows * jax.lax.rsqrt(cov)[None], 0.5 * jnp.log(cov).sum()
     else:
         factor = lapack.cholesky(cov)
-        white, half_log = lapack.divided(rows, factor), half_log_determinant(factor)
+        white, half_log = lapack.divided(rows, factor), lapack.half_log_determinant(factor)
     return -0.5 * (jnp.sum(white**2) + rows.size * float(np.log(2 * np.pi))) - len(rows) * half_log
 
 

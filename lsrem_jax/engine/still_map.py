@@ -13,6 +13,7 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.terms import Columns, ModelTerm
 from lsrem_jax.engine.numerics import lapack
+from lsrem_jax.engine.numerics.inverses import invert
 from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.engine.pairs.sweep import Likelihood
 from lsrem_jax.engine.pairs.tiles import Data
@@ -173,9 +174,8 @@ def _explained(affinity: Any, known: Any, columns: Any) -> Any:
     design = design.reshape(len(columns), -1)
     gram = design @ design.T
     ridge = xp.diag(gram) * len(columns) / count + 1e-12
-    solve = np.linalg.solve if xp is np else lapack.solve
-    fitted = solve(gram + xp.diag(ridge), design @ affinity.ravel()) @ design
-    fitted = fitted.reshape(known.shape)
+    inverse = np.linalg.inv(gram + np.diag(ridge)) if xp is np else invert(gram + xp.diag(ridge))[0]
+    fitted = (inverse @ (design @ affinity.ravel()) @ design).reshape(known.shape)
     return (fitted + fitted.T) / xp.where(known & known.T, 2, 1).astype(fitted.dtype)
 
 

@@ -3,7 +3,7 @@
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.guard import fisher_step
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Informed
+from lsrem_jax.engine.filters.precision import Informed, Updated
 
 
 class EKF(Filter):
@@ -18,5 +18,5 @@ class EKF(Filter):
 
     name = "ekf"
 
-    def update(self, observation: Observation, prior: Informed) -> Informed:
+    def update(self, observation: Observation, prior: Informed) -> Updated:
         return fisher_step(observation, prior)

@@ -24,15 +24,16 @@ from lsrem_jax.engine.filters.fixed_point import FixedPoint, Iterate
 from lsrem_jax.engine.filters.guard import guard, penalised
 from lsrem_jax.engine.filters.lbfgs import lbfgs
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Belief, Informed, invert
+from lsrem_jax.engine.filters.precision import Belief, Informed, Updated
 from lsrem_jax.engine.filters.rts import Smoothed, rts_smoother
-from lsrem_jax.engine.filters.transition import Transition, as_matrix, step_root
+from lsrem_jax.engine.filters.transition import Transition, as_matrix
 from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Parameters, PathEstimate
 from lsrem_jax.engine.model.tuning import TUNING
+from lsrem_jax.engine.numerics.inverses import invert
 from lsrem_jax.engine.variational.newton import DISPERSION, Caution, newton_step
 
 
@@ -52,7 +53,7 @@ class Filter(Method):
     guarded: bool = eqx.field(static=True, default=True)
 
     @abc.abstractmethod
-    def update(self, observation: Observation, prior: Informed) -> Informed:
+    def update(self, observation: Observation, prior: Informed) -> Informed | Updated:
         """The paper's single step from V_{k|k−1} to V_{k|k}."""
 
     def run(
@@ -63,29 +64,22 @@ class Filter(Method):
         That is the sum of the Laplace approximations of log p(y_k | earlier intervals). The data
         see positions alone, so `update` gets their marginal law, and any velocities follow.
         """
-        root = step_root(sigma)
         shared, cells = eqx.partition(observations, _is_timeless, is_leaf=_is_timeless)
 
-        def step(state: Informed, inputs: tuple[Any, Array]) -> tuple[Informed, tuple]:
-            observation, next_length = (
-                eqx.combine(shared, inputs[0], is_leaf=_is_timeless),
-                inputs[1],
-            )
-            prior, whole = state.marginal(len(sigma))
-            updated = self.update(observation, prior)
+        def step(last: Belief, inputs: tuple[Any, Array]) -> tuple[Belief, tuple]:
+            observation = eqx.combine(shared, inputs[0], is_leaf=_is_timeless)
+            ahead = Transition.of(walk, sigma, inputs[1]).ahead(last)
+            prior, log_volume, whole = ahead.marginal(len(sigma))
+            new = self.update(observation, prior).updated()
             if self.guarded:
-                updated = guard(observation, prior, updated)
-            ahead, growth = Transition.of(walk, sigma, next_length).predict(whole(updated), root)
-            return ahead, (state, penalised(observation, prior, updated.mean) - growth)
+                new, peak = guard(observation, prior, new)
+            else:
+                peak = penalised(observation, prior, new.mean)
+            predicted = prior if walk.order == 1 else Informed(ahead.mean, invert(ahead.cov)[0])
+            return whole(new), (predicted, peak + new.log_volume - log_volume)
 
-        first = Transition.of(walk, sigma, lengths[0]).ahead(origin)
-        precision, first_volume = invert(first.cov)
-        inputs = cells, jnp.append(lengths[1:], 0)
-        last, (predictions, evidence) = jax.lax.scan(step, Informed(first.mean, precision), inputs)
-        last_cov, last_tightness = invert(last.precision)
-        # Laplace's factors, det V_{k|k} / det V_{k|k−1}, telescope to the ends and the steps.
-        evidence = evidence.sum() - first_volume - last_tightness
-        return predictions, Belief(last.mean, last_cov), evidence
+        last, (predictions, evidence) = jax.lax.scan(step, origin, (cells, lengths))
+        return predictions, last, evidence.sum()
 
     def infer(
         self, positions: Positions, anchor: Anchor, observations: Any
@@ -227,5 +221,5 @@ def _without_torque(gradient: Any, positions: Any) -> Array:
     turns = jnp.stack(turns).reshape(len(planes), -1)
     gram = turns @ turns.T
     gram += (1e-6 * jnp.trace(gram) + 1e-12) * jnp.eye(len(planes), dtype=gram.dtype)
-    torque = Informed(zero.ravel(), gram).solve(turns @ gradient.ravel())
+    torque = invert(gram)[0] @ (turns @ gradient.ravel())
     return gradient - (torque @ turns).reshape(gradient.shape)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Informed
+from lsrem_jax.engine.filters.precision import Informed, Updated
 
 #: A step is trusted fully if the squared distance left to the mode, in posterior standard
 #: deviations per coordinate, is below this; at twice this, not at all.
@@ -29,31 +29,39 @@ def penalised(observation: Observation, prior: Informed, state: Array) -> Float[
     return observation.log_likelihood(state) - 0.5 * moved @ (prior.precision @ moved)
 
 
-def fisher_step(observation: Observation, prior: Informed, state: Array | None = None) -> Informed:
+def fisher_step(observation: Observation, prior: Informed, state: Array | None = None) -> Updated:
     """One scoring step from `state`. From the prior mean, the default, it is the EKF's update."""
     start = prior.mean if state is None else state
     slope, information = observation.linearise(start)
     if state is not None:
         slope -= prior.precision @ (state - prior.mean)
-    here = Informed(start, prior.precision + information)
+    here = Informed(start, prior.precision + information).updated()
     return here._replace(mean=start + here.solve(slope))
 
 
-def guard(observation: Observation, prior: Informed, proposal: Informed) -> Informed:
-    """`proposal` if it is near the mode and no worse than the prior mean; else the mode."""
+def guard(observation: Observation, prior: Informed, proposal: Updated) -> tuple[Updated, Array]:
+    """`proposal` if it is near the mode and no worse than the prior mean; else the mode.
+
+    With it comes the objective there.
+    """
     value, slope = jax.value_and_grad(penalised, 2)(observation, prior, proposal.mean)
     remaining = slope @ proposal.solve(slope) / len(slope)
     gain = value - observation.log_likelihood(prior.mean)
-    usable = jnp.isfinite(remaining + gain)
+    usable = jnp.isfinite(remaining + gain + proposal.log_volume)
     trust = jnp.clip(2 - remaining / _TRUSTED, 0, 1) * jnp.clip(2 + gain, 0, 1)
     trust = jnp.where(usable, trust, 0)
 
-    proposal = jax.tree.map(lambda part: jnp.where(usable, part, 0), proposal)
-    mode, _ = _repeat(_climb, _MAX_CLIMBS, (prior, trust < 1), (observation, prior))
-    return jax.tree.map(lambda step, top: trust * step + (1 - trust) * top, proposal, mode)
+    def faded() -> tuple[Updated, Array]:
+        start = jax.tree.map(jnp.zeros_like, proposal)._replace(mean=prior.mean), trust < 1
+        mode, _ = _repeat(_climb, _MAX_CLIMBS, start, (observation, prior))
+        step = jax.tree.map(lambda part: jnp.where(usable, part, 0), proposal)
+        new = jax.tree.map(lambda a, b: trust * a + (1 - trust) * b, step, mode)
+        return new, penalised(observation, prior, new.mean)
+
+    return jax.lax.cond(trust < 1, faded, lambda: (proposal, value))
 
 
-def _climb(here: Informed, context: tuple[Observation, Informed]) -> tuple[Informed, Array]:
+def _climb(here: Updated, context: tuple[Observation, Informed]) -> tuple[Updated, Array]:
     """One scoring step at the best of several lengths, and whether to go on."""
     ahead = fisher_step(*context, here.mean)
     step = ahead.mean - here.mean

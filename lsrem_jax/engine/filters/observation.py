@@ -1,11 +1,13 @@
 """One interval's data as a function of the stacked positions: what a filter's update sees."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lsrem_jax.engine.model.distances import Distance, over_coordinates
@@ -13,6 +15,15 @@ from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
+
+
+class _Side(NamedTuple):
+    """(node, node) arrays, with the distance's slopes in the row's coordinates and the column's."""
+
+    residual: Array
+    weight: Array
+    own: Sequence[Array]
+    other: Sequence[Array]
 
 
 class Observation(eqx.Module):
@@ -46,11 +57,20 @@ class Observation(eqx.Module):
         counted = pairs.counted[:, None]
         seen = functools.reduce(jnp.logical_and, (mask.at(cells) for mask in data.masks), counted)
 
+        # Each cell's place in the list of pairs. Those of no pair point past its end.
+        place, rows = (
+            jnp.full((data.nodes,) * 2, pairs.size),
+            jnp.where(pairs.counted, np.arange(pairs.size), pairs.size),
+        )
+        place = place.at[cells[:2]].min(rows)
+        if not data.directed and model.distance.symmetric:
+            place = jnp.minimum(place, place.T)
+
         def square(values: Any) -> Array:
             """(interval, node, node), with zeros wherever no cell is seen."""
             rows = jnp.broadcast_to(jnp.where(seen, values, 0), data.response.shape)
-            blank = jnp.zeros((data.nodes, data.nodes, data.shape[0]), offset.dtype)
-            return jnp.moveaxis(blank.at[cells[:2]].add(rows.astype(offset.dtype)), 2, 0)
+            padded = jnp.pad(rows.astype(offset.dtype).T, ((0, 0), (0, 1)))
+            return padded.at[:, place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         trials = None if data.trials is None else square(data.trials.at(cells))
         per_interval = jnp.broadcast_to(log_dispersion, data.shape[:1])
@@ -62,9 +82,14 @@ class Observation(eqx.Module):
     def sizes(self) -> Any:
         return 1.0 if self.trials is None else self.trials
 
+    @property
+    def mirrored(self) -> bool:
+        """Whether each pair is in both triangles. Then no array has to be transposed."""
+        return not self.directed and self.distance.symmetric
+
     def log_likelihood(self, state: Float[Array, " state"]) -> Float[Array, ""]:
         """Without the family's normaliser."""
-        return self._cell_likelihoods(self._predictor(state)).sum()
+        return self._cell_likelihoods(self._predictor(state)).sum() / (1 + self.mirrored)
 
     def linearise(self, state: Float[Array, " state"]) -> tuple[Array, Array]:
         """The score H' R⁻¹ (y − μ) and the information H' R⁻¹ H at `state`.
@@ -72,33 +97,39 @@ class Observation(eqx.Module):
         H is never formed. A dyad's row has 2d entries, from `jacfwd` of its linear predictor, and
         its information lands in four d×d blocks.
         """
+        sides, axes = self._sides(state), range(len(state) // len(self.response))
+        places = [(a, b) for a in axes for b in axes[: a + 1]]
+        terms = [sum(-x.residual * x.own[a] for x in sides) for a in axes]
+        terms += [sum(x.weight * x.own[a] * x.own[b] for x in sides) for a, b in places]
+        sums, same_node = jnp.stack(terms).sum(2), np.eye(len(self.response), dtype=bool)
+
+        def block(a: int, b: int) -> Array:
+            own = sums[len(axes) + places.index((max(a, b), min(a, b)))]
+            between = sum(x.weight * x.own[a] * x.other[b] for x in sides)
+            return jnp.where(same_node, own[:, None], between)
+
+        information = jnp.stack([jnp.stack([block(a, b) for b in axes], -1) for a in axes], 1)
+        return sums[: len(axes)].T.ravel(), information.reshape(len(state), -1)
+
+    def _sides(self, state: Array) -> list[_Side]:
+        """With each cell in the row of its sender, and in that of its receiver."""
         ends, eta = self._ends(state), self._predictor(state)
-        by_sender, by_receiver = over_coordinates(jax.jacfwd(self.distance, (0, 1)), *ends)
+
+        def distances(*moves: Array) -> Array:
+            moved = (end + by[:, None, None] for end, by in zip(ends, moves, strict=True))
+            return over_coordinates(self.distance, *moved)
+
+        zero = jnp.zeros(len(ends[0]), state.dtype)
+        slopes = [jnp.unstack(x, axis=2) for x in jax.jacfwd(distances, (0, 1))(zero, zero)]
         residual = jax.jvp(self._cell_likelihoods, (eta,), (jnp.ones_like(eta),))[1]
         weight = self._counted(self.family.weight(eta, self.sizes, self.log_dispersion))
-
-        def own_blocks(weight: Array, slopes: Array) -> Array:
-            """Summed over the last axis, as (node, dim, 1, dim)."""
-            weighted, axes = [weight * slope for slope in slopes], range(len(slopes))
-            rows = [[(weighted[max(a, b)] * slopes[min(a, b)]).sum(1) for b in axes] for a in axes]
-            return jnp.stack([jnp.stack(row, -1) for row in rows], -2)[:, :, None]
-
-        def cross_blocks(weight: Array, left: Array, right: Array) -> Array:
-            rows = (weight[None] * left).swapaxes(0, 1)
-            return rows[..., None] * jnp.moveaxis(right, 0, 2)[:, None]
-
+        sent = _Side(residual, weight, *slopes)
+        if self.mirrored:
+            return [sent]
         if self.distance.symmetric:
             # Cell (j, i) has the slopes of (i, j) with the ends swapped, so it can join that cell.
-            sides = [(residual + residual.T, weight + weight.T, by_sender, by_receiver)]
-        else:
-            back = (part.swapaxes(-1, -2) for part in (residual, weight, by_receiver, by_sender))
-            sides = [(residual, weight, by_sender, by_receiver), tuple(back)]
-        score = -sum((residual[None] * mine).sum(2) for residual, _, mine, _ in sides)
-        own = sum(own_blocks(weight, mine) for _, weight, mine, _ in sides)
-        between = sum(cross_blocks(*side[1:]) for side in sides)
-        same_node = jnp.eye(len(eta), dtype=bool)[:, None, :, None]
-        information = jnp.where(same_node, own, between)
-        return jnp.transpose(score).ravel(), information.reshape(len(state), -1)
+            return [_Side(residual + residual.T, weight + weight.T, *slopes)]
+        return [sent, jax.tree.map(jnp.transpose, _Side(residual, weight, *slopes[::-1]))]
 
     def _ends(self, state: Array) -> tuple[Array, Array]:
         """The sender's and the receiver's position in every cell, (dim, node, node)."""
@@ -106,8 +137,7 @@ class Observation(eqx.Module):
         coordinates = (state.reshape(nodes, -1) + (0 if self.shift is None else self.shift)).T
         shape = (*coordinates.shape, nodes)
         receivers = jnp.broadcast_to(coordinates[:, None], shape)
-        if not self.distance.shift_invariant:
-            # A user's function may have no derivative where the two ends meet.
+        if self.distance.name == "custom":  # it may have no derivative where a node meets itself
             receivers += jnp.eye(nodes, dtype=state.dtype)[None]
         return jnp.broadcast_to(coordinates[:, :, None], shape), receivers
 

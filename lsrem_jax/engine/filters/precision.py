@@ -6,16 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsrem_jax.engine.numerics import lapack
-
-Square = Float[Array, "state state"]
-
-
-class Belief(NamedTuple):
-    """A mean and a covariance."""
-
-    mean: Float[Array, "*time state"]
-    cov: Float[Array, "*time state state"]
+from lsrem_jax.engine.numerics.inverses import invert
+from lsrem_jax.engine.numerics.lapack import Square
 
 
 class Informed(NamedTuple):
@@ -26,37 +18,50 @@ class Informed(NamedTuple):
 
     def solve(self, force: Float[Array, " state"]) -> Float[Array, " state"]:
         """V · force."""
-        return lapack.solve(self.precision, force)
+        return invert(self.precision)[0] @ force
 
-    def marginal(self, size: int) -> tuple["Informed", Callable[["Informed"], "Informed"]]:
-        """The law of the first entries, and the map from a new law of those to one of the whole."""
-        if size == len(self.mean):
-            return self, lambda updated: updated
-        factor = lapack.cholesky(self.precision[size:, size:])
-        link = lapack.divided(self.precision[:size, size:], factor)
-        through_rest = link @ link.T
-
-        def whole(updated: Informed) -> Informed:
-            move = (updated.mean - self.mean[:size]) @ link
-            rest = self.mean[size:] - lapack.divided(move[None], factor, transpose=False)[0]
-            precision = self.precision.at[:size, :size].set(updated.precision + through_rest)
-            return Informed(jnp.concatenate([updated.mean, rest]), precision)
-
-        return Informed(self.mean[:size], self.precision[:size, :size] - through_rest), whole
+    def updated(self) -> "Updated":
+        cov, half_log = invert(self.precision)
+        return Updated(self.mean, cov, -half_log)
 
 
-def half_log_determinant(factor: Square) -> Float[Array, ""]:
-    return jnp.log(jnp.diag(factor)).sum()
+class Updated(NamedTuple):
+    """A mean and a covariance V, with ½ log det V. It answers as an `Informed` does."""
+
+    mean: Float[Array, " state"]
+    cov: Square
+    log_volume: Float[Array, ""]
+
+    @property
+    def precision(self) -> Square:
+        return invert(self.cov)[0]
+
+    def solve(self, force: Float[Array, " state"]) -> Float[Array, " state"]:
+        return self.cov @ force
+
+    def updated(self) -> "Updated":
+        return self
 
 
-def invert(matrix: Square) -> tuple[Square, Float[Array, ""]]:
-    """The inverse, and half the log determinant of `matrix`."""
-    factor = lapack.cholesky(matrix)
-    root = lapack.divided(jnp.eye(len(matrix), dtype=matrix.dtype), factor)
-    return root @ root.T, half_log_determinant(factor)
+class Belief(NamedTuple):
+    """A mean and a covariance."""
 
+    mean: Float[Array, "*time state"]
+    cov: Float[Array, "*time state state"]
 
-def covariance_factor(precision: Square) -> Square:
-    """The lower Cholesky factor of V, from that of V⁻¹ with its axes reversed."""
-    identity = jnp.eye(len(precision), dtype=precision.dtype)
-    return jnp.flip(lapack.divided(identity, lapack.cholesky(jnp.flip(precision))))
+    def marginal(self, size: int) -> tuple[Informed, Array, Callable[[Updated], "Belief"]]:
+        """The law of the first entries, half the log determinant of its covariance, and the map
+        from a new law of those to one of the whole.
+        """
+        precision, log_volume = invert(self.cov[:size, :size])
+
+        def whole(new: Updated) -> Belief:
+            if size == len(self.mean):
+                return Belief(new.mean, new.cov)
+            slope = self.cov[size:, :size] @ precision
+            cross, rest = slope @ new.cov, self.mean[size:] + slope @ (new.mean - self.mean[:size])
+            own = self.cov[size:, size:] + (cross - self.cov[size:, :size]) @ slope.T
+            cov = jnp.block([[new.cov, cross.T], [cross, 0.5 * (own + own.T)]])
+            return Belief(jnp.concatenate([new.mean, rest]), cov)
+
+        return Informed(self.mean[:size], precision), log_volume, whole

@@ -4,19 +4,21 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Informed, covariance_factor, invert
+from lsrem_jax.engine.filters.precision import Informed, Updated
 from lsrem_jax.engine.model.distances import over_coordinates
 from lsrem_jax.engine.model.moments import Known
-from lsrem_jax.engine.numerics.lapack import cholesky, divided
+from lsrem_jax.engine.numerics.inverses import invert
+from lsrem_jax.engine.numerics.lapack import cholesky, half_log_determinant
 
 
 class UKF(Filter):
     """Push 2pd + 1 sigma points through the rates, and regress the positions on them.
 
-    The innovation covariance is diagonal plus rank 2pd + 1, so Woodbury's identity leaves a solve
-    of that size. A pass costs O(n p² (pd)²).
+    The innovation covariance is diagonal plus rank 2pd + 1, so Woodbury's identity leaves two
+    inversions of size pd. A pass costs O(n p² (pd)²).
 
     Args:
         guarded: Keep the innovation covariance positive definite, and iterate an update that
@@ -28,12 +30,12 @@ class UKF(Filter):
 
     kappa: float | None = eqx.field(static=True, default=None)
 
-    def update(self, observation: Observation, prior: Informed) -> Informed:
+    def update(self, observation: Observation, prior: Informed) -> Updated:
         size, nodes = len(prior.mean), len(observation.response)
         reach = 3.0 if self.kappa is None else size + self.kappa
         weight, central_weight = 0.5 / reach, 1 - size / reach
-        arms = reach**0.5 * covariance_factor(prior.precision)
-        spread = jnp.concatenate([arms, -arms], axis=1)
+        root = cholesky(prior.updated().cov)
+        centre, arms = prior.mean[:, None], reach**0.5 * root
 
         directed = observation.directed
         dyads = np.nonzero(~np.eye(nodes, dtype=bool)) if directed else np.triu_indices(nodes, 1)
@@ -44,14 +46,16 @@ class UKF(Filter):
 
         def rates(states: jnp.ndarray) -> jnp.ndarray:
             points = states.reshape(nodes, -1, states.shape[1]).swapaxes(0, 1)
-            distances = over_coordinates(observation.distance, *(points[:, end] for end in dyads))
-            return observation.family.mean(Known(offset[:, None] - distances), trials[:, None])
+            ends = materialise([points[:, end] for end in dyads])
+            predictor = offset[:, None] - over_coordinates(observation.distance, *ends)
+            return materialise(observation.family.mean(Known(predictor), trials[:, None]))
 
         def variance(mean: jnp.ndarray) -> jnp.ndarray:
             return observation.family.variance(mean, trials, observation.log_dispersion)
 
-        central, outer = rates(prior.mean[:, None])[:, 0], rates(prior.mean[:, None] + spread)
-        mean = central + weight * (outer - central[:, None]).sum(1)
+        found = rates(jnp.concatenate([centre + arms, centre - arms, centre], axis=1))
+        ahead, behind, central = found[:, :size], found[:, size:-1], found[:, -1]
+        mean = found @ np.append(np.full(2 * size, weight), central_weight).astype(found.dtype)
         noise, about = variance(mean), mean
         if self.guarded and central_weight < 0:
             # A negative weight can make the mean rate negative and the covariance indefinite.
@@ -60,19 +64,21 @@ class UKF(Filter):
         usable = seen & (jnp.abs(noise) > jnp.finfo(noise.dtype).tiny)
         precision = jnp.where(usable, 1 / jnp.where(usable, noise, 1), 0)
 
-        deviations, lone = outer - about[:, None], central - about
-        weighted = precision[:, None] * deviations
-        inner = jnp.eye(2 * size, dtype=spread.dtype) / weight + deviations.T @ weighted
-        sides = jnp.stack([response - mean, lone])
-        whitened = divided(jnp.concatenate([spread, sides @ weighted]), cholesky(inner))
-        root, innovation, overlap = whitened[:size], whitened[-2], whitened[-1]
-
-        # The central point joins by Sherman–Morrison, which a negative weight does not upset.
-        pivot = 1 + central_weight * (lone @ (precision * lone) - overlap @ overlap)
-        leak, share = root @ overlap, central_weight / pivot
-        surprise = overlap @ innovation - lone @ (precision * (response - mean))
-        cov = root @ root.T + share * jnp.outer(leak, leak)
-        return Informed(prior.mean + root @ innovation + share * surprise * leak, invert(cov)[0])
+        # Differences of opposite points are the slopes in the whitened state. Their sums and the
+        # central point only add to the innovation covariance, and are eliminated in turn.
+        slopes = weight**0.5 * 0.5**0.5 * (ahead - behind)
+        bends = weight**0.5 * 0.5**0.5 * (ahead + behind - 2 * about[:, None])
+        columns = materialise(jnp.column_stack([bends, slopes, response - mean, central - about]))
+        gram = materialise(columns.T * precision[None]) @ columns
+        eye = np.eye(size, dtype=found.dtype)
+        solved = invert(eye + gram[:size, :size])[0] @ gram[:size, size:]
+        gram = gram[size:, size:] - gram[size:, :size] @ solved
+        # By Sherman and Morrison's formula, which a negative weight does not upset.
+        gram -= central_weight / (1 + central_weight * gram[-1, -1]) * jnp.outer(gram[-1], gram[-1])
+        white, tightening = invert(eye + gram[:size, :size])
+        gain = root @ white
+        volume = half_log_determinant(root) - tightening
+        return Updated(prior.mean + gain @ gram[size, :size], gain @ root.T, volume)
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return super().bytes_needed(intervals, nodes, dim) + 8 * 6 * nodes**3 * dim

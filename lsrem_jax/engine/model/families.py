@@ -113,6 +113,9 @@ class Poisson(Family):
     def variance(self, mean: Array, trials: Any, log_dispersion: Array) -> Array:
         return mean
 
+    def weight(self, eta: Array, trials: Any, log_dispersion: Array) -> Array:
+        return jnp.exp(eta)
+
     def constant(self, y: Any, trials: Any) -> Any:
         return -_log_factorial(y)
 

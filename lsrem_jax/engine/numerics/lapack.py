@@ -20,10 +20,10 @@ from lsrem_jax.engine.numerics.opaque import with_jvp
 Square = Float[Array, "size size"]
 
 #: Derivative rules are traced later, outside the caller's `default_matmul_precision`.
-_product = functools.partial(jnp.matmul, precision="highest")
+full_product = functools.partial(jnp.matmul, precision="highest")
 
 
-def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+def unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     single = custom_vmap(function)
 
     @single.def_vmap
@@ -50,15 +50,15 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
 def _eigh_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple:
     """Vectors of equal eigenvalues are not turned into each other. JAX's rule would give NaN."""
     values, vectors = _eigh(*primals)
-    change = _product(vectors.T, _product(0.5 * (tangents[0] + tangents[0].T), vectors))
+    change = full_product(vectors.T, full_product(0.5 * (tangents[0] + tangents[0].T), vectors))
     gaps = values[None] - values[:, None]
     apart = jnp.abs(gaps) > 100 * jnp.finfo(gaps.dtype).eps * jnp.abs(values).max()
     turns = change * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
-    return (values, vectors), (jnp.diag(change), _product(vectors, turns))
+    return (values, vectors), (jnp.diag(change), full_product(vectors, turns))
 
 
 @with_jvp(_eigh_jvp)
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def _eigh(matrix: Square) -> tuple[Float[Array, " size"], Square]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
@@ -68,21 +68,26 @@ def _cholesky_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Squa
     """dL = L Φ(L⁻¹ dA L'⁻¹), where Φ keeps the lower triangle and half the diagonal."""
     factor, change = cholesky(*primals), 0.5 * (tangents[0] + tangents[0].T)
     whitened = divided(divided(change, factor).T, factor)
-    return factor, _product(factor, 0.5 * (jnp.tril(whitened) + jnp.tril(whitened, -1)))
+    return factor, full_product(factor, 0.5 * (jnp.tril(whitened) + jnp.tril(whitened, -1)))
 
 
 @with_jvp(_cholesky_jvp)
-@_unbatched_on_cpu
+@unbatched_on_cpu
 def cholesky(matrix: Square) -> Square:
     """The lower factor of a symmetric matrix."""
     # LAPACK stores columns, so it reads the transpose without reordering.
     return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
+def half_log_determinant(factor: Square) -> Float[Array, ""]:
+    """Of the matrix that has this Cholesky factor."""
+    return jnp.log(jnp.diag(factor)).sum()
+
+
 def divided(rows: Array, factor: Square, transpose: bool = True) -> Array:
     """rows · L'⁻¹ for a lower factor L, or else rows · L⁻¹. BLAS is quickest from the right."""
     return jax.lax.custom_linear_solve(
-        lambda found: _product(found, factor.T if transpose else factor),
+        lambda found: full_product(found, factor.T if transpose else factor),
         rows,
         lambda _, rows: _solver(transpose)(factor, rows),
         lambda _, rows: _solver(not transpose)(factor, rows),
@@ -94,10 +99,4 @@ def _solver(transpose: bool) -> Callable[[Square, Array], Array]:
     def solve(factor: Square, rows: Array) -> Array:
         return jax.lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=transpose)
 
-    return _unbatched_on_cpu(solve)
-
-
-def solve(matrix: Square, rows: Array) -> Array:
-    """rows · matrix⁻¹ for a positive definite matrix, and one row or several."""
-    factor = cholesky(matrix)
-    return divided(divided(jnp.atleast_2d(rows), factor), factor, False).reshape(rows.shape)
+    return unbatched_on_cpu(solve)

@@ -14,6 +14,16 @@ from lsrem_jax.engine.numerics.matrices import namespace
 Maps = TypeVar("Maps")
 
 
+def as_one_kernel(function: Callable) -> Callable:
+    """Have a CPU run this, loops and all, as one piece of machine code.
+
+    It may hold no matrix product or sum over an axis, which would call a library, and no barrier.
+    """
+    # The request goes on the call that `jit` puts around it.
+    request = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
+    return lambda *arguments: request(jax.jit(function)(*arguments))
+
+
 def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool = False) -> Any:
     """The state that each `step(state, *inputs)` along an axis begins from, in NumPy or JAX.
 
@@ -30,11 +40,11 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
     def onward(state: Any, now: tuple) -> tuple:
         return step(state, *now), state
 
-    _, stacked = jax.jit(functools.partial(jax.lax.scan, onward, reverse=reverse))(first, rows)
-    # A small step on 2×2 matrices calls no library, so XLA can make one kernel of the whole loop.
-    # The request goes on the call that `jit` puts around it.
-    if all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first)):
-        stacked = set_xla_metadata(stacked, xla_cpu_small_call="true", inlineable="false")
+    def loop(first: Any, rows: tuple) -> Any:
+        return jax.lax.scan(onward, first, rows, reverse=reverse)[1]
+
+    small = all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first))
+    stacked = (as_one_kernel if small else jax.jit)(loop)(first, rows)
     return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), stacked)
 
 
