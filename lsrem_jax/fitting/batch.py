@@ -160,11 +160,15 @@ def _solve_here(
 
 
 def _thread_count(members: int, bytes_each: float) -> int:
-    """One CPU device runs a small program on one core, so chunks share out the others."""
-    if not backend.current().threads or jax.local_device_count() > 1:
-        return 1
+    """One CPU device runs a small program on one core, so chunks share out the others.
+
+    A spare thread takes over the core of one that waits for Python.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, members // 16, int(available_memory() / (64 * bytes_each))))
+    if not backend.current().threads or jax.local_device_count() > 1 or (cores or 1) == 1:
+        return 1
+    affordable = int(available_memory() / (64 * bytes_each))
+    return max(1, min(1 + (cores or 1), members // 16, affordable))
 
 
 def _locally(

@@ -233,7 +233,7 @@ class Problem:
         )
 
     def bytes_needed(self) -> float:
-        return _bytes_needed(self.network, self.options, self.design.blocks)
+        return self._bytes
 
     def bytes_held(self) -> float:
         """What a member of a batch takes on the host without working memory: input and result."""
@@ -250,6 +250,10 @@ class Problem:
             if block.kind in ("random", "dynamic")
             and (block.index is None or max(block.index.shape[1:]) > 1)
         ]
+
+    @cached_property
+    def _bytes(self) -> float:
+        return _bytes_needed(self.network, self.options, self.design.blocks)
 
     @property
     def _single(self) -> bool:

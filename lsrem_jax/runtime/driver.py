@@ -102,7 +102,7 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 def effort_for(task: Task) -> Effort:
-    """For a fit by itself. It depends on the shape alone, so that a fit can be repeated exactly."""
+    """For a fit by itself. It depends on the shape alone, so that a CPU repeats it exactly."""
     model = task.model
     cells = model.data.pairs.size * model.data.shape[0]
     if cells <= _TINY_CELLS and ACTIVITY in model.components and model.method.factorised:

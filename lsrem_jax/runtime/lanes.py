@@ -61,7 +61,9 @@ class Lanes:
     def iterate(self, occupied: list[int], count: int) -> tuple[np.ndarray, ...]:
         """Up to `count` iterations: each lane's status, its iterations and its new objectives."""
         flags = self._upload((self.fresh, np.isin(np.arange(len(self.fresh)), occupied)))
-        program = sharded(_iterating(count), self.devices, donate=1)
+        # Long sums in single precision need the pairwise order that "more" does without.
+        effort = "more" if self.tasks.model.unit.dtype.itemsize == 8 else "some"
+        program = sharded(_iterating(count), self.devices, 1, effort)
         self.state, objectives = program(self.tasks, self.state, *flags)
         self.fresh = np.zeros_like(self.fresh)
         return jax.device_get((self.state.status, self.state.iterations, objectives))
@@ -142,7 +144,12 @@ def _iterating(count: int) -> Callable:
 
 
 @functools.cache
-def sharded(function: Callable, devices: tuple[Any, ...], donate: int | None = None) -> Callable:
+def sharded(
+    function: Callable,
+    devices: tuple[Any, ...],
+    donate: int | None = None,
+    effort: driver.Effort = "some",
+) -> Callable:
     """Each device works on its own lanes, and never waits for another."""
     mesh = _mesh(devices)
     if len(devices) > 1:
@@ -153,5 +160,5 @@ def sharded(function: Callable, devices: tuple[Any, ...], donate: int | None = N
         function,
         donate_argnums=donate,
         out_shardings=NamedSharding(mesh, _BY_LANE),
-        compiler_options=driver.compiler_options(),
+        compiler_options=driver.compiler_options(effort),
     )

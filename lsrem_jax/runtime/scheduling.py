@@ -44,18 +44,12 @@ def attempt_problems(
 def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[int, Attempt]]:
     """Tasks of one shape share a program. A list of the pairs that met has its own."""
     groups: dict[object, dict[int, Task]] = collections.defaultdict(dict)
-    sizes = padding.shared_sizes(problems)
-    for place, problem in enumerate(problems):
-        if problem.tiled:
-            made = _tried(driver.solve_alone, problem)
-        else:
-            made = _tried(driver.task_of, problem, sizes[place])
-        if isinstance(made, Task):
-            leaves, structure = jax.tree.flatten(made)
-            groups[structure, tuple((np.shape(x), np.result_type(x)) for x in leaves)][place] = made
-        else:
-            yield place, made
-    for members in groups.values():
+    sizes, choices = padding.shared_sizes(problems), backend.current()
+    # Python prepares tasks in one thread at a time. If threads fit a few at once, and do not first
+    # prepare them all, the others' cores can be busy meanwhile.
+    few = choices.lanes if choices.threads and jax.local_device_count() == 1 else len(problems)
+
+    def solved(members: dict[int, Task]) -> Iterator[tuple[int, Attempt]]:
         each = max(
             problems[i].bytes_needed() * sizes[i].work / padding.Size.of(problems[i]).work
             for i in members
@@ -63,6 +57,22 @@ def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[i
         depth = lane_count(members, min(memory, devices.free_memory()) / each)
         for place, found in _solve_group(members, depth, problems[0].options.dtype):
             yield place, found if isinstance(found, InputError) else problems[place].outcome(found)
+
+    for place, problem in enumerate(problems):
+        if problem.tiled:
+            made = _tried(driver.solve_alone, problem)
+        else:
+            made = _tried(driver.task_of, problem, sizes[place])
+        if not isinstance(made, Task):
+            yield place, made
+            continue
+        leaves, structure = jax.tree.flatten(made)
+        group = groups[structure, tuple((np.shape(x), np.result_type(x)) for x in leaves)]
+        group[place] = made
+        if len(group) == few + 2:  # one that was left by itself would get a program of its own
+            yield from solved({i: group.pop(i) for i in list(group)[:few]})
+    for members in groups.values():
+        yield from solved(members)
 
 
 def _tried(function: Callable[..., Result], *arguments: object) -> Result | InputError:

@@ -142,9 +142,7 @@ class Tiles(eqx.Module):
 
     def ends(self) -> tuple[AnyArray, AnyArray]:
         """The sender and the receiver of each pair, flat, in the order of `counted`."""
-        xp = namespace(self.rows)
-        both = xp.stack(xp.broadcast_arrays(self.rows[..., None], self.columns[..., None, :]), 1)
-        return both[:, : self.directions].ravel(), both[:, ::-1][:, : self.directions].ravel()
+        return _end(self, 0), _end(self, 1)
 
     def scan(
         self,
@@ -230,6 +228,13 @@ class Tiles(eqx.Module):
         return jnp.stack(jnp.broadcast_arrays(*ends[: len(self.counted)]))
 
 
+def _end(tiles: Tiles, which: int) -> AnyArray:
+    xp, shape = namespace(tiles.rows), tiles.counted.shape
+    both = tiles.rows[:, None, ..., None], tiles.columns[:, None, :, None]
+    ends = [xp.broadcast_to(both[which ^ k], (shape[0], 1, *shape[2:])) for k in range(shape[1])]
+    return xp.concatenate(ends, 1).ravel()
+
+
 def steps_for(pairs: int, intervals: int, unit: int = 1) -> int:
     """The steps in which to visit so many tiles of `unit` pairs. Devices can share them evenly."""
     steps = min(-(-pairs * unit * intervals // backend.current().tile_cells), pairs)
@@ -299,11 +304,11 @@ class Pairs(NamedTuple):
 
     @property
     def sender(self) -> Int[AnyArray, " pair"]:
-        return _concatenated([tiles.ends()[0] for tiles in self.groups])
+        return _concatenated([_end(tiles, 0) for tiles in self.groups])
 
     @property
     def receiver(self) -> Int[AnyArray, " pair"]:
-        return _concatenated([tiles.ends()[1] for tiles in self.groups])
+        return _concatenated([_end(tiles, 1) for tiles in self.groups])
 
     @property
     def counted(self) -> Bool[AnyArray, " pair"]:
