@@ -47,6 +47,13 @@ def concrete(array: Any) -> np.ndarray | None:
         return None
 
 
+def refuse_varying(*trees: Any) -> None:
+    """The engine's loops do not declare which of their values differ between devices."""
+    traced = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer))
+    if any(jax.typeof(x).manual_axis_type.varying for x in traced):
+        raise InputError("Inside jax.shard_map, this function needs check_vma=False.")
+
+
 class Arguments:
     """Those of one call. A bad value is an error if it is known, and else makes `valid` false.
 

@@ -19,7 +19,7 @@ from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.numerics.batching import member_by_member
 from lsrem_jax.errors import InputError
-from lsrem_jax.functional.arguments import Arguments, as_array
+from lsrem_jax.functional.arguments import Arguments, as_array, refuse_varying
 from lsrem_jax.problem.options import Options, as_distance, examined, whole_number
 from lsrem_jax.results.geometry import centred, orientation
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
@@ -76,6 +76,7 @@ def fit(
     dynamics = given.cast(options.walk.for_span(given.shape[0]))
     limits = jnp.asarray(tolerance, given.dtype), jnp.asarray(max_iterations, jnp.int32)
     model = given.family, given.cast(own), dynamics, options.method, given.directed, dim
+    refuse_varying(network, columns, model)
     found = _fit(network, columns, *limits, *model)
     return found._replace(converged=found.converged & given.valid)
 

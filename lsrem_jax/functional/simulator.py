@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -12,11 +11,12 @@ from lsrem_jax.engine.generative import PATHS, Draw, Scenario, draw
 from lsrem_jax.engine.model.custom import closure_converted
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import FAMILIES, Family
+from lsrem_jax.engine.numerics.batching import on_any_mesh
 from lsrem_jax.errors import InputError
 from lsrem_jax.functional.arguments import as_array, concrete
 from lsrem_jax.problem.options import as_distance, choose, whole_number
 
-_draw = eqx.filter_jit(draw)
+_draw = on_any_mesh(draw)
 
 
 def simulate(

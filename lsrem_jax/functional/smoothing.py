@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -14,12 +13,13 @@ from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth, Static, Walk
 from lsrem_jax.engine.em.model import Method
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family, QuasiPoisson
+from lsrem_jax.engine.numerics.batching import on_any_mesh
 from lsrem_jax.errors import InputError
-from lsrem_jax.functional.arguments import Arguments, as_array, concrete
+from lsrem_jax.functional.arguments import Arguments, as_array, concrete, refuse_varying
 from lsrem_jax.problem.options import METHODS, choose, whole_number
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
-_smooth, _log_joint = eqx.filter_jit(estep.smooth), eqx.filter_jit(generative.log_joint)
+_smooth, _log_joint = on_any_mesh(estep.smooth), on_any_mesh(generative.log_joint)
 
 
 def smooth(
@@ -75,6 +75,7 @@ def smooth(
     )
     prior = estep.PathPrior(x0, v0, sigma * (not isinstance(dynamics, Static)), dynamics)
     model = given.log_dispersion(dispersion), given.family, given.distance(distance, dim)
+    refuse_varying(network, prior, model)
     found = _smooth(network, prior, *model, chosen, given.directed, dim)
     return found._replace(ok=found.ok & given.valid)
 

@@ -14,6 +14,7 @@ from lsrem_jax.engine.model.distances import Distance, over_coordinates
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known
+from lsrem_jax.engine.numerics.products import times
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 
 
@@ -68,9 +69,9 @@ class Observation(eqx.Module):
 
         def square(values: Any) -> Array:
             """(interval, node, node), with zeros wherever no cell is seen."""
-            rows = jnp.broadcast_to(jnp.where(seen, values, 0), data.response.shape)
-            padded = jnp.pad(rows.astype(offset.dtype).T, ((0, 0), (0, 1)))
-            return padded.at[:, place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            padded = jnp.pad(jnp.where(seen, values, 0).astype(offset.dtype).T, ((0, 0), (0, 1)))
+            found = padded.at[:, place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return jnp.broadcast_to(found, (data.shape[0], *place.shape))
 
         trials = None if data.trials is None else square(data.trials.at(cells))
         per_interval = jnp.broadcast_to(log_dispersion, data.shape[:1])
@@ -99,9 +100,11 @@ class Observation(eqx.Module):
         """
         sides, axes = self._sides(state), range(len(state) // len(self.response))
         places = [(a, b) for a in axes for b in axes[: a + 1]]
-        terms = [sum(-x.residual * x.own[a] for x in sides) for a in axes]
-        terms += [sum(x.weight * x.own[a] * x.own[b] for x in sides) for a, b in places]
-        sums, same_node = jnp.stack(terms).sum(2), np.eye(len(self.response), dtype=bool)
+        # A node's sums go down its column, which a CPU does faster than along a row.
+        terms = [sum(-x.residual * x.other[a] for x in sides) for a in axes]
+        terms += [sum(x.weight * x.other[a] * x.other[b] for x in sides) for a, b in places]
+        ones, same_node = jnp.ones_like(terms[0][0]), np.eye(len(self.response), dtype=bool)
+        sums = jnp.stack([times(ones, term) for term in terms])
 
         def block(a: int, b: int) -> Array:
             own = sums[len(axes) + places.index((max(a, b), min(a, b)))]

@@ -12,7 +12,7 @@ from lsrem_jax.engine.chains.walks import Steps, Walk
 from lsrem_jax.engine.filters.precision import Belief, Informed
 from lsrem_jax.engine.filters.transition import Transition, kronecker_times, mapped
 from lsrem_jax.engine.numerics import matrices, scans
-from lsrem_jax.engine.numerics.lapack import full_product
+from lsrem_jax.engine.numerics.products import times
 
 
 class Smoothed(NamedTuple):
@@ -83,12 +83,12 @@ def _smooth_step(
     """
     (mean, precision), length, weights = inputs
     step = Transition.of(walk, sigma, length)
-    pull, weighted = precision @ (later.mean - mean), _times(precision, later.cov)
+    pull, weighted = times(later.mean - mean, precision), times(precision, later.cov)
     eye = jnp.eye(len(pull), dtype=pull.dtype)
     # The second is the first's transpose, which is quicker to work out than to copy.
     gain, turned = (eye - step.noise_times(precision, axis) for axis in (0, 1))
     lag_cov = later.cov - step.noise_times(weighted)
-    cov = step.noise_times(gain, axis=1) + _times(lag_cov, turned)
+    cov = step.noise_times(gain, axis=1) + times(lag_cov, turned)
     earlier = mapped(step.inverse, Belief(later.mean - step.noise_times(pull), cov))
 
     def block(a: int, b: int) -> Steps:
@@ -102,20 +102,6 @@ def _smooth_step(
     steps = jax.tree.map(lambda *x: matrices.dot(weights, x), *blocks)
     gain, lag_cov = (kronecker_times(step.inverse, x) for x in (gain, lag_cov))
     return _Backward(earlier, gain, lag_cov, steps)
-
-
-@jax.custom_jvp
-def _times(left: Array, right: Array) -> Array:
-    if len(left) > backend.current().small_matrix:
-        return left @ right
-    return matrices.dot(jnp.split(left, len(left), 1), jnp.split(right, len(right)))
-
-
-# Written out, the derivatives would take long to compile.
-_times.defjvps(
-    lambda by, _, left, right: full_product(by, right),
-    lambda by, _, left, right: full_product(left, by),
-)
 
 
 def _then(first: tuple[Array, Belief], second: tuple[Array, Belief]) -> tuple[Array, Belief]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.numerics import matrices
 from lsrem_jax.engine.numerics.logarithms import log
+from lsrem_jax.engine.numerics.matrices import total
 
 
 class Moments(abc.ABC):
@@ -75,11 +76,11 @@ class MinusSquaredNorm(Moments):
 
     def __init__(self, mean: Float[Array, "dim *cell"], cov: Float[Array, "dim dim *cell"]) -> None:
         self._gap, self._cov = mean, cov
-        self.mean = -(mean**2).sum(0) - jnp.trace(cov)
+        self.mean = -total(mean**2) - matrices.trace(cov)
 
     @property
     def variance(self) -> Any:
-        return 4 * (self._gap * self._pulled()).sum(0) + 2 * (self._cov**2).sum((0, 1))
+        return 4 * total(self._gap * self._pulled()) + 2 * total(total(self._cov**2))
 
     @property
     def third_cumulant(self) -> Any:
@@ -102,20 +103,18 @@ class MinusSumOfSquares(Moments):
 
     def __init__(self, mean: Float[Array, "dim *cell"], variances: Array) -> None:
         self._variances, self._copies = materialise(variances), len(mean) // len(variances)
-        self._squares = materialise(
-            (mean**2).sum(0, keepdims=True) if self._copies > 1 else mean**2
-        )
-        self.mean = -(self._squares + self._copies * self._variances).sum(0)
+        self._squares = materialise(total(mean**2)[None] if self._copies > 1 else mean**2)
+        self.mean = -total(self._squares + self._copies * self._variances)
 
     @property
     def variance(self) -> Any:
-        return (self._variances * (4 * self._squares + 2 * self._copies * self._variances)).sum(0)
+        return total(self._variances * (4 * self._squares + 2 * self._copies * self._variances))
 
     @property
     def jensen_gap(self) -> Any:
         twice = 2 * self._variances
         of_spread = materialise(0.5 * self._copies * (twice - log(1 + twice)))
-        return (self._squares * materialise(twice / (1 + twice)) + of_spread).sum(0)
+        return total(self._squares * materialise(twice / (1 + twice)) + of_spread)
 
     def log_mgf(self, t: int) -> Any:
         return t * self.mean + (self.jensen_gap if t == 1 else 0.5 * t * t * self.variance)

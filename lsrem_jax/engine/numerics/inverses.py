@@ -49,50 +49,57 @@ def _by_factor(matrix: Square) -> Inverse:
 
 
 def _by_elimination(matrix: Square) -> Inverse:
-    size, diagonal = len(matrix), matrix.ravel()[:: len(matrix) + 1]
-    scale, extra = jax.lax.rsqrt(diagonal), -size % _PIVOTS
+    diagonal = matrix.ravel()[:: len(matrix) + 1]
+    scale = jax.lax.rsqrt(diagonal)
     # Over many inversions in a row, any asymmetry from rounding would grow.
     unit = (matrix + matrix.T) * (scale / 2)[:, None] * scale[None]
-    if extra:
-        unit = jnp.pad(unit, (0, extra)) + np.diag(np.arange(size + extra) >= size)
-    swept, pivots = as_one_kernel(_swept)(unit)
-    inverse = (2 * np.eye(size, dtype=unit.dtype) - swept[:size, :size]) * scale[:, None]
-    return inverse * scale[None], (jnp.log(pivots).sum() + jnp.log(diagonal).sum()) / 2
+    inverse, pivots = as_one_kernel(_swept)(unit)
+    log_determinant = sum(jnp.log(x).sum() for x in (diagonal, *pivots))
+    return inverse * scale[:, None] * scale[None], jnp.asarray(log_determinant / 2)
 
 
-def _swept(matrix: Square) -> tuple[Square, Array]:
-    """2 I minus the inverse of a matrix with a unit diagonal, and factors of its determinant.
+def _swept(matrix: Square) -> tuple[Square, tuple[Array, Array]]:
+    """The inverse of a matrix with a unit diagonal, and factors of its determinant.
 
     The sweep operator takes away u u' / d for each pivot d, where u is its row less the identity's.
-    A pass carries the next one's u, so that it can work in place.
+    In the end that leaves 2 I minus the inverse. A pass also finds the next one's u, so that it can
+    work in place.
     """
     places = np.arange(len(matrix), dtype=np.int32)
 
-    def next_rows(matrix: Square, first: Any) -> tuple[list, Array]:
-        block = _run(rows := _run(matrix, first, 0), first, 1)
+    def pivot_rows(matrix: Square, first: Any, count: int) -> tuple[list, Array]:
+        """u and u / d for so many pivots, and the product of the d."""
+        block = _run(rows := _run(matrix, first, count, 0), first, count, 1)
         entries = [list(row) for row in block]
         rows, found, product = [x - (places == first + k) for k, x in enumerate(rows)], [], 1
         for k, own in enumerate(entries):
             pivot = jnp.where(own[k] > 0, own[k], jnp.nan)
             product, inverse = product * pivot, 1 / pivot
             found.append((rows[k], rows[k] * inverse))
-            for later in range(k + 1, _PIVOTS):
+            for later in range(k + 1, count):
                 share = own[later] * inverse
                 rows[later] -= share * rows[k]
-                for column in range(later, _PIVOTS):
+                for column in range(later, count):
                     entries[later][column] -= share * own[column]
         return found, jnp.asarray(product)
 
-    def sweep(carry: tuple, first: Array) -> tuple[tuple, Array]:
-        matrix, rows, product = carry
+    def less(matrix: Square, rows: list) -> Square:
         for left, right in rows:
             matrix -= left[:, None] * right[None]
-        return (matrix, *next_rows(matrix, first)), product
+        return matrix
 
-    ahead = np.roll(places[::_PIVOTS], -1)
-    (matrix, _, _), products = jax.lax.scan(sweep, (matrix, *next_rows(matrix, 0)), ahead)
-    return matrix, products
+    def sweep(carry: tuple, first: Array) -> tuple[tuple, Array]:
+        rows, product = pivot_rows(matrix := less(*carry), first, _PIVOTS)
+        return (matrix, rows), product
+
+    odd = len(matrix) % _PIVOTS or _PIVOTS
+    rows, product = pivot_rows(matrix, 0, odd)
+    products = product[None][:0]
+    if odd < len(matrix):
+        rows += [(jnp.zeros_like(matrix[0]),) * 2] * (_PIVOTS - odd)
+        (matrix, rows), products = jax.lax.scan(sweep, (matrix, rows), places[odd::_PIVOTS])
+    return 2 * np.eye(len(matrix), dtype=matrix.dtype) - less(matrix, rows), (product, products)
 
 
-def _run(array: Array, first: Any, axis: int) -> Array:
-    return jax.lax.dynamic_slice_in_dim(array, first, _PIVOTS, axis, allow_negative_indices=False)
+def _run(array: Array, first: Any, count: int, axis: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(array, first, count, axis, allow_negative_indices=False)

@@ -46,6 +46,15 @@ def dot(left: Any, right: Any) -> Any:
     return functools.reduce(operator.add, map(operator.mul, left, right))
 
 
+def total(values: Any) -> Any:
+    """The sum over a short first axis, term by term. XLA would call a library that is slower."""
+    return functools.reduce(operator.add, values) if 0 < len(values) <= _UNROLLED else values.sum(0)
+
+
+def trace(matrix: Any) -> Any:
+    return functools.reduce(operator.add, (matrix[k, k] for k in range(len(matrix))))
+
+
 def sandwich(outer: Any, inner: Any) -> Any:
     """outer · inner · outer'."""
     return product(outer, inner, outer.swapaxes(0, 1))

@@ -15,7 +15,7 @@ from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.chains.drift import solved
 from lsrem_jax.engine.chains.pair_chain import PairFilter
 from lsrem_jax.engine.model.indexing import Table
-from lsrem_jax.engine.numerics.matrices import product
+from lsrem_jax.engine.numerics.matrices import product, total
 from lsrem_jax.engine.pairs.sweep import CellDerivatives, Likelihood, Predictor, over_groups
 from lsrem_jax.engine.pairs.tiles import Local, Shares, Tiles, summed_like
 
@@ -132,7 +132,7 @@ class Curvature(NamedTuple):
             (pair,) = self.likelihood.oriented(tiles, mean.positions, variance.positions, cross)
             slope, spread = self.likelihood.distance.gradient(pair)
             both = jnp.concatenate(on_mean.positions)
-            m -= jnp.sum(slope * both, 0, keepdims=True)
+            m -= total(slope * both)[None]
             scatter = fisher * product(spread, both[:, None])[:, 0]
         elif moving:
             by_latent = along(latent)
