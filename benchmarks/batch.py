@@ -1,10 +1,13 @@
 """Batches against one fit at a time, and float32 against float64, at p = 10 and n = 100.
 
-python -m benchmarks.batch [speed] [shapes] [precision] [--replicates 200] [--quick]
+python -m benchmarks.batch [speed] [vmap] [shapes] [precision] [--replicates 200] [--quick]
 """
 
+import functools
 from argparse import Namespace
 
+import jax
+import numpy as np
 import pandas as pd
 
 import lsrem_jax as ls
@@ -29,6 +32,34 @@ def speed(table: Table, options: Namespace) -> None:
             batch_kl=batch.kl.mean(skipna=False),
             loop_converged=loop.converged.sum(),
             batch_converged=batch.converged.sum(),
+        )
+
+
+def vmap(table: Table, options: Namespace) -> None:
+    """`functional.fit` under `jit` and `vmap` against `fit_batch`, both compiled, on all devices.
+
+    A CPU device uses one core for it, so set JAX_NUM_CPU_DEVICES to the number of cores.
+    """
+    count = jax.device_count() * -(
+        -(2 if options.quick else options.replicates) // jax.device_count()
+    )
+    networks = [sample(replicate=k).network for k in range(count)]
+    split = jax.NamedSharding(jax.make_mesh((jax.device_count(),), ("fit",)), jax.P("fit"))
+    for method in METHODS[:1] if options.quick else METHODS:
+        batch = functools.partial(ls.fit_batch, networks, method=method, **PAPER_MODEL)
+        with jax.enable_x64(True):
+            counts = jax.device_put(np.array([x.counts for x in networks], float), split)
+            program = jax.jit(jax.vmap(functools.partial(ls.functional.fit, method=method)))
+            works = batch, functools.partial(program, counts)
+            # By turns. The first round compiles.
+            seconds = np.min([[harness.timed(work)[0] for work in works] for _ in range(4)][1:], 0)
+        table.add(
+            method=method,
+            data_sets=count,
+            devices=jax.device_count(),
+            batch_ms_per_fit=1e3 * seconds[0] / count,
+            vmap_ms_per_fit=1e3 * seconds[1] / count,
+            vmap_over_batch=seconds[1] / seconds[0],
         )
 
 
@@ -67,9 +98,9 @@ def precision(table: Table, options: Namespace) -> None:
         )
 
 
-PARTS = {"speed": speed, "shapes": shapes, "precision": precision}
+PARTS = {"speed": speed, "vmap": vmap, "shapes": shapes, "precision": precision}
 
 if __name__ == "__main__":
     parser = harness.command_line(__doc__, PARTS)
-    parser.add_argument("--replicates", type=harness.positive, default=200, help="for `speed`")
+    parser.add_argument("--replicates", type=harness.positive, default=200, help="of a batch")
     harness.run("batch", PARTS, parser)

@@ -1,17 +1,19 @@
 """Whether intervals cover the truth and `select` finds it, on simulated data.
 
     python -m benchmarks.calibration [coverage] [dimension] [motion] [default] [restless]
-        [--replicates 100] [--first-seed 0] [--quick]
+        [marginal] [--replicates 100] [--first-seed 0] [--quick]
 
 Every data set has paths of its own. The first three parts fit the paper's model, with p = 10,
-n = 100, Poisson counts and an intercept of 2. The last two fit the default model, to a fifth and a
-tenth as many data sets. No time is measured.
+n = 100, Poisson counts and an intercept of 2. The next two fit the default model, to a fifth and a
+tenth as many data sets. The last is for `smooth`. No time is measured.
 """
 
 import functools
 from argparse import Namespace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -109,6 +111,61 @@ def restless(table: Table, options: Namespace) -> None:
         walks = ["static", "spherical"] + ["smooth"] * (not options.quick)
         true = "spherical" if step else "static"
         _add_choices(table, networks, "walk", walks, true, {}, absences=absences)
+
+
+def marginal(table: Table, options: Namespace) -> None:
+    """Inference from `smooth`'s log_marginal, at p = 10, n = 30, an intercept of 1.5, v0 = 0.05 and
+    sigma = 0.01. For the intercept and log sigma: the mean score at the truth, in its own standard
+    deviations; the bias of their joint maximum; and the percentage of 95% Wald intervals that hold
+    the truth.
+    """
+    truth, data = np.array([1.5, np.log(0.01)]), []
+    for seed in _seeds(options):
+        random, (nodes, intervals) = (
+            np.random.default_rng(seed),
+            (5, 6) if options.quick else (10, 30),
+        )
+        x0 = random.normal(0, 0.6, (nodes, 2))
+        paths = random.normal(x0, 0.05**0.5) + random.normal(0, 0.1, (intervals, nodes, 2)).cumsum(
+            0
+        )
+        data.append((scenario.undirected_counts(scenario.rates(paths, truth[0]), seed), x0))
+    methods = {name: name for name in METHODS} | {"unguarded ekf": ls.EKF(guarded=False)}
+    for name, method in [*methods.items()][-1 if options.quick else 0 :]:
+        with jax.enable_x64(True):
+            found = np.array([_maximised(method, truth, *one) for one in data])
+        for place, parameter in enumerate(("intercept", "log sigma")):
+            score, bias, error = found[..., place].T
+            table.add(
+                method=name,
+                parameter=parameter,
+                data_sets=len(data),
+                converged=np.isfinite(error).sum(),
+                score=score.mean() / score.std(),
+                bias=bias.mean(),
+                std_error=np.nanmean(error),
+                covered=100 * np.mean(np.abs(bias) < 1.96 * error),
+            )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.grad, argnums=1)
+def _score(method: Any, point: jax.Array, counts: jax.Array, x0: jax.Array) -> jax.Array:
+    return ls.smooth(counts, point[0], x0, 0.05, jnp.exp(point[1]), method).log_marginal
+
+
+def _maximised(method: Any, truth: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    """The score at the truth, the estimate's error, and its standard error, by Newton's method."""
+    point, scores = truth, []
+    for _ in range(20):
+        here, *near = (
+            np.asarray(_score(method, point + x, *data)) for x in 1e-4 * np.eye(3, 2, -1)
+        )
+        cov, scores = np.linalg.inv((here - near) / 1e-4), [*scores, here]
+        point = point + np.clip(cov @ here, -0.3, 0.3)
+        if 0 <= here @ cov @ here < 1e-3:
+            return np.array([scores[0], point - truth, np.sqrt(np.diag(cov))])
+    return np.array([scores[0], point - truth, [np.nan, np.nan]])
 
 
 def _restless(
@@ -213,7 +270,7 @@ def _add_choices(
     )
 
 
-PARTS = {part.__name__: part for part in (coverage, dimension, motion, default, restless)}
+PARTS = {part.__name__: part for part in (coverage, dimension, motion, default, restless, marginal)}
 
 if __name__ == "__main__":
     parser = harness.command_line(__doc__, PARTS)

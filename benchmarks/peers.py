@@ -26,14 +26,14 @@ _AGREEMENT = 1e-4
 def ekf(table: Table, options: Namespace) -> None:
     """One unguarded EKF and smoother pass against dynamax, each with its best BLAS threads.
 
-    Beside them is the limit: the pass's factorisations with nothing between them, and then all its
-    library calls, which adds a triangular solve and three products for each interval.
+    Beside them is the least time that LAPACK and BLAS would take, in bare loops: for the
+    factorisations, and for those with a triangular solve and three products in each interval.
     """
     for nodes in (5,) if options.quick else (10, 25, 50):
         row = _compare_passes(ls.EKF(guarded=False), nodes)
         bare, library = _library_seconds(2 * nodes, row["intervals"])
         row |= {"factorisations_ms": 1e3 * bare, "library_ms": 1e3 * library}
-        table.add(**row, times_faster_at_most=row["dynamax_ms"] / row["library_ms"])
+        table.add(**row, library_times_faster=row["dynamax_ms"] / row["library_ms"])
 
 
 def ukf(table: Table, options: Namespace) -> None:

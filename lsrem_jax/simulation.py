@@ -125,7 +125,7 @@ def simulate_batch(
 def _program() -> Callable:
     """On a CPU, full optimisation of the samplers takes far longer than it saves."""
     options = {"xla_backend_optimization_level": 1} if jax.default_backend() == "cpu" else {}
-    return eqx.filter_jit(_draws, compiler_options=options)
+    return eqx.filter_jit(_draws, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
 
 def _draws(keys: Array, scenario: Scenario) -> Draw:

@@ -76,7 +76,7 @@ def smooth(
         marginal = marginal_of(cells.data)
         if prior.x0 is None:
             prior = prior._replace(x0=widened(cells, scaled_map(cells, marginal, (), dim)))
-        parts = {POSITIONS: _positions(prior, len(network.counts), method.factorised)}
+        parts: dict = {POSITIONS: _positions(prior, len(network.counts), method.factorised)}
         unit = jax.lax.stop_gradient(marginal.unit(family.link))
         model = Model(cells.data, family, distance, parts, method, jnp.array(False), unit)
         found = (_iterated if method.factorised else _filtered)(model, log_dispersion)

@@ -1,5 +1,6 @@
 """A whole fit of positions and fixed effects on the device: the start, the loop and the errors."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -172,17 +173,18 @@ def _fitted(
     """The rates, and the Fisher information there. That takes a list of one direction."""
     (intervals, nodes), directed = model.data.shape, model.data.directed
     ends = np.nonzero(~np.eye(nodes, dtype=bool)) if directed else np.triu_indices(nodes, 1)
-    pairs = Pairs((tiles := Tiles.listing(*ends, intervals, 1),))
+    tiles = Tiles.listing(ends[0], ends[1], intervals, 1)
+    pairs = Pairs((tiles,))
     data, terms = network.data(model.family, directed, pairs), _terms(columns, pairs)
     means = {name: best.estimates[name].mean for name in sorted(terms)}
     effects = sum((terms[k].term.at(x, pairs) for k, x in means.items()), data.offsets[0].at(pairs))
     trials = 1.0 if data.trials is None else data.trials.at(pairs)
     moments = Ends.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
-    known = best.parameters.log_dispersion, moments, (effects, 0), data.response, trials
-    cells: Any = describe(model.family, model.distance, *known)  # pyright: ignore[reportArgumentType]
+    known: Any = best.parameters.log_dispersion, moments, (effects, 0), data.response, trials
+    cells: Any = describe(model.family, model.distance, *known)
 
-    weight = jnp.where(network.seen(pairs), cells.weight, 0).reshape(*tiles.rows.shape[:2], -1)
-    weight = weight.swapaxes(1, 2)[:, None, ..., None, None]
+    weight = jnp.where(network.seen(pairs), cells.weight, 0)
+    weight = weight.reshape(*tiles.rows.shape[:2], -1).swapaxes(1, 2)[:, None, ..., None, None]
     predictor = Predictor(Shares(), Shares()).with_positions(path.mean, path.cov, pairs)
     flat = jnp.zeros(len(means), weight.dtype)
     system = FisherSystem(
@@ -193,35 +195,34 @@ def _fitted(
 
 def _coefficient_cov(system: FisherSystem, model: Model, best: Best, path: PathEstimate) -> Array:
     """With the positions integrated out. For a filter it is the mean squared error."""
-    positions, size, mean = model.positions, len(system.prior), jnp.transpose(path.mean, (2, 0, 1))
+    positions, parameters, size = model.positions, best.parameters, len(system.prior)
+    placed = model.predictor(parameters)[1].with_positions(path.mean, path.cov, model.data.pairs)
+    sums: Any = model.sweep(placed, parameters.log_dispersion)
+    mean = jnp.transpose(path.mean, (2, 0, 1))
+
+    # The prior enters through each node's own smoother, with the step variance of the bands.
+    scales = (
+        parameters.sites[POSITIONS].log_scales if model.method.factorised else parameters.anchor
+    )
+    steps, spread = positions.by_chain(PathScales(scales.walk, jnp.log(path.spread)))
     inflation = step_inflation(positions.walk, model.distance, positions.nodes, positions.dim)
-    walk = (
-        best.parameters.sites[POSITIONS].log_scales.walk
-        if model.method.factorised
-        else best.parameters.anchor.walk
-    )
-    logs = positions.by_chain(PathScales(walk, jnp.log(path.spread)))
-    sums = model.sweep(
-        model.predictor(best.parameters)[1].with_positions(path.mean, path.cov, model.data.pairs),
-        best.parameters.log_dispersion,
-    )
-    precision = jnp.maximum(-2 * jnp.trace(sums.on_variance.position) / positions.dim, 0)[None]  # pyright: ignore[reportArgumentType]
-    filtered = positions.factor([logs[0] + float(np.log(inflation)), logs[1]], precision).filtered
+    precision = jnp.maximum(-2 * jnp.trace(sums.on_variance.position) / positions.dim, 0)[None]
+    filtered = positions.factor([steps + math.log(inflation), spread], precision).filtered
 
     units = jnp.eye(size, dtype=mean.dtype)
     block = jax.lax.map(lambda unit: system.times(unit, None)[0][0], units)
     solver = filtered, np.arange(size), invert(block)[0], jnp.diag(block), _SOLVED
     zero = jnp.zeros_like(mean)[None, None]
     found = jax.lax.map(lambda unit: solve_fisher(system, solver, (unit, zero)), units)
-    (effects, states), pulls, _, residual, steps = jax.tree.map(
+    (effects, states), pulls, _, residual, taken = jax.tree.map(
         lambda x: x.reshape(size, -1), found
     )
     # Scaled by the information on the columns as found, which cancels most of their error.
     gram = effects - effects @ residual[0].T - states @ residual[1].T
     mixing = effects.T @ invert(0.5 * (gram + gram.T))[0]
-    cov = jnp.where(steps.max() < MAX_STEPS, mixing @ effects, jnp.nan)
+    cov = jnp.where(taken.max() < MAX_STEPS, mixing @ effects, jnp.nan)
     if model.method.factorised:
         return cov
-    forces, moved = jnp.ravel(sums.on_mean.position), (mean - mean[:, :1]).ravel()  # pyright: ignore[reportArgumentType]
+    forces, moved = jnp.ravel(sums.on_mean.position), (mean - mean[:, :1]).ravel()
     bias = mixing @ (states @ forces - pulls @ moved)
     return cov + jnp.outer(bias, bias)

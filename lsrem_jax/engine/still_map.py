@@ -118,7 +118,10 @@ def still_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StillFit
         "positive": partners / dispersion,
         "real": partners * unit / dispersion,
     }.get(family.support, 0.5 * events)
-    information = weight + xp.full(data.shape, 10 / intervals, total.dtype) / unit
+    information = (
+        xp.broadcast_to(weight, data.shape)
+        + xp.full(data.shape, 10 / intervals, total.dtype) / unit
+    )
     spread = xp.sum(positions**2) / max(positions.size, 1) + 0.1 * unit
     return StillFit(intercept, xp.log(dispersion), information, spread)
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from lsrem_jax.engine.dense import Dense
 from lsrem_jax.engine.model.custom import closure_converted
@@ -29,7 +30,7 @@ _SUPPORTS: dict[str, tuple[str, Callable]] = {
 
 def as_array(name: str, value: Any) -> Any:
     """In NumPy unless it is a JAX array, so that a constant can be checked under `jit` too."""
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+    if any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
         return jnp.asarray(value)
     array = value if isinstance(value, jax.Array) else np.asarray(value)
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
@@ -40,16 +41,14 @@ def as_array(name: str, value: Any) -> Any:
 def concrete(array: Any) -> np.ndarray | None:
     """The values, unless they are unknown under `jit` or `vmap`. Under `grad` they are known."""
     try:
-        return np.asarray(
-            jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
-        )
+        return np.asarray(jax.lax.stop_gradient(array) if isinstance(array, Tracer) else array)
     except jax.errors.TracerArrayConversionError:
         return None
 
 
 def refuse_varying(*trees: Any) -> None:
     """The engine's loops do not declare which of their values differ between devices."""
-    traced = (x for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer))
+    traced = (x for x in jax.tree.leaves(trees) if isinstance(x, Tracer))
     if any(jax.typeof(x).manual_axis_type.varying for x in traced):
         raise InputError("Inside jax.shard_map, this function needs check_vma=False.")
 

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import ArrayLike
 
 from lsrem_jax.engine.chains.walks import Walk
@@ -61,7 +62,7 @@ def fit(
         raise InputError("A walk that has jumps, or that couples nodes, needs lsrem_jax.fit.")
     own = closure_converted(as_distance(distance), dim, given.dtype)
     # The symmetries of a function cannot be examined while its parameters are traced.
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(own))
+    traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(own))
     own = own if traced else examined(own, dim)
     replace(options, distance=own).check_shape(given.shape[1], given.directed or traced)
     network = given.network(offset, observed, trials)

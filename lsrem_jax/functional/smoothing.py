@@ -59,8 +59,9 @@ def smooth(
     chosen: Method = choose("method", method, METHODS, Method)
     given = Arguments(counts, family, directed, (offset, x0, v0, sigma, dispersion, distance))
     if x0 is not None:
-        x0 = _origin(given, x0, dim)
-    dim = np.shape(x0)[1] if x0 is not None else whole_number("dim", 2 if dim is None else dim, 1)
+        x0 = points = _origin(given, x0, dim)
+        dim = points.shape[1]
+    dim = whole_number("dim", 2 if dim is None else dim, 1)
     if x0 is None and dim > given.shape[1]:
         raise InputError(f"dim={dim} is more than the {given.shape[1]} nodes can span.")
     variances = {"v0": given.variance("v0", v0, dim, True)}
@@ -70,10 +71,9 @@ def smooth(
     network, dynamics = given.network(offset, observed, trials), _dynamics(given, walk)
     if x0 is None:
         given.require_events("there is nothing to find x0 from")
-    x0, v0, sigma = (
-        x if x is None else jnp.asarray(x, given.dtype) for x in (x0, *variances.values())
-    )
-    prior = estep.PathPrior(x0, v0, sigma * (not isinstance(dynamics, Static)), dynamics)
+    origin = None if x0 is None else jnp.asarray(x0, given.dtype)
+    first, step = (jnp.asarray(x, given.dtype) for x in variances.values())
+    prior = estep.PathPrior(origin, first, step * (not isinstance(dynamics, Static)), dynamics)
     model = given.log_dispersion(dispersion), given.family, given.distance(distance, dim)
     refuse_varying(network, prior, model)
     found = _smooth(network, prior, *model, chosen, given.directed, dim)

@@ -277,7 +277,9 @@ class _Run:
 
 @contextlib.contextmanager
 def _running(task: Task, dtype: str, on_progress: Progress) -> Iterator[_Run]:
-    with engine_context(dtype), sharing_tiles(effort_for(task) in ("more", "most")) as where:
+    # A filter's time goes into its passes through the intervals, which devices cannot share.
+    shared = task.model.method.factorised and effort_for(task) in ("more", "most")
+    with engine_context(dtype), sharing_tiles(shared) as where:
         yield _Run(task, where, on_progress)
 
 

@@ -53,7 +53,9 @@ def lower_bound(model: Model, parameters: Parameters, path: PathEstimate) -> Flo
     information = _information(model, path, sums)
     sites = JointSite(jnp.reshape(path.mean, score.shape), score, information)
     better, evidence, _ = EKF(guarded=False).infer(model.positions, parameters.anchor, sites)
-    of_sites = jax.vmap(JointSite.log_likelihood)(sites, better.mean.reshape(score.shape)).sum()
+    of_sites = jax.vmap(JointSite.log_likelihood)(
+        sites, jnp.reshape(better.mean, score.shape)
+    ).sum()
     of_sites -= 0.5 * jnp.vdot(information, better.cov.values)
     # The KL divergence from the prior is the mean log of the sites, less their evidence.
     return swept(better).likelihood - (of_sites - evidence)

@@ -103,7 +103,7 @@ class Observation(eqx.Module):
         # A node's sums go down its column, which a CPU does faster than along a row.
         terms = [sum(-x.residual * x.other[a] for x in sides) for a in axes]
         terms += [sum(x.weight * x.other[a] * x.other[b] for x in sides) for a, b in places]
-        ones, same_node = jnp.ones_like(terms[0][0]), np.eye(len(self.response), dtype=bool)
+        ones, same_node = jnp.ones_like(sides[0].weight[0]), np.eye(len(self.response), dtype=bool)
         sums = jnp.stack([times(ones, term) for term in terms])
 
         def block(a: int, b: int) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array
 
 from lsrem_jax.engine.model.distances import Distance
@@ -52,6 +53,9 @@ def _passed_on(name: str) -> Any:
 class Wrapped(_Partitioned):
     """Stands for a `Distance` that has other leaves than arrays, such as a network's activation."""
 
+    def __init__(self, distance: Distance) -> None:
+        super().__init__(distance)
+
     name, degree = _passed_on("name"), _passed_on("degree")
     symmetric, shift_invariant = _passed_on("symmetric"), _passed_on("shift_invariant")
     rotation_invariant = _passed_on("rotation_invariant")
@@ -64,7 +68,7 @@ def closure_converted(distance: Distance, dim: int, dtype: Any) -> Distance:
         return distance
     point = jnp.zeros(dim, dtype)
     hidden = jax.make_jaxpr(lambda own, x: own(x, x))(distance, point).consts
-    if not any(isinstance(x, jax.core.Tracer) for x in hidden):
+    if not any(isinstance(x, Tracer) for x in hidden):
         return distance
     promises = distance.symmetric, distance.shift_invariant, distance.rotation_invariant
     return Custom(eqx.filter_closure_convert(lambda x, y: distance(x, y), point, point), promises)

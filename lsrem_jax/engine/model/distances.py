@@ -96,7 +96,7 @@ class Distance(eqx.Module):
         """The mean and covariance of the gradient in both positions."""
         senders, receivers, weights = self.points(pair)
         values = jnp.concatenate(over_coordinates(jax.jacfwd(self, (0, 1)), senders, receivers))
-        weights = weights.reshape(1, -1, *[1] * (values.ndim - 2))
+        weights = weights.astype(values.dtype).reshape(1, -1, *[1] * (values.ndim - 2))
         mean = (values * weights).sum(1)
         centred = values - mean[:, None]
         return mean, matrices.product(centred * weights, centred.swapaxes(0, 1))

@@ -352,7 +352,8 @@ def _log_factorial(y: Any) -> Any:
         return gammaln(y + 1)
     from scipy import special
 
-    return special.gammaln(y + 1)
+    found = special.gammaln(y + 1)
+    return found if found.ndim else float(found)  # which leaves float32 arrays as they are
 
 
 def _stats() -> Any:

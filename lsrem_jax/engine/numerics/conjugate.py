@@ -14,6 +14,7 @@ from jaxtyping import Array
 from optax import tree_utils as trees
 
 from lsrem_jax.engine.backend import materialise
+from lsrem_jax.engine.numerics.replicas import agreed
 
 
 class Solution(NamedTuple):
@@ -75,13 +76,17 @@ def conjugate_gradients(
         moves = direction, pull, answer, trees.tree_scale(-1, pushed)
         moved = trees.tree_add_scale(tuple(found[:4]), length, moves)
         gain = found.gain + length * (size - 0.5 * length * curvature)
-        return Solution._make([*moved, gain, size, found.steps + 1]), directions, first, done
+        found = Solution._make([*moved, gain, size, found.steps + 1])
+        return shared(found, directions, first, done)
 
-    def unfinished(carry: tuple) -> Array:
-        return ~carry[3] & (carry[0].steps < most)
+    def shared(found: Solution, directions: tuple, first: Array, done: Any) -> tuple:
+        """The response steers nothing, and each device may hold only a part of it."""
+        carry = found._replace(response=None), directions, first, done | (found.steps >= most)
+        common, *rest = agreed(carry)
+        return common._replace(response=found.response), *rest
 
     start = Solution(zero, zero, response, right, nothing, nothing, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, step, (start, (zero, zero), nothing, False))[0]
+    return jax.lax.while_loop(lambda x: ~x[3], step, shared(start, (zero, zero), nothing, False))[0]
 
 
 def inner(left: Any, right: Any) -> Array:

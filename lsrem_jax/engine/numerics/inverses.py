@@ -53,7 +53,7 @@ def _by_elimination(matrix: Square) -> Inverse:
     scale = jax.lax.rsqrt(diagonal)
     # Over many inversions in a row, any asymmetry from rounding would grow.
     unit = (matrix + matrix.T) * (scale / 2)[:, None] * scale[None]
-    inverse, pivots = as_one_kernel(_swept)(unit)
+    inverse, pivots = (as_one_kernel(_swept) if len(matrix) > _PIVOTS else _swept)(unit)
     log_determinant = sum(jnp.log(x).sum() for x in (diagonal, *pivots))
     return inverse * scale[:, None] * scale[None], jnp.asarray(log_determinant / 2)
 
@@ -65,7 +65,7 @@ def _swept(matrix: Square) -> tuple[Square, tuple[Array, Array]]:
     In the end that leaves 2 I minus the inverse. A pass also finds the next one's u, so that it can
     work in place.
     """
-    places = np.arange(len(matrix), dtype=np.int32)
+    places: Any = np.arange(len(matrix), dtype=np.int32)
 
     def pivot_rows(matrix: Square, first: Any, count: int) -> tuple[list, Array]:
         """u and u / d for so many pivots, and the product of the d."""
@@ -98,7 +98,7 @@ def _swept(matrix: Square) -> tuple[Square, tuple[Array, Array]]:
     if odd < len(matrix):
         rows += [(jnp.zeros_like(matrix[0]),) * 2] * (_PIVOTS - odd)
         (matrix, rows), products = jax.lax.scan(sweep, (matrix, rows), places[odd::_PIVOTS])
-    return 2 * np.eye(len(matrix), dtype=matrix.dtype) - less(matrix, rows), (product, products)
+    return -less(matrix, rows) + 2 * np.eye(len(matrix), dtype=matrix.dtype), (product, products)
 
 
 def _run(array: Array, first: Any, count: int, axis: int) -> Array:

@@ -18,6 +18,7 @@ def as_one_kernel(function: Callable) -> Callable:
     """Have a CPU run this, loops and all, as one piece of machine code.
 
     It may hold no matrix product or sum over an axis, which would call a library, and no barrier.
+    It must use all its arguments.
     """
     # The request goes on the call that `jit` puts around it.
     request = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
@@ -44,6 +45,7 @@ def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool 
         return jax.lax.scan(onward, first, rows, reverse=reverse)[1]
 
     small = all(len(x) <= 2 and x.size <= 1024 for x in jax.tree.leaves(first))
+    small &= len(jax.tree.leaves(rows)[0]) > 1  # or else no input is used
     stacked = (as_one_kernel if small else jax.jit)(loop)(first, rows)
     return jax.tree.map(lambda x: jnp.moveaxis(x.squeeze(axis), 0, axis), stacked)
 

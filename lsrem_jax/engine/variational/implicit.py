@@ -9,6 +9,7 @@ only P is applied and never its inverse.
 The rule is a `lax.custom_linear_solve`, so it serves forward and reverse mode, and any order.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ from lsrem_jax.engine.variational.slopes import slopes_at
 
 _MAX_STEPS = 2000
 #: One array like the means of the positions, and one like their variances.
-Both = tuple[Array, Array]
+Both = tuple[Any, Any]
 
 
 def differentiable(model: Model, found: Parameters) -> Parameters:
@@ -57,8 +58,8 @@ def _gradient(model: Model, found: Parameters, mean: Array, change: Both) -> Bot
 @jax.default_matmul_precision("highest")
 def _change_jvp(primals: tuple, tangents: tuple) -> tuple[Both, Both]:
     change, (model, found) = _change(*primals), jax.lax.stop_gradient(primals[:2])
-    pushed = jax.jvp(lambda *x: _gradient(*x, change), primals, tangents)[1]
-    jacobian = jax.linearize(lambda x: _gradient(*primals, x), change)[1]
+    pushed = jax.jvp(functools.partial(_gradient, change=change), primals, tangents)[1]
+    jacobian = jax.linearize(functools.partial(_gradient, *primals), change)[1]
     solvers = _solvers(model, model.method.evaluate(model, found))
     return change, jax.lax.custom_linear_solve(jacobian, trees.tree_scale(-1, pushed), *solvers)
 
@@ -102,7 +103,7 @@ def _solvers(model: Model, point: Point) -> tuple[Callable, Callable]:
         value, pull = solved(trees.tree_scale(-1, right))
         return trees.tree_add(pull, sites_times(value))
 
-    def transposed(_: Callable, right: Both) -> Both:
+    def transposed(transpose: Callable, right: Both) -> Both:
         """A⁻¹ (P⁻¹ + Λ) is I − A⁻¹ (H − Λ)."""
         value, _ = solved(trees.tree_sub(product(right)[0], sites_times(right)))
         return trees.tree_sub(value, right)
