@@ -13,6 +13,7 @@ SLOW = (
     "test_it_runs_and_draws[2_",
     "test_it_runs_and_draws[3_",
     "test_it_runs_and_draws[4_",
+    "test_it_runs_and_draws[6_",
     "test_each_family_with_activity[quasipoisson",
     "test_each_family_with_activity[binomial",
     "test_each_family_with_activity[gamma",
