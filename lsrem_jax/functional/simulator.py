@@ -43,9 +43,11 @@ def simulate(
     `intercept`, `offset`, `dispersion`, `step_variance` and an array of `paths` may be traced.
     """
     settings = dim, paths, intercept, offset, family, dispersion, trials, distance, directed
-    found = _draw(key, scenario_of(nodes, intervals, *settings, step_variance, clusters, movers))
-    # JAX's samplers answer a mean that is not finite with a number.
-    return found._replace(counts=jnp.where(jnp.isfinite(found.rates), found.counts, jnp.nan))
+    scenario = scenario_of(nodes, intervals, *settings, step_variance, clusters, movers)
+    found = _draw(key, scenario)
+    # JAX's samplers answer impossible parameters with a number.
+    possible = jnp.isfinite(found.rates) & jnp.all(scenario.dispersion > 0)
+    return found._replace(counts=jnp.where(possible, found.counts, jnp.nan))
 
 
 def scenario_of(

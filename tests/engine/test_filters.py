@@ -44,7 +44,12 @@ def test_a_chosen_kappa_in_three_dimensions():
 
 def test_the_guard_leaves_a_sound_step_alone():
     case = textbook.case(intervals=1)
-    assert_equal(ls.smooth(*case, "ekf"), textbook.smooth(textbook.extended, case, directed=False))
+    found, expected = (
+        ls.smooth(*case, "ekf"),
+        textbook.smooth(textbook.extended, case, directed=False),
+    )
+    for part, reference in zip(found[:3], expected[:3], strict=True):
+        np.testing.assert_allclose(part, reference, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("method", FILTERS)

@@ -75,7 +75,8 @@ def test_a_filter_is_batched_as_the_device_needs_and_at_full_precision(name):
     traced = gradient_of_batch(name)
     on_cpu, on_gpu = (traced.lower(lowering_platforms=(x,)).as_text() for x in ("cpu", "cuda"))
     calls = re.findall(r"custom_call @lapack.*", on_cpu)
-    assert calls and all('num_batch_dims = "0"' in line for line in calls)
+    assert bool(calls) == ("ukf" in name)  # so small an EKF needs none
+    assert all('num_batch_dims = "0"' in line for line in calls)
     assert re.search(r"(triangular_solve|cholesky|potrf).*tensor<3x2x8x8xf64>", on_gpu)
     products = re.findall(r"stablehlo\.dot_general.*", on_gpu)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)

@@ -71,3 +71,10 @@ def test_log_marginal_lies_just_below_the_integral_of_the_joint_density(method):
     joint = jax.vmap(lambda path: functional.log_joint(path, *case))(paths)
     integral = special.logsumexp(np.asarray(joint) - proposal.logpdf(noise), b=1 / len(noise))
     assert -0.1 < integral - found.log_marginal < {"ekf": 1, "variational": 2}[method]
+
+
+def test_a_traced_dispersion_below_zero_gives_nan_counts():
+    draw = jax.jit(
+        lambda x: functional.simulate(jax.random.key(0), 3, 1, family="negbin", dispersion=x)
+    )
+    assert (draw(0.5).counts >= 0).all() and np.isnan(draw(-1.0).counts).all()

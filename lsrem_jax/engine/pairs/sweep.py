@@ -17,7 +17,7 @@ from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.distances import Distance, Pair
 from lsrem_jax.engine.model.families import Family
-from lsrem_jax.engine.model.indexing import Table
+from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.moments import Normal
 from lsrem_jax.engine.numerics.matrices import summed_to
 from lsrem_jax.engine.pairs.tiles import Data, Local, Pairs, Shares, Tiles, summed_like
@@ -43,8 +43,7 @@ class Predictor(NamedTuple):
 
     def with_positions(self, mean: Any, cov: Covariance, pairs: Pairs) -> "Predictor":
         """With (interval, node, dim) positions whose covariance is a full matrix."""
-        cells: Any = pairs
-        cross = cov.cross(cells)
+        cross = cov.cross(Cells(pairs.sender, pairs.receiver))
         return self._replace(
             mean=self.mean._replace(position=mean.transpose(2, 0, 1)),
             variance=self.variance._replace(position=cov.own().transpose(2, 3, 0, 1)),
