@@ -164,7 +164,8 @@ def _maximised(method: Any, truth: np.ndarray, *data: np.ndarray) -> np.ndarray:
         cov, scores = np.linalg.inv((here - near) / 1e-4), [*scores, here]
         point = point + np.clip(cov @ here, -0.3, 0.3)
         if 0 <= here @ cov @ here < 1e-3:
-            return np.array([scores[0], point - truth, np.sqrt(np.diag(cov))])
+            variances = np.where(np.diag(cov) > 0, np.diag(cov), np.nan)
+            return np.array([scores[0], point - truth, np.sqrt(variances)])
     return np.array([scores[0], point - truth, [np.nan, np.nan]])
 
 

@@ -141,7 +141,7 @@ def _standardised(network: Dense, covariates: list[Array], pairs: Pairs) -> tupl
 def _terms(columns: list[Array], pairs: Pairs) -> dict[str, Any]:
     tables, yes = (tabulated(x, pairs) for x in columns), np.ones(1, bool)
     terms = (Columns(False, x.holding(x.values[None])) for x in tables)
-    return {term_name(k): Coefficients(yes[0], False, x, yes) for k, x in enumerate(terms)}
+    return {term_name(k): Coefficients(yes.reshape(()), False, x, yes) for k, x in enumerate(terms)}
 
 
 def _start(

@@ -41,7 +41,8 @@ def smooth(
 ) -> estep.Smoothing:
     """The posterior of the positions. Every result can be differentiated, to any order.
 
-    It computes in JAX's present precision: turn on `jax_enable_x64` for float64.
+    It computes in JAX's present precision: turn on `jax_enable_x64` for float64. The result's
+    `log_marginal` is approximate: docs/functional.md gives the bias of estimates that maximise it.
 
     Args:
         counts: (n, p, p). If undirected, only the upper triangle is read.

@@ -20,6 +20,7 @@ from lsrem_jax.runtime import driver
 arguments = np.ones((6, 5, 5)), 0.0, np.ones((5, 2)), 0.1, 0.01
 for method in ("ekf", "ukf"):
     jax.eval_shape(lambda *arguments: ls.smooth(*arguments, method), *arguments)
+jax.eval_shape(ls.functional.fit, arguments[0])
 network = ls.Network.from_counts(np.random.default_rng(0).poisson(0.1, (6, 5, 5)), True)
 options = Options.of(walk="smooth", pairs="sampled")
 task = driver.task_of(Problem.of(network, DEFAULT_EFFECTS, None, options))

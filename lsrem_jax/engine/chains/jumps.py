@@ -52,7 +52,7 @@ def revised(
     """The jumps after the best change for each node, if that gains over `margin`; and the gain.
 
     A node may gain a jump, lose its weakest, or have that moved. `cost` is the log of the prior
-    odds against a jump in each step.
+    odds against a jump in each step. The second row of `margin` is for a loss.
     """
     steps = np.arange(len(jumps))[:, None]
 
@@ -70,6 +70,7 @@ def revised(
     (added, by_adding), (dropped, by_dropping) = jax.lax.scan(one_fewer, jumps, length=2)[1]
     changes = [added[0], dropped[0], dropped[0] ^ added[1]]
     gains = jnp.stack([by_adding[0], by_dropping[0], by_dropping[0] + by_adding[1]])
-    gains = jnp.where((gains > margin) & jnp.stack(changes).any(1, keepdims=True), gains, 0)
+    needed = jnp.stack([margin[:1], margin[1:], margin[:1]])
+    gains = jnp.where((gains > needed) & jnp.stack(changes).any(1, keepdims=True), gains, 0)
     change = jnp.select([x == gains.max(0) for x in gains], changes, False) & (gains.max(0) > 0)
     return jumps ^ change, gains.max(0).sum()

@@ -2,7 +2,7 @@
 
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.guard import fisher_step
-from lsrem_jax.engine.filters.observation import Observation
+from lsrem_jax.engine.filters.observation import Linearisable
 from lsrem_jax.engine.filters.precision import Informed, Updated
 
 
@@ -18,5 +18,5 @@ class EKF(Filter):
 
     name = "ekf"
 
-    def update(self, observation: Observation, prior: Informed) -> Updated:
+    def update(self, observation: Linearisable, prior: Informed) -> Updated:
         return fisher_step(observation, prior)

@@ -26,7 +26,7 @@ from lsrem_jax.engine.pairs.tiles import in_rows
 
 
 class JointSite(NamedTuple):
-    """A quadratic log-likelihood of the stacked positions, with the methods of an `Observation`."""
+    """A quadratic log-likelihood of the stacked positions, which is `Linearisable`."""
 
     centre: Float[Array, "*time state"]
     score: Float[Array, "*time state"]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -16,6 +16,15 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.engine.numerics.products import times
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
+
+
+@runtime_checkable
+class Linearisable(Protocol):
+    """All that a scoring step asks of an interval's data."""
+
+    def log_likelihood(self, state: Array) -> Array: ...
+
+    def linearise(self, state: Array) -> tuple[Array, Array]: ...
 
 
 class _Side(NamedTuple):

@@ -30,14 +30,14 @@ class Search(NamedTuple):
     Attributes:
         damping: Levenberg and Marquardt's.
         reach: The share of the trust radius that a step may use.
-        margin: What a change of each node's jumps must promise. It doubles with each change that
-            is tried, so that none can swing for ever.
+        margin: What each node's gain or move of a jump must promise, and what the loss of one must.
+            Each doubles with each try, so that none can swing for ever.
         decrement, kind: The gain that the trial promises, and how it came about.
     """
 
     damping: Scalar
     reach: Scalar
-    margin: Float[AnyArray, "1 node"]
+    margin: Float[AnyArray, "2 node"]
     decrement: Scalar
     kind: Count
     secant: Secant
@@ -65,7 +65,7 @@ class Variational(Method):
         scales = [x.log_scales for k, x in task.parameters.sites.items() if not parts[k].held]
         size = 1 + sum(x.size for x in jax.tree.leaves(scales))
         secant = Secant._make(xp.zeros(size, one.dtype) for _ in Secant._fields)
-        margin = xp.full((1, task.model.data.nodes), TUNING.jump_margin, one.dtype)
+        margin = xp.full((2, task.model.data.nodes), TUNING.jump_margin, one.dtype)
         return Search(one, 1 * one, margin, xp.inf * one, xp.full((), AGAIN, xp.int32), secant)
 
     def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
@@ -77,8 +77,11 @@ class Variational(Method):
         tolerance += 100 * jnp.finfo(gain.dtype).eps * new.rounding
         damping, reach = _adapted(state.search, accepted, promised < tolerance)
         if (jumps := _jumps(new)) is not None:
-            changed = (jumps != _jumps(state.best)).any(0, keepdims=True)
-            margin, blamed = jnp.where(changed, 2 * margin, margin), changed.any() & ~accepted
+            before: Any = _jumps(state.best)
+            changed = (jumps != before).any(0, keepdims=True)
+            fewer = jumps.sum(0) < jnp.sum(before, 0)
+            margin = jnp.where(changed & jnp.stack([~fewer, fewer]), 2 * margin, margin)
+            blamed = changed.any() & ~accepted
             damping, reach = (
                 jnp.where(blamed, *x) for x in zip(state.search, (damping, reach), strict=False)
             )
