@@ -178,9 +178,10 @@ def _fitted(
     data, terms = network.data(model.family, directed, pairs), _terms(columns, pairs)
     means = {name: best.estimates[name].mean for name in sorted(terms)}
     effects = sum((terms[k].term.at(x, pairs) for k, x in means.items()), data.offsets[0].at(pairs))
-    trials = 1.0 if data.trials is None else data.trials.at(pairs)
+    trials = jnp.ones_like(effects) if data.trials is None else data.trials.at(pairs)
     moments = Ends.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
-    known: Any = best.parameters.log_dispersion, moments, (effects, 0), data.response, trials
+    linear = effects, jnp.zeros_like(effects)
+    known: Any = best.parameters.log_dispersion, moments, linear, data.response, trials
     cells: Any = describe(model.family, model.distance, *known)
 
     weight = jnp.where(network.seen(pairs), cells.weight, 0)

@@ -91,6 +91,14 @@ def test_a_chain_with_a_negative_site(walk, choices):
     np.testing.assert_allclose(cov, as_stack(dense.blocks()[:, :SIZE, :SIZE]), atol=1e-9)
 
 
+def test_the_prior_variance_of_a_weighted_sum():
+    sigma = np.diag([0.2, 0.05])
+    dense = Dense(SMOOTH, sigma, 0 * some_sites())
+    chain = chain_of(dense, SMOOTH, sigma)._replace(passing=0.3 * np.eye(SIZE)[..., None, None])
+    expected = dense.force @ dense.cov @ dense.force + 0.3 * np.sum(dense.forces**2)
+    assert chain.variance_of(as_stack(dense.forces[..., None])) == pytest.approx(expected)
+
+
 def test_draws_from_a_chain_have_its_prior_covariance():
     sigma = np.diag([0.2, 0.05])
     dense = Dense(SMOOTH, sigma, 0 * some_sites())

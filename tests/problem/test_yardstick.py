@@ -1,5 +1,6 @@
 """Accuracy on the paper's simulation scenario, in both precisions."""
 
+import numpy as np
 import pytest
 
 import lsrem_jax as ls
@@ -22,6 +23,14 @@ def test_the_rates_are_recovered(method, walk, dtype, most_kl):
     fit = ls.fit(network, method=method, family="poisson", effects="1", dtype=dtype, walk=walk)
     assert fit.converged
     assert scenario.kl(RATES, fit.rates()) <= most_kl
+
+
+@pytest.mark.parametrize(("walk", "intercept"), [("static", 2), ("spherical", -3)])
+def test_rounding_in_float32_stalls_no_fit_of_a_map_that_hardly_moves(walk, intercept):
+    rates = RATES * np.exp(intercept - 2)
+    networks = [ls.Network.from_counts(scenario.undirected_counts(rates, k)) for k in range(30)]
+    fits = ls.fit_batch(networks, family="poisson", effects="1", dtype="float32", walk=walk)
+    assert all(fit.converged for fit in fits)
 
 
 def test_a_filters_map_does_not_keep_turning_in_three_dimensions():

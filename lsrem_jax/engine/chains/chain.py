@@ -53,6 +53,16 @@ class Chain(NamedTuple):
         carry = product(kept, self.transition)
         return Filtered(self, precision, share, predicted, cov, kept[:width, :width], gain, carry)
 
+    def variance_of(self, weights: AnyArray) -> Any:
+        """Of this weighted sum of the values, w · K w. It is taken as a sum of squares."""
+        back, width = self.transition.swapaxes(0, 1), len(weights)
+        added = product(back[:, :width], weights)
+        later = _recurrence(back, {"mean": added}, reverse=True)["mean"]
+        on_steps = later + product(identity(back)[:, :width], weights)
+        on_origin = (product(back, later) + added)[..., :1, :]
+        parts = [(self.noise, on_steps), (self.origin, on_origin), (self.passing, weights)]
+        return sum((x * product(cov, x)).sum() for cov, x in parts if cov is not None)
+
     def simulate(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """One draw of the values from the prior, in NumPy. `shape` is that of a precision."""
 

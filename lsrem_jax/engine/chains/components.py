@@ -306,6 +306,17 @@ class ChainComponent(Factored):
         slopes, posterior = jax.jacfwd(moved, has_aux=True)(zero)
         return posterior._replace(widening=jnp.unstack(slopes, axis=-1))
 
+    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+        """The pull p is a small difference of large terms, which single precision gets wrong.
+
+        Its error reaches m · p in first order, but 2 m · p − p · K p only in second.
+        """
+        found, pull = super().log_weight(sites, posterior), posterior.pull
+        if pull.dtype.itemsize == 8:
+            return found
+        prior = posterior.factor.filtered.chain
+        return found - 0.5 * (jnp.sum(posterior.mean * pull) - prior.variance_of(pull[None, None]))
+
     def sites(
         self, mean: np.ndarray, precision: np.ndarray, log_scales: Any, jumps: Any = None
     ) -> Sites:

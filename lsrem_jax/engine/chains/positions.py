@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.chains.chain import Chain
 from lsrem_jax.engine.chains.components import ChainComponent, ChainFactor, Posterior
 from lsrem_jax.engine.chains.jumps import revised, with_jumps
-from lsrem_jax.engine.chains.walks import Jumping, Walk
+from lsrem_jax.engine.chains.walks import Jumping, Static, Walk
 from lsrem_jax.engine.model.covariance import NodeCovariance, Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Excursions, PathEstimate, Sites
@@ -162,6 +162,15 @@ class Positions(ChainComponent):
 
     def radius(self, unit: Array) -> Array:
         return TUNING.trust_radius / 2 * jnp.sqrt(unit)
+
+    def wanted(self, precision: Array) -> Array:
+        """On a still map only the sum over the intervals matters, so it is spread evenly.
+
+        Negative sites at the start would make the filter divide by nearly zero.
+        """
+        if not isinstance(self.walk, Static):
+            return precision
+        return precision.sum(1, keepdims=True) * (self.lengths / self.lengths.sum())[None, :, None]
 
     def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
         return jnp.maximum(wanted, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)
