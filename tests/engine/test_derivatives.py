@@ -60,6 +60,20 @@ def test_two_derivatives_in_a_dispersion_a_walk_and_a_closure(method):
     check_two_derivatives(smooth, method)
 
 
+def test_the_slope_allows_for_a_start_that_is_found_from_the_counts():
+    """At this size the chains run as single kernels, into which XLA must not move a constant."""
+    counts = textbook.case(nodes=10, intervals=16, dim=1).counts
+
+    @jax.jit
+    @jax.value_and_grad
+    def log_marginal(t):
+        offset = 1.5 + t * np.eye(10, k=1)
+        return ls.smooth(counts, offset, method="variational", dim=1).log_marginal
+
+    (behind, _), (_, slope), (ahead, _) = map(log_marginal, (-1e-3, 0.0, 1e-3))
+    assert slope == pytest.approx(float(ahead - behind) / 2e-3, rel=1e-4)
+
+
 class Stretched(ls.Distance):
     weights: jax.Array
 

@@ -53,7 +53,7 @@ def _by_elimination(matrix: Square) -> Inverse:
     scale = jax.lax.rsqrt(diagonal)
     # Over many inversions in a row, any asymmetry from rounding would grow.
     unit = (matrix + matrix.T) * (scale / 2)[:, None] * scale[None]
-    inverse, pivots = (as_one_kernel(_swept) if len(matrix) > _PIVOTS else _swept)(unit)
+    inverse, pivots = as_one_kernel(_swept)(unit)
     log_determinant = sum(jnp.log(x).sum() for x in (diagonal, *pivots))
     return inverse * scale[:, None] * scale[None], jnp.asarray(log_determinant / 2)
 

@@ -9,20 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.numerics.matrices import namespace
 
 Maps = TypeVar("Maps")
+#: XLA makes one kernel of so small a loop by itself, and perhaps of the loop around it.
+_TINY_BYTES = 1024
 
 
 def as_one_kernel(function: Callable) -> Callable:
     """Have a CPU run this, loops and all, as one piece of machine code.
 
     It may hold no matrix product or sum over an axis, which would call a library, and no barrier.
-    It must use all its arguments.
+    It must use all its arguments, or XLA aborts. So they pass a barrier: XLA would move a constant
+    into the kernel, and leave its argument unused.
     """
-    # The request goes on the call that `jit` puts around it.
     request = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-    return lambda *arguments: request(jax.jit(function)(*arguments))
+
+    def called(*arguments: Any) -> Any:
+        if sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(arguments)) <= _TINY_BYTES:
+            return jax.jit(function)(*arguments)
+        # The request goes on the call that `jit` puts around it.
+        return request(jax.jit(function)(*materialise(arguments)))
+
+    return called
 
 
 def stepped(step: Callable, first: Any, inputs: tuple, axis: int, reverse: bool = False) -> Any:
