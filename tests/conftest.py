@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-#: Each of these compiles a model that no other test shares. Only `make test-slow` runs them.
+#: Each is long, or compiles a model that no other test shares. Only `make test-slow` runs them.
 SLOW = (
     "test_it_runs_and_draws[2_",
     "test_it_runs_and_draws[3_",
@@ -22,6 +22,8 @@ SLOW = (
     "test_covariates_an_offset_a_mask_and_a_family[ekf",
     "test_a_batch_has_the_fits_of_the_host_and_flags_a_bad_member[ukf",
     "test_rounding_in_float32_stalls_no_fit_of_a_map_that_hardly_moves[spherical",
+    "test_thousands_of_short_intervals",
+    "test_the_intercept_takes_what_all_intervals_share[all",
     "test_several_starts_find_the_best",
     "test_the_noise_of_a_sample",
     "test_weakly_determined_variances",

@@ -120,6 +120,12 @@ with pytest.raises(ls.InputError, match="check_vma=False"):
 """
 
 
+def test_a_mesh_of_one_device_is_accepted():
+    split = jax.NamedSharding(jax.make_mesh((1,), ("fit",)), jax.P("fit"))
+    counts = jax.device_put(np.stack([plain_counts()] * 2), split)
+    assert jax.jit(jax.vmap(functional.fit)).trace(counts).out_info.rates.shape == counts.shape
+
+
 def test_each_device_fits_its_own_replicates():
     devices = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", ON_TWO_DEVICES]

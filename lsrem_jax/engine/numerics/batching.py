@@ -45,7 +45,7 @@ def _over_mesh(function: Callable, members: int, own: dict) -> Callable:
     mesh = _mesh_of(own)
     axes = tuple(x for x in mesh.axis_names if x not in mesh.manual_axes)
     devices = math.prod(mesh.shape[x] for x in axes)
-    if devices == 1 or members % devices:
+    if not axes or members % devices:
         return function
     split = PartitionSpec(axes)
     specs: Any = {"in_specs": (split, PartitionSpec()), "out_specs": split}
