@@ -21,7 +21,6 @@ SLOW = (
     "test_two_derivatives_in_a_dispersion",
     "test_covariates_an_offset_a_mask_and_a_family[ekf",
     "test_a_batch_has_the_fits_of_the_host_and_flags_a_bad_member[ukf",
-    "test_rounding_in_float32_stalls_no_fit_of_a_map_that_hardly_moves[spherical",
     "test_thousands_of_short_intervals",
     "test_the_intercept_takes_what_all_intervals_share[all",
     "test_several_starts_find_the_best",

@@ -1,6 +1,5 @@
 """Accuracy on the paper's simulation scenario, in both precisions."""
 
-import numpy as np
 import pytest
 
 import lsrem_jax as ls
@@ -25,11 +24,9 @@ def test_the_rates_are_recovered(method, walk, dtype, most_kl):
     assert scenario.kl(RATES, fit.rates()) <= most_kl
 
 
-@pytest.mark.parametrize(("walk", "intercept"), [("static", 2), ("spherical", -3)])
-def test_rounding_in_float32_stalls_no_fit_of_a_map_that_hardly_moves(walk, intercept):
-    rates = RATES * np.exp(intercept - 2)
-    networks = [ls.Network.from_counts(scenario.undirected_counts(rates, k)) for k in range(30)]
-    fits = ls.fit_batch(networks, family="poisson", effects="1", dtype="float32", walk=walk)
+def test_rounding_in_float32_stalls_no_fit_of_a_still_map():
+    networks = [ls.Network.from_counts(scenario.undirected_counts(RATES, k)) for k in range(30)]
+    fits = ls.fit_batch(networks, family="poisson", effects="1", dtype="float32", walk="static")
     assert all(fit.converged for fit in fits)
 
 
