@@ -134,5 +134,5 @@ def _iterated(model: Model, log_dispersion: Array) -> Smoothing:
     lag_cov = factor.filtered.lag_covariances()[0, 0].transpose(1, 2, 0)
     eye = np.eye(positions.dim, dtype=zero.dtype)[None, None]
     cov, lag_cov = (x[..., None] * eye for x in (path.cov, lag_cov))
-    converged = state.status == np.int32(Status.CONVERGED)
+    converged = jnp.asarray(state.status == np.int32(Status.CONVERGED))
     return Smoothing(path.mean, cov, lag_cov, jnp.asarray(point.summary.objective), converged)

@@ -91,7 +91,7 @@ def neutral(model: Tabulated) -> Guess:
     (intervals, nodes), options, unit = model.data.shape, model.options, model.responses.unit
     log_variance, information = np.log(EFFECT_VARIANCE * unit**2), 5 / unit**2
     effects = tuple(
-        Effect(zeros, zeros + information, log_variance) if term.penalised else Effect(zeros)
+        Effect(zeros, zeros + information, log_variance) if term.penalised else Effect(zeros)  # pyright: ignore[reportArgumentType]
         for term, zeros in zip(model.terms, map(np.zeros, model.sizes), strict=True)
     )
     levels, span = None, float(model.responses.network.lengths.sum())

@@ -153,7 +153,7 @@ def _activity(
     if start is not None and (origin is not None or not estimated.all()):
         # Where a level is estimated, its prior mean fades from the last one that is settled.
         level, settled = 0 if origin is None else origin[0], persistent.copy()
-        for k, slope in enumerate(transition(own[0], log_memory, gaps)[0]):
+        for k, slope in enumerate(transition(own[0], log_memory, gaps)[0]):  # pyright: ignore[reportArgumentType]
             level = settled[:, k] = np.where(estimated[:, k], slope * level, persistent[:, k])
         variance = start.activity_variance(network).swapaxes(0, 1)
         held = (x * ~estimated for x in (passing, information, variance))

@@ -76,7 +76,7 @@ def _by_interval(times: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.n
 
     parts = in_threads(summary, slices(len(times), max(BLOCK, 20 * n)))
     firsts, lasts, counts = zip(*parts, strict=True)
-    return np.min(firsts, axis=0), np.max(lasts, axis=0), np.sum(counts, axis=0)
+    return np.min(firsts, axis=0), np.max(lasts, axis=0), np.sum(counts, axis=0)  # pyright: ignore[reportReturnType]
 
 
 def default_period(

@@ -133,7 +133,7 @@ def _with_levels(surface: Surface, rng: np.random.Generator) -> Iterator[tuple[T
     ends = sender[sender < receiver], receiver[sender < receiver]
     for both in zip(surface.tiles(Cells(*ends)), surface.tiles(Cells(*ends[::-1])), strict=True):
         forth, back = rng.random((2, *both[0].response.shape))
-        yield from zip(both, (forth, replies.coupled(back, forth, share, rng)), strict=True)
+        yield from zip(both, (forth, replies.coupled(back, forth, share, rng)), strict=True)  # pyright: ignore[reportArgumentType]
 
 
 def _drawn_presence(surface: Surface, rng: np.random.Generator) -> np.ndarray:
@@ -191,7 +191,7 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
     tail = np.minimum((simulated >= observed).sum(), (simulated <= observed).sum())
     table = {"observed": observed, "simulated": simulated.mean()}
     table |= {"lower": simulated.quantile(0.025), "upper": simulated.quantile(0.975)}
-    result = pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})
+    result = pd.DataFrame(table | {"p_value": np.minimum(2 * (tail + 1) / (draws + 1), 1)})  # pyright: ignore[reportOperatorIssue]
     result.attrs["nodes"] = nodes
     return result
 

@@ -32,7 +32,7 @@ def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFr
 
 def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     uncertainty, terms = analysis.uncertainty, [analysis.names.index(name) for name in names]
-    places = np.r_[tuple(uncertainty.information.places[term] for term in terms)]
+    places = np.r_[tuple(uncertainty.information.places[term] for term in terms)]  # pyright: ignore[reportArgumentType, reportCallIssue]
     places = pd.Index(uncertainty.reported).get_indexer(places)
     cov = analysis.coefficient_cov[np.ix_(places, places)]
     return np.concatenate([analysis.outcome.effects[term].mean for term in terms]), cov

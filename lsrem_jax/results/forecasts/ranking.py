@@ -70,7 +70,7 @@ def _shortlist(step: Ahead, receivers: np.ndarray, count: int) -> Callable[[np.n
     present = np.isfinite(probed[0]).any(0)
     if not present.any():
         return lambda some: Cells(some[:0], some[:0])
-    receivers, count = receivers[present], min(count, present.sum())
+    receivers, count = receivers[present], min(count, int(present.sum()))
     level, rate = np.nanmedian(probed[..., present], 1)
     popular = receivers[np.argsort(-rate)[:count]]
 

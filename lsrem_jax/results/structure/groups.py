@@ -51,7 +51,7 @@ def find_groups(
     if not dim or count == 1:
         return single
     placed = np.broadcast_to(placed, nodes)
-    sample = _Sample(positions, cov, count, placed)
+    sample = _Sample(positions, cov, count, np.asarray(placed))
     if count is None and sample.size < 2 * mixtures.FEWEST_NODES:
         return single
     searched = _intervals_to_search(positions[:, sample.nodes])

@@ -68,7 +68,7 @@ class Uncertainty:
         """The places of the fixed and smooth coefficients."""
         kinds = [block.kind for block in self.surface.problem.blocks] + ["fixed"]
         places = zip(self.information.places, kinds, strict=False)
-        return np.r_[tuple(place for place, kind in places if kind != "random")]
+        return np.r_[tuple(place for place, kind in places if kind != "random")]  # pyright: ignore[reportArgumentType, reportCallIssue]
 
     @cached_property
     def shared(self) -> Links:
