@@ -19,6 +19,7 @@ from lsrem_jax.engine.model.custom import closure_converted
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.numerics.batching import member_by_member
+from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.errors import InputError
 from lsrem_jax.functional.arguments import Arguments, as_array, refuse_varying
 from lsrem_jax.problem.options import Options, as_distance, examined, whole_number
@@ -100,7 +101,7 @@ def _covariate(given: Arguments, name: str, value: Any) -> Any:
         )
 
     def varies(x: Any, read: Any) -> Any:
-        where = x.__array_namespace__().where
+        where = namespace(x).where
         return where(read, x, -np.inf).max() > where(read, x, np.inf).min()
 
     array, cast = given.over_cells(name, value), given.finite(name, value)

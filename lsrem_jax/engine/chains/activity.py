@@ -44,7 +44,7 @@ class ActivityPosterior(NamedTuple):
 
 def transition(log_variance: AnyArray, log_memory: AnyArray, gaps: AnyArray) -> tuple:
     """The slope and the noise variance of the persistent part's steps. It works in NumPy too."""
-    xp = gaps.__array_namespace__()
+    xp = namespace(gaps)
     decay = xp.minimum(gaps * xp.exp(-log_memory), -np.log(_LEAST_CORRELATION).item())
     return xp.exp(-decay), -xp.exp(log_variance) * xp.expm1(-2 * decay)
 

@@ -138,7 +138,7 @@ class _SharedVariances(Walk):
         return np.log(_diagonal(sigma).reshape(nodes, dim).mean(self.shared, keepdims=True))
 
     def covariance(self, parameters: Any, nodes: int, dim: int) -> Any:
-        xp = parameters.__array_namespace__()
+        xp = namespace(parameters)
         return xp.broadcast_to(xp.exp(parameters), (nodes, dim)).ravel()
 
     def update(self, parameters: Array, steps: Steps, dim: int) -> Update:
@@ -214,12 +214,12 @@ class Smooth(Spherical):
 
     def transition(self, lengths: AnyArray) -> Entries:
         """The velocity is held as the distance that it would cover before it has faded."""
-        xp = lengths.__array_namespace__()
+        xp = namespace(lengths)
         faded = -xp.expm1(-lengths / self.memory)
         return [[1, faded], [0, xp.maximum(1 - faded, 1e-3)]]  # the smoothers invert F
 
     def noise(self, lengths: AnyArray) -> Entries:
-        xp, x = lengths.__array_namespace__(), lengths / self.memory
+        xp, x = namespace(lengths), lengths / self.memory
         faded = -xp.expm1(-x)
         series = x**3 * (1 / 3 - x * (1 / 4 - x * (7 / 60 - x * (1 / 24 - x * 31 / 2520))))
         position = xp.where(x < 0.1, series, x - faded - faded**2 / 2)
@@ -289,7 +289,7 @@ class Fixed(Walk):
         return np.zeros(0)
 
     def covariance(self, parameters: Any, nodes: int, dim: int) -> Any:
-        xp = parameters.__array_namespace__()
+        xp = namespace(parameters)
         variance = xp.asarray(self.variance, parameters.dtype)
         if self.matrix:
             return variance

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from lsrem_jax.engine.model.covariance import Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
+from lsrem_jax.engine.numerics.matrices import namespace
 
 #: The spread of the first positions is estimated as if this many more coordinates had variance
 #: one. It keeps a map without structure from shrinking to a point, from which none can return.
@@ -28,13 +29,13 @@ class Effect(NamedTuple):
         """Of each coefficient: one over the precisions of data and prior. Zero if fixed."""
         if self.information is None or self.log_variance is None:
             return 0 * self.mean
-        xp = self.information.__array_namespace__()
+        xp = namespace(self.information)
         return 1 / (xp.maximum(self.information, 0) + xp.exp(-self.log_variance))
 
     def penalty(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Each one's KL divergence from the prior, and its score and information on log σ²."""
         assert self.information is not None and self.log_variance is not None
-        xp = self.information.__array_namespace__()
+        xp = namespace(self.information)
         ratio = self.information * xp.exp(self.log_variance)
         signal, freedom = self.mean**2 * xp.exp(-self.log_variance), ratio / (1 + ratio)
         divergence = signal + xp.log1p(ratio) - freedom

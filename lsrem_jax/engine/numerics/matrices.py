@@ -17,7 +17,8 @@ _UNROLLED = 8
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these arrays is JAX's, and else `numpy`."""
-    return next((xp for x in arrays if (xp := x.__array_namespace__()) is not np), np)
+    others = (x for x in arrays if not isinstance(x, np.ndarray | np.generic))
+    return next((x.__array_namespace__() for x in others), np)
 
 
 def identity(like: Any) -> np.ndarray:
