@@ -30,8 +30,8 @@ class Search(NamedTuple):
     Attributes:
         damping: Levenberg and Marquardt's.
         reach: The share of the trust radius that a step may use.
-        margin: What each node's gain or move of a jump must promise, and what the loss of one must.
-            Each doubles with each try, so that none can swing for ever.
+        margin: What a change of each node's jumps must promise, and what the loss of one must near
+            the maximum. Each doubles with each such try, so that none can swing for ever.
         decrement, kind: The gain that the trial promises, and how it came about.
     """
 
@@ -80,7 +80,7 @@ class Variational(Method):
             before: Any = _jumps(state.best)
             changed = (jumps != before).any(0, keepdims=True)
             fewer = jumps.sum(0) < jnp.sum(before, 0)
-            margin = jnp.where(changed & jnp.stack([~fewer, fewer]), 2 * margin, margin)
+            margin = jnp.where(changed & jnp.stack([changed[0], fewer]), 2 * margin, margin)
             blamed = changed.any() & ~accepted
             damping, reach = (
                 jnp.where(blamed, *x) for x in zip(state.search, (damping, reach), strict=False)
@@ -95,7 +95,9 @@ class Variational(Method):
         )
         learns, jumps, walks = (state.accepted >= x * task.control.warm_up for x in TUNING.stages)
         jumps &= damping < TUNING.jump_damping
-        caution = Caution(damping, reach, margin, learns, jumps, walks)
+        # Until the others have adapted to a new jump, it seems to be worth less than it is.
+        needed = jnp.where(promised < TUNING.jump_margin, margin, margin[:1])
+        caution = Caution(damping, reach, needed, learns, jumps, walks)
         step = newton_step(task.model, point, caution, tolerance, solve, secant)
         endings = {
             Status.CONVERGED: accepted & (step.decrement < tolerance) & (damping <= _LIGHT),
