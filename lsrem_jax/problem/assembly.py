@@ -72,7 +72,7 @@ class Problem:
         walk = options.walk.for_span(float(network.lengths.sum()))
         options = replace(options, walk=walk, pairs=tiling.choose(network, options))
         if check_memory:
-            _require_memory(network, options, ())
+            _require_memory(_bytes_needed(network, options, ()), network, options, ())
         Responses(network, options.family).check()
         design = build_design(
             _suited(effects, network, start),
@@ -240,7 +240,7 @@ class Problem:
         return _bytes_held(self.network, self.options, self.design.blocks)
 
     def require_memory(self) -> None:
-        _require_memory(self.network, self.options, self.design.blocks)
+        _require_memory(self._bytes, self.network, self.options, self.design.blocks)
 
     def _node_terms(self) -> list[str]:
         """The random effects that differ between pairs."""
@@ -321,7 +321,9 @@ def _bytes_needed(network: Network, options: Options, blocks: tuple[Block, ...])
     return total + method.bytes_needed(intervals, nodes, options.dim * options.walk.order)
 
 
-def _require_memory(network: Network, options: Options, blocks: tuple[Block, ...]) -> None:
+def _require_memory(
+    needed: float, network: Network, options: Options, blocks: tuple[Block, ...]
+) -> None:
     intervals, nodes, _ = network.shape
     remedies = ["use longer intervals", "keep fewer nodes"]
     if any(map(is_dyad, blocks)) and not tiling.is_tiled(network, options):
@@ -333,7 +335,7 @@ def _require_memory(network: Network, options: Options, blocks: tuple[Block, ...
     if not options.method.factorised:
         remedies.insert(0, "use method='variational'")
     require_memory(
-        _bytes_needed(network, options, blocks),
+        needed,
         f"this {options.method.name} fit of {nodes:,} nodes and {intervals:,} intervals",
         ", or ".join(remedies),
     )

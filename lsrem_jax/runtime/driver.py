@@ -107,10 +107,14 @@ def effort_for(task: Task) -> Effort:
     cells = model.data.pairs.size * model.data.shape[0]
     if cells <= _TINY_CELLS and ACTIVITY in model.components and model.method.factorised:
         return "least"
-    # Long sums in single precision need the pairwise order that "more" does without.
-    if cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive and model.unit.itemsize == 8:
+    if cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive and allows_more(task):
         return "more"
     return effort_at(cells)
+
+
+def allows_more(task: Task) -> bool:
+    """Long sums in single precision need the pairwise order that "more" effort does without."""
+    return task.model.unit.dtype.itemsize == 8
 
 
 def effort_at(cells: int) -> Effort:

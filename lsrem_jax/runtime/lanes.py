@@ -61,8 +61,7 @@ class Lanes:
     def iterate(self, occupied: list[int], count: int) -> tuple[np.ndarray, ...]:
         """Up to `count` iterations: each lane's status, its iterations and its new objectives."""
         flags = self._upload((self.fresh, np.isin(np.arange(len(self.fresh)), occupied)))
-        # Long sums in single precision need the pairwise order that "more" does without.
-        effort = "more" if self.tasks.model.unit.dtype.itemsize == 8 else "some"
+        effort = "more" if driver.allows_more(self.tasks) else "some"
         program = sharded(_iterating(count), self.devices, 1, effort)
         self.state, objectives = program(self.tasks, self.state, *flags)
         self.fresh = np.zeros_like(self.fresh)

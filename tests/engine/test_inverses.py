@@ -17,7 +17,7 @@ def conditioned(size, condition):
     return (turn * np.geomspace(1, condition, size)[None]) @ turn.T
 
 
-@pytest.mark.parametrize("size", [1, 4, 7, 22, 128, 129])
+@pytest.mark.parametrize("size", [1, 4, 7, 22, 64, 65, 130, 257])
 @pytest.mark.parametrize(("dtype", "condition"), [("float64", 1e9), ("float32", 1e3)])
 def test_the_error_grows_only_with_the_condition_number(size, dtype, condition):
     units = np.geomspace(1e-3, 1e3, size)

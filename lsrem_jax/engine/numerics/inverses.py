@@ -1,7 +1,7 @@
 """The inverse of one positive definite matrix, with its determinant.
 
 On a CPU, LAPACK takes three calls for it, each with its own overhead and layout. Gauss–Jordan
-elimination is twice as fast while the matrix fits in the cache.
+elimination is nearly twice as fast.
 """
 
 from typing import Any
@@ -19,9 +19,11 @@ from lsrem_jax.engine.numerics.scans import as_one_kernel
 Inverse = tuple[Square, Float[Array, ""]]
 #: The pivots that are eliminated in one pass over the matrix.
 _PIVOTS = 4
-#: The largest matrix for elimination. XLA would share a larger one's passes between threads, which
-#: it cannot do inside a kernel.
-_ELIMINATED = 128
+#: A matrix of over `_WHOLE` rows is eliminated `_BLOCK` rows at a time. XLA would share the passes
+#: over a much larger part between threads, which it cannot do inside a kernel.
+_WHOLE, _BLOCK = 64, 48
+#: The largest matrix for elimination. Each block adds to the time for compiling.
+_ELIMINATED = 256
 
 
 def _invert_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Inverse, Inverse]:
@@ -53,19 +55,34 @@ def _by_elimination(matrix: Square) -> Inverse:
     scale = jax.lax.rsqrt(diagonal)
     # Over many inversions in a row, any asymmetry from rounding would grow.
     unit = (matrix + matrix.T) * (scale / 2)[:, None] * scale[None]
-    inverse, pivots = as_one_kernel(_swept)(unit)
+    inverse, pivots = _by_blocks(unit)
     log_determinant = sum(jnp.log(x).sum() for x in (diagonal, *pivots))
     return inverse * scale[:, None] * scale[None], jnp.asarray(log_determinant / 2)
 
 
-def _swept(matrix: Square) -> tuple[Square, tuple[Array, Array]]:
-    """The inverse of a matrix with a unit diagonal, and factors of its determinant.
+def _by_blocks(matrix: Square) -> tuple[Square, tuple[Array, ...]]:
+    """The inverse of [A B; B' D], and factors of its determinant, by way of D − B' A⁻¹ B.
+
+    A⁻¹ B comes out of the elimination. As a product with A⁻¹ it would lose many more digits.
+    """
+    if len(matrix) <= _WHOLE:
+        return as_one_kernel(_swept)(matrix)
+    top, pivots = as_one_kernel(_swept)(matrix[:_BLOCK])
+    first, solved = jnp.split(top, [_BLOCK], 1)
+    across, own = jnp.split(matrix[_BLOCK:], [_BLOCK], 1)
+    rest, more = _by_blocks(own + full_product(across, solved))
+    side = full_product(solved, rest)
+    return jnp.block([[first + full_product(side, solved.T), side], [side.T, rest]]), pivots + more
+
+
+def _swept(matrix: Array) -> tuple[Array, tuple[Array, Array]]:
+    """From [A B] to [A⁻¹ −A⁻¹B], with factors of det A. The diagonal of A is about one.
 
     The sweep operator takes away u u' / d for each pivot d, where u is its row less the identity's.
     In the end that leaves 2 I minus the inverse. A pass also finds the next one's u, so that it can
     work in place.
     """
-    places: Any = np.arange(len(matrix), dtype=np.int32)
+    places: Any = np.arange(matrix.shape[1], dtype=np.int32)
 
     def pivot_rows(matrix: Square, first: Any, count: int) -> tuple[list, Array]:
         """u and u / d for so many pivots, and the product of the d."""
@@ -85,7 +102,7 @@ def _swept(matrix: Square) -> tuple[Square, tuple[Array, Array]]:
 
     def less(matrix: Square, rows: list) -> Square:
         for left, right in rows:
-            matrix -= left[:, None] * right[None]
+            matrix -= left[: len(matrix), None] * right[None]
         return matrix
 
     def sweep(carry: tuple, first: Array) -> tuple[tuple, Array]:
@@ -97,8 +114,10 @@ def _swept(matrix: Square) -> tuple[Square, tuple[Array, Array]]:
     products = product[None][:0]
     if odd < len(matrix):
         rows += [(jnp.zeros_like(matrix[0]),) * 2] * (_PIVOTS - odd)
-        (matrix, rows), products = jax.lax.scan(sweep, (matrix, rows), places[odd::_PIVOTS])
-    return -less(matrix, rows) + 2 * np.eye(len(matrix), dtype=matrix.dtype), (product, products)
+        (matrix, rows), products = jax.lax.scan(
+            sweep, (matrix, rows), places[odd : len(matrix) : _PIVOTS]
+        )
+    return -less(matrix, rows) + 2 * np.eye(*matrix.shape, dtype=matrix.dtype), (product, products)
 
 
 def _run(array: Array, first: Any, count: int, axis: int) -> Array:
