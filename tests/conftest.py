@@ -21,6 +21,7 @@ SLOW = (
     "test_two_derivatives_in_a_dispersion",
     "test_covariates_an_offset_a_mask_and_a_family[ekf",
     "test_a_batch_has_the_fits_of_the_host_and_flags_a_bad_member[ukf",
+    "test_football_teams_that_changed",
     "test_thousands_of_short_intervals",
     "test_the_intercept_takes_what_all_intervals_share[all",
     "test_several_starts_find_the_best",

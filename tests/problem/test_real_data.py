@@ -32,3 +32,10 @@ def test_a_memory_that_reaches_the_span_does_not_stall_the_fit():
     fit = ls.fit(samples.real("journals", "1Y")[55:60])
     assert fit.converged
     assert 4.9 < np.exp(fit._analysis.outcome.activity.log_memory) < 8
+
+
+def test_football_teams_that_changed_conference_keep_their_jumps():
+    """A search that drops new jumps too soon finds about 21 of the 36."""
+    network, conference = samples.football()
+    moved, changed = ls.fit(network, 6).movers()["moved"], conference[0] != conference[-1]
+    assert moved[changed].sum() >= 27 and moved[~changed].sum() <= 6
