@@ -71,9 +71,10 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
     """Settings of XLA's CPU compiler."""
     if jax.default_backend() != "cpu":
         return {}
-    # Older releases drop `materialise` before it can take effect. A step's loops are too short to
-    # share between threads.
-    skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (effort != "some")
+    # Older releases drop `materialise` before it can take effect. With it, a tiny network's loops
+    # cannot be made one kernel. A step's loops are too short to share between threads.
+    skipped = ["cse_barrier_expander", "small-while-loop-hoisting"]
+    skipped += ["cpu-parallel-task-assigner"] * (effort != "some")
     # The kernel library is quick at matrix products, but slow at sums over short axes.
     wanted: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"

@@ -68,7 +68,12 @@ def test_hundreds_of_iterations_past_convergence_change_nothing(method):
 
 @pytest.mark.parametrize(
     ("intervals", "nodes", "model"),
-    [(30, 2, PLAIN | {"method": "ukf"}), (1, 2, {"tolerance": 1e-8})],
+    [
+        (30, 2, PLAIN | {"method": "ukf"}),
+        (1, 2, {"tolerance": 1e-8}),
+        (1, 2, PLAIN | {"method": "ekf", "dim": 1}),
+        (1, 3, PLAIN | {"dim": 0, "dtype": "float32"}),
+    ],
 )
 def test_two_nodes_and_one_interval(intervals, nodes, model):
     """With one cell, the bound changes by under 0.001 over dispersions from 0 to 0.06."""
