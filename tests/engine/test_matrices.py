@@ -1,5 +1,6 @@
 """The stacked and the entry-by-entry matrix algebra against NumPy's dense routines."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,3 +33,9 @@ def test_sums_over_short_long_and_last_axes(axes):
     values = np.random.default_rng(0).normal(size=(2, 12, 20))
     expected = values.sum(axes, keepdims=True)
     assert_allclose(matrices.summed_to(values, expected.shape), expected, strict=True)
+
+
+def test_the_gradient_of_a_total_takes_operations_in_proportion_to_its_terms():
+    gradient = jax.jit(jax.grad(lambda x: (matrices.total(x**2) ** 2).sum()))
+    few, many = (gradient.lower(np.ones((k, 100))).cost_analysis()["flops"] / k for k in (2, 8))
+    assert many < 1.2 * few

@@ -48,8 +48,11 @@ def dot(left: Any, right: Any) -> Any:
 
 
 def total(values: Any) -> Any:
-    """The sum over a short first axis, term by term. XLA would call a library that is slower."""
-    return functools.reduce(operator.add, values) if 0 < len(values) <= _UNROLLED else values.sum(0)
+    """The sum over a short first axis. For `sum`, XLA would call a library that is slower.
+
+    Adding up slices would be as quick, but their gradient costs the square of the axis's length.
+    """
+    return summed_to(values, (1, *values.shape[1:]))[0] if len(values) else values.sum(0)
 
 
 def trace(matrix: Any) -> Any:
