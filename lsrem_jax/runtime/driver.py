@@ -33,6 +33,8 @@ _SECONDS_PER_CALL = 0.5
 _HEAVY_CELLS = 500_000
 #: Up to this many, a fit with activity would compile for ten times as long as it runs.
 _TINY_CELLS = 8_000
+#: Up to this many, XLA may make one kernel of a loop over the cells, which fails on `materialise`.
+_FEWEST_CELLS = 64
 #: How hard the compiler works: from the quickest start to the quickest run.
 Effort = Literal["least", "some", "more", "most"]
 
@@ -71,10 +73,10 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
     """Settings of XLA's CPU compiler."""
     if jax.default_backend() != "cpu":
         return {}
-    # Older releases drop `materialise` before it can take effect. With it, a tiny network's loops
-    # cannot be made one kernel. A step's loops are too short to share between threads.
-    skipped = ["cse_barrier_expander", "small-while-loop-hoisting"]
-    skipped += ["cpu-parallel-task-assigner"] * (effort != "some")
+    # Older releases drop `materialise` before it can take effect. A step's loops are too short to
+    # share between threads.
+    skipped = ["cse_barrier_expander"] + ["cpu-parallel-task-assigner"] * (effort != "some")
+    skipped += ["small-while-loop-hoisting"] * (effort == "least")
     # The kernel library is quick at matrix products, but slow at sums over short axes.
     wanted: dict[str, Any] = {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -102,24 +104,22 @@ def _accepted(options: dict[str, Any]) -> bool:
     return True
 
 
-def effort_for(task: Task) -> Effort:
-    """For a fit by itself. It depends on the shape alone, so that a CPU repeats it exactly."""
+def effort_for(task: Task, in_lanes: bool = False) -> Effort:
+    """It depends on the shape alone, so that a CPU repeats a fit exactly."""
     model = task.model
     cells = model.data.pairs.size * model.data.shape[0]
-    if cells <= _TINY_CELLS and ACTIVITY in model.components and model.method.factorised:
+    if in_lanes:
+        quick = cells > _FEWEST_CELLS
+    elif cells <= _TINY_CELLS and ACTIVITY in model.components and model.method.factorised:
         return "least"
-    if cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive and allows_more(task):
-        return "more"
-    return effort_at(cells)
-
-
-def allows_more(task: Task) -> bool:
-    """Long sums in single precision need the pairwise order that "more" effort does without."""
-    return task.model.unit.dtype.itemsize == 8
+    else:
+        quick = cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive
+    # Long sums in single precision need the pairwise order that "more" does without.
+    return "more" if quick and model.unit.itemsize == 8 else effort_at(cells)
 
 
 def effort_at(cells: int) -> Effort:
-    return "most" if cells > _HEAVY_CELLS else "some"
+    return "most" if cells > _HEAVY_CELLS else "some" if cells > _FEWEST_CELLS else "least"
 
 
 def iterate(task: Task, state: State, count: Any) -> tuple[State, jax.Array]:

@@ -54,6 +54,7 @@ class Lanes:
     def __init__(self, tasks: Sequence[Task]) -> None:
         self.devices = tuple(jax.local_devices())
         self.depth = len(tasks) // len(self.devices)
+        self.effort: driver.Effort = driver.effort_for(tasks[0], in_lanes=True)
         self.tasks = self._upload(_stacked(tasks))
         self.state: State = sharded(_blank, self.devices)(self.tasks)
         self.fresh = np.ones(len(tasks), bool)
@@ -61,8 +62,7 @@ class Lanes:
     def iterate(self, occupied: list[int], count: int) -> tuple[np.ndarray, ...]:
         """Up to `count` iterations: each lane's status, its iterations and its new objectives."""
         flags = self._upload((self.fresh, np.isin(np.arange(len(self.fresh)), occupied)))
-        effort = "more" if driver.allows_more(self.tasks) else "some"
-        program = sharded(_iterating(count), self.devices, 1, effort)
+        program = sharded(_iterating(count), self.devices, 1, self.effort)
         self.state, objectives = program(self.tasks, self.state, *flags)
         self.fresh = np.zeros_like(self.fresh)
         return jax.device_get((self.state.status, self.state.iterations, objectives))
