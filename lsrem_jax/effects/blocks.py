@@ -31,6 +31,8 @@ class Block:
         index: Over cells, int32: the level of each cell.
         factor: Over cells: multiplies the share.
         both_ends: `index` is (n or 1, p, 1), and a cell gets the levels of both of its nodes.
+        aliased: The labels of an interaction's other columns, whose coefficients are zero by its
+            coding. Empty combinations are not among them.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Block:
     index: OverCells | None = None
     factor: OverCells | None = None
     both_ends: bool = False
+    aliased: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ class SpellBlock:
         values: (spell, column).
         at_events: (column,) weighted sum, over the events in observed cells, of the columns just
             before each event.
+        aliased: As in a `Block`.
     """
 
     labels: tuple[str, ...]
@@ -63,3 +67,4 @@ class SpellBlock:
     share: np.ndarray
     values: np.ndarray
     at_events: np.ndarray
+    aliased: tuple[str, ...] = ()

@@ -1,6 +1,6 @@
 """Turn a recipe and a network into blocks, spells and an offset."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from lsrem_jax.effects.blocks import Block, SpellBlock
 from lsrem_jax.effects.builders.cycles import season_block
 from lsrem_jax.effects.builders.fixed import standardised
+from lsrem_jax.effects.builders.interactions import Candidate, candidates_of, kept
 from lsrem_jax.effects.builders.penalised import builtin_block, random_block, smooth_blocks
 from lsrem_jax.effects.continuous.spells import (
     Course,
@@ -29,7 +30,7 @@ from lsrem_jax.effects.formula.syntax import (
 )
 from lsrem_jax.effects.places import Grid, Places, Weight
 from lsrem_jax.effects.recipe import Recipe
-from lsrem_jax.effects.values import Evaluator
+from lsrem_jax.effects.values import Evaluator, Numbers
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.lazy import whole
@@ -73,8 +74,13 @@ def is_builtin(term: Term) -> bool:
     return function_of(term) in GROUPINGS and not term.arguments
 
 
-def assemble(domain: Domain, weight: Weight | None = None) -> Arrays:
-    """The arrays of a design. Whatever its recipe has not learned yet is learned now."""
+def assemble(
+    domain: Domain, weight: Weight | None = None, candidates: dict[str, Candidate] | None = None
+) -> Arrays:
+    """The arrays of a design. Whatever its recipe has not learned yet is learned now.
+
+    The first build gives `candidates`, which is filled with the fixed columns, aliased or not.
+    """
     recipe, grid = domain.recipe, domain.grid
     network, learned = grid.network, recipe.learned
     terms = modelled(recipe.terms, network.directed)
@@ -83,9 +89,18 @@ def assemble(domain: Domain, weight: Weight | None = None) -> Arrays:
     moving = [term for term in terms if learned.moving and str(term) in learned.moving]
     still = [term for term in terms if term not in moving]
 
+    def coded(evaluator: Evaluator) -> tuple[Numbers, tuple[str, ...]]:
+        term = evaluator.whole
+        numbers = evaluator.numbers(term)
+        if candidates is not None:
+            is_by = any(function_of(x) == "s" and option(x, "by") == term for x in terms)
+            candidates.update(candidates_of(evaluator, numbers, terms.index(term), is_by))
+        known = {*learned.scales, *learned.empty}
+        return kept(evaluator, numbers), tuple(x for x in numbers.labels if x not in known)
+
     blocks = [Block("intercept", "fixed", ("intercept",), columns=np.ones((1, 1, 1, 1)))]
     for term in still:
-        blocks += _blocks(term, domain, weight)
+        blocks += _blocks(term, domain, weight, coded)
     offset = None
     if offsets := [term for term in still if function_of(term) == "offset"]:
         offset = domain.over_cells(domain.evaluator(offsets[0], offsets), partial(_sum, offsets))
@@ -103,21 +118,29 @@ def assemble(domain: Domain, weight: Weight | None = None) -> Arrays:
     if offsets:
         course, mean = _with_offset(course, np.sum(offsets, axis=0), grid)
         offset = mean if offset is None else whole(offset) + mean
-    labels, columns, at_events = [], [], []
+    labels, aliased, columns, at_events = [], [], [], []
     for term in (term for term in moving if function_of(term) != "offset"):
         during, before = evaluator(term, course.spells), evaluator(term, course.events)
-        numbers = during.numbers(term)
+        numbers, others = coded(during)
         labels += numbers.labels
+        aliased += others
         columns += list(standardised(during, numbers))
-        at_events += list(standardised(before, before.numbers(term)) @ course.events.weight)
+        at_events += list(_columns(before) @ course.events.weight)
     if not labels:
         return Arrays(tuple(blocks), None, offset)
     values = np.column_stack(columns)
-    spells = SpellBlock(tuple(labels), course.cell, course.share, values, np.array(at_events))
+    spells = SpellBlock(
+        tuple(labels), course.cell, course.share, values, np.array(at_events), tuple(aliased)
+    )
     return Arrays(tuple(blocks), spells, offset)
 
 
-def _blocks(term: Term, domain: Domain, weight: Weight | None) -> Sequence[Block]:
+def _blocks(
+    term: Term,
+    domain: Domain,
+    weight: Weight | None,
+    coded: Callable[[Evaluator], tuple[Numbers, tuple[str, ...]]],
+) -> Sequence[Block]:
     function = function_of(term)
     if is_builtin(term):
         return [builtin_block(function, domain.grid)]
@@ -132,13 +155,13 @@ def _blocks(term: Term, domain: Domain, weight: Weight | None) -> Sequence[Block
     if function == "offset":
         return []
     evaluator = domain.evaluator(term, [term])
-    numbers = evaluator.numbers(term)
+    numbers, aliased = coded(evaluator)
     columns = domain.over_cells(evaluator, _columns, standardised(evaluator, numbers))
-    return [Block(label(term), "fixed", numbers.labels, columns=columns)]
+    return [Block(label(term), "fixed", numbers.labels, columns=columns, aliased=aliased)]
 
 
 def _columns(evaluator: Evaluator) -> np.ndarray:
-    return standardised(evaluator, evaluator.numbers(evaluator.whole))
+    return standardised(evaluator, kept(evaluator, evaluator.numbers(evaluator.whole)))
 
 
 def _sum(offsets: Sequence[Term], evaluator: Evaluator) -> np.ndarray:

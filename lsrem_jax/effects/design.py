@@ -9,9 +9,10 @@ import pandas as pd
 
 from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.blocks import Block, SpellBlock
-from lsrem_jax.effects.builders.fixed import natural_map, require_independent
+from lsrem_jax.effects.builders.fixed import aliased_columns, natural_map
+from lsrem_jax.effects.builders.interactions import Candidate
 from lsrem_jax.effects.builders.penalised import is_of_time, linear_name
-from lsrem_jax.effects.building import assemble
+from lsrem_jax.effects.building import Arrays, assemble
 from lsrem_jax.effects.clock import Clock
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.covariates.joining import Tables, join_covariates
@@ -21,6 +22,7 @@ from lsrem_jax.effects.formula.syntax import (
     DYNAMIC,
     Term,
     covariates_in,
+    factors,
     function_of,
     label,
     node_covariates_in,
@@ -107,6 +109,12 @@ class Design:
     def smooths(self) -> tuple[str, ...]:
         """The names of the smooth and time-varying terms."""
         return tuple(block.name for block in self.blocks if block.kind == "smooth")
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns of interactions whose coefficients are zero by the coding."""
+        parts = (*self.blocks, *([self.spells] if self.spells else []))
+        return tuple(name for part in parts for name in part.aliased)
 
     @property
     def slopes(self) -> dict[str, float]:
@@ -211,10 +219,13 @@ def build_design(
     """
     terms, joined = _with_covariates(parse(effects), covariates, network)
     domain = Domain(Recipe(terms, joined, Learned(), bool(continuous)), Grid(network))
-    design = _design(domain, weight)
-    fixed = [block for block in design.blocks[1:] if block.kind == "fixed"]
-    require_independent(fixed, design.spells, domain)
-    return design
+    candidates: dict[str, Candidate] = {}
+    arrays = assemble(domain, weight, candidates)
+    fixed = [block for block in arrays.blocks[1:] if block.kind == "fixed"]
+    aliased = aliased_columns(fixed, arrays.spells, domain, candidates)
+    for name in aliased:
+        del domain.recipe.learned.scales[name]
+    return _design(domain, None if aliased else arrays)
 
 
 def _with_covariates(
@@ -226,13 +237,16 @@ def _with_covariates(
     optional, of_nodes = [term.name for term in bare], node_covariates_in(terms)
     joined = join_covariates(names, tables, network, optional=optional, of_nodes=of_nodes)
     chains = [x for x in bare if x.name not in joined or joined[x.name].scope == "node"]
-    terms = tuple(dict.fromkeys(Term(x.name) if x in chains else x for x in terms))
+    distinct: dict[tuple[str, ...], Term] = {}  # b:a is a:b
+    for term in (Term(x.name) if x in chains else x for x in terms):
+        distinct.setdefault(tuple(sorted(map(str, factors(term)))), term)
+    terms = tuple(distinct.values())
     return terms, {name: joined[name] for name in covariates_in(terms)}
 
 
-def _design(domain: Domain, weight: Weight | None = None) -> Design:
+def _design(domain: Domain, arrays: Arrays | None = None) -> Design:
     recipe, network = domain.recipe, domain.grid.network
-    blocks, spells, offset = assemble(domain, weight)
+    blocks, spells, offset = arrays or assemble(domain)
     labels = tuple(name for block in blocks if block.kind == "fixed" for name in block.labels)
     labels += spells.labels if spells else ()
     natural = natural_map(labels, recipe.learned.scales)

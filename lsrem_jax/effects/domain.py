@@ -17,6 +17,7 @@ from lsrem_jax.effects.formula.syntax import (
     HISTORY,
     Term,
     covariates_in,
+    factors,
     function_of,
     parts,
 )
@@ -149,16 +150,25 @@ class Domain:
         covariates, p = self.recipe.covariates, self.grid.shape[1]
         for part in parts(self.recipe.terms):
             name, used = function_of(part), [covariates[x] for x in covariates_in([part])]
-            has_levels = any(covariate.levels is not None for covariate in used)
-            if name in ("random", "factor", "pair") or (name in (*_ENDS, "node") and has_levels):
-                terms = part.arguments if name == "random" else (part,)
-                if self.combinations(terms) <= MOST_COMBINATIONS:
-                    (i, _), (j, other) = (self._examples(terms, end) for end in _ENDS)
-                    yield (i[:, None] * p + np.where(i[:, None] == j, other, j)).ravel()
+            terms = part.arguments if name == "random" else self._categories(part)
+            if terms and self.combinations(terms) <= MOST_COMBINATIONS:
+                (i, _), (j, other) = (self._examples(terms, end) for end in _ENDS)
+                yield (i[:, None] * p + np.where(i[:, None] == j, other, j)).ravel()
             for covariate in (x for x in used if x.scope == "dyad"):
                 if covariate.levels is not None or name in ("random", "factor"):
                     first = np.unique(covariate.values, return_index=True)[1]
                     yield covariate.keys[first[:MOST_COMBINATIONS]]
+
+    def _categories(self, term: Term) -> list[Term]:
+        """The factors of a term that put nodes or pairs into groups."""
+        found, covariates = [], self.recipe.covariates
+        for part in factors(term):
+            name, used = function_of(part), [covariates[x] for x in covariates_in([part])]
+            is_bare = part is not term and not part.arguments
+            has_levels = is_bare or any(covariate.levels is not None for covariate in used)
+            if name in ("factor", "pair") or (name in (*_ENDS, "node") and has_levels):
+                found.append(part)
+        return found
 
     def _examples(self, terms: Sequence[Term], end: str) -> tuple[np.ndarray, np.ndarray]:
         """For each kind of node at this end, the one most often at risk, and the next if any."""

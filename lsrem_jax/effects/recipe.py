@@ -21,7 +21,9 @@ class Learned:
     """What the first build takes from the data. Later builds find it here and leave it alone.
 
     Attributes:
-        scales: The centre and spread of each fixed column, by label.
+        scales: The centre and spread of each fixed column, by label. An interaction has the
+            columns that are here, and no others.
+        empty: The columns of interactions that were zero in all cells at risk.
         statistics: The same for each history statistic with scale="standard".
         slopes: The size by which the `by=` variable of a term is divided.
         levels: The levels of each category, in the order of their coefficients.
@@ -30,6 +32,7 @@ class Learned:
     """
 
     scales: dict[str, list[float]] = field(default_factory=dict)
+    empty: list[str] = field(default_factory=list)
     statistics: dict[str, list[float]] = field(default_factory=dict)
     slopes: dict[str, float] = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
@@ -79,7 +82,7 @@ class Recipe:
             "levels": _copied(learned.levels),
             "moving": list(learned.moving or ()),
         }
-        return header, arrays
+        return header | ({"empty": list(learned.empty)} if learned.empty else {}), arrays
 
     @classmethod
     def from_arrays(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Recipe":
@@ -115,6 +118,7 @@ class Recipe:
         }
         learned = Learned(
             scales=_copied(header["scales"]),
+            empty=list(header.get("empty", ())),
             statistics=_copied(header["statistics"]),
             slopes=dict(header["slopes"]),
             levels=_copied(header["levels"]),

@@ -98,9 +98,11 @@ def _separated(block: Block, domain: Domain, events: Entries, full: Entries) -> 
 def _at_events(columns: OverCells, events: Entries) -> Iterator[np.ndarray]:
     """The columns in the cells with events, a chunk at a time: (column, cell)."""
     width, n = columns.shape[:2]
-    for chunk in slices(len(events.value), max(CHUNK_CELLS // (width * n), 1000)):
-        interval, sender, receiver = (index[chunk] for index in events[:3])
-        if isinstance(columns, ByPair):
+    if isinstance(columns, ByPair):
+        for chunk in slices(len(events.value), max(CHUNK_CELLS // (width * n), 1000)):
+            interval, sender, receiver = (index[chunk] for index in events[:3])
             yield columns.on_pairs(sender, receiver)[:, interval % n, np.arange(len(sender))]
-        else:
-            yield np.array([at_cells(column, interval, sender, receiver) for column in columns])
+        return
+    entries = np.unique(np.ravel_multi_index(events[:3], columns.shape[1:], mode="clip"))
+    for chunk in slices(len(entries), max(CHUNK_CELLS // width, 1000)):
+        yield columns[:, *np.unravel_index(entries[chunk], columns.shape[1:])]

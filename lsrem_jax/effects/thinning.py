@@ -82,7 +82,7 @@ def draw_events(
 
     grid, learned, moving = Grid(network), Learned(), []
     for key, term in terms.items():
-        labels, values = Evaluator(term, grid, joined, learned).numbers(term)
+        labels, values, *_ = Evaluator(term, grid, joined, learned).numbers(term)
         columns = [k for k, label in enumerate(labels) if _levels(label) == _levels(str(key))]
         if not columns:
             raise InputError(f"{key} is not a coefficient. Those of {term} are {listed(labels)}.")

@@ -1,9 +1,10 @@
 """Evaluate a term at some places, as numbers or as groups."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import compress
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,16 +25,38 @@ from lsrem_jax.effects.places import PairGrid, Places, first_at_risk, moments
 from lsrem_jax.effects.recipe import Learned
 from lsrem_jax.errors import InputError
 
-MAX_COLUMNS = 1000
+MAX_COLUMNS = 5000
 
 End = Literal["sender", "receiver"] | None
 
 
 class Numbers(NamedTuple):
-    """Numeric columns, (column, *places). They may be NaN where nothing is at risk."""
+    """Numeric columns, (column, *places). They may be NaN where nothing is at risk.
+
+    Attributes:
+        firsts: For each column, how many of its categories are at their first level.
+        variables: How many are multiplied, of which `categories` are categorical.
+    """
 
     labels: tuple[str, ...]
     values: np.ndarray
+    firsts: tuple[int, ...] = (0,)
+    variables: int = 1
+    categories: int = 0
+
+    @property
+    def is_interaction(self) -> bool:
+        return self.variables > 1 and self.categories > 0
+
+    def where(self, wanted: Sequence[bool]) -> "Numbers":
+        if all(wanted):
+            return self
+        labels, firsts = (tuple(compress(x, wanted)) for x in (self.labels, self.firsts))
+        return self._replace(labels=labels, values=self.values[np.array(wanted)], firsts=firsts)
+
+    def contrasts(self) -> "Numbers":
+        """Without the first level of any category."""
+        return self.where([count == 0 for count in self.firsts])
 
 
 class Groups(NamedTuple):
@@ -66,10 +89,16 @@ class Evaluator:
     def error(self, message: str) -> InputError:
         return InputError(f"In the term {self.whole}: {message}")
 
-    def numbers(self, term: Term, end: End = None) -> Numbers:
-        """A term's columns; categories get one for each level but the first."""
-        value = self._value(term, end)
-        return value if isinstance(value, Numbers) else self._indicators(term, value)
+    def constant(self, label: str, value: float) -> InputError:
+        return self.error(
+            f"{label} is constant ({value:g}) in the cells at risk, so its effect cannot be told "
+            "from the intercept. Drop it."
+        )
+
+    def numbers(self, term: Term) -> Numbers:
+        """A term's columns. A category has one for each level but, if it is alone, the first."""
+        numbers = self._all_levels(term, None)
+        return numbers if numbers.is_interaction else numbers.contrasts()
 
     def number(self, term: Term, end: End = None) -> np.ndarray:
         """The one column of a numeric term."""
@@ -77,6 +106,7 @@ class Evaluator:
         if isinstance(value, Groups):
             words = _not_numbers(value.levels) or ["a category"]
             raise self.error(f"{term} must be numeric, but it holds {words[0]!r}.")
+        value = value.contrasts()
         if len(value.labels) != 1:
             raise self.error(f"{term} must be one column of numbers, but it has categories.")
         return value.values[0]
@@ -90,6 +120,7 @@ class Evaluator:
         value = self._value(term, end)
         if isinstance(value, Groups):
             return value
+        value = value.contrasts()
         if len(value.labels) != 1:
             raise self.error(f"{term} has several columns, so it cannot form groups.")
         known = np.isfinite(value.values[0])
@@ -122,6 +153,10 @@ class Evaluator:
         ends = (np.where(codes < 0, -1, np.searchsorted(used, codes)) for codes in joint)
         return Groups(tuple(levels), tuple(ends))
 
+    def _all_levels(self, term: Term, end: End) -> Numbers:
+        value = self._value(term, end)
+        return value if isinstance(value, Numbers) else self._indicators(term, value)
+
     def _value(self, term: Term, end: End) -> Numbers | Groups:
         name = term.name
         if end is not None and isinstance(self.places, PairGrid):
@@ -129,7 +164,7 @@ class Evaluator:
         if term.is_covariate:
             return self._covariate(self.covariates[name], end)
         if name == PRODUCT:
-            return reduce(self._times, (self.numbers(part, end) for part in term.arguments))
+            return reduce(self._times, (self._all_levels(part, end) for part in term.arguments))
         if name == "factor":
             return self.groups(term.arguments[0], end)
         if name in ("log", "log1p"):
@@ -266,10 +301,10 @@ class Evaluator:
             return Groups(levels, (value.ends[0], recode(other.ends[0], other.levels, levels)))
         values = value.values
         if name == "node":
-            other_values = self.numbers(inner, "receiver").values
+            other_values = self._all_levels(inner, "receiver").values
             require_columns(1, np.broadcast_shapes(values.shape, other_values.shape), self.whole)
             values = values + other_values
-        return Numbers(tuple(f"{name}({part})" for part in value.labels), values)
+        return value._replace(labels=tuple(f"{name}({x})" for x in value.labels), values=values)
 
     def _indicators(self, term: Term, groups: Groups) -> Numbers:
         levels = self.levels(str(term), groups)
@@ -284,7 +319,7 @@ class Evaluator:
         self._require_width(len(levels) - 1)
         shape = np.broadcast_shapes(*(codes.shape for codes in groups.ends))
         require_columns(len(levels), shape, self.whole)
-        values = np.zeros((len(levels) - 1, *shape))
+        values = np.zeros((len(levels), *shape))
         for given in groups.ends:
             codes = recode(given, groups.levels, levels)
             if where := first_at_risk(self.places, codes < 0):
@@ -292,20 +327,27 @@ class Evaluator:
                     f"{term} has a level for {where} that the fit has not seen, so there is no "
                     "coefficient for it. With random(), a new level has an effect of zero."
                 )
-            for code, column in enumerate(values, start=1):
+            for code, column in enumerate(values):
                 column += np.where(codes < 0, np.nan, codes == code)
-        return Numbers(tuple(f"{label(term)}[{level}]" for level in levels[1:]), values)
+        labels = tuple(f"{label(term)}[{level}]" for level in levels)
+        return Numbers(labels, values, (1, *[0] * (len(levels) - 1)), categories=1)
 
     def _times(self, first: Numbers, second: Numbers) -> Numbers:
         width = len(first.labels) * len(second.labels)
-        self._require_width(width)
+        self._require_width(first.firsts.count(0) * second.firsts.count(0))
         shape = np.broadcast_shapes(first.values.shape[1:], second.values.shape[1:])
         require_columns(width, shape, self.whole)
         with np.errstate(over="ignore", invalid="ignore"):
             values = (first.values[:, None] * second.values[None]).reshape(width, *shape)
         if where := first_at_risk(self.places, ~np.isfinite(np.abs(values).max(axis=0))):
             raise self.error(f"the product is too large to hold for {where}.")
-        return Numbers(tuple(f"{a}:{b}" for a in first.labels for b in second.labels), values)
+        return Numbers(
+            tuple(f"{a}:{b}" for a in first.labels for b in second.labels),
+            values,
+            tuple(a + b for a in first.firsts for b in second.firsts),
+            first.variables + second.variables,
+            first.categories + second.categories,
+        )
 
     def _require_width(self, width: int) -> None:
         if width > MAX_COLUMNS:

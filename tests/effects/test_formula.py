@@ -23,6 +23,8 @@ from lsrem_jax.errors import InputError
         ("s(log(dist),k=8,by=a:b)", "s(log(dist), by=a:b, k=8)"),
         ("`GDP per head` + `time` + `x` + s + größe", "`GDP per head` + `time` + x + s + größe"),
         ("difference(x, absolute=TRUE)", "difference(x)"),
+        ("a * b * c + a", "a + b + c + a:b + a:c + b:c + a:b:c"),
+        ("a:b * c", "c + a:b + a:b:c"),
     ],
 )
 def test_canonical_form(typed, canonical):
@@ -54,7 +56,8 @@ def test_objects_equal_text():
     [
         ("", "empty"),
         ("sender +", "expected a term, found the end"),
-        ("a * b", "a \\+ b \\+ a:b"),
+        ("log(a * b)", "write a product as a:b"),
+        ("a * s(x)", "term of its own"),
         ("x - 1", "always an intercept"),
         ("y ~ x", "right-hand side"),
         ("__import__('os').system('x')", "without quotes"),

@@ -25,6 +25,7 @@ EITHER = [
 ]
 DIRECTED = [
     "reciprocity + otp + itp(window=2) + osp(half_life=1) + isp + indegree_receiver",
+    "sender(team):receiver(team) + dist:sender(team) + receiver(team):time",
     "sender(team):receiver(age) + random(sender, receiver(team)) + outdegree_sender:dist",
 ]
 CASES = [(x, True) for x in EITHER + DIRECTED] + [(x, False) for x in [*EITHER, "sp(half_life=3)"]]
@@ -101,6 +102,15 @@ def test_a_sample_finds_every_level_and_about_the_right_scales(directed, large):
     assert [b.labels for b in lazy.blocks] == [b.labels for b in plain.blocks]
     assert "rare:rare" in lazy.blocks[-1].labels
     assert_allclose(np.diag(lazy.natural)[:4], np.diag(plain.natural)[:4], rtol=0.05)
+
+
+def test_a_sample_finds_the_rare_combinations_and_the_aliased_ones(large):
+    net, tables = world(True, p=200)
+    effects = "sender(team):receiver(team) + sender(team):interval + receiver(team):interval + tie"
+    plain = build_design(effects, net, tables)
+    large(pairs=100)
+    assert build_design(effects, net, tables).fixed_labels == plain.fixed_labels
+    assert "sender(team)[rare]:receiver(team)[rare]" in (*plain.fixed_labels, *plain.aliased)
 
 
 def test_faults_are_named_in_a_large_network_too(large):

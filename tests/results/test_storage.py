@@ -12,8 +12,12 @@ import pandas as pd
 import pytest
 
 import lsrem_jax as ls
+from lsrem_jax.engine.pairs.tiles import Pairs
+from lsrem_jax.fitting.single import start_of
+from lsrem_jax.problem import starting
+from lsrem_jax.problem.assembly import Problem
 from tests.results import examples
-from tests.results.data import write_format1, write_format2, write_format3
+from tests.results.data import write_format1, write_format2, write_format3, write_interactions
 from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN
 
 DATA = Path(__file__).parent / "data"
@@ -208,7 +212,13 @@ def test_a_pickle_in_a_file_is_never_opened(plain, path):
 
 @pytest.mark.parametrize(
     ("name", "writer"),
-    [("format1", write_format1), ("format2", write_format2), ("format3", write_format3)],
+    [
+        ("format1", write_format1),
+        ("format2", write_format2),
+        ("format3", write_format3),
+        ("interactions1", write_interactions),
+        ("interactions2", write_interactions),
+    ],
 )
 def test_a_stored_file_gives_the_answers_it_always_gave(name, writer):
     expected = json.loads((DATA / f"{name}.json").read_text("utf-8"))
@@ -232,7 +242,19 @@ def test_files_are_written_with_the_names_of_format_3_which_the_manual_lists(pat
         assert re.sub(r"_\d+", "_K", name.split("/", 1)[-1]) + "`" in manual
 
 
-@pytest.mark.parametrize("name", ["format1", "format2"])
+@pytest.mark.parametrize("name", ["format1", "format2", "interactions1"])
 def test_an_earlier_file_keeps_its_answers_when_it_is_saved_again(name, path):
     old = ls.load(DATA / f"{name}.lsrem")
     assert_same_answers(reloaded(old, path), old)
+
+
+def test_a_new_fit_starts_at_the_rates_of_one_whose_interactions_were_coded_otherwise():
+    old = ls.load(DATA / "interactions2.lsrem")
+    model = write_interactions.EFFECTS, write_interactions.COVARIATES
+    problem = Problem.of(old.network, *model, old._analysis.problem.options, start_of(old, ()))
+    design, tables = problem.design, problem.tabulated(Pairs.among(6, 4, True))
+    assert len(old.coefficients) == 7 and len(design.fixed_labels) == 12
+    first = problem.start.applied(tables, starting.neutral(tables), design)[0]
+    shares = zip(first.effects, design.blocks, strict=True)
+    eta = sum(np.tensordot(effect.mean, block.columns, 1) for effect, block in shares)
+    np.testing.assert_allclose(np.exp(eta) * old.network.at_risk(), old.rates())

@@ -1,12 +1,17 @@
-"""Fixed columns: put on a common scale, checked for collinearity, and mapped back."""
+"""Fixed columns: put on a common scale, checked for aliasing, and mapped back."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.common.labels import listed
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block, SpellBlock
+from lsrem_jax.effects.builders.interactions import Candidate
 from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.places import Grid, PairGrid, moments
 from lsrem_jax.effects.values import MAX_COLUMNS, Evaluator, Numbers
@@ -16,6 +21,8 @@ from lsrem_jax.network.counting import sum_to
 from lsrem_jax.network.lazy import CHUNK_CELLS
 
 _COLLINEAR = 1e-10  # the least share of a column's variance that the others must leave
+_ROUNDING = 1e-12  # the error of that share, over the sum of squares of the column's coefficients
+_PANEL = 64  # the columns that are eliminated together
 
 
 def standardised(evaluator: Evaluator, numbers: Numbers) -> np.ndarray:
@@ -26,10 +33,7 @@ def standardised(evaluator: Evaluator, numbers: Numbers) -> np.ndarray:
         if label not in scales:
             centre, spread = moments(values, evaluator.places.risk(values.shape))
             if spread < np.finfo(float).tiny:
-                raise evaluator.error(
-                    f"{label} is constant ({centre:g}) in the cells at risk, so its effect cannot "
-                    "be told from the intercept. Drop it."
-                )
+                raise evaluator.constant(label, centre)
             scales[label] = [centre, spread]
         centre, spread = scales[label]
         column[...] = np.where(np.isfinite(values), values / spread - centre / spread, 0.0)
@@ -45,8 +49,16 @@ def natural_map(labels: Sequence[str], scales: dict[str, list[float]]) -> np.nda
     return natural
 
 
-def require_independent(blocks: Sequence[Block], spells: SpellBlock | None, domain: Domain) -> None:
-    """Refuse the first standardised column that the earlier ones determine."""
+def aliased_columns(
+    blocks: Sequence[Block],
+    spells: SpellBlock | None,
+    domain: Domain,
+    candidates: Mapping[str, Candidate],
+) -> list[str]:
+    """The columns of interactions that earlier columns determine.
+
+    Any other such column is refused, and so is an interaction that has nothing else.
+    """
     labels = [label for block in blocks for label in block.labels]
     labels += spells.labels if spells else ()
     if len(labels) > MAX_COLUMNS:
@@ -60,7 +72,8 @@ def require_independent(blocks: Sequence[Block], spells: SpellBlock | None, doma
             raise InputError(f"Two coefficients would be called {label!r}. Drop or rename one.")
         seen.add(label)
     if len(labels) < 2:
-        return
+        return []
+    require_memory(32 * len(labels) ** 2, f"{len(labels):,} fixed coefficients", "Use random()")
     arrays = [block.columns for block in blocks if block.columns is not None]
     plain = [array for array in arrays if not isinstance(array, ByPair)]
     if domain.is_lazy and (
@@ -69,17 +82,49 @@ def require_independent(blocks: Sequence[Block], spells: SpellBlock | None, doma
         gram = _sampled_gram(arrays, domain)
     else:
         gram = _gram(plain, spells, domain.grid)
-    correlation = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
-    rest = correlation.copy()
-    for k, label in enumerate(labels):
-        if rest[k, k] < _COLLINEAR:
-            shares = np.linalg.solve(correlation[:k, :k], correlation[:k, k])
-            others = [labels[m] for m in np.flatnonzero(np.abs(shares) > 1e-4)]
+    columns = [candidates.get(label, Candidate()) for label in labels]
+    order = sorted(range(len(labels)), key=lambda k: columns[k].precedence)
+    labels, terms = [labels[k] for k in order], [columns[k].interaction for k in order]
+    gram, scale = gram[np.ix_(order, order)], np.sqrt(np.diag(gram))[order]
+    gram /= np.outer(scale, scale)
+    remaining, aliased = Counter(terms), []
+    for k, causes in _dependent(gram):
+        remaining[terms[k]] -= 1
+        if terms[k] is None or not remaining[terms[k]]:
+            others = dict.fromkeys(terms[m] or labels[m] for m in causes)
             raise InputError(
-                f"The term {label} is collinear with {listed(others)} in the cells at risk, so "
-                "their effects cannot be told apart. Drop one of them."
+                f"The term {terms[k] or labels[k]} is collinear with {listed(others)} in the "
+                "cells at risk, so their effects cannot be told apart. Drop one of them."
             )
-        rest[k + 1 :, k + 1 :] -= np.outer(rest[k + 1 :, k], rest[k, k + 1 :]) / rest[k, k]
+        aliased.append(labels[k])
+    return aliased
+
+
+def _dependent(correlation: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each column that earlier ones determine, and those: by a Cholesky factor that skips it."""
+    size, independent = len(correlation), []
+    factor = np.zeros((size, size), order="F")
+    for panel in slices(size, _PANEL):
+        known, rest = len(independent), correlation[panel, panel].copy()
+        # The panel's rows of the factor, and its regressions on the independent columns.
+        rows, slopes = np.zeros((2, known + len(rest), len(rest)))
+        if known:
+            lower = np.asfortranarray(factor[:known, :known])
+            rows[:known] = solve_triangular(lower, correlation[independent, panel], lower=True)
+            slopes[:known] = solve_triangular(lower, rows[:known], trans=1, lower=True)
+            rest -= rows.T @ rows
+        for k, column in enumerate(range(size)[panel]):
+            known, own = len(independent), slopes[: len(independent), k]
+            if rest[k, k] < max(_COLLINEAR, _ROUNDING * (own @ own)):
+                yield column, np.array(independent, int)[np.abs(own) > 1e-4]
+                continue
+            root, later = np.sqrt(rest[k, k]), slice(k + 1, None)
+            factor[known, :known], factor[known, known] = rows[:known, k], root
+            rows[known, later] = rest[k, later] / root
+            slopes[known, later] = rows[known, later] / root
+            slopes[:known, later] -= np.outer(own, slopes[known, later])
+            rest[later, later] -= np.outer(rows[known, later], rows[known, later])
+            independent.append(column)
 
 
 def _sampled_gram(arrays: list[OverCells], domain: Domain) -> np.ndarray:
@@ -91,17 +136,37 @@ def _sampled_gram(arrays: list[OverCells], domain: Domain) -> np.ndarray:
     sample, (n, p, _) = domain.sample, domain.grid.shape
     ends = [np.append(end, np.resize(end, 2 * p)) for end in (sample.sender, sample.receiver)]
     ends[0][-2 * p : -p] = ends[1][-p:] = np.arange(p)
-    weight, size = np.append(sample.weight, np.ones(2 * p)), 1 + sum(x.shape[0] for x in arrays)
-    gram = np.zeros((size, size))
-    for chunk in slices(len(weight), max(4 * CHUNK_CELLS // (n * size), 1)):
+    weight, arrays = np.append(sample.weight, np.ones(2 * p)), [np.ones((1, 1, 1, 1)), *arrays]
+    bounds = np.cumsum([0, *(x.shape[0] for x in arrays)])
+    gram, places = np.zeros((bounds[-1],) * 2), list(map(slice, bounds, bounds[1:]))
+    width = 4 + sum(x.shape[0] for x in arrays if isinstance(x, ByPair))
+    for chunk in slices(len(weight), max(4 * CHUNK_CELLS // (n * width), 1)):
         sender, receiver = (end[chunk] for end in ends)
         risk = PairGrid(domain.grid, sender, receiver, weight[chunk]).risk((n, len(sender), 1))
-        parts = [np.ones((1, 1, 1)), *(on_pairs(x, sender, receiver) for x in arrays)]
-        columns = np.concatenate([np.broadcast_to(x, (len(x), n, len(sender))) for x in parts])
-        columns = columns.reshape(size, -1)
-        gram += (columns * risk.ravel()) @ columns.T
+        tables = [_distinct_rows(x, n, sender, receiver) for x in arrays]
+        for a, (first, rows) in enumerate(tables):
+            for b, (second, others) in enumerate(tables[: a + 1]):
+                joint = sparse.coo_array((risk.ravel(), (rows, others)), (len(first), len(second)))
+                if first.shape[1] < second.shape[1]:
+                    gram[places[a], places[b]] += (joint.tocsr().T @ first).T @ second
+                else:
+                    gram[places[a], places[b]] += first.T @ (joint.tocsr() @ second)
+    gram = np.tril(gram) + np.tril(gram, -1).T
     gram = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
     return gram + np.diag(np.diag(gram) <= 0)  # a column that the sample misses is not judged
+
+
+def _distinct_rows(
+    columns: OverCells, intervals: int, sender: np.ndarray, receiver: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns as (row, column), and the row of each (interval, pair) of these pairs."""
+    is_lazy = isinstance(columns, ByPair)
+    values = on_pairs(columns, sender, receiver) if is_lazy else np.asarray(columns)
+    rows = np.arange(values[0].size).reshape(values.shape[1:])
+    rows = rows if is_lazy else on_pairs(rows, sender, receiver)
+    return values.reshape(len(values), -1).T, np.broadcast_to(
+        rows, (intervals, len(sender))
+    ).ravel()
 
 
 def _gram(arrays: list[np.ndarray], spells: SpellBlock | None, grid: Grid) -> np.ndarray:
@@ -133,4 +198,9 @@ def _products(first: np.ndarray, second: np.ndarray, grid: Grid) -> np.ndarray:
         return _products(second, first, grid).T
     risk = grid.risk(np.broadcast_shapes(first.shape[1:], second.shape[1:]))
     flat = first.reshape(len(first), -1)
-    return np.column_stack([flat @ sum_to(risk * x, first.shape[1:]).ravel() for x in second])
+    return np.hstack(
+        [
+            flat @ np.array([sum_to(risk * x, first.shape[1:]).ravel() for x in second[some]]).T
+            for some in slices(len(second), _PANEL)
+        ]
+    )

@@ -92,7 +92,7 @@ def _by_variable(evaluator: Evaluator) -> np.ndarray:
     by, name = option(evaluator.whole, "by"), str(evaluator.whole)
     if by is None:
         return np.ones((1, 1, 1))
-    numbers = evaluator.numbers(by)
+    numbers = evaluator.numbers(by).contrasts()
     if len(numbers.labels) != 1:
         raise evaluator.error(f"by= needs a number or two categories, and {by} has more.")
     values, slopes = numbers.values[0], evaluator.learned.slopes

@@ -13,6 +13,7 @@ from lsrem_jax.effects.formula.syntax import (
     Term,
     call,
     covariate,
+    factors,
 )
 from lsrem_jax.errors import InputError
 
@@ -27,7 +28,7 @@ _TOKEN = re.compile(
     r"""|(?P<column>`[^`]+`)|(?P<text>'[^']*'|"[^"]*")|(?P<sign>\S)"""
 )
 _ADVICE = {
-    "*": "Write a + b + a:b for two terms and their product.",
+    "*": "Inside a function, write a product as a:b.",
     "-": "Terms cannot be subtracted, and there is always an intercept.",
     "0": "There is always an intercept.",
     "~": "Give only the right-hand side of the formula.",
@@ -42,7 +43,9 @@ class _Token(NamedTuple):
 
 
 class _Parser:
-    """formula = product {"+" product};  product = factor {":" factor};  factor = name [call]."""
+    """formula = crossing {"+" crossing};  crossing = product {"*" product};
+    product = factor {":" factor};  factor = name [call].
+    """
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -70,12 +73,20 @@ class _Parser:
         )
 
     def formula(self) -> tuple[Term, ...]:
-        terms = [self.product(0)]
+        terms = self.crossing()
         while self.take("+"):
-            terms.append(self.product(0))
+            terms += self.crossing()
         if self.token.kind != "end":
             self.fail("'+' (a column name with spaces or signs goes in `backticks`)")
         return tuple(terms)
+
+    def crossing(self) -> list[Term]:
+        """a*b is a + b + a:b. Terms of lower order come first."""
+        terms = [self.product(0)]
+        while self.take("*"):
+            last = self.product(0)
+            terms += [last, *(call(PRODUCT, term, last) for term in terms)]
+        return sorted(terms, key=lambda term: len(factors(term)))
 
     def product(self, depth: int) -> Term:
         if depth > MAX_DEPTH:

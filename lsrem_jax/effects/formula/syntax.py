@@ -49,7 +49,7 @@ class Term:
     """One term of a formula. Make it with the functions of `lsrem_jax.effects`.
 
     `str(term)` is the term in formula syntax. `a + b` is a formula, and `a * b` is the product
-    that a formula writes `a:b`.
+    that a formula writes `a:b`, without the main effects that `*` adds in a formula's text.
     """
 
     name: str
