@@ -23,13 +23,14 @@ if TYPE_CHECKING:
         QuasiPoisson,
     )
     from lsrem_jax.engine.variational.variational import Variational
-    from lsrem_jax.errors import ConvergenceWarning, InputError
+    from lsrem_jax.errors import AmbiguousIntervalWarning, ConvergenceWarning, InputError
     from lsrem_jax.fitting.batch import fit_batch
     from lsrem_jax.fitting.comparison import compare
     from lsrem_jax.fitting.selection import select
     from lsrem_jax.fitting.single import fit
     from lsrem_jax.functional.smoothing import smooth
     from lsrem_jax.network.network import Network
+    from lsrem_jax.network.time.naming import at_place, at_time
     from lsrem_jax.reading import datasets
     from lsrem_jax.reading.events import Events
     from lsrem_jax.reading.reader import read_events
@@ -49,9 +50,10 @@ _MODULES = {
     "plots": "plots",
 }
 _NAMES = {
-    "errors": ("ConvergenceWarning", "InputError"),
+    "errors": ("AmbiguousIntervalWarning", "ConvergenceWarning", "InputError"),
     "reading.events": ("Events",),
     "network.network": ("Network",),
+    "network.time.naming": ("at_place", "at_time"),
     "reading.reader": ("read_events",),
     "effects": ("history_table",),
     "engine.model.distances": ("Distance", "Euclidean", "Projection", "Squared"),
@@ -84,6 +86,7 @@ _NAMES = {
 __all__ = [
     "EKF",
     "UKF",
+    "AmbiguousIntervalWarning",
     "Bernoulli",
     "Binomial",
     "ConvergenceWarning",
@@ -111,6 +114,8 @@ __all__ = [
     "Summary",
     "Variational",
     "align",
+    "at_place",
+    "at_time",
     "compare",
     "datasets",
     "effects",

@@ -1,4 +1,4 @@
-"""The error and the warning that the package raises on purpose."""
+"""The error and the warnings that the package raises on purpose."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped early. It holds its last good state and has `converged=False`."""
+
+
+class AmbiguousIntervalWarning(UserWarning):
+    """A number names one interval as a time and another as a place. Use `at_time` or `at_place`."""

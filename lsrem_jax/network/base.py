@@ -24,6 +24,7 @@ from lsrem_jax.network.cells import (
 from lsrem_jax.network.lazy import at_cells, whole
 from lsrem_jax.network.modes import MODE_NAMES, mode_factors
 from lsrem_jax.network.time.axis import parse_step
+from lsrem_jax.network.time.naming import FIRST, interval_slice
 from lsrem_jax.network.time.timeline import Timeline, interval_of, relative_lengths
 
 AnyNetwork = TypeVar("AnyNetwork", bound="NetworkBase")
@@ -74,7 +75,7 @@ class NetworkBase:
         """The (n, p, p) array, made on demand; of integers if all values are whole."""
         values = self.cells.value
         is_whole = (values == np.floor(values)).all() and (np.abs(values) < 2**63).all()
-        return self._filled(0, None, np.int64 if is_whole else np.float64)
+        return self._filled(FIRST, None, np.int64 if is_whole else np.float64)
 
     @property
     def edges(self) -> np.ndarray:
@@ -123,11 +124,14 @@ class NetworkBase:
         """A duration such as '30D', or a number, as a length on the axis of `edges`."""
         return self._timeline.axis.length(parse_step(value))
 
-    def dense(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """The values of intervals `start` to `stop`, as floats."""
+    def dense(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
+        """The values from `start` until just before `stop`, as floats.
+
+        Integers are places, as in a slice. Dates, `at_time` and `at_place` will do too.
+        """
         return self._filled(start, stop, np.float64)
 
-    def exposure(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+    def exposure(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
         """The product of `exposures`, without `coverage`; it broadcasts to `dense(start, stop)`."""
         start, stop = self._run(start, stop)
         factors = [risk.during(factor, start, stop) for factor in self.exposures]
@@ -138,7 +142,7 @@ class NetworkBase:
             product = product * whole(factor)
         return product
 
-    def at_risk(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+    def at_risk(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
         """Which cells of intervals `start` to `stop` are observed, exposed and off the diagonal."""
         start, stop = self._run(start, stop)
         mask = self._zeros(stop - start, np.bool_)
@@ -213,9 +217,9 @@ class NetworkBase:
     ) -> np.ndarray:
         return risk.positive_at(self._factors, interval, sender, receiver)
 
-    def _run(self, start: int | None, stop: int | None) -> tuple[int, int]:
-        start, stop, _ = slice(start, stop).indices(len(self._timeline))
-        return start, max(start, stop)
+    def _run(self, start: Any, stop: Any, warn: bool = True) -> tuple[int, int]:
+        run = interval_slice(self, start, stop, as_array=True, warn=warn)
+        return run.start, run.stop
 
     def _zeros(self, count: int, dtype: type) -> np.ndarray:
         p = len(self.nodes)
@@ -226,7 +230,7 @@ class NetworkBase:
         )
         return np.zeros((count, p, p), dtype)
 
-    def _filled(self, start: int, stop: int | None, dtype: type) -> np.ndarray:
+    def _filled(self, start: Any, stop: Any, dtype: type) -> np.ndarray:
         start, stop = self._run(start, stop)
         interval, sender, receiver, value = cells_between(self.cells, start, stop)
         array = self._zeros(stop - start, dtype)

@@ -197,10 +197,10 @@ class Network(NetworkBase):
         return stays.with_presence(self, table)
 
     def __getitem__(self, run: slice) -> "Network":
-        """A run of intervals, as in `net[10:20]`."""
+        """A run of intervals, as in `net[10:20]`. For times, use dates or `at_time`."""
         if not isinstance(run, slice) or run.step not in (None, 1):
             raise TypeError("Index a network with a run of intervals, as in net[10:20].")
-        return reshaping.between(self, *self._run(run.start, run.stop))
+        return reshaping.between(self, *self._run(run.start, run.stop, warn=False))
 
     def append(self, other: "Network") -> "Network":
         """Followed by the later intervals of `other`, whose nodes are matched by label.

@@ -90,15 +90,6 @@ def membership(fit: Fit, k: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     return fit._findings.membership(k)
 
 
-def checked_interval(fit: Fit, interval: int) -> int:
-    count = len(fit.positions)
-    if not (isinstance(interval, numbers.Integral) and -count <= interval < count):
-        raise InputError(
-            f"interval is a place from 0 to {count - 1}, or from -1 backward, not {interval!r}."
-        )
-    return int(interval) % count
-
-
 def checked_dims(fit: Fit, dims: Sequence[int]) -> list[int]:
     """The array axes of the coordinates that the user counts from 1."""
     dim = fit.positions.shape[2]

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from lsrem_jax.common.labels import counted
 from lsrem_jax.errors import InputError
-from lsrem_jax.plots.canvas import GUIDE, INK, axes, checked_interval
+from lsrem_jax.network.time.naming import LAST, KnownPlace, named_interval
+from lsrem_jax.plots.canvas import GUIDE, INK, axes
 from lsrem_jax.plots.colours import Colouring, draw_key
 from lsrem_jax.plots.elapsed import interval_names
 from lsrem_jax.plots.plane import Plane, fading
@@ -80,7 +81,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 def links(
     fit: Fit,
-    interval: int = -1,
+    interval: Any = LAST,
     *,
     labels: Any = None,
     dims: Sequence[int] | None = None,
@@ -92,7 +93,7 @@ def links(
     latent space does not describe. In a directed network each half of a link belongs to the
     sender at its end. Past 5,000 links, a random sample is drawn, always the same one.
     """
-    interval = checked_interval(fit, interval)
+    interval = named_interval(fit.network, interval)
     plane = Plane(fit, dims, ax)
     sampled = len(fit.nodes) ** 2 > _MOST_CELLS
     if sampled:
@@ -130,7 +131,7 @@ def links(
 
 def _residuals(fit: Fit, kind: Any, start: int, stop: int) -> tuple[np.ndarray, ...]:
     """The sender, receiver and residual of each observed cell; an undirected pair counts once."""
-    values = fit.residuals(kind, start, stop)
+    values = fit.residuals(kind, KnownPlace(start), KnownPlace(stop))
     observed = ~np.isnan(values)
     cells = np.nonzero(observed if fit.network.directed else np.triu(observed, 1))
     return cells[1], cells[2], values[cells]

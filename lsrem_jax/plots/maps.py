@@ -13,7 +13,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 
 from lsrem_jax.common.labels import counted
-from lsrem_jax.plots.canvas import busiest, checked_interval, checked_level
+from lsrem_jax.network.time.naming import LAST, named_interval
+from lsrem_jax.plots.canvas import busiest, checked_level
 from lsrem_jax.plots.colours import draw_key, map_colouring
 from lsrem_jax.plots.elapsed import interval_names
 from lsrem_jax.plots.plane import MOST_OUTLINES, Plane, fading
@@ -62,7 +63,7 @@ def paths(
 
 def snapshot(
     fit: Fit,
-    interval: int = -1,
+    interval: Any = LAST,
     *,
     level: float | None = 0.95,
     colour_by: Any = None,
@@ -72,10 +73,11 @@ def snapshot(
 ) -> Axes:
     """The positions in one interval, each in the ellipse that holds it with probability `level`.
 
-    `interval` is a place, counted from 0 or from -1 backward. `level=None` draws no ellipses.
+    `interval` is a start or, if none starts then, a place; `at_time` and `at_place` say which. It
+    is by default the last. `level=None` draws no ellipses.
     The other arguments are those of `paths`.
     """
-    interval = checked_interval(fit, interval)
+    interval = named_interval(fit.network, interval)
     colours = map_colouring(fit, colour_by)
     plane = Plane(fit, dims, ax)
     title = f"Interval from {interval_names(fit.network)[interval]}"

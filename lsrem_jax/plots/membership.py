@@ -13,7 +13,8 @@ from matplotlib.colors import to_rgba_array
 from scipy.spatial import ConvexHull, QhullError
 
 from lsrem_jax.common.labels import counted
-from lsrem_jax.plots.canvas import axes, checked_interval, membership
+from lsrem_jax.network.time.naming import LAST, named_interval
+from lsrem_jax.plots.canvas import axes, membership
 from lsrem_jax.plots.colours import draw_key, group_colouring, map_colouring
 from lsrem_jax.plots.elapsed import interval_names
 from lsrem_jax.plots.plane import Plane
@@ -28,7 +29,7 @@ _BAR = 0.14
 
 def groups(
     fit: Fit,
-    interval: int = -1,
+    interval: Any = LAST,
     *,
     k: int | None = None,
     colour_by: Any = None,
@@ -41,7 +42,7 @@ def groups(
     With `colour_by` the outlines are grey, and the dots show how the groups match that attribute.
     `k` is as in `Fit.groups`, and the other arguments are those of `snapshot`.
     """
-    interval = checked_interval(fit, interval)
+    interval = named_interval(fit.network, interval)
     plane = Plane(fit, dims, ax)
     group, probability = membership(fit, k)
     colours = group_colouring(group) if colour_by is None else map_colouring(fit, colour_by)

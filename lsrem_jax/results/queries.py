@@ -10,6 +10,7 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.joins.keys import key_column, match_nodes
 from lsrem_jax.network.network import Network
+from lsrem_jax.network.time.naming import NamedInterval, intervals_of
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.tabular.table import open_table
 
@@ -20,6 +21,7 @@ def asked(network: Network, pairs: object) -> tuple[pd.DataFrame, Cells]:
     """A table of sender, receiver and perhaps interval, and the cell of each of its rows.
 
     Without an interval, each row is repeated for all of the network's. A list of tuples will do.
+    A column with `at_time` or `at_place` in it is replaced by the intervals' starts.
     """
     table = _frame(pairs)
     names = {str(name): name for name in table.columns}
@@ -37,29 +39,15 @@ def asked(network: Network, pairs: object) -> tuple[pd.DataFrame, Cells]:
         raise InputError(f"The model has no rate from {quoted(node)} to itself.")
     when = "interval" if "interval" in names else key_column(network, list(names), "time")
     if when is not None:
-        return table, Cells(sender, receiver, intervals_of(network, pd.Series(table[names[when]])))
+        given = pd.Series(table[names[when]])
+        interval = intervals_of(network, given)
+        if any(isinstance(value, NamedInterval) for value in given.unique()):
+            table = table.copy()
+            table[names[when]] = network.intervals[interval]
+        return table, Cells(sender, receiver, interval)
     row, interval = np.divmod(np.arange(len(table) * network.shape[0]), network.shape[0])
     table = table.iloc[row].reset_index(drop=True).assign(interval=network.intervals[interval])
     return table, Cells(sender[row], receiver[row], interval)
-
-
-def intervals_of(network: Network, values: pd.Series) -> np.ndarray:
-    """The intervals that start at these times or, failing that, lie at these places in the list."""
-    count, edges = network.shape[0], network.edges
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    times, slack = network.to_time(pd.Series(distinct)), 1e-6 * np.diff(edges).min()
-    place = np.searchsorted(edges[1:-1], times + slack)
-    known = np.abs(edges[place] - times) <= slack
-    if not known.all() and pd.api.types.is_integer_dtype(values) and not values.hasnans:
-        numbers = np.asarray(distinct, np.int64)
-        if ((-count <= numbers) & (numbers < count)).all():
-            return (numbers % count)[codes]
-    if not known.all():
-        raise InputError(
-            f"No interval starts at {quoted(distinct[np.argmin(known)])}. Give starts, from "
-            f"{network.intervals[0]} to {network.intervals[-1]}, or places from 0 to {count - 1}."
-        )
-    return place[codes]
 
 
 def likeliest(

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lsrem_jax.common.chunks import slices
+from lsrem_jax.common.labels import quoted
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.parameters import DriftEffect, Effect
@@ -20,6 +21,7 @@ from lsrem_jax.engine.pairs.cellwise import Described, Ends
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.network import Network
+from lsrem_jax.network.time.naming import FIRST, interval_slice
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.tabulation import PairIndex, table, term_of
@@ -127,12 +129,12 @@ class Surface:
     def gather(
         self,
         value: Callable[[Tile], Any],
-        start: int = 0,
-        stop: int | None = None,
+        start: Any = FIRST,
+        stop: Any = None,
         fill: float = 0.0,
     ) -> np.ndarray:
         """`value(tile)` for all pairs, as (..., interval, sender, receiver)."""
-        run, result = self.dense_run(start, stop), np.zeros(0)
+        run, result = self.dense_run(start, stop, warn=True), np.zeros(0)
         shape = (run.stop - run.start, *self.network.shape[1:])
         for tile in self.tiles(Cells(*self.network.pairs()), run):
             values = np.where(tile.exposed, value(tile), fill).swapaxes(-1, -2)
@@ -144,10 +146,15 @@ class Surface:
                 result[..., receiver, sender] = values
         return result
 
-    def dense_run(self, start: int, stop: int | None, arrays: int = 1) -> slice:
+    def dense_run(self, start: Any, stop: Any, arrays: int = 1, warn: bool = False) -> slice:
         """These intervals, if there is memory for so many arrays over all of their cells."""
         intervals, nodes, _ = self.network.shape
-        run = _run(start, stop, intervals)
+        run = interval_slice(self.network, start, stop, as_array=True, warn=warn)
+        if run.start == run.stop:
+            raise InputError(
+                f"start={quoted(start)} and stop={quoted(stop)} hold none of the {intervals} "
+                "intervals. Integers are places here; for a time, write ls.at_time(...)."
+            )
         shape = (run.stop - run.start, nodes, nodes)
         remedy = SPARSE_REMEDY + ", or for fewer intervals, with start and stop" * (shape[0] > 1)
         needed = (8.0 * (1 + arrays) * shape[0] + 10) * nodes**2
@@ -333,16 +340,3 @@ def _cell_by_cell(
         return np.concatenate(parts)[:count].reshape(*kept, *parts[0].shape[1:])
 
     return jax.tree.map(joined, *found)
-
-
-def _run(start: int, stop: int | None, intervals: int) -> slice:
-    """A slice of the intervals that is not empty."""
-    try:
-        first, last, _ = slice(start, stop).indices(intervals)
-    except TypeError:
-        raise InputError(
-            f"start and stop count intervals from 0, and cannot be {start!r} and {stop!r}."
-        ) from None
-    if first >= last:
-        raise InputError(f"start={start} and stop={stop} hold none of the {intervals} intervals.")
-    return slice(first, last)

@@ -15,6 +15,7 @@ from lsrem_jax.effects.history.statistics import at_interval_starts
 from lsrem_jax.effects.places import Points
 from lsrem_jax.network.cells import copies, union
 from lsrem_jax.network.network import Network
+from lsrem_jax.network.time.naming import KnownPlace
 
 # While a statistic decays, a spell is cut after these many half-lives, and each piece gets
 # three Gauss–Legendre nodes. Below `_FADED` of a typical event, a statistic counts as constant.
@@ -85,7 +86,7 @@ def follow_events(
 
     interval = interval_of(network, events.time) - start
     event_cell, late = (interval * p + events.sender) * p + events.receiver, interval >= 0
-    spells = points(cell, time, share * network.at_risk(start).ravel()[cell])
+    spells = points(cell, time, share * network.at_risk(KnownPlace(start)).ravel()[cell])
     return Course(
         cell, share, spells, points(event_cell[late], events.time[late], events.weight[late])
     )
@@ -110,8 +111,8 @@ def follow_counts(terms: Sequence[Term], network: Network, start: int) -> Course
             network, interval, sender, receiver, time, weight, lambda term: known[term][cell]
         )
 
-    risk = network.at_risk(start).ravel()[cell].astype(float)
-    counts = np.where(risk > 0, network.dense(start).ravel()[cell], 0.0)
+    risk = network.at_risk(KnownPlace(start)).ravel()[cell].astype(float)
+    counts = np.where(risk > 0, network.dense(KnownPlace(start)).ravel()[cell], 0.0)
     return Course(cell, np.ones(len(cell)), points(risk), points(counts))
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from lsrem_jax.common.labels import Label, counted
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.network.time.naming import named_interval
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import geometry, queries
@@ -85,8 +86,9 @@ class Forecast:
     def predict(self, pairs: Any, level: float = 0.95) -> pd.DataFrame:
         """A table of sender, receiver and perhaps interval, with `rate`, `lower` and `upper` added.
 
-        An interval is given by its start, or its place in `intervals`. Without that column, each
-        pair gets a row for every interval. `pairs` may also be a path, or a list of tuples.
+        An interval is named by its start or, if none starts then, by its place in `intervals`;
+        `at_time` and `at_place` say which. Without that column, each pair gets a row for every
+        interval. `pairs` may also be a path, or a list of tuples.
         """
         return self._with_rates(*queries.asked(self._network, pairs), level)
 
@@ -101,11 +103,9 @@ class Forecast:
     ) -> pd.DataFrame:
         """The `k` nodes with the highest rates from this one, or to it if its `role` is "receiver".
 
-        The `interval` is by default the first.
+        The `interval` is named as in `predict`, and is by default the first.
         """
-        place = 0
-        if interval is not None:
-            place = queries.intervals_of(self._network, pd.Series([interval]))[0]
+        place = 0 if interval is None else named_interval(self._network, interval)
         table, pairs = queries.likeliest(self._network, node, k, role, self._steps[place].rates_at)
         step = np.full(len(table), place)
         table = table.assign(interval=self.intervals[step])

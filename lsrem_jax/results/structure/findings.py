@@ -10,7 +10,7 @@ import scipy
 
 from lsrem_jax.common.labels import counted, quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.network import Network
+from lsrem_jax.network.time.naming import interval_slice
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import geometry
@@ -75,13 +75,12 @@ class Findings:
     def movers(self, start: Any, stop: Any, level: float) -> pd.DataFrame:
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise InputError(f"level is a false discovery rate, such as 0.05, not {level!r}.")
-        count = self.network.shape[0]
-        first = 0 if start is None else interval_place(self.network, start, "start")
-        after = count if stop is None else interval_place(self.network, stop, "stop", count)
+        count, run = self.network.shape[0], interval_slice(self.network, start, stop)
+        first, after = run.start, run.stop
         if after - first < min(2, count):
             raise InputError(
                 f"A move needs two intervals, but start={quoted(start)} and stop={quoted(stop)} "
-                f"leave {max(after - first, 0)}. As in a slice, stop is not included."
+                f"leave {after - first}. As in a slice, stop is not included."
             )
         if (first, after) not in self._latest:
             self._latest = {(first, after): self._moves(first, after - 1)}
@@ -146,23 +145,3 @@ class Findings:
         series = partner_centres(analysis.problem.responses, analysis.outcome.path)
         p_value = jumped * jump_test(series, np.any(jumps, 0), steps)
         return moves._replace(p_value=np.maximum(moves.p_value, p_value))
-
-
-def interval_place(network: Network, value: Any, name: str, last: int | None = None) -> int:
-    """The interval that is meant by a place, as in a list, or else by the time at which it starts.
-
-    `last` is the highest place allowed, if that is not the last interval's.
-    """
-    count = network.shape[0]
-    last = count - 1 if last is None else last
-    if isinstance(value, numbers.Integral) and -count <= int(value) <= last:
-        return int(value) + count * (int(value) < 0)
-    if pd.api.types.is_scalar(value):
-        edges = network.edges
-        gaps = np.abs(edges[: last + 1] - network.to_time(value))
-        if gaps.min() <= 1e-6 * np.diff(edges).min():
-            return int(gaps.argmin())
-    raise InputError(
-        f"{name} is a place from 0 to {last}, or from -1 backward, or the start of an interval, "
-        f"such as {network.intervals[0]}; not {quoted(value)}."
-    )

@@ -15,7 +15,8 @@ import pandas as pd
 
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
-from lsrem_jax.results.structure.findings import Findings, interval_place
+from lsrem_jax.network.time.naming import named_interval
+from lsrem_jax.results.structure.findings import Findings
 
 if TYPE_CHECKING:
     from networkx import Graph
@@ -27,7 +28,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 def to_networkx(findings: Findings, interval: Any) -> Graph:
     network = findings.network
-    place = interval_place(network, interval, "interval")
+    place = named_interval(network, interval)
     graph, nodes = _empty(network), network.nodes
     columns = {name: values[place].tolist() for name, values in _node_columns(findings).items()}
     for node, label in enumerate(nodes):
