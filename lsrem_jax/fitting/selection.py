@@ -14,6 +14,7 @@ from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.fitting.single import fit as fit_one
 from lsrem_jax.network.bypair import stays_lazy
 from lsrem_jax.network.network import Network
+from lsrem_jax.network.reshaping import observed_only
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results.diagnostics import log_density_of
 from lsrem_jax.results.fit import Fit
@@ -31,6 +32,10 @@ def select(
 
     Each observed cell is held out once. The first row is the simplest model whose score is within
     two standard errors of the highest; the others follow by score.
+
+    Each fold is fitted afresh, without the values of its held-out cells, which its history
+    statistics do not count either. Your own `start` and `covariates` are used as they are, so
+    they must not come from these counts.
 
     >>> select(net, dim=[1, 2, 3], walk=["static", "spherical", "smooth"])  # doctest: +SKIP
 
@@ -92,24 +97,27 @@ def _check(candidates: list[dict[str, Any]], network: Network) -> None:
 
 
 def _folds(network: Network, folds: int, seed: int) -> list[Network]:
-    """The network without each fold, and then whole. All have a mask, so they share a program."""
+    """The network without each fold, and then whole. All have a mask, so they share a program.
+
+    A fold's values are erased as well as masked, so that no part of a fit can read them.
+    """
     count = network.count_at_risk()
     if count < 2 * folds:
         raise InputError(f"{count} observed cells are too few for {folds} folds.")
     if stays_lazy(network.shape):
-        return [*(network.with_held_out(folds, k, seed) for k in range(folds)), network]
+        masked = [network.with_held_out(folds, k, seed) for k in range(folds)]
+        return [*map(observed_only, masked), network]
     counted = network.at_risk() if network.directed else np.triu(network.at_risk(), 1)
     fold = np.full(network.shape, -1, np.int32)
     fold[counted] = np.random.default_rng(seed).permutation(counted.sum()) % folds
     fold = fold if network.directed else np.maximum(fold, fold.swapaxes(1, 2))
-    return [network.with_observed(fold != number) for number in range(folds + 1)]
+    *masked, whole = (network.with_observed(fold != number) for number in range(folds + 1))
+    return [*map(observed_only, masked), whole]
 
 
 def _fit_all(networks: list[Network], options: dict[str, Any]) -> list[Fit]:
-    """Without a start of the user's, the folds start from the fit to all cells."""
+    """A fold takes nothing from the fit to all cells: neither its start nor its dimension."""
     full = fit_one(networks[-1], **options)
-    options = options | {"starts": 1, "start": options.get("start") or full}
-    options["dim"] = full.positions.shape[2]
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Separation")

@@ -57,6 +57,15 @@ def extended(network: AnyNetwork, steps: int) -> AnyNetwork:
     )
 
 
+def observed_only(network: AnyNetwork) -> AnyNetwork:
+    """Without the values and the events of the cells that are not at risk."""
+    log, seen = network._log, network._is_at_risk(*network.cells[:3])
+    if log is not None:
+        interval = interval_of(log.time, network.edges)
+        log = log.take(network._is_at_risk(interval, log.sender, log.receiver))
+    return replace(network, cells=Entries(*(part[seen] for part in network.cells)), _log=log)
+
+
 def subset(network: AnyNetwork, nodes: Iterable[Any]) -> AnyNetwork:
     """The network among some of its nodes."""
     nodes = [nodes] if isinstance(nodes, str) else list(nodes)

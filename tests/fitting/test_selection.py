@@ -10,7 +10,7 @@ from lsrem_jax.fitting import selection
 from lsrem_jax.results import totals
 from lsrem_jax.results.analysis import Analysis
 from tests.results.assumed import assumed_fit
-from tests.results.examples import PLAIN, plain_network, symmetric
+from tests.results.examples import FLAT, PLAIN, event_log, plain_network, symmetric
 
 
 def test_a_map_is_chosen_when_there_is_one():
@@ -29,14 +29,40 @@ def test_a_map_is_chosen_when_there_is_one():
     assert table.score[1] == pytest.approx(np.mean(scores))
 
 
-def test_folds_that_start_from_the_whole_fit_score_as_fresh_ones_do():
+def test_the_score_is_that_of_fresh_fits_to_the_other_cells():
     network, upper = plain_network(), np.triu(np.ones((6, 6), bool), 1)
-    parts = selection._folds(network, 4, 0)
-    warm, fresh = selection._fit_all(parts, PLAIN), [ls.fit(part, **PLAIN) for part in parts]
-    assert sum(fit.iterations for fit in warm) < sum(fit.iterations for fit in fresh)
+    masks = [part.at_risk() for part in selection._folds(network, 4, 0)[:-1]]
+    fresh = [ls.fit(network.with_observed(mask), **PLAIN) for mask in masks]
     scores = [fit.log_densities(network)[upper & ~fit.network.at_risk()] for fit in fresh]
     table = ls.select(network, dim=[2], folds=4, **PLAIN)
-    assert table.score[0] == pytest.approx(np.concatenate(scores).mean(), abs=0.005)
+    assert table.score[0] == pytest.approx(np.concatenate(scores).mean(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options", [PLAIN, FLAT | {"effects": "inertia(scale='standard') + totaldegree_dyad"}]
+)
+def test_a_folds_rates_do_not_depend_on_its_held_out_values(options):
+    network = plain_network()
+    held = ~selection._folds(network, 2, 0)[0].at_risk()
+    other = symmetric(np.random.default_rng(1).poisson(20, network.shape) * (np.arange(6) % 2))
+    changed = ls.Network.from_counts(np.where(held, other, network.counts))
+    before, after = (
+        selection._fit_all(selection._folds(x, 2, 0), options) for x in (network, changed)
+    )
+    np.testing.assert_array_equal(before[0].rates(), after[0].rates())
+    assert not np.allclose(before[1].rates(), after[1].rates())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_fold_holds_no_trace_of_its_held_out_events(lazy, monkeypatch):
+    monkeypatch.setattr(selection, "stays_lazy", lambda shape: lazy)
+    log = event_log()
+    network = ls.read_events(log).to_network(1, directed=True)
+    fold = selection._folds(network, 3, 0)[0]
+    ends = (pd.Index(network.nodes).get_indexer(log[end]) for end in ("sender", "receiver"))
+    seen = fold.at_risk()[log.time.astype(int), *ends]
+    np.testing.assert_array_equal(fold.events.time, np.sort(log.time[seen]))
+    np.testing.assert_array_equal(fold.counts, network.counts * fold.at_risk())
 
 
 def test_no_map_is_chosen_for_noise():
