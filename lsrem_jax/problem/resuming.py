@@ -277,7 +277,9 @@ class Start:
         internal = [effect.mean for block, effect in earlier.values() if block.kind == "fixed"]
         place = find_labels(design.fixed_labels, self.design.fixed_labels)
         natural = np.where(place >= 0, (self.design.natural @ np.concatenate(internal))[place], 0)
-        fixed = iter(zip(np.linalg.solve(design.natural, natural), place >= 0, strict=True))
+        # A column that the start's coding leaves out has the coefficient zero there.
+        has = (place >= 0) | np.isin(design.fixed_labels, self.design.aliased)
+        fixed = iter(zip(np.linalg.solve(design.natural, natural), has, strict=True))
         comparable = model.options.family.link == self.options.family.link
 
         effects, known = [], []

@@ -14,6 +14,7 @@ from lsrem_jax.common.labels import Label
 from lsrem_jax.engine.em.state import Status
 from lsrem_jax.errors import ConvergenceWarning, InputError
 from lsrem_jax.network.network import Network
+from lsrem_jax.network.time.naming import FIRST, LAST
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.outcome import Outcome
@@ -34,8 +35,11 @@ if TYPE_CHECKING:
 class Fit:
     """A fitted model. Get one from `fit`, `fit_batch` or `load`.
 
-    Arrays over cells are (n, p, p) NumPy arrays. Methods that take `start` and `stop` give just
-    those intervals. Read a large network with `predict` and `partners`.
+    Arrays over cells are (n, p, p) NumPy arrays. Read a large network with `predict` and
+    `partners`.
+
+    An interval is named by its start or, if none starts then, by its place; `at_time` and
+    `at_place` say which. But in the `start` and `stop` of an array, an integer is always a place.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -125,12 +129,12 @@ class Fit:
         A move runs from the node's own first presence to its last. `moved` holds the false
         discovery rate at `level`, and `when` is the interval by which a mover has come halfway.
         `lower` and `upper` are a 95% band, `fastest` is the interval of the fastest change, and
-        `left` and `joined` are the groups at the two ends. `start` and `stop` are places, as in
-        a slice, or the starts of intervals.
+        `left` and `joined` are the groups at the two ends. `start` and `stop` are starts of
+        intervals or, if none starts then, places.
         """
         return self._findings.movers(start, stop, level)
 
-    def to_networkx(self, interval: Any = -1) -> "Graph":
+    def to_networkx(self, interval: Any = LAST) -> "Graph":
         """One interval's ties, with each node's coordinates `x1`, `x2`, ... and its group."""
         return graphs.to_networkx(self._findings, interval)
 
@@ -198,12 +202,12 @@ class Fit:
         parts = {name: self.random_effects(name) for name in self.random_terms if name != "dyad"}
         return tables.effects(self.coefficients, parts)
 
-    def rates(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+    def rates(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
         """Posterior mean counts, in unobserved cells too; zero where there is no exposure."""
         return self._analysis.surface.gather(lambda tile: tile.moments.rate, start, stop)
 
     def rate_interval(
-        self, level: float = 0.95, start: int = 0, stop: int | None = None
+        self, level: float = 0.95, start: Any = FIRST, stop: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds on the rates."""
         analysis = self._analysis
@@ -214,8 +218,9 @@ class Fit:
     def predict(self, pairs: Any, level: float = 0.95) -> pd.DataFrame:
         """A table of sender, receiver and perhaps interval, with `rate`, `lower` and `upper` added.
 
-        An interval is given by its start or its place. Without that column, each pair gets a row
-        for every interval. `pairs` may also be a path, or a list of tuples.
+        An interval is named by its start or, if none starts then, by its place. Without that
+        column, each pair gets a row for every interval. `pairs` may also be a path, or a list of
+        tuples.
         """
         return tables.predict(self._analysis, *queries.asked(self.network, pairs), level)
 
@@ -254,7 +259,7 @@ class Fit:
         return diagnostics.log_densities(self._analysis.surface, network)
 
     def residuals(
-        self, kind: str = "studentised", start: int = 0, stop: int | None = None, seed: int = 0
+        self, kind: str = "studentised", start: Any = FIRST, stop: Any = None, seed: int = 0
     ) -> np.ndarray:
         """Of kind "studentised", "deviance" or "quantile"; NaN in cells not observed."""
         surface = self._analysis.calibrated_surface

@@ -19,7 +19,7 @@ def coefficients(analysis: Analysis) -> pd.DataFrame:
     effects = zip(analysis.names, analysis.outcome.effects, strict=True)
     names = [name for name, effect in effects if effect.information is None]
     mean, cov = _moments(analysis, names)
-    variance = np.einsum("ij,jk,ik->i", design.natural, cov, design.natural)
+    variance = np.sum(design.natural @ cov * design.natural, 1)
     return normal_table(design.natural @ mean, variance, pd.Index(design.fixed_labels, name="term"))
 
 

@@ -148,6 +148,8 @@ def test_defaults_and_the_packages_own_calls_are_places(plain, tmp_path):
     fit = starting_at(plain, -3)
     assert QUESTIONS["snapshot"](fit) == QUESTIONS["links"](fit) == QUESTIONS["groups"](fit) == 7
     assert len(fit.network.dense()) == len(fit.network.at_risk()) == len(fit.network.counts) == 8
+    assert fit.to_networkx().nodes[0]["x1"] == fit.positions[-1, 0, 0]
+    assert len(fit.rates()) == len(fit.rate_interval()[0]) == len(fit.residuals()) == 8
     assert fit.partners(0).interval[0] == 4
     ls.plots.residuals(fit, ax=Figure().add_subplot())
     ls.plots.report(fit, tmp_path / "report.html")

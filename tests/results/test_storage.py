@@ -258,3 +258,11 @@ def test_a_new_fit_starts_at_the_rates_of_one_whose_interactions_were_coded_othe
     shares = zip(first.effects, design.blocks, strict=True)
     eta = sum(np.tensordot(effect.mean, block.columns, 1) for effect, block in shares)
     np.testing.assert_allclose(np.exp(eta) * old.network.at_risk(), old.rates())
+
+
+def test_a_fixed_interaction_keeps_the_coding_of_the_start():
+    old = ls.load(DATA / "interactions2.lsrem")
+    terms, tables = write_interactions.EFFECTS.split(" + "), write_interactions.COVARIATES
+    model = {"family": "poisson", "effects": terms, "covariates": tables}
+    new = ls.fit(old.network, 0, **model, start=old, fixed=terms)
+    np.testing.assert_allclose(new.rates(), old.rates(), rtol=1e-6)
