@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 import lsrem_jax as ls
-from benchmarks import harness, scenario
+from benchmarks import harness, samples, scenario
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
 
 _EFFECT = 0.3
@@ -185,28 +185,18 @@ def _covered_restless(options: Namespace, seed: int) -> dict[str, float]:
 
 
 def _covered_directed(options: Namespace, seed: int) -> dict[str, float]:
-    random, (nodes, intervals) = np.random.default_rng(seed), (6, 8) if options.quick else (20, 20)
-    paths = random.normal(0, 0.08, (intervals, nodes, 2)).cumsum(0)
-    paths += random.normal(0, 0.6, (nodes, 2))
-    own, levels = random.normal(0, 0.5, (nodes, 2)), random.normal(0, 0.5, (intervals, nodes, 2))
-    for k in range(1, intervals):
-        levels[k] = 0.8 * levels[k - 1] + 0.6 * levels[k]
-    levels += own + random.normal(0, 0.25, levels.shape)
-    interval, (dyad, x) = random.normal(0, 0.3, intervals), random.normal(size=(2, nodes, nodes))
-    eta = levels[:, :, None, 0] + levels[:, None, :, 1] + interval[:, None, None]
-    rates = scenario.rates(paths, 1.5) * np.exp(eta + 0.3 * dyad + _EFFECT * x)
-    sender, receiver = pairs = np.nonzero(~np.eye(nodes, dtype=bool))
-    counts = random.poisson(rates * random.gamma(10, 0.1, rates.shape)) * (1 - np.eye(nodes))
-    fit = ls.fit(
-        ls.Network.from_counts(counts, directed=True),
-        effects="sender + receiver + activity + dyad + interval + x",
-        covariates=pd.DataFrame({"sender": sender, "receiver": receiver, "x": x[pairs]}),
+    network, covariates, truths = samples.with_every_effect(
+        seed, *((6, 8) if options.quick else (20, 20))
     )
-    truths = {"sender": own[:, 0], "dyad": 0.3 * dyad[pairs], "interval": interval}
+    effects = "sender + receiver + activity + dyad + interval + x"
+    fit, terms = (
+        ls.fit(network, effects=effects, covariates=covariates),
+        ("sender", "dyad", "interval"),
+    )
     return (
-        _covered_parts(fit, paths, rates, levels)
-        | {name: _inside(fit.random_effects(name), truth) for name, truth in truths.items()}
-        | {"effect": _inside(fit.coefficients.loc[["x"]], _EFFECT)}
+        _covered_parts(fit, truths["paths"], truths["rates"], truths["levels"])
+        | {name: _inside(fit.random_effects(name), truths[name]) for name in terms}
+        | {"effect": _inside(fit.coefficients.loc[["x"]], truths["x"])}
     )
 
 

@@ -1,8 +1,10 @@
 """The scenarios' data as networks, with the truth beside them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import lsrem_jax as ls
 from benchmarks import scenario
@@ -44,6 +46,42 @@ def restless(step: float, seed: int, absences: bool = False) -> ls.Simulation:
     """Undirected Poisson counts of `scenario.restless`."""
     paths, rates = scenario.restless(step, seed, absences)
     return ls.Simulation(ls.Network.from_counts(scenario.undirected_counts(rates)), paths, rates)
+
+
+def with_every_effect(
+    seed: int, nodes: int, intervals: int, drift: float = 0
+) -> tuple[ls.Network, pd.DataFrame, dict[str, Any]]:
+    """Directed negative binomial counts, the table of their dyad covariate x, and the truths.
+
+    `drift` is the standard deviation of each tie's autoregression.
+    """
+    random = np.random.default_rng(seed)
+
+    def autoregression(spread: float, *shape: int) -> np.ndarray:
+        values = random.normal(0, spread, (intervals, *shape))
+        for k in range(1, intervals):
+            values[k] = 0.8 * values[k - 1] + 0.6 * values[k]
+        return values
+
+    paths = random.normal(0, 0.08, (intervals, nodes, 2)).cumsum(0)
+    paths += random.normal(0, 0.6, (nodes, 2))
+    own = random.normal(0, 0.5, (nodes, 2))
+    levels = own + autoregression(0.5, nodes, 2) + random.normal(0, 0.25, (intervals, nodes, 2))
+    interval, (dyad, x) = random.normal(0, 0.3, intervals), random.normal(size=(2, nodes, nodes))
+    eta = levels[:, :, None, 0] + levels[:, None, :, 1] + interval[:, None, None]
+    eta += 0.3 * dyad + 0.3 * x + (autoregression(drift, nodes, nodes) if drift else 0)
+    rates = scenario.rates(paths, 1.5) * np.exp(eta)
+    counts = random.poisson(rates * random.gamma(10, 0.1, rates.shape)) * (1 - np.eye(nodes))
+
+    sender, receiver = pairs = np.nonzero(~np.eye(nodes, dtype=bool))
+    variances = {"step": 0.08**2, "sender": 0.25, "receiver": 0.25, "dyad": 0.09, "interval": 0.09}
+    for role in ("sender", "receiver"):
+        variances |= {f"activity ({role}, persistent)": 0.25, f"activity ({role}, passing)": 0.0625}
+    truths = {"paths": paths, "rates": rates, "levels": levels, "x": 0.3}
+    truths |= {"sender": own[:, 0], "dyad": 0.3 * dyad[pairs], "interval": interval}
+    truths["variances"] = variances | {"drift": drift**2, "dispersion": 0.1}
+    covariates = pd.DataFrame({"sender": sender, "receiver": receiver, "x": x[pairs]})
+    return ls.Network.from_counts(counts, directed=True), covariates, truths
 
 
 def geography(seed: int) -> ls.Simulation:

@@ -23,7 +23,12 @@ if TYPE_CHECKING:
         QuasiPoisson,
     )
     from lsrem_jax.engine.variational.variational import Variational
-    from lsrem_jax.errors import AmbiguousIntervalWarning, ConvergenceWarning, InputError
+    from lsrem_jax.errors import (
+        AmbiguousIntervalWarning,
+        ConfoundingWarning,
+        ConvergenceWarning,
+        InputError,
+    )
     from lsrem_jax.fitting.batch import fit_batch
     from lsrem_jax.fitting.comparison import compare
     from lsrem_jax.fitting.selection import select
@@ -50,7 +55,12 @@ _MODULES = {
     "plots": "plots",
 }
 _NAMES = {
-    "errors": ("AmbiguousIntervalWarning", "ConvergenceWarning", "InputError"),
+    "errors": (
+        "AmbiguousIntervalWarning",
+        "ConfoundingWarning",
+        "ConvergenceWarning",
+        "InputError",
+    ),
     "reading.events": ("Events",),
     "network.network": ("Network",),
     "network.time.naming": ("at_place", "at_time"),
@@ -89,6 +99,7 @@ __all__ = [
     "AmbiguousIntervalWarning",
     "Bernoulli",
     "Binomial",
+    "ConfoundingWarning",
     "ConvergenceWarning",
     "Diagonal",
     "Distance",

@@ -11,3 +11,7 @@ class ConvergenceWarning(UserWarning):
 
 class AmbiguousIntervalWarning(UserWarning):
     """A number names one interval as a time and another as a place. Use `at_time` or `at_place`."""
+
+
+class ConfoundingWarning(UserWarning):
+    """The map may move only because the model has no other way to change the overall rate."""

@@ -127,7 +127,9 @@ def test_the_sparse_held_out_scores_are_the_dense_ones(draws, tolerance):
     assert_allclose(found, [scenario.log_score(counts, x, held) for x in dense], rtol=tolerance)
 
 
-@pytest.mark.parametrize("name", ["movement", "real", "scale", "study", "timing", "truth"])
+@pytest.mark.parametrize(
+    "name", ["inference", "movement", "real", "scale", "study", "timing", "truth"]
+)
 def test_a_benchmarks_usage_names_each_of_its_parts(name):
     module = importlib.import_module(f"benchmarks.{name}")
     assert module.PARTS and all(f"[{part}]" in module.__doc__ for part in module.PARTS)

@@ -1,6 +1,5 @@
 """A whole fit of positions and fixed effects on the device: the start, the loop and the errors."""
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +15,8 @@ from lsrem_jax.engine.dense import Dense, marginal_of, square, tabulated
 from lsrem_jax.engine.em import loop
 from lsrem_jax.engine.em.model import POSITIONS, Method, Model, Task, term_name
 from lsrem_jax.engine.em.state import Best, Control, Status
+from lsrem_jax.engine.filters.filtering import has_effects
+from lsrem_jax.engine.filters.rescaling import Linearised, step_factor
 from lsrem_jax.engine.model.covariance import Covariance, NodeCovariance
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
@@ -25,7 +26,7 @@ from lsrem_jax.engine.model.terms import Columns
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics import lapack
 from lsrem_jax.engine.numerics.inverses import invert
-from lsrem_jax.engine.pairs.cellwise import Ends, describe
+from lsrem_jax.engine.pairs.cellwise import Ends, describe, rate_slopes
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
 from lsrem_jax.engine.still_map import (
@@ -40,7 +41,6 @@ from lsrem_jax.engine.variational.fisher import (
     MAX_STEPS,
     FisherSystem,
     solve_fisher,
-    step_inflation,
 )
 
 #: The share of its first residual at which the solve for a standard error stops. The error of the
@@ -99,9 +99,10 @@ def estimate(
         if not isinstance(path.cov, Covariance):
             eye = np.eye(dim, dtype=path.cov.dtype)[None, None]
             path = path._replace(cov=NodeCovariance(path.cov[..., None] * eye))
-        rates, system = _fitted(network, columns, model, best, path)
+        rates, system, linear = _fitted(network, columns, model, best, path)
+        factor = step_factor(model, _logs(model, best, path), path, linear)
         order = np.argsort(np.argsort(names))
-        cov = _coefficient_cov(system, model, best, path)[np.ix_(order, order)]
+        cov = _coefficient_cov(system, model, best, path, factor)[np.ix_(order, order)]
         errors = jnp.sqrt(jnp.diag(natural @ cov @ natural.T))
         coefficients = natural @ jnp.concatenate([best.estimates[name].mean for name in names])
     return Estimate(
@@ -109,7 +110,7 @@ def estimate(
         rates,
         coefficients,
         errors,
-        jnp.reshape(path.step_cov, (-1, dim)).mean(getattr(walk, "shared", None)),
+        factor * jnp.reshape(path.step_cov, (-1, dim)).mean(getattr(walk, "shared", None)),
         jnp.exp(best.parameters.log_dispersion),
         jnp.asarray(best.objective),
         jnp.asarray(state.iterations),
@@ -169,7 +170,7 @@ def _start(
 
 def _fitted(
     network: Dense, columns: list[Array], model: Model, best: Best, path: PathEstimate
-) -> tuple[Array, FisherSystem]:
+) -> tuple[Array, FisherSystem, Linearised]:
     """The rates, and the Fisher information there. That takes a list of one direction."""
     (intervals, nodes), directed = model.data.shape, model.data.directed
     ends = np.nonzero(~np.eye(nodes, dtype=bool)) if directed else np.triu_indices(nodes, 1)
@@ -185,30 +186,38 @@ def _fitted(
     cells: Any = describe(model.family, model.distance, *known)
 
     weight = jnp.where(network.seen(pairs), cells.weight, 0)
+    slopes = rate_slopes(model.family, model.distance, moments)
+    curvature = jnp.where(network.seen(pairs), cells.curvature, 0)
+    linearised = Linearised(np.stack([pairs.sender, pairs.receiver]), curvature, slopes)
     weight = weight.reshape(*tiles.rows.shape[:2], -1).swapaxes(1, 2)[:, None, ..., None, None]
     predictor = Predictor(Shares(), Shares()).with_positions(path.mean, path.cov, pairs)
     flat = jnp.zeros(len(means), weight.dtype)
     system = FisherSystem(
         replace(model, data=data, components=terms), predictor, weight, means, flat, None
     )
-    return square(cells.rate, data), system
+    return square(cells.rate, data), system, linearised
 
 
-def _coefficient_cov(system: FisherSystem, model: Model, best: Best, path: PathEstimate) -> Array:
-    """With the positions integrated out. For a filter it is the mean squared error."""
+def _logs(model: Model, best: Best, path: PathEstimate) -> list[Array]:
+    """The log variances of each chain's steps and of its origin."""
+    found = best.parameters
+    scales = found.sites[POSITIONS].log_scales if model.method.factorised else found.anchor
+    return model.positions.by_chain(PathScales(scales.walk, jnp.log(path.spread)))
+
+
+def _coefficient_cov(
+    system: FisherSystem, model: Model, best: Best, path: PathEstimate, factor: Array
+) -> Array:
+    """With the positions integrated out. A filter's lone intercept has its mean squared error."""
     positions, parameters, size = model.positions, best.parameters, len(system.prior)
     placed = model.predictor(parameters)[1].with_positions(path.mean, path.cov, model.data.pairs)
     sums: Any = model.sweep(placed, parameters.log_dispersion)
     mean = jnp.transpose(path.mean, (2, 0, 1))
 
-    # The prior enters through each node's own smoother, with the step variance of the bands.
-    scales = (
-        parameters.sites[POSITIONS].log_scales if model.method.factorised else parameters.anchor
-    )
-    steps, spread = positions.by_chain(PathScales(scales.walk, jnp.log(path.spread)))
-    inflation = step_inflation(positions.walk, model.distance, positions.nodes, positions.dim)
+    # The prior enters through each node's own smoother, with the step variance that is reported.
+    steps, spread = _logs(model, best, path)
     precision = jnp.maximum(-2 * jnp.trace(sums.on_variance.position) / positions.dim, 0)[None]
-    filtered = positions.factor([steps + math.log(inflation), spread], precision).filtered
+    filtered = positions.factor([steps + jnp.log(factor), spread], precision).filtered
 
     units = jnp.eye(size, dtype=mean.dtype)
     block = jax.lax.map(lambda unit: system.times(unit, None)[0][0], units)
@@ -222,7 +231,7 @@ def _coefficient_cov(system: FisherSystem, model: Model, best: Best, path: PathE
     gram = effects - effects @ residual[0].T - states @ residual[1].T
     mixing = effects.T @ invert(0.5 * (gram + gram.T))[0]
     cov = jnp.where(taken.max() < MAX_STEPS, mixing @ effects, jnp.nan)
-    if model.method.factorised:
+    if model.method.factorised or has_effects(model):
         return cov
     forces, moved = jnp.ravel(sums.on_mean.position), (mean - mean[:, :1]).ravel()
     bias = mixing @ (states @ forces - pulls @ moved)

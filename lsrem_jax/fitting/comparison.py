@@ -18,6 +18,7 @@ from lsrem_jax.fitting.batch import fit_batch, options_of
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import METHODS, Options, choose
 from lsrem_jax.results.fit import Fit, Unfitted
+from lsrem_jax.results.tables import coefficient_estimates
 
 #: The keywords of `fit_batch` that are not fields of `Options`.
 _OF_THE_BATCH = fit_batch.__kwdefaults__ or {}
@@ -232,17 +233,13 @@ def _results(fit: Fit, truth: np.ndarray | None) -> dict[str, Any]:
     row = {"objective": np.nan} | ({} if truth is None else {"kl": np.nan})
     if isinstance(fit, Unfitted):
         return row | {"message": fit.message}
-    problem, effects = fit._analysis.problem, fit._analysis.outcome.effects
+    problem = fit._analysis.problem
     row["objective"] = fit.history[-1]
     if truth is not None:
         row["kl"] = _divergences(fit.network, problem.options.family, truth, fit.rates()).mean()
     if problem.options.chosen_dim:
         row["dim"] = problem.options.dim
     variances = {f"{k}_variance": v for k, v in ({"step": 0.0} | dict(fit.variances)).items()}
-    # `fit.coefficients` also works out standard errors, which can take longer than the fit.
-    fixed = np.concatenate([effect.mean for effect in effects if effect.information is None])
-    for name, value in zip(
-        problem.design.fixed_labels, problem.design.natural @ fixed, strict=True
-    ):
+    for name, value in coefficient_estimates(fit._analysis).to_dict().items():
         row[f"{name}_coefficient" if name in (*_RESERVED, *variances) else name] = value
     return row | variances | {"dispersion": fit.dispersion, "message": fit.message}

@@ -1,26 +1,15 @@
 """`dim="auto"`: axes are added for as long as the evidence lower bound rises."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import MAX_DIM
-from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.outcome import Outcome, gain
 from lsrem_jax.runtime.driver import Attempt
 
 #: An axis must gain this much for each node. The bound's local maxima differ by about as much.
 _LEAST_GAIN = 0.3
-
-
-def gain(new: Outcome, old: Outcome) -> float:
-    """In the objective. Quasi-likelihoods can be compared only at one dispersion, the lower."""
-    least = min(new.log_dispersion, old.log_dispersion)
-    new_value, old_value = (
-        x.history[-1] + x.quasi_likelihood * math.expm1(x.log_dispersion - least)
-        for x in (new, old)
-    )
-    return new_value - old_value
 
 
 def solve_with_dimension(

@@ -10,12 +10,12 @@ from lsrem_jax.engine.em.state import Status
 from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.errors import ConvergenceWarning, InputError
-from lsrem_jax.fitting.dimension import gain, solve_with_dimension
+from lsrem_jax.fitting.dimension import solve_with_dimension
 from lsrem_jax.fitting.progress import progress_bar
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options, whole_number
-from lsrem_jax.problem.outcome import Outcome
+from lsrem_jax.problem.outcome import Outcome, gain
 from lsrem_jax.problem.resuming import Start
 from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit
@@ -134,4 +134,6 @@ def start_of(earlier: Fit | None, fixed: str | Iterable[str]) -> Start | None:
             f"start must be a Fit, not {type(earlier).__name__}. Open a file with load."
         )
     problem, outcome = earlier._analysis.problem, earlier._analysis.outcome
-    return Start.of(problem.network, problem.design, problem.options, outcome, names)
+    start = Start.of(problem.network, problem.design, problem.options, outcome, names)
+    held = "walk" in start.fixed
+    return replace(start, step_factor=earlier._analysis.step_factor) if held else start

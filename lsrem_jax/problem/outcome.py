@@ -1,5 +1,6 @@
 """Where EM ended: posterior moments in NumPy float64, with nothing of the method's own state."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,3 +66,13 @@ class Outcome(NamedTuple):
     def following(self, earlier: "Outcome") -> "Outcome":
         """Converged only if the fit that it holds parts of had converged too."""
         return self if earlier.status == Status.CONVERGED else self._replace(status=earlier.status)
+
+
+def gain(new: Outcome, old: Outcome) -> float:
+    """In the objective. Quasi-likelihoods can be compared only at one dispersion, the lower."""
+    least = min(new.log_dispersion, old.log_dispersion)
+    new_value, old_value = (
+        x.history[-1] + x.quasi_likelihood * math.expm1(x.log_dispersion - least)
+        for x in (new, old)
+    )
+    return new_value - old_value

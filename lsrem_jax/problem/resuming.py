@@ -68,6 +68,7 @@ class Start:
             level that the earlier fit has. Those of new nodes and intervals are estimated.
         prior: The fit whose last interval the network follows on from, if it does. Its last
             posterior is then the prior, as in a filter.
+        step_factor: The Σ that the fit reports, over that of its outcome. A fixed walk keeps both.
     """
 
     network: Network
@@ -76,6 +77,7 @@ class Start:
     outcome: Outcome
     fixed: frozenset[str] = frozenset()
     prior: "Start | None" = None
+    step_factor: float = 1.0
 
     @classmethod
     def of(
@@ -222,7 +224,7 @@ class Start:
             given = (
                 away * seen[..., None],
                 precision,
-                jumps * seen,
+                jumps * seen * getattr(options.walk, "moves", True),
                 max(old.excursions.variance, floor),
             )
             first = first._replace(excursions=old.excursions._make(given))

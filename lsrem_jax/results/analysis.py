@@ -8,6 +8,7 @@ import numpy as np
 
 from lsrem_jax.common.labels import Label, find_labels
 from lsrem_jax.common.memory import require_memory
+from lsrem_jax.engine.chains.step_factor import NO_FREEDOM, unseen_factor
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
@@ -20,18 +21,17 @@ from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.results.uncertainty.random_terms import LevelErrors
+from lsrem_jax.results.uncertainty.restricted import VarianceError, variance_errors
 from lsrem_jax.results.uncertainty.silences import with_refined_presence
-
-_NO_FREEDOM = 0.05
+from lsrem_jax.results.uncertainty.step_variance import step_factor
 
 
 class Analysis:
     """`outcome` is in the engine's coordinates; `rotation` leads to those that are reported.
 
-    A loaded or updated fit is given its `rotation`; a new one works it out. The map is centred on
-    the first `founders` nodes, so that those added by an update do not shift it. A fit from a file
-    of format 1 keeps the `conditional_errors` that it had then: of random effects given all else,
-    and of positions given the effects.
+    A loaded or updated fit is given its `rotation` and its `step_factor`; a new one works them out.
+    The map is centred on the first `founders` nodes, so that those added by an update do not shift
+    it. A fit from a file of an `older_format` keeps the errors that it had then: see the manual.
     """
 
     def __init__(
@@ -40,9 +40,10 @@ class Analysis:
         outcome: Outcome,
         rotation: np.ndarray | None = None,
         founders: int | None = None,
-        conditional_errors: bool = False,
+        step_factor: float | None = None,
+        older_format: int | None = None,
     ) -> None:
-        self.conditional_errors = conditional_errors
+        self._step_factor, self.older_format = step_factor, older_format
         self.founders = founders or len(problem.network.nodes)
         self.problem, self.outcome, self.distance = problem, outcome, problem.options.distance
         self._rotation = rotation
@@ -50,7 +51,7 @@ class Analysis:
         self.names += [SPELLS] * bool(problem.design.spells)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        given = self._rotation, self.founders, self.conditional_errors
+        given = self._rotation, self.founders, self._step_factor, self.older_format
         return Analysis, (self.problem, self.outcome, *given)
 
     @cached_property
@@ -77,11 +78,21 @@ class Analysis:
         inferred = self.surface.outcome.presence
         return self.problem.responses.at_risk * (1.0 if inferred is None else inferred.probability)
 
+    @cached_property
+    def step_factor(self) -> float:
+        """The Σ that is reported, over the one that EM ended with."""
+        if self._step_factor is not None:
+            return self._step_factor
+        if (start := self.problem.start) is not None and "walk" in start.fixed:
+            return start.step_factor
+        if not self.problem.walk.estimated or "step" in self.vanished:
+            return 1.0
+        return step_factor(self.surface, self.totals)
+
     @property
-    def step_variances(self) -> np.ndarray:
-        """The diagonal of Σ."""
-        sigma = self.outcome.step_cov
-        return np.diag(sigma) if self.problem.walk.coupled else sigma
+    def step_cov(self) -> np.ndarray:
+        """Σ, or its diagonal unless the walk is coupled."""
+        return self.step_factor * self.outcome.step_cov
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -109,7 +120,7 @@ class Analysis:
     def sigma(self) -> np.ndarray:
         _, nodes, dim = self.outcome.mean.shape
         require_memory(24.0 * (nodes * dim) ** 2, "Σ as a matrix", "Read `variances` instead")
-        sigma, turn = self.outcome.step_cov, self.rotation
+        sigma, turn = self.step_cov, self.rotation
         sigma = sigma if self.problem.walk.coupled else np.diag(sigma)
         blocks = sigma.reshape(nodes, dim, nodes, dim)
         return np.einsum("iajb,ac,bd->icjd", blocks, turn, turn).reshape(sigma.shape)
@@ -125,20 +136,46 @@ class Analysis:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.surface, self.totals)
+        sigma = self.step_cov
+        if self.older_format:
+            sigma *= unseen_factor(self.problem.walk, self.distance, *self.outcome.mean.shape[1:])
+        return Uncertainty(self.surface.having(step_cov=sigma), self.totals)
 
     @cached_property
     def level_errors(self) -> LevelErrors:
         return LevelErrors(self.uncertainty)
 
     @cached_property
+    def variance_errors(self) -> dict[str, VarianceError]:
+        """Of the variances that are estimated, and of the dispersion."""
+        return variance_errors(self.surface, self.totals, self.fitted_variances)
+
+    @property
+    def fitted_variances(self) -> dict[str, float]:
+        """As EM left them, and on the engine's scale."""
+        steps = self.surface.step_variances
+        found = {"step": float(steps.mean())} if steps.any() else {}
+        for name, effect in zip(self.names, self.outcome.effects, strict=True):
+            if effect.log_variance is not None:
+                found[name] = float(np.exp(effect.log_variance))
+        return found | self.chain_variances
+
+    @cached_property
     def coefficient_cov(self) -> np.ndarray:
-        """Of the fixed and smooth coefficients. For a filter it is their mean squared error."""
-        cov, problem = self.rescaling * self.uncertainty.coefficient_cov, self.problem
-        if problem.method.factorised or problem.pilot() is not None:
-            return cov
-        bias = filter_bias(self.uncertainty)
-        return cov + np.outer(bias, bias)
+        """Of the fixed and smooth coefficients. It includes the square of any bias."""
+        bias = self.coefficient_bias
+        return self.rescaling * self.uncertainty.coefficient_cov + np.outer(bias, bias)
+
+    @cached_property
+    def coefficient_bias(self) -> np.ndarray:
+        """A filter's. With any effect beside the intercept, its M-step has removed that."""
+        problem = self.problem
+        plain = len(self.names) == 1 and not problem.chains
+        if problem.method.factorised or not (
+            problem.pilot() is None if self.older_format else plain
+        ):
+            return np.zeros(len(self.uncertainty.reported))
+        return filter_bias(self.uncertainty)
 
     @cached_property
     def wide_surface(self) -> Surface:
@@ -180,9 +217,10 @@ class Analysis:
     @cached_property
     def lasting_factor(self) -> np.ndarray:
         """(n, p, d, column): of what the node and dyad effects add to each node's covariance."""
-        if self.conditional_errors:
+        if self.older_format == 1:
             return np.zeros((*self.outcome.mean.shape, 0))
-        levels = self.uncertainty.states.levels()
+        factor = 1.0 if self.older_format else self.level_errors.dyad_factor
+        levels = self.uncertainty.states.levels(dyad_factor=factor)
         values, axes = np.linalg.eigh(levels.posterior(levels.prior))
         root = axes * np.sqrt(np.maximum(values, 0))[:, None]
         return levels.response[:, :, : self.problem.options.dim] @ root
@@ -223,7 +261,7 @@ class Analysis:
             information = np.einsum("kiaa->ia", self.totals.own)[:, :dim].ravel()
             # A walk strays from its own mean by a sixth of its whole variance.
             span = self.problem.network.lengths.sum()
-            freedom["step"] = self.step_variances @ information * span / 6
+            freedom["step"] = self.surface.step_variances @ information * span / 6
         if (activity := self.outcome.activity) is not None:
             information = np.maximum(activity.information, 0).sum((0, 2))
             bounds = (np.exp(activity.log_variances) * information).ravel().tolist()
@@ -233,7 +271,7 @@ class Analysis:
         if (drift := self.outcome.drift) is not None:
             parts = (x for x in self.chain_variances.items() if x[0].startswith("drift"))
             freedom |= {name: variance * drift.information.sum() for name, variance in parts}
-        return tuple(name for name, value in freedom.items() if value < _NO_FREEDOM)
+        return tuple(name for name, value in freedom.items() if value < NO_FREEDOM)
 
     @cached_property
     def missing_axis(self) -> float:

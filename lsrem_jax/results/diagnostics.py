@@ -106,22 +106,39 @@ def log_density_of(
 
 def simulate(surface: Surface, rng: np.random.Generator) -> Network:
     family, dispersion = _family(surface)
-    found, unit, there = [], _unit(family, dispersion), _drawn_presence(surface, rng)
-    pairs = pair_count(surface.network)
+    found, there, pairs = [], drawn_presence(surface, rng), pair_count(surface.network)
     require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
     for tile, levels in _with_levels(surface, rng):
         at = np.nonzero(tile.observed & tile.spot.of_nodes(there, 0) & tile.spot.of_nodes(there, 1))
-        given = (_safe(tile)[1] / tile.presence)[at] / unit, tile.trials[at], dispersion / unit
+        rate, trials = (_safe(tile)[1] / tile.presence)[at], tile.trials[at]
         if levels is None:
-            value = family.distribution(*given).rvs(random_state=rng)
-            value = unit * np.asarray(value, float).reshape(-1)
+            values = drawn_values(surface, rate, trials, rng)
         else:
-            value = replies.quantile(family, *given, levels[at])
-        where = at[1].astype(np.int32), *(end[at[0]] for end in tile.spot.cells[:2])
-        found.append([column[value != 0] for column in (*where, value)])
-    columns = list(map(np.concatenate, zip(*found, strict=True)))
-    order = np.argsort(columns[0], kind="stable")
-    return with_cells(surface.network, Entries(*(column[order] for column in columns)))
+            values = replies.quantile(family, rate, trials, dispersion, levels[at])
+        found.append(non_zero(tile.spot.cells, at, values))
+    return network_of(surface.network, found)
+
+
+def drawn_values(
+    surface: Surface, rate: np.ndarray, trials: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """One for each of these rates."""
+    family, dispersion = _family(surface)
+    unit, rate = _unit(family, dispersion), np.where(rate == 0, 1e-300, rate)
+    values = family.distribution(rate / unit, trials, dispersion / unit).rvs(random_state=rng)
+    return unit * np.asarray(values, float).reshape(-1)
+
+
+def non_zero(pairs: Cells, at: tuple[np.ndarray, ...], values: np.ndarray) -> Entries:
+    """Of the values at these places among the (pair, interval) cells."""
+    where = at[1].astype(np.int32), *(np.asarray(end)[at[0]] for end in pairs[:2])
+    return Entries._make(column[values != 0] for column in (*where, values))
+
+
+def network_of(network: Network, parts: list[Entries]) -> Network:
+    columns = list(map(np.concatenate, zip(*parts, strict=True)))
+    order = np.lexsort(columns[2::-1])
+    return with_cells(network, Entries(*(column[order] for column in columns)))
 
 
 def _with_levels(surface: Surface, rng: np.random.Generator) -> Iterator[tuple[Tile, Any]]:
@@ -136,7 +153,7 @@ def _with_levels(surface: Surface, rng: np.random.Generator) -> Iterator[tuple[T
         yield from zip(both, (forth, replies.coupled(back, forth, share, rng)), strict=True)  # pyright: ignore[reportArgumentType]
 
 
-def _drawn_presence(surface: Surface, rng: np.random.Generator) -> np.ndarray:
+def drawn_presence(surface: Surface, rng: np.random.Generator) -> np.ndarray:
     """(interval, node), from the posterior of each by itself."""
     presence, shape = surface.outcome.presence, surface.network.shape[:2]
     return np.ones(shape, bool) if presence is None else rng.random(shape) < presence.probability
@@ -179,7 +196,7 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
 
     def drawn() -> np.ndarray:
         there, levels = (
-            _drawn_presence(surface, rng).T[members],
+            drawn_presence(surface, rng).T[members],
             rng.random(chance.shape, np.float32),
         )
         if share:

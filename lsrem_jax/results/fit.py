@@ -12,7 +12,7 @@ import pandas as pd
 
 from lsrem_jax.common.labels import Label
 from lsrem_jax.engine.em.state import Status
-from lsrem_jax.errors import ConvergenceWarning, InputError
+from lsrem_jax.errors import ConfoundingWarning, ConvergenceWarning, InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.network.time.naming import FIRST, LAST
 from lsrem_jax.problem.assembly import Problem
@@ -23,6 +23,8 @@ from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.diagnostics import generator
 from lsrem_jax.results.forecasts.forecast import Forecast
 from lsrem_jax.results.forecasts.updating import updated
+from lsrem_jax.results.inference import clusters, confounding, resampling
+from lsrem_jax.results.inference.distance_change import distance_change
 from lsrem_jax.results.storage import fitfile
 from lsrem_jax.results.structure import graphs
 from lsrem_jax.results.structure.findings import Findings
@@ -108,7 +110,37 @@ class Fit:
 
     def distance(self, a: Label, b: Label, level: float = 0.95) -> pd.DataFrame:
         """The Euclidean distance between two nodes' paths, with a pointwise band."""
-        return tables.distance(self._analysis, a, b, level)
+        table = tables.distance(self._analysis, a, b, level)
+        _warn_of(confounding.evident_confounding(self._analysis))
+        return table
+
+    def distance_change(
+        self, a: Any = None, b: Any = None, start: Any = None, stop: Any = None, level: float = 0.95
+    ) -> pd.Series:
+        """The change in the mean distance from the nodes `a` to the nodes `b`, with an interval.
+
+        Each is a label, several labels, or None for all nodes. The change runs from the interval
+        `start` to the one just before `stop`, which are named as in `movers`. A negative
+        `estimate` means that the nodes came closer; `lower` and `upper` bound it.
+
+        Warns:
+            ConfoundingWarning: If the effects have no level that varies in time.
+        """
+        change = distance_change(self._analysis, a, b, start, stop, level)
+        _warn_of(confounding.possible_confounding(self._analysis))
+        return change
+
+    def test_movement(self, replicates: int = 200, seed: int = 0) -> pd.Series:
+        """Test a still map against a moving one: the `statistic`, and its `p_value`.
+
+        The statistic is twice the gain in the evidence lower bound. It is compared with those of
+        data sets simulated from the still map, to which both models are fitted in one batch.
+        """
+        count = whole_number("replicates", replicates, 1)
+        result = resampling.movement_test(self._analysis, count, generator(seed))
+        if result.iloc[0] > 0:
+            _warn_of(confounding.evident_confounding(self._analysis))
+        return result
 
     @cached_property
     def _findings(self) -> Findings:
@@ -132,7 +164,9 @@ class Fit:
         `left` and `joined` are the groups at the two ends. `start` and `stop` are starts of
         intervals or, if none starts then, places.
         """
-        return self._findings.movers(start, stop, level)
+        table = self._findings.movers(start, stop, level)
+        _warn_of(confounding.evident_confounding(self._analysis))
+        return table
 
     def to_networkx(self, interval: Any = LAST) -> "Graph":
         """One interval's ties, with each node's coordinates `x1`, `x2`, ... and its group."""
@@ -157,10 +191,41 @@ class Fit:
         """The mean variance of a step, and that of each random or smooth term."""
         return tables.variances(self._analysis)
 
+    def variance_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """`variances` and any `dispersion`, with intervals: `estimate`, `lower` and `upper`.
+
+        They come from the restricted likelihood of all variances together, in the model linearised
+        at the fit. The fit's own estimate can lie far from the middle in a small network.
+        """
+        return tables.variance_intervals(self._analysis, level)
+
     @property
     def coefficients(self) -> pd.DataFrame:
         """The fixed effects. Their errors allow for the uncertainty of all else in the model."""
         return tables.coefficients(self._analysis)
+
+    def clustered(self, by: str = "pair", level: float = 0.95) -> pd.DataFrame:
+        """`coefficients`, with errors that allow any dependence among the cells of a cluster.
+
+        Args:
+            by: "pair", for both of its directions; "dyad", for each direction by itself; "sender",
+                "receiver" or "interval"; or "node", for all pairs that share one. An undirected
+                network takes "sender" and "receiver" to mean "node".
+        """
+        critical_value(level)
+        cov, count = clusters.clustered_cov(self._analysis, by)
+        table = tables.coefficients(self._analysis, cov, level)
+        table.attrs["clusters"] = count
+        return table
+
+    def bootstrap(self, replicates: int = 200, seed: int = 0, level: float = 0.95) -> pd.DataFrame:
+        """The parametric bootstrap of the coefficients, the variances and the dispersion.
+
+        Data sets are simulated with new paths and random effects, and refitted in one batch. The
+        columns are `estimate`, `bias`, `std_error`, and bounds that allow for the bias.
+        """
+        count = whole_number("replicates", replicates, 2)
+        return resampling.bootstrap(self._analysis, count, generator(seed), level)
 
     @property
     def random_terms(self) -> tuple[str, ...]:
@@ -308,6 +373,11 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _warn_of(sentences: list[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, ConfoundingWarning, stacklevel=3)
 
 
 class Unfitted(Fit):

@@ -13,10 +13,14 @@ from lsrem_jax.problem import tiling
 from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import advice, geometry, tables
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.inference.clusters import clustered_cov
+from lsrem_jax.results.inference.confounding import evident_confounding
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals, estimated
 
 _OVERDISPERSED = 1.5
+#: A clustered error that is this many times the model's own gets a warning.
+_CLUSTERED = 1.5
 #: Where the dimension is right, the ratio of eigenvalues is near one.
 _MISSING_AXIS = 1.5
 _SCALES = {"log": "log-rates", "logit": "log-odds", "identity": "the fitted means"}
@@ -87,7 +91,11 @@ class Summary:
         model = [f["family"], space if f["dim"] else "no latent space"]
         model += ["continuous time"] * f["continuous"]
         ending = "converged" if f["converged"] else "NOT converged"
-        method = f["method"] if f["dim"] else "maximum likelihood"
+        # Without a map, any random or smooth term is still integrated out by the variational bound.
+        plain = not f["dim"] and self.variances.empty and f["absence"] is None
+        method = f["method"] if f["dim"] else "variational"
+        if plain:
+            method = f"maximum {'quasi-' * (f['family'] == 'quasipoisson')}likelihood"
         likelihood = "quasi-likelihood" if f["family"] == "quasipoisson" else "log-likelihood"
         quality = [
             f"{likelihood} {f['log_likelihood']:,.1f}",
@@ -195,6 +203,7 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
     notes = [] if ending["converged"] else [ending["message"]]
     notes += [*advice.precision_warnings(problem, outcome), *problem.separation()]
     notes += [*data_warnings(analysis.surface, analysis.totals), *dimension_warnings(analysis)]
+    notes += [*evident_confounding(analysis), *cluster_warnings(analysis)]
     shares = pd.Series(analysis.totals.variation, dtype=float)
     shares /= max(shares.sum(), 1e-300)
     estimates = tables.coefficients(analysis), tables.variances(analysis), shares
@@ -228,6 +237,24 @@ def dimension_warnings(analysis: Analysis) -> list[str]:
     return [
         f"dim={options.dim} is too low: the ties have a clear pattern that the map cannot hold. So "
         "distinct groups may be drawn as one, and moves between them missed. Use dim='auto'."
+    ]
+
+
+def cluster_warnings(analysis: Analysis) -> list[str]:
+    """The intercept is left out, since it is seldom a finding."""
+    design, (intervals, nodes, _) = analysis.problem.design, analysis.problem.network.shape
+    if len(design.fixed_labels) < 2 or design.spells is not None or intervals < 2 or nodes < 3:
+        return []
+    cov, clusters = clustered_cov(analysis, "pair")
+    robust, plain = (tables.coefficients(analysis, x).std_error.iloc[1:] for x in (cov, None))
+    ratios = (robust / plain).sort_values(ascending=False)
+    ratios = ratios[ratios > max(_CLUSTERED, 1 + 4 / np.sqrt(2 * clusters))]
+    if ratios.empty:
+        return []
+    return [
+        f"Clustered by pair, standard errors are up to {ratios.iloc[0]:.2g} times those shown, for "
+        f"{listed(ratios.index)}. The model leaves out some dependence within pairs, or has the "
+        "wrong variance. Report clustered('pair')."
     ]
 
 

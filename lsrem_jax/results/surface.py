@@ -59,6 +59,7 @@ class Tile(NamedTuple):
         terms: For these pairs, one for each of the outcome's effects. All are linear.
         effects: Theirs, with the dyad effect cut to these pairs.
         shares: What each adds to the linear predictor, and then what any activity and drift add.
+        linear: The mean and the variance of all those and the offsets together.
         presence: The probability that both nodes are present. The `moments` of the response allow
             for it, and those of the linear predictor are given it.
     """
@@ -68,6 +69,7 @@ class Tile(NamedTuple):
     terms: tuple[ModelTerm, ...]
     effects: tuple[Effect, ...]
     shares: list[np.ndarray]
+    linear: tuple[np.ndarray, np.ndarray]
     response: np.ndarray
     trials: np.ndarray
     exposed: np.ndarray
@@ -108,7 +110,7 @@ class Surface:
         if not self.network.directed:
             sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
         for rows, spot in self.spots(Cells(sender, receiver, interval), run):
-            yield self._tile(rows, spot)
+            yield self.tile(spot, rows)
 
     def spots(self, cells: Cells, run: slice = ALL) -> Iterator[tuple[slice, Spot]]:
         """The cells in pieces. Terms are read in all intervals, but that costs little."""
@@ -170,13 +172,22 @@ class Surface:
         own = [spot.of_nodes(x, end) for end in (0, 1) for x in self._by_node]
         return Ends._make([*own, self.outcome.cov[spot.run].cross(spot.cells)])
 
-    def slopes(self, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and covariance of the gradient of η in both positions: see `cellwise.slopes`."""
-        ends = self.ends(spot)
+    def slopes(self, spot: Spot, of_rate: bool = False) -> tuple[np.ndarray, Any]:
+        """In both positions: `cellwise.slopes`, or else `cellwise.rate_slopes` and None."""
+        ends, options = self.ends(spot), self.problem.options
         shape = ends.sender_mean.shape[:2]
         if self.outcome.mean.shape[2] == 0:
-            return np.zeros((*shape, 2, 0)), np.zeros((*shape, 2, 0, 2, 0))
-        return _cell_by_cell(cellwise.slopes, (self.problem.options.distance,), (ends,), shape)
+            return np.zeros((*shape, 2, 0)), None
+        if of_rate:
+            model = options.family, options.distance
+            return _cell_by_cell(cellwise.rate_slopes, model, (ends,), shape), None
+        return _cell_by_cell(cellwise.slopes, (options.distance,), (ends,), shape)
+
+    @property
+    def step_variances(self) -> np.ndarray:
+        """The diagonal of Σ."""
+        sigma = self.outcome.step_cov
+        return np.diag(sigma) if self.problem.walk.coupled else sigma
 
     @cached_property
     def spells(self) -> tuple[PairIndex, cellwise.Spelled] | None:
@@ -218,8 +229,14 @@ class Surface:
         entries = responses.value.astype(float), (row, responses.where[0])
         return sparse.csr_array(entries, (len(index) + 1, intervals))
 
-    def _tile(self, rows: slice, spot: Spot) -> Tile:
-        cells, options, (terms, offset) = spot.cells, self.problem.options, self.terms(spot)
+    def apply(self, function: Callable, spot: Spot, *cells: Any) -> Any:
+        """`cellwise.describe` or a function like it, for these effects, responses and trials."""
+        options = self.problem.options
+        model = options.family, options.distance, self.outcome.log_dispersion
+        return _cell_by_cell(function, model, (self.ends(spot), *cells), cells[1].shape)
+
+    def tile(self, spot: Spot, rows: slice = ALL) -> Tile:
+        cells, (terms, offset) = spot.cells, self.terms(spot)
         effects = tuple(
             self.dyad_effect(cells, effect) if isinstance(term, Dyads) else effect
             for term, effect in zip(terms, self.outcome.effects, strict=True)
@@ -227,14 +244,13 @@ class Surface:
         shares, variance = self._predictor(spot, terms, effects)
         response = spot.cut(Table(self.values(cells), "pair").at(cells))
         trials, exposed, observed = (np.broadcast_to(x, response.shape) for x in self.known(spot))
-        model = options.family, options.distance, self.outcome.log_dispersion
-        inputs = self.ends(spot), (sum(shares, offset), variance), response, trials
-        moments = _cell_by_cell(cellwise.describe, model, inputs, response.shape)
+        linear = sum(shares, offset), variance
+        moments = self.apply(cellwise.describe, spot, linear, response, trials)
         presence = np.broadcast_to(self.presence(spot), response.shape)
         if self.outcome.presence is not None:
             moments = moments.allowing_for(presence, response)
         data = response, trials, exposed, observed, presence
-        return Tile(rows, spot, terms, effects, shares, *data, moments)
+        return Tile(rows, spot, terms, effects, shares, linear, *data, moments)
 
     def presence(self, spot: Spot) -> np.ndarray:
         if (found := self.outcome.presence) is None:

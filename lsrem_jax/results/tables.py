@@ -14,13 +14,23 @@ from lsrem_jax.results.surface import Spot
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
 
 
-def coefficients(analysis: Analysis) -> pd.DataFrame:
+def coefficient_estimates(analysis: Analysis) -> pd.Series:
+    """Without their standard errors, which can take longer than the fit."""
     design = analysis.problem.design
+    means = [effect.mean for effect in analysis.outcome.effects if effect.information is None]
+    labels = pd.Index(design.fixed_labels, name="term")
+    return pd.Series(design.natural @ np.concatenate(means), labels)
+
+
+def coefficients(
+    analysis: Analysis, cov: np.ndarray | None = None, level: float = 0.95
+) -> pd.DataFrame:
+    """`cov` stands in for `analysis.coefficient_cov`."""
+    natural, estimates = analysis.problem.design.natural, coefficient_estimates(analysis)
     effects = zip(analysis.names, analysis.outcome.effects, strict=True)
     names = [name for name, effect in effects if effect.information is None]
-    mean, cov = _moments(analysis, names)
-    variance = np.sum(design.natural @ cov * design.natural, 1)
-    return normal_table(design.natural @ mean, variance, pd.Index(design.fixed_labels, name="term"))
+    variance = np.sum(natural @ _moments(analysis, names, cov)[1] * natural, 1)
+    return normal_table(estimates.to_numpy(), variance, estimates.index, level)
 
 
 def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFrame:
@@ -30,11 +40,13 @@ def curve(analysis: Analysis, name: str, level: float, points: int) -> pd.DataFr
     return normal_table(matrix @ mean, np.sum(matrix @ cov * matrix, 1), shape.display, level)
 
 
-def _moments(analysis: Analysis, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    analysis: Analysis, names: list[str], cov: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     uncertainty, terms = analysis.uncertainty, [analysis.names.index(name) for name in names]
     places = np.r_[tuple(uncertainty.information.places[term] for term in terms)]  # pyright: ignore[reportArgumentType, reportCallIssue]
     places = pd.Index(uncertainty.reported).get_indexer(places)
-    cov = analysis.coefficient_cov[np.ix_(places, places)]
+    cov = (analysis.coefficient_cov if cov is None else cov)[np.ix_(places, places)]
     return np.concatenate([analysis.outcome.effects[term].mean for term in terms]), cov
 
 
@@ -49,8 +61,10 @@ def random_effects(analysis: Analysis, name: str, level: float) -> pd.DataFrame:
         )
     effect = analysis.outcome.effects[analysis.names.index(block.name)]
     mean, variance = np.asarray(effect.mean), np.asarray(effect.variance)
-    if not analysis.conditional_errors:
-        variance = analysis.rescaling * analysis.level_errors.of_term(block.name)
+    if analysis.older_format != 1:
+        variance = analysis.rescaling * analysis.level_errors.of_term(
+            block.name, bool(analysis.older_format)
+        )
     nodes = pd.Index(network.nodes)
     if (dyads := analysis.outcome.dyads) is not None and name == "dyad":
         index = pd.MultiIndex([nodes, nodes], dyads.ends, names=["sender", "receiver"])
@@ -141,12 +155,29 @@ def partners(
 
 
 def variances(analysis: Analysis) -> pd.Series:
-    steps, slopes = analysis.step_variances, analysis.problem.design.slopes
-    found = {"step": float(steps.mean())} if steps.any() else {}
-    for name, effect in zip(analysis.names, analysis.outcome.effects, strict=True):
-        if effect.log_variance is not None:
-            found[name] = float(np.exp(effect.log_variance)) / slopes.get(name, 1.0) ** 2
-    return pd.Series(found | analysis.chain_variances, dtype=float, name="variance")
+    factors = {name: unit**-2 for name, unit in analysis.problem.design.slopes.items()}
+    factors["step"] = analysis.step_factor
+    found = {name: x * factors.get(name, 1.0) for name, x in analysis.fitted_variances.items()}
+    return pd.Series(found, dtype=float, name="variance")
+
+
+def variances_and_dispersion(analysis: Analysis) -> dict[str, float]:
+    """The latter if the family has one."""
+    found = {str(name): float(x) for name, x in variances(analysis).items()}
+    return found | (
+        {"dispersion": analysis.dispersion} if analysis.problem.options.family.dispersed else {}
+    )
+
+
+def variance_intervals(analysis: Analysis, level: float) -> pd.DataFrame:
+    critical_value(level)
+    estimates, rows = variances_and_dispersion(analysis), []
+    for name, estimate in estimates.items():
+        found = analysis.variance_errors.get(name)
+        unit = analysis.problem.design.slopes.get(name, 1.0) ** 2
+        bounds = [estimate] * 2 if found is None else found.bounds(estimate * unit, level) / unit
+        rows.append((estimate, *bounds))
+    return pd.DataFrame(rows, pd.Index(estimates), pd.Index(["estimate", "lower", "upper"]), float)
 
 
 def positions(analysis: Analysis) -> pd.DataFrame:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lsrem_jax.engine.chains.drift import averaged
+from lsrem_jax.engine.chains.step_factor import JOINT_LIMIT
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.problem import tiling
@@ -21,21 +22,20 @@ from lsrem_jax.runtime import driver
 EXACT_CELLS = 10_000_000
 #: In a sample, a pair that adds less information than this is kept by chance, in proportion.
 _LEAST_WEIGHT = 0.5
-#: Nodes are treated jointly while n (p · state)² stays below this. Beyond, their dependence is
-#: O(1/p).
-JOINT_LIMIT = 6_000_000
 
 
 class Sample(NamedTuple):
     """Sorted pairs, how many pairs each stands for, and its (pair, interval) Fisher weights.
 
     `score` is the slope of the likelihood in a lasting rise of the pair's linear predictor.
+    `curvature` is the solver's own in place of the Fisher weight.
     """
 
     pairs: Cells
     copies: np.ndarray
     weight: np.ndarray
     score: np.ndarray
+    curvature: np.ndarray
 
     @property
     def thinned(self) -> bool:
@@ -58,6 +58,7 @@ class Totals(NamedTuple):
         mutual: (interval, node, state, node, state): that between nodes, in a small network.
         absorbed: (node, state, state): how much of the information on a lasting change of a node's
             state the dyad effects take for themselves.
+        by_interval: (2, interval): the score of a rise in all its rates, and the information.
     """
 
     log_likelihood: float
@@ -69,6 +70,7 @@ class Totals(NamedTuple):
     own: np.ndarray
     mutual: np.ndarray | None
     absorbed: np.ndarray
+    by_interval: np.ndarray
     sample: Sample
 
 
@@ -96,9 +98,9 @@ def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
     return Cells(*(end[weight > 0] for end in pairs[:2])), weight[weight > 0]
 
 
-def gradients(surface: Surface, spot: Spot) -> tuple[np.ndarray, np.ndarray]:
+def gradients(surface: Surface, spot: Spot, of_rate: bool = False) -> tuple[np.ndarray, Any]:
     """`Surface.slopes`, with the mean extended to the whole state: (pair, interval, 2, state)."""
-    mean, cov = surface.slopes(spot)
+    mean, cov = surface.slopes(spot, of_rate)
     ends = np.eye(1 + surface.network.directed)[[0, -1]]
     return np.concatenate([mean, np.broadcast_to(ends, (*mean.shape[:3], len(ends[0])))], -1), cov
 
@@ -127,6 +129,7 @@ def totals(surface: Surface) -> Totals:
     on_nodes, rng, sample = _NodeSums(surface), np.random.default_rng(0), []
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
     sums, parts, (lasting, noise) = np.zeros(6), {}, pair_variances(surface)
+    by_interval = np.zeros((2, len(outcome.mean)))
     many = 20 * len(weights) * len(outcome.mean) > EXACT_CELLS and not surface.spells
 
     for tile in _one_ahead(surface.tiles(pairs)) if thinned else surface.tiles(pairs):
@@ -140,13 +143,15 @@ def totals(surface: Surface) -> Totals:
         for name, found in _variation_sums(surface, tile, counted, rate).items():
             parts[name] = parts.get(name, 0) + found
 
+        by_interval += each @ np.where(tile.observed, [cells.score, cells.weight], 0)
         sums[4:] += _pair_freedom(surface, tile) @ each
-        fisher = fisher / (1 + noise * fisher)
+        curvature = np.where(tile.observed, cells.curvature, 0)
+        fisher, curvature = (x / (1 + noise * x) for x in (fisher, curvature))
         weight, taken = counted * fisher, 1 - 1 / (1 + lasting * fisher.sum(1))
         chance = np.minimum(weight.sum(1) / _LEAST_WEIGHT, 1) if many else np.ones(len(each))
         kept = np.flatnonzero(rng.random(len(each)) < chance)
         ends = [np.asarray(end) for end in tile.spot.cells[:2]]
-        columns = *ends, each / np.maximum(chance, 1e-300), fisher, _lasting_score(tile)
+        columns = *ends, each / np.maximum(chance, 1e-300), fisher, _lasting_score(tile), curvature
         sample.append([x[kept] for x in columns])
         if not thinned:
             kept, chance = np.arange(len(each)), np.ones(len(each))
@@ -169,7 +174,17 @@ def totals(surface: Surface) -> Totals:
         if any(b.name == name for b in problem.design.blocks)
     }
     sampled = Sample(Cells(sender, receiver), *rest)
-    return Totals._make([*sums[:4].tolist(), freedom, variation, *information, sampled])
+    return Totals._make(
+        [*sums[:4].tolist(), freedom, variation, *information, by_interval, sampled]
+    )
+
+
+def linearised(surface: Surface, totals: Totals) -> Totals:
+    """With the information of the model that is linear in the slopes of the mean log-rates."""
+    on_nodes, (pairs, copies, *_, weight) = _NodeSums(surface, of_rate=True), totals.sample
+    for rows, spot in surface.spots(pairs):
+        on_nodes.add(spot.cells, weight[rows] * copies[rows, None], 0 * copies[rows])
+    return totals._replace(own=on_nodes.own.swapaxes(0, 1), mutual=on_nodes.mutual)
 
 
 def _lasting_score(tile: Tile) -> np.ndarray:
@@ -210,8 +225,8 @@ def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
 class _NodeSums:
     """Adds up `own`, `mutual` and `absorbed` of `Totals`. The first is held node by node."""
 
-    def __init__(self, surface: Surface) -> None:
-        self.surface, problem = surface, surface.problem
+    def __init__(self, surface: Surface, of_rate: bool = False) -> None:
+        self.surface, self.of_rate, problem = surface, of_rate, surface.problem
         (intervals, nodes, dim), roles = surface.outcome.mean.shape, 1 + surface.network.directed
         state, moving = dim + roles, dim * problem.walk.order + roles * problem.has_activity
         joint = 0 < intervals * (nodes * moving) ** 2 <= JOINT_LIMIT or problem.walk.coupled
@@ -221,12 +236,13 @@ class _NodeSums:
 
     def add(self, pairs: Cells, weight: np.ndarray, taken: np.ndarray) -> None:
         """`taken` is the share of a lasting change in each pair that its dyad effect takes."""
-        slope, spread = gradients(self.surface, Spot(pairs))
-        pushed, dim = weight[..., None, None] * slope, spread.shape[-1]
+        slope, spread = gradients(self.surface, Spot(pairs), self.of_rate)
+        pushed, dim = weight[..., None, None] * slope, self.surface.outcome.mean.shape[2]
 
         def information(a: int, b: int) -> np.ndarray:
             block = np.einsum("pka,pkb->pkab", pushed[:, :, a], slope[:, :, b])
-            block[..., :dim, :dim] += weight[..., None, None] * spread[:, :, a, :, b]
+            if spread is not None:
+                block[..., :dim, :dim] += weight[..., None, None] * spread[:, :, a, :, b]
             return block
 
         for end, nodes in enumerate(map(np.asarray, pairs[:2])):

@@ -10,9 +10,8 @@ import pytest
 
 import lsrem_jax as ls
 from lsrem_jax.engine import backend
-from lsrem_jax.fitting import batch
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.runtime import devices, driver, lanes
+from lsrem_jax.runtime import devices, driver, lanes, workers
 from tests.results.examples import FLAT, PLAIN, plain_counts, plain_network
 
 ROOT = Path(__file__).parents[2]
@@ -75,7 +74,7 @@ def test_sampled_members_are_their_single_fits():
 
 
 def test_threads_share_the_chunks(networks, singles, monkeypatch):
-    monkeypatch.setattr(batch, "_thread_count", lambda *_: 2)
+    monkeypatch.setattr(workers, "_thread_count", lambda *_: 2)
     assert_same(ls.fit_batch(networks, **PLAIN), singles)
 
 
@@ -117,7 +116,7 @@ def test_members_out_of_iterations_say_so(networks):
 
 
 def test_an_interrupted_batch_resumes(networks, singles, tmp_path, monkeypatch):
-    solve, sizes = batch.attempt_problems, []
+    solve, sizes = workers.attempt_problems, []
 
     def interrupted(chunk, on_finish):
         sizes.append(len(chunk))
@@ -125,7 +124,7 @@ def test_an_interrupted_batch_resumes(networks, singles, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return solve(chunk, on_finish)
 
-    monkeypatch.setattr(batch, "attempt_problems", interrupted)
+    monkeypatch.setattr(workers, "attempt_problems", interrupted)
     options = PLAIN | {"checkpoint": tmp_path / "saved", "chunk_size": 4}
     with pytest.raises(KeyboardInterrupt):
         ls.fit_batch(networks, **options)

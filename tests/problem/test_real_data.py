@@ -15,9 +15,9 @@ def local_data(real_data, monkeypatch):
 def test_departments_gather_in_the_workplace():
     """Ahead of the model without `activity`, whose gain is 0.027 and whose purity is 0.860."""
     fit, score, baseline = scoring.held_out(samples.working_days())
-    assert fit.converged and fit.iterations <= 200
-    assert score - baseline > 0.0275
-    assert scenario.purity(fit.positions, samples.departments(fit.nodes)) > 0.87
+    assert fit.converged and fit.iterations <= 80
+    assert score - baseline > 0.029
+    assert scenario.purity(fit.positions, samples.departments(fit.nodes)) > 0.885
 
 
 def test_the_patent_model_does_not_swell_under_a_filter():
@@ -31,7 +31,8 @@ def test_the_patent_model_does_not_swell_under_a_filter():
 def test_a_memory_that_reaches_the_span_does_not_stall_the_fit():
     fit = ls.fit(samples.real("journals", "1Y")[55:60])
     assert fit.converged
-    assert 4.9 < np.exp(fit._analysis.outcome.activity.log_memory) < 8
+    memory = np.exp(fit._analysis.outcome.activity.log_memory)
+    assert memory == pytest.approx(fit.network.lengths.sum(), rel=1e-3)
 
 
 def test_football_teams_that_changed_conference_keep_their_jumps():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lsrem_jax as ls
+from benchmarks import scenario
 from tests.problem import truth
 
 
@@ -38,6 +39,31 @@ def test_each_family_with_activity(family, distance, method):
     fit = fitted(known, family=family, distance=distance, method=method)
     assert_recovered(fit, known, family)
     assert truth.activity_correlation(fit) > (0.5 if family == "bernoulli" else 0.85)
+
+
+@pytest.mark.parametrize("family", ["quasipoisson", "binomial", "gaussian", "gamma"])
+def test_the_other_families_without_activity(family):
+    known = truth.with_effects(family)
+    assert_recovered(fitted(known, truth.EFFECTS, family=family), known, family)
+
+
+def two_groups(seed):
+    """A tight map, on which the groups' own effect can be mimicked by drawing them apart."""
+    random, group = np.random.default_rng(seed), np.arange(10) % 2
+    paths = random.normal(0, 0.4, (10, 2)) + random.normal(0, 0.05, (30, 10, 2)).cumsum(0)
+    rates = scenario.rates(paths, 1.5) * np.exp(0.5 * (group[:, None] == group))
+    return ls.Network.from_counts(scenario.undirected_counts(rates, seed + 1000))
+
+
+@pytest.mark.parametrize("effects", ["same(g)", "same(g) + sender + receiver + dyad"])
+def test_a_filter_does_not_run_off_with_an_effect_that_the_map_can_mimic(effects):
+    """With the M-step at the filter's own positions, a tenth of these fits err by over 0.3."""
+    networks = [two_groups(seed) for seed in range(40)]
+    model = {"family": "poisson", "effects": effects, "covariates": {"g": np.arange(10) % 2}}
+    table = ls.compare(networks, ["ekf", "variational"], **model)
+    found = table.pivot(index="network", columns="method", values="same(g)")
+    assert table.converged.all() and (found.ekf - 0.5).abs().max() < 0.3
+    assert (found.ekf - found.variational).abs().median() < 0.01
 
 
 def test_a_distance_of_ones_own():

@@ -7,6 +7,7 @@ import lsrem_jax as ls
 from benchmarks import scenario
 from tests.problem import truth
 from tests.problem.truth import INTERVALS, NODES, PATHS
+from tests.results.examples import plain_network
 
 PLAIN = {"family": "poisson", "effects": "1"}
 STEPS = np.random.default_rng(3).normal(size=PATHS.shape)
@@ -67,3 +68,20 @@ def test_a_fixed_variance_is_kept():
     variances = np.where(RESTLESS, 0.02, 0.001)
     fit = fitted(variances[:, None] ** 0.5 * STEPS, walk=variances, method="ukf")
     np.testing.assert_allclose(fit.sigma, np.diag(np.repeat(variances, 2)), atol=1e-12)
+
+
+class Sluggish(ls.Smooth):
+    """Its noise is a quarter of the usual, so Σ must be four times as large."""
+
+    def noise(self, lengths):
+        return [[entry / 4 for entry in row] for row in super().noise(lengths)]
+
+    def prior(self):
+        return [entry / 4 for entry in super().prior()]
+
+
+def test_a_subclass_of_smooth_keeps_its_own_dynamics():
+    assert type(Sluggish().for_span(20)) is Sluggish and Sluggish().for_span(20).memory == 4
+    network, model = plain_network(), {"family": "poisson", "effects": "1"}
+    own, usual = (ls.fit(network, walk=walk, **model) for walk in (Sluggish(), ls.Smooth()))
+    assert own.variances["step"] == pytest.approx(4 * usual.variances["step"], rel=0.02)

@@ -45,7 +45,7 @@ def approximation(fit, arrays, design=None, precision=(0.0,)):
 
     steps = 1 + np.minimum.outer(np.arange(intervals), np.arange(intervals))
     first = arrays["spread"] * np.eye(size)
-    step_cov = np.diag(arrays["step_cov"]) * size / (size - dim * (dim + 1) / 2)
+    step_cov = np.diag(arrays["step_cov"]) * arrays["step_factor"]
     prior = np.kron(steps, step_cov) + np.kron(np.ones_like(steps), first)
     on_positions = np.linalg.inv(prior) + information
     on_effects = design.T * weight @ design

@@ -194,3 +194,22 @@ def test_the_summary_names_a_term_that_separates(tmp_path):
     with pytest.warns(UserWarning, match="Separation: the term feud"):
         ls.fit(ls.Network.from_counts(counts), **options).save(tmp_path / "fit")
     assert "Separation: the term feud" in ls.load(tmp_path / "fit").summary().warnings[0]
+
+
+@pytest.mark.parametrize("trials", [1, 5])
+def test_the_likelihood_of_chances_is_at_the_mean_rates(trials):
+    random = np.random.default_rng(0)
+    levels = random.normal(0, 1.5, (NODES, NODES)) + random.normal(0, 1, (INTERVALS, 1, 1))
+    successes = symmetric(random.binomial(trials, special.expit(levels)))
+    network = ls.Network.from_counts(successes, exposure=None if trials == 1 else trials)
+    fit = ls.fit(network, 0, family="bernoulli" if trials == 1 else "binomial", effects="dyad")
+    expected = stats.binom.logpmf(successes[:, *UPPER], trials, fit.rates()[:, *UPPER] / trials)
+    np.testing.assert_allclose(fit.log_densities(network)[:, *UPPER], expected)
+    assert fit.log_likelihood == pytest.approx(expected.sum())
+    assert fit.caic == pytest.approx(2 * fit.degrees_of_freedom - 2 * expected.sum())
+    assert "variational, converged" in fit.summary()
+
+
+def test_only_a_plain_regression_is_called_maximum_likelihood(flat, plain):
+    assert "maximum likelihood, converged" in flat.summary()
+    assert "maximum" not in plain.summary()

@@ -24,7 +24,9 @@ def test_rates_follow_the_walk_onward(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     arrays, forecast = dense.stored(fit, tmp_path), fit.forecast(3)
     for step, rates in enumerate(forecast.rates(), 1):
-        cov = dense.joint_cov(arrays)[-1] + step * np.diag(arrays["step_cov"])
+        cov = dense.joint_cov(arrays)[-1] + step * np.diag(
+            arrays["step_factor"] * arrays["step_cov"]
+        )
         points = dense.sample(arrays["position_mean"][-1], cov, 100_000)
         expected = np.exp(fit.coefficients.estimate.iloc[0] - squared_gaps(points)).mean(0)
         np.testing.assert_allclose(rates[UPPER], expected[UPPER], rtol=0.01)

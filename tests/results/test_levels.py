@@ -26,7 +26,11 @@ def varied(lively):
     plain = dict.fromkeys(["excursions", "drift", "presence"])
     outcome = outcome._replace(effects=effects, step_cov=np.full(2 * NODES, 0.01), **plain)
     problem = Problem.of(problem.network, STEADY["effects"], None, Options.of(walk="spherical"))
-    return ls.Fit(Analysis(problem, outcome))
+    return ls.Fit(Analysis(problem, outcome, step_factor=1.0))
+
+
+def errors_at_known_variance(fit, name):
+    return np.sqrt(fit._analysis.level_errors.of_term(name, variance_known=True))
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +90,8 @@ def test_errors_allow_for_every_other_part_of_the_model(varied, reference):
     errors = reference[0]
     assert varied.coefficients.std_error.iloc[0] == pytest.approx(errors["intercept"], rel=1e-4)
     for name in ("sender", "receiver", "interval"):
-        np.testing.assert_allclose(varied.random_effects(name).std_error, errors[name], rtol=1e-3)
-    np.testing.assert_allclose(varied.random_effects("dyad").std_error, errors["dyad"], rtol=0.2)
+        np.testing.assert_allclose(errors_at_known_variance(varied, name), errors[name], rtol=1e-3)
+    np.testing.assert_allclose(errors_at_known_variance(varied, "dyad"), errors["dyad"], rtol=0.2)
     np.testing.assert_allclose(activity_errors(varied), errors["activity"], rtol=0.15)
 
 
@@ -98,18 +102,27 @@ def test_the_approximations_for_large_networks_are_close_even_for_six_nodes(
     monkeypatch.setattr(totals, "JOINT_LIMIT", 0)
     large, errors = copy.deepcopy(varied), reference[0]
     for name in large.random_terms:
-        np.testing.assert_allclose(large.random_effects(name).std_error, errors[name], rtol=0.25)
+        np.testing.assert_allclose(errors_at_known_variance(large, name), errors[name], rtol=0.25)
     np.testing.assert_allclose(activity_errors(large), errors["activity"], rtol=0.25)
 
 
 def test_ellipses_and_draws_allow_for_node_and_dyad_effects(varied, reference):
     expected = reference[0]["positions"]
+    varied._analysis.level_errors.dyad_factor = 1.0
     given = np.sqrt(np.einsum("kiaa->kia", varied._analysis.position_cov))
     for errors in (np.sqrt(np.einsum("kiaa->kia", varied.position_cov)), varied.draws(2000).std(0)):
         assert (
             np.abs(np.log(errors / expected)).mean() < 0.6 * np.abs(np.log(given / expected)).mean()
         )
         assert np.median(errors / expected) == pytest.approx(1, abs=0.1)
+
+
+def test_bands_widen_for_a_dyad_variance_that_the_fit_puts_too_low(varied):
+    fit, known = (copy.deepcopy(varied) for _ in range(2))
+    known._analysis.level_errors.dyad_factor = 1.0
+    assert fit._analysis.level_errors.dyad_factor > 1
+    wide, narrow = (x.distance("a", "d").eval("upper - lower") for x in (fit, known))
+    assert (wide > narrow).all()
 
 
 def test_a_term_that_has_vanished_keeps_an_error(varied):

@@ -96,12 +96,21 @@ def test_rate_intervals_hold_their_share_of_draws(fit, exact):
         assert outside.mean() == pytest.approx(0.05, abs=0.006)
 
 
-def test_a_filters_error_includes_its_distance_from_the_joint_maximum(plain, filtered, tmp_path):
-    row = filtered.coefficients.loc["intercept"]
-    variance = dense.approximation(filtered, dense.stored(filtered, tmp_path)).joint[0, 0]
-    distance = abs(row.estimate - plain.coefficients.estimate["intercept"])
-    # One Newton step gives the order of that distance.
-    assert distance / 3 < np.sqrt(row.std_error**2 - variance) < 3 * distance
+def test_a_filters_error_includes_one_newton_step_toward_the_joint_maximum(filtered, tmp_path):
+    arrays, row = dense.stored(filtered, tmp_path), filtered.coefficients.loc["intercept"]
+    exact, covs = dense.approximation(filtered, arrays), dense.joint_cov(arrays)
+    counts, rates, gradient = filtered.network.counts, filtered.rates(), 0 * exact.mean
+    for k, i, j in zip(*dense.counted_cells(filtered.network), strict=True):
+        to_gap = np.kron(np.eye(NODES)[i] - np.eye(NODES)[j], np.eye(2))
+        gap = to_gap @ exact.mean[k].ravel()
+        shrunk = np.linalg.solve(np.eye(2) + 2 * to_gap @ covs[k] @ to_gap.T, gap)
+        slope = 2 * rates[k, i, j] * shrunk - 2 * counts[k, i, j] * gap
+        gradient[k] += (slope @ to_gap).reshape(NODES, 2)
+    steps = np.diff(exact.mean, axis=0) / filtered.variances["step"]
+    gradient[1:] -= steps
+    gradient[:-1] += steps
+    bias = exact.joint[0, 1:] @ gradient.ravel()
+    assert np.sqrt(row.std_error**2 - exact.joint[0, 0]) == pytest.approx(abs(bias), rel=1e-3)
 
 
 def test_the_error_of_the_intercept_allows_for_the_positions(plain, tmp_path):

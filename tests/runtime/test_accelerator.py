@@ -13,7 +13,7 @@ from lsrem_jax.engine import backend
 from lsrem_jax.fitting import batch
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
-from lsrem_jax.runtime import driver, scheduling
+from lsrem_jax.runtime import driver, scheduling, workers
 from tests.results.examples import FLAT, PLAIN, plain_network
 
 
@@ -56,7 +56,7 @@ def sizes(monkeypatch):
         found.append(len(chunk))
         return [ls.InputError("Only counted.")] * len(chunk)
 
-    monkeypatch.setattr(batch, "attempt_problems", refuse)
+    monkeypatch.setattr(workers, "attempt_problems", refuse)
     return found
 
 
@@ -71,8 +71,8 @@ def test_a_chunk_is_several_times_the_lanes_and_fits_the_host(sizes, monkeypatch
     """The host and the device each have the working memory of `room` fits."""
     problem = Problem.of(plain_network(intervals=100, nodes=10), "1", None, Options.of())
     memory = room * problem.bytes_needed()
-    monkeypatch.setattr(batch, "available_memory", lambda: memory)
-    monkeypatch.setattr(batch, "_thread_count", lambda *_: 1)
+    monkeypatch.setattr(workers, "available_memory", lambda: memory)
+    monkeypatch.setattr(workers, "_thread_count", lambda *_: 1)
     with backend.forced(choices):
         batch._attempt_all(dict.fromkeys(range(3000), problem), None, None, None, lambda _: None)
         lanes = scheduling.most_lanes(100, 10, room)

@@ -55,24 +55,39 @@ class Chain(NamedTuple):
 
     def variance_of(self, weights: AnyArray) -> Any:
         """Of this weighted sum of the values, w · K w. It is taken as a sum of squares."""
+        parts = zip((self.noise, self.origin, self.passing), self._on_noise(weights), strict=True)
+        return sum((x * product(cov, x)).sum() for cov, x in parts if cov is not None)
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """K times these columns, in NumPy."""
+        on_steps, on_origin, _ = self._on_noise(weights)
+        passing = 0 if self.passing is None else product(self.passing, weights)
+        steps = product(self.noise, on_steps), product(self.origin, on_origin)
+        return self._added_up(*steps)[: len(weights)] + passing
+
+    def _on_noise(self, weights: AnyArray) -> tuple[Any, Any, Any]:
+        """The slopes of a weighted sum of the values in the steps, the origin and the passing."""
         back, width = self.transition.swapaxes(0, 1), len(weights)
         added = product(back[:, :width], weights)
         later = _recurrence(back, {"mean": added}, reverse=True)["mean"]
         on_steps = later + product(identity(back)[:, :width], weights)
-        on_origin = (product(back, later) + added)[..., :1, :]
-        parts = [(self.noise, on_steps), (self.origin, on_origin), (self.passing, weights)]
-        return sum((x * product(cov, x)).sum() for cov, x in parts if cov is not None)
+        return on_steps, (product(back, later) + added)[..., :1, :], weights
+
+    def _added_up(self, steps: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """The states that these steps lead to."""
+        steps[:, :, :1] += product(self.transition[:, :, :1], origin)
+        return (
+            product(self.transition, _recurrence(self.transition, {"mean": steps})["mean"]) + steps
+        )
 
     def simulate(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        """One draw of the values from the prior, in NumPy. `shape` is that of a precision."""
+        """Draws of the values from the prior, in NumPy: (entry, draw, interval, chain)."""
 
         def normal(cov: Any, intervals: int) -> np.ndarray:
-            return product(matrices.root(cov), rng.normal(size=(len(cov), 1, intervals, shape[-1])))
+            standard = rng.normal(size=(len(cov), shape[1], intervals, shape[-1]))
+            return product(matrices.root(cov), standard)
 
-        added = normal(self.noise, shape[_TIME])
-        added[:, :, :1] += product(self.transition[:, :, :1], normal(self.origin, 1))
-        before = _recurrence(self.transition, {"mean": added})["mean"]
-        states = product(self.transition, before) + added
+        states = self._added_up(normal(self.noise, shape[_TIME]), normal(self.origin, 1))
         return states[: shape[0]] + (
             0 if self.passing is None else normal(self.passing, shape[_TIME])
         )

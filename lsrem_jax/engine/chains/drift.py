@@ -187,7 +187,7 @@ class Drift(Component):
             return cells.transpose(2, 1, 0, 3).reshape(cells.shape[2], cells.shape[1], -1)
 
         known = self.known and jax.tree.map(as_one_step, self.known._replace(settled=None))
-        chain = _chain(log_scales, self.gaps, self.constants, known)
+        chain = pair_prior(log_scales, self.gaps, self.constants, known)
         firm = 1e3 * (
             as_one_step(precision) + precision.sum() / max(np.count_nonzero(precision), 1) + 1e-9
         )
@@ -250,7 +250,7 @@ class Drift(Component):
         def step(shared: tuple, now: tuple) -> Any:
             known, *cells = _by_direction(jax.tree.map(lambda x: x.astype(dtype), now))
             return function(
-                lambda x: _chain(x, shared[1], self.constants, known), shared[0], *cells
+                lambda x: pair_prior(x, shared[1], self.constants, known), shared[0], *cells
             )
 
         masks = self.known and self.known._replace(settled=None)
@@ -265,7 +265,7 @@ def solved(found: PairFilter, shift: Array) -> tuple[Array, Array]:
     return value, pull
 
 
-def _chain(scales: DriftScales, gaps: Any, constants: bool, known: Any) -> PairChain:
+def pair_prior(scales: DriftScales, gaps: Any, constants: bool, known: Any = None) -> PairChain:
     xp, first = namespace(scales.drift), (np.arange(len(gaps)) == 0)[:, None, None]
     slope, new = (x[:, None, None] for x in transition(0 * scales.memory, scales.memory, gaps))
     constant, passing = _covariance(scales.constant).scaled(float(constants)), None

@@ -136,6 +136,23 @@ class PairChain(NamedTuple):
         found = drift + self.constant.times(pull.sum(0, keepdims=True))
         return found if self.passing is None else found + self.passing * both(pull)
 
+    def simulate(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """A draw of (interval, direction, pair) effects, in NumPy."""
+
+        def normal(cov: Matrix, intervals: int) -> np.ndarray:
+            """The sum of a part that the directions share and a part with opposite signs."""
+            standard, cross = rng.normal(size=(intervals, *shape[1:])), cov.cross
+            if cross is None:
+                return np.sqrt(cov.own) * standard
+            shared, opposed = (np.sqrt(np.maximum(cov.own + x, 0)) / 2 for x in (cross, -cross))
+            return shared * both(standard) + opposed * (standard - flipped(standard))
+
+        steps = normal(self.noise, shape[0])
+        found = _scan(lambda w, slope, x: (slope * w + x,) * 2, 0 * steps[0], (self.slope, steps))
+        if self.passing is not None:
+            found += np.sqrt(self.passing) * rng.normal(size=(shape[0], 1, shape[2]))
+        return found + normal(self.constant, 1)
+
 
 class PairMeans(NamedTuple):
     """Posterior means. `pull` is K⁻¹ times the `value`, c + w + e."""

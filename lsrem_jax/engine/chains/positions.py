@@ -85,8 +85,8 @@ class Positions(ChainComponent):
         """The next step's jumps, and what they should gain while all other effects stay put."""
         logs = self.by_chain(sites.log_scales)
         seen = curvature, posterior.pull + curvature * posterior.mean
-        assert self.amid is not None
-        cost = self.cost() + jnp.where(self.amid | sites.jumps, 0, jnp.inf)
+        assert self.amid is not None and isinstance(self.walk, Jumping)
+        cost = self.cost() + jnp.where(self.amid & self.walk.moves | sites.jumps, 0, jnp.inf)
         return revised(self.chain(logs), 2 * jnp.exp(logs[1]), cost, sites.jumps, seen, margin)
 
     def cost(self) -> Any:
@@ -146,7 +146,8 @@ class Positions(ChainComponent):
         )
 
     def limits(self, log_scales: PathScales) -> tuple[Any, Any]:
-        learns = self.learns_walk, self.origin is None, self.learns_walk
+        steps = self.learns_walk & (self.walk.moves if isinstance(self.walk, Jumping) else True)
+        learns = steps, self.origin is None, self.learns_walk
         return tuple(  # pyright: ignore[reportReturnType]
             PathScales._make(
                 x if x is None else jnp.where(free, limit, x)

@@ -162,15 +162,25 @@ class Jumping(Spherical):
     Args:
         odds: The prior odds on a jump in a typical interval. By default a node has odds of exp(−2)
             on one in the network's whole span.
+        moves: False leaves only the excursions, about a still map. It is data, so that both kinds
+            can be fitted in one batch.
     """
 
     name = "jumps"
     jumps = True
 
     odds: Any = None
+    moves: Any = np.True_
+
+    def start(self, nodes: int, dim: int, variance: Any) -> Any:
+        return super().start(nodes, dim, variance if self.moves else np.exp(LEAST_LOG_VARIANCE))
+
+    def nearest(self, nodes: int, dim: int, sigma: np.ndarray) -> np.ndarray:
+        return self.start(nodes, dim, _diagonal(sigma).mean())
 
     def for_span(self, span: float) -> Walk:
-        return Jumping(np.float64(np.exp(-2) / max(span, 1) if self.odds is None else self.odds))
+        odds = np.exp(-2) / max(span, 1) if self.odds is None else self.odds
+        return _with(self, "odds", np.float64(odds))
 
 
 class Automatic(Spherical):
@@ -210,7 +220,7 @@ class Smooth(Spherical):
 
     def for_span(self, span: float) -> Walk:
         memory = max(span / 5, 1) if self.memory is None else self.memory
-        return Smooth(memory if isinstance(memory, Array) else np.float64(memory))
+        return _with(self, "memory", memory if isinstance(memory, Array) else np.float64(memory))
 
     def transition(self, lengths: AnyArray) -> Entries:
         """The velocity is held as the distance that it would cover before it has faded."""
@@ -327,6 +337,11 @@ WALKS: dict[str, type[Walk]] = {
     walk.name: walk
     for walk in (Automatic, Jumping, Spherical, PerNode, Diagonal, Smooth, Full, Static)
 }
+
+
+def _with(walk: Walk, field: str, value: Any) -> Walk:
+    """A copy of the same class, which may be a user's with a constructor of its own."""
+    return eqx.tree_at(lambda x: getattr(x, field), walk, value, is_leaf=lambda x: x is None)
 
 
 def _fellner_schall(log_variance: Array, signal: Array, freedom: Array) -> Update:

@@ -18,10 +18,11 @@ from lsrem_jax.engine.chains.components import Coefficients
 from lsrem_jax.engine.chains.positions import Positions
 from lsrem_jax.engine.chains.walks import Walk
 from lsrem_jax.engine.em.loop import chosen
-from lsrem_jax.engine.em.model import POSITIONS, Method, Model, Move, Point, Task
+from lsrem_jax.engine.em.model import INTERCEPT, POSITIONS, Method, Model, Move, Point, Task
 from lsrem_jax.engine.em.state import State
 from lsrem_jax.engine.filters.fixed_point import FixedPoint, Iterate
-from lsrem_jax.engine.filters.guard import guard, penalised
+from lsrem_jax.engine.filters.guard import fisher_step, guard, penalised
+from lsrem_jax.engine.filters.joint_sites import sites_at
 from lsrem_jax.engine.filters.lbfgs import lbfgs
 from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.engine.filters.precision import Belief, Informed, Updated
@@ -115,11 +116,18 @@ class Filter(Method):
         positions, log_dispersion = model.positions, jnp.asarray(parameters.log_dispersion)
         observations = Observation.of(model, predictor, log_dispersion, positions.shift)
         path, evidence, smoothed = self.infer(positions, parameters.anchor, observations)
-        predictor = predictor.with_positions(path.mean, path.cov, model.data.pairs)
-        sums = model.sweep(predictor, parameters.log_dispersion, positions=False)
+        placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
+        if has_effects(model):
+            # A filter's positions lie outside the posterior means. An effect that the map can mimic
+            # would follow them outward, and they it. So the M-step sees them after a scoring step.
+            sites = sites_at(model, path, model.sweep(placed, parameters.log_dispersion))
+            better, _, rescored = KALMAN.infer(positions, parameters.anchor, sites)
+            placed = predictor.with_positions(better.mean, better.cov, model.data.pairs)
+            smoothed = smoothed._replace(origin=rescored.origin)
+        sums = model.sweep(placed, parameters.log_dispersion, positions=False)
         summary = model.summary(parameters, posteriors, sums, evidence)
         summary = summary._replace(estimates=summary.estimates | {POSITIONS: path})
-        return Point(summary, posteriors, predictor, sums, smoothed)
+        return Point(summary, posteriors, placed, sums, smoothed)
 
     def search(self, task: Task, xp: ModuleType) -> FixedPoint:
         first, names = task.parameters, _estimated(task)
@@ -169,6 +177,23 @@ class Filter(Method):
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
+
+
+class _Kalman(Filter):
+    """The plain filter, which is exact for quadratic sites."""
+
+    name = "kalman"
+
+    def update(self, observation: Any, prior: Informed) -> Updated:
+        return fisher_step(observation, prior)
+
+
+KALMAN = _Kalman(guarded=False)
+
+
+def has_effects(model: Model) -> bool:
+    """Whether there is more than the paper's model: positions and an intercept."""
+    return bool(model.components.keys() - {POSITIONS, INTERCEPT})
 
 
 def _is_timeless(part: Any) -> bool:

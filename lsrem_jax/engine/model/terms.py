@@ -28,7 +28,10 @@ class ModelTerm(eqx.Module):
 
     @abc.abstractmethod
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
-        """X β, the term's share of the linear predictor, by pair only if it must be."""
+        """X β, the term's share of the linear predictor, by pair only if it must be.
+
+        `Columns` and `Levels` also take several rows of coefficients at once.
+        """
 
     def at(self, coefficients: AnyArray, cells: AnyCells) -> OverPairs:
         return self.table(coefficients, cells).at(cells)
@@ -54,7 +57,9 @@ class Columns(ModelTerm):
 
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
         values = self.columns.values
-        share = (coefficients @ values.reshape(len(values), -1)).reshape(values.shape[1:])
+        share = (coefficients @ values.reshape(len(values), -1)).reshape(
+            *coefficients.shape[:-1], *values.shape[1:]
+        )
         return _scaled(self.columns.holding(share), self.factor, cells)
 
     def squared(self) -> ModelTerm:
@@ -72,7 +77,7 @@ class Levels(ModelTerm):
         return 1 + (self.index.by == "node") if self.factor is None else None
 
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
-        levels = take_rows(coefficients[:, None], self.index.values)[..., 0]
+        levels = take_rows(coefficients[..., None], self.index.values)[..., 0]
         return _scaled(self.index.holding(levels), self.factor, cells)
 
     def squared(self) -> ModelTerm:

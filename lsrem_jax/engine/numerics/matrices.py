@@ -36,10 +36,19 @@ def _product(left: Any, right: Any) -> Any:
         terms = (left[:, k : k + 1] * right[k : k + 1] for k in range(len(right)))
         return functools.reduce(operator.add, terms)
     xp = namespace(left, right)
-    left, right = (xp.moveaxis(x, (0, 1), (-2, -1)) for x in (left, right))
+    left, right = _matrices_last(left), _matrices_last(right)
     if xp is np:  # NumPy calls BLAS only on contiguous matrices
         left, right = map(np.ascontiguousarray, (left, right))
-    return xp.moveaxis(left @ right, (-2, -1), (0, 1))
+    return _matrices_first(left @ right)
+
+
+def _matrices_last(stack: Any) -> Any:
+    """On a small stack, NumPy's `moveaxis` takes longer than the product."""
+    return stack.transpose(*range(2, stack.ndim), 0, 1)
+
+
+def _matrices_first(stack: Any) -> Any:
+    return stack.transpose(stack.ndim - 2, stack.ndim - 1, *range(stack.ndim - 2))
 
 
 def dot(left: Any, right: Any) -> Any:
@@ -71,7 +80,7 @@ def inverse(matrix: Any) -> Any:
     if len(matrix) == 2:
         (a, b), (c, d) = matrix
         return xp.stack([xp.stack([d, -b]), xp.stack([-c, a])]) / (a * d - b * c)[None, None]
-    return xp.moveaxis(xp.linalg.inv(xp.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    return _matrices_first(xp.linalg.inv(_matrices_last(matrix)))
 
 
 def inverse_form(matrix: Any, vector: Any) -> tuple[Any, Any]:
@@ -99,8 +108,8 @@ def cholesky(matrix: Any) -> Any:
 
 def root(matrix: np.ndarray) -> np.ndarray:
     """R with R R' equal to this positive semi-definite matrix, in NumPy."""
-    values, axes = np.linalg.eigh(np.moveaxis(matrix, (0, 1), (-2, -1)))
-    return np.moveaxis(axes * np.sqrt(np.maximum(values, 0))[..., None, :], (-2, -1), (0, 1))
+    values, axes = np.linalg.eigh(_matrices_last(matrix))
+    return _matrices_first(axes * np.sqrt(np.maximum(values, 0))[..., None, :])
 
 
 def summed_to(values: Any, shape: tuple[int, ...]) -> Any:

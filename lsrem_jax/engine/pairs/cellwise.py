@@ -1,10 +1,13 @@
 """What a fitted model says about single cells, for the results rather than for EM."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.model.covariance import Covariance
@@ -43,6 +46,8 @@ class Described(NamedTuple):
         latent: The log of the mean factor by which the distance lowers the rate. Under the
             identity link, minus the mean distance.
         weight, variance, likelihood: At the posterior mean rate.
+        score, curvature: The first and minus the second derivative of the expected log-likelihood
+            in the linear predictor, as the Newton step has them.
     """
 
     rate: np.ndarray
@@ -53,12 +58,16 @@ class Described(NamedTuple):
     weight: np.ndarray
     variance: np.ndarray
     likelihood: np.ndarray
+    score: np.ndarray
+    curvature: np.ndarray
 
     def allowing_for(self, presence: np.ndarray, response: np.ndarray) -> "Described":
         """For cells that are zero unless their nodes are present, which has this probability."""
         return self._replace(
             rate=presence * self.rate,
             weight=presence * self.weight,
+            score=presence * self.score,
+            curvature=presence * self.curvature,
             variance=presence * (self.variance + (1 - presence) * self.rate**2),
             likelihood=with_absence(self.likelihood, presence, response),
         )
@@ -97,15 +106,25 @@ def describe(
     eta = Normal(latent.mean + effects[0], family.spread(latent) + effects[1])
     rate = family.mean(eta, trials)
     point = eta.log_mgf(1) if family.link == "log" else eta.mean
+    if family.link == "logit":
+        limits = jnp.finfo(rate.dtype)
+        point = logit(jnp.clip(family.mean(eta, 1.0), limits.tiny, 1 - limits.epsneg))
+
+    def expected(mean: Array) -> Array:
+        return family.expected(response, trials, Normal(mean, eta.variance), log_dispersion).sum()
+
+    score, bend = jax.jvp(jax.grad(expected), (eta.mean,), (jnp.ones_like(eta.mean),))
     found = (
         rate,
-        latent.mean if family.link == "identity" else latent.log_mgf(1),
+        _on_rate(family, latent),
         eta.mean,
         latent.variance + effects[1],
         latent.third_cumulant,
         family.weight(point, trials, log_dispersion),
         family.variance(rate, trials, log_dispersion),
         family.expected(response, trials, Known(point), log_dispersion),
+        score,
+        jnp.maximum(-bend, 0),
     )
     return Described._make(found)
 
@@ -148,12 +167,51 @@ def slopes(
     return -mean.T.reshape(cells, 2, dim), cov.T.reshape(cells, 2, dim, 2, dim)
 
 
+def rate_slopes(family: Family, distance: Distance, ends: Ends) -> Float[Array, "*_ 2 dim"]:
+    """The slope of `Described.latent` in both mean positions: the Jacobian of the Newton step."""
+    return _in_positions(functools.partial(_on_rate, family), distance, ends)
+
+
+def other_scores(
+    family: Family,
+    distance: Distance,
+    log_dispersion: Array,
+    ends: Ends,
+    effects: tuple[Array, Array],
+    response: Array,
+    trials: Array,
+) -> tuple[Float[Array, "*_ 2 dim"], Array]:
+    """Of the expected log-likelihood: in both mean positions, and in log φ. See `describe`."""
+
+    def predictor(latent: Moments) -> Moments:
+        return Normal(latent.mean + effects[0], family.spread(latent) + effects[1])
+
+    def expected(latent: Moments) -> Array:
+        return family.expected(response, trials, predictor(latent), log_dispersion)
+
+    eta = predictor(_latent(distance, ends))
+    on_dispersion = family.dispersion_score(response, trials, eta, jnp.asarray(log_dispersion))
+    return _in_positions(expected, distance, ends), on_dispersion
+
+
 def spelled(spells: SpellColumns, coefficients: Array) -> Spelled:
     pairs = Cells(*np.zeros((2, len(spells.counts)), int))
     (columns,) = jax.tree.leaves(spells.linearised(coefficients))
     remainder = spells.at(coefficients, pairs) - jnp.tensordot(coefficients, columns, 1)
     value, _, curvature = spells.timing(coefficients)
     return Spelled._make((columns, remainder, value, curvature))
+
+
+def _in_positions(function: Callable[[Moments], Array], distance: Distance, ends: Ends) -> Array:
+    def summed(sender: Array, receiver: Array) -> Array:
+        moved = ends._replace(sender_mean=sender, receiver_mean=receiver)
+        return function(_latent(distance, moved)).sum()
+
+    return jnp.stack(jax.grad(summed, (0, 1))(ends.sender_mean, ends.receiver_mean), -2)
+
+
+def _on_rate(family: Family, latent: Moments) -> Array:
+    return latent.mean if family.link == "identity" else latent.log_mgf(1)
 
 
 def _latent(distance: Distance, ends: Ends) -> Moments:

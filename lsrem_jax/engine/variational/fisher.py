@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsrem_jax.engine.chains.walks import Walk
 from lsrem_jax.engine.em.model import Model
-from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import Predictor
@@ -63,8 +61,11 @@ class FisherSystem(NamedTuple):
         return (pushed + self.prior * effects, on_states), fall.dyad
 
 
-def solve_fisher(system: FisherSystem, solver: tuple, right: tuple) -> tuple:
-    """The unknowns, K⁻¹ times the states, the dyad effects, the residual and the steps taken."""
+def solve_fisher(system: Any, solver: tuple, right: tuple) -> tuple:
+    """The unknowns, K⁻¹ times the states, the dyad effects, the residual and the steps taken.
+
+    `system` is a `FisherSystem`, or has its `times` and `inverse`.
+    """
     filtered, core, inverse, diagonal, tolerance = solver
 
     def precondition(residual: tuple) -> tuple:
@@ -80,13 +81,3 @@ def solve_fisher(system: FisherSystem, solver: tuple, right: tuple) -> tuple:
         lambda x: system.times(*x), precondition, right, tolerance, MAX_STEPS, response=zero
     )
     return found.value, found.pull[1], found.response, found.residual, found.steps
-
-
-def step_inflation(walk: Walk, distance: Distance, nodes: int, dim: int) -> float:
-    """The factor by which an estimate of Σ is too low.
-
-    Some coordinates only shift or turn the map. The E-steps take those as seen, and find that they
-    never move.
-    """
-    unseen = dim * distance.shift_invariant + dim * (dim - 1) // 2 * distance.rotation_invariant
-    return nodes * dim / max(nodes * dim - unseen * walk.estimated, nodes * dim / 2, 1)

@@ -25,7 +25,7 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
     dim, link = problem.options.dim, problem.options.family.link
     state = outcome.last
     if dim:
-        state = problem.walk.forecast(state, outcome.step_cov, float(lengths.sum()))
+        state = problem.walk.forecast(state, analysis.step_cov, float(lengths.sum()))
     effects = tuple(
         _next_level(effect, len(lengths) - 1, link) if name == "interval" else effect
         for name, effect in zip(analysis.names, outcome.effects, strict=True)

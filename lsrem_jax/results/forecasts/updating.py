@@ -34,7 +34,7 @@ def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
     known, network = before.shape[0], before.append(new)
     responses = Responses(network, options.family)
     responses.check()
-    old = _with_dyads_of(analysis, responses.met[0])
+    old = _with_dyads_of(analysis, responses.met[0])._replace(step_cov=analysis.step_cov)
     start = Start(before, design, options, old).followed()
     if len(network.nodes) > len(before.nodes):
         options = start.with_walk(options, network)
@@ -48,7 +48,8 @@ def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
         step_cov=start.step_cov(start.places(network))
     )
     whole = Problem(network, design.apply(network, covariates), options)
-    return Analysis(whole, outcome.following(old), analysis.rotation, analysis.founders)
+    kept = analysis.rotation, analysis.founders, 1.0, analysis.older_format and 2
+    return Analysis(whole, outcome.following(old), *kept)
 
 
 def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:

@@ -40,8 +40,8 @@ def save(path: str | os.PathLike, analysis: Analysis) -> None:
     header["estimate"], estimate = outcome_to_arrays(analysis.outcome)
     header["estimate"]["terms"] = _term_names(analysis.problem)
     header["estimate"]["founders"] = analysis.founders
-    header["estimate"]["conditional_errors"] = analysis.conditional_errors
-    estimate["rotation"] = analysis.rotation
+    header["estimate"]["older_format"] = analysis.older_format
+    estimate |= {"rotation": analysis.rotation, "step_factor": np.asarray(analysis.step_factor)}
     arrays |= archive.prefixed("estimate", estimate)
     identity = {"kind": _KIND, "format": FORMAT, "written_by": __version__}
     archive.write(path, identity | header, arrays)
@@ -74,8 +74,11 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         order = [header["estimate"]["terms"].index(name) for name in _term_names(problem)]
         outcome = outcome_from_arrays(header["estimate"], estimate, order)
         founders = max(int(header["estimate"].get("founders", 0)), 0)
-        conditional = bool(header["estimate"].get("conditional_errors", version == 1))
-        analysis = Analysis(problem, outcome, estimate["rotation"], founders, conditional)
+        older = header["estimate"].get("older_format")
+        if version < 3:
+            older = 1 if header["estimate"].get("conditional_errors") else version
+        factor = float(estimate.get("step_factor", 1.0))
+        analysis = Analysis(problem, outcome, estimate["rotation"], founders, factor, older)
         _check(analysis)
         return analysis
     except InputError:
@@ -114,7 +117,7 @@ def _check(analysis: Analysis) -> None:
         (outcome.last.mean, (nodes, state)),
         (outcome.last.cov.values, (1, *covs[1])),
         (outcome.history[-1], ()),
-        (np.array([outcome.log_dispersion, outcome.spread]), (2,)),
+        (np.array([outcome.log_dispersion, outcome.spread, analysis.step_factor]), (3,)),
         (analysis.rotation, (dim, dim)),
         (outcome.step_cov, (nodes * dim,) * (1 + problem.walk.coupled)),
     ]

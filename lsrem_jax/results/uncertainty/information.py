@@ -97,7 +97,7 @@ class Information:
     def __init__(self, states: States) -> None:
         self.states, surface = states, states.surface
         problem, outcome = surface.problem, surface.outcome
-        cells, weight, fisher, _ = states.totals.sample
+        cells, weight, fisher = states.totals.sample[:3]
         self.dyads = PairIndex.of_cells(*cells[:2], surface.network)[0]
         tiles = Tiles.listing(*cells[:2], len(outcome.mean), 1)
         weight = np.resize(weight, tiles.rows.shape)
@@ -136,14 +136,13 @@ class Information:
         """F, such that F F' is the covariance that everything owes to these coefficients."""
         right = np.zeros((len(wanted), len(self._system.prior)))
         right[np.arange(len(wanted)), wanted] = 1
-        solver, forces = self._solver(tolerance), None
+        solver, forces = self.solver(tolerance), None
         if solver[0] is not None:
             forces = np.broadcast_to(0.0, (len(wanted), *solver[0].precision[:, :1].shape))
         (effects, states), pulls, dyads, residual, steps = self._mapped(
             solve_fisher, solver, (right, forces)
         )
-        if steps.max() >= MAX_STEPS:
-            warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=2)
+        warn_unless_settled(steps)
         # Scaled by the information on the columns as found, which cancels most of their error.
         gram = effects[:, wanted] - effects @ residual[0].T
         states, pulls, on_states = (
@@ -157,10 +156,23 @@ class Information:
             effects = np.hstack([effects, dyads[:, : len(self.dyads), 0]])
         return Links(effects.T @ mixing, states @ mixing, pulls @ mixing)
 
+    @property
+    def prior(self) -> np.ndarray:
+        """The prior precision of each coefficient but the dyads'."""
+        return np.asarray(self._system.prior)
+
+    def variance_along(self, forces: np.ndarray) -> float:
+        """Of the sum of the states with these (interval, node, state) weights."""
+        column = self.states.by_block(forces[..., None])[None]
+        right = np.zeros((1, len(self.prior))), column
+        found = self._mapped(solve_fisher, self.solver(1e-8), right)
+        warn_unless_settled(found[-1])
+        return float(np.vdot(column, found[0][1]))
+
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(interval, node, state, draw): departures from the means, given the fixed effects."""
         system, outcome = self._system, self.states.surface.outcome
-        filtered, core, inverse, diagonal, tolerance = self._solver(1e-3)
+        filtered, core, inverse, diagonal, tolerance = self.solver(1e-3)
         fixed = np.asarray(system.prior) == 0
         block = self._dense[1] * np.outer(~fixed[core], ~fixed[core])
         inverse = np.linalg.pinv(block, 1e-14, hermitian=True)
@@ -168,7 +180,7 @@ class Information:
         copies, found = np.asarray(system.model.data.pairs.groups[0].weight), []
         for _ in range(count):
             noise = (
-                filtered.chain.simulate(filtered.precision.shape, rng),
+                filtered.chain.simulate(filtered.precision[:, :1].shape, rng),
                 np.sqrt(system.prior) * rng.normal(size=len(fixed)),
                 np.sqrt(self._dyad_prior) * rng.normal(size=(copies.size, 1)),
                 np.sqrt(system.weight) * rng.normal(size=system.weight.shape),
@@ -204,23 +216,16 @@ class Information:
         scaled = block / np.outer(scale, scale) + 1e-13 * np.eye(len(core))
         return np.array(core), block, np.linalg.inv(scaled) / np.outer(scale, scale), slope
 
-    def _solver(self, tolerance: float) -> tuple[Any, ...]:
+    def solver(self, tolerance: float) -> tuple[Any, ...]:
+        """The preconditioner, and the tolerance of a squared residual, for `solve_fisher`."""
         filtered = self.states.filtered._replace(predicted=None) if self.states.shape[2] else None
         diagonal = [1 / np.maximum(x.variance, 1e-300) for x in self.effects.values()]
         core, _, inverse, _ = self._dense
         return filtered, core, inverse, np.concatenate(diagonal), np.sqrt(tolerance)
 
     def _mapped(self, function: Callable, shared: Any, columns: Any) -> Any:
-        """function(system, shared, column) for each column, several at once in a small network."""
-        count = len(jax.tree.leaves(columns)[0])
-        size = min(count, max(_CELLS_AT_ONCE // self.cells, 1), 16)
-        program = driver.compiled(_over_columns(function), None, driver.effort_at(self.cells))
-        found = []
-        with driver.engine_context():
-            placed = jax.device_put(driver.cast((self._system, shared), "float64"))
-            for rows in np.resize(np.arange(count), (-(-count // size), size)):
-                found.append(program(*placed, jax.tree.map(lambda x, rows=rows: x[rows], columns)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+        size = min(len(jax.tree.leaves(columns)[0]), columns_at_once(self.cells))
+        return over_columns(function, (self._system, shared), columns, size, self.cells)
 
     def _by_node(self, columns: np.ndarray | None, count: int) -> np.ndarray:
         """The chain's (column, entry, 1, interval, block) as (interval, node, state, column)."""
@@ -230,6 +235,26 @@ class Information:
         return columns[:, :, 0].transpose(2, 3, 1, 0).reshape(shape)
 
 
+def warn_unless_settled(steps: np.ndarray) -> None:
+    if steps.max() >= MAX_STEPS:
+        warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=3)
+
+
+def columns_at_once(cells: int) -> int:
+    return min(max(_CELLS_AT_ONCE // cells, 1), 16)
+
+
+def over_columns(function: Callable, shared: tuple, columns: Any, size: int, cells: int) -> Any:
+    """function(system, other, column) for each column, `size` at a time, in NumPy."""
+    count, found = len(jax.tree.leaves(columns)[0]), []
+    program = driver.compiled(_vectorised(function), None, driver.effort_at(cells))
+    with driver.engine_context():
+        placed = jax.device_put(driver.cast(shared, "float64"))
+        for rows in np.resize(np.arange(count), (-(-count // size), size)):
+            found.append(program(*placed, jax.tree.map(lambda x, rows=rows: x[rows], columns)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+
 @functools.cache
-def _over_columns(function: Callable) -> Callable:
+def _vectorised(function: Callable) -> Callable:
     return jax.default_matmul_precision("highest")(jax.vmap(function, (None, None, 0)))

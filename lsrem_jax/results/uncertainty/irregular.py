@@ -51,6 +51,18 @@ class Irregular:
             (prior + filtered.values(seen / variance)).reshape(errors.shape).transpose(0, 2, 3, 1)
         )
 
+    def through_excursions(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
+        """A sum of the paths with these weights is a sum of the positions, plus an independent
+        error. This gives the weights of that, and the variance of the error.
+        """
+        walk, variance = (
+            with_jumps(self._walk, 1, self.jump_variance[None]),
+            self.excursions.variance,
+        )
+        filtered = walk.filtered(np.full((1, 1, 1, *gradient.shape[:2]), 1 / variance))
+        answer = filtered.values(gradient.transpose(2, 0, 1)[None, None])[0, 0].transpose(1, 2, 0)
+        return np.asarray(answer / variance), float(np.vdot(gradient, answer))
+
     @property
     def _walk(self) -> Chain:
         """Of one coordinate, without the jumps."""

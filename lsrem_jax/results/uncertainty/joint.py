@@ -9,12 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
+from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.terms import Dyads
-from lsrem_jax.results.surface import Spot, Surface, Tile
+from lsrem_jax.results.surface import ALL, Spot, Surface, Tile
 from lsrem_jax.results.totals import Totals, gradients
 from lsrem_jax.results.uncertainty.information import Information, Links
 from lsrem_jax.results.uncertainty.states import States
+
+_COLUMNS_AT_ONCE = 8
 
 
 class Uncertainty:
@@ -22,9 +25,8 @@ class Uncertainty:
 
     def __init__(self, surface: Surface, totals: Totals) -> None:
         self.surface, self.totals = surface, totals
-        _, nodes, self.dim = surface.outcome.mean.shape
-        self.members = 1 if totals.mutual is None else nodes
-        self.states = States(surface, totals, self.members)
+        self.states, self.dim = States(surface, totals), surface.outcome.mean.shape[2]
+        self.members = self.states.members
         self.shape, self.width = self.states.shape, self.states.shape[2]
 
     @cached_property
@@ -80,27 +82,50 @@ class Uncertainty:
         """Of the fixed and smooth coefficients, with all else integrated out."""
         return self.shared.effects[self.reported] @ self.shared.effects[self.reported].T
 
-    def shared_variance(self, tile: Tile, ahead: bool = False) -> np.ndarray:
-        """What the uncertainty of those coefficients adds to the variance of these cells' η.
+    @property
+    def prior_information(self) -> np.ndarray:
+        """What the priors of the states and of all effects but the dyads' add along `shared`."""
+        (effects, states, pulls), prior = self.shared, self.information.prior
+        found = effects[: len(prior)].T * prior @ effects[: len(prior)]
+        found += np.tensordot(states, pulls, ((0, 1, 2), (0, 1, 2)))
+        return (found + found.T) / 2
+
+    def changes(
+        self, tile: Tile, ahead: bool = False, dyads: bool = True, columns: slice = ALL
+    ) -> np.ndarray:
+        """(column, pair, interval): of these cells' η along the columns of `shared`.
 
         If the cells are `ahead` of the fit, the states are the last interval's, and the interval
         levels are new.
         """
-        spot, information = tile.spot, self.information
+        spot, (effects, states) = tile.spot, (x[..., columns] for x in self.shared[:2])
         known = Spot(spot.cells._replace(interval=None), slice(-1, None)) if ahead else spot
+        found = np.zeros((effects.shape[1], *tile.response.shape))
         slope = gradients(self.surface, known)[0][..., : self.width]
+        for end in (0, 1):
+            found += np.einsum("pka,pkac->cpk", slope[:, :, end], known.of_nodes(states, end))
         names = [block.name for block in self.surface.problem.blocks] + [""]
-        pair = information.dyads.find(*spot.cells[:2])
-        total = np.zeros(tile.response.shape)
-        for effects, states in zip(*(np.moveaxis(x, -1, 0) for x in self.shared[:2]), strict=True):
-            change = sum((slope[:, :, end] * known.of_nodes(states, end)).sum(-1) for end in (0, 1))
-            for term, place, name in zip(tile.terms, information.places, names, strict=False):
-                if isinstance(term, Dyads):
-                    change = change + np.where(pair < 0, 0, effects[place][pair])[:, None]
-                elif not (ahead and name == "interval"):
-                    change = change + spot.cut(term.at(effects[place], spot.cells))
-            total += change**2
-        return total
+        for term, place, name in zip(tile.terms, self.information.places, names, strict=False):
+            if isinstance(term, Dyads):
+                pair = self.information.dyads.find(*spot.cells[:2])
+                found += np.where((pair >= 0) & dyads, effects[place][pair].T, 0)[..., None]
+            elif not (ahead and name == "interval"):
+                found += spot.cut(term.at(effects[place].T, spot.cells))
+        return found
+
+    def shared_variance(self, tile: Tile, ahead: bool = False) -> np.ndarray:
+        """What the uncertainty of those coefficients adds to the variance of these cells' η."""
+        pieces = slices(self.shared.effects.shape[1], _COLUMNS_AT_ONCE)
+        squares = ((self.changes(tile, ahead, columns=x) ** 2).sum(0) for x in pieces)
+        return sum(squares, np.zeros(tile.response.shape))
+
+    def variance_along(self, gradient: np.ndarray) -> float:
+        """Of the function of the paths that has this gradient, with all else integrated out."""
+        unseen, forces = 0.0, np.zeros(self.shape)
+        if self.states.irregular is not None:
+            gradient, unseen = self.states.irregular.through_excursions(gradient)
+        forces[..., : self.dim] = gradient
+        return max(self.information.variance_along(forces) + unseen, 0.0)
 
     def activity_variance(self, spot: Spot) -> np.ndarray:
         """What activity adds to the variance of these cells' η, its covariances included."""

@@ -10,12 +10,18 @@ import numpy as np
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.problem.tiling import pair_count
 from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results.surface import CELLS_PER_TILE, Spot
-from lsrem_jax.results.totals import gradients
+from lsrem_jax.results.totals import gradients, pair_variances
 from lsrem_jax.results.uncertainty.information import DENSE_WORK, Links
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.results.uncertainty.states import LevelBlock
+from lsrem_jax.results.uncertainty.unknown_variance import UnknownVariance
+
+#: Nodes are worked out one at a time, so together they could seem to take more than all of a pair's
+#: information.
+_MOST_ABSORBED = 0.9
 
 
 class LevelErrors:
@@ -34,24 +40,45 @@ class LevelErrors:
             if (columns + len(block.labels)) * uncertainty.information.cells <= room:
                 self.exact, columns = [*self.exact, block.name], columns + len(block.labels)
 
-    def of_term(self, name: str) -> np.ndarray:
-        """The variance of each level of a random term.
+    def of_term(self, name: str, variance_known: bool = False) -> np.ndarray:
+        """The mean squared error of each level of a random term.
 
-        A term that has next to vanished would get errors of zero. Its levels are given instead the
-        largest variance that the data could not tell from none: two standard errors.
+        Even with its `variance_known`, a term that has next to vanished would get errors of zero.
         """
-        information = self._information(name)
-        prior = np.exp(np.asarray(self.effects[name].log_variance))
-        freedom = (prior * information / (1 + prior * information)).sum()
-        precision = information + np.sqrt(information @ information / 8)
-        return self._given_variance(name) + max(1 - freedom, 0) / np.maximum(precision, 1e-12)
+        given, prior = self._given_variance(name), self._prior(name)
+        if self._is_partly_listed(name) or (variance_known and (1 - given / prior).sum() > 1):
+            return given
+        return self._unknown_variance(name, given).squared_errors
+
+    @cached_property
+    def dyad_factor(self) -> float:
+        """The posterior mean variance of the pairs' lasting effects, over the fitted one."""
+        if "dyad" not in self.effects or self._is_partly_listed("dyad"):
+            return 1.0
+        given = self._of_dyads(self._through_all_levels)
+        more = self._unknown_variance("dyad", given).expected - self._prior("dyad")
+        return max(1 + more / pair_variances(self.surface)[0], 0)
+
+    def _unknown_variance(self, name: str, given: np.ndarray) -> UnknownVariance:
+        mean, unit = np.asarray(self.effects[name].mean), self.surface.problem.responses.unit
+        return UnknownVariance(mean, given, self._prior(name), self._information(name), unit)
+
+    def _prior(self, name: str) -> float:
+        return float(np.exp(np.asarray(self.effects[name].log_variance)))
+
+    def _is_partly_listed(self, name: str) -> bool:
+        """A large fit lists the pairs that met. They are no sample, but fix their variance well."""
+        return name == "dyad" and len(self.effects[name].mean) < pair_count(self.surface.network)
 
     def _given_variance(self, name: str) -> np.ndarray:
         effect, owed = self.effects[name], (self._factor.effects[self.places[name]] ** 2).sum(1)
         if name in self.exact:
             return owed
         if name == "dyad":
-            return self._of_dyads(np.append(owed, 0))
+            dyads = self.surface.outcome.dyads
+            assert dyads is not None
+            owed = np.append(owed, 0)[self.uncertainty.information.dyads.find(*dyads.ends)]
+            return self._of_dyads(self._through_nodes(self._levels), owed)
         if name in ROLES:
             place = self.uncertainty.dim + ROLES[name]
             return owed + self._levels.posterior(self._levels.own)[:, place, place]
@@ -64,6 +91,10 @@ class LevelErrors:
             gain, own = self._levels.gain[:, place, place], self._levels.own[place, place]
             return np.maximum(gain / (1 - own * gain), 0)
         information = np.maximum(np.asarray(self.effects[name].information), 0)
+        if name == "dyad":
+            alone = information / (1 + self._prior(name) * information)
+            absorbed = np.minimum(alone * self._through_all_levels, _MOST_ABSORBED)
+            return information * (1 - absorbed) / (1 + self._prior(name) * information * absorbed)
         mimicked = (4 if len(self._common) == 1 else 1) * self._common.sum() * (name == "interval")
         return information / (1 + information * mimicked)
 
@@ -82,20 +113,28 @@ class LevelErrors:
         added = np.maximum(added + np.einsum("iaa->ia", levels.posterior(levels.own))[:, dim:], 0)
         return own + (owed**2).sum(-1) + added + (0 if joint else self._common)
 
-    def _of_dyads(self, owed: np.ndarray) -> np.ndarray:
-        effect, dyads = self.effects["dyad"], self.surface.outcome.dyads
-        assert dyads is not None and effect.information is not None
-        ends, middle = dyads.ends, self.uncertainty.shape[0] // 2
-        through_nodes, cov = np.zeros(len(dyads)), self._levels.posterior(self._levels.noise)
+    def _of_dyads(self, through_nodes: np.ndarray, owed: np.ndarray | float = 0.0) -> np.ndarray:
+        effect = self.effects["dyad"]
+        assert effect.information is not None
+        own = np.asarray(effect.variance)
+        response = own * np.maximum(effect.information, 0)
+        return np.minimum(own + response**2 * through_nodes + owed, self._prior("dyad"))
+
+    def _through_nodes(self, levels: LevelBlock) -> np.ndarray:
+        """The variance of what each pair's two nodes add to its predictor at all times."""
+        dyads, middle = self.surface.outcome.dyads, self.uncertainty.shape[0] // 2
+        assert dyads is not None
+        ends, found, cov = dyads.ends, np.zeros(len(dyads)), levels.posterior(levels.noise)
         for rows in slices(len(dyads), CELLS_PER_TILE):
             pairs = Cells(ends[0][rows], ends[1][rows])
             slopes = gradients(self.surface, Spot(pairs, slice(middle, middle + 1)))[0][:, 0]
             for slope, nodes in zip(slopes.swapaxes(0, 1), pairs, strict=False):
-                through_nodes[rows] += np.einsum("pa,pab,pb->p", slope, cov[nodes], slope)
-        own = np.asarray(effect.variance)
-        through_nodes *= (own * np.maximum(effect.information, 0)) ** 2
-        variance = own + through_nodes + owed[self.uncertainty.information.dyads.find(*ends)]
-        return np.minimum(variance, np.exp(np.asarray(effect.log_variance)))
+                found[rows] += np.einsum("pa,pab,pb->p", slope, cov[nodes], slope)
+        return found
+
+    @cached_property
+    def _through_all_levels(self) -> np.ndarray:
+        return self._through_nodes(self.uncertainty.states.levels())
 
     @cached_property
     def _factor(self) -> Links:

@@ -7,7 +7,7 @@ which would make errors too small and ellipses round.
 
 import itertools
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,6 @@ import numpy as np
 from lsrem_jax.engine.chains.activity import transition
 from lsrem_jax.engine.chains.chain import Chain, Filtered
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance
-from lsrem_jax.engine.variational.fisher import step_inflation
 from lsrem_jax.problem.dynamics import gaps_of
 from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results.surface import Surface
@@ -50,11 +49,16 @@ class LevelBlock(NamedTuple):
 
 @dataclass(frozen=True)
 class States:
-    """Their posterior given the effects, with `members` nodes in each block."""
+    """Their posterior given the effects. Unless `jumps_known`, any step may have been a jump."""
 
     surface: Surface
     totals: Totals
-    members: int
+    jumps_known: bool = False
+
+    @property
+    def members(self) -> int:
+        """The nodes in a block."""
+        return 1 if self.totals.mutual is None else self.shape[1]
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -64,15 +68,50 @@ class States:
         return intervals, nodes, width
 
     @cached_property
-    def filtered(self) -> Filtered:
+    def apart(self) -> "States":
+        """With a block for each node."""
+        return (
+            self if self.members == 1 else replace(self, totals=self.totals._replace(mutual=None))
+        )
+
+    @property
+    def smallest(self) -> "States":
+        """With the smallest blocks that hold the whole prior."""
+        return self if self.surface.problem.walk.coupled else self.apart
+
+    def by_block(self, columns: np.ndarray) -> np.ndarray:
+        """(interval, node, state, column) as the chain's (entry, column, interval, block)."""
+        intervals, nodes, width, count = columns.shape
+        blocks = columns.reshape(intervals, nodes // self.members, self.members * width, count)
+        return blocks.transpose(2, 3, 0, 1)
+
+    def by_node(self, columns: Any) -> np.ndarray:
+        """The inverse of `by_block`."""
+        return columns.transpose(2, 3, 0, 1).reshape(*self.shape, columns.shape[1])
+
+    @property
+    def mean(self) -> np.ndarray:
+        """(interval, node, state), without the nodes' constant effects."""
+        outcome = self.surface.outcome
+        if outcome.activity is None:
+            return outcome.mean
+        return np.concatenate([outcome.mean, outcome.activity.mean.swapaxes(1, 2)], 2)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """(entry, entry, interval, block): the information in the data."""
         intervals, nodes, width = self.shape
         information = self.totals.own[..., :width, :width]
-        if self.members > 1 and self.totals.mutual is not None:
+        if self.totals.mutual is not None:
             blocks, node = self.totals.mutual[:, :, :width, :, :width], np.arange(nodes)
             blocks = blocks + blocks.transpose(0, 3, 4, 1, 2)
             blocks[:, node, :, node] = information.swapaxes(0, 1)
             information = blocks.reshape(intervals, 1, nodes * width, nodes * width)
-        return self._prior().filtered(np.ascontiguousarray(information.transpose(2, 3, 0, 1)))
+        return np.ascontiguousarray(information.transpose(2, 3, 0, 1))
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        return self.prior.filtered(self.precision)
 
     @cached_property
     def cov(self) -> Covariance:
@@ -109,14 +148,16 @@ class States:
         weight = np.einsum("kiaa->ki", self.totals.own[..., :dim, :dim]) / dim
         return Irregular(self.surface.problem, self.surface.outcome, weight)
 
-    def levels(self, known: Collection[str] = ()) -> LevelBlock:
-        """Given the effects of the `known` terms. Each node is worked out on its own."""
+    def levels(self, known: Collection[str] = (), dyad_factor: float = 1.0) -> LevelBlock:
+        """Given the effects of the `known` terms, and with the dyads' variance times a factor.
+
+        Each node is worked out on its own.
+        """
         problem, totals, width = self.surface.problem, self.totals, self.shape[2]
         seen, identity = totals.own[:, :, :width], np.eye(totals.own.shape[-1])
         response, whole = 0 * seen, totals.own.sum(0)
         if width:
-            apart = self if self.members == 1 else States(self.surface, totals, 1)
-            response = apart.filtered.values(seen.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1)
+            response = self.apart.by_node(self.apart.filtered.values(self.apart.by_block(seen)))
         left, own = whole - np.einsum("kiab,kiac->ibc", seen, response), 0 * identity
         for block, effect in zip(problem.blocks, self.surface.outcome.effects, strict=False):
             if block.name in ROLES and block.name not in known:
@@ -124,23 +165,22 @@ class States:
                 own[place, place] = np.exp(np.asarray(effect.log_variance))
         whole = whole + 1e-9 * (1 + np.einsum("iaa->i", whole))[:, None, None] * identity
         noise = np.linalg.inv(whole - totals.absorbed)
-        prior = own + np.linalg.solve(whole, totals.absorbed @ noise)
+        prior = own + dyad_factor * np.linalg.solve(whole, totals.absorbed @ noise)
         information = np.linalg.solve(identity + left @ prior, left)
         return LevelBlock(np.asarray(response), information, noise, prior, own)
 
     def _step_cov(self) -> np.ndarray:
         """Σ, as (coordinate, coordinate, 1, block or 1)."""
         problem, (_, nodes, dim) = self.surface.problem, self.surface.outcome.mean.shape
-        inflation = step_inflation(problem.walk, problem.options.distance, nodes, dim)
-        sigma = inflation * self.surface.outcome.step_cov
-        shape = nodes // self.members, self.members * dim
+        sigma, shape = self.surface.outcome.step_cov, (nodes // self.members, self.members * dim)
         if problem.walk.coupled:
             return np.einsum("gagb->abg", sigma.reshape(*shape, *shape))[:, :, None]
         sigma = sigma.reshape(shape)
         sigma = sigma[:1] if (sigma == sigma[:1]).all() else sigma
         return np.einsum("ga,ab->abg", sigma, np.eye(shape[1]))[:, :, None]
 
-    def _prior(self) -> Chain:
+    @cached_property
+    def prior(self) -> Chain:
         """The state is what the data see, less the passing parts, and then any velocities."""
         problem, outcome, sigma = self.surface.problem, self.surface.outcome, self._step_cov()
         walk, lengths = problem.walk, problem.network.lengths[:, None]
@@ -164,9 +204,12 @@ class States:
                 logs[0], outcome.activity.log_memory, gaps
             )
             origin[level, level], passing[level, level] = np.exp(logs)
-        if self.irregular is not None:
-            jumps = self.irregular.jump_variance.reshape(len(lengths), -1, self.members)
+        if outcome.excursions is not None:
+            jumps = 2 * outcome.spread * outcome.excursions.jumps
+            if self.irregular is not None and not self.jumps_known:
+                jumps = self.irregular.jump_variance
+            jumps = jumps.reshape(len(lengths), -1, self.members)
             noise = noise + np.zeros(jumps.shape[:2])
             noise[position, position] += jumps.repeat(problem.options.dim, 2).transpose(2, 0, 1)
-            passing[position, position] = self.irregular.excursions.variance
+            passing[position, position] = outcome.excursions.variance
         return Chain(origin, slopes, noise, passing if passing.any() else None)

@@ -1,0 +1,153 @@
+"""The errors of the variances, by restricted maximum likelihood (REML) in the working model.
+
+Its response z has the covariance V = Σ θ_j V_j, for the variances θ. Let P be the inverse of V with
+the fixed effects projected out. The score of θ_j is ½ (z' P V_j P z − tr P V_j), and the average
+information on θ_j and θ_k is ½ z' P V_j P V_k P z. The trace is the mean of the first term over
+simulated responses, as in Monte Carlo REML (García-Cortés and others, 1992).
+
+In a small network the maximum can lie several standard errors from EM's estimates, since the
+variational posterior keeps the parts of the model independent. The intervals are centred on it.
+The variance of the first positions is held, since a map of another size has other slopes.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lsrem_jax.errors import ConvergenceWarning
+from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.totals import Totals
+from lsrem_jax.results.uncertainty.variance_scores import Scores, scores_at
+from lsrem_jax.results.uncertainty.working_model import DISPERSION, MEMORIES, OPPOSED, WorkingModel
+
+#: Up to so many cells, the traces come from so many simulations. Beyond, EM's estimates stand.
+_SIMULATIONS = {50_000: 31, 500_000: 7}
+_MOST_STEPS = 6
+#: The search ends with a step that is under this many standard errors.
+_SETTLED = 0.4
+
+
+class VarianceError(NamedTuple):
+    """An estimate is taken for a multiple of a χ² variable, less the variance of the noise.
+
+    Attributes:
+        centre: The REML estimate, or None if it was not sought.
+        freedom: Of that χ², by Satterthwaite's rule.
+    """
+
+    centre: float | None
+    std_error: float
+    freedom: float
+
+    def bounds(self, estimate: float, level: float) -> np.ndarray:
+        """They also reach half as far to either side of the fit's own `estimate`."""
+        quantiles = special.chdtri(self.freedom, 0.5 + level / 2 * np.array([-1, 1]))
+        reach = self.std_error * np.sqrt(self.freedom / 2) * (self.freedom / quantiles - 1)
+        centre = estimate if self.centre is None else self.centre
+        ends = np.concatenate([centre + reach, estimate + reach / 2, [estimate]])
+        return np.maximum([ends.min(), ends.max()], 0)
+
+
+class _Step(NamedTuple):
+    """The scores at some values, the Newton step from there, and the inverse information."""
+
+    scores: Scores
+    change: np.ndarray
+    cov: np.ndarray
+
+    def is_within(self, errors: float) -> bool:
+        return bool((self.change**2 < errors**2 * np.diag(self.cov)).all())
+
+
+def variance_errors(
+    surface: Surface, totals: Totals, fitted: dict[str, float]
+) -> dict[str, VarianceError]:
+    """Of those `fitted` variances that are not held, and of any dispersion."""
+    if not (estimated := _estimated(surface, fitted)):
+        return {}
+    model = WorkingModel(surface, totals, fitted)
+    others = [*MEMORIES, *(OPPOSED[name] for name in estimated if name in OPPOSED)]
+    names = estimated + [name for name in others if name in model.fitted]
+    counts = (count for cells, count in _SIMULATIONS.items() if model.variance.size <= cells)
+    simulations = 0 if totals.sample.thinned else next(counts, 0)
+    values, last = _search(model, names, simulations)
+
+    found = {}
+    for name in estimated:
+        parts = np.isin(names, [name, OPPOSED.get(name, name)])
+        error, freedom = _error_of_sum(last, parts)
+        error *= np.sqrt(1 + 1 / simulations) if simulations else 1
+        error *= _for_skewed_amounts(model) if name == DISPERSION else 1
+        centre = float(parts @ values) if simulations else None
+        found[name] = VarianceError(centre, error, freedom)
+    return found
+
+
+def _estimated(surface: Surface, fitted: dict[str, float]) -> list[str]:
+    problem, start = surface.problem, surface.problem.start
+    held = set(start.fixed if start else ()) | (set() if problem.walk.estimated else {"walk"})
+    parts = {"step": "walk", "excursion": "walk", "drift (passing)": "drift"}
+    parts |= {name: "activity" for name in fitted if name.startswith("activity (")}
+    names = [*fitted] + [DISPERSION] * problem.options.family.dispersed
+    return [name for name in names if parts.get(name, name) not in held]
+
+
+def _search(model: WorkingModel, names: list[str], simulations: int) -> tuple[np.ndarray, _Step]:
+    """The values of these parameters at the maximum, and the step that led there."""
+    values, steps = {name: max(x, model.least(name)) for name, x in model.fitted.items()}, []
+    while len(steps) < _MOST_STEPS and not (steps and steps[-1].is_within(_SETTLED)):
+        limits = np.transpose([_limits(model, name, values[name]) for name in names])
+        steps.append(_newton_step(scores_at(model, values, names, simulations), *limits))
+        values |= {name: values[name] + x for name, x in zip(names, steps[-1].change, strict=True)}
+    if not steps[-1].is_within(1):
+        message = "The search behind the intervals of the variances did not settle. They are rough."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return np.array([values[name] for name in names]), steps[-1]
+
+
+def _limits(model: WorkingModel, name: str, value: float) -> tuple[float, float, float]:
+    """Of a parameter's step, and a precision that holds it if the data say nothing of it."""
+    problem = model.surface.problem
+    if name in MEMORIES:
+        span = max(problem.network.lengths.sum(), 1)
+        return max(value / 2, 1) - value - 1e-9, max(min(2 * value, span) - value, 0), value**-2
+    least = value / 4 if name == DISPERSION and problem.options.family.scaled else model.least(name)
+    return least - value, np.inf, (10 * (value + problem.responses.unit**2)) ** -2
+
+
+def _newton_step(scores: Scores, lower: np.ndarray, upper: np.ndarray, ridge: np.ndarray) -> _Step:
+    """The best within these limits."""
+    from scipy.optimize import lsq_linear
+
+    information = scores.information + np.diag(ridge)
+    scale = np.sqrt(np.abs(np.diag(information)))
+    values, axes = np.linalg.eigh(information / np.outer(scale, scale))
+    roots = np.sqrt(np.maximum(values, 1e-10))
+    target, limits = axes.T @ (scores.score / scale) / roots, (lower * scale, upper * scale)
+    change = lsq_linear(roots[:, None] * axes.T, target, limits, method="bvls").x / scale
+    cov = axes / roots**2 @ axes.T / np.outer(scale, scale)
+    return _Step(scores, np.clip(change, lower, upper), cov)
+
+
+def _error_of_sum(last: _Step, parts: np.ndarray) -> tuple[float, float]:
+    """The standard error of the sum of these parameters after the step, and its freedom.
+
+    For ν levels whose variance with the noise is s, the trace is ν / s. The average information is
+    z' P V_j P z / (2 s), whereas the expected one has the trace there. The error grows with s.
+    """
+    square = max(float(parts @ last.scores.squares), 1e-150)
+    trace = max(square - 2 * float(parts @ last.scores.score), square / 2)
+    scale = square / max(2 * float(parts @ last.scores.information @ parts), 1e-150)
+    growth = max(1 + float(parts @ last.change) / scale, 0.5)
+    return growth * float(parts @ last.cov @ parts * square / trace) ** 0.5, max(trace * scale, 1)
+
+
+def _for_skewed_amounts(model: WorkingModel) -> float:
+    """The factor by which Pearson's estimate of a dispersion varies more than a normal variance."""
+    problem, dispersion = model.surface.problem, model.fitted[DISPERSION]
+    if problem.options.family.support != "nonnegative":
+        return 1.0
+    scatter = model.linearised(dispersion).dispersion_scatter
+    return max(2 * dispersion**2 * scatter / problem.responses.count, 1) ** 0.5

@@ -1,0 +1,153 @@
+"""A fit's working model, `engine.variational.working`: its cells and its parameters."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lsrem_jax.engine.model.families import Family, Tally
+from lsrem_jax.engine.model.terms import Dyads
+from lsrem_jax.engine.pairs.cellwise import other_scores
+from lsrem_jax.engine.variational.working import WorkingSystem
+from lsrem_jax.results.surface import Spot, Surface, Tile
+from lsrem_jax.results.totals import Totals, add_rows, gradients
+from lsrem_jax.results.uncertainty.information import (
+    Information,
+)
+from lsrem_jax.results.uncertainty.pair_effects import (
+    by_direction,
+    directions_of,
+    met_and_sampled,
+    with_directions,
+)
+from lsrem_jax.results.uncertainty.states import States
+from lsrem_jax.runtime import driver
+
+#: Parameters of the priors that are estimated with the variances, but not reported.
+MEMORIES = ACTIVITY_MEMORY, DRIFT_MEMORY = "(activity memory)", "(drift memory)"
+DISPERSION = "dispersion"
+#: If directions are correlated, these two variances stand for the part that the directions share,
+#: and the part with opposite signs is a parameter of its own.
+OPPOSED = {"dyad": "(dyad, opposed)", "drift": "(drift, opposed)"}
+_LEAST_WEIGHT = 1e-30
+
+
+class Linearisation(NamedTuple):
+    """The likelihood at the fitted predictors and some dispersion.
+
+    Attributes:
+        weight, score: (interval, direction, pair), of each cell's predictor.
+        forces: (interval, node, state, 1): what the slope in the positions has beside J' times the
+            scores. A node that moves also changes the variance of its pairs' predictors.
+        dispersion_score, dispersion_scatter: Of φ, and the sum of the squares of its cells' shares.
+    """
+
+    weight: np.ndarray
+    score: np.ndarray
+    forces: np.ndarray
+    dispersion_score: float
+    dispersion_scatter: float
+
+
+class WorkingModel:
+    """The cells, which stay the same while the variances change.
+
+    Attributes:
+        fitted: The variances as EM left them, by name, and the other parameters of the priors.
+        own_effects: The pairs' own, at the fit.
+        variance: Of each cell's linearised predictor, under the method's own posterior.
+    """
+
+    def __init__(self, surface: Surface, totals: Totals, variances: dict[str, float]) -> None:
+        self.surface, self.totals, outcome = surface, totals, surface.outcome
+        pairs, self.copies = met_and_sampled(surface, totals)
+        self.directions, self.cells = directions_of(surface), with_directions(surface, pairs)
+        self.fitted = variances | {DISPERSION: float(np.exp(outcome.log_dispersion))}
+        for name, part in ((ACTIVITY_MEMORY, outcome.activity), (DRIFT_MEMORY, outcome.drift)):
+            self.fitted |= {} if part is None else {name: float(np.exp(part.log_memory))}
+        if outcome.drift is not None and self.directions == 2:
+            for name, correlation in zip(OPPOSED, outcome.drift.correlations, strict=True):
+                if name in variances:
+                    self.fitted[name] = variances[name] * (1 + correlation) / 2
+                    self.fitted[OPPOSED[name]] = variances[name] * (1 - correlation) / 2
+        self.own_effects, self.variance = self._by_cell(
+            [*map(self._moments, surface.tiles(self.cells))]
+        )
+        self._latest: dict[float, Linearisation] = {}
+
+    def least(self, name: str) -> float:
+        """The value that stands for zero."""
+        problem = self.surface.problem
+        if name == DISPERSION:
+            return 0.0 if problem.options.family.scaled else 1e-6
+        return 0.0 if name in MEMORIES else 1e-10 * problem.responses.unit**2
+
+    def linearised(self, dispersion: float) -> Linearisation:
+        """The last two are kept."""
+        if dispersion not in self._latest:
+            self._latest = dict([*self._latest.items()][-1:])
+            self._latest[dispersion] = self._linearised(dispersion)
+        return self._latest[dispersion]
+
+    def _linearised(self, dispersion: float) -> Linearisation:
+        surface, slopes = self.surface.having(log_dispersion=np.log(dispersion)), self.system.slopes
+        (intervals, nodes, dim), problem = surface.outcome.mean.shape, surface.problem
+        forces, parts, sums = np.zeros((nodes, intervals, slopes.shape[3])), [], np.zeros(2)
+        for tile in surface.tiles(self.cells):
+            seen = tile.observed * np.tile(self.copies, self.directions)[tile.rows, None]
+            whole, own = surface.apply(
+                other_scores, tile.spot, tile.linear, tile.response, tile.trials
+            )
+            left = whole * tile.presence[..., None, None]
+            left -= tile.moments.score[..., None, None] * slopes[tile.rows, ..., :dim]
+            for end in (0, 1) if dim else ():
+                found = np.where(tile.observed[..., None], left[:, :, end], 0) * seen[..., None]
+                add_rows(forces[..., :dim], np.asarray(tile.spot.cells[end]), found)
+            own = np.where(tile.observed, own, 0) / dispersion
+            sums += [np.vdot(seen * tile.presence, own**power) for power in (1, 2)]
+            parts.append(np.where(tile.observed, [tile.moments.curvature, tile.moments.score], 0))
+        with driver.engine_context():
+            given = problem.options.family, problem.responses.tally, np.log(dispersion)
+            sums[0] += float(driver.compiled(_on_normaliser)(*given)) / dispersion
+        weight, score = self._by_cell(parts)
+        weight, forces = np.maximum(weight, _LEAST_WEIGHT), forces.swapaxes(0, 1)[..., None]
+        return Linearisation(weight, score, forces, sums[0], sums[1])
+
+    def _moments(self, tile: Tile) -> np.ndarray:
+        own = [
+            x for x, term in zip(tile.shares, tile.terms, strict=False) if isinstance(term, Dyads)
+        ]
+        own += tile.shares[-1:] * (self.surface.outcome.drift is not None)
+        ends, variance = self.surface.ends(tile.spot), tile.linear[1] + 0 * tile.response
+        slopes = self.system.slopes[tile.rows, ..., : self.surface.outcome.mean.shape[2]]
+        blocks: Any = (0, 0, ends.sender_cov), (1, 1, ends.receiver_cov), *[(0, 1, ends.cross)] * 2
+        for a, b, cov in (x for x in blocks if x[2] is not None):
+            variance += np.einsum("pka,pkab,pkb->pk", slopes[:, :, a], cov, slopes[:, :, b])
+        return np.where(tile.observed, [sum(own, 0 * variance), variance], 0)
+
+    def _by_cell(self, parts: list[np.ndarray]) -> np.ndarray:
+        return by_direction(np.concatenate(parts, -2), self.directions)
+
+    @cached_property
+    def terms(self) -> list[int]:
+        """The places of all terms but the dyads, in the order of their coefficients."""
+        places = Information(States(self.surface, self.totals)).places
+        names = [block.name for block in self.surface.problem.blocks] + [""]
+        return sorted(
+            (k for k in range(len(places)) if names[k] != "dyad"), key=lambda k: places[k].start
+        )
+
+    @cached_property
+    def system(self) -> WorkingSystem:
+        """Without the parts that depend on the variances."""
+        surface, width = self.surface, States(self.surface, self.totals).shape[2]
+        terms = surface.terms(Spot(self.cells))[0]
+        slopes = [gradients(surface, x, True)[0][..., :width] for _, x in surface.spots(self.cells)]
+        means = tuple(surface.outcome.effects[k].mean for k in self.terms)
+        known = self.cells, tuple(terms[k] for k in self.terms), means, np.concatenate(slopes)
+        return WorkingSystem(*known, np.zeros(0), self.copies, None, np.zeros(0))
+
+
+def _on_normaliser(family: Family, tally: Tally, log_dispersion: Any) -> Any:
+    return jax.grad(family.normaliser, 1)(tally, log_dispersion)
