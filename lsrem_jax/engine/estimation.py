@@ -1,5 +1,6 @@
 """A whole fit of positions and fixed effects on the device: the start, the loop and the errors."""
 
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -99,8 +100,9 @@ def estimate(
         if not isinstance(path.cov, Covariance):
             eye = np.eye(dim, dtype=path.cov.dtype)[None, None]
             path = path._replace(cov=NodeCovariance(path.cov[..., None] * eye))
-        rates, system, linear = _fitted(network, columns, model, best, path)
-        factor = step_factor(model, _logs(model, best, path), path, linear)
+        fitted = functools.partial(_fitted, network, columns, model, best)
+        (rates, system, _), logs = fitted(path), _logs(model, best, path)
+        factor = step_factor(model, best.parameters, logs, path, lambda x: fitted(x)[2])
         order = np.argsort(np.argsort(names))
         cov = _coefficient_cov(system, model, best, path, factor)[np.ix_(order, order)]
         errors = jnp.sqrt(jnp.diag(natural @ cov @ natural.T))

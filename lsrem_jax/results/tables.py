@@ -156,8 +156,10 @@ def partners(
 
 def variances(analysis: Analysis) -> pd.Series:
     factors = {name: unit**-2 for name, unit in analysis.problem.design.slopes.items()}
-    factors["step"] = analysis.step_factor
     found = {name: x * factors.get(name, 1.0) for name, x in analysis.fitted_variances.items()}
+    if "step" in found:
+        sigma = analysis.step_cov
+        found["step"] = float(np.mean(np.diag(sigma) if sigma.ndim == 2 else sigma))
     return pd.Series(found, dtype=float, name="variance")
 
 

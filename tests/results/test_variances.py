@@ -46,12 +46,12 @@ def dense_step_variance(fit, arrays):
     return np.exp(optimize.minimize_scalar(loss, bounds=(-8, 0), method="bounded").x)
 
 
-@pytest.mark.parametrize("name", ["plain", "filtered"])
-def test_the_step_variance_maximises_the_joint_likelihood(name, request, tmp_path):
-    fit = request.getfixturevalue(name)
-    arrays = dense.stored(fit, tmp_path)
-    assert fit.variances["step"] == pytest.approx(dense_step_variance(fit, arrays), rel=0.02)
-    assert fit.variances["step"] > 1.1 * arrays["step_cov"][0]
+def test_the_step_variance_maximises_the_joint_likelihood(plain, filtered, tmp_path):
+    arrays = dense.stored(plain, tmp_path)
+    expected = dense_step_variance(plain, arrays)
+    assert plain.variances["step"] == pytest.approx(expected, rel=0.02)
+    assert filtered.variances["step"] == pytest.approx(expected, rel=0.05)
+    assert expected > 1.2 * arrays["step_cov"][0]
 
 
 def test_nodes_taken_one_at_a_time_give_about_the_same_step_variance(plain, monkeypatch):

@@ -6,7 +6,8 @@ concludes that the steps it cannot see were not taken.
 
 The model is therefore linearised at the fit, with the slopes of the posterior mean log-rates in the
 mean positions. That is a normal model of all nodes together, whose marginal likelihood a Kalman
-filter gives exactly. The factor maximises it, with all other variances held.
+filter gives exactly. The factor maximises it, with all other variances held. A filter's positions
+are not the posterior means, so they first take one Fisher scoring step toward those.
 """
 
 from typing import Any
@@ -24,11 +25,15 @@ JOINT_LIMIT = 6_000_000
 #: parabola, are evenly spaced.
 TRIAL_FACTORS = np.array([1.0, 1.1, 1.2]) ** 4
 _LIMITS = 0.5, 3.0
-#: Data that equal the fitted paths, with this many times the precision of a step, give the slope
-#: of the prior there.
-EXACT_PRECISION = 1e3
 #: A variance that buys fewer effective parameters than this has vanished.
 NO_FREEDOM = 0.05
+
+
+def exact_precision(step_variances: Any, information: Any) -> Any:
+    """That of data which pin the paths down, far above the prior's and the (..., dim, dim) real
+    data's. The residuals of such data at the fitted paths give the slope of the prior there.
+    """
+    return 1e3 * (1 / step_variances.mean() + information.diagonal(0, -2, -1).mean())
 
 
 def best_factor(log_likelihoods: Any) -> Any:

@@ -1,5 +1,6 @@
 """The factor of `chains.step_factor` on the device, for a model of positions and fixed effects."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +9,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from lsrem_jax.engine.chains.step_factor import (
-    EXACT_PRECISION,
     JOINT_LIMIT,
     NO_FREEDOM,
     TRIAL_FACTORS,
     best_factor,
+    exact_precision,
     unseen_factor,
 )
 from lsrem_jax.engine.em.model import Model
-from lsrem_jax.engine.filters.filtering import KALMAN
-from lsrem_jax.engine.filters.joint_sites import JointSite, stacked_information
+from lsrem_jax.engine.filters.filtering import KALMAN, Anchor
+from lsrem_jax.engine.filters.joint_sites import JointSite, sites_at, stacked_information
 from lsrem_jax.engine.filters.precision import Belief
-from lsrem_jax.engine.model.parameters import PathEstimate
+from lsrem_jax.engine.model.parameters import Parameters, PathEstimate
+from lsrem_jax.engine.pairs.sweep import Sums
 
 
 class Linearised(NamedTuple):
@@ -30,12 +32,29 @@ class Linearised(NamedTuple):
     slopes: Float[Array, "pair interval 2 dim"]
 
 
-def step_factor(model: Model, logs: list[Array], path: PathEstimate, cells: Linearised) -> Array:
+def step_factor(
+    model: Model,
+    parameters: Parameters,
+    logs: list[Array],
+    path: PathEstimate,
+    linearise: Callable[[PathEstimate], Linearised],
+) -> Array:
     """`logs` are those of `Positions.by_chain` at the fit."""
     positions, (intervals, nodes, dim) = model.positions, path.mean.shape
     walk, one = positions.walk, jnp.ones((), path.mean.dtype)
     if not walk.estimated:
         return one
+    predictor = model.predictor(parameters)[1]
+
+    def swept(path: PathEstimate) -> Sums:
+        placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
+        return model.sweep(placed, parameters.log_dispersion)
+
+    if not model.method.factorised:
+        anchor = Anchor(0 * path.mean[0], jnp.full(nodes, path.spread), parameters.anchor.walk)
+        better = KALMAN.infer(positions, anchor, sites_at(model, path, swept(path)))[0]
+        path = path._replace(mean=better.mean)
+    cells = linearise(path)
     slopes = jnp.moveaxis(cells.slopes, 2, 0)
     pushed = cells.weight[None, ..., None] * slopes
     own = jnp.zeros((nodes, intervals, dim, dim), one.dtype)
@@ -47,20 +66,24 @@ def step_factor(model: Model, logs: list[Array], path: PathEstimate, cells: Line
         blocks = pushed[:, None, ..., None] * slopes[None, ..., None, :]
         information, unseen = stacked_information(blocks, cells.ends, nodes)[None], 1.0
 
-    # At the fit, the slope of the likelihood balances that of the prior.
-    mean = jnp.transpose(path.mean - path.mean[:1], (2, 0, 1))
-    exact = EXACT_PRECISION / jnp.mean(path.step_cov) + 0 * mean[: positions.rows]
-    seen = positions.factor(logs, exact).solve(exact * mean)
+    seen = mean = jnp.transpose(path.mean, (2, 0, 1))
+    if model.method.factorised:  # the slope of the likelihood balances that of the prior
+        mean -= mean[:, :1]  # which spares digits
+        exact = exact_precision(path.step_cov, own) + 0 * mean[: positions.rows]
+        seen = positions.factor(logs, exact).solve(exact * mean)
+        score: Any = exact * (mean - seen)
+    else:
+        score = swept(path).on_mean.position
 
     def by_block(values: Array) -> Array:
         return values.transpose(1, 2, 0).reshape(intervals, len(information), -1).swapaxes(0, 1)
 
     def log_likelihood(sites: Any, sigma: Array) -> Array:
-        first = jnp.concatenate([path.spread + 0 * sigma, *(x * sigma for x in walk.prior())])
-        origin = Belief(0 * first, jnp.diag(first))
+        variances = jnp.concatenate([path.spread + 0 * sigma, *(x * sigma for x in walk.prior())])
+        origin = Belief(0 * variances, jnp.diag(variances))
         return KALMAN.run(sites, origin, walk, sigma, jnp.asarray(positions.lengths))[2]
 
-    sites = JointSite(by_block(seen), by_block(exact * (mean - seen)), information)
+    sites = JointSite(by_block(seen), by_block(score), information)
     sigmas = TRIAL_FACTORS.astype(one.dtype)[:, None, None] * path.step_cov.reshape(
         1, len(information), -1
     )

@@ -8,6 +8,7 @@ import numpy as np
 from lsrem_jax.engine.em.model import Task
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.problem.resuming import Start
+from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.runtime import driver
 
@@ -18,16 +19,21 @@ def filter_bias(uncertainty: Uncertainty) -> np.ndarray:
     A filter balances the forces on the positions where it linearises, not over its posterior. A
     covariate that the map can mimic takes up the difference.
     """
-    problem, outcome = uncertainty.surface.problem, uncertainty.surface.outcome
-    start = Start(problem.network, problem.design, problem.options, outcome)
-    task = driver.cast(replace(problem, start=start).task(), "float64")
-    with driver.engine_context():
-        forces = np.asarray(driver.compiled(_forces)(task, outcome.mean, outcome.cov))
+    outcome, forces = uncertainty.surface.outcome, position_forces(uncertainty.surface)
     root = uncertainty.shared.effects[uncertainty.reported]
     positions, pulls = (factor @ root.T for factor in uncertainty.shared[1:])
     return np.tensordot(forces, positions, 3) - np.tensordot(
         outcome.mean - outcome.mean[0], pulls, 3
     )
+
+
+def position_forces(surface: Surface) -> np.ndarray:
+    """(interval, node, dim): the slope of a filter's expected log-likelihood in the positions."""
+    problem, outcome = surface.problem, surface.outcome
+    start = Start(problem.network, problem.design, problem.options, outcome)
+    task = driver.cast(replace(problem, start=start).task(), "float64")
+    with driver.engine_context():
+        return np.asarray(driver.compiled(_forces)(task, outcome.mean, outcome.cov))
 
 
 def _forces(task: Task, mean: jax.Array, cov: Covariance) -> jax.Array:

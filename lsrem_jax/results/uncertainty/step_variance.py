@@ -6,30 +6,32 @@ import numpy as np
 
 from lsrem_jax.engine.chains.chain import Filtered
 from lsrem_jax.engine.chains.step_factor import (
-    EXACT_PRECISION,
     TRIAL_FACTORS,
     best_factor,
+    exact_precision,
     unseen_factor,
 )
 from lsrem_jax.engine.numerics.matrices import identity, product
 from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals, linearised
+from lsrem_jax.results.totals import totals as totals_of
+from lsrem_jax.results.uncertainty.bias import position_forces
 from lsrem_jax.results.uncertainty.states import States
 
 
 def step_factor(surface: Surface, totals: Totals) -> float:
     """The states are the positions and the activity, given the effects and the jumps."""
-    outcome, (_, nodes, dim) = surface.outcome, surface.outcome.mean.shape
-    states = States(surface, linearised(surface, totals), jumps_known=True)
-    mean, smallest = states.mean.copy(), states.smallest
-    mean[..., :dim] -= outcome.path[0]
-
-    # At the fit, the slope of the likelihood balances that of the prior.
-    mean = smallest.by_block(mean[..., None])
-    exact = EXACT_PRECISION / np.mean(surface.step_variances)
-    seen = smallest.prior.filtered(exact * identity(mean) + 0 * mean[:1]).values(exact * mean)
-    slope, seen = (states.by_block(smallest.by_node(x)) for x in (exact * (mean - seen), seen))
-    shift = slope + product(states.precision, seen)
+    _, nodes, dim = surface.outcome.mean.shape
+    if not surface.problem.method.factorised:
+        states = States(surface, totals, jumps_known=True)
+        moved = states.by_node(states.filtered.values(_working_data(states)[1]))
+        surface = surface.having(mean=moved[:, :, :dim, 0])
+        totals = totals_of(surface)
+    outcome, states = (
+        surface.outcome,
+        States(surface, linearised(surface, totals), jumps_known=True),
+    )
+    seen, shift = _working_data(states)
 
     def log_likelihood(factor: float) -> float:
         scaled = replace(states, surface=surface.having(step_cov=factor * outcome.step_cov))
@@ -40,6 +42,22 @@ def step_factor(surface: Surface, totals: Totals) -> float:
     if states.members == nodes:
         return found
     return found * unseen_factor(surface.problem.walk, surface.problem.options.distance, nodes, dim)
+
+
+def _working_data(states: States) -> tuple[np.ndarray, np.ndarray]:
+    """The states, and the shift of the sites whose precision is theirs. Both are by block."""
+    surface, smallest, mean = states.surface, states.smallest, states.mean.copy()
+    dim, variational = surface.outcome.mean.shape[2], surface.problem.method.factorised
+    mean[..., :dim] -= variational * surface.outcome.path[0]  # which spares digits
+    mean = smallest.by_block(mean[..., None])
+    # At a variational fit, the slope of the likelihood balances that of the prior.
+    exact = exact_precision(surface.step_variances, states.totals.own[..., :dim, :dim])
+    seen = smallest.prior.filtered(exact * identity(mean) + 0 * mean[:1]).values(exact * mean)
+    slope = smallest.by_node(exact * (mean - seen))
+    if not variational:
+        slope[:, :, :dim, 0], seen = position_forces(surface), mean
+    seen = states.by_block(smallest.by_node(seen))
+    return seen, states.by_block(slope) + product(states.precision, seen)
 
 
 def _log_volume(filtered: Filtered) -> float:
