@@ -209,9 +209,8 @@ def test_errors_of_levels_are_those_of_the_posterior_with_an_unknown_variance(sp
 
     def density(deviation):
         total = deviation**2 + noise
-        return (
-            np.exp(-values @ values / (2 * total)) / total ** (count / 2 - 0.5) / (1 + deviation**2)
-        )
+        prior = deviation / (1 + deviation**2) ** 1.5
+        return prior * np.exp(-values @ values / (2 * total)) / total ** (count / 2 - 0.5)
 
     fitted = max(values.var() - noise, 1e-12)
     mean, variance = given(fitted)

@@ -2,8 +2,12 @@
 
 With all else in the model integrated out, the data give each level an estimate y that is normal
 about zero with variance (1 + κ) s + τ, for the term's variance s. Here τ is noise, and κ s is what
-the intercept leaves unknown of the levels' mean. That is a likelihood for s. With a half-Cauchy
-prior on √s (Gelman, 2006) it gives a posterior, over which the levels' errors are averaged.
+the intercept leaves unknown of the levels' mean. That is a likelihood for s. With a prior it gives
+a posterior, over which the levels' errors are averaged.
+
+The prior's density is (1 + s / unit²)^(-3/2). It is flat in s near zero, as Morris (1983) advises
+for intervals that keep their coverage; one that is flat in √s covers too seldom when s is
+underestimated. Its tail makes it proper for any number of levels.
 """
 
 from functools import cached_property
@@ -21,7 +25,7 @@ class UnknownVariance:
     Args:
         mean, variance: The posterior of the levels, given the `fitted` variance of their prior.
         information: Roughly 1 / τ. It serves where the prior is so tight that `variance` hides τ.
-        unit: The scale of the prior on √s.
+        unit: The scale of the predictor.
     """
 
     def __init__(
@@ -49,7 +53,7 @@ class UnknownVariance:
         def log_density(logs: np.ndarray) -> np.ndarray:
             total = self._slope * np.exp(logs)[:, None] + noise
             likelihood = -(squares / total + np.log(total)).sum(1) / (2 * self._slope)
-            return likelihood + logs / 2 - np.log1p(np.exp(logs) / self.unit**2)
+            return likelihood + logs - 1.5 * np.log1p(np.exp(logs) / self.unit**2)
 
         logs = np.linspace(np.log(1e-12 * widest), np.log(widest), _GRID)
         for _ in range(3):
