@@ -119,10 +119,10 @@ class Filter(Method):
         placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
         if has_effects(model):
             # A filter's positions lie outside the posterior means. An effect that the map can mimic
-            # would follow them outward, and they it. So the M-step sees them after a scoring step.
+            # would follow them outward, and they it. A scoring step brings them back.
             sites = sites_at(model, path, model.sweep(placed, parameters.log_dispersion))
-            better, _, rescored = KALMAN.infer(positions, parameters.anchor, sites)
-            placed = predictor.with_positions(better.mean, better.cov, model.data.pairs)
+            path, _, rescored = KALMAN.infer(positions, parameters.anchor, sites)
+            placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
             smoothed = smoothed._replace(origin=rescored.origin)
         sums = model.sweep(placed, parameters.log_dispersion, positions=False)
         summary = model.summary(parameters, posteriors, sums, evidence)
