@@ -30,7 +30,8 @@ def bootstrap(
     draws = pd.DataFrame([_estimates(one).to_numpy() for (one,) in found], columns=estimate.index)
 
     is_variance = np.arange(len(estimate)) >= fixed
-    centre, values = (np.where(is_variance, np.abs(x) ** 0.5, x) for x in (estimate, draws))
+    both = estimate.to_numpy(), draws.to_numpy()
+    centre, values = (np.where(is_variance, np.sqrt(np.abs(x)), x) for x in both)
     tails = 0.5 + level / 2 * np.array([-1, 1])
     # With this rule, a new draw falls between the two with the stated probability.
     bounds = np.quantile(values, tails, 0, method="weibull") - 2 * (values.mean(0) - centre)

@@ -141,7 +141,7 @@ def _having(surface: Surface, values: dict[str, float]) -> Surface:
         new["excursions"] = outcome.excursions._replace(variance=values["excursion"])
     if outcome.activity is not None:
         variances = np.reshape([logs[x] for x in values if x.startswith("activity (")], (2, -1))
-        prior = {"log_variances": variances, "log_memory": logs[ACTIVITY_MEMORY]}
+        prior: dict[str, Any] = {"log_variances": variances, "log_memory": logs[ACTIVITY_MEMORY]}
         new["activity"] = outcome.activity._replace(**prior)
     if outcome.drift is not None:
         prior = {"log_variance": logs["drift"], "log_memory": logs[DRIFT_MEMORY]}
