@@ -3,7 +3,7 @@
 Its response z has the covariance V = Σ θ_j V_j, for the variances θ. Let P be the inverse of V with
 the fixed effects projected out. The score of θ_j is ½ (z' P V_j P z − tr P V_j), and the average
 information on θ_j and θ_k is ½ z' P V_j P V_k P z. The trace is the mean of the first term over
-simulated responses, as in Monte Carlo REML (García-Cortés and others, 1992).
+simulated responses, as in Monte Carlo REML.
 
 In a small network the maximum can lie several standard errors from EM's estimates, since the
 variational posterior keeps the parts of the model independent. The intervals are centred on it.

@@ -5,9 +5,8 @@ about zero with variance (1 + κ) s + τ, for the term's variance s. Here τ is 
 the intercept leaves unknown of the levels' mean. That is a likelihood for s. With a prior it gives
 a posterior, over which the levels' errors are averaged.
 
-The prior's density is (1 + s / unit²)^(-3/2). It is flat in s near zero, as Morris (1983) advises
-for intervals that keep their coverage; one that is flat in √s covers too seldom when s is
-underestimated. Its tail makes it proper for any number of levels.
+The prior's density is (1 + s / unit²)^(-3/2), which is flat in s near zero. One that is flat in √s
+covers too seldom when s is underestimated. The tail makes it proper for any number of levels.
 """
 
 from functools import cached_property
