@@ -5,6 +5,18 @@ class InputError(ValueError):
     """Something is wrong with the data or the options; the message says what to change."""
 
 
+class UnclearColumnsError(InputError):
+    """No reading of a table is clearly the best. Each of `choices` holds the options of one."""
+
+    def __init__(self, question: str, choices: tuple[dict[str, str | int], ...] = ()) -> None:
+        super().__init__(question, choices)
+        self.question, self.choices = question, choices
+
+    def __str__(self) -> str:
+        lines = (", ".join(f"{k}={v!r}" for k, v in x.items()) for x in self.choices)
+        return "\n  ".join([self.question + " Likely readings:" * bool(self.choices), *lines])
+
+
 class ConvergenceWarning(UserWarning):
     """A fit stopped early. It holds its last good state and has `converged=False`."""
 

@@ -22,7 +22,8 @@ INTERNAL = re.compile(
     r"|.*\.unearned|ls\.(Fit|Forecast)"
 )
 #: Defaults that were corrected. Under the old effects and walk the map drew false moves, and two
-#: coordinates of a wider space hid its groups. `--dim` is text, since it may be "auto".
+#: coordinates of a wider space hid its groups. `--dim` is text, since it may be "auto". Events that
+#: a file calls undirected were binned as directed.
 NEW_DEFAULTS = [
     (
         "sender + receiver + dyad + interval",
@@ -31,6 +32,7 @@ NEW_DEFAULTS = [
     ("walk='spherical'", "walk='auto'"),
     ("value='spherical'", "value='auto'"),
     ("dims=Ellipsis", "dims=None"),
+    ("interval=None, directed=True", "interval=None, directed=None"),
 ]
 
 

@@ -1,5 +1,8 @@
 """The commands under one name, and the errors that end them."""
 
+import os
+import shlex
+import subprocess
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -7,7 +10,7 @@ import typer
 
 from lsrem_jax.cli import comparing, fitting, reading, saved, simulating
 from lsrem_jax.cli.messages import plain_warnings, say, show
-from lsrem_jax.errors import InputError
+from lsrem_jax.errors import InputError, UnclearColumnsError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for _command in (
@@ -47,6 +50,11 @@ def run(arguments: Sequence[str]) -> int:
             app(list(arguments), prog_name="lsrem")
     except SystemExit as ending:
         return int(ending.code or 0)
+    except UnclearColumnsError as error:
+        commands = [_answer(arguments, choice) for choice in error.choices]
+        heading = " Likely readings, to copy:" * bool(commands)
+        say("\n  ".join([f"Error: {error.question}{heading}", *commands]))
+        return 2
     except InputError as error:
         say(f"Error: {error}")
         return 2
@@ -54,3 +62,13 @@ def run(arguments: Sequence[str]) -> int:
         say("Error: Out of memory. Use a longer --interval, or fewer nodes with --busiest.")
         return 1
     return 0
+
+
+def _answer(arguments: Sequence[str], choice: dict[str, str | int]) -> str:
+    """The same command, with the options that make one reading."""
+    given = {word.partition("=")[0] for word in arguments}
+    added = (
+        x for k, name in choice.items() if f"--{k}" not in given for x in (f"--{k}", str(name))
+    )
+    words = ["lsrem", *arguments, *added]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

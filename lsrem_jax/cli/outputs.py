@@ -2,13 +2,18 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
+import socket
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from lsrem_jax.errors import InputError
 
@@ -31,7 +36,7 @@ def check_writable(folder: Path, names: Sequence[str], inputs: Sequence[Any] = (
         nearest = next(path for path in _lineage(folder) if os.path.lexists(path))
         if not nearest.is_dir():
             raise InputError(f"Cannot write to {folder}: {nearest} is not a folder.")
-        with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=nearest):
+        with tempfile.TemporaryDirectory(prefix=_own_prefix(), dir=nearest):
             pass
 
 
@@ -44,10 +49,11 @@ def staged(folder: Path) -> Iterator[Path]:
         try:
             with _uninterrupted():
                 folder.mkdir(parents=True, exist_ok=True)
-                draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=folder))
+                draft = Path(tempfile.mkdtemp(prefix=_own_prefix(), dir=folder))
             yield draft
             with _uninterrupted():
                 _move_in(draft, folder)
+            _clear_abandoned(folder)
         finally:
             with _uninterrupted():
                 if draft is not None:
@@ -55,6 +61,28 @@ def staged(folder: Path) -> Iterator[Path]:
                 for path in made:
                     with contextlib.suppress(OSError):
                         path.rmdir()  # only if nothing came of it
+
+
+def _own_prefix() -> str:
+    return f"{_DRAFT}{os.getpid()}-{socket.gethostname()}-"
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Remove the drafts of runs that were killed.
+
+    A draft's name has its process and machine. One from another machine is kept for a day.
+    """
+    for path in folder.glob(f"{_DRAFT}*"):
+        name = re.fullmatch(r"(?:(\d+)-(.*)-)?\w+", path.name.removeprefix(_DRAFT))
+        with contextlib.suppress(OSError):
+            if name is None:
+                continue
+            if name[2] == socket.gethostname():
+                is_over = not psutil.pid_exists(int(name[1]))
+            else:
+                is_over = name[1] is None or time.time() - path.stat().st_mtime > 86400
+            if is_over:
+                shutil.rmtree(path)
 
 
 def _move_in(draft: Path, folder: Path) -> None:
@@ -84,7 +112,15 @@ def _explained(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+        cause = _as_final(str(error.strerror or error))
+        raise InputError(f"Cannot write to {folder}: {cause}.") from error
+    except InputError as error:
+        raise InputError(_as_final(str(error))) from error
+
+
+def _as_final(message: str) -> str:
+    """With each file of a draft named by where it was to go."""
+    return re.sub(re.escape(_own_prefix()) + r"\w+[/\\]?", "", message)
 
 
 @contextlib.contextmanager

@@ -10,13 +10,14 @@ A command takes them in two groups, which `expand_options` spreads into single o
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from lsrem_jax.cli.messages import say
 from lsrem_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def _option(panel: str, name: str, metavar: str | None, text: str) -> Any:
 
 _FILE_HELP = (
     "Events or counts: CSV or other text, JSON, Parquet, a workbook, an R, Stata or SPSS file, "
-    "GEXF or GraphML; it may be compressed."
+    "a mailbox, GEXF, GraphML, GML or Pajek; it may be compressed."
 )
 File = Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP, show_default=False)]
 Sender = Annotated[
@@ -56,10 +57,26 @@ TwoMode = Annotated[
     ),
 ]
 Split = Annotated[
-    str | None, _option(_COLUMNS, "--split", "MARK", "What separates several receivers in a cell.")
+    str | None, _option(_COLUMNS, "--split", "MARK", "What separates several nodes in a cell.")
 ]
 NoSplit = Annotated[bool, _option(_COLUMNS, "--no-split", None, "Take each cell for one node.")]
 Cc = Annotated[str | None, _option(_COLUMNS, "--cc", "A,B,...", "Columns of further receivers.")]
+Participants = Annotated[
+    str | None,
+    _option(_COLUMNS, "--participants", "COLUMN", "Who took part together; each pair is an event."),
+]
+Group = Annotated[
+    str | None, _option(_COLUMNS, "--group", "COLUMN", "What the rows of such participants share.")
+]
+Direction = Annotated[
+    str | None,
+    _option(_COLUMNS, "--direction", "COLUMN", "Says in or out; 'in' rows are reversed."),
+]
+NoDirection = Annotated[bool, _option(_COLUMNS, "--no-direction", None, "Reverse no row.")]
+Until = Annotated[
+    str | None,
+    _option(_COLUMNS, "--until", "COLUMN", "The ends of spells, which count by overlap."),
+]
 Where = Annotated[
     str | None, _option(_KEEP, "--where", "COLUMN=A,B", "Keep the rows with one of these values.")
 ]
@@ -107,6 +124,9 @@ Interval = Annotated[
     ),
 ]
 Undirected = Annotated[bool, _option(_BINS, "--undirected", None, "Add up both directions.")]
+Directed = Annotated[
+    bool, _option(_BINS, "--directed", None, "Keep directions, even if FILE says it has none.")
+]
 History = Annotated[
     bool, _option(_BINS, "--history", None, "Let events before --start feed history statistics.")
 ]
@@ -153,6 +173,11 @@ class ReadingOptions:
     where: Where = None
     all_rows: AllRows = False
     first_year: FirstYear = None
+    participants: Participants = None
+    group: Group = None
+    direction: Direction = None
+    no_direction: NoDirection = False
+    until: Until = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,6 +189,7 @@ class BinningOptions:
     exposure: Exposure = None
     presence: Presence = None
     history: History = False
+    directed: Directed = False
 
 
 def expand_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -188,27 +214,32 @@ def expand_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def load_events(file: Path, reading: ReadingOptions) -> "Events":
-    """Read a file, and print what was assumed to standard error."""
+    """Read a file, and print what was read to standard error."""
     events = _read(file, reading)
-    _report(events.notes)
+    say(events.summary())
     return events
 
 
 def load_network(file: Path, reading: ReadingOptions, binning: BinningOptions) -> "Network":
-    """Read and bin a file, and print what was assumed to standard error."""
+    """Read and bin a file, and print what was read to standard error."""
     exposure, interval = binning.exposure, binning.interval
     is_table = exposure is not None and (Path(exposure).exists() or bool(Path(exposure).suffix))
     events = _read(file, reading, None if is_table else exposure, binning.history)
-    _report(events.notes)
+    notes = events.notes
+    say(events.summary())
     edges = interval.split(",") if interval and "," in interval else None
     if edges is not None and len(edges) < 3:
         raise InputError(f"--interval {interval} is not a length, nor three or more edges.")
-    network = events.to_network(edges or interval, not binning.undirected, history=binning.history)
+    if binning.directed and binning.undirected:
+        raise InputError("Give either --directed or --undirected, not both.")
+    directed = binning.directed if binning.directed or binning.undirected else None
+    network = events.to_network(edges or interval, directed, history=binning.history)
     if is_table:
         network = network.with_exposure(exposure)
     if binning.presence is not None:
         network = network.with_presence(binning.presence)
-    _report(note for note in network.notes if note not in events.notes)
+    if further := [note for note in network.notes if note not in notes]:
+        say("\n".join(further))
     return network
 
 
@@ -224,12 +255,16 @@ def inspect(
     if as_json:
         typer.echo(json.dumps(facts, indent=2))
         return
-    del facts["assumptions"], facts["two_mode"]
+    for name in ("assumptions", "two_mode", "roles", "first_event"):  # said in words already
+        del facts[name]
+    facts["directed"] = "yes" if events.directed else "no"
+    for name in ("rows_left_out", "nodes_left_out"):
+        facts[name] = ", ".join(f"{n:,} ({cause})" for cause, n in facts[name].items()) or 0
     if events.two_mode:
         facts["modes"] = ", ".join(f"{size:,} {name}" for name, size in facts["modes"].items())
     for name, value in facts.items():
         is_size = isinstance(value, int) and name not in ("start", "end", "suggested_interval")
-        typer.echo(f"{name.replace('_', ' ').capitalize():<20}{value:{',' if is_size else ''}}")
+        typer.echo(f"{name.replace('_', ' ').capitalize():<22}{value:{',' if is_size else ''}}")
     if len(events):
         first = events._head(5).to_frame()
         typer.echo("\n" + first.map(_printable).to_string(index=False))
@@ -242,7 +277,8 @@ def _read(
 
     options = dataclasses.asdict(reading)
     start, end, busiest = (options.pop(name) for name in ("start", "end", "busiest"))
-    for flag, name in (("unweighted", "weight"), ("no_split", "split"), ("all_rows", "where")):
+    switches = {"unweighted": "weight", "no_split": "split", "all_rows": "where"}
+    for flag, name in (switches | {"no_direction": "direction"}).items():
         if options.pop(flag):
             if options[name] is not None:
                 raise InputError(f"Give either --{name} or --{flag.replace('_', '-')}, not both.")
@@ -252,11 +288,6 @@ def _read(
         # A node that is seen only before the start is part of the others' history.
         events = events._during(start, end) if history else events.between(start, end)
     return events if busiest is None else events.busiest(busiest)
-
-
-def _report(notes: Iterable[str]) -> None:
-    for note in notes:
-        typer.echo(note, err=True)
 
 
 def _printable(value: Any) -> str:

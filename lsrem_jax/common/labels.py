@@ -30,6 +30,9 @@ def plain_label(label: Any) -> Label:
         return int(label)
     if isinstance(label, float | np.floating) and np.isfinite(label):
         return int(label) if float(label).is_integer() else float(label)
+    if isinstance(label, bytes):  # text that was stored with no encoding, or a hash
+        text = label.decode(errors="replace")
+        return text if text.isprintable() and "\ufffd" not in text else f"0x{label.hex()}"
     return str(label)
 
 

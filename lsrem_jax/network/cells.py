@@ -36,7 +36,8 @@ class EventLog(NamedTuple):
     """Events in the order read.
 
     `weight` is None if all are 1. `row` is each event's place in its source, kept only if some
-    weight is not a count, since only then can a message need it.
+    weight is not a count, since only then can a message need it. If the events are spells, `end`
+    has their ends; an open start or end is infinite.
     """
 
     time: np.ndarray
@@ -44,6 +45,7 @@ class EventLog(NamedTuple):
     receiver: np.ndarray
     weight: np.ndarray | None = None
     row: np.ndarray | None = None
+    end: np.ndarray | None = None
 
     def take(self, which: np.ndarray) -> "EventLog":
         """The events picked by a mask or by positions."""

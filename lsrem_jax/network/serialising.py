@@ -134,7 +134,7 @@ def _log(prefix: str, arrays: dict[str, np.ndarray]) -> EventLog | None:
     if f"{prefix}_time" not in arrays:
         return None
     time, sender, receiver = (arrays[f"{prefix}_{name}"] for name in EventLog._fields[:3])
-    weight, row = (arrays.get(f"{prefix}_{name}") for name in EventLog._fields[3:])
+    weight, row = (arrays.get(f"{prefix}_{name}") for name in EventLog._fields[3:5])
     return EventLog(time, sender, receiver, weight, row)
 
 

@@ -1,139 +1,35 @@
-"""Which column plays which role: as the user says, as the header says, or as the values show."""
+"""Which column plays which role: as the user says, or else by the best reading."""
 
-import re
 from typing import Any, NamedTuple
 
-from lsrem_jax.common.labels import label_key, listed
+from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.reading.guessing import Overlap, Profile, guess_roles
-from lsrem_jax.reading.times import TimeOptions, finer_of
-from lsrem_jax.tabular.numbers import as_texts
-from lsrem_jax.tabular.roles import (
-    best_named,
-    find_column,
-    find_role,
-    kind_of,
-    mode_columns,
-    role_of,
-    simple_name,
-    unclear_role,
-)
+from lsrem_jax.reading.profiles import Profile, determines
+from lsrem_jax.reading.readings import Scorer
+from lsrem_jax.reading.times import TimeOptions
+from lsrem_jax.tabular.roles import find_column, find_role, is_end, pairing, role_of, words_of
 from lsrem_jax.tabular.table import InputTable
-
-ROLES = ("sender", "receiver", "time", "weight")
 
 
 class Roles(NamedTuple):
-    """Names of columns. In a wide table the columns `spread` stand for the role that is None."""
+    """Names of columns. In a wide table the columns `spread` stand for the role that is empty."""
 
-    sender: str | None
-    receiver: str | None
-    time: str | None
+    sender: str = ""
+    receiver: str = ""
+    time: str = ""
     weight: str | None = None
     clock: str | None = None
+    until: str | None = None
+    participants: str | None = None
+    group: str | None = None
+    direction: str | None = None
+    exposure: str | None = None
     spread: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
 
 
-def find_roles(
-    table: InputTable,
-    stated: dict[str, Any],
-    receivers: list[str] | None,
-    reserved: list[str],
-    options: TimeOptions,
-) -> Roles:
-    """The roles of the columns. `stated` has the user's choices: names or places from 1."""
-    names = list(table.frame.columns)
-    found = {
-        x: named_column(names, c) for x, c in stated.items() if c is not None and c is not False
-    }
-    if len(set(found.values())) < len(found):
-        raise InputError(f"Each role needs a column of its own, but they are {found}.")
-    chosen = {*found.values(), *reserved}
-    profiles = {name: Profile(table.column(name).iloc[:20_000]) for name in names}
-    free = {name: profile for name, profile in profiles.items() if name not in chosen}
-    if table.has_header and "weight" not in found:
-        wide = _wide_by_node(found, free, profiles, receivers)
-        if wide is not None:
-            return wide
-    if not {"sender", "receiver"} & set(found):
-        ends = _named_ends(free) if table.has_header else names[:2] * (table.two_mode is not None)
-        found |= {
-            role: name for role, name in zip(ROLES, ends, strict=False) if free.pop(name, None)
-        }
-    rivals = []
-    for role in ROLES if table.has_header else ():
-        usable = [x for x in free if role != "weight" or (role_of(x) and free[x].kind != "empty")]
-        if role not in found and stated[role] is not False and (best := best_named(usable, role)):
-            if len(best) > 1 and role != "time":
-                raise unclear_role(role, best)
-            found[role] = best[0]
-            rivals += best[1:]
-            del free[best[0]]
-    if "sender" in found and "receiver" in found and not {"time", "weight"} & set(found):
-        spread = tuple(x for x in free if Profile(as_texts([x])).may_be_time)
-        if table.has_header and len(spread) > 1 and len(spread) >= len(free) / 2:
-            note = f"This is a wide table with a column for each time: {listed(spread, 3)}."
-            return Roles(found["sender"], found["receiver"], None, spread=spread, notes=(note,))
-
-    named = dict(found)
-    if not {"sender", "receiver", "time"} <= set(found):
-        weighted = stated["weight"] is None and not table.has_header
-        rivals += guess_roles(table, found, free, weighted)
-    found["time"], clock = _date_and_clock(found["time"], profiles, set(found.values()))
-    spare, notes = [x for x in free if x not in (*found.values(), clock)], []
-    if stated["time"] is None:
-        others = [x for x in spare if x in rivals or role_of(x) == "time" or free[x].is_stamp]
-        others = [x for x in others if not re.search("^end|end$|^stop|until", simple_name(x))]
-        for other in others[:10]:
-            time = found["time"]
-            finer = None if clock else finer_of(table, time, other, options)
-            if finer is not None:
-                notes.append(f"{time!r} and {other!r} tell the same time; {finer!r} is read.")
-                found["time"] = finer
-                spare.remove(other)
-            elif other in rivals:
-                raise unclear_role("time", [time, other])
-    if guessed := [role for role in ROLES if role in found and role not in named]:
-        places = ", ".join(
-            f"column {repr(found[x]) if table.has_header else names.index(found[x]) + 1} is the "
-            f"{x} ({listed(profiles[found[x]].texts.unique()[:2])})"
-            for x in guessed
-        )
-        cause = "Going by the values" if table.has_header else "There is no header; by the values"
-        notes.insert(0, f"{cause}, {places}. columns= (--columns) overrides this.")
-    elif "weight" in found and stated["weight"] is None:
-        notes.append(f"Each row counts as much as its {found['weight']!r}.")
-    if clock is not None:
-        notes.append(f"The time is the date in {found['time']!r} and the clock in {clock!r}.")
-    if other_times := [x for x in spare if role_of(x) == "time"]:
-        notes.append(f"The time is {found['time']!r} alone, without {listed(other_times, 3)}.")
-    unused = [x for x in spare if free[x].is_number and x not in other_times]
-    unused = [x for x in unused if not free[x].is_row_number]
-    if unused and "weight" not in found and stated["weight"] is None:
-        notes.append(f"Each row is one event; weight= (--weight) would use {listed(unused, 3)}.")
-    sender, receiver, time, weight = map(found.get, ROLES)
-    return Roles(sender, receiver, time, weight, clock, notes=tuple(notes))
-
-
-def _named_ends(free: dict[str, Profile]) -> list[str]:
-    """Columns such as 'user_id' and 'item_id', unless the users have partners of their own kind.
-
-    An arc runs from its tail to its head, but a statement 'head, relation, tail' the other way.
-    """
-    triple = [x for x in free if kind_of(x) in ("head", "relation", "rel", "predicate", "tail")]
-    if len(triple) == 3:
-        return sorted(triple, key=kind_of)[::2]
-    ends = mode_columns(free)
-    others = [
-        free[x] for x in free if ends and x not in ends and free[x].kind == free[ends[0]].kind
-    ]
-    return [] if any(Overlap.of(free[ends[0]], x).is_evident for x in others) else ends
-
-
-def named_column(names: list[str], choice: Any) -> str:
+def named_column(table: InputTable, choice: Any) -> str:
     """The column with this name, or else at this place, counted from 1."""
-    text = str(choice)
+    text, names = str(choice), list(table.frame.columns)
     if text not in names and text.isascii() and text.isdigit():
         if not 1 <= int(text) <= len(names):
             raise InputError(f"There is no column {text}: they count from 1 to {len(names)}.")
@@ -141,57 +37,99 @@ def named_column(names: list[str], choice: Any) -> str:
     return find_column(names, text)
 
 
-def _wide_by_node(
-    found: dict[str, str],
-    free: dict[str, Profile],
-    profiles: dict[str, Profile],
-    receivers: list[str] | None,
-) -> Roles | None:
-    """A table is wide if the labels in one column are the names of others."""
-    if "sender" in found and "receiver" in found:
-        return None
-    ends = [x for x in free if role_of(x) in ("sender", "receiver")]
-    if len(profiles) < 4 and receivers is None:
-        return None
-    row_end = found.get("sender") or found.get("receiver")
-    candidates = [row_end] if row_end else list(dict.fromkeys([*ends, *list(free)[:3]]))
-    if receivers is not None:
-        spread = tuple(find_column(free, name) for name in receivers)
-        row_end = next((x for x in candidates if x not in spread and role_of(x) != "time"), None)
-    else:
-        shared = {x: _headings_among(profiles[x], free) for x in candidates}
-        row_end = max(shared, key=lambda x: (len(shared[x]), role_of(x) != "time"), default=None)
-        spread = tuple(shared.get(row_end or "", ()))
-        is_long = len({role_of(x) for x in (*ends, row_end) if x not in spread} - {None}) > 1
-        if len(spread) < 2 or is_long:
-            return None
-    rest = {name: x for name, x in free.items() if name != row_end and name not in spread}
-    time = found.get("time") or find_role(rest, "time")
-    stamps = [name for name in rest if rest[name].is_stamp]
-    time = time or (stamps[0] if len(stamps) == 1 else None)
-    if row_end is None or time is None:
-        raise InputError(
-            f"This is a wide table, with the columns {listed(spread, 3)} for nodes, but it needs "
-            "a column of senders and one of times. Name them with sender= and time= (--sender, "
-            "--time)."
-        )
-    flipped = row_end == found.get("receiver") or (not found and role_of(row_end) == "receiver")
-    down, across = ("receiver", "sender") if flipped else ("sender", "receiver")
-    notes = [f"This is a wide table: the {down} is in {row_end!r}, and each {across} has a column."]
-    if unused := [name for name in rest if name != time and not rest[name].is_row_number]:
+def stated_columns(table: InputTable, given: dict[str, Any]) -> dict[str, str]:
+    """The column of each role that the user states, or else the file's format."""
+    found = {
+        k: named_column(table, x) for k, x in given.items() if x is not None and x is not False
+    }
+    fixed = {k: named_column(table, x) for k, x in table.roles.items() if x and given[k] is None}
+    found = {k: x for k, x in fixed.items() if x not in found.values()} | found
+    if name := found.get("participants"):
+        found = {"sender": name, "receiver": name} | found
+    if "sender" in found and found["sender"] == found.get("receiver"):
+        found.setdefault("participants", found["sender"])
+    if "group" in found and "participants" not in found:
+        raise InputError("group needs participants= (--participants), the column of its members.")
+    ends = {found.get(x) for x in ("sender", "receiver", "participants")}
+    if "participants" in found and (len(ends) > 1 or "direction" in found):
+        raise InputError("participants have no sender, receiver or direction. Leave those out.")
+    main = {k: x for k, x in found.items() if k in Roles._fields[:4]}
+    if len(set(main.values())) < len(main) - ("participants" in found):
+        raise InputError(f"Each role needs a column of its own, but they are {main}.")
+    return found
+
+
+def find_roles(scorer: Scorer, weighted: bool, options: TimeOptions) -> tuple[Roles, list[str]]:
+    """The roles in a long table, and notes. Unless `weighted`, no weight is looked for."""
+    has_header, stated, columns = scorer.table.has_header, scorer.stated, scorer.columns
+    best, notes = scorer.choose(options)
+    time, clock = _date_and_clock(best.time, columns, {*best[:3], *stated.values()})
+    roles = Roles(*best[:2], time, clock=clock)._replace(**stated | {"time": time})
+    spare = {
+        x: columns[x] for x in scorer.free if x not in roles and repr(x) not in " ".join(notes)
+    }
+    end = next((x for x in spare if _ends_spells(x, time, columns, has_header)), None)
+    if end is not None and roles.until is None:
+        del spare[end]
         notes.append(
-            f"Columns that are not read as nodes: {listed(unused)}. receivers= (--receivers) "
-            "lists those that are."
+            f"The ends in {end!r} are not read: each row is an event at its start. "
+            f"until={end!r} (--until) counts it in every interval that it spans."
         )
-    sender, receiver = (None, row_end) if flipped else (row_end, None)
-    return Roles(sender, receiver, time, spread=spread, notes=tuple(notes))
+    if clock is not None:
+        notes.append(f"The time is the date in {time!r} and the clock in {clock!r}.")
+    if other_times := [x for x in spare if role_of(x) == "time"]:
+        notes.append(f"The time is {time!r} alone, without {listed(other_times, 3)}.")
+    if weighted and roles.weight is None:
+        named = [x for x in spare if role_of(x) == "weight" and spare[x].kind != "empty"]
+        named = [x for x in named if not spare[x].is_filler] or named
+        numbers = [k for k, x in spare.items() if x.is_number and k not in other_times]
+        weight = (
+            find_role(named, "weight") if has_header else _weight_by_place(roles, numbers, columns)
+        )
+        roles = roles._replace(weight=weight)
+        if weight is not None:
+            notes.append(f"Each row counts as much as its {weight!r}.")
+        elif unused := [x for x in numbers if not (spare[x].is_row_number or spare[x].is_filler)]:
+            notes.append(
+                f"Each row is one event; weight= (--weight) would use {listed(unused, 3)}."
+            )
+    spelled = {x: repr(x) if has_header else k for k, x in enumerate(columns, 1)}
+    if guesses := [
+        f"column {spelled[x]} is the {role} ({listed(columns[x].sample[:2])})"
+        for role, x in zip(roles._fields, roles[:4], strict=False)
+        if x and role not in stated and not role_of(x)
+    ]:
+        cause = "By names and values" if has_header else "There is no header; by the values"
+        notes.insert(0, f"{cause}, {', '.join(guesses)}. columns= (--columns) overrides this.")
+    return roles, notes
 
 
-def _headings_among(labels: Profile, free: dict[str, Profile]) -> list[str]:
-    """The columns of numbers that are named after one of these labels."""
-    known = {label_key(label).casefold() for label in labels.distinct}
-    named = [x for x in free if label_key(x).casefold() in known and free[x] is not labels]
-    return [name for name in named if free[name].kind != "text"]
+def _ends_spells(name: str, time: str, columns: dict[str, Profile], has_header: bool) -> bool:
+    """Whether a column is a second time, by its name or as the last of 'i j start end' is."""
+    start, end = columns[time], columns[name]
+    if has_header:
+        is_alike = end.stamp or pairing(time, name) or len(words_of(name)) == 1
+        return bool(is_end(name) and is_alike and end.stamp == start.stamp and end.may_be_time)
+    if not len(end.numbers) == len(start.numbers) >= 10:
+        return False
+    lengths = end.numbers - start.numbers
+    return lengths.min() >= 0 and lengths.std() < start.numbers.std() / 3
+
+
+def _weight_by_place(roles: Roles, numbers: list[str], columns: dict[str, Profile]) -> str | None:
+    """With no header: the only number after the ends, or the one just before the time."""
+    place = list(columns).index
+    numbers = [x for x in numbers if place(x) > max(map(place, roles[:2]))]
+    if not numbers or (column := columns[numbers[0]]).is_filler or column.numbers.max() <= 0:
+        return None
+    following = list(columns.values())[place(numbers[0]) + 1 :][:1]
+    if any(
+        x.kind == "text" and determines([x], [column]) and determines([column], [x])
+        for x in following
+    ):
+        return None  # a code and its meaning
+    is_only = len(numbers) == 1 and not column.stamp
+    return numbers[0] if is_only or place(numbers[0]) == place(roles.time) - 1 else None
 
 
 def _date_and_clock(
@@ -206,6 +144,6 @@ def _date_and_clock(
     if profiles[time].kind == "clock":
         date = next((x for x in others if profiles[x].kind == "date"), None)
         return (time, None) if date is None else (date, time)
-    if profiles[time].texts.str.contains(r"[ T](?!00:00:00$)\d\d?:").any():
+    if profiles[time].sample.str.contains(r"[ T](?!00:00:00$)\d\d?:").any():
         return time, None
     return time, next((x for x in others if profiles[x].kind == "clock"), None)

@@ -1,6 +1,7 @@
 """Events as they were read, before they are put into intervals."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,16 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.network.time.axis import DAY, Step, TimeAxis, parse_step
 from lsrem_jax.network.time.timeline import Timeline, interval_finder
 from lsrem_jax.reading import binning
+from lsrem_jax.reading.account import Account, event_in_words
 from lsrem_jax.reading.period import find_stamp, suggest_interval
 from lsrem_jax.reading.times import may_be_spreadsheet_dates
+
+_OUTSIDE = "outside the period"
+_ASIDE = {
+    "self loop": ("self loop", "Left out {}."),
+    "zero count": ("row", "Left out {} with a weight of zero."),
+    "missing count": ("missing count", "Found {}; such cells are unobserved, not zero."),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +34,8 @@ class Events:
 
     `len(events)` is the number of rows that are events: self loops, incomplete rows and zero
     counts are not. `nodes` holds the labels in natural order. In two-mode data, `modes` has 0
-    for each node that sends and 1 for each that receives; otherwise it is None.
+    for each node that sends and 1 for each that receives; otherwise it is None. `directed` is
+    False if the source says that its events have no direction.
     """
 
     nodes: tuple[Label, ...]
@@ -41,6 +51,8 @@ class Events:
     _earlier: EventLog | None = None  # the events before the period
     modes: np.ndarray | None = None
     mode_names: tuple[str, str] = MODE_NAMES
+    directed: bool = True
+    _account: Account = field(default_factory=Account)
 
     @classmethod
     def _from_log(cls, log: EventLog, **rest: Any) -> "Events":
@@ -60,10 +72,12 @@ class Events:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed or left out."""
-        loops, unknown = self._self_loops(), len(self._unknown().time)
-        notes = [f"Left out {counted(loops, 'self loop')}."] * bool(loops)
-        if unknown:
-            notes.append(f"Cells with a missing count ({unknown:,}) are unobserved, not zero.")
+        lost = self._account.lost_nodes
+        notes = [f"Left out {counted(lost[x], 'node')} (cause: {x})." for x in lost]
+        counts = zip(_ASIDE.values(), self._aside_counts().values(), strict=True)
+        notes += [note.format(counted(n, noun)) for (noun, note), n in counts if n]
+        if silent := [self.nodes[k] for k in np.flatnonzero(~self._seen(self._log))]:
+            notes.append(f"Kept {counted(len(silent), 'node')} with no event: {listed(silent, 4)}.")
         return (*self._assumed, *notes)
 
     @property
@@ -76,7 +90,7 @@ class Events:
         first, last = self._extent()
         weight = self._log.weight
         total = float(len(self) if weight is None else weight.sum())
-        modes = {}
+        modes, aside, account = {}, self._aside_counts(), self._account
         if self.modes is not None:
             sizes = np.bincount(self.modes, minlength=2).tolist()
             modes["modes"] = dict(zip(self.mode_names, sizes, strict=True))
@@ -88,25 +102,49 @@ class Events:
             "start": self._axis.plain(first),
             "end": self._axis.plain(last),
             "total_weight": int(total) if total.is_integer() else total,
-            "self_loops": self._self_loops(),
+            "self_loops": aside["self loop"],
             "incomplete_rows": self._incomplete,
-            "missing_counts": len(self._unknown().time),
+            "missing_counts": aside["missing count"],
             "suggested_interval": self._suggestion(),
+            "directed": self.directed,
+            "nodes_without_events": int((~self._seen(self._log)).sum()),
+            "rows": account.rows,
+            "roles": dict(account.roles),
+            "first_event": self._first_event(),
+            "rows_left_out": dict(account.lost_rows + Counter(aside)),
+            "nodes_left_out": dict(account.lost_nodes),
             "assumptions": list(self.notes),
         }
 
+    def summary(self) -> str:
+        """In words: the role of each column, the first event, and the notes."""
+        first = [f"The first event is {self._first_event()}."] * bool(len(self))
+        return "\n".join([self._account.sentence(), *first, *self.notes])
+
+    def _first_event(self) -> str | None:
+        rows = self._head(1).to_frame().to_dict("records")
+        return event_in_words(rows[0], self.directed) if rows else None
+
     def to_frame(self) -> pd.DataFrame:
-        """The events in the order read, with columns sender, receiver, time and weight."""
+        """The events in the order read: sender, receiver, time, weight, and a spell's end."""
         labels, log = pd.Index(self.nodes), self._log
+
+        def shown(times: np.ndarray) -> pd.Index:
+            is_open = np.isinf(times)
+            known = self._axis.labels(np.where(is_open, 0, times))
+            return known.where(~is_open) if is_open.any() else known
+
         ends = {"sender": labels.take(log.sender), "receiver": labels.take(log.receiver)}
-        return pd.DataFrame({**ends, "time": self._axis.labels(log.time), "weight": log.weights()})
+        frame = pd.DataFrame({**ends, "time": shown(log.time), "weight": log.weights()})
+        return frame if log.end is None else frame.assign(end=shown(log.end))
 
     def between(self, start: Any = None, end: Any = None) -> "Events":
         """The events from `start` until just before `end`, among the nodes seen in that time.
 
         The two become the observation period of `to_network`.
         """
-        return self._during(start, end, may_be_empty=False)._without_unseen()
+        events = self._during(start, end, may_be_empty=False)
+        return events._among(events._seen(events._log, events._aside), _OUTSIDE)
 
     def busiest(self, k: int) -> "Events":
         """The events among the `k` nodes that send and receive the most, by weight."""
@@ -119,7 +157,7 @@ class Events:
         load = np.bincount(log.sender, weight, p) + np.bincount(log.receiver, weight, p)
         kept = np.zeros(p, bool)
         kept[np.argsort(-load, kind="stable")[:k]] = True
-        fewer = self._among(kept)
+        fewer = self._among(kept, "not among the busiest")
         if not len(fewer):
             raise InputError(f"The {k} busiest nodes have no events with each other. Keep more.")
         note = f"Kept the {k:,} busiest of {p:,} nodes, with {counted(len(fewer), 'event')}."
@@ -128,7 +166,7 @@ class Events:
     def to_network(
         self,
         interval: Any = None,
-        directed: bool = True,
+        directed: bool | None = None,
         *,
         start: Any = None,
         end: Any = None,
@@ -140,6 +178,7 @@ class Events:
             interval: A duration ("6h", "7D"), a calendar period ("1W", "1M", "1Q", "1Y"), a number
                 in the unit of the times, or a list of edges. By default, the suggested one.
             directed: If False, events in both directions add up to one count for the pair.
+                By default it is True, unless the source says that its events have no direction.
             start, end: When observation began and ended; `end` itself is outside. By default they
                 are worked out from the events. An interval covered in part gets that exposure.
             history: If True, events before the first interval feed the history statistics, such
@@ -147,7 +186,9 @@ class Events:
         """
         if len(self.nodes) < 2:
             raise InputError(f"A network needs two nodes, but there is only {listed(self.nodes)}.")
-        notes, edges = [], None
+        if history and self._log.end is not None:
+            raise InputError("history needs events that have one time each. Leave out until=.")
+        notes, edges, directed = [], None, self.directed if directed is None else directed
         if interval is None:
             interval = self._suggestion()
             notes.append(f"The interval is {interval}; interval= (--interval) sets another.")
@@ -185,13 +226,31 @@ class Events:
             )
 
     def _timeline(self, step: Step | None, edges: np.ndarray | None) -> Timeline:
-        times = self._times()
-        return binning.make_timeline(times, self._axis, step, edges, self._period, len(self.nodes))
+        times, period, (start, end) = self._times(), self._period, self._period
+        if self._log.end is None:
+            return binning.make_timeline(times, self._axis, step, edges, period, len(self.nodes))
+        # Open spells last from the first time seen to the last, and at least for one unit.
+        unit = self._spell_unit()
+        start = times.min() - unit * (times.min() in self._log.end) if start is None else start
+        end = times.max() + unit * (times.max() in self._log.time) if end is None else end
+        times, period = np.append(times[times < end], start), (period[0], end)
+        made = binning.make_timeline(times, self._axis, step, edges, period, len(self.nodes))
+        return Timeline.over(self._axis, made.edges, (float(start), float(end)), step and made.step)
+
+    def _spell_unit(self) -> float:
+        """Overlaps count in days if the times are whole days, and else in the unit of the times."""
+        stamp = find_stamp(self._times(), self._axis) if self._axis.kind == "date" else None
+        return 1.0 if stamp is None or stamp.kind == "number" else self._axis.from_seconds(DAY)
 
     def _binned(
         self, timeline: Timeline, directed: bool, notes: list[str], earlier: EventLog | None
     ) -> Network:
-        log, p = self._log, len(self.nodes)
+        log, unknown, p = self._log, self._unknown(), len(self.nodes)
+        if is_spells := log.end is not None:
+            unit = self._spell_unit()
+            log, unknown = timeline.overlaps(log, unit), timeline.overlaps(unknown, unit)
+            word = "days" if unit != 1 else "the unit of the times (seconds for a clock)"
+            notes.append(f"A spell counts in each interval as much as their overlap, in {word}.")
         shape = (len(timeline), p, p)
         find = interval_finder(timeline.edges)
         keys = by_block(lambda t, i, j: cell_keys(find(t), i, j, shape, directed), *log[:3])
@@ -207,13 +266,13 @@ class Events:
             cells,
             timeline,
             notes=(*self.notes, *notes),
-            _log=log,
+            _log=None if is_spells else log,
             _row_name=self._row_name,
             _history=earlier,
             modes=self.modes,
             mode_names=self.mode_names,
         )
-        time, sender, receiver, *_ = self._unknown()
+        time, sender, receiver, *_ = unknown
         return network._without(find(time), sender, receiver) if len(time) else network
 
     def _head(self, count: int) -> "Events":
@@ -222,6 +281,13 @@ class Events:
     def _times(self) -> np.ndarray:
         """The times that show when observation took place."""
         time, aside = self._log.time, self._aside.time
+        if self._log.end is not None:
+            times = np.concatenate([time, aside, self._log.end, self._aside.end])  # pyright: ignore
+            low, high = (
+                x if y is None else y for x, y in zip((-np.inf, np.inf), self._period, strict=True)
+            )
+            times = np.clip(times, low, high)
+            return times[np.isfinite(times)]
         if len(aside) < len(time) / 100 and (
             not len(aside) or time.min() <= aside.min() <= aside.max() <= time.max()
         ):
@@ -229,17 +295,18 @@ class Events:
         return np.concatenate([time, aside])
 
     def _extent(self) -> tuple[float, float]:
-        parts = [log.time for log in (self._log, self._aside) if len(log.time)]
-        return min(float(x.min()) for x in parts), max(float(x.max()) for x in parts)
+        times = self._times()
+        return float(times.min()), float(times.max())
 
     def _suggestion(self) -> str | int | float:
         times = self._times()
         stamp = find_stamp(times, self._axis)
         return suggest_interval(times, self._axis, stamp, len(self.nodes), self._unit_assumed)
 
-    def _self_loops(self) -> int:
-        aside = self._aside
-        return int(((aside.sender == aside.receiver) & (np.abs(aside.weights()) > 0)).sum())
+    def _aside_counts(self) -> dict[str, int]:
+        weights, is_loop = self._aside.weights(), self._aside.sender == self._aside.receiver
+        masks = is_loop & (np.abs(weights) > 0), weights == 0, np.isnan(weights) & ~is_loop
+        return {cause: int(mask.sum()) for cause, mask in zip(_ASIDE, masks, strict=True)}
 
     def _unknown(self) -> EventLog:
         aside = self._aside
@@ -271,7 +338,10 @@ class Events:
         if bounds[0] >= bounds[1]:
             raise InputError(f"The period {period} is empty: its end must come after its start.")
         log, aside = (
-            x.take((x.time >= bounds[0]) & (x.time < bounds[1])) for x in (self._log, self._aside)
+            x.take(
+                (x.time < bounds[1]) & (x.time >= bounds[0] if x.end is None else x.end > bounds[0])
+            )
+            for x in (self._log, self._aside)
         )
         if not (len(log.time) or len(aside.time) or may_be_empty):
             raise InputError(f"There are no events {period}: these are {self!r}.")
@@ -282,17 +352,21 @@ class Events:
         if self._earlier is not None:
             parts = [(x.time, x.sender, x.receiver, x.weights()) for x in (self._earlier, earlier)]
             earlier = EventLog(*map(np.concatenate, zip(*parts, strict=True)))
-        return replace(
-            self, _log=log, _aside=aside, _assumed=notes, _period=(low, high), _earlier=earlier
-        )
+        kept = replace(self, _log=log, _aside=aside, _period=(low, high), _earlier=earlier)
+        return replace(kept, _assumed=notes)._accounting(self, _OUTSIDE)
 
-    def _without_unseen(self) -> "Events":
+    def _accounting(self, before: "Events", cause: str) -> "Events":
+        rows = len(before) + len(before._aside.time) - len(self) - len(self._aside.time)
+        nodes = len(before.nodes) - len(self.nodes)
+        return replace(self, _account=self._account.leaving_out(cause, rows, nodes))
+
+    def _seen(self, *logs: EventLog) -> np.ndarray:
         seen = np.zeros(len(self.nodes), bool)
-        for log in (self._log, self._aside):
+        for log in logs:
             seen[log.sender] = seen[log.receiver] = True
-        return self if seen.all() else self._among(seen)
+        return seen
 
-    def _among(self, kept: np.ndarray) -> "Events":
+    def _among(self, kept: np.ndarray, cause: str) -> "Events":
         position = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
         return replace(
             self,
@@ -301,4 +375,4 @@ class Events:
             _aside=self._aside.renumbered(position),
             _earlier=None if self._earlier is None else self._earlier.renumbered(position),
             modes=None if self.modes is None else self.modes[kept],
-        )
+        )._accounting(self, cause)

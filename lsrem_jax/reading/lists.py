@@ -2,12 +2,18 @@
 
 import itertools
 import re
+from collections import Counter
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import label_key, plain_label, quoted
+from lsrem_jax.common.labels import label_key, listed, plain_label, quoted
+from lsrem_jax.common.memory import require_memory
+from lsrem_jax.errors import InputError
+from lsrem_jax.network.cells import copies
+from lsrem_jax.tabular.edgelists import shared_weight
 from lsrem_jax.tabular.roles import simple_name
 from lsrem_jax.tabular.table import InputTable
 
@@ -20,7 +26,9 @@ _RECIPIENT = re.compile(
     rf"""[\s,;|]*+((?:"[^"]*"|[^<>@";])*+<{_ADDRESS}>|{_ADDRESS}(?:\s*<{_ADDRESS}>)?"""
     r"|[^<>@,;]++(?=[,;]|$))[\s,;|]*"
 )
-# Marks between nodes, and the share of the parts that must be labels seen elsewhere.
+SET_ENDS = "end of the interval"
+_FEWER = "Leave out the longest lists, or read the table as two-mode data"
+# Marks between nodes, and the mean share of the parts that must be labels seen elsewhere.
 _MARKS = {";": 0, "|": 0, "\n": 0, ",": 0.4, " ": 1}
 _MAY_LIST = re.compile(r"[\s,;|&/\[{]")
 
@@ -32,7 +40,8 @@ class _Listed(tuple):
 def coded(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes into the distinct cells. The last cell, -1, is empty."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), [*column.cat.categories.tolist(), ""]
+        cells = ["" if x == " " else x for x in column.cat.categories.tolist()]
+        return column.cat.codes.to_numpy(), [*cells, ""]
     try:
         codes, cells = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -57,8 +66,8 @@ def _items(cell: Any) -> list[Any] | None:
 def _spread(table: InputTable, codes: np.ndarray, parts: dict[str, list[list[Any]]]) -> InputTable:
     """A row for each part of a row's cell. `parts` has them by column and by code."""
     sizes = np.array([len(part) for part in next(iter(parts.values()))])
-    rows = np.repeat(np.arange(len(codes)), sizes[codes])
-    places = np.arange(len(rows)) + (np.cumsum(sizes)[codes] - np.cumsum(sizes[codes]))[rows]
+    rows, step = copies(sizes[codes])
+    places = (np.cumsum(sizes) - sizes)[codes[rows]] + step
     table = table.take(rows)
     for name, cells in parts.items():
         items, distinct = pd.factorize(pd.Series(list(itertools.chain(*cells)), dtype=object))
@@ -66,23 +75,93 @@ def _spread(table: InputTable, codes: np.ndarray, parts: dict[str, list[list[Any
     return table
 
 
-def one_time_each(table: InputTable, name: str) -> InputTable:
-    """A row for each time in a list, or in Gephi's sets of times and of intervals."""
-    column = table.column(name)
-    if column.dtype.kind != "O" or all(
-        _items(x) is None for x in map(_hashable, column.iloc[:1000])
-    ):
+def one_time_each(table: InputTable, name: str, weight: str | None) -> InputTable:
+    """A row for each time in a list, or in Gephi's sets of times, of intervals and of weights.
+
+    The ends of intervals go to the column `SET_ENDS`.
+    """
+    if weight is not None and (found := _sets(table.column(weight), "<")):
+        codes, _, lists = found
+        picks = {name: 0, weight: -1, SET_ENDS: 1}
+        if any(len(items) == 2 for cell in lists for items in cell):  # a time, not an interval
+            del picks[SET_ENDS]
+        parts = {k: [[(x or [""] * 2)[j] for x in y] for y in lists] for k, j in picks.items()}
+        return _spread(table, codes, parts).noting(f"Each dated weight in {weight!r} is an event.")
+    if not (found := _sets(table.column(name), "")):
         return table
-    codes, cells = coded(column)
-    spells = [re.split(r"(?<=[\])])\s*;\s*", x) if isinstance(x, str) else [x] for x in cells]
-    lists = [[[x] if (items := _items(x)) is None else items for x in cell] for cell in spells]
+    codes, cells, lists = found
+    is_gephi = any(str(cell)[:1] == "<" for cell in cells)
     # Gephi writes an interval just as it writes two times.
     are_spells = all(len(items) == 2 for cell in lists for items in cell if any(items))
-    are_spells &= simple_name(name) != "timestamps" and any(str(x)[:1] == "<" for x in cells)
-    stop = 1 if are_spells else None
-    parts = [[x for items in cell for x in items[:stop]] or [None] for cell in lists]
-    what = "The start of each interval" if are_spells else "Each time"
-    return _spread(table, codes, {name: parts}).noting(f"{what} in {name!r} is an event.")
+    are_spells &= is_gephi and simple_name(name) != "timestamps"
+    picks = {name: slice(1), SET_ENDS: slice(1, 2)} if are_spells else {name: slice(None)}
+    parts = {
+        key: [[x for items in cell for x in items[part] if x != ""] or [None] for cell in lists]
+        for key, part in picks.items()
+    }
+    note = f"Each time in {name!r} is an event"
+    if are_spells:
+        note = (
+            f"The start of each interval in {name!r} is an event, unless until= (--until) names it"
+        )
+    if is_gephi and weight is not None:
+        counts = np.array([len(times) for times in parts[name]])[codes]
+        table = table.with_column(weight, shared_weight(table.numbers(weight), counts))
+        note += "; they share the row's weight, which Gephi has summed over them"
+    return _spread(table, codes, parts).noting(f"{note}.")
+
+
+def _sets(column: pd.Series, opening: str) -> tuple[np.ndarray, list[Any], list[Any]] | None:
+    """Codes, the distinct cells, and the lists in each; None if the column holds no lists."""
+    first = map(_hashable, column.iloc[:1000]) if column.dtype.kind == "O" else ()
+    if not any(_items(x) is not None and str(x).startswith(opening) for x in first):
+        return None
+    codes, cells = coded(column)
+    pieces = [re.split(r"(?<=[\])])\s*;\s*", x) if isinstance(x, str) else [x] for x in cells]
+    lists = [[[x] if (items := _items(x)) is None else items for x in cell] for cell in pieces]
+    return codes, cells, [[x if x != [""] else [] for x in cell] for cell in lists]
+
+
+def all_pairs(
+    table: InputTable, name: str, partner: str, keys: list[str], split: Split
+) -> InputTable:
+    """A row for each pair of participants, with the second of them in the column `partner`.
+
+    Participants are listed in a cell of the column `name`, or in the rows that agree in `keys`.
+    """
+    codes, cells = coded(table.column(name))
+    if split is None and not keys:
+        text = "".join(cell for cell in cells if isinstance(cell, str) and not _items(cell))
+        split = next((mark for mark in (";", "|", "\n", " and ", ",") if mark in text), None)
+        if split == " and " and "," in text:
+            raise InputError(f"Name the mark between the names in {name!r} with split= (--split).")
+        table = table.noting(f"The lists in {name!r} are split at {split!r}.") if split else table
+    splitter = _Splitter([], [], split)
+    parts = [(split is not False and _items(x)) or splitter.parts(x) or [None] for x in cells]
+    group = table.frame.groupby(keys, observed=True).ngroup() if keys else np.arange(len(codes))
+    table = _spread(table.with_column(partner, np.asarray(group, float)), codes, {name: parts})
+    codes, cells = coded(table.column(name))
+    labels = np.array([label_key(x) or None for x in cells], object)[codes]
+    members = pd.DataFrame({"group": table.numbers(partner), "label": labels})
+    distinct = members.dropna().drop_duplicates().sort_values("group", kind="stable")
+    rows, later = distinct.index.to_numpy(), distinct.groupby("group").cumcount(False).to_numpy()
+    if not later.any():
+        raise InputError(
+            f"In {name!r} there is no second participant. Name the mark between them with split= "
+            "(--split), or the column that their rows share with group= (--group)."
+        )
+    longest = f"{later.max() + 1:,} are in the list of {table.locate(int(rows[later.argmax()]))}"
+    require_memory(200 * later.sum(), f"{later.sum():,} pairs, as {longest}", _FEWER)
+    first, step = copies(later)
+    second = table.column(name).array[rows[first + step + 1]]
+    pairs = table.take(rows[first]).with_column(partner, second).frame
+    groups, index = table.numbers(partner), table.frame.index.to_numpy()
+    is_paired = np.isin(groups, groups[rows[later > 0]]) & pd.notna(labels)
+    is_alone = ~np.isin(index, index[is_paired])
+    table = table.without(is_alone, "no partner", "with no second participant")
+    sharing = f" that share {listed(sorted(keys))}" * bool(keys)
+    note = f"Each pair of the participants in {name!r}{sharing} has one event."
+    return replace(table, frame=pairs, directed=False).noting(note)
 
 
 def one_node_each(table: InputTable, names: list[str], split: Split) -> InputTable:
@@ -91,11 +170,12 @@ def one_node_each(table: InputTable, names: list[str], split: Split) -> InputTab
     senders, receivers = cells[0], list(itertools.chain(*cells[1:]))
     if len(names) == 2 and not split and not any(map(_may_list, senders + receivers)):
         return table
-    sending = _Splitter(senders, receivers, None if split else split)
+    sending = _Splitter(senders, receivers, split)
     receiving = _Splitter(receivers, senders, split)
     parts = [[(receiving if k else sending).parts(x) for x in cells[k]] for k in range(len(names))]
     pieces = list(zip(senders + receivers, itertools.chain(*parts), strict=True))
-    doubts = (x for cell in parts[1] for x in cell if receiving.is_doubtful(x))
+    sides = zip((receiving, sending), parts[1::-1], strict=True)
+    doubts = (x for side, own in sides for cell in own for x in cell if side.is_doubtful(x))
     if split is None and (doubt := next(doubts, None)):
         table = table.noting(
             f"{quoted(doubt)} is read as one node; split= (--split) names a mark between several."
@@ -108,6 +188,8 @@ def one_node_each(table: InputTable, names: list[str], split: Split) -> InputTab
     elif len(names) == 2 and all(part == [cell] for cell, part in pieces if cell != ""):
         return table
     kinds, kind = np.unique(np.array(codes), axis=1, return_inverse=True)
+    sizes = [np.array([*map(len, x)])[code] for x, code in zip(parts, codes, strict=True)]
+    require_memory(200 * np.sum(sizes[0] * sizes[1:]), f"the events listed in {table.name}", _FEWER)
     pairs = []
     for sender, *others in kinds.T.tolist():
         once = {label_key(x): x for k, code in enumerate(others, 1) for x in parts[k][code]}
@@ -137,8 +219,10 @@ class _Splitter:
             return False  # names with spaces, the usual case, take no more time
         cuts = [self._cut(text, mark) for text in texts if mark == ";" or ";" not in text]
         shares = [self._share_known(cut) for cut in cuts if len(cut) > 1]
-        if not _MARKS[mark]:
-            return any(shares)
+        if not _MARKS[mark]:  # no name has this mark, so a part of another cell is a label too
+            seen = Counter(label_key(x) for cut in cuts for x in set(cut))
+            self.known |= {label for label, count in seen.items() if count > 1}
+            return any(self._share_known(cut) == 1 for cut in cuts if len(cut) > 1)
         if any(mark in x and self._share_known(x.split(mark)) == 1 for x in self.opposite):
             return False  # single nodes are written so, as 1,234 is
         return 1 in shares and sum(shares) >= _MARKS[mark] * len(shares)
@@ -183,7 +267,8 @@ class _Splitter:
         for mark in self.marks:
             cut = self._cut(cell, mark) if mark in cell else []
             least = 1 if self.names_have_commas else 0.5 if len(cut) == 2 else 0
-            if cut and cut != [cell.strip()] and (mark != "," or self._share_known(cut) >= least):
+            least = 1 if label_key(cell) in self.opposite else least * (mark == ",")
+            if cut and cut != [cell.strip()] and self._share_known(cut) >= least:
                 return [part for piece in cut for part in self.parts(piece)]
         return [cell] if cell.strip() else []
 

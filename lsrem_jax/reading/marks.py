@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import counted, label_key, listed
+from lsrem_jax.common.labels import label_key, listed
 from lsrem_jax.errors import InputError
 from lsrem_jax.reading.columns import Roles, named_column
 from lsrem_jax.reading.lists import coded
@@ -34,6 +34,7 @@ _MAY_REMOVE = _REMOVE | _words("-1 d r down off end close")
 _YES, _NO = _words("1 true t yes y"), _words("0 -1 false f no n")
 _CASE, _CONTROL = _words("case event observed"), _words("control nonevent non-event unobserved")
 _MOST_KINDS = 6
+_TOTAL = re.compile(r"(?i)total|^\s*(?:sum|summe|gesamt|all)\b")
 _SIGN = re.compile("sign|sentiment|polarity|valence|rating|vote|score|weight|value|tone")
 _CHANGE = re.compile("increment|change|delta|action|op|operation")
 _OBSERVED = re.compile(
@@ -78,6 +79,7 @@ def event_rows(table: InputTable, roles: Roles, markers: list[str], where: Where
         present = set(values) - {""}
         if where:
             gone, what = ~np.isin(values, _condition(table, where)[1])[codes], f"without {where!r}"
+            kind = "not selected"
             if gone.all():
                 raise InputError(f"No row has {where!r}. The values are {listed(sorted(present))}.")
         else:
@@ -94,8 +96,17 @@ def event_rows(table: InputTable, roles: Roles, markers: list[str], where: Where
                 f"that {name!r} marks as {kind} "
                 f"({listed(sorted(present & no))}); where=False (--all-rows) keeps them"
             )
-        table = table.take(~gone).noting(f"Left out {counted(int(gone.sum()), 'row')} {what}.")
+        table = table.without(gone, kind, what)
     return table
+
+
+def without_totals(table: InputTable, time: str) -> InputTable:
+    """Without the rows that have a word such as 'Total' in place of a time."""
+    if table.column(time).dtype.kind != "O":
+        return table
+    codes, cells = coded(table.column(time))
+    is_total = np.array([isinstance(x, str) and bool(_TOTAL.search(x)) for x in cells])
+    return table.without(is_total[codes], "total", "with a total in place of an event")
 
 
 def _condition(table: InputTable, where: Any) -> tuple[str, list[str]]:
@@ -103,12 +114,12 @@ def _condition(table: InputTable, where: Any) -> tuple[str, list[str]]:
     if not equals:
         raise InputError(f"where must be a column and values, as 'type=call,sms', not {where!r}.")
     wanted = [label_key(x).casefold() for x in (values, *values.split(","))]
-    return named_column(list(table.frame.columns), name.strip()), wanted
+    return named_column(table, name.strip()), wanted
 
 
 def _undo_others(table: InputTable, roles: Roles, gone: np.ndarray) -> bool:
     """Whether nearly every pair that has such rows has as many others, or one more."""
-    if roles.sender is None or roles.receiver is None:
+    if not (roles.sender and roles.receiver):
         return False
     ends = [coded(table.column(name))[0] for name in (roles.sender, roles.receiver)]
     pair = pd.factorize(ends[0].astype(np.int64) * 2**32 + ends[1])[0]

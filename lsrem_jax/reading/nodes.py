@@ -3,9 +3,10 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lsrem_jax.common.chunks import by_block
 from lsrem_jax.common.labels import (
@@ -35,7 +36,7 @@ class End(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """The nodes, and the place among them of each event's ends; -1 is a gap."""
+    """The nodes, and the place among them of each event's ends"""
 
     labels: tuple[Label, ...]
     sender: np.ndarray
@@ -43,10 +44,16 @@ class Nodes(NamedTuple):
     modes: np.ndarray | None
     mode_names: tuple[str, str]
     notes: tuple[str, ...]
+    keys: set[str]
 
 
-def read_end(table: InputTable, name: str) -> End:
-    """A column of labels."""
+def lacks_label(table: InputTable, name: str) -> np.ndarray:
+    """Which rows have no label in a column."""
+    codes, cells = coded(table.column(name))
+    return by_block(np.array([not label_key(cell) for cell in cells]).take, codes)
+
+
+def _read_end(table: InputTable, name: str) -> End:
     codes, cells = coded(table.column(name))
     used = np.zeros(len(cells), bool)
     used[codes] = True
@@ -54,17 +61,18 @@ def read_end(table: InputTable, name: str) -> End:
     for code, label in enumerate(map(plain_label, cells)):
         if isinstance(label, str) or table.from_file:
             label = typed_label(str(label))
-            if "\n" in label and table.from_file and used[code]:
+            if "\n" in label and "separator" in table.frame.attrs and used[code]:
                 raise InputError(
                     f"The label {quoted(label)} in {table.locate(int((codes == code).argmax()))} "
                     'runs over several lines. Is a quote (") left open?'
                 )
-        labels.append(label if used[code] and label_key(label) else None)
+        labels.append(label if used[code] else None)
     return End(codes, labels)
 
 
-def find_nodes(table: InputTable, roles: Roles, ends: list[End], two_mode: bool | None) -> Nodes:
+def find_nodes(table: InputTable, roles: Roles, two_mode: bool | None) -> Nodes:
     """The nodes in natural order, those of the sending mode first if there are two modes."""
+    ends = [_read_end(table, name) for name in roles[:2]]
     keys = [[None if x is None else label_key(x) for x in end.labels] for end in ends]
     cause = _why_two_modes(table, roles, ends, keys) if two_mode is None else None
     notes: list[str] = []
@@ -89,13 +97,21 @@ def find_nodes(table: InputTable, roles: Roles, ends: list[End], two_mode: bool 
     ):
         place: dict[str | None, int] = {x: k for k, x in enumerate(nodes, first)}
         places.append(by_block(np.array([place.get(x, -1) for x in key], np.int32).take, end.codes))
-    is_unnamed = not role_of(roles.sender or "sender") and table.two_mode is None
+    is_unnamed = not (role_of(roles.sender) or roles.spread) and table.two_mode is None
     if two_mode is None and not cause and is_unnamed and _meet_by_chance(senders, *places):
         notes.append(
             "The ids of senders and receivers are equal about as often as by chance. If they "
             "number two kinds of node, such as users and items, pass two_mode=True (--two-mode)."
         )
-    return Nodes(labels, places[0], places[1], kinds, names, tuple(dict.fromkeys(notes)))
+    return Nodes(
+        labels,
+        places[0],
+        places[1],
+        kinds,
+        names,
+        tuple(dict.fromkeys(notes)),
+        {*senders, *receivers},
+    )
 
 
 def _by_key(labels: Iterable[Label | None], notes: list[str]) -> dict[str, Label]:
@@ -138,7 +154,13 @@ def _why_two_modes(
     senders, receivers = (set(key) - {None} for key in keys)
     if table.two_mode is not None or not senders or not receivers:
         return "the file says so" if table.two_mode and senders and receivers else None
-    if mode_columns([roles.sender or "", roles.receiver or ""]):
+    # 'u' and 'i' also stand for one mode, whose ids overlap. Two modes may begin with equal ids.
+    is_vague = len(roles.sender + roles.receiver) == 2 and senders & receivers
+    if is_vague:
+        labels = pd.Index([*senders | receivers])
+        i, j = (labels.get_indexer(x)[y.codes] for x, y in zip(keys, ends, strict=True))
+        is_vague = i[0] != j[0] and not _meet_by_chance(senders | receivers, i, j)
+    if mode_columns(roles[:2]) and not is_vague:
         return f"the columns are {roles.sender!r} and {roles.receiver!r}"
     fewer, total = min(len(senders), len(receivers)), len(senders) + len(receivers)
     if senders & receivers or fewer < 2 or total < max(5, len(table.nodes)):
@@ -148,17 +170,16 @@ def _why_two_modes(
     return "no sender is ever a receiver" if len(pairs) > min(fewer, 50) else None
 
 
-def _meet_by_chance(keys: Collection[str], sender: np.ndarray, receiver: np.ndarray) -> bool:
+def _meet_by_chance(keys: Collection[Any], sender: np.ndarray, receiver: np.ndarray) -> bool:
     """Whether numbered nodes have about as many self loops as independent ends would give."""
-    known = (sender[:100_000] >= 0) & (receiver[:100_000] >= 0)
-    sender, receiver = sender[:100_000][known], receiver[:100_000][known]
+    sender, receiver = sender[:100_000], receiver[:100_000]
     sent, received = (np.bincount(end, minlength=len(keys)) for end in (sender, receiver))
     loops, expected = (sender == receiver).sum(), sent @ received / max(len(sender), 1)
     return bool(expected / 3 < loops < 3 * expected) and all(map(str.isdigit, keys))
 
 
 def _mode_names(table: InputTable, roles: Roles) -> tuple[str, str]:
-    sender, receiver = roles.sender or "sender", roles.receiver or "receiver"
+    sender, receiver = modes.MODE_NAMES if roles.spread else roles[:2]
     names = kind_of(sender), kind_of(receiver)
     is_telling = mode_columns([sender, receiver]) or not (role_of(sender) or role_of(receiver))
     return names if table.has_header and is_telling and names[0] != names[1] else modes.MODE_NAMES

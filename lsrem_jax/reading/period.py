@@ -128,6 +128,7 @@ def suggest_interval(
     """The stamp of yearly or similar data; else the finest round interval that stays well filled.
 
     That means up to 100 intervals, three in four with events, and about an event per node in each.
+    If that leaves under ten, a finer one is taken, as long as it has ten events in each.
     """
     sample = spread_sample(times)
     extent = float(times.max() - times.min())
@@ -150,12 +151,13 @@ def suggest_interval(
     else:
         power = math.floor(math.log10(extent)) - 3
         ladder = [_plain(float(f"{k}e{power + j}")) for j in range(5) for k in (1, 2, 5)]
-    for choice in ladder:
-        width = axis.length(parse_step(choice))
+    widths = [axis.length(parse_step(choice)) for choice in ladder]
+    for choice, width, wider in zip(ladder, widths, [*widths[1:], np.inf], strict=True):
         count = extent / width
-        if width >= finest and count <= most:
+        is_last_useful = extent / wider < 10 and count <= min(len(times) / 10, 100)
+        if width >= finest and (count <= most or is_last_useful):
             filled = len(np.unique((sample - sample.min()) // width))
-            if filled >= 0.75 * count or count <= 12:
+            if filled >= 0.75 * count or count <= 12 or (is_last_useful and filled >= 5):
                 return _aligned(choice, stamp) if isinstance(choice, str) else choice
     return ladder[-1]
 

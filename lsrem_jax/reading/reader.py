@@ -7,17 +7,17 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.chunks import by_block
-from lsrem_jax.common.labels import Label, counted, label_key, listed, quoted, typed_label
-from lsrem_jax.common.memory import require_memory
+from lsrem_jax.common.labels import Label, listed, quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventLog, is_count
-from lsrem_jax.reading import lists, marks
-from lsrem_jax.reading.columns import Roles, find_roles, named_column
+from lsrem_jax.reading import account, directions, durations, lists, marks, wide
+from lsrem_jax.reading.columns import Roles, find_roles, named_column, stated_columns
 from lsrem_jax.reading.events import Events
-from lsrem_jax.reading.nodes import End, Nodes, find_nodes, read_end
-from lsrem_jax.reading.times import TimeOptions, Times, read_times
-from lsrem_jax.tabular.roles import simple_name
+from lsrem_jax.reading.nodes import find_nodes, lacks_label
+from lsrem_jax.reading.profiles import profiles_of
+from lsrem_jax.reading.readings import Scorer
+from lsrem_jax.reading.times import TimeOptions, read_times, with_clock
+from lsrem_jax.tabular.roles import role_of, simple_name
 from lsrem_jax.tabular.table import InputTable, TableOptions, open_table
 
 
@@ -35,6 +35,10 @@ def read_events(
     split: str | Literal[False] | None = None,
     cc: str | Sequence[str] | None = None,
     where: str | Literal[False] | None = None,
+    participants: str | int | None = None,
+    group: str | int | None = None,
+    direction: str | int | Literal[False] | None = None,
+    until: str | int | None = None,
     time_unit: str | None = None,
     timezone: str | None = None,
     date_order: str | None = None,
@@ -50,8 +54,9 @@ def read_events(
 ) -> Events:
     """Read an event log or a table of counts from a path, a frame or a NetworkX graph.
 
-    What the options leave open is worked out from the data and listed in `Events.notes`. Where
-    the data do not settle it, an `InputError` names the option that does.
+    What the options leave open is worked out from the data and listed in `Events.notes`;
+    `Events.summary()` says all that was read. Where the data do not settle it, an `InputError`
+    lists the likely readings, or names the option that does.
 
     Args:
         sender, receiver, time, weight: Columns, by name or by place from 1. `weight=False`
@@ -60,10 +65,14 @@ def read_events(
         receivers: The columns of a wide table that are nodes.
         columns: Names for the columns in order, such as "time,sender,receiver"; "_" skips one.
         two_mode: Whether senders and receivers are different kinds of node, as users and items.
-        split: The mark between several receivers in one cell; False keeps every cell whole.
+        split: The mark between several nodes in one cell; False keeps every cell whole.
         cc: Columns with further receivers.
         where: The rows that are events, as in "type=call,sms". False keeps all rows, even those
             marked as removals or as not observed.
+        participants, group: A column of people who took part together, each pair of whom gets an
+            event. They are listed in one cell, or in the rows that share a `group` and a time.
+        direction: A column that says "in" or "out"; the "in" rows are reversed, unless False.
+        until: A column with the ends of spells, which then count by their overlap with an interval.
         time_unit: The unit of numeric times: "s", "ms", "D", "Y" and so on, "excel" or "none".
         timezone: The zone of clock times and of calendar intervals, such as "Europe/Zurich".
         date_order, time_format: "dmy", "mdy" or "ymd"; or a layout such as "%d/%m/%Y".
@@ -82,65 +91,51 @@ def read_events(
         )
     if split not in (None, False) and not (isinstance(split, str) and split):
         raise InputError(f"split must be a mark such as ';', or False, not {split!r}.")
-    names = list(table.frame.columns)
-    exposed = None if exposure is None else named_column(names, exposure)
-    copies = [named_column(names, name) for name in _names(cc) or ()]
-    reserved = [name for name in (exposed, *copies) if name is not None]
-    stated = {"sender": sender, "receiver": receiver, "time": time, "weight": weight}
-    options = TimeOptions(time_unit, timezone, date_order, time_format, first_year)
-    roles = find_roles(table, stated, _names(receivers), reserved, options)
-    if copies and None in roles[:2]:
-        raise InputError("cc needs a long table, with a column of senders and one of receivers.")
-    markers = [x for x in marks.marker_columns(table, roles, where) if where or x != exposed]
-    if weight not in (None, False) and where is None:
-        markers = [name for name in markers if name != roles.weight]
-    used = [name for name in (*roles[:5], exposed, *roles.spread) if name is not None]
-    is_text = roles.clock is not None or time_format is not None
-    values = [x for x in used if x not in (*roles[:2], *([roles.time, roles.clock] * is_text))]
-    table = table.whole([*used, *copies, *markers], values)
-
-    table = marks.event_rows(table, roles, markers, where)
-    if roles.sender is not None and roles.receiver is not None:
-        table = lists.one_node_each(table, [roles.sender, roles.receiver, *copies], split)
-    if roles.time is not None:
-        table = lists.one_time_each(table, roles.time)
-    if cc is None and (
-        unread := [x for x in names if simple_name(x) in ("cc", "bcc") and x not in used]
-    ):
-        table = table.noting(f"cc= (--cc) would add the receivers in {listed(unread)}.")
-    log, nodes, times = _log_of(table, roles, options, two_mode)
-    notes = (*table.notes, *roles.notes, *times.notes, *nodes.notes)
-    complete = by_block(lambda t, i, j: ~np.isnan(t) & (i >= 0) & (j >= 0), *log[:3])
-    per_row = max(len(roles.spread), 1)
-    incomplete = np.unique(np.flatnonzero(~complete) // per_row)
-    if not complete.any():
-        gaps = (log.sender < 0, log.receiver < 0, np.isnan(log.time))
-        empty = [name for name, gap in zip(roles, gaps, strict=False) if gap.all()]
-        cause = f": nothing is in {listed(empty)}" * bool(empty)
-        raise InputError(f"No row of {table.name} has a sender, a receiver and a time{cause}.")
-    if len(incomplete):
-        notes += (
-            f"Left out {counted(len(incomplete), 'incomplete row')} with no sender, receiver or "
-            f"time; the first is {table.locate(int(incomplete[0]))}.",
-        )
-    if log.weight is not None and not (is_count(log.weight) | np.isnan(log.weight)).all():
-        log = log._replace(row=np.repeat(table.frame.index.to_numpy(), per_row))
-    exposures = None
-    if exposed is not None:
-        exposures = _exposure_table(table, roles, exposed, log, complete, nodes.labels)
-    events = Events._from_log(
-        log.take(complete),
-        nodes=nodes.labels,
-        modes=nodes.modes,
-        mode_names=nodes.mode_names,
-        _axis=times.axis,
-        _unit_assumed=times.unit_assumed,
-        _assumed=notes,
-        _incomplete=len(incomplete),
-        _row_name=table.row_name,
-        _exposure=exposures,
+    zone = timezone or table.timezone
+    options = TimeOptions(time_unit, zone, date_order, time_format, first_year)
+    given = (sender, receiver, time, weight, None, until, participants, group, direction, exposure)
+    stated = stated_columns(table, dict(zip(Roles._fields, given, strict=False)))
+    copies = [named_column(table, name) for name in _names(cc) or ()]
+    profiles = profiles_of(table)
+    # The time may also be the group, and Gephi's intervals hold their own ends.
+    shared = [x for x in (stated.get("group"), stated.get("until")) if x and role_of(x) == "time"]
+    shared = [x for x in shared if x == stated.get("group") or not profiles[x].may_be_time]
+    free = [x for x in profiles if x in shared or x not in (*stated.values(), *copies)]
+    if any(simple_name(x) == "type" and profiles[x].distinct == {"Undirected"} for x in free):
+        table = replace(table, directed=False)  # as Gephi writes
+    marked = (
+        directions.find({x: profiles[x] for x in free})
+        if direction is None and len(profiles) > 3
+        else None
     )
-    return events._without_unseen() if len(incomplete) else events
+    free = [x for x in free if x != marked]
+    scorer = Scorer(table, profiles, free, stated, may_be_modes=not (marked or direction))
+    found = None
+    if table.has_header and "weight" not in stated:
+        found = wide.by_node(scorer, _names(receivers)) or wide.by_time(scorer)
+    is_weighted = weight is not False and table.roles.get("weight") is not False
+    roles, notes = found or find_roles(scorer, is_weighted, options)
+    if copies and roles.spread:
+        raise InputError("cc needs a long table, with a column of senders and one of receivers.")
+    table = table.noting(*notes)
+    if marked:
+        table, roles = directions.assume(table, roles, marked, "sender" in stated)
+    if cc is None and (unread := [x for x in free if simple_name(x) in ("cc", "bcc")]):
+        table = table.noting(f"cc= (--cc) would add the receivers in {listed(unread)}.")
+
+    markers = marks.marker_columns(table, roles, where)
+    markers = [x for x in markers if where or x not in stated.values()]
+    values = [roles.weight, roles.exposure, *roles.spread]
+    values += [roles.time, roles.until] * (roles.clock is None and time_format is None)
+    table = table.whole([*roles[:-1], *roles.spread, *copies, *markers], list(filter(None, values)))
+    record = account.Account.of(len(table.frame), roles, copies)
+
+    if roles.sender and roles.receiver and not roles.participants:
+        table = lists.one_node_each(table, [roles.sender, roles.receiver, *copies], split)
+    table = marks.event_rows(table, roles, markers, where)
+    table, roles = _one_event_each(table, roles, split)
+    is_one_mode = roles.participants or (roles.direction and two_mode is None)
+    return _events_of(table, roles, options, False if is_one_mode else two_mode, record)
 
 
 def _names(given: str | Sequence[str] | None) -> list[str] | None:
@@ -149,80 +144,104 @@ def _names(given: str | Sequence[str] | None) -> list[str] | None:
     return [name.strip() for name in given.split(",")] if isinstance(given, str) else list(given)
 
 
-def _log_of(
-    table: InputTable, roles: Roles, options: TimeOptions, two_mode: bool | None
-) -> tuple[EventLog, Nodes, Times]:
-    """An entry for every row, or for every cell of a wide table; -1 and NaN mark a gap."""
-    size, per_row = len(table.frame), max(len(roles.spread), 1)
-    weight = None if roles.weight is None else table.numbers(roles.weight)
+def _one_event_each(
+    table: InputTable, roles: Roles, split: lists.Split
+) -> tuple[InputTable, Roles]:
+    """A table in which each row has one sender, one receiver and one time."""
     if roles.spread:
-        require_memory(80 * size * per_row, f"the cells of {table.name}", "Make it a long table")
-        weight = np.column_stack([table.numbers(name) for name in roles.spread]).ravel()
+        table, roles = wide.lengthened(table, roles)
+    table = marks.without_totals(table, roles.time)
+    if roles.clock:
+        table = with_clock(table, roles.time, roles.clock)
+    if roles.participants:
+        roles = roles._replace(receiver=f"partner in {roles.sender}")
+        keys = list({roles.group, roles.time}) if roles.group else []
+        table = lists.all_pairs(table, roles.sender, roles.receiver, keys, split)
+    if roles.direction:
+        table = directions.reverse(table, roles, roles.direction)
+    table = lists.one_time_each(table, roles.time, roles.weight)
+    return table if roles.until else durations.without_open_starts(table, roles.time), roles
 
-    def down(values: np.ndarray) -> np.ndarray:
-        return np.repeat(values, per_row) if roles.spread else values
 
-    ends = []
-    for name in roles[:2]:
-        if name is None:
-            ends.append(End(np.tile(np.arange(per_row), size), _heading_labels(table, roles)))
-        else:
-            codes, labels = read_end(table, name)
-            ends.append(End(down(codes), labels))
-    if roles.time is None:
-        frame = pd.DataFrame({"time": roles.spread}, index=pd.Index(roles.spread))
-        headings = replace(table, frame=frame, row_name=f"the heading {{}} of {table.name}")
-        times = read_times(headings, "time", None, options)
-        time = np.tile(times.values, size)
+def _events_of(
+    table: InputTable,
+    roles: Roles,
+    options: TimeOptions,
+    two_mode: bool | None,
+    record: account.Account,
+) -> Events:
+    if table.frame.empty:
+        raise InputError(f"No row of {table.name} is an event. {' '.join(table.notes)}")
+    if roles.until:
+        times, ends = durations.read_spells(table, roles.time, roles.until, options)
     else:
-        times = read_times(table, roles.time, roles.clock, options)
-        time = down(times.values)
+        times, ends = read_times(table, roles.time, options), None
+    gaps = (*(lacks_label(table, name) for name in roles[:2]), np.isnan(times.values))
+    if (incomplete := gaps[0] | gaps[1] | gaps[2]).all():
+        empty = [name for name, gap in zip(roles, gaps, strict=False) if gap.all()]
+        cause = f": nothing is in {listed(empty)}" * bool(empty)
+        raise InputError(f"No row of {table.name} has a sender, a receiver and a time{cause}.")
+    table = table.without(
+        incomplete, "incomplete", "with no sender, receiver or time", "incomplete row"
+    )
+    kept = (
+        ~incomplete if incomplete.any() or not table.from_file else slice(None)
+    )  # a frame is copied
+    time, ends = times.values[kept], None if ends is None else ends[kept]
+    if ends is not None and (instant := time == ends).any():
+        if instant.all():
+            raise InputError(f"Every spell in {table.name} ends as it starts. Leave out until=.")
+        table = table.without(instant, "no length", "that end as they start", "spell")
+        time, ends = time[~instant], ends[~instant]
 
-    nodes = find_nodes(table, roles, ends, two_mode)
-    if not table.from_file:  # the caller may go on to change the frame
-        time, weight = time.copy(), None if weight is None else weight.copy()
-    if weight is not None and (weight == 1).all():
-        weight = None
-    return EventLog(time, nodes.sender, nodes.receiver, weight), nodes, times
-
-
-def _heading_labels(table: InputTable, roles: Roles) -> list[Label | None]:
-    """The nodes that a wide table's columns stand for, spelled as in its rows."""
-    labels = [
-        x for x in read_end(table, roles.sender or roles.receiver or "").labels if x is not None
-    ]
-    exact = {label_key(label) for label in labels}
-    spelling = {label_key(label).casefold(): label for label in labels}
-    return [
-        typed_label(x)
-        if label_key(x) in exact
-        else spelling.get(label_key(x).casefold(), typed_label(x))
-        for x in roles.spread
-    ]
+    nodes, weight, row = find_nodes(table, roles, two_mode), None, None
+    if roles.weight and ((values := table.numbers(roles.weight)) != 1).any():
+        weight = values if table.from_file else values.copy()
+        row = None if (is_count(weight) | np.isnan(weight)).all() else table.frame.index.to_numpy()
+    log = EventLog(time, nodes.sender, nodes.receiver, weight, row, ends)
+    notes = (
+        *table.notes,
+        *times.notes,
+        *nodes.notes,
+        *account.doubts(log, times.axis, table.locate),
+    )
+    if not (directed := table.directed or nodes.modes is not None):
+        notes = ("The events are undirected; directed=True (--directed) overrides this.", *notes)
+    record = record.after(table, roles, nodes.keys)
+    return Events._from_log(
+        log,
+        nodes=nodes.labels,
+        modes=nodes.modes,
+        mode_names=nodes.mode_names,
+        directed=directed,
+        _axis=times.axis,
+        _unit_assumed=times.unit_assumed,
+        _assumed=notes,
+        _incomplete=record.lost_rows["incomplete"],
+        _row_name=table.row_name,
+        _exposure=_exposure_table(table, roles, log, nodes.labels) if roles.exposure else None,
+        _account=record,
+    )
 
 
 def _exposure_table(
-    table: InputTable,
-    roles: Roles,
-    name: str,
-    log: EventLog,
-    complete: np.ndarray,
-    nodes: tuple[Label, ...],
+    table: InputTable, roles: Roles, log: EventLog, nodes: tuple[Label, ...]
 ) -> pd.DataFrame:
     """The exposure by time and sender if that determines it, and else by time and dyad."""
-    values = table.numbers(name)
+    values = table.numbers(str(roles.exposure))
     if (values < 0).any():
         raise InputError(f"The exposure is negative in {table.locate(int((values < 0).argmax()))}.")
     columns = {"time": log.time, "sender": log.sender, "receiver": log.receiver}
-    columns["exposure"] = np.repeat(values, max(len(roles.spread), 1))
-    rows = pd.DataFrame(columns).loc[complete].dropna()
-    row_end = "receiver" if roles.sender is None else "sender"
-    for ends in ([row_end], ["sender", "receiver"]):
-        distinct = rows[["time", *ends, "exposure"]].drop_duplicates()
+    rows = pd.DataFrame(columns | {"exposure": values}).dropna()
+    for ends in (
+        ["receiver" if roles.sender == wide.HEADINGS else "sender"],
+        ["sender", "receiver"],
+    ):
+        distinct = rows.filter(["time", *ends, "exposure"]).drop_duplicates()
         if not distinct.duplicated(["time", *ends]).any():
             labels = np.array(nodes, object)
             return distinct.assign(**{end: labels[distinct[end]] for end in ends})
     raise InputError(
-        f"Column {name!r} cannot be an exposure: it differs between rows with the same sender, "
-        "receiver and time."
+        f"Column {roles.exposure!r} cannot be an exposure: it differs between rows with the same "
+        "sender, receiver and time."
     )

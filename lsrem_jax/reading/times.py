@@ -11,8 +11,13 @@ import pandas as pd
 from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.time.axis import DATE_RANGE, DAY, YEAR, TimeAxis, calendar_layout, parse_step
-from lsrem_jax.network.time.dates import clock_to_seconds, looks_like_dates, parse_dates, time_zone
-from lsrem_jax.tabular.layout import CLOCK
+from lsrem_jax.network.time.dates import (
+    clock_to_seconds,
+    looks_like_dates,
+    parse_dates,
+    season_years,
+    time_zone,
+)
 from lsrem_jax.tabular.numbers import (
     distinct_texts,
     first_row,
@@ -54,8 +59,8 @@ def spread_sample(values: np.ndarray, size: int = 20_000) -> np.ndarray:
     return values[:: max(len(values) // size, 1) | 1]
 
 
-def read_times(table: InputTable, name: str, clock: str | None, options: TimeOptions) -> Times:
-    """Read the column `name`, to which the column `clock` may add the time of day."""
+def read_times(table: InputTable, name: str, options: TimeOptions) -> Times:
+    """Read the column `name`."""
     if options.timezone is not None:
         time_zone(options.timezone)
     column = table.column(name)
@@ -63,15 +68,18 @@ def read_times(table: InputTable, name: str, clock: str | None, options: TimeOpt
         column = column.dt.start_time
     if pd.api.types.is_timedelta64_dtype(column):
         return Times(column.dt.total_seconds().to_numpy(float, na_value=np.nan), TimeAxis())
-    if clock is not None:
-        column = _with_clock(table, name, clock)
-    elif pd.api.types.is_numeric_dtype(column) and options.time_format is None:
+    if pd.api.types.is_numeric_dtype(column) and options.time_format is None:
         return _from_numbers(table.numbers(name), table, options)
     elif options.time_format is None and not pd.api.types.is_datetime64_any_dtype(column):
         codes, texts = distinct_texts(column)
         first = texts.loc[~is_missing(texts)].iloc[:1000]
         if first.str.fullmatch(r"\d+:\d{2}:\d{2}(?:\.\d+)?|\d+:\d{2}").any():
             return _from_clock(codes, texts, table)
+        if (years := season_years(texts)) is not None:
+            note = (
+                f"Times such as {quoted(first.iloc[0])} are seasons, each read as its first year."
+            )
+            return Times(years[codes], TimeAxis("year", YEAR), (note,))
         if not looks_like_dates(first).any():
             numbers = parse_numbers(column, locate=table.locate)
             _refuse_dotted_months(first)
@@ -107,6 +115,11 @@ def finer_of(table: InputTable, first: str, second: str, options: TimeOptions) -
             agree = agree and np.abs(gap).max() < max(ticks) + 14 * 3600
         elif "date" in (a.axis.kind, b.axis.kind):  # one counts from the start of the study
             agree = np.ptp(gap) < max(ticks) < np.ptp(seconds, axis=1).min()
+            ranks = [np.unique(x, return_inverse=True)[1] for x in seconds]
+            if (
+                not agree and ranks[0].max() > 1 and (ranks[0] == ranks[1]).all()
+            ):  # or numbers the dates
+                return second if a.axis.kind == "date" else first
         else:
             agree = not gap.any()
         if agree:
@@ -124,7 +137,7 @@ def _readings(table: InputTable, name: str, options: TimeOptions) -> list[Times]
     found = []
     for order in (options.date_order, "dmy", "mdy", "ymd"):
         with contextlib.suppress(InputError):
-            found.append(read_times(table, name, None, replace(options, date_order=order)))
+            found.append(read_times(table, name, replace(options, date_order=order)))
             if order == options.date_order:
                 break
     return found
@@ -134,22 +147,28 @@ def _resolution(seconds: np.ndarray) -> float:
     return next((tick for tick in (DAY, 60, 1) if not (seconds % tick).any()), 1e-3)
 
 
-def _with_clock(table: InputTable, name: str, clock: str) -> pd.Series:
+def with_clock(table: InputTable, name: str, clock: str) -> InputTable:
+    """With the time of day in the column `clock` added to the dates in the column `name`."""
     days, hours = (
-        texts.where(~is_missing(texts)).to_numpy()[codes]
+        pd.Series(texts.where(~is_missing(texts)).to_numpy()[codes], dtype=object)
         for codes, texts in (distinct_texts(table.column(x)) for x in (name, clock))
     )
-    dates = pd.Series(days, dtype=object, name=name).str.replace(r"[T ]00:00:00$", "", regex=True)
-    return dates + " " + pd.Series(hours, dtype=object, name=name)
+    dates = days.str.replace(r"[T ]00:00:00$", "", regex=True)
+    return table.with_column(name, (dates + " " + hours).to_numpy())
 
 
-def is_clock(column: pd.Series) -> bool:
-    """Whether a column holds times of day."""
-    if pd.api.types.is_numeric_dtype(column):
+def unix_unit(value: float) -> float | None:
+    """The unit, in seconds, in which a number is a Unix time from 1973 to 2103."""
+    return next((x for x in _UNIX_UNITS if _UNIX_RANGE[0] <= value * x < _UNIX_RANGE[1]), None)
+
+
+def is_short_date(numbers: np.ndarray) -> bool:
+    """Whether three or more numbers all spell a date as 980415 does."""
+    distinct = pd.unique(spread_sample(numbers))
+    if len(distinct) < 3 or not 10_000 < distinct.max() < 1e6 or (distinct % 1).any():
         return False
-    _, texts = distinct_texts(column.iloc[:1000])
-    texts = texts.loc[~is_missing(texts)]
-    return len(texts) > 0 and bool(texts.str.fullmatch(CLOCK).all())
+    texts = [f"{x:06.0f}" for x in distinct]
+    return not pd.to_datetime(texts, format="%y%m%d", errors="coerce").hasnans
 
 
 def _from_clock(codes: np.ndarray, texts: pd.Series, table: InputTable) -> Times:
@@ -199,8 +218,7 @@ def _from_numbers(values: np.ndarray, table: InputTable, options: TimeOptions) -
         unit = _unit_seconds(stated)
         if unit == YEAR:
             return Times(values, TimeAxis("year", YEAR))
-        is_unix = unit <= 1 and _UNIX_RANGE[0] <= middle * unit < _UNIX_RANGE[1]
-        if is_unix or zone is not None:
+        if (unit <= 1 and unix_unit(middle * unit) == 1) or zone is not None:
             return _dated(Times(values, TimeAxis("date", unit, zone or "UTC")), table)
         return Times(values, TimeAxis("number", unit))
 
@@ -213,19 +231,21 @@ def _from_numbers(values: np.ndarray, table: InputTable, options: TimeOptions) -
         seconds = np.append(clock_to_seconds(clock, zone), np.nan)[codes]
         note = f"Times such as {low:.0f} are read as dates ({layout}); {_OVERRIDE}."
         return Times(seconds, TimeAxis("date", 1.0, zone), (note,))
-    for unit, word in _UNIX_UNITS.items():
-        if _UNIX_RANGE[0] <= middle * unit < _UNIX_RANGE[1]:
-            if (
-                unit < 1
-                and _UNIX_RANGE[0] <= low * unit * 1000 < _UNIX_RANGE[1] < high * unit * 500
-            ):
-                place = table.locate(int(np.nanargmin(values)))
-                raise InputError(
-                    f"Most times are Unix {word}, but {low:.0f} in {place} seems to have another "
-                    "unit. Use one unit throughout, and name it with time_unit= (--time-unit)."
-                )
-            note = f"Times are read as Unix {word}, with days in {zone or 'UTC'}; {_OVERRIDE}."
-            return _dated(Times(values, TimeAxis("date", unit, zone or "UTC"), (note,)), table)
+    if unit := unix_unit(middle):
+        if (unix_unit(low) or 0) > unit and high * unit * 500 > _UNIX_RANGE[1]:
+            place = table.locate(int(np.nanargmin(values)))
+            raise InputError(
+                f"Most times are Unix {_UNIX_UNITS[unit]}, but {low:.0f} in {place} seems to have "
+                "another unit. Use one unit throughout, and name it with time_unit= (--time-unit)."
+            )
+        note = f"Times are read as Unix {_UNIX_UNITS[unit]}, with days in {zone or 'UTC'}"
+        axis = TimeAxis("date", unit, zone or "UTC")
+        return _dated(Times(values, axis, (f"{note}; {_OVERRIDE}.",)), table)
+    if is_short_date(known):
+        raise InputError(
+            f"Times such as {known[0]:06.0f} look like dates. If they are, pass "
+            "time_format='%y%m%d' (--time-format %y%m%d); if not, time_unit='none' (--time-unit)."
+        )
     if zone is not None:
         raise InputError(
             "timezone needs dates, but the times are bare numbers. Leave it out, or pass "

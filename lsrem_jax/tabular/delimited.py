@@ -1,39 +1,25 @@
 """Parsing delimited text into columns, knowing the line of every row."""
 
-import contextlib
 import csv
 import io
-import itertools
 import re
 import warnings
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
-from lsrem_jax.common.chunks import in_threads, joined
+from lsrem_jax.common.chunks import in_threads
 from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.tabular.layout import COMMENT_MARKS, WHITESPACE, Layout, is_comment, split_line
 
-_BLOCK_BYTES = 2_000_000
-_CHUNK_CELLS = 2_000_000
+_BLOCK_BYTES = 8_000_000
 _PLAIN_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _PLAIN_STAMP = r"\d{4}-\d{2}-\d{2}[ T]\d{2}:\d{2}(?::\d{2}(?:\.\d{1,6})?)?"
-_NUMBER, _STAMP, _SHORT_LABEL = "number", "S28", "S8"
-
-
-class _Chunk(NamedTuple):
-    columns: dict[int, Any]
-    blank: np.ndarray
-
-
-class _Coded(NamedTuple):
-    """Text as codes into its distinct values; -1 is an empty cell."""
-
-    codes: np.ndarray
-    values: np.ndarray
+_TEXT, _NUMBER, _STAMP, _UNREAD = "category", "number", "S28", "S1"
 
 
 class DelimitedText:
@@ -46,113 +32,99 @@ class DelimitedText:
             self._start = data.find(b"\n", self._start) + 1 or len(data)
         self._data = self._without_comments(data, comment)
 
-    def parse(
-        self,
-        limit: int | None = None,
-        wanted: Collection[int] | None = None,
-        fast: dict[int, str] | None = None,
-    ) -> pd.DataFrame:
-        """The `wanted` columns of the first `limit` rows, as categories, indexed by line number.
+    def head(self, limit: int) -> pd.DataFrame:
+        """All columns of the first `limit` rows, as categories, indexed by line number."""
+        types, frames = dict.fromkeys(range(self.layout.width), _TEXT), []
+        for bounds in self._blocks():
+            if wanted := limit - sum(len(x["blank"]) for x in frames):
+                frames += self._read([bounds], types, wanted)
+        return self._joined(frames, types, limit)
 
-        Columns in `fast` come as numbers or datetimes instead, if all their values are plain.
-        """
-        if fast:
-            try:
-                return self._parse(limit, wanted, fast)
-            except InputError:
+    def whole(self, wanted: Collection[int], plain: dict[int, str]) -> pd.DataFrame:
+        """All rows. The columns in `plain` are numbers or datetimes, if every value allows it."""
+        types = dict.fromkeys(wanted, _TEXT)
+        try:
+            return self._joined(self._read(self._blocks(), types | plain), types)
+        except (ValueError, TypeError, OverflowError, UserWarning) as error:
+            if isinstance(error, InputError) or not plain:
                 raise
-            except (ValueError, TypeError, OverflowError, UserWarning):
-                pass
-        return self._parse(limit, wanted, {})
+            return self.whole(wanted, {})
 
-    def fast_type(self, sample: pd.Series, decimal: str | None) -> str | None:
-        """The type for `fast` of a column whose first rows are `sample`, if it can have one."""
-        texts = pd.Series(sample.cat.categories, dtype="str")
-        if texts.empty:
-            return None
-        if texts.str.fullmatch(_PLAIN_NUMBER).all():
+    def plain_type(self, sample: pd.Series, decimal: str | None) -> str | None:
+        """The type for `plain` of a column whose first rows are `sample`, if it can have one."""
+        texts = pd.Series(sample.dropna().unique().tolist(), dtype="str")
+        if len(texts) and texts.str.fullmatch(_PLAIN_NUMBER).all():
             doubtful = decimal == "," or (self.layout.separator == ";" and decimal is None)
             return None if doubtful and b"." in self._data else _NUMBER
-        stamps = texts.str.fullmatch(_PLAIN_STAMP).all()
-        return _STAMP if stamps else None
+        return _STAMP if len(texts) and texts.str.fullmatch(_PLAIN_STAMP).all() else None
 
-    def fast_label_type(self, sample: pd.Series) -> str | None:
-        """The type for `fast` of labels that are short enough to be compared as one integer."""
-        short = all(len(label.encode()) < 8 for label in sample.cat.categories.tolist())
-        return _SHORT_LABEL if short else None
+    def last_row(self) -> list[str]:
+        line = self._data[-100_000:].rstrip().rpartition(b"\n")[2]
+        return split_line(line.decode(errors="replace"), self.layout.separator)
 
-    def _parse(
-        self, limit: int | None, wanted: Collection[int] | None, fast: dict[int, str]
-    ) -> pd.DataFrame:
-        width = self.layout.width
-        wanted = range(width) if wanted is None else wanted
-        # Other columns are cut to a byte, and one more than expected shows rows that are too
-        # long. The type "category" is no use here, as pandas would turn the label 007 into 7.
-        types = dict.fromkeys(range(width + 1), "S1") | dict.fromkeys(wanted, "object") | fast
+    def _blocks(self) -> list[tuple[int, int]]:
+        """Runs of whole rows. A line end after an odd number of quotes is inside a value."""
+        data, blocks, start = self._data, [], self._start
+        while start < len(data) or not blocks:
+            stop = data.find(b"\n", start + _BLOCK_BYTES) + 1 or len(data)
+            quotes = data.count(b'"', start, stop) if data.find(b'"', start, stop) >= 0 else 0
+            while quotes % 2 and stop < len(data):
+                line, stop = stop, data.find(b"\n", stop) + 1 or len(data)
+                quotes += data.count(b'"', line, stop)
+            blocks.append((start, stop))
+            start = stop
+        return blocks
 
-        def parse_block(bounds: tuple[int, int]) -> list[_Chunk]:
-            frames = self._frames(bounds, types, limit)
-            return [_converted_chunk(x, wanted, types, self.layout.is_ragged) for x in frames]
+    def _read(
+        self, blocks: list[tuple[int, int]], types: dict[int, str], limit: int | None = None
+    ) -> list[dict[Any, Any]]:
+        """The columns in `types` of each block, and a column that marks the blank rows."""
+        separator, width = self.layout.separator, self.layout.width
+        # One column more than the table has shows the rows that are too long.
+        every = dict.fromkeys(range(width + 1), _UNREAD) | types
+        # A first row of text keeps pandas from turning the label 007 into 7.
+        first = separator.join("0" if x == _NUMBER else '" "' for x in every.values()) + "\n"
 
-        # Once glibc has freed a buffer this large, it reuses the parser's smaller ones instead of
-        # asking the system for fresh pages in every block.
-        np.empty(30_000_000, np.uint8)
-        blocks = self._blocks() if limit is None else [(self._start, len(self._data))]
+        def read(bounds: tuple[int, int]) -> dict[Any, Any]:
+            frame: Any = pd.read_csv(
+                io.BytesIO(first.encode() + memoryview(self._data)[slice(*bounds)]),
+                sep=r"\s+" if separator == WHITESPACE else separator,
+                names=list(every),
+                dtype={k: x for k, x in every.items() if x != _NUMBER},  # those may be integers
+                usecols=list(every) if self.layout.is_ragged else None,  # pyright: ignore
+                nrows=limit and limit + 1,
+                index_col=False,
+                na_values=[""],
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            ).iloc[1:]
+            if not self.layout.is_ragged and not _is_blank(frame[width], _UNREAD).all():
+                raise pd.errors.ParserError("A row has too many fields.")
+            blank = np.ones(len(frame), bool)
+            for k in range(width):
+                blank = blank & _is_blank(frame[k], every[k]) if blank.any() else blank
+            columns = {k: _converted(frame[k], kind) for k, kind in types.items()}
+            return {**columns, "blank": blank}
+
         try:
             with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
                 warnings.filterwarnings("error", message=".*timezones")  # NumPy would drop them
-                chunks = [chunk for block in in_threads(parse_block, blocks) for chunk in block]
+                return in_threads(read, blocks)
         except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
             raise self._malformed(str(error)) from None
-        columns = {k: _joined([chunk.columns.pop(k) for chunk in chunks]) for k in wanted}
-        blank = np.concatenate([np.zeros(0, bool), *(chunk.blank for chunk in chunks)])
+
+    def _joined(
+        self, frames: list[dict[Any, Any]], wanted: Collection[int], limit: int | None = None
+    ) -> pd.DataFrame:
+        def join(parts: list[Any]) -> Any:
+            return union_categoricals(parts) if parts[0].dtype == _TEXT else np.concatenate(parts)
+
+        blank = join([frame["blank"] for frame in frames])
+        columns = {k: join([frame.pop(k) for frame in frames]) for k in wanted}
         frame = pd.DataFrame(columns, index=self._line_numbers(len(blank), limit), copy=False)
         return frame.loc[~blank] if blank.any() else frame
-
-    def _blocks(self) -> list[tuple[int, int]]:
-        """Runs of whole rows. A line end after an odd number of quotes may be inside a value."""
-        data, cuts = self._data, [self._start]
-        quoted = data.find(b'"', self._start) >= 0
-        while cuts[-1] < len(data):
-            cut = data.find(b"\n", cuts[-1] + _BLOCK_BYTES) + 1 or len(data)
-            if quoted and data.count(b'"', cuts[-1], cut) % 2:
-                cut = len(data)
-            cuts.append(cut)
-        return list(itertools.pairwise(cuts))
-
-    def _frames(
-        self, bounds: tuple[int, int], types: dict[int, str], limit: int | None
-    ) -> Iterator[pd.DataFrame]:
-        start, stop = bounds
-        is_last = stop == len(self._data)
-        stream = io.BytesIO(self._data if is_last else self._data[start:stop])
-        stream.seek(start if is_last else 0)
-        separator = self.layout.separator
-        is_padded = self._data.find(b" ", start, stop) >= 0 and any(
-            self._data.find(f"{mark} ".encode(), max(start - 1, 0), stop) >= 0
-            for mark in (separator, "\n")
-        )
-        options: dict[str, Any] = {
-            "sep": r"\s+" if separator == WHITESPACE else separator,
-            "names": list(types),
-            # pandas is quicker when it may try whole numbers first.
-            "dtype": {k: kind for k, kind in types.items() if kind != _NUMBER},
-            "nrows": limit,
-            "chunksize": max(_CHUNK_CELLS // len(types), 1),
-            "na_values": [""],
-            "usecols": list(types) if self.layout.is_ragged else None,
-        }
-        with contextlib.suppress(pd.errors.EmptyDataError):
-            yield from pd.read_csv(
-                stream,
-                header=None,
-                index_col=False,
-                keep_default_na=False,
-                skip_blank_lines=False,
-                skipinitialspace=is_padded,
-                low_memory=False,
-                **options,
-            )
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row with the number of its first line. This is slow, and rarely needed."""
@@ -238,69 +210,21 @@ class DelimitedText:
         return re.sub(rb"\n[ \t]*(?:" + b"|".join(present) + rb")[^\n]*", emptied, data)
 
 
-def _converted_chunk(
-    frame: pd.DataFrame, wanted: Collection[int], types: dict[int, str], is_ragged: bool
-) -> _Chunk:
-    # pandas 2 turns fixed-width bytes into objects.
-    *cells, beyond = (np.asarray(frame[k], x if x[0] == "S" else None) for k, x in types.items())
-    if not is_ragged and not _is_empty(beyond).all():
-        raise pd.errors.ParserError("A row has too many fields.")
-    columns = {k: _converted(cells[k], types[k]) for k in wanted}
-    blank = np.ones(len(frame), bool)
-    for k, raw in enumerate(cells):
-        if blank.any():
-            blank &= _is_empty(columns[k] if types[k] == "object" else raw)
-    return _Chunk(columns, blank)
+def _is_blank(column: pd.Series, kind: str) -> np.ndarray:
+    if kind == _TEXT:
+        spaces = np.flatnonzero(column.cat.categories.str.isspace())
+        return np.isin(column.cat.codes, np.append(spaces, -1))
+    return column.isna().to_numpy() if kind == _NUMBER else np.asarray(column, "S1") == b""
 
 
-def _is_empty(column: np.ndarray | _Coded) -> np.ndarray:
-    if isinstance(column, _Coded):
-        return np.array([*(not text.strip() for text in column.values), True])[column.codes]
-    return _letters(column)[:, 0] == 0 if column.dtype.kind == "S" else np.isnan(column)
-
-
-def _letters(texts: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(texts).view(np.uint8).reshape(len(texts), texts.itemsize)
-
-
-def _converted(values: np.ndarray, kind: str) -> np.ndarray | _Coded:
-    if kind == _NUMBER:
-        if values.dtype.kind not in "iuf":
-            raise ValueError("not all numbers are plain")
-        return values
-    if kind == _STAMP:
-        letters = _letters(values)
-        # NumPy would take a bare number for a year.
-        if letters[:, -1].any() or ((letters[:, 7] != ord("-")) & (letters[:, 0] != 0)).any():
-            raise ValueError("not all times are plain")
-        return values.astype("datetime64[us]")
-    if kind == _SHORT_LABEL:
-        values = np.ascontiguousarray(values, kind).view(np.uint64)
-    codes, distinct = pd.factorize(values, size_hint=4096)
-    return _Coded(codes.astype(_code_type(len(distinct))), np.asarray(distinct))
-
-
-def _code_type(count: int) -> type:
-    return np.int16 if count < 2**15 - 1 else np.int32
-
-
-def _joined(pieces: list[Any]) -> Any:
-    if not pieces:
-        return pd.Categorical([], categories=pd.Index([], dtype="str"))
-    if not isinstance(pieces[0], _Coded):
-        dtype = pieces[0].dtype if pieces[0].dtype.kind == "M" else np.float64
-        return joined(pieces, [len(x) for x in pieces], dtype, np.asarray)
-    places, distinct = pd.factorize(np.concatenate([piece.values for piece in pieces]))
-    labels = np.asarray(distinct)
-    if labels.dtype == np.uint64:
-        if _letters(labels.view(_SHORT_LABEL))[:, -1].any():
-            raise ValueError("a label may have been cut short")
-        labels = [label.decode() for label in labels.view(_SHORT_LABEL).tolist()]
-    places = places.astype(_code_type(len(labels)))
-    tables = np.split(places, np.cumsum([len(piece.values) for piece in pieces[:-1]], dtype=int))
-
-    def recoded(k: int) -> np.ndarray:
-        return np.append(tables[k], places.dtype.type(-1)).take(pieces[k].codes)
-
-    codes = joined(range(len(pieces)), [len(x.codes) for x in pieces], places.dtype, recoded)
-    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype="str"), validate=False)
+def _converted(column: pd.Series, kind: str) -> Any:
+    if kind == _NUMBER and column.dtype.kind not in "iuf":
+        raise ValueError("not all numbers are plain")
+    if kind != _STAMP:
+        return column.to_numpy(float) if kind == _NUMBER else column.array
+    texts = np.array(column, _STAMP)
+    letters = texts.view(np.uint8).reshape(len(texts), texts.itemsize)
+    # NumPy would take a bare number for a year.
+    if letters[:, -1].any() or ((letters[:, 7] != ord("-")) & (letters[:, 0] != 0)).any():
+        raise ValueError("not all times are plain")
+    return texts.astype("datetime64[us]")

@@ -97,8 +97,13 @@ def _flattened(record: dict[str, Any], prefix: str, depth: int) -> Iterator[tupl
             yield prefix + key, str(value) if isinstance(value, bool) else value
 
 
-def read_parquet(data: bytes, name: str) -> pd.DataFrame:
-    """A Parquet file as a frame."""
+def read_arrow(data: bytes, name: str) -> pd.DataFrame | None:
+    """A Parquet or Feather file as a frame; None if `data` is neither."""
+    if data.startswith(b"ARROW1\0"):
+        with library("pyarrow.feather", name, "Feather file") as feather:
+            return feather.read_table(io.BytesIO(data)).to_pandas(integer_object_nulls=True)
+    if not (data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\0" in data)):
+        return None
     with library("pyarrow.parquet", name, "Parquet file") as parquet:
         file = parquet.ParquetFile(io.BytesIO(data))
         about = file.metadata

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from lsrem_jax.common.labels import counted, listed, quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.tabular.numbers import MISSING
-from lsrem_jax.tabular.roles import ROLE_NAMES, are_twins, mode_columns, role_of
+from lsrem_jax.tabular.roles import ROLE_NAMES, mode_columns, pairing, role_of
 
 MAX_LINE = 1_000_000
 MAX_COLUMNS = 20_000
@@ -116,7 +116,7 @@ def _commented_header(
     """The names in a comment such as '# t,i,j' or '% Format: src dst time'."""
     best, most = None, 0 if stated else 1
     for _, line in remarks:
-        text = re.sub(r"^[#%/\s]*(?:[\w ]+:\s+)?", "", line)
+        text = re.sub(r"^[#%/\s]*(?:[\w ]+:\s+|fields\t)?", "", line)
         for mark in (separator, *_SEPARATORS, WHITESPACE):
             names = [x.strip("<>[]") for x in split_line(text, mark)]
             roles = _role_count(names)
@@ -185,7 +185,7 @@ def _find_separator(lines: list[str]) -> str:
 def _role_count(fields: list[str]) -> int:
     roles = {role_of(field, ROLE_NAMES) for field in fields[:50]} - {None}
     if mode_columns(fields[:50]) or any(
-        are_twins(*x) for x in itertools.pairwise(fields[:50]) if len(x[0]) > 3
+        pairing(*x) for x in itertools.pairwise(fields[:50]) if len(x[0]) > 3
     ):
         roles |= {"sender", "receiver"}
     return len(roles)

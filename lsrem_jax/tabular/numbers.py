@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import quoted
+from lsrem_jax.common.labels import plain_label, quoted
 from lsrem_jax.errors import InputError
 
 Locator = Callable[[int], str]
@@ -48,7 +48,8 @@ def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
                 f"Column {quoted(column.name)} holds lists or records. Give each value a row."
             ) from None
     # The code of a missing value is -1, which picks the last text.
-    return codes, as_texts([*(str(value).strip() for value in values.tolist()), ""])
+    cells = (plain_label(x) if isinstance(x, bytes) else x for x in values.tolist())
+    return codes, as_texts([*(str(cell).strip() for cell in cells), ""])
 
 
 def first_row(codes: np.ndarray, flagged: Any) -> int | None:

@@ -1,8 +1,10 @@
 """The names that people give to the columns of senders, receivers, times and so on."""
 
+import functools
+import itertools
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
@@ -55,7 +57,34 @@ _THINGS = (
     "repository project course meeting event group club committee board company firm venue "
     "location place business shop store merchant poi hotel restaurant app problem exercise"
 )
-_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+")
+_IDENTIFIERS = (
+    f"{_ACTORS} {_THINGS} id name code label node team station address addr account ip host email "
+    "phone screenname username country state city iso airport zone wallet agent individual"
+)
+# A name with one of these words is that of a measurement: neither a node nor a number of events.
+_MEASURE = re.compile(r"(word|char|token|byte|like|follower|score|goal|point|pt|rank|year|age)s?")
+# The word by which the names of a sender and a receiver may differ. Only those of the first kind
+# are seldom used for anything else, as in 'home_score', 'start_year' or 'dose1'.
+_OPPOSITES = (
+    (
+        "direction",
+        "from source src sender sending origin orig exporter citing caller calling payer",
+        "to target tgt dst dest destination receiver receiving recipient importer cited callee "
+        "called payee",
+    ),
+    ("side", "home white", "away visitor visiting road black"),
+    ("side", "winner winning w seller", "loser losing l buyer"),
+    ("side", "start begin pickup pu departure dep", "end stop dropoff do arrival arr return"),
+    *(("number", *marks) for marks in ("12", "01", "ab", "ij", "xy", "od")),
+)
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
+
+
+class Pairing(NamedTuple):
+    """Two names that differ in one word: its kind, and whether the rest says who is meant."""
+
+    kind: str
+    identifies: bool
 
 
 def simple_name(name: Any) -> str:
@@ -67,7 +96,7 @@ def role_of(
     name: Any, roles: Iterable[str] = ("sender", "receiver", "time", "weight")
 ) -> str | None:
     """The first of `roles` for which `name` is a usual name."""
-    return next((role for role in roles if _rank(name, role) is not None), None)
+    return next((role for role in roles if rank_of(name, role) is not None), None)
 
 
 def find_role(columns: Iterable[Any], role: str) -> Any | None:
@@ -75,35 +104,60 @@ def find_role(columns: Iterable[Any], role: str) -> Any | None:
 
     The roles are sender, receiver, time, weight, node, enter, leave and exposure.
     """
-    best = best_named(columns, role)
+    ranks = {name: rank for name in columns if (rank := rank_of(name, role)) is not None}
+    best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
     if len(best) > 1:
-        raise unclear_role(role, best)
+        raise InputError(
+            f"The {role} could be any of the columns {listed(best)}. Choose one with {role}= "
+            f"(--{role}), or name it {role!r}."
+        )
     return best[0] if best else None
 
 
-def best_named(columns: Iterable[Any], role: str) -> list[Any]:
-    """The columns whose names suit `role` best."""
-    ranked = [(rank, name) for name in columns if (rank := _rank(name, role)) is not None]
-    return [name for rank, name in ranked if rank == min(rank for rank, _ in ranked)]
+@functools.lru_cache(4096)
+def words_of(name: str) -> tuple[str, ...]:
+    """The words of a name such as 'Start Time [s]', 'from_id' or 'PULocationID', in lower case."""
+    return tuple(word.casefold() for word in _WORDS.findall(name))
 
 
-def unclear_role(role: str, columns: list[Any]) -> InputError:
-    return InputError(
-        f"The {role} could be any of the columns {listed(columns)}. Choose one with {role}= "
-        f"(--{role}), or name it {role!r}."
+def pairing(sender: str, receiver: str) -> Pairing | None:
+    """How two names are related, if as 'from_x' and 'to_x' or as 'HomeTeam' and 'AwayTeam'."""
+    words = list(itertools.zip_longest(words_of(sender), words_of(receiver), fillvalue=""))
+    if len(differing := [(x, y) for x, y in words if x != y]) != 1:
+        return None
+    ((first, second),) = differing
+    for kind, left, right in _OPPOSITES:
+        for word in (x for x in left.split() if x in first):
+            # Words may run together, as in 'hometeam' and 'usera'.
+            before, _, after = first.rpartition(word)
+            is_word = len(word) > 2 or first == word or is_identifier(first.removesuffix(word))
+            if is_word and any(before + x + after == second for x in right.split()):
+                rest = "".join(
+                    [x if x == y else before + after for x, y in words if x == y or before + after][
+                        -1:
+                    ]
+                )
+                is_bare = not rest and kind != "number" and word not in ("start", "begin")
+                found = Pairing(kind, is_bare or is_identifier(rest))
+                return None if _MEASURE.fullmatch(rest) else found
+    return None
+
+
+def is_identifier(word: str) -> bool:
+    """Whether a name that ends with this word is that of a node, and not of a measurement."""
+    return word in _IDENTIFIERS.split()
+
+
+def is_end(name: str) -> bool:
+    """Whether a name suits the end of a spell."""
+    return any(
+        re.fullmatch("end(ed|time|date)?|stop|until|terminus|offset", x) for x in words_of(name)
     )
 
 
-def are_twins(first: str, second: str) -> bool:
-    """Whether two names differ as 'user_a' and 'user_b', or 'p1' and 'p2', do."""
-    a, b = simple_name(first), simple_name(second)
-    differences = [x + y for x, y in zip(a, b, strict=False) if x != y]
-    return len(a) == len(b) and differences in (["ab"], ["12"], ["01"], ["ij"], ["xy"])
-
-
 def direction_in(name: str) -> int:
-    """1 if a word of the name stands for a sender, as in 'From account'; -1 for a receiver."""
-    roles = {role_of(word) for word in _WORDS.findall(name) if len(word) > 1}
+    """1 if the name or a word of it means a sender, as in 'From account'; -1 for a receiver."""
+    roles = {role_of(name), *(role_of(word) for word in words_of(name) if len(word) > 1)}
     return ("sender" in roles) - ("receiver" in roles)
 
 
@@ -141,7 +195,9 @@ def find_column(columns: Iterable[Any], name: Any) -> Any:
     return matches[0]
 
 
-def _rank(name: Any, role: str) -> int | None:
+@functools.lru_cache(1 << 16)
+def rank_of(name: Any, role: str) -> int | None:
+    """0 for the most usual name of a role, more for the others, and None for any other name."""
     simple = simple_name(name)
     spellings = [simple, re.sub(r"(?<=..)(id|name|label|code)$", "", simple)]
     if role == "time":
@@ -151,5 +207,7 @@ def _rank(name: Any, role: str) -> int | None:
             if spelling in names:
                 return 2 * rank + penalty
     if role == "weight" and re.search(r"(?:[\W_](?i:count|weight)|[a-z]Count)s?$", str(name)):
-        return 2 * len(ROLE_NAMES[role])
+        return (
+            None if any(map(_MEASURE.fullmatch, words_of(str(name)))) else 2 * len(ROLE_NAMES[role])
+        )
     return None

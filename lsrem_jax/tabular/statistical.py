@@ -1,10 +1,11 @@
 """The data files of R, Stata and SPSS."""
 
+import functools
 import io
 import re
-import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from lsrem_jax.tabular.roles import mode_columns, role_of
 
 _DAY = 86400
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
+_SPSS_PERIODS = [f"{unit}YR{width}" for unit in ("MO", "Q", "WK") for width in ("", *range(4, 41))]
 
 
 def read_frame(
@@ -26,12 +28,17 @@ def read_frame(
     if re.match(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n", data):
         return _chosen(dict(_r_tables(_r_objects(data, name), "")), name, sheet)
     if re.match(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", data):
+        # pandas reads only the clock that has no leap seconds.
+        plain = data.replace(b"\0%tC", b"\0%tc").replace(b"<formats>%tC", b"<formats>%tc")
+        notes = ("Stata's %tC times count leap seconds, so they are read up to 27 seconds late.",)
         with library("pandas", name, "Stata file"):
-            return _labelled(lambda x: pd.read_stata(io.BytesIO(data), convert_categoricals=x)), ()
+            frame = _labelled(lambda x: pd.read_stata(io.BytesIO(plain), convert_categoricals=x))
+        return frame, notes * (plain != data)
     if data.startswith((b"$FL2", b"$FL3")):
-        with library("pyreadstat", name, "SPSS file"), tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "table.sav")).write_bytes(data)
-            return _labelled(lambda x: pd.read_spss(path, convert_categoricals=x)), ()
+        with library("pyreadstat", name, "SPSS file") as spss, TemporaryDirectory() as folder:
+            Path(path := f"{folder}/table.sav").write_bytes(data)
+            read = functools.partial(spss.read_sav, path, extra_date_formats=_SPSS_PERIODS)
+            return _labelled(lambda x: read(apply_value_formats=x)[0]), ()
     return None
 
 
@@ -61,7 +68,7 @@ def _r_objects(data: bytes, name: str) -> Any:
             "difftime": lambda x, about: pd.to_timedelta(
                 _floats(x) * _SECONDS[about["units"][0]], "s"
             ),
-            "integer64": lambda x, _: np.asarray(x, np.float64).view(np.int64),
+            "integer64": lambda x, _: _integers(np.asarray(x, np.float64).view(np.int64)),
         }
         return rdata.conversion.convert(
             parsed, classes, default_encoding=parsed.extra.encoding or "utf-8"
@@ -72,8 +79,13 @@ def _floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values).astype(float), np.nan) + 0  # quiets R's NA
 
 
+def _integers(values: np.ndarray) -> Any:
+    return pd.arrays.IntegerArray(values, values == -(2**63))
+
+
 def _stamps(seconds: np.ndarray) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(pd.to_datetime(np.round(seconds * 1e6), unit="us"))
+    """By way of NumPy, since pandas 2 would take nanoseconds, which begin in 1677."""
+    return pd.DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
 
 
 def _r_stamps(seconds: Any, about: Mapping[str, Any]) -> pd.DatetimeIndex:

@@ -2,21 +2,22 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import Label, listed
+from lsrem_jax.common.labels import Label, counted, listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.tabular import edgelists, encodings, formats, sources, statistical
+from lsrem_jax.tabular import edgelists, encodings, formats, mailboxes, sources, statistical
 from lsrem_jax.tabular.delimited import DelimitedText
 from lsrem_jax.tabular.layout import find_layout
 from lsrem_jax.tabular.numbers import distinct_texts, parse_numbers
 from lsrem_jax.tabular.roles import role_of
+from lsrem_jax.tabular.unsupported import refuse_known_kinds
 
 _HEAD_ROWS = 20_000
 
@@ -40,8 +41,8 @@ class InputTable:
     """A table, indexed by the numbers that `row_name` ('line {} of mail.csv') is filled with.
 
     Of a long text file, `frame` holds only the first rows, enough to see what the columns are.
-    `nodes` are those that a graph lists, with or without edges, and `two_mode` is what a file
-    says of itself.
+    `nodes` are those that a graph lists, with or without edges. The last four fields are what a
+    file says of itself, and `dropped` holds the rows that were left out, by cause.
     """
 
     frame: pd.DataFrame
@@ -52,21 +53,23 @@ class InputTable:
     notes: tuple[str, ...] = ()
     rest: DelimitedText | None = None
     nodes: tuple[Label, ...] = ()
-    two_mode: bool | None = None
     is_ragged: bool = False
+    dropped: tuple[tuple[str, pd.DataFrame], ...] = ()
+    two_mode: bool | None = None
+    directed: bool = True
+    timezone: str | None = None
+    roles: Mapping[str, Any] = field(default_factory=dict)
 
     def whole(
-        self, wanted: Collection[str] | None = None, values: Collection[str] = ()
+        self, wanted: Collection[Any] | None = None, values: Collection[str] = ()
     ) -> "InputTable":
         """With all rows of the `wanted` columns, of which `values` hold numbers or times."""
         if self.rest is None:
             return self
         names, decimal = list(self.frame.columns), self.frame.attrs["decimal"]
-        types = {x: self.rest.fast_label_type(self.column(x)) for x in wanted or ()}
-        types |= {x: self.rest.fast_type(self.column(x), decimal) for x in values}
+        types = {names.index(x): self.rest.plain_type(self.column(x), decimal) for x in values}
         places = [k for k, name in enumerate(names) if wanted is None or name in wanted]
-        fast = {names.index(name): kind for name, kind in types.items() if kind}
-        frame = self.rest.parse(None, places, fast)
+        frame = self.rest.whole(places, {k: kind for k, kind in types.items() if kind})
         frame.columns = [names[k] for k in places]
         frame.attrs = self.frame.attrs
         return replace(self, frame=frame, rest=None)
@@ -79,13 +82,21 @@ class InputTable:
         """The rows picked by a mask or by positions, which keep their names."""
         return replace(self, frame=self.frame.iloc[rows])
 
+    def without(self, gone: np.ndarray, cause: str, words: str, noun: str = "row") -> "InputTable":
+        """Without the rows in a mask. A note counts them, and describes them by `words`."""
+        if not gone.any():
+            return self
+        rows, first = self.frame.loc[gone], self.locate(int(gone.argmax()))
+        note = f"Left out {counted(rows.index.nunique(), noun)} {words}. The first is {first}."
+        return replace(self.take(~gone), dropped=(*self.dropped, (cause, rows))).noting(note)
+
     def with_column(self, name: str, values: Any) -> "InputTable":
         frame = self.frame.copy(deep=False)
         frame[name] = values
         return replace(self, frame=frame)
 
-    def noting(self, note: str) -> "InputTable":
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, *notes: str) -> "InputTable":
+        return replace(self, notes=(*self.notes, *notes))
 
     def locate(self, position: int) -> str:
         """The name of the row at `position`."""
@@ -139,13 +150,15 @@ def open_table(source: Any, options: TableOptions | None = None) -> InputTable:
         raise InputError(f"columns has {len(names)} names, but {table.name} has {width} columns.")
     names = ["" if name in ("_", "-") else name for name in names] + [""] * (width - len(names))
     table.frame.columns = _distinct_names(names)
-    return replace(table, has_header=True)
+    return replace(table, has_header=True, roles={})
 
 
 def _open_file(path: Path, options: TableOptions) -> InputTable:
-    data, name = sources.read_bytes(path), path.name
-    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or b"\x00" in data):
-        frame = formats.read_parquet(data, name)
+    name = path.name
+    if path.is_dir():
+        return replace(_from_rows(mailboxes.read_mail_folder(path), name, "file"), two_mode=False)
+    data = sources.read_bytes(path)
+    if (frame := formats.read_arrow(data, name)) is not None:
         return _from_frame(frame, name, f"row {{}} (counting from 0) of {name}", from_file=True)
     if found := statistical.read_frame(data, name, options.sheet):
         table = _from_frame(found[0], name, f"row {{}} of {name}", from_file=True)
@@ -153,43 +166,58 @@ def _open_file(path: Path, options: TableOptions) -> InputTable:
         return replace(table, notes=found[1])
     if edges := edgelists.read_edges(data, name):
         return _from_graph(edges, name, from_file=True)
+    if (frame := mailboxes.read_mbox(data)) is not None:
+        return replace(_from_rows(frame, name, "message"), two_mode=False)
     separator, row, notes = options.separator, "line", ()
     if sources.is_workbook(data):
         data, separator, row = formats.workbook_as_csv(data, name, options.sheet), ",", "row"
     else:
+        if not (separator or options.skip):
+            refuse_known_kinds(data, name)
         data, notes = encodings.to_utf8(data, options.encoding, name)
         if separator is None and formats.is_json(data):
             frame, row = formats.read_json(data, name)
-            table = _from_frame(frame, name, f"{row} {{}} of {name}", from_file=True)
-            table.frame.index = frame.index
-            return replace(table, notes=notes)
+            return replace(_from_rows(frame, name, row), notes=notes)
+        is_plain = separator or options.skip or options.columns
+        if not is_plain and (edges := edgelists.read_pajek(data, name)):
+            return replace(_from_graph(edges, name, from_file=True), notes=notes)
     layout = find_layout(data, name, separator, options.header, options.skip, options.comment)
     text = DelimitedText(data, layout, name, options.comment)
     is_long = len(data) > 10 * _HEAD_ROWS
-    frame = text.parse(_HEAD_ROWS if is_long else None)
+    frame = text.head(_HEAD_ROWS) if is_long else text.whole(range(layout.width), {})
     frame.columns = _distinct_names(layout.names or [""] * layout.width)
     frame.attrs["separator"] = layout.separator
-    konect = re.match(rb"% *(bip|sym|asym)\b", data)
-    return InputTable(
-        frame,
-        name,
-        row_name=f"{row} {{}} of {name}",
-        has_header=layout.names is not None,
-        notes=notes + layout.notes,
-        rest=text if is_long else None,
-        two_mode=None if konect is None else konect[1] == b"bip",
-        is_ragged=layout.is_ragged,
-    )
+    notes, rest = notes + layout.notes, text if is_long else None
+    table = InputTable(frame, name, f"{row} {{}} of {name}", layout.names is not None, True, notes)
+    return _with_konect_header(replace(table, rest=rest, is_ragged=layout.is_ragged), data)
+
+
+def _with_konect_header(table: InputTable, data: bytes) -> InputTable:
+    """KONECT's first line tells the kind of network. Its columns are i, j, weight and time."""
+    if not (konect := re.match(rb"% *(bip|sym|asym)\b *(\w*)", data)):
+        return table
+    roles: dict[str, Any] = {} if table.has_header else {"sender": 1, "receiver": 2}
+    if roles and table.frame.shape[1] == 4:
+        roles["time"] = 4
+        if re.fullmatch(rb"(?:multi)?(?:weighted|signed)", konect[2]):
+            roles["weight"] = False
+            table = table.noting(
+                f"The header {konect[2].decode()!r} marks ratings, which are no counts. Each row "
+                "is one event; weight=3 (--weight) would use them."
+            )
+    return replace(table, two_mode=konect[1] == b"bip", directed=konect[1] != b"sym", roles=roles)
 
 
 def _from_graph(edges: edgelists.EdgeList, name: str, from_file: bool) -> InputTable:
     table = _from_frame(edges.frame, name, f"edge {{}} (counting from 0) of {name}", from_file)
-    notes = (
-        ()
-        if edges.directed
-        else ("The graph is undirected: bin it with directed=False (--undirected).",)
-    )
-    return replace(table, nodes=edges.nodes, notes=notes)
+    return replace(table, nodes=edges.nodes, directed=edges.directed, timezone=edges.timezone)
+
+
+def _from_rows(frame: pd.DataFrame, name: str, row: str) -> InputTable:
+    """For a frame whose index already names its rows."""
+    table = _from_frame(frame, name, f"{row} {{}} of {name}", from_file=True)
+    table.frame.index = frame.index
+    return table
 
 
 def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) -> InputTable:

@@ -1,6 +1,8 @@
 import io
 import os
 import signal
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -38,6 +40,34 @@ def folder(tmp_path, ctrl_c):
 def test_results_replace_only_their_own_names(folder):
     write(folder)
     assert contents(folder) == {"a": "new", "b": "new", "c": "new", "notes": "mine"}
+
+
+KILLED = """
+import os, pathlib, sys
+from lsrem_jax.cli.outputs import staged
+with staged(pathlib.Path(sys.argv[1])) as draft:
+    (draft / "a").write_text("half")
+    os._exit(9)
+"""
+
+
+def test_the_next_run_clears_what_a_killed_one_left_but_not_a_running_one(folder):
+    subprocess.run([sys.executable, "-c", KILLED, folder], check=False)
+    (folder / ".lsrem-x_1y2z3w").mkdir()  # as earlier releases name it
+    assert len(list(folder.glob(".lsrem-*"))) == 2
+    with staged(folder) as running:
+        write(folder)
+        assert list(folder.glob(".lsrem-*")) == [running]
+    assert contents(folder) == {"a": "new", "b": "new", "c": "new", "notes": "mine"}
+
+
+def test_no_message_names_the_hidden_folder(folder):
+    def fail():
+        raise OSError(f"no room for {next(folder.glob('.lsrem-*')) / 'a'}")
+
+    with pytest.raises(InputError) as caught:
+        write(folder, fail)
+    assert str(caught.value) == f"Cannot write to {folder}: no room for {folder / 'a'}."
 
 
 @pytest.mark.parametrize("inside", [".", "new/deeper"])

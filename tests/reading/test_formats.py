@@ -215,3 +215,119 @@ def test_a_toss_up_between_code_pages_is_a_question(saved):
     with pytest.raises(InputError, match=r"may be .*--encoding"):
         read_events(path)
     assert read_events(path, encoding="cp1254").nodes == ("Bob", "Yılmaz")
+
+
+def gexf(saved, graph, edges, declared=""):
+    nodes = "".join(f'<node id="{x}"/>' for x in "abc")
+    return saved(
+        f'<gexf xmlns="http://gexf.net/1.3"><graph {graph}><attributes class="edge">{declared}'
+        f"</attributes><nodes>{nodes}</nodes><edges>{edges}</edges></graph></gexf>"
+    )
+
+
+def test_gexf_defaults_zones_and_mutual_edges(saved):
+    path = gexf(
+        saved,
+        'defaultedgetype="directed" timezone="Asia/Tokyo"',
+        '<edge source="a" target="b" type="mutual" timestamp="2020-01-05T09:00:00"/>'
+        '<edge source="b" target="c" weight="2" timestamp="2020-01-06T09:00:00"/>',
+        '<attribute id="w" title="Weight"><default>5</default></attribute>',
+    )
+    events = read_events(path)
+    found = events.to_frame()[["sender", "receiver", "weight"]].to_numpy().tolist()
+    assert found == [["a", "b", 5], ["b", "a", 5], ["b", "c", 2]]
+    assert events.describe()["start"] == "2020-01-05T09:00:00+09:00"
+
+
+def test_gexf_spells_may_be_open_and_share_a_weight(saved):
+    path = gexf(
+        saved,
+        "",
+        '<edge source="a" target="b" start="-Infinity" end="3"/><edge source="a" target="c" end="2"/>'
+        '<edge source="b" target="c" weight="4"><spells><spell start="1" end="2"/>'
+        '<spell start="3" end="Infinity"/></spells></edge>',
+    )
+    events = read_events(path)
+    assert (events.to_frame()["weight"].tolist(), events.to_network().directed) == ([2, 2], False)
+    assert events.to_network(directed=True).directed
+    counts = read_events(path, until="end").to_network(1).counts
+    assert counts[:, [0, 0, 1], [1, 2, 2]].T.tolist() == [[1, 1, 0], [1, 0, 0], [2, 0, 2]]
+
+
+def test_gephi_intervals_as_spells(saved):
+    path = saved('Source,Target,Type,timeset\na,b,Undirected,"<[1, 3]; [4, 5]>"\n')
+    net = read_events(path, until="timeset").to_network(1)
+    assert (net.counts[:, 0, 1].tolist(), net.directed) == ([1, 1, 0, 1], False)
+
+
+def test_pajek_ranges_and_edges(saved):
+    text = '% x\r\n*Network n\r\n*Vertices 3\r\n1 "A a" 0.1 0.2\r\n2 B\r\n3 "C"\r\n*Arcs\r\n1 2 2 [1-2,4]\r\n'
+    path = saved(text + "*Edges\r\n2 3 [3-*]\r\n")
+    assert rows(path) == [("A a", "B", 1), ("A a", "B", 4), ("B", "C", 3), ("C", "B", 3)]
+    counts = read_events(path, until="end").to_network(1).counts
+    assert counts[:, [0, 2], 1].T.tolist() == [[2, 2, 0, 2], [0, 0, 1, 1]]
+    with pytest.raises(InputError, match=r"Pajek.*Line 10, in \*Matrix"):
+        read_events(saved(text + "*Matrix\n0 1 0\n"))
+
+
+def test_gml_and_feather(tmp_path):
+    nx = pytest.importorskip("networkx")
+    graph = nx.MultiDiGraph([("a", "b", {"time": 1}), ("a", "b", {"time": 2})])
+    nx.write_gml(graph, tmp_path / "a")
+    assert rows(tmp_path / "a") == [("a", "b", 1), ("a", "b", 2)]
+    pytest.importorskip("pyarrow")
+    FRAME.to_feather(tmp_path / "b")
+    assert rows(tmp_path / "b") == ROWS
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("13/12/2024, 08:07 - Ann: one, two\n13/12/2024, 08:09 - Bo: hi\n", "chat export"),
+        ("\ufeff[13.12.24, 08:07:18] Ann: hi\n", "chat export"),
+        (f"commit {'3a' * 20} (HEAD -> main)\nAuthor: A <a@x>\nDate:   Mon\n\n    a, b\n", "git log"),
+        ("dl n=3 format=edgelist1\ndata:\n1 2 1\n2 3 1\n", "UCINET"),
+        ("*Vertices 2\n1 a\n2 b\n*Arcs\n1 2 1\n", "no time column"),
+        ("Message-ID: <1@x>\nFrom: a@x\nTo: b@x\n\nHi, you\n", "single e-mail"),
+        (b"SQLite format 3\0\x10\0", "SQLite"),
+    ],
+)  # fmt: skip
+def test_a_known_kind_of_file_is_named(saved, text, kind):
+    with pytest.raises(InputError, match=kind):
+        read_events(saved(text))
+
+
+def test_labels_that_are_bytes_or_hold_a_line_break(tmp_path):
+    pytest.importorskip("pyarrow")
+    labels = ["Zoë".encode(), b"\xff\x01"]
+    frame = pd.DataFrame({"i": labels, "j": ["a\nb", "Zoë"], "t": [b"2020-01-05", b"2020-02-09"]})
+    frame.to_parquet(tmp_path / "a")
+    expected = [("Zoë", "a\nb", DAYS[0]), ("0xff01", "Zoë", DAYS[1])]
+    assert rows(tmp_path / "a") == rows(frame) == expected
+
+
+def test_early_dates_and_long_integers_of_r(saved):
+    pytest.importorskip("rdata")
+    days = (np.array(["1600-03-01", "1601-03-01"], "datetime64[D]").astype(float)).tolist()
+    ids = np.array([2**53 + 1, -(2**63)]).view(float).tolist()
+    table = r_frame(
+        time=(days, {"class": ["Date"]}),
+        sender=(ids, {"class": ["integer64"]}),
+        receiver=["a", "b"],
+    )
+    events = read_events(saved(r_file(table)))
+    facts = events.describe()
+    assert (facts["start"], facts["incomplete_rows"]) == ("1600-03-01T00:00:00", 1)
+    assert events.nodes == (str(2**53 + 1), "a")
+
+
+@pytest.mark.parametrize("layout", ["MOYR8", "QYR6", "WKYR10"])
+def test_the_periods_of_spss(tmp_path, layout):
+    first = pd.to_datetime(["2020-01-01", "2021-01-01", "2022-01-01"])
+    frame = FRAME.assign(
+        time=(first.to_numpy("datetime64[s]") - np.datetime64("1582-10-14")).astype(float)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        write = pytest.importorskip("pyreadstat").write_sav
+        write(frame, str(tmp_path / "a"), variable_format={"time": layout})
+    assert [row[2] for row in rows(tmp_path / "a")] == first.tolist()

@@ -78,7 +78,7 @@ READ = {
     "ids with decimal commas": ("i;j;t / 1;2,0;1 / 2;0,0;2 / 0;1,0;3", "1>2 2>0 0>1", "one node"),
     "a union": ("i,j,t / a,b and c,1 / b,c,2", "a>b and c b>c", "--split"),
     "a doubtful list": ('i,j,t / a,"b, c",1 / b,a,2', "a>b, c b>a", "--split"),
-    "several senders": ("i,j,t / a;b,c,1 / c,a,2", "a>c b>c c>a", "several"),
+    "several senders": ("i,j,t / a;b,c,1 / c,a,2 / c,b,3", "a>c b>c c>a c>b", "several"),
     "an unknown list": ("i,j,t / a,b;c,1", "a>b;c", "--split"),
     "a verb": (
         f"A\tmeets\tB\t{D[0]} / B\tblames\tC\t{D[1]} / C\tmeets\tA\t{D[2]} / A\thelps\tC\t{D[3]}",

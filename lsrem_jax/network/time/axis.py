@@ -11,8 +11,8 @@ import pandas as pd
 
 from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
-from lsrem_jax.network.time.dates import clock_to_seconds, parse_dates, timestamps
-from lsrem_jax.tabular.numbers import is_numeric, parse_numbers
+from lsrem_jax.network.time.dates import clock_to_seconds, parse_dates, season_years, timestamps
+from lsrem_jax.tabular.numbers import distinct_texts, is_numeric, parse_numbers
 
 DAY = 86400.0
 YEAR = 365.2425 * DAY
@@ -141,6 +141,10 @@ class TimeAxis:
             return np.full(len(column), np.nan)
         if is_numeric(column):
             return self._number_to_time(parse_numbers(column))
+        if self.kind == "year":
+            codes, texts = distinct_texts(column)
+            if (years := season_years(texts)) is not None:
+                return years[codes]
         dates = parse_dates(column, timezone=self.zone, locate=lambda _: "the times given")
         if self.kind == "number":
             raise InputError(

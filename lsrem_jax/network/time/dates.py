@@ -35,6 +35,7 @@ _SHORT_YEAR = (
 )
 FIRST_YEAR = 1940
 _QUARTER = r"^(\d{4})[- ]?[Qq]([1-4])$"
+_SEASON = r"([12]\d{3})(?: ?[-/–] ?(\d\d|\d{4}))?"
 _WEEK = r"^\d{4}-W\d{2}$"
 _COMPACT = r"^\d{8}T\d{4}"
 _OFFSET = r"(?i)\s*(?:z|utc|gmt|(?:utc|gmt)?[+-]\d{2}(?::?\d{2})?)$"
@@ -87,6 +88,20 @@ def looks_like_dates(texts: pd.Series) -> np.ndarray:
     if named.any():
         named &= texts.str.contains(r"\d{4}") | texts.str.match(_SHORT_YEAR, case=False)
     return (numeric | named).to_numpy(bool)
+
+
+def season_years(texts: pd.Series) -> np.ndarray | None:
+    """The first years of seasons such as '2008-09' and '1992/1993'; None unless all are seasons.
+
+    Seasons within one year, '2010', may stand among them. A missing text gives NaN.
+    """
+    present = ~is_missing(texts)
+    if not texts.iloc[:100].str.fullmatch(_SEASON).to_numpy(bool)[present[:100]].all():
+        return None
+    first, second = texts.str.extract(f"^{_SEASON}$").astype(float).to_numpy().T
+    follows = (second == first + 1) | (second == (first + 1) % 100)
+    is_season = follows | (np.isnan(second) & ~np.isnan(first))
+    return first if follows.any() and is_season[present].all() else None
 
 
 def epoch_seconds(stamps: pd.DatetimeIndex) -> np.ndarray:

@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lsrem_jax.common.chunks import by_block
+from lsrem_jax.common.memory import require_memory
 from lsrem_jax.errors import InputError
+from lsrem_jax.network.cells import EventLog, copies
 from lsrem_jax.network.time.axis import DATE_RANGE, Step, TimeAxis
 from lsrem_jax.network.time.dates import clock_to_seconds, timestamps
 
@@ -131,6 +133,21 @@ class Timeline:
         edges = self.edges[start : stop + 1]
         span = (max(self.span[0], float(edges[0])), min(self.span[1], float(edges[-1])))
         return replace(self, edges=edges, covered=self.covered[start:stop], span=span)
+
+    def overlaps(self, spells: EventLog, unit: float) -> EventLog:
+        """An event for each interval of each spell, weighted by their overlap in `unit`s."""
+        assert spells.end is not None
+        start, end = np.clip([spells.time, spells.end], *self.span)
+        first, last = interval_of(start, self.edges), interval_of(end, self.edges)
+        counts = np.minimum(last, len(self) - 1) - first + 1
+        what = f"{len(start):,} spells in {len(self):,} intervals"
+        require_memory(100 * counts.sum(), what, "Use a longer interval")
+        spell, step = copies(counts)
+        low, high = self.edges[first[spell] + step], self.edges[first[spell] + step + 1]
+        overlap = np.minimum(end[spell], high) - np.maximum(start[spell], low)
+        parts = spells._replace(end=None).take(spell)
+        parts = parts._replace(time=low, weight=parts.weights() * np.round(overlap / unit, 9))
+        return parts.take(overlap > slack(self.edges))
 
     def extended(self, count: int) -> "Timeline":
         """With `count` more intervals, fully covered."""
