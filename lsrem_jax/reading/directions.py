@@ -7,6 +7,7 @@ from lsrem_jax.common.labels import counted, label_key, quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.reading.columns import Roles
 from lsrem_jax.reading.lists import coded
+from lsrem_jax.reading.nodes import lacks_label
 from lsrem_jax.reading.profiles import Profile
 from lsrem_jax.tabular.numbers import first_row
 from lsrem_jax.tabular.roles import direction_in, mode_columns, pairing, simple_name
@@ -39,6 +40,7 @@ def assume(table: InputTable, roles: Roles, name: str, is_stated: bool) -> tuple
 
 def reverse(table: InputTable, roles: Roles, name: str) -> InputTable:
     """With the sender and the receiver of the incoming rows swapped."""
+    table = table.without(lacks_label(table, name), "no direction", f"with an empty {name!r}")
     codes, cells = coded(table.column(name))
     words = [label_key(cell).casefold() for cell in cells]
     if (row := first_row(codes, [x not in _IN | _OUT for x in words])) is not None:

@@ -138,7 +138,8 @@ def all_pairs(
         table = table.noting(f"The lists in {name!r} are split at {split!r}.") if split else table
     splitter = _Splitter([], [], split)
     parts = [(split is not False and _items(x)) or splitter.parts(x) or [None] for x in cells]
-    group = table.frame.groupby(keys, observed=True).ngroup() if keys else np.arange(len(codes))
+    shared = pd.DataFrame({key: coded(table.column(key))[0] for key in keys}).replace(-1, np.nan)
+    group = shared.groupby(keys).ngroup() if keys else np.arange(len(codes))
     table = _spread(table.with_column(partner, np.asarray(group, float)), codes, {name: parts})
     codes, cells = coded(table.column(name))
     labels = np.array([label_key(x) or None for x in cells], object)[codes]

@@ -61,7 +61,7 @@ def _read_end(table: InputTable, name: str) -> End:
     for code, label in enumerate(map(plain_label, cells)):
         if isinstance(label, str) or table.from_file:
             label = typed_label(str(label))
-            if "\n" in label and "separator" in table.frame.attrs and used[code]:
+            if "\n" in label and table.frame.attrs.get("separator", "\0") in label and used[code]:
                 raise InputError(
                     f"The label {quoted(label)} in {table.locate(int((codes == code).argmax()))} "
                     'runs over several lines. Is a quote (") left open?'

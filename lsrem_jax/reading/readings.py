@@ -1,7 +1,16 @@
 """Scoring the ways to read a table's columns as a sender, a receiver and a time.
 
-A reading has points for its two ends and for its time; names give more than values can. The best
-reading is taken if both parts have `ENOUGH` and it leads every other by `MARGIN`.
+A reading has points for its two ends and for its time. The best one is taken if both parts have
+`ENOUGH` and it leads every other by `MARGIN`. Values are scored only if no names tell the ends.
+
+    Ends                                               Time
+    usual names: from, to             up to 120        usual name: time, date          25 to 40
+    names that differ in one word      43 to 49        a period of years                     18
+    an actor and a thing: user, item         46        dates; Unix times named so            11
+    words that both columns hold       12 to 39        any other period: half, week           9
+    numbers that overlap, seldom equal  0 to 15        other Unix times, years, clocks        8
+    first in the table, with no rival       +10        a word such as 'time' in the name      7
+    a word such as 'from' in one name        +3        sorted; a start; an end       +2, +4, -4
 """
 
 import functools
@@ -71,7 +80,7 @@ class Scorer:
         return best, notes
 
     def ends(self) -> dict[_Pair, float]:
-        """The best pairs of columns with their points, less those that repeat a better pair."""
+        """The best pairs of columns, with their points as a sender and a receiver."""
         labels = list(itertools.islice(filter(self._is_label, self.free), 60))
         named = [x for x in self.free if roles.direction_in(x) and self.columns[x].kind != "date"]
         usable = dict.fromkeys([*labels, *named, *self._modes])
@@ -83,6 +92,10 @@ class Scorer:
             is_ordered = order > 0 or sides[0] != sides[1]
             if is_ordered and all(x in labels[:25] or x not in self.free for x in (a, b)):
                 found[a, b] = min(self._ends_by_value(a, b), _PAIRED_NAMES - 1)
+        return self._without_repeats(found)
+
+    def _without_repeats(self, found: dict[_Pair, float]) -> dict[_Pair, float]:
+        """Less the pairs that name the same nodes again, or only describe those of another pair."""
         best = sorted(found, key=lambda x: -found[x] - _USUAL_PLACE * self._are_first(x))[:30]
         for other, pair in itertools.permutations(best[:8], 2):
             own, theirs = ([self.columns[x] for x in ends] for ends in (pair, other))
@@ -125,10 +138,13 @@ class Scorer:
             is_said = pairing.kind == "direction" or (pairing.kind == "side" and is_shared)
             is_series = b.replace("2", "3") in self.columns.keys() - {b}  # as in V1, V2, V3
             if (pairing.identifies or is_said) and not is_series:
-                return _PAIRED_NAMES + 3 + max(6 * pairing.identifies, 3 * (first.kind == "text"))
+                is_sure = pairing.identifies and pairing.kind != "number"
+                return _PAIRED_NAMES + 3 * (
+                    1 + (pairing.identifies or first.kind == "text") + is_sure
+                )
         if [a, b] == self._modes:
             # Users are no mode if they also have partners of their own kind.
-            return _PAIRED_NAMES * all(self._ends_by_value(a, x) < ENOUGH for x in others)
+            return (_PAIRED_NAMES + 6) * all(self._ends_by_value(a, x) < ENOUGH for x in others)
         return 0
 
     def _has_relation(self) -> bool:
@@ -145,17 +161,13 @@ class Scorer:
         jaccard = shared / len(first.distinct | second.distinct)
         if "text" in (first.kind, second.kind):
             return points + _SHARED_WORDS + max(3 + 2 * math.log2(shared * jaccard), 0)
-        if 2 < len(second.distinct) <= len(first.distinct) <= rows / 2 and determines(
-            [first], [second]
-        ):
+        is_repeated = 2 < len(second.distinct) <= len(first.distinct) <= rows / 2
+        if is_repeated and determines([first], [second]):
             return -_USUAL_PLACE  # two ways to number one thing
         # Any two columns of small numbers overlap. But ends are equal less often than by chance.
         chance = sum(map(Counter(first.texts[first.texts != ""]).__getitem__, second.texts)) / rows
-        return (
-            points
-            + min(max(6 + 2 * math.log2(jaccard), 0), 5)
-            + min(max(chance - 3 * loops, 0), 10)
-        )
+        points += min(max(6 + 2 * math.log2(jaccard), 0), 5)
+        return points + min(max(chance - 3 * loops, 0), 10)
 
     def time_points(self, name: str) -> float | None:
         """The points of a column as the time, or None if it cannot be that."""
@@ -169,13 +181,11 @@ class Scorer:
             # Bare numbers beside a date may be the time, but also a duration or the hour.
             is_bare = column.is_number and not points and "date" in peers
             return 12 if column.is_filler else 28 if is_bare else 40 - 3 * rank
-        if not column.may_be_time or (
-            column.is_number and (column.is_filler or roles.role_of(name))
-        ):
+        is_taken = column.is_number and (column.is_filler or roles.role_of(name))
+        if is_taken or not column.may_be_time:
             return None
-        if re.fullmatch("(start|begin)(s|ms)?", "".join(words)) or any(
-            map(_TIME_WORD.fullmatch, words)
-        ):
+        is_only_start = re.fullmatch("(start|begin)(s|ms)?", "".join(words))
+        if is_only_start or any(map(_TIME_WORD.fullmatch, words)):
             points = 11 if column.stamp == "unix" else points or 7 + 2 * column.is_rising
         elif (column.is_number and words and roles.is_identifier(words[-1])) or is_index:
             return None
@@ -198,20 +208,19 @@ class Scorer:
         earlier = {k: x for k, x in self._others(*pair).items() if place(k) < last}
         if len(a & b) > len(a | b) / 10:
             earlier = {k: x for k, x in earlier.items() if x.kind != "text"}
-        is_time = (
-            x.may_be_time and time in (None, k) and place(k) < first for k, x in earlier.items()
-        )
-        return len(earlier) < 2 and all(is_time)
+        times = [k for k, x in earlier.items() if x.may_be_time and time in (None, k)]
+        return len(times) == len(earlier) < 2 and all(place(k) < first for k in times)
 
     def _are_alone(self, pair: _Pair, time: str) -> bool:
         """Whether no other column of labels competes with ends that have only their place."""
         ends, others = [self.columns[x] for x in pair], self._others(*pair, time)
         words = [k for k, x in others.items() if x.kind == "text"]
+        if self.table.has_header and any(roles.role_of(x) or x not in self.free for x in pair):
+            return False  # beside a sender, any column may be a subject or an amount
         if all(x.is_number for x in ends):
             return not (words and self.table.has_header) or bool(roles.pairing(*pair))
-        if self.table.has_header and any(
-            x.is_filler and x.sample.size for x in self.columns.values()
-        ):
+        constants = (x for x in self.columns.values() if x.is_filler and x.sample.size)
+        if self.table.has_header and any(constants):
             return False  # a constant may be all that there is of one end
         fewest, place = min(len(x.distinct) for x in ends), list(self.columns).index
         ids = [k for k, x in others.items() if x.kind == "whole" and len(x.distinct) > 2 * fewest]
@@ -220,19 +229,12 @@ class Scorer:
 
     def _reading(self, pair: _Pair, ends: float, time: str, points: float) -> Reading:
         """With the points for where the columns stand, and for having no rival."""
-        column, place, is_named = (
-            self.columns[time],
-            list(self.columns).index,
-            ends >= _PAIRED_NAMES,
-        )
+        column, place = self.columns[time], list(self.columns).index
+        is_named, stamps = ends >= _PAIRED_NAMES, [self.columns[x].stamp for x in pair]
         rest, is_number = self._others(*pair, time), self.columns[pair[0]].is_number
         others = {k: x for k, x in rest.items() if x.may_be_time}
         earlier = [x for k, x in others.items() if place(k) < place(time)]
-        if (
-            not is_named
-            and points == ENOUGH
-            and column.stamp in (self.columns[x].stamp for x in pair)
-        ):
+        if not is_named and points == ENOUGH and column.stamp in stamps:
             points = 3 * column.is_rising  # ids that look like years
         if not is_named and (is_number or ends < _SHARED_WORDS):
             is_timed = points > ENOUGH or not any(x.kind == "date" for x in others.values())
@@ -241,6 +243,7 @@ class Scorer:
             elif not self.table.has_header and len(rest) - len(others) > 2:
                 ends = min(ends, ENOUGH - 1)  # numbers among many columns of words
         is_leading = not self.table.has_header and place(time) < place(pair[0]) and not earlier
+        # Unnamed numbers will do if they are sorted, or if no other column could be the time.
         has_time = points >= ENOUGH or (column.is_rising and ends < 2 * _PAIRED_NAMES)
         has_time |= not is_named and (not others or (is_leading and len(others) < 3))
         if not self.table.has_header:  # of two stamps the first is the start

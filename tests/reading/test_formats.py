@@ -306,6 +306,12 @@ def test_labels_that_are_bytes_or_hold_a_line_break(tmp_path):
     assert rows(tmp_path / "a") == rows(frame) == expected
 
 
+def test_a_quoted_label_may_hold_a_line_break_but_not_a_row(saved):
+    assert rows(saved('i,j,t\n"a\nb",c,1\nc,d,2\n'))[0] == ("a\nb", "c", 1)
+    with pytest.raises(InputError, match="quote"):
+        read_events(saved('i,j,t\n"a,b,1\nb",c,1\nc,d,2\n'))
+
+
 def test_early_dates_and_long_integers_of_r(saved):
     pytest.importorskip("rdata")
     days = (np.array(["1600-03-01", "1601-03-01"], "datetime64[D]").astype(float)).tolist()

@@ -85,6 +85,11 @@ def test_incoming_rows_are_reversed_unless_it_is_said_who_sends(saved, names, op
     assert "-direction" in " ".join(events.notes) or options.get("direction") is False
 
 
+def test_a_row_with_no_direction_is_counted(saved):
+    facts = read_events(saved(CALLS.format("ego", "alter") + "a,d,,4\n")).describe()
+    assert facts["rows_left_out"] == facts["nodes_left_out"] == {"no direction": 1}
+
+
 @pytest.mark.parametrize("period", [(None, None), (3.5, 17), (-5, 40)])
 def test_spells_count_by_their_overlap(period):
     random = np.random.default_rng(0)
