@@ -113,7 +113,7 @@ def _ends_spells(name: str, time: str, columns: dict[str, Profile], has_header: 
     if not len(end.numbers) == len(start.numbers) >= 10:
         return False
     lengths = end.numbers - start.numbers
-    return lengths.min() >= 0 and lengths.std() < start.numbers.std() / 3
+    return bool(lengths.min() >= 0 and lengths.std() < start.numbers.std() / 3)
 
 
 def _weight_by_place(roles: Roles, numbers: list[str], columns: dict[str, Profile]) -> str | None:

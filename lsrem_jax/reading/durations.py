@@ -17,7 +17,8 @@ _OPEN_END = r"(?:\+?inf(?:inity)?|present|ongoing|current|9999-12-31.*)"
 
 
 def _is_open(column: pd.Series, form: str) -> np.ndarray:
-    if column.dtype.kind != "O" and not (column.dtype.kind == "f" and np.isinf(column).any()):
+    kind = column.dtype.kind
+    if kind != "O" and not (kind == "f" and np.isinf(column.to_numpy(float)).any()):
         return np.zeros(len(column), bool)
     codes, texts = distinct_texts(column)
     return texts.str.fullmatch(form, case=False).to_numpy(bool)[codes]
