@@ -226,11 +226,11 @@ class Events:
             )
 
     def _timeline(self, step: Step | None, edges: np.ndarray | None) -> Timeline:
-        times, period, (start, end) = self._times(), self._period, self._period
+        times, period = self._times(), self._period
         if self._log.end is None:
             return binning.make_timeline(times, self._axis, step, edges, period, len(self.nodes))
         # Open spells last from the first time seen to the last, and at least for one unit.
-        unit = self._spell_unit()
+        unit, (start, end) = self._spell_unit(), period
         start = times.min() - unit * (times.min() in self._log.end) if start is None else start
         end = times.max() + unit * (times.max() in self._log.time) if end is None else end
         times, period = np.append(times[times < end], start), (period[0], end)

@@ -36,7 +36,7 @@ class End(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """The nodes, and the place among them of each event's ends"""
+    """The nodes, and the place among them of each event's ends."""
 
     labels: tuple[Label, ...]
     sender: np.ndarray

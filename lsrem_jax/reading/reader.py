@@ -184,9 +184,8 @@ def _events_of(
     table = table.without(
         incomplete, "incomplete", "with no sender, receiver or time", "incomplete row"
     )
-    kept = (
-        ~incomplete if incomplete.any() or not table.from_file else slice(None)
-    )  # a frame is copied
+    # A mask makes a copy, so that later changes to the user's frame do not reach the events.
+    kept = ~incomplete if incomplete.any() or not table.from_file else slice(None)
     time, ends = times.values[kept], None if ends is None else ends[kept]
     if ends is not None and (instant := time == ends).any():
         if instant.all():

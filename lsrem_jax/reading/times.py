@@ -115,10 +115,9 @@ def finer_of(table: InputTable, first: str, second: str, options: TimeOptions) -
             agree = agree and np.abs(gap).max() < max(ticks) + 14 * 3600
         elif "date" in (a.axis.kind, b.axis.kind):  # one counts from the start of the study
             agree = np.ptp(gap) < max(ticks) < np.ptp(seconds, axis=1).min()
+            # Or one column numbers the dates in the other.
             ranks = [np.unique(x, return_inverse=True)[1] for x in seconds]
-            if (
-                not agree and ranks[0].max() > 1 and (ranks[0] == ranks[1]).all()
-            ):  # or numbers the dates
+            if not agree and ranks[0].max() > 1 and (ranks[0] == ranks[1]).all():
                 return second if a.axis.kind == "date" else first
         else:
             agree = not gap.any()

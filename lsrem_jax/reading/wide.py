@@ -32,9 +32,8 @@ def by_time(scorer: Scorer) -> tuple[Roles, list[str]] | None:
     is_long = any((scorer.time_points(x) or 0) > ENOUGH for x in rest)
     if is_long or not ends or ends[best := max(ends, key=ends.__getitem__)] < ENOUGH:
         return None
-    roles = (
-        Roles()._replace(**scorer.stated)._replace(sender=best[0], receiver=best[1], spread=spread)
-    )
+    stated = Roles()._replace(**scorer.stated)
+    roles = stated._replace(sender=best[0], receiver=best[1], spread=spread)
     notes = [f"This is a wide table with a column for each time: {listed(spread, 3)}."]
     unused = [x for x in rest if x not in best and not scorer.columns[x].is_row_number]
     return roles, notes + [f"Columns that are not read: {listed(unused)}."] * bool(unused)

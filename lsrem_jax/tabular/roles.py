@@ -132,11 +132,8 @@ def pairing(sender: str, receiver: str) -> Pairing | None:
             before, _, after = first.rpartition(word)
             is_word = len(word) > 2 or first == word or is_identifier(first.removesuffix(word))
             if is_word and any(before + x + after == second for x in right.split()):
-                rest = "".join(
-                    [x if x == y else before + after for x, y in words if x == y or before + after][
-                        -1:
-                    ]
-                )
+                shared = [x if x == y else before + after for x, y in words]
+                rest = next(filter(None, reversed(shared)), "")
                 is_bare = not rest and kind != "number" and word not in ("start", "begin")
                 found = Pairing(kind, is_bare or is_identifier(rest))
                 return None if _MEASURE.fullmatch(rest) else found
@@ -207,7 +204,6 @@ def rank_of(name: Any, role: str) -> int | None:
             if spelling in names:
                 return 2 * rank + penalty
     if role == "weight" and re.search(r"(?:[\W_](?i:count|weight)|[a-z]Count)s?$", str(name)):
-        return (
-            None if any(map(_MEASURE.fullmatch, words_of(str(name)))) else 2 * len(ROLE_NAMES[role])
-        )
+        is_measure = any(map(_MEASURE.fullmatch, words_of(str(name))))
+        return None if is_measure else 2 * len(ROLE_NAMES[role])
     return None
