@@ -62,7 +62,7 @@ def _compare(table: Table, options: Namespace, history: int | None) -> None:
             fit, actual, scored = ls.fit(network[past]), counts[target], network.at_risk(target)[0]
             forecast, baseline = fit.forecast(), scenario.weighted_mean(counts[past])
             lower, upper = (bound[0] for bound in forecast.count_interval(0.9))
-            alone = forecast._steps[0].surface.gather(lambda tile: tile.moments.rate)
+            alone = forecast._steps[0].fitted.gather(lambda tile: tile.moments.rate)
             rates = *forecast.rates(), baseline, *alone
             scores = (scenario.log_score(actual, x, scored) for x in rates)
             inside = ((lower <= actual) & (actual <= upper))[scored].mean()

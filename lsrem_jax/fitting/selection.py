@@ -131,14 +131,14 @@ def _held_out(
     full: Fit, trained: list[Fit], pairs: Cells, weight: np.ndarray, by_pair: bool
 ) -> np.ndarray:
     """The score of each observed cell, from the fit that did not see it, or each pair's sum."""
-    whole, found = full._analysis.surface, []
+    whole, found = full._analysis.fitted, []
     for rows, spot in whole.spots(pairs):
         values = whole.values(spot.cells)
         observed, scores = np.broadcast_to(whole.known(spot)[2], values.shape), 0 * values
-        for surface in (fit._analysis.surface for fit in trained):
-            (tile,) = surface.tiles(spot.cells)
+        for fitted in (fit._analysis.fitted for fit in trained):
+            (tile,) = fitted.tiles(spot.cells)
             held = observed & ~tile.observed
-            scores[held] = log_density_of(surface, tile, values, held)
+            scores[held] = log_density_of(fitted, tile, values, held)
         found.append(weight[rows] * scores.sum(1) if by_pair else scores[observed])
     return np.concatenate(found)
 

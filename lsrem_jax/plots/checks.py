@@ -138,8 +138,8 @@ def _residuals(fit: Fit, kind: Any, start: int, stop: int) -> tuple[np.ndarray, 
 
 
 def _residuals_at(fit: Fit, kind: str, where: np.ndarray) -> np.ndarray:
-    surface, rng = fit._analysis.calibrated_surface, np.random.default_rng(1)
-    return diagnostics.residuals_at(surface, kind, tuple(where.astype(np.int32)), rng)
+    fitted, rng = fit._analysis.fitted_for_residuals, np.random.default_rng(1)
+    return diagnostics.residuals_at(fitted, kind, tuple(where.astype(np.int32)), rng)
 
 
 def _random_cells(fit: Fit, start: int, stop: int) -> np.ndarray:

@@ -14,8 +14,8 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.resuming import SPELLS
 from lsrem_jax.results import geometry
+from lsrem_jax.results.fitted_values import FittedValues, Tile
 from lsrem_jax.results.spectrum import missing_axis
-from lsrem_jax.results.surface import Surface, Tile
 from lsrem_jax.results.totals import Totals, totals
 from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
@@ -55,8 +55,8 @@ class Analysis:
         return Analysis, (self.problem, self.outcome, *given)
 
     @cached_property
-    def surface(self) -> Surface:
-        return Surface(self.problem, with_refined_presence(self.problem, self.outcome))
+    def fitted(self) -> FittedValues:
+        return FittedValues(self.problem, with_refined_presence(self.problem, self.outcome))
 
     @cached_property
     def rotation(self) -> np.ndarray:
@@ -75,7 +75,7 @@ class Analysis:
     @cached_property
     def presence(self) -> np.ndarray:
         """(interval, node): its probability, whether stated or inferred."""
-        inferred = self.surface.outcome.presence
+        inferred = self.fitted.outcome.presence
         return self.problem.responses.at_risk * (1.0 if inferred is None else inferred.probability)
 
     @cached_property
@@ -87,7 +87,7 @@ class Analysis:
             return start.step_factor
         if not self.problem.walk.estimated or "step" in self.vanished:
             return 1.0
-        return step_factor(self.surface, self.totals)
+        return step_factor(self.fitted, self.totals)
 
     @property
     def step_cov(self) -> np.ndarray:
@@ -127,19 +127,19 @@ class Analysis:
 
     @cached_property
     def totals(self) -> Totals:
-        return totals(self.surface)
+        return totals(self.fitted)
 
     @cached_property
-    def calibrated_surface(self) -> Surface:
-        """The surface with the dispersion that is reported, for residuals and simulation."""
-        return self.surface.having(log_dispersion=float(np.log(self.dispersion)))
+    def fitted_for_residuals(self) -> FittedValues:
+        """The fitted values with the dispersion that is reported, for residuals and simulation."""
+        return self.fitted.having(log_dispersion=float(np.log(self.dispersion)))
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         sigma = self.step_cov
         if self.older_format:
             sigma *= unseen_factor(self.problem.walk, self.distance, *self.outcome.mean.shape[1:])
-        return Uncertainty(self.surface.having(step_cov=sigma), self.totals)
+        return Uncertainty(self.fitted.having(step_cov=sigma), self.totals)
 
     @cached_property
     def level_errors(self) -> LevelErrors:
@@ -148,12 +148,12 @@ class Analysis:
     @cached_property
     def variance_errors(self) -> dict[str, VarianceError]:
         """Of the variances that are estimated, and of the dispersion."""
-        return variance_errors(self.surface, self.totals, self.fitted_variances)
+        return variance_errors(self.fitted, self.totals, self.fitted_variances)
 
     @property
     def fitted_variances(self) -> dict[str, float]:
         """As EM left them, and on the engine's scale."""
-        steps = self.surface.step_variances
+        steps = self.fitted.step_variances
         found = {"step": float(steps.mean())} if steps.any() else {}
         for name, effect in zip(self.names, self.outcome.effects, strict=True):
             if effect.log_variance is not None:
@@ -178,8 +178,8 @@ class Analysis:
         return filter_bias(self.uncertainty)
 
     @cached_property
-    def wide_surface(self) -> Surface:
-        """The surface for intervals: with the joint covariance of the positions.
+    def fitted_for_intervals(self) -> FittedValues:
+        """The fitted values for intervals: with the joint covariance of the positions.
 
         Smooths and activity are as if known, since `extra_variance` has their part.
         """
@@ -191,7 +191,7 @@ class Analysis:
             for name, effect in zip(self.names, outcome.effects, strict=True)
         )
         activity = outcome.activity_moments
-        return self.surface.having(
+        return self.fitted.having(
             cov=self.uncertainty.position_cov,
             effects=effects,
             activity_moments=activity and activity._replace(variance=0 * activity.variance),
@@ -205,7 +205,7 @@ class Analysis:
         return self.shared_variance(tile) + self.uncertainty.activity_variance(tile.spot)
 
     def rate_bounds(self, level: float) -> Callable[[Tile], np.ndarray]:
-        """For the tiles of `wide_surface`."""
+        """For the tiles of `fitted_for_intervals`."""
         return rate_bounds(self.problem.options.family.link, level, self.extra_variance)
 
     @cached_property
@@ -261,7 +261,7 @@ class Analysis:
             information = np.einsum("kiaa->ia", self.totals.own)[:, :dim].ravel()
             # A walk strays from its own mean by a sixth of its whole variance.
             span = self.problem.network.lengths.sum()
-            freedom["step"] = self.surface.step_variances @ information * span / 6
+            freedom["step"] = self.fitted.step_variances @ information * span / 6
         if (activity := self.outcome.activity) is not None:
             information = np.maximum(activity.information, 0).sum((0, 2))
             bounds = (np.exp(activity.log_variances) * information).ravel().tolist()

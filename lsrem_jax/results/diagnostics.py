@@ -18,7 +18,7 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.problem.tiling import pair_count
 from lsrem_jax.results import replies
-from lsrem_jax.results.surface import SPARSE_REMEDY, Surface, Tile
+from lsrem_jax.results.fitted_values import SPARSE_REMEDY, FittedValues, Tile
 from lsrem_jax.results.totals import estimated
 
 #: A large fit is checked on about this many cells, or on two for each non-zero one if more.
@@ -30,17 +30,17 @@ def generator(seed: int) -> np.random.Generator:
 
 
 def residuals_at(
-    surface: Surface, kind: str, where: tuple[np.ndarray, ...], rng: np.random.Generator
+    fitted: FittedValues, kind: str, where: tuple[np.ndarray, ...], rng: np.random.Generator
 ) -> np.ndarray:
     """In the cells listed as (interval, sender, receiver); NaN in those that are not observed."""
     cells = Cells(where[1], where[2], where[0])
-    return surface.at(residuals(surface, kind, rng), cells, fill=np.nan)[:, 0]
+    return fitted.at(residuals(fitted, kind, rng), cells, fill=np.nan)[:, 0]
 
 
 def residuals(
-    surface: Surface, kind: str, rng: np.random.Generator
+    fitted: FittedValues, kind: str, rng: np.random.Generator
 ) -> Callable[[Tile], np.ndarray]:
-    family, dispersion = _family(surface)
+    family, dispersion = _family(fitted)
 
     def studentised(tile: Tile) -> np.ndarray:
         cells = tile.moments
@@ -74,12 +74,12 @@ def residuals(
     return lambda tile: np.where(tile.observed, kinds[kind](tile), np.nan)
 
 
-def log_densities(surface: Surface, network: Network) -> np.ndarray:
+def log_densities(fitted: FittedValues, network: Network) -> np.ndarray:
     """Of `network`'s values, under the fitted rates."""
     if not isinstance(network, Network):
         raise InputError(f"log_densities takes a Network, not {type(network).__name__}.")
     if any(
-        getattr(network, x) != getattr(surface.network, x) for x in ("shape", "nodes", "directed")
+        getattr(network, x) != getattr(fitted.network, x) for x in ("shape", "nodes", "directed")
     ):
         raise InputError("The network to score must have the fit's nodes, intervals and direction.")
     remedy = f"{SPARSE_REMEDY}, or compare models with select"
@@ -88,42 +88,42 @@ def log_densities(surface: Surface, network: Network) -> np.ndarray:
 
     def value(tile: Tile) -> np.ndarray:
         y = values[:, tile.spot.cells.sender, tile.spot.cells.receiver].T
-        return log_density_of(surface, tile, y, slice(None))
+        return log_density_of(fitted, tile, y, slice(None))
 
-    return surface.gather(value)
+    return fitted.gather(value)
 
 
 def log_density_of(
-    surface: Surface, tile: Tile, values: np.ndarray, chosen: np.ndarray | slice
+    fitted: FittedValues, tile: Tile, values: np.ndarray, chosen: np.ndarray | slice
 ) -> np.ndarray:
     """Of the chosen ones of these values for a tile's cells. A quasi-likelihood is not scaled."""
-    (family, dispersion), rate = _family(surface), tile.rate_if_present[chosen]
+    (family, dispersion), rate = _family(fitted), tile.rate_if_present[chosen]
     rate = rate if family.link == "identity" else np.maximum(rate, 1e-300)
     dispersion = 1.0 if family.support == "nonnegative" else dispersion
     found = _log_density(family, values[chosen], rate, tile.trials[chosen], dispersion)
     return with_absence(found, tile.presence[chosen], values[chosen])
 
 
-def simulate(surface: Surface, rng: np.random.Generator) -> Network:
-    family, dispersion = _family(surface)
-    found, there, pairs = [], drawn_presence(surface, rng), pair_count(surface.network)
+def simulate(fitted: FittedValues, rng: np.random.Generator) -> Network:
+    family, dispersion = _family(fitted)
+    found, there, pairs = [], drawn_presence(fitted, rng), pair_count(fitted.network)
     require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
-    for tile, levels in _with_levels(surface, rng):
+    for tile, levels in _with_levels(fitted, rng):
         at = np.nonzero(tile.observed & tile.spot.of_nodes(there, 0) & tile.spot.of_nodes(there, 1))
         rate, trials = (_safe(tile)[1] / tile.presence)[at], tile.trials[at]
         if levels is None:
-            values = drawn_values(surface, rate, trials, rng)
+            values = drawn_values(fitted, rate, trials, rng)
         else:
             values = replies.quantile(family, rate, trials, dispersion, levels[at])
         found.append(non_zero(tile.spot.cells, at, values))
-    return network_of(surface.network, found)
+    return network_of(fitted.network, found)
 
 
 def drawn_values(
-    surface: Surface, rate: np.ndarray, trials: np.ndarray, rng: np.random.Generator
+    fitted: FittedValues, rate: np.ndarray, trials: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """One for each of these rates."""
-    family, dispersion = _family(surface)
+    family, dispersion = _family(fitted)
     unit, rate = _unit(family, dispersion), np.where(rate == 0, 1e-300, rate)
     values = family.distribution(rate / unit, trials, dispersion / unit).rvs(random_state=rng)
     return unit * np.asarray(values, float).reshape(-1)
@@ -141,21 +141,21 @@ def network_of(network: Network, parts: list[Entries]) -> Network:
     return with_cells(network, Entries(*(column[order] for column in columns)))
 
 
-def _with_levels(surface: Surface, rng: np.random.Generator) -> Iterator[tuple[Tile, Any]]:
+def _with_levels(fitted: FittedValues, rng: np.random.Generator) -> Iterator[tuple[Tile, Any]]:
     """The tiles of all pairs. If directions are coupled, each has the levels of its quantiles."""
-    sender, receiver = surface.network.pairs()
-    if not (share := replies.coupled_share(surface)):
-        yield from ((tile, None) for tile in surface.tiles(Cells(sender, receiver)))
+    sender, receiver = fitted.network.pairs()
+    if not (share := replies.coupled_share(fitted)):
+        yield from ((tile, None) for tile in fitted.tiles(Cells(sender, receiver)))
         return
     ends = sender[sender < receiver], receiver[sender < receiver]
-    for both in zip(surface.tiles(Cells(*ends)), surface.tiles(Cells(*ends[::-1])), strict=True):
+    for both in zip(fitted.tiles(Cells(*ends)), fitted.tiles(Cells(*ends[::-1])), strict=True):
         forth, back = rng.random((2, *both[0].response.shape))
         yield from zip(both, (forth, replies.coupled(back, forth, share, rng)), strict=True)  # pyright: ignore[reportArgumentType]
 
 
-def drawn_presence(surface: Surface, rng: np.random.Generator) -> np.ndarray:
+def drawn_presence(fitted: FittedValues, rng: np.random.Generator) -> np.ndarray:
     """(interval, node), from the posterior of each by itself."""
-    presence, shape = surface.outcome.presence, surface.network.shape[:2]
+    presence, shape = fitted.outcome.presence, fitted.network.shape[:2]
     return np.ones(shape, bool) if presence is None else rng.random(shape) < presence.probability
 
 
@@ -164,14 +164,14 @@ def with_cells(network: Network, cells: Entries) -> Network:
     return replace(network, cells=cells, _log=None, notes=())
 
 
-def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFrame:
+def check(fitted: FittedValues, draws: int, rng: np.random.Generator) -> pd.DataFrame:
     """Only whether a cell is zero matters here, so its chance of that is found once."""
-    network, (members, (sender, receiver)) = surface.network, _checked_pairs(surface, rng)
+    network, (members, (sender, receiver)) = fitted.network, _checked_pairs(fitted, rng)
     intervals, nodes = network.shape[0], len(members)
     chance, ties = (np.zeros((len(sender), intervals), kind) for kind in (np.float32, bool))
     count = 0
-    for tile in surface.tiles(Cells(members[sender], members[receiver])):
-        chance[tile.rows] = np.where(tile.observed, _chance_of_tie(surface, tile), 0)
+    for tile in fitted.tiles(Cells(members[sender], members[receiver])):
+        chance[tile.rows] = np.where(tile.observed, _chance_of_tie(fitted, tile), 0)
         ties[tile.rows] = tile.observed & (tile.response != 0)
         count += tile.observed.sum()
 
@@ -190,13 +190,13 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
             found["share of ties returned"] = np.isin(forth, back).sum() / max(len(pair), 1)
         return found
 
-    share, later = replies.coupled_share(surface), np.flatnonzero(sender > receiver)
+    share, later = replies.coupled_share(fitted), np.flatnonzero(sender > receiver)
     keys = sender.astype(np.int64) * nodes + receiver
     reverse = np.searchsorted(keys, receiver[later].astype(np.int64) * nodes + sender[later])
 
     def drawn() -> np.ndarray:
         there, levels = (
-            drawn_presence(surface, rng).T[members],
+            drawn_presence(fitted, rng).T[members],
             rng.random(chance.shape, np.float32),
         )
         if share:
@@ -213,11 +213,11 @@ def check(surface: Surface, draws: int, rng: np.random.Generator) -> pd.DataFram
     return result
 
 
-def _chance_of_tie(surface: Surface, tile: Tile) -> np.ndarray:
+def _chance_of_tie(fitted: FittedValues, tile: Tile) -> np.ndarray:
     """If both nodes are present. It is averaged over the rate's posterior, as a log-normal law with
     the same mean and mean log: at the mean rate itself, an uncertain cell has a tie too often.
     """
-    (family, dispersion), rate = _family(surface), _safe(tile)[1] / tile.presence
+    (family, dispersion), rate = _family(fitted), _safe(tile)[1] / tile.presence
     if family.support in ("positive", "real"):
         return np.ones_like(rate)
     unit, weights = _unit(family, dispersion), np.array([1, 4, 1]) / 6
@@ -229,10 +229,10 @@ def _chance_of_tie(surface: Surface, tile: Tile) -> np.ndarray:
 
 
 def _checked_pairs(
-    surface: Surface, rng: np.random.Generator
+    fitted: FittedValues, rng: np.random.Generator
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """All nodes or a random share of each mode, and the pairs among them as places in that list."""
-    problem, network = surface.problem, surface.network
+    problem, network = fitted.problem, fitted.network
     cells = network.shape[0] * pair_count(network)
     share = np.sqrt(max(CHECKED_CELLS, 2 * len(problem.responses.value)) / cells)
     if share >= 1 or not (problem.sampled or estimated(problem)):
@@ -244,8 +244,8 @@ def _checked_pairs(
     return members, np.nonzero(wanted if network.directed else np.triu(wanted))
 
 
-def _family(surface: Surface) -> tuple[Family, float]:
-    return surface.problem.options.family, float(np.exp(surface.outcome.log_dispersion))
+def _family(fitted: FittedValues) -> tuple[Family, float]:
+    return fitted.problem.options.family, float(np.exp(fitted.outcome.log_dispersion))
 
 
 def _unit(family: Family, dispersion: float) -> float:

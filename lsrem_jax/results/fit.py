@@ -269,15 +269,17 @@ class Fit:
 
     def rates(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
         """Posterior mean counts, in unobserved cells too; zero where there is no exposure."""
-        return self._analysis.surface.gather(lambda tile: tile.moments.rate, start, stop)
+        return self._analysis.fitted.gather(lambda tile: tile.moments.rate, start, stop)
 
     def rate_interval(
         self, level: float = 0.95, start: Any = FIRST, stop: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds on the rates."""
         analysis = self._analysis
-        analysis.surface.dense_run(start, stop, arrays=2)
-        lower, upper = analysis.wide_surface.gather(analysis.rate_bounds(level), start, stop)
+        analysis.fitted.dense_run(start, stop, arrays=2)
+        lower, upper = analysis.fitted_for_intervals.gather(
+            analysis.rate_bounds(level), start, stop
+        )
         return lower, upper
 
     def predict(self, pairs: Any, level: float = 0.95) -> pd.DataFrame:
@@ -321,19 +323,19 @@ class Fit:
 
     def log_densities(self, network: Network) -> np.ndarray:
         """The log-likelihood of each of a network's cells at the fitted rates: a held-out score."""
-        return diagnostics.log_densities(self._analysis.surface, network)
+        return diagnostics.log_densities(self._analysis.fitted, network)
 
     def residuals(
         self, kind: str = "studentised", start: Any = FIRST, stop: Any = None, seed: int = 0
     ) -> np.ndarray:
         """Of kind "studentised", "deviance" or "quantile"; NaN in cells not observed."""
-        surface = self._analysis.calibrated_surface
-        value = diagnostics.residuals(surface, kind, generator(seed))
-        return surface.gather(value, start, stop, np.nan)
+        fitted = self._analysis.fitted_for_residuals
+        value = diagnostics.residuals(fitted, kind, generator(seed))
+        return fitted.gather(value, start, stop, np.nan)
 
     def simulate(self, seed: int = 0) -> Network:
         """New values for the observed cells, drawn at the fitted rates."""
-        return diagnostics.simulate(self._analysis.calibrated_surface, generator(seed))
+        return diagnostics.simulate(self._analysis.fitted_for_residuals, generator(seed))
 
     def check(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
         """Zeros, degrees and reciprocity of the data, beside those of simulated networks.
@@ -342,7 +344,7 @@ class Fit:
         table's `attrs["nodes"]`.
         """
         draws = whole_number("draws", draws, 1)
-        return diagnostics.check(self._analysis.calibrated_surface, draws, generator(seed))
+        return diagnostics.check(self._analysis.fitted_for_residuals, draws, generator(seed))
 
     def forecast(self, steps: int = 1, *, covariates: Any = None, exposure: Any = None) -> Forecast:
         """The next intervals. Covariates and exposures keep their last values unless given."""

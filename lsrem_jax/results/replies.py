@@ -12,23 +12,23 @@ import numpy as np
 
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem.tabulation import PairIndex
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 
 _MOST_CELLS = 60_000
 
 
-def coupled_share(surface: Surface) -> float:
+def coupled_share(fitted: FittedValues) -> float:
     """The share at which the two directions differ as much as in the data, in mean square root."""
-    problem, network, rng = surface.problem, surface.network, np.random.default_rng(0)
-    family, dispersion = problem.options.family, np.exp(surface.outcome.log_dispersion)
-    if surface.outcome.drift is None or not surface.outcome.drift.passing:
+    problem, network, rng = fitted.problem, fitted.network, np.random.default_rng(0)
+    family, dispersion = problem.options.family, np.exp(fitted.outcome.log_dispersion)
+    if fitted.outcome.drift is None or not fitted.outcome.drift.passing:
         return 0.0
     if family.support not in ("count", "binary", "trials"):
         return 0.0
     met = PairIndex.of_cells(*np.sort(problem.responses.met[0].ends, 0), network=network)[0]
     rows = rng.permutation(len(met))[: max(_MOST_CELLS // network.shape[0], 1)]
     ends, sums = [end[rows] for end in met.ends], np.zeros(3)
-    for both in zip(surface.tiles(Cells(*ends)), surface.tiles(Cells(*ends[::-1])), strict=True):
+    for both in zip(fitted.tiles(Cells(*ends)), fitted.tiles(Cells(*ends[::-1])), strict=True):
         at = both[0].observed & both[1].observed
         levels = rng.random((2, at.sum()))
         forth, (apart, together) = (

@@ -13,9 +13,9 @@ from lsrem_jax.problem import tiling
 from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import advice, geometry, tables
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.inference.clusters import clustered_cov
 from lsrem_jax.results.inference.confounding import evident_confounding
-from lsrem_jax.results.surface import Surface
 from lsrem_jax.results.totals import Totals, estimated
 
 _OVERDISPERSED = 1.5
@@ -202,7 +202,7 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
     }
     notes = [] if ending["converged"] else [ending["message"]]
     notes += [*advice.precision_warnings(problem, outcome), *problem.separation()]
-    notes += [*data_warnings(analysis.surface, analysis.totals), *dimension_warnings(analysis)]
+    notes += [*data_warnings(analysis.fitted, analysis.totals), *dimension_warnings(analysis)]
     notes += [*evident_confounding(analysis), *cluster_warnings(analysis)]
     shares = pd.Series(analysis.totals.variation, dtype=float)
     shares /= max(shares.sum(), 1e-300)
@@ -212,7 +212,7 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
 
 def _dynamics(analysis: Analysis) -> dict[str, Any]:
     """Each fact is None unless the fit has that part."""
-    away, drift, presence = analysis.surface.outcome[-3:]
+    away, drift, presence = analysis.fitted.outcome[-3:]
     facts: dict[str, Any] = dict.fromkeys(["jumps", "absence", "drift_memory", "reciprocity"])
     if away is not None:
         facts["jumps"] = int(away.jumps.sum())
@@ -258,11 +258,11 @@ def cluster_warnings(analysis: Analysis) -> list[str]:
     ]
 
 
-def data_warnings(surface: Surface, totals: Totals) -> list[str]:
+def data_warnings(fitted: FittedValues, totals: Totals) -> list[str]:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    family, labels, found = surface.problem.options.family, surface.network.nodes, []
+    family, labels, found = fitted.problem.options.family, fitted.network.nodes, []
     freedom = max(totals.busy_freedom, 1)
     ratio, by_chance = totals.busy_pearson / freedom, 1 + 3 * np.sqrt(3 / freedom)
     if (
@@ -275,10 +275,10 @@ def data_warnings(surface: Surface, totals: Totals) -> list[str]:
             "much as the Poisson family allows. Intervals are too narrow and the paths chase "
             "noise. Use family='negbin'."
         )
-    if surface.outcome.mean.shape[2] == 0 or family.link == "identity":
+    if fitted.outcome.mean.shape[2] == 0 or family.link == "identity":
         return found
-    (_, sender, receiver), value = surface.problem.responses.where, surface.problem.responses.value
-    if len(vague := np.flatnonzero(surface.problem.responses.events < FEW_EVENTS)):
+    (_, sender, receiver), value = fitted.problem.responses.where, fitted.problem.responses.value
+    if len(vague := np.flatnonzero(fitted.problem.responses.events < FEW_EVENTS)):
         found.append(
             f"There is too little data to place {counted(len(vague), 'node')}, with fewer than "
             f"{FEW_EVENTS} events each: {listed(labels[i] for i in vague)}. Such a position is "

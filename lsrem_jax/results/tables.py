@@ -10,7 +10,7 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results import queries
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.surface import Spot
+from lsrem_jax.results.fitted_values import Spot
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
 
 
@@ -131,8 +131,10 @@ def presence(analysis: Analysis) -> pd.DataFrame:
 def predict(analysis: Analysis, table: pd.DataFrame, cells: Cells, level: float) -> pd.DataFrame:
     """The table with the rate of each row's cell, and its bounds."""
     bounds = analysis.rate_bounds(level)
-    rate = analysis.surface.at(lambda tile: tile.moments.rate, cells)[:, 0]
-    lower, upper = analysis.wide_surface.at(bounds, cells)[..., 0] if len(rate) else (rate, rate)
+    rate = analysis.fitted.at(lambda tile: tile.moments.rate, cells)[:, 0]
+    lower, upper = (
+        analysis.fitted_for_intervals.at(bounds, cells)[..., 0] if len(rate) else (rate, rate)
+    )
     return table.assign(rate=rate, lower=lower, upper=upper)
 
 
@@ -144,7 +146,7 @@ def partners(
 
     def rate(pairs: Cells) -> np.ndarray:
         nonlocal place
-        rates = analysis.surface.at(lambda tile: tile.moments.rate, pairs)
+        rates = analysis.fitted.at(lambda tile: tile.moments.rate, pairs)
         if place is None:
             place = network.shape[0] - 1 - np.argmax(rates[:, ::-1].any(0))
         return rates[:, place]
@@ -194,7 +196,7 @@ def positions(analysis: Analysis) -> pd.DataFrame:
 
 def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFrame:
     z, (first, second) = critical_value(level), analysis.places([a, b])
-    paths = analysis.surface.having(cov=analysis.uncertainty.path_cov)
+    paths = analysis.fitted.having(cov=analysis.uncertainty.path_cov)
     ends = paths.ends(Spot(Cells(np.array([first]), np.array([second]))))
     gap = analysis.outcome.path[:, first] - analysis.outcome.path[:, second]
     cov = np.asarray(ends.sender_cov + ends.receiver_cov)[0]

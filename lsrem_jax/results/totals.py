@@ -14,7 +14,7 @@ from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.tabulation import is_dyad
-from lsrem_jax.results.surface import Spot, Surface, Tile
+from lsrem_jax.results.fitted_values import FittedValues, Spot, Tile
 from lsrem_jax.runtime import driver
 
 #: Totals are summed over all pairs up to this many cells, and else estimated from a sample. The
@@ -98,21 +98,21 @@ def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
     return Cells(*(end[weight > 0] for end in pairs[:2])), weight[weight > 0]
 
 
-def gradients(surface: Surface, spot: Spot, of_rate: bool = False) -> tuple[np.ndarray, Any]:
-    """`Surface.slopes`, with the mean extended to the whole state: (pair, interval, 2, state)."""
-    mean, cov = surface.slopes(spot, of_rate)
-    ends = np.eye(1 + surface.network.directed)[[0, -1]]
+def gradients(fitted: FittedValues, spot: Spot, of_rate: bool = False) -> tuple[np.ndarray, Any]:
+    """`fitted.slopes`, with the mean extended to the whole state: (pair, interval, 2, state)."""
+    mean, cov = fitted.slopes(spot, of_rate)
+    ends = np.eye(1 + fitted.network.directed)[[0, -1]]
     return np.concatenate([mean, np.broadcast_to(ends, (*mean.shape[:3], len(ends[0])))], -1), cov
 
 
-def pair_variances(surface: Surface) -> tuple[float, float]:
+def pair_variances(fitted: FittedValues) -> tuple[float, float]:
     """For standard errors, a pair's own effects count as a constant plus independent noise.
 
     These are the two variances. They give the right variance to the effect's mean over the whole
     span, and to the difference between its two halves. Correlated directions count as one.
     """
-    outcome, span = surface.outcome, max(float(surface.network.lengths.sum()), 2)
-    effects = zip(surface.problem.blocks, outcome.effects, strict=False)
+    outcome, span = fitted.outcome, max(float(fitted.network.lengths.sum()), 2)
+    effects = zip(fitted.problem.blocks, outcome.effects, strict=False)
     constant = sum(float(np.exp(np.asarray(x.log_variance))) for b, x in effects if is_dyad(b))
     if (drift := outcome.drift) is None:
         return constant, 0.0
@@ -124,15 +124,15 @@ def pair_variances(surface: Surface) -> tuple[float, float]:
     return float(own * constant + max(2 * whole - half, 1e-30)), float(noise)
 
 
-def totals(surface: Surface) -> Totals:
-    problem, outcome = surface.problem, surface.outcome
-    on_nodes, rng, sample = _NodeSums(surface), np.random.default_rng(0), []
+def totals(fitted: FittedValues) -> Totals:
+    problem, outcome = fitted.problem, fitted.outcome
+    on_nodes, rng, sample = _NodeSums(fitted), np.random.default_rng(0), []
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
-    sums, parts, (lasting, noise) = np.zeros(6), {}, pair_variances(surface)
+    sums, parts, (lasting, noise) = np.zeros(6), {}, pair_variances(fitted)
     by_interval = np.zeros((2, len(outcome.mean)))
-    many = 20 * len(weights) * len(outcome.mean) > EXACT_CELLS and not surface.spells
+    many = 20 * len(weights) * len(outcome.mean) > EXACT_CELLS and not fitted.spells
 
-    for tile in _one_ahead(surface.tiles(pairs)) if thinned else surface.tiles(pairs):
+    for tile in _one_ahead(fitted.tiles(pairs)) if thinned else fitted.tiles(pairs):
         cells, each = tile.moments, weights[tile.rows]
         counted = each[:, None] * tile.observed
         rate, fisher = (np.where(tile.observed, x, 0) for x in (cells.rate, cells.weight))
@@ -140,11 +140,11 @@ def totals(surface: Surface) -> Totals:
         busy, unabsorbed = np.clip(rate, 0, 1), np.maximum(1 - fisher * cells.eta_variance, 0)
         terms = cells.likelihood, squares, busy * squares, busy * unabsorbed
         sums[:4] += [np.vdot(counted, np.where(tile.observed, x, 0)) for x in terms]
-        for name, found in _variation_sums(surface, tile, counted, rate).items():
+        for name, found in _variation_sums(fitted, tile, counted, rate).items():
             parts[name] = parts.get(name, 0) + found
 
         by_interval += each @ np.where(tile.observed, [cells.score, cells.weight], 0)
-        sums[4:] += _pair_freedom(surface, tile) @ each
+        sums[4:] += _pair_freedom(fitted, tile) @ each
         curvature = np.where(tile.observed, cells.curvature, 0)
         fisher, curvature = (x / (1 + noise * x) for x in (fisher, curvature))
         weight, taken = counted * fisher, 1 - 1 / (1 + lasting * fisher.sum(1))
@@ -163,7 +163,7 @@ def totals(surface: Surface) -> Totals:
     with driver.engine_context():
         normaliser = driver.compiled(type(family).normaliser)
         sums[0] += float(normaliser(family, problem.responses.tally, outcome.log_dispersion))
-    sums[0] += surface.spells[1].timing if surface.spells else 0
+    sums[0] += fitted.spells[1].timing if fitted.spells else 0
     variation = {name: _variation(x, family.link) for name, x in parts.items()}
     information = on_nodes.own.swapaxes(0, 1), on_nodes.mutual, on_nodes.absorbed
     sender, receiver, *rest = map(np.concatenate, zip(*sample, strict=True))
@@ -179,10 +179,10 @@ def totals(surface: Surface) -> Totals:
     )
 
 
-def linearised(surface: Surface, totals: Totals) -> Totals:
+def linearised(fitted: FittedValues, totals: Totals) -> Totals:
     """With the information of the model that is linear in the slopes of the mean log-rates."""
-    on_nodes, (pairs, copies, *_, weight) = _NodeSums(surface, of_rate=True), totals.sample
-    for rows, spot in surface.spots(pairs):
+    on_nodes, (pairs, copies, *_, weight) = _NodeSums(fitted, of_rate=True), totals.sample
+    for rows, spot in fitted.spots(pairs):
         on_nodes.add(spot.cells, weight[rows] * copies[rows, None], 0 * copies[rows])
     return totals._replace(own=on_nodes.own.swapaxes(0, 1), mutual=on_nodes.mutual)
 
@@ -197,15 +197,15 @@ def _lasting_score(tile: Tile) -> np.ndarray:
     return np.where(tile.observed, (tile.response - cells.rate) * scale, 0).sum(1)
 
 
-def _pair_freedom(surface: Surface, tile: Tile) -> np.ndarray:
+def _pair_freedom(fitted: FittedValues, tile: Tile) -> np.ndarray:
     """(2, pair): that of the dyad effect, and what the drift adds."""
     found, variance = np.zeros((2, len(tile.response))), 0.0
     for term, effect in zip(tile.terms, tile.effects, strict=True):
         if isinstance(term, Dyads) and effect.information is not None:
             found[0] = effect.variance * np.maximum(effect.information, 0)
             variance = np.asarray(effect.variance)[:, None]
-    if surface.outcome.drift is not None:
-        drift = surface.drift(tile.spot.cells)
+    if fitted.outcome.drift is not None:
+        drift = fitted.drift(tile.spot.cells)
         found[1] = np.maximum(
             (drift.information * (drift.variance + variance)).sum(1) - found[0], 0
         )
@@ -225,9 +225,9 @@ def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
 class _NodeSums:
     """Adds up `own`, `mutual` and `absorbed` of `Totals`. The first is held node by node."""
 
-    def __init__(self, surface: Surface, of_rate: bool = False) -> None:
-        self.surface, self.of_rate, problem = surface, of_rate, surface.problem
-        (intervals, nodes, dim), roles = surface.outcome.mean.shape, 1 + surface.network.directed
+    def __init__(self, fitted: FittedValues, of_rate: bool = False) -> None:
+        self.fitted, self.of_rate, problem = fitted, of_rate, fitted.problem
+        (intervals, nodes, dim), roles = fitted.outcome.mean.shape, 1 + fitted.network.directed
         state, moving = dim + roles, dim * problem.walk.order + roles * problem.has_activity
         joint = 0 < intervals * (nodes * moving) ** 2 <= JOINT_LIMIT or problem.walk.coupled
         self.own = np.zeros((nodes, intervals, state, state))
@@ -236,8 +236,8 @@ class _NodeSums:
 
     def add(self, pairs: Cells, weight: np.ndarray, taken: np.ndarray) -> None:
         """`taken` is the share of a lasting change in each pair that its dyad effect takes."""
-        slope, spread = gradients(self.surface, Spot(pairs), self.of_rate)
-        pushed, dim = weight[..., None, None] * slope, self.surface.outcome.mean.shape[2]
+        slope, spread = gradients(self.fitted, Spot(pairs), self.of_rate)
+        pushed, dim = weight[..., None, None] * slope, self.fitted.outcome.mean.shape[2]
 
         def information(a: int, b: int) -> np.ndarray:
             block = np.einsum("pka,pkb->pkab", pushed[:, :, a], slope[:, :, b])
@@ -263,7 +263,7 @@ def add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
 
 
 def _variation_sums(
-    surface: Surface, tile: Tile, counted: np.ndarray, rate: np.ndarray
+    fitted: FittedValues, tile: Tile, counted: np.ndarray, rate: np.ndarray
 ) -> dict[str, np.ndarray]:
     """For each part s of the linear predictor, the sums of 1, s and exp(−s) over expected events.
 
@@ -273,13 +273,13 @@ def _variation_sums(
     """
     names = dict.fromkeys(("sender", "receiver", "node"), "node effects")
     names |= {"dyad": "dyad effects", "interval": "interval levels"}
-    labels = [names.get(block.name, "other effects") for block in surface.problem.blocks]
-    labels += ["other effects"] * bool(surface.spells) + ["activity"] * surface.problem.has_activity
-    labels += ["drift"] * (surface.outcome.drift is not None)
-    parts = {"map": tile.moments.latent} if surface.outcome.mean.shape[2] else {}
+    labels = [names.get(block.name, "other effects") for block in fitted.problem.blocks]
+    labels += ["other effects"] * bool(fitted.spells) + ["activity"] * fitted.problem.has_activity
+    labels += ["drift"] * (fitted.outcome.drift is not None)
+    parts = {"map": tile.moments.latent} if fitted.outcome.mean.shape[2] else {}
     for label, share in zip(labels[1:], tile.shares[1:], strict=True):
         parts[label] = parts.get(label, 0) + share
-    plain = surface.problem.options.family.link == "identity"
+    plain = fitted.problem.options.family.link == "identity"
     weight = counted if plain else counted * rate
 
     def sums(s: np.ndarray) -> np.ndarray:

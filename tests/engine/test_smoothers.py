@@ -12,7 +12,7 @@ from lsrem_jax.engine.chains.chain import Chain
 from lsrem_jax.engine.chains.components import ChainFactor
 from lsrem_jax.engine.chains.walks import Smooth, Spherical
 from lsrem_jax.engine.filters import filtering, rts
-from lsrem_jax.engine.filters.precision import Belief, Informed
+from lsrem_jax.engine.filters.precision import Belief, InformationForm
 
 #: The last interval is padding.
 LENGTHS, SIZE = np.array([1, 0.3, 2.5, 1, 0]), 2
@@ -128,7 +128,7 @@ class Linear(ls.EKF):
     def update(self, observation, prior):
         precision = prior.precision + observation[0]
         force = prior.precision @ prior.mean + observation[1]
-        return Informed(jnp.linalg.solve(precision, force), precision)
+        return InformationForm(jnp.linalg.solve(precision, force), precision)
 
 
 @pytest.mark.parametrize(

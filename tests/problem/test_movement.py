@@ -141,7 +141,7 @@ def test_ties_that_drift_move_nobody(fickle):
 def test_the_models_own_forecast_of_drifting_ties_beats_a_weighted_mean(fickle):
     counts = scenario.drifting_ties(5)[1]
     fit = ls.fit(ls.Network.from_counts(counts[:-1], True), start=fickle, max_iterations=40)
-    own = fit.forecast()._steps[0].surface.gather(lambda tile: tile.moments.rate)[0]
+    own = fit.forecast()._steps[0].fitted.gather(lambda tile: tile.moments.rate)[0]
     pairs, baseline = ~np.eye(len(own), dtype=bool), scenario.weighted_mean(counts[:-1])
     assert np.subtract(*(scenario.log_score(counts[-1], x, pairs) for x in (own, baseline))) > 0.01
 

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import lsrem_jax as ls
-from lsrem_jax.results import surface, totals
+from lsrem_jax.results import fitted_values, totals
 from lsrem_jax.results.uncertainty import pair_effects
 from tests.results import dense
 from tests.results.examples import INTERVALS, NODES, cell_table, symmetric
@@ -99,7 +99,7 @@ def test_the_summary_warns_of_larger_clustered_errors():
 def test_pieces_and_samples_of_the_pairs_give_the_same_errors(monkeypatch):
     fit = regression("quasipoisson")[0]
     expected = fit.clustered("sender")
-    for module in (surface, pair_effects):
+    for module in (fitted_values, pair_effects):
         monkeypatch.setattr(module, "CELLS_PER_TILE", 4 * INTERVALS)
     monkeypatch.setattr(totals, "EXACT_CELLS", 20 * 55)
     np.testing.assert_allclose(copy.deepcopy(fit).clustered("sender"), expected, rtol=1e-6)

@@ -171,7 +171,7 @@ def test_pairs_whose_rate_is_nil_do_not_rule_the_variation(rich):
         analysis = rich._analysis
         mean = analysis.outcome.mean.copy()
         mean[:, 0, 0] = distance
-        return totals.totals(analysis.surface.having(mean=mean)).variation
+        return totals.totals(analysis.fitted.having(mean=mean)).variation
 
     near, far = with_a_node_at(7), with_a_node_at(15)
     assert far == pytest.approx(near, rel=1e-6) and far["map"] < 0.95 * sum(far.values())

@@ -56,7 +56,7 @@ def test_every_sparse_answer_is_given_in_linear_memory(huge, tmp_path, monkeypat
     monkeypatch.setattr(diagnostics, "CHECKED_CELLS", 100_000)
     monkeypatch.setattr(totals, "EXACT_CELLS", 90_000)
     # Compiling is slow while memory is traced.
-    huge._analysis.surface.at(lambda tile: tile.moments.rate, Cells(*np.array([[0], [1]])))
+    huge._analysis.fitted.at(lambda tile: tile.moments.rate, Cells(*np.array([[0], [1]])))
     tracemalloc.start()
     summary, levels, checks = huge.summary(), huge.activity(), huge.check(2)
     tables = huge.positions_table(), huge.effects_table(), huge.random_effects("dyad"), levels
@@ -84,7 +84,7 @@ def test_pairs_past_the_range_of_int32_get_their_own_rates(huge):
     interval, sender, receiver, value = huge.network.cells
     assert int(sender[-1]) * NODES > 2**31
     last = Cells(sender[-1:], receiver[-1:], interval[-1:])
-    assert huge._analysis.surface.at(lambda tile: tile.response, last) == value[-1]
+    assert huge._analysis.fitted.at(lambda tile: tile.response, last) == value[-1]
 
 
 @pytest.mark.parametrize("question", ["rates", "rate_interval", "residuals", "simulate"])

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import lsrem_jax as ls
-from lsrem_jax.results import surface, totals
+from lsrem_jax.results import fitted_values, totals
 from tests.results import dense, examples
 from tests.results.examples import INTERVALS, NODES, squared_gaps
 
@@ -203,7 +203,7 @@ def test_a_sample_of_the_cells_gives_about_the_same_errors(plain, monkeypatch):
 
 def test_tiles_and_runs_of_intervals_change_nothing(fit, monkeypatch):
     rates, bounds, residuals, caic = fit.rates(), fit.rate_interval(), fit.residuals(), fit.caic
-    monkeypatch.setattr(surface, "CELLS_PER_TILE", NODES**2 // 2)
+    monkeypatch.setattr(fitted_values, "CELLS_PER_TILE", NODES**2 // 2)
     tiled = copy.deepcopy(fit)
     np.testing.assert_allclose(tiled.rates(2, 5), rates[2:5])
     np.testing.assert_allclose(tiled.rate_interval(start=-2), np.array(bounds)[:, -2:], rtol=1e-6)

@@ -68,7 +68,7 @@ def test_one_step_variance_is_reported_everywhere(plain, longer):
     held = ls.fit(plain.network, start=plain, fixed="walk", **PLAIN)
     np.testing.assert_allclose(held.variance_intervals().loc["step"], step)
     np.testing.assert_allclose(held.rates(), plain.rates(), rtol=0.005)
-    first, second = (x.surface.outcome.cov.own() for x in plain.forecast(2)._steps)
+    first, second = (x.fitted.outcome.cov.own() for x in plain.forecast(2)._steps)
     np.testing.assert_allclose(np.einsum("kiaa->kia", second - first), step)
 
 
@@ -154,8 +154,8 @@ def test_the_default_model_has_an_interval_for_every_variance(lively):
 def working(lively):
     """Of the default model, with every part well above zero."""
     analysis = lively._analysis
-    model = WorkingModel(analysis.surface, analysis.totals, analysis.fitted_variances)
-    values = {name: 0.02 * (k + 1) for k, name in enumerate(model.fitted)}
+    model = WorkingModel(analysis.fitted, analysis.totals, analysis.fitted_variances)
+    values = {name: 0.02 * (k + 1) for k, name in enumerate(model.em_values)}
     return Covariances(model, values | {"(activity memory)": 2.0, "(drift memory)": 3.0})
 
 

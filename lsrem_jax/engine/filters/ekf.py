@@ -3,7 +3,7 @@
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.guard import fisher_step
 from lsrem_jax.engine.filters.observation import Linearisable
-from lsrem_jax.engine.filters.precision import Informed, Updated
+from lsrem_jax.engine.filters.precision import InformationForm, Updated
 
 
 class EKF(Filter):
@@ -18,5 +18,5 @@ class EKF(Filter):
 
     name = "ekf"
 
-    def update(self, observation: Linearisable, prior: Informed) -> Updated:
+    def update(self, observation: Linearisable, prior: InformationForm) -> Updated:
         return fisher_step(observation, prior)

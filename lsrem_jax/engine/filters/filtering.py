@@ -25,7 +25,7 @@ from lsrem_jax.engine.filters.guard import fisher_step, guard, penalised
 from lsrem_jax.engine.filters.joint_sites import sites_at
 from lsrem_jax.engine.filters.lbfgs import lbfgs
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Belief, Informed, Updated
+from lsrem_jax.engine.filters.precision import Belief, InformationForm, Updated
 from lsrem_jax.engine.filters.rts import Smoothed, rts_smoother
 from lsrem_jax.engine.filters.transition import Transition, as_matrix
 from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
@@ -54,12 +54,12 @@ class Filter(Method):
     guarded: bool = eqx.field(static=True, default=True)
 
     @abc.abstractmethod
-    def update(self, observation: Observation, prior: Informed) -> Informed | Updated:
+    def update(self, observation: Observation, prior: InformationForm) -> InformationForm | Updated:
         """The paper's single step from V_{k|k−1} to V_{k|k}."""
 
     def run(
         self, observations: Any, origin: Belief, walk: Walk, sigma: Array, lengths: Array
-    ) -> tuple[Informed, Belief, Float[Array, ""]]:
+    ) -> tuple[InformationForm, Belief, Float[Array, ""]]:
         """The forward pass: each interval's prediction, the last belief, and the log evidence.
 
         That is the sum of the Laplace approximations of log p(y_k | earlier intervals). The data
@@ -76,7 +76,9 @@ class Filter(Method):
                 new, peak = guard(observation, prior, new)
             else:
                 peak = penalised(observation, prior, new.mean)
-            predicted = prior if walk.order == 1 else Informed(ahead.mean, invert(ahead.cov)[0])
+            predicted = (
+                prior if walk.order == 1 else InformationForm(ahead.mean, invert(ahead.cov)[0])
+            )
             return whole(new), (predicted, peak + new.log_volume - log_volume)
 
         last, (predictions, evidence) = jax.lax.scan(step, origin, (cells, lengths))
@@ -184,7 +186,7 @@ class _Kalman(Filter):
 
     name = "kalman"
 
-    def update(self, observation: Any, prior: Informed) -> Updated:
+    def update(self, observation: Any, prior: InformationForm) -> Updated:
         return fisher_step(observation, prior)
 
 

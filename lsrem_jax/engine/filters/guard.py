@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsrem_jax.engine.filters.observation import Linearisable
-from lsrem_jax.engine.filters.precision import Informed, Updated
+from lsrem_jax.engine.filters.precision import InformationForm, Updated
 
 #: A step is trusted fully if the squared distance left to the mode, in posterior standard
 #: deviations per coordinate, is below this; at twice this, not at all.
@@ -23,23 +23,27 @@ _TRUSTED = 0.25
 _MAX_CLIMBS = 30
 
 
-def penalised(observation: Linearisable, prior: Informed, state: Array) -> Float[Array, ""]:
+def penalised(observation: Linearisable, prior: InformationForm, state: Array) -> Float[Array, ""]:
     """The objective of the update."""
     moved = state - prior.mean
     return observation.log_likelihood(state) - 0.5 * moved @ (prior.precision @ moved)
 
 
-def fisher_step(observation: Linearisable, prior: Informed, state: Array | None = None) -> Updated:
+def fisher_step(
+    observation: Linearisable, prior: InformationForm, state: Array | None = None
+) -> Updated:
     """One scoring step from `state`. From the prior mean, the default, it is the EKF's update."""
     start = prior.mean if state is None else state
     slope, information = observation.linearise(start)
     if state is not None:
         slope -= prior.precision @ (state - prior.mean)
-    here = Informed(start, prior.precision + information).updated()
+    here = InformationForm(start, prior.precision + information).updated()
     return here._replace(mean=start + here.solve(slope))
 
 
-def guard(observation: Linearisable, prior: Informed, proposal: Updated) -> tuple[Updated, Array]:
+def guard(
+    observation: Linearisable, prior: InformationForm, proposal: Updated
+) -> tuple[Updated, Array]:
     """`proposal` if it is near the mode and no worse than the prior mean; else the mode.
 
     With it comes the objective there.
@@ -61,7 +65,7 @@ def guard(observation: Linearisable, prior: Informed, proposal: Updated) -> tupl
     return jax.lax.cond(trust < 1, faded, lambda: (proposal, value))
 
 
-def _climb(here: Updated, context: tuple[Linearisable, Informed]) -> tuple[Updated, Array]:
+def _climb(here: Updated, context: tuple[Linearisable, InformationForm]) -> tuple[Updated, Array]:
     """One scoring step at the best of several lengths, and whether to go on."""
     ahead = fisher_step(*context, here.mean)
     step = ahead.mean - here.mean

@@ -10,7 +10,7 @@ from lsrem_jax.engine.numerics.inverses import invert
 from lsrem_jax.engine.numerics.lapack import Square
 
 
-class Informed(NamedTuple):
+class InformationForm(NamedTuple):
     """A mean and a precision, V⁻¹."""
 
     mean: Float[Array, "*time state"]
@@ -26,7 +26,7 @@ class Informed(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """A mean and a covariance V, with ½ log det V. It answers as an `Informed` does."""
+    """A mean and a covariance V, with ½ log det V. It answers as an `InformationForm` does."""
 
     mean: Float[Array, " state"]
     cov: Square
@@ -49,7 +49,7 @@ class Belief(NamedTuple):
     mean: Float[Array, "*time state"]
     cov: Float[Array, "*time state state"]
 
-    def marginal(self, size: int) -> tuple[Informed, Array, Callable[[Updated], "Belief"]]:
+    def marginal(self, size: int) -> tuple[InformationForm, Array, Callable[[Updated], "Belief"]]:
         """The law of the first entries, half the log determinant of its covariance, and the map
         from a new law of those to one of the whole.
         """
@@ -64,4 +64,4 @@ class Belief(NamedTuple):
             cov = jnp.block([[new.cov, cross.T], [cross, 0.5 * (own + own.T)]])
             return Belief(jnp.concatenate([new.mean, rest]), cov)
 
-        return Informed(self.mean[:size], precision), log_volume, whole
+        return InformationForm(self.mean[:size], precision), log_volume, whole

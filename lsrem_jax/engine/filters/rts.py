@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.chains.walks import Steps, Walk
-from lsrem_jax.engine.filters.precision import Belief, Informed
+from lsrem_jax.engine.filters.precision import Belief, InformationForm
 from lsrem_jax.engine.filters.transition import Transition, kronecker_times, mapped
 from lsrem_jax.engine.numerics import matrices, scans
 from lsrem_jax.engine.numerics.products import times
@@ -35,7 +35,7 @@ class _Backward(NamedTuple):
 
 def rts_smoother(
     last: Belief,
-    predictions: Informed,
+    predictions: InformationForm,
     walk: Walk,
     sigma: Array,
     lengths: Float[Array, " interval"],
@@ -74,7 +74,7 @@ def rts_smoother(
 
 
 def _smooth_step(
-    walk: Walk, sigma: Array, later: Belief, inputs: tuple[Informed, Array, Array]
+    walk: Walk, sigma: Array, later: Belief, inputs: tuple[InformationForm, Array, Array]
 ) -> _Backward:
     """From the smoothed law of s_k to that of s_{k−1}.
 

@@ -7,7 +7,7 @@ import numpy as np
 from lsrem_jax.engine.backend import materialise
 from lsrem_jax.engine.filters.filtering import Filter
 from lsrem_jax.engine.filters.observation import Observation
-from lsrem_jax.engine.filters.precision import Informed, Updated
+from lsrem_jax.engine.filters.precision import InformationForm, Updated
 from lsrem_jax.engine.model.distances import over_coordinates
 from lsrem_jax.engine.model.moments import Known
 from lsrem_jax.engine.numerics.inverses import invert
@@ -30,7 +30,7 @@ class UKF(Filter):
 
     kappa: float | None = eqx.field(static=True, default=None)
 
-    def update(self, observation: Observation, prior: Informed) -> Updated:
+    def update(self, observation: Observation, prior: InformationForm) -> Updated:
         size, nodes = len(prior.mean), len(observation.response)
         reach = 3.0 if self.kappa is None else size + self.kappa
         weight, central_weight = 0.5 / reach, 1 - size / reach

@@ -11,8 +11,8 @@ from scipy import special
 
 from lsrem_jax.engine.chains.activity import transition
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.results.fitted_values import FittedValues, Tile
 from lsrem_jax.results.forecasts.discounting import Discounted, known_factor
-from lsrem_jax.results.surface import Surface, Tile
 
 #: The most that the model gets. Where fair scores are lacking, equal shares are hard to beat.
 _EQUAL = 0.5
@@ -27,7 +27,7 @@ class Blend(NamedTuple):
     share: float
 
     @classmethod
-    def of(cls, fitted: Surface) -> "Blend | None":
+    def of(cls, fitted: FittedValues) -> "Blend | None":
         """None if the model is to stand alone: always without a log link, or activity or dyads."""
         has_activity = fitted.problem.has_activity
         if fitted.problem.options.family.link != "log":
@@ -42,7 +42,7 @@ class Blend(NamedTuple):
             gain = score - sample.trials.stacked(model, 0)[1]
         return cls(counts, min(float(share), _EQUAL)) if has_activity or gain > _CLEAR else None
 
-    def scale(self, ahead: Surface) -> float:
+    def scale(self, ahead: FittedValues) -> float:
         """What gives the model's rates the same total as the counts'.
 
         Its own total is not to be trusted: the mean of a vague log-normal rate is huge.
@@ -50,7 +50,7 @@ class Blend(NamedTuple):
         rates = _per_exposure(ahead, self.counts.sample.pairs, 0)
         return self.counts.total / max(float(rates @ self.counts.reference), 1e-300)
 
-    def parts(self, ahead: Surface, scale: float, tile: Tile) -> np.ndarray:
+    def parts(self, ahead: FittedValues, scale: float, tile: Tile) -> np.ndarray:
         """The two forecasts of a tile's rates, stacked."""
         pairs = tile.spot.cells._replace(interval=None)
         counts = self.counts.rates(pairs)[:, None] * known_factor(ahead, pairs)[0]
@@ -71,7 +71,7 @@ def mixture_bounds(bounds: np.ndarray, shift: np.ndarray, share: Any, z: float) 
     return np.exp(np.minimum(logs + deviation * (low + width / 2 - sides), 700))
 
 
-def _carried_on(fitted: Surface, pairs: Cells, targets: np.ndarray) -> np.ndarray:
+def _carried_on(fitted: FittedValues, pairs: Cells, targets: np.ndarray) -> np.ndarray:
     """(target, pair): rates per exposure, with the smoothed states of the interval before."""
     activity, moments = fitted.outcome.activity, fitted.outcome.activity_moments
     if activity is not None and moments is not None:
@@ -81,9 +81,9 @@ def _carried_on(fitted: Surface, pairs: Cells, targets: np.ndarray) -> np.ndarra
     return np.stack([_per_exposure(fitted, pairs, target - 1) for target in targets])
 
 
-def _per_exposure(surface: Surface, pairs: Cells, interval: int) -> np.ndarray:
+def _per_exposure(fitted: FittedValues, pairs: Cells, interval: int) -> np.ndarray:
     rates = (
-        tile.moments.rate[:, 0] / known_factor(surface, tile.spot.cells)[0][:, interval]
-        for tile in surface.tiles(pairs, slice(interval, interval + 1))
+        tile.moments.rate[:, 0] / known_factor(fitted, tile.spot.cells)[0][:, interval]
+        for tile in fitted.tiles(pairs, slice(interval, interval + 1))
     )
     return np.concatenate([*rates])

@@ -15,7 +15,7 @@ from scipy import special
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem import tiling
-from lsrem_jax.results.surface import CELLS_PER_TILE, Spot, Surface
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE, FittedValues, Spot
 
 #: The half-lives of the rules run from this many typical intervals to twice the network's span.
 _SHORTEST_HALF_LIFE, _HALF_LIVES = 0.35, 4
@@ -32,24 +32,24 @@ _PRIOR_EVENTS = 0.3
 _BURST = 4.0
 
 
-def trimmed(surface: Surface, pairs: Cells) -> np.ndarray:
+def trimmed(fitted: FittedValues, pairs: Cells) -> np.ndarray:
     """The (pair, interval) values, with any burst cut down."""
-    values = surface.values(pairs)
+    values = fitted.values(pairs)
     second = np.partition(values, -2, 1)[:, -2:-1] if values.shape[1] > 1 else 0
-    return np.minimum(values, _BURST * (second + surface.problem.responses.high_value))
+    return np.minimum(values, _BURST * (second + fitted.problem.responses.high_value))
 
 
-def known_factor(surface: Surface, pairs: Cells) -> tuple[np.ndarray, np.ndarray]:
+def known_factor(fitted: FittedValues, pairs: Cells) -> tuple[np.ndarray, np.ndarray]:
     """What exposures, covariates and seasons multiply a rate by, and whether a cell is observed."""
-    spot, blocks = Spot(pairs), surface.problem.blocks
-    terms, total = surface.terms(spot)
-    for place, (term, effect) in enumerate(zip(terms, surface.outcome.effects, strict=True)):
+    spot, blocks = Spot(pairs), fitted.problem.blocks
+    terms, total = fitted.terms(spot)
+    for place, (term, effect) in enumerate(zip(terms, fitted.outcome.effects, strict=True)):
         block = blocks[place] if place < len(blocks) else None
         if block is None or block.kind != "random" or block.name.startswith("season("):
             total = total + np.asarray(term.at(effect.mean, pairs))
-    shape = len(pairs.sender), surface.network.shape[0]
+    shape = len(pairs.sender), fitted.network.shape[0]
     factor = np.exp(np.clip(total, -300, 300))
-    return np.broadcast_to(factor, shape), np.broadcast_to(surface.known(spot)[2], shape)
+    return np.broadcast_to(factor, shape), np.broadcast_to(fitted.known(spot)[2], shape)
 
 
 class Trials(NamedTuple):
@@ -114,11 +114,11 @@ class PairSample:
     unit: float
 
     @classmethod
-    def of(cls, surface: Surface) -> "PairSample":
-        responses, (intervals, nodes, _) = surface.problem.responses, surface.network.shape
+    def of(cls, fitted: FittedValues) -> "PairSample":
+        responses, (intervals, nodes, _) = fitted.problem.responses, fitted.network.shape
         most = min(_MOST_PAIRS, max(_MOST_CELLS // intervals, 2000))
-        if tiling.pair_count(surface.network) <= most:
-            sender, receiver = surface.network.pairs()
+        if tiling.pair_count(fitted.network) <= most:
+            sender, receiver = fitted.network.pairs()
             weight = np.ones(len(sender))
         else:
             drawn, weight = tiling.weighted_sample(responses, _MOST_CELLS)
@@ -130,8 +130,8 @@ class PairSample:
             weight = weight[kept] / chance[kept]
         pairs, counted = Cells(sender, receiver), responses.family.support == "count"
         unit = 1.0 if counted else float(np.quantile(responses.value, 0.05))
-        value = trimmed(surface, pairs) / unit
-        return cls(pairs, weight, value, np.multiply(*known_factor(surface, pairs)), unit)
+        value = trimmed(fitted, pairs) / unit
+        return cls(pairs, weight, value, np.multiply(*known_factor(fitted, pairs)), unit)
 
     @cached_property
     def targets(self) -> np.ndarray:
@@ -157,9 +157,9 @@ class PairSample:
 class Discounted:
     """The forecast of each pair's rate, per unit of `known_factor`."""
 
-    def __init__(self, surface: Surface) -> None:
-        self.surface, self.sample = surface, PairSample.of(surface)
-        sample, lengths = self.sample, surface.network.lengths
+    def __init__(self, fitted: FittedValues) -> None:
+        self.fitted, self.sample = fitted, PairSample.of(fitted)
+        sample, lengths = self.sample, fitted.network.lengths
         self._half_lives = np.geomspace(_SHORTEST_HALF_LIFE, 2 * lengths.sum(), _HALF_LIVES)
         self._discounts = self._before(np.append(sample.targets, len(lengths)))
         self._nodes = self._node_rates()
@@ -196,20 +196,20 @@ class Discounted:
 
     def _before(self, origins: np.ndarray) -> np.ndarray:
         """(origin, half-life, interval): what each interval counts for, zero from the origin on."""
-        ends = np.cumsum(self.surface.network.lengths)
+        ends = np.cumsum(self.fitted.network.lengths)
         ages = (ends[origins - 1, None] - ends)[:, None]
         # The floor keeps a long silence from erasing what came before it.
         return (ages >= 0) * 0.5 ** np.clip(ages / self._half_lives[:, None], 0, 200)
 
     def _sums(self, pairs: Cells, origins: slice) -> np.ndarray:
         """(3, origin, half-life, pair): discounted values, cells with any, and exposure."""
-        responses, discounts = self.surface.problem.responses, self._discounts[origins]
+        responses, discounts = self.fitted.problem.responses, self._discounts[origins]
         sums = np.zeros((3, *discounts.shape[:2], len(pairs.sender)))
         met = np.flatnonzero(responses.met[0].find(pairs.sender, pairs.receiver) >= 0)
         for rows in slices(len(met), max(CELLS_PER_TILE // discounts.shape[2], 1)):
             some = Cells(pairs.sender[met[rows]], pairs.receiver[met[rows]])
-            value = trimmed(self.surface, some)
-            parts = value, value > 0, np.multiply(*known_factor(self.surface, some))
+            value = trimmed(self.fitted, some)
+            parts = value, value > 0, np.multiply(*known_factor(self.fitted, some))
             sums[..., met[rows]] = [discounts @ part.T for part in parts]
         return sums
 
@@ -217,8 +217,8 @@ class Discounted:
         """(role, 2, origin, half-life, node): the first two `_sums` over a node's pairs, per
         exposure of one of them.
         """
-        network = self.surface.network
-        sender, receiver = self.surface.problem.responses.met[0].ends
+        network = self.fitted.network
+        sender, receiver = self.fitted.problem.responses.met[0].ends
         nodes, shape = len(network.nodes), (3, *self._discounts.shape[:2])
         totals, partners = np.zeros((2, np.prod(shape), nodes)), np.zeros((2, 1, nodes))
         for rows in slices(len(sender), CELLS_PER_TILE // 4):
@@ -242,7 +242,7 @@ class Discounted:
         lifted = own[0, :, -1] * lift[0][:, pairs.sender] * lift[1][:, pairs.receiver]
         own, degrees = (x.swapaxes(1, 2).reshape(-1, *lifted.shape) for x in (own, degrees))
         rules = [*own, lifted, *degrees, np.ones_like(lifted)]
-        if self.surface.network.directed and not self.surface.network.two_mode:
+        if self.fitted.network.directed and not self.fitted.network.two_mode:
             back = self._sums(Cells(pairs.receiver, pairs.sender), origins)
             rules.append(_ratio(back[1, :, -2], back[2, :, -2]))
         return np.stack(rules)

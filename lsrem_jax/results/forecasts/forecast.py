@@ -15,9 +15,9 @@ from lsrem_jax.problem import tiling
 from lsrem_jax.problem.options import whole_number
 from lsrem_jax.results import geometry, queries
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.fitted_values import SPARSE_REMEDY, Tile
 from lsrem_jax.results.forecasts.ranking import likeliest_pairs
 from lsrem_jax.results.forecasts.steps import Ahead, steps_ahead
-from lsrem_jax.results.surface import SPARSE_REMEDY, Tile
 from lsrem_jax.results.uncertainty.intervals import critical_value
 
 
@@ -43,7 +43,7 @@ class Forecast:
         self._network = analysis.problem.network.extended(steps)[-steps:]
         self.intervals, blend = self._network.intervals, self._steps[0].blend
         self.model_share = 1.0 if blend is None else blend.share
-        means = np.concatenate([x.surface.outcome.mean for x in self._steps])
+        means = np.concatenate([x.fitted.outcome.mean for x in self._steps])
         moves = means - analysis.outcome.mean[-1]
         moves = geometry.centred(moves, analysis.distance, analysis.founders) @ analysis.rotation
         self.positions = analysis.positions[-1] + moves
@@ -51,7 +51,7 @@ class Forecast:
     def rates(self) -> np.ndarray:
         """Expected counts."""
         self._require_memory(16, len(self.nodes) ** 2)
-        return np.concatenate([step.surface.gather(step.rate) for step in self._steps])
+        return np.concatenate([step.fitted.gather(step.rate) for step in self._steps])
 
     def rate_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the rates, allowing for the walk, the activity and the effects."""

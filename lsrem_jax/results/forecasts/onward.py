@@ -13,15 +13,15 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.dynamics import modes_of
 from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 
 #: Of a log level. Beyond it, a log-normal law's upper bound would fall as its variance grew.
 _MOST_LEVEL_VARIANCE = 4.0
 
 
-def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
+def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> FittedValues:
     """The fit in `ahead`, which is the last of some later intervals that have these `lengths`."""
-    problem, outcome = analysis.problem, analysis.surface.outcome
+    problem, outcome = analysis.problem, analysis.fitted.outcome
     dim, link = problem.options.dim, problem.options.family.link
     state = outcome.last
     if dim:
@@ -35,7 +35,7 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
     cov = state.cov.mapped(np.eye(dim, state.mean.shape[1])) if dim else outcome.cov[-1:]
     if outcome.excursions is not None:
         cov = cov.plus(np.ones((1, 1)), outcome.excursions.variance + 0 * outcome.step_cov)
-    onward = analysis.calibrated_surface.having(
+    onward = analysis.fitted_for_residuals.having(
         mean=state.mean[None, :, :dim],
         cov=cov,
         effects=effects,
@@ -47,9 +47,9 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> Surface:
     return replace(onward, problem=ahead)
 
 
-def widened(analysis: Analysis, onward: Surface) -> Surface:
-    """For intervals: with what the joint covariance adds, as in `Analysis.wide_surface`."""
-    wide = analysis.wide_surface.outcome
+def widened(analysis: Analysis, onward: FittedValues) -> FittedValues:
+    """For intervals: with what the joint covariance adds, as in `Analysis.fitted_for_intervals`."""
+    wide = analysis.fitted_for_intervals.outcome
     both = zip(analysis.names, onward.outcome.effects, wide.effects, strict=True)
     effects = tuple(ours if name == "interval" else theirs for name, ours, theirs in both)
     if analysis.problem.options.dim == 0:

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
+from lsrem_jax.results.fitted_values import Tile
 from lsrem_jax.results.forecasts.steps import Ahead
-from lsrem_jax.results.surface import Tile
 
 #: Up to this many pairs, all are compared. It is also about the most that are held at once.
 ALL_PAIRS = 1_000_000
@@ -25,7 +25,7 @@ _SCALES = (0.8, 0.5, 0.0)
 
 def likeliest_pairs(step: Ahead, k: int) -> Cells:
     """For each sender in turn, its `k` pairs with the highest rates, highest first."""
-    network = step.surface.network
+    network = step.fitted.network
     senders = receivers = np.arange(len(network.nodes))
     if network.modes is not None:
         senders, receivers = (senders[network.modes == mode] for mode in (0, 1))
@@ -52,7 +52,7 @@ def _shortlist(step: Ahead, receivers: np.ndarray, count: int) -> Callable[[np.n
     """For some senders: the nodes that they have met, and `count` more by each other criterion."""
     from scipy.spatial import KDTree
 
-    problem, surface = step.analysis.problem, step.surface
+    problem, fitted = step.analysis.problem, step.fitted
     nodes, ends = len(problem.network.nodes), problem.responses.met[0].ends
     met = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (nodes, nodes))
     met = met if problem.network.two_mode else met + met.T
@@ -66,7 +66,7 @@ def _shortlist(step: Ahead, receivers: np.ndarray, count: int) -> Callable[[np.n
     probes = np.unique(problem.network.cells.sender[-1000:])
     probes = np.random.default_rng(0).permutation(probes)[:_PROBES]
     pairs = Cells(np.repeat(probes, len(receivers)), np.tile(receivers, len(probes)))
-    probed = surface.at(levels, pairs, fill=np.nan).reshape(2, len(probes), -1)
+    probed = fitted.at(levels, pairs, fill=np.nan).reshape(2, len(probes), -1)
     present = np.isfinite(probed[0]).any(0)
     if not present.any():
         return lambda some: Cells(some[:0], some[:0])
@@ -74,7 +74,7 @@ def _shortlist(step: Ahead, receivers: np.ndarray, count: int) -> Callable[[np.n
     level, rate = np.nanmedian(probed[..., present], 1)
     popular = receivers[np.argsort(-rate)[:count]]
 
-    mean, variance = surface.outcome.mean[0], np.einsum("iaa->ia", surface.outcome.cov.own()[0])
+    mean, variance = fitted.outcome.mean[0], np.einsum("iaa->ia", fitted.outcome.cov.own()[0])
     level -= np.log1p(2 * variance[receivers]).sum(1) / 2
     lift = np.sqrt(level.max() - level)
     trees = [KDTree(np.column_stack([scale * mean[receivers], lift])) for scale in _SCALES]

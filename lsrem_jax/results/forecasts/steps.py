@@ -15,23 +15,23 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.fitted_values import FittedValues, Tile
 from lsrem_jax.results.forecasts import onward
 from lsrem_jax.results.forecasts.blending import Blend, mixture_bounds
-from lsrem_jax.results.surface import Surface, Tile
 from lsrem_jax.results.uncertainty.intervals import critical_value, given_presence, rate_bounds
 
 
 @dataclass(frozen=True)
 class Ahead:
-    """One later interval. `rate` takes tiles of `surface`, and the bounds take those of `wide`."""
+    """One later interval. `rate` takes tiles of `fitted`, and the bounds take those of `wide`."""
 
     analysis: Analysis
-    surface: Surface
+    fitted: FittedValues
     blend: Blend | None
 
     @cached_property
-    def wide(self) -> Surface:
-        return onward.widened(self.analysis, self.surface)
+    def wide(self) -> FittedValues:
+        return onward.widened(self.analysis, self.fitted)
 
     def rate(self, tile: Tile) -> np.ndarray:
         if self.blend is None:
@@ -40,7 +40,7 @@ class Ahead:
         return self.blend.share * model + (1 - self.blend.share) * counts
 
     def rates_at(self, pairs: Cells) -> np.ndarray:
-        return self.surface.at(self.rate, pairs)[:, 0]
+        return self.fitted.at(self.rate, pairs)[:, 0]
 
     def bounds(self, level: float, tile: Tile) -> np.ndarray:
         """Those of a blend allow for either part being right, each as unsure as the model."""
@@ -95,11 +95,11 @@ class Ahead:
 
     @cached_property
     def _scale(self) -> float:
-        return 1.0 if self.blend is None else self.blend.scale(self.surface)
+        return 1.0 if self.blend is None else self.blend.scale(self.fitted)
 
     def _parts(self, tile: Tile) -> np.ndarray:
         assert self.blend is not None
-        return self.blend.parts(self.surface, self._scale, tile)
+        return self.blend.parts(self.fitted, self._scale, tile)
 
 
 def steps_ahead(analysis: Analysis, steps: int, covariates: Any, exposure: Any) -> Iterator[Ahead]:
@@ -111,14 +111,14 @@ def steps_ahead(analysis: Analysis, steps: int, covariates: Any, exposure: Any) 
     problem, known = analysis.problem, analysis.problem.network.shape[0]
     network = problem.network.extended(steps)
     network = diagnostics.with_cells(network, network.cells)
-    future, blend = network[known:], Blend.of(analysis.surface)
+    future, blend = network[known:], Blend.of(analysis.fitted)
     if exposure is not None:
         future = replace(future, exposures=()).with_exposure(exposure)
     for step, now in enumerate(range(known, known + steps)):
         design = problem.design.apply(network[: now + 1], covariates, now)
         later = Problem(future[step : step + 1], design, problem.options)
-        surface = onward.carried(analysis, later, network.lengths[known : now + 1])
-        yield (ahead := Ahead(analysis, surface, blend))
+        fitted = onward.carried(analysis, later, network.lengths[known : now + 1])
+        yield (ahead := Ahead(analysis, fitted, blend))
         if design.uses_history and step + 1 < steps:
             network = _with_expected(network, now, ahead)
 

@@ -62,13 +62,13 @@ def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:
     dyads = replace(
         dyads, keys=np.union1d(dyads.keys, dyads.keys_of(sender[known], receiver[known]))
     )
-    surface, pairs = analysis.surface, Cells(*dyads.ends)
+    fitted, pairs = analysis.fitted, Cells(*dyads.ends)
     effects = tuple(
-        surface.dyad_effect(pairs, effect) if name == "dyad" else effect
+        fitted.dyad_effect(pairs, effect) if name == "dyad" else effect
         for name, effect in zip(analysis.names, outcome.effects, strict=True)
     )
     return outcome._replace(
-        dyads=dyads, effects=effects, drift=outcome.drift and surface.drift(pairs)
+        dyads=dyads, effects=effects, drift=outcome.drift and fitted.drift(pairs)
     )
 
 

@@ -15,7 +15,7 @@ from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.surface import Tile
+from lsrem_jax.results.fitted_values import Tile
 from lsrem_jax.results.totals import add_rows
 from lsrem_jax.results.uncertainty.pair_effects import (
     by_direction,
@@ -57,20 +57,20 @@ def clustered_cov(analysis: Analysis, by: Any) -> tuple[np.ndarray, int]:
 
 def _sums(analysis: Analysis, by: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """The cells' part of A and of B, the priors' part of both, and the number of clusters."""
-    surface, uncertainty = analysis.surface, analysis.uncertainty
-    (intervals, nodes, _), size = surface.network.shape, uncertainty.shared.effects.shape[1]
-    directions, from_priors = directions_of(surface), uncertainty.prior_information
-    prior, (pairs, copies) = pairs_prior(surface), met_and_sampled(surface, analysis.totals)
+    fitted, uncertainty = analysis.fitted, analysis.uncertainty
+    (intervals, nodes, _), size = fitted.network.shape, uncertainty.shared.effects.shape[1]
+    directions, from_priors = directions_of(fitted), uncertainty.prior_information
+    prior, (pairs, copies) = pairs_prior(fitted), met_and_sampled(fitted, analysis.totals)
     # A pair's own effect is a part of its cluster's error, unless it reaches into other clusters.
     nested = by in ("pair", "node") or (by != "interval" and directions == 1)
-    groups, pair_count = _pair_groups(with_directions(surface, pairs), nodes, ordered=by == "dyad")
+    groups, pair_count = _pair_groups(with_directions(fitted, pairs), nodes, ordered=by == "dyad")
     groups, curvature = groups.reshape(directions, -1), np.zeros((size, size))
     # Each cluster's score, and last a weighted count of its cells.
     of_pairs = np.zeros((pair_count, size + 1))
     totals = np.zeros((intervals if by == "interval" else nodes, size + 1))
 
-    for rows, spot in paired_spots(surface, pairs, size):
-        tile, each = surface.tile(spot), copies[rows]
+    for rows, spot in paired_spots(fitted, pairs, size):
+        tile, each = fitted.tile(spot), copies[rows]
         changes = by_direction(uncertainty.changes(tile, dyads=False), directions)
         weighted, answer = _eliminated(prior, tile, changes)
         if not nested:

@@ -11,7 +11,7 @@ from lsrem_jax.common.labels import quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.time.naming import interval_slice
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.surface import CELLS_PER_TILE
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE
 from lsrem_jax.results.uncertainty.intervals import critical_value
 
 

@@ -25,7 +25,7 @@ from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.problem.tabulation import is_dyad
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.uncertainty.pair_effects import directions_of, paired_spots, pairs_prior
 from lsrem_jax.results.uncertainty.states import States
 from lsrem_jax.runtime.scheduling import affordable_chunk
@@ -78,14 +78,14 @@ def _can_be_fitted(problem: Problem) -> bool:
 
 
 def _simulator(analysis: Analysis, rng: np.random.Generator) -> Callable[[], Network]:
-    surface = analysis.calibrated_surface.having(step_cov=analysis.step_cov)
-    outcome, dim = surface.outcome, surface.problem.options.dim
+    fitted = analysis.fitted_for_residuals.having(step_cov=analysis.step_cov)
+    outcome, dim = fitted.outcome, fitted.problem.options.dim
     settled = np.zeros_like(outcome.mean) + outcome.path[:1]
     if outcome.excursions is not None:
         jumps = outcome.excursions.jumps
         settled += (np.diff(outcome.path, axis=0, prepend=settled[:1]) * jumps[..., None]).cumsum(0)
-        surface = surface.having(excursions=outcome.excursions._replace(jumps=0 * jumps))
-    states = States(surface.having(spread=0.0), analysis.totals, jumps_known=True).smallest
+        fitted = fitted.having(excursions=outcome.excursions._replace(jumps=0 * jumps))
+    states = States(fitted.having(spread=0.0), analysis.totals, jumps_known=True).smallest
     zero = np.zeros((*states.shape, 1))
     certain = NodeCovariance(np.zeros((*settled.shape, dim)))
 
@@ -94,25 +94,25 @@ def _simulator(analysis: Analysis, rng: np.random.Generator) -> Callable[[], Net
         if zero.size:
             drawn = states.by_node(states.prior.simulate(states.by_block(zero).shape, rng))
         paths = settled + drawn[:, :, :dim, 0]
-        return _drawn(surface.having(mean=paths, cov=certain), drawn[:, :, dim:, 0], rng)
+        return _drawn(fitted.having(mean=paths, cov=certain), drawn[:, :, dim:, 0], rng)
 
     return network
 
 
-def _drawn(surface: Surface, activity: np.ndarray, rng: np.random.Generator) -> Network:
+def _drawn(fitted: FittedValues, activity: np.ndarray, rng: np.random.Generator) -> Network:
     """With new random effects, given the positions and the (interval, node, role) activity."""
-    problem, directions, prior = surface.problem, directions_of(surface), pairs_prior(surface)
+    problem, directions, prior = fitted.problem, directions_of(fitted), pairs_prior(fitted)
     held, effects = problem.start.fixed if problem.start else (), []
-    for block, effect in zip(problem.blocks, surface.outcome.effects, strict=True):
+    for block, effect in zip(problem.blocks, fitted.outcome.effects, strict=True):
         redrawn = block.kind == "random" and not is_dyad(block) and block.name not in held
         spread = np.exp(np.asarray(effect.log_variance) / 2) if redrawn else 0
         effects.append(rng.normal(0, spread, effect.mean.shape) if redrawn else effect.mean)
-    sender, receiver = surface.network.pairs()
+    sender, receiver = fitted.network.pairs()
     listed = (sender < receiver) | (directions == 1)
-    there, found = diagnostics.drawn_presence(surface, rng), []
+    there, found = diagnostics.drawn_presence(fitted, rng), []
 
-    for _, spot in paired_spots(surface, Cells(sender[listed], receiver[listed])):
-        (terms, eta), cells = surface.terms(spot), spot.cells
+    for _, spot in paired_spots(fitted, Cells(sender[listed], receiver[listed])):
+        (terms, eta), cells = fitted.terms(spot), spot.cells
         shape = len(cells.sender), len(activity)
         for term, effect in zip(terms, effects, strict=True):
             eta = eta + (0 if isinstance(term, Dyads) else term.at(effect, cells))
@@ -121,9 +121,9 @@ def _drawn(surface: Surface, activity: np.ndarray, rng: np.random.Generator) -> 
         if prior is not None:
             own = prior.simulate((shape[1], directions, shape[0] // directions), rng)
             eta = eta + own.reshape(shape[::-1]).T
-        trials, _, observed = (np.broadcast_to(x, shape) for x in surface.known(spot))
-        rate = surface.apply(describe, spot, (eta, np.zeros((1, 1))), np.zeros(shape), trials).rate
+        trials, _, observed = (np.broadcast_to(x, shape) for x in fitted.known(spot))
+        rate = fitted.apply(describe, spot, (eta, np.zeros((1, 1))), np.zeros(shape), trials).rate
         at = np.nonzero(observed & spot.of_nodes(there, 0) & spot.of_nodes(there, 1))
-        values = diagnostics.drawn_values(surface, rate[at], trials[at], rng)
+        values = diagnostics.drawn_values(fitted, rate[at], trials[at], rng)
         found.append(diagnostics.non_zero(cells, at, values))
-    return diagnostics.network_of(surface.network, found)
+    return diagnostics.network_of(fitted.network, found)

@@ -8,7 +8,7 @@ import numpy as np
 from lsrem_jax.engine.em.model import Task
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.problem.resuming import Start
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.runtime import driver
 
@@ -19,7 +19,7 @@ def filter_bias(uncertainty: Uncertainty) -> np.ndarray:
     A filter balances the forces on the positions where it linearises, not over its posterior. A
     covariate that the map can mimic takes up the difference.
     """
-    outcome, forces = uncertainty.surface.outcome, position_forces(uncertainty.surface)
+    outcome, forces = uncertainty.fitted.outcome, position_forces(uncertainty.fitted)
     root = uncertainty.shared.effects[uncertainty.reported]
     positions, pulls = (factor @ root.T for factor in uncertainty.shared[1:])
     return np.tensordot(forces, positions, 3) - np.tensordot(
@@ -27,9 +27,9 @@ def filter_bias(uncertainty: Uncertainty) -> np.ndarray:
     )
 
 
-def position_forces(surface: Surface) -> np.ndarray:
+def position_forces(fitted: FittedValues) -> np.ndarray:
     """(interval, node, dim): the slope of a filter's expected log-likelihood in the positions."""
-    problem, outcome = surface.problem, surface.outcome
+    problem, outcome = fitted.problem, fitted.outcome
     start = Start(problem.network, problem.design, problem.options, outcome)
     task = driver.cast(replace(problem, start=start).task(), "float64")
     with driver.engine_context():

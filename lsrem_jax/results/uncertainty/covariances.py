@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsrem_jax.engine.variational.working import WorkingSystem, weighted_residuals
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.uncertainty.information import (
     Information,
     columns_at_once,
@@ -49,11 +49,11 @@ class Covariances:
     """Those of the working model at some values of its parameters."""
 
     def __init__(self, model: WorkingModel, values: dict[str, float]) -> None:
-        self.model, self.surface = model, _having(model.surface, values)
-        self.states = States(self.surface, model.totals, jumps_known=True).smallest
-        self.pairs = pairs_prior(self.surface)
+        self.model, self.fitted = model, _having(model.fitted, values)
+        self.states = States(self.fitted, model.totals, jumps_known=True).smallest
+        self.pairs = pairs_prior(self.fitted)
         self.dispersion = values[DISPERSION]
-        effects = (self.surface.outcome.effects[k] for k in model.terms)
+        effects = (self.fitted.outcome.effects[k] for k in model.terms)
         self.effects = np.concatenate(
             [
                 0 * x.mean + (0 if x.log_variance is None else np.exp(x.log_variance))
@@ -70,7 +70,7 @@ class Covariances:
         model, (weight, score, forces) = self.model, self.linear[:3]
         effects, states = (
             np.concatenate(model.system.means),
-            States(model.surface, model.totals).mean,
+            States(model.fitted, model.totals).mean,
         )
         parts = effects, states, model.own_effects + score / weight
         return self.weighted_residuals(Vectors._make(x[..., None] for x in parts), forces)
@@ -125,18 +125,18 @@ class Covariances:
         return system, Information(self.states).solver(1e-8)
 
 
-def _having(surface: Surface, values: dict[str, float]) -> Surface:
+def _having(fitted: FittedValues, values: dict[str, float]) -> FittedValues:
     """The inverse of `WorkingModel.fitted`."""
     totals = values | {x: values[x] + values[y] for x, y in OPPOSED.items() if y in values}
-    outcome, logs = surface.outcome, {name: np.log(x) for name, x in totals.items()}
-    names = [block.name for block in surface.problem.blocks] + [""]
+    outcome, logs = fitted.outcome, {name: np.log(x) for name, x in totals.items()}
+    names = [block.name for block in fitted.problem.blocks] + [""]
     new: dict[str, Any] = {}
     new["effects"] = tuple(
         effect if effect.log_variance is None else effect._replace(log_variance=logs[name])
         for name, effect in zip(names, outcome.effects, strict=False)
     )
     if "step" in values:
-        new["step_cov"] = values["step"] / surface.step_variances.mean() * outcome.step_cov
+        new["step_cov"] = values["step"] / fitted.step_variances.mean() * outcome.step_cov
     if outcome.excursions is not None:
         new["excursions"] = outcome.excursions._replace(variance=values["excursion"])
     if outcome.activity is not None:
@@ -150,4 +150,4 @@ def _having(surface: Surface, values: dict[str, float]) -> Surface:
                 [2 * values.get(x, 1) / totals.get(x, 2) - 1 for x in OPPOSED]
             )
         new["drift"] = outcome.drift._replace(**prior, passing=values.get("drift (passing)", 0.0))
-    return surface.having(**new)
+    return fitted.having(**new)

@@ -95,10 +95,10 @@ class Information:
     """
 
     def __init__(self, states: States) -> None:
-        self.states, surface = states, states.surface
-        problem, outcome = surface.problem, surface.outcome
+        self.states, fitted = states, states.fitted
+        problem, outcome = fitted.problem, fitted.outcome
         cells, weight, fisher = states.totals.sample[:3]
-        self.dyads = PairIndex.of_cells(*cells[:2], surface.network)[0]
+        self.dyads = PairIndex.of_cells(*cells[:2], fitted.network)[0]
         tiles = Tiles.listing(*cells[:2], len(outcome.mean), 1)
         weight = np.resize(weight, tiles.rows.shape)
         pairs = Pairs((replace(tiles, weight=weight),))
@@ -118,7 +118,7 @@ class Information:
 
         prior = np.concatenate([precision(x) + 0 * x.mean for x in self.effects.values()])
         self._dyad_prior, inverse, yes = 0.0, None, np.asarray(True)
-        if lasting := pair_variances(surface)[0]:
+        if lasting := pair_variances(fitted)[0]:
             self._dyad_prior = 1 / lasting
             inverse = 1 / (fisher.sum(2).reshape(-1, 1) + self._dyad_prior)
         terms, options = zip(names, tables.terms, strict=True), tables.options
@@ -171,7 +171,7 @@ class Information:
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(interval, node, state, draw): departures from the means, given the fixed effects."""
-        system, outcome = self._system, self.states.surface.outcome
+        system, outcome = self._system, self.states.fitted.outcome
         filtered, core, inverse, diagonal, tolerance = self.solver(1e-3)
         fixed = np.asarray(system.prior) == 0
         block = self._dense[1] * np.outer(~fixed[core], ~fixed[core])
@@ -204,7 +204,7 @@ class Information:
         """Given the states: the places of some coefficients, their block and its inverse, and the
         block's derivative in the dyads' prior precision. Random terms join while affordable.
         """
-        kinds = [block.kind for block in self.states.surface.problem.blocks] + ["fixed"]
+        kinds = [block.kind for block in self.states.fitted.problem.blocks] + ["fixed"]
         terms = zip(self._system.model.components, self.places, kinds, strict=False)
         order = [(kind == "random", x.stop - x.start, x) for k, x, kind in terms if k != DYADS]
         core = []

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.results.surface import Tile
+from lsrem_jax.results.fitted_values import Tile
 
 
 def critical_value(level: Any) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.covariance import Covariance
 from lsrem_jax.engine.model.terms import Dyads
-from lsrem_jax.results.surface import ALL, Spot, Surface, Tile
+from lsrem_jax.results.fitted_values import ALL, FittedValues, Spot, Tile
 from lsrem_jax.results.totals import Totals, gradients
 from lsrem_jax.results.uncertainty.information import Information, Links
 from lsrem_jax.results.uncertainty.states import States
@@ -23,22 +23,22 @@ _COLUMNS_AT_ONCE = 8
 class Uncertainty:
     """A node's state is its position and then its activity in each role, if the model has that."""
 
-    def __init__(self, surface: Surface, totals: Totals) -> None:
-        self.surface, self.totals = surface, totals
-        self.states, self.dim = States(surface, totals), surface.outcome.mean.shape[2]
+    def __init__(self, fitted: FittedValues, totals: Totals) -> None:
+        self.fitted, self.totals = fitted, totals
+        self.states, self.dim = States(fitted, totals), fitted.outcome.mean.shape[2]
         self.members = self.states.members
         self.shape, self.width = self.states.shape, self.states.shape[2]
 
     @cached_property
     def state_cov(self) -> Covariance:
         """Given the coefficients."""
-        return self.states.cov if self.width else self.surface.outcome.cov
+        return self.states.cov if self.width else self.fitted.outcome.cov
 
     @cached_property
     def position_cov(self) -> Covariance:
         """Given the coefficients, with the activity integrated out."""
         if not self.dim:
-            return self.surface.outcome.cov
+            return self.fitted.outcome.cov
         return self.state_cov.mapped(np.eye(self.dim, self.width))
 
     @cached_property
@@ -68,7 +68,7 @@ class Uncertainty:
     @cached_property
     def reported(self) -> np.ndarray:
         """The places of the fixed and smooth coefficients."""
-        kinds = [block.kind for block in self.surface.problem.blocks] + ["fixed"]
+        kinds = [block.kind for block in self.fitted.problem.blocks] + ["fixed"]
         places = zip(self.information.places, kinds, strict=False)
         return np.r_[tuple(place for place, kind in places if kind != "random")]  # pyright: ignore[reportArgumentType, reportCallIssue]
 
@@ -101,10 +101,10 @@ class Uncertainty:
         spot, (effects, states) = tile.spot, (x[..., columns] for x in self.shared[:2])
         known = Spot(spot.cells._replace(interval=None), slice(-1, None)) if ahead else spot
         found = np.zeros((effects.shape[1], *tile.response.shape))
-        slope = gradients(self.surface, known)[0][..., : self.width]
+        slope = gradients(self.fitted, known)[0][..., : self.width]
         for end in (0, 1):
             found += np.einsum("pka,pkac->cpk", slope[:, :, end], known.of_nodes(states, end))
-        names = [block.name for block in self.surface.problem.blocks] + [""]
+        names = [block.name for block in self.fitted.problem.blocks] + [""]
         for term, place, name in zip(tile.terms, self.information.places, names, strict=False):
             if isinstance(term, Dyads):
                 pair = self.information.dyads.find(*spot.cells[:2])
@@ -131,7 +131,7 @@ class Uncertainty:
         """What activity adds to the variance of these cells' η, its covariances included."""
         if self.width == self.dim:
             return np.zeros((1, 1))
-        slope, own = gradients(self.surface, spot)[0], self.own_cov
+        slope, own = gradients(self.fitted, spot)[0], self.own_cov
         blocks = [(end, end, spot.of_nodes(own, end)) for end in (0, 1)]
         if (cross := self.state_cov[spot.run].cross(spot.cells)) is not None:
             blocks.append((0, 1, 2 * np.asarray(cross)))

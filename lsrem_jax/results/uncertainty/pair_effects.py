@@ -11,36 +11,36 @@ from lsrem_jax.engine.chains.pair_chain import Matrix, PairChain
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem.dynamics import gaps_of, scales_of
 from lsrem_jax.problem.tabulation import PairIndex, is_dyad
-from lsrem_jax.results.surface import CELLS_PER_TILE, Spot, Surface
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE, FittedValues, Spot
 from lsrem_jax.results.totals import Totals
 
 
-def directions_of(surface: Surface) -> int:
+def directions_of(fitted: FittedValues) -> int:
     """Two if the effects of a pair's directions are correlated."""
-    return 1 + bool(surface.outcome.drift is not None and surface.outcome.drift.passing)
+    return 1 + bool(fitted.outcome.drift is not None and fitted.outcome.drift.passing)
 
 
-def pairs_prior(surface: Surface) -> PairChain | None:
+def pairs_prior(fitted: FittedValues) -> PairChain | None:
     """Of the dyad effect and the drift, if the model has either."""
-    effects = zip(surface.problem.blocks, surface.outcome.effects, strict=False)
+    effects = zip(fitted.problem.blocks, fitted.outcome.effects, strict=False)
     dyads = next((effect for block, effect in effects if is_dyad(block)), None)
-    gaps = gaps_of(surface.network.lengths)
-    if (drift := surface.outcome.drift) is not None:
-        return pair_prior(scales_of(drift, dyads, directions_of(surface)), gaps, dyads is not None)
+    gaps = gaps_of(fitted.network.lengths)
+    if (drift := fitted.outcome.drift) is not None:
+        return pair_prior(scales_of(drift, dyads, directions_of(fitted)), gaps, dyads is not None)
     if dyads is None:
         return None
     zero = np.zeros((len(gaps), 1, 1))
     return PairChain(Matrix(np.exp(np.asarray(dyads.log_variance)) + zero[:1]), zero, Matrix(zero))
 
 
-def met_and_sampled(surface: Surface, totals: Totals) -> tuple[Cells, np.ndarray]:
+def met_and_sampled(fitted: FittedValues, totals: Totals) -> tuple[Cells, np.ndarray]:
     """The pairs that met and the sample's others, and how many pairs each stands for.
 
     Of two correlated directions, only the first is listed.
     """
     (sender, receiver, _), copies = totals.sample[:2]
-    met, wanted = surface.problem.responses.met[0], True
-    if directions_of(surface) == 2:
+    met, wanted = fitted.problem.responses.met[0], True
+    if directions_of(fitted) == 2:
         keys = replace(met, directed=False).keys_of(*met.ends)
         met, wanted = PairIndex(np.unique(keys), met.nodes, False), sender < receiver
     others = (met.find(sender, receiver) < 0) & wanted
@@ -48,18 +48,20 @@ def met_and_sampled(surface: Surface, totals: Totals) -> tuple[Cells, np.ndarray
     return Cells(ends[0], ends[1]), np.append(np.ones(len(met)), copies[others])
 
 
-def with_directions(surface: Surface, pairs: Cells) -> Cells:
+def with_directions(fitted: FittedValues, pairs: Cells) -> Cells:
     """These pairs, followed by their other direction if the two are correlated."""
     ends = np.stack(pairs[:2])
-    ends = np.hstack([ends, ends[::-1]][: directions_of(surface)])
+    ends = np.hstack([ends, ends[::-1]][: directions_of(fitted)])
     return Cells(ends[0], ends[1])
 
 
-def paired_spots(surface: Surface, pairs: Cells, columns: int = 1) -> Iterator[tuple[slice, Spot]]:
+def paired_spots(
+    fitted: FittedValues, pairs: Cells, columns: int = 1
+) -> Iterator[tuple[slice, Spot]]:
     """`with_directions`, in pieces that leave room for so many values in each cell."""
-    bulk = surface.network.shape[0] * max(columns / 8, surface.outcome.mean.shape[2] ** 2 / 4, 1)
+    bulk = fitted.network.shape[0] * max(columns / 8, fitted.outcome.mean.shape[2] ** 2 / 4, 1)
     for rows in slices(len(pairs.sender), max(int(CELLS_PER_TILE / bulk), 1)):
-        yield rows, Spot(with_directions(surface, Cells(pairs.sender[rows], pairs.receiver[rows])))
+        yield rows, Spot(with_directions(fitted, Cells(pairs.sender[rows], pairs.receiver[rows])))
 
 
 def by_direction(values: np.ndarray, directions: int) -> np.ndarray:

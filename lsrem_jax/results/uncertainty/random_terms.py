@@ -12,7 +12,7 @@ from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem.tiling import pair_count
 from lsrem_jax.problem.translation import ROLES
-from lsrem_jax.results.surface import CELLS_PER_TILE, Spot
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE, Spot
 from lsrem_jax.results.totals import gradients, pair_variances
 from lsrem_jax.results.uncertainty.information import DENSE_WORK, Links
 from lsrem_jax.results.uncertainty.joint import Uncertainty
@@ -26,9 +26,9 @@ _MOST_ABSORBED = 0.9
 
 class LevelErrors:
     def __init__(self, uncertainty: Uncertainty) -> None:
-        self.uncertainty, self.surface = uncertainty, uncertainty.surface
-        blocks, places = self.surface.problem.blocks, uncertainty.information.places
-        terms = list(zip(blocks, self.surface.outcome.effects, places, strict=False))
+        self.uncertainty, self.fitted = uncertainty, uncertainty.fitted
+        blocks, places = self.fitted.problem.blocks, uncertainty.information.places
+        terms = list(zip(blocks, self.fitted.outcome.effects, places, strict=False))
         self.effects = {block.name: effect for block, effect, _ in terms}
         self.places = {block.name: place for block, _, place in terms}
         self.exact, columns = [], 0
@@ -57,10 +57,10 @@ class LevelErrors:
             return 1.0
         given = self._of_dyads(self._through_all_levels)
         more = self._unknown_variance("dyad", given).expected - self._prior("dyad")
-        return max(1 + more / pair_variances(self.surface)[0], 0)
+        return max(1 + more / pair_variances(self.fitted)[0], 0)
 
     def _unknown_variance(self, name: str, given: np.ndarray) -> UnknownVariance:
-        mean, unit = np.asarray(self.effects[name].mean), self.surface.problem.responses.unit
+        mean, unit = np.asarray(self.effects[name].mean), self.fitted.problem.responses.unit
         return UnknownVariance(mean, given, self._prior(name), self._information(name), unit)
 
     def _prior(self, name: str) -> float:
@@ -68,14 +68,14 @@ class LevelErrors:
 
     def _is_partly_listed(self, name: str) -> bool:
         """A large fit lists the pairs that met. They are no sample, but fix their variance well."""
-        return name == "dyad" and len(self.effects[name].mean) < pair_count(self.surface.network)
+        return name == "dyad" and len(self.effects[name].mean) < pair_count(self.fitted.network)
 
     def _given_variance(self, name: str) -> np.ndarray:
         effect, owed = self.effects[name], (self._factor.effects[self.places[name]] ** 2).sum(1)
         if name in self.exact:
             return owed
         if name == "dyad":
-            dyads = self.surface.outcome.dyads
+            dyads = self.fitted.outcome.dyads
             assert dyads is not None
             owed = np.append(owed, 0)[self.uncertainty.information.dyads.find(*dyads.ends)]
             return self._of_dyads(self._through_nodes(self._levels), owed)
@@ -122,12 +122,12 @@ class LevelErrors:
 
     def _through_nodes(self, levels: LevelBlock) -> np.ndarray:
         """The variance of what each pair's two nodes add to its predictor at all times."""
-        dyads, middle = self.surface.outcome.dyads, self.uncertainty.shape[0] // 2
+        dyads, middle = self.fitted.outcome.dyads, self.uncertainty.shape[0] // 2
         assert dyads is not None
         ends, found, cov = dyads.ends, np.zeros(len(dyads)), levels.posterior(levels.noise)
         for rows in slices(len(dyads), CELLS_PER_TILE):
             pairs = Cells(ends[0][rows], ends[1][rows])
-            slopes = gradients(self.surface, Spot(pairs, slice(middle, middle + 1)))[0][:, 0]
+            slopes = gradients(self.fitted, Spot(pairs, slice(middle, middle + 1)))[0][:, 0]
             for slope, nodes in zip(slopes.swapaxes(0, 1), pairs, strict=False):
                 found[rows] += np.einsum("pa,pab,pb->p", slope, cov[nodes], slope)
         return found
@@ -146,7 +146,7 @@ class LevelErrors:
     @cached_property
     def _common(self) -> np.ndarray:
         """The variance of each role's mean activity, which data cannot tell from an interval's."""
-        members, activity = self.surface.problem.responses.roles(), self.surface.outcome.activity
+        members, activity = self.fitted.problem.responses.roles(), self.fitted.outcome.activity
         return (0 if activity is None else np.exp(activity.log_variances).sum(0)) / members.sum(1)
 
     @cached_property

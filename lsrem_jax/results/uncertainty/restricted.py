@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from lsrem_jax.errors import ConvergenceWarning
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.totals import Totals
 from lsrem_jax.results.uncertainty.variance_scores import Scores, scores_at
 from lsrem_jax.results.uncertainty.working_model import DISPERSION, MEMORIES, OPPOSED, WorkingModel
@@ -62,14 +62,14 @@ class _Step(NamedTuple):
 
 
 def variance_errors(
-    surface: Surface, totals: Totals, fitted: dict[str, float]
+    fitted: FittedValues, totals: Totals, em_values: dict[str, float]
 ) -> dict[str, VarianceError]:
-    """Of those `fitted` variances that are not held, and of any dispersion."""
-    if not (estimated := _estimated(surface, fitted)):
+    """Of those variances in `em_values` that are not held, and of any dispersion."""
+    if not (estimated := _estimated(fitted, em_values)):
         return {}
-    model = WorkingModel(surface, totals, fitted)
+    model = WorkingModel(fitted, totals, em_values)
     others = [*MEMORIES, *(OPPOSED[name] for name in estimated if name in OPPOSED)]
-    names = estimated + [name for name in others if name in model.fitted]
+    names = estimated + [name for name in others if name in model.em_values]
     counts = (count for cells, count in _SIMULATIONS.items() if model.variance.size <= cells)
     simulations = 0 if totals.sample.thinned else next(counts, 0)
     values, last = _search(model, names, simulations)
@@ -85,18 +85,18 @@ def variance_errors(
     return found
 
 
-def _estimated(surface: Surface, fitted: dict[str, float]) -> list[str]:
-    problem, start = surface.problem, surface.problem.start
+def _estimated(fitted: FittedValues, em_values: dict[str, float]) -> list[str]:
+    problem, start = fitted.problem, fitted.problem.start
     held = set(start.fixed if start else ()) | (set() if problem.walk.estimated else {"walk"})
     parts = {"step": "walk", "excursion": "walk", "drift (passing)": "drift"}
-    parts |= {name: "activity" for name in fitted if name.startswith("activity (")}
-    names = [*fitted] + [DISPERSION] * problem.options.family.dispersed
+    parts |= {name: "activity" for name in em_values if name.startswith("activity (")}
+    names = [*em_values] + [DISPERSION] * problem.options.family.dispersed
     return [name for name in names if parts.get(name, name) not in held]
 
 
 def _search(model: WorkingModel, names: list[str], simulations: int) -> tuple[np.ndarray, _Step]:
     """The values of these parameters at the maximum, and the step that led there."""
-    values, steps = {name: max(x, model.least(name)) for name, x in model.fitted.items()}, []
+    values, steps = {name: max(x, model.least(name)) for name, x in model.em_values.items()}, []
     while len(steps) < _MOST_STEPS and not (steps and steps[-1].is_within(_SETTLED)):
         limits = np.transpose([_limits(model, name, values[name]) for name in names])
         steps.append(_newton_step(scores_at(model, values, names, simulations), *limits))
@@ -109,7 +109,7 @@ def _search(model: WorkingModel, names: list[str], simulations: int) -> tuple[np
 
 def _limits(model: WorkingModel, name: str, value: float) -> tuple[float, float, float]:
     """Of a parameter's step, and a precision that holds it if the data say nothing of it."""
-    problem = model.surface.problem
+    problem = model.fitted.problem
     if name in MEMORIES:
         span = max(problem.network.lengths.sum(), 1)
         return max(value / 2, 1) - value - 1e-9, max(min(2 * value, span) - value, 0), value**-2
@@ -146,7 +146,7 @@ def _error_of_sum(last: _Step, parts: np.ndarray) -> tuple[float, float]:
 
 def _for_skewed_amounts(model: WorkingModel) -> float:
     """The factor by which Pearson's estimate of a dispersion varies more than a normal variance."""
-    problem, dispersion = model.surface.problem, model.fitted[DISPERSION]
+    problem, dispersion = model.fitted.problem, model.em_values[DISPERSION]
     if problem.options.family.support != "nonnegative":
         return 1.0
     scatter = model.linearised(dispersion).dispersion_scatter

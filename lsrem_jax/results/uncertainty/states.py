@@ -18,7 +18,7 @@ from lsrem_jax.engine.chains.chain import Chain, Filtered
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance
 from lsrem_jax.problem.dynamics import gaps_of
 from lsrem_jax.problem.translation import ROLES
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.totals import Totals
 from lsrem_jax.results.uncertainty.irregular import Irregular
 
@@ -51,7 +51,7 @@ class LevelBlock(NamedTuple):
 class States:
     """Their posterior given the effects. Unless `jumps_known`, any step may have been a jump."""
 
-    surface: Surface
+    fitted: FittedValues
     totals: Totals
     jumps_known: bool = False
 
@@ -63,8 +63,8 @@ class States:
     @property
     def shape(self) -> tuple[int, int, int]:
         """(interval, node, state)."""
-        intervals, nodes, dim = self.surface.outcome.mean.shape
-        width = self.totals.own.shape[-1] if self.surface.problem.has_activity else dim
+        intervals, nodes, dim = self.fitted.outcome.mean.shape
+        width = self.totals.own.shape[-1] if self.fitted.problem.has_activity else dim
         return intervals, nodes, width
 
     @cached_property
@@ -77,7 +77,7 @@ class States:
     @property
     def smallest(self) -> "States":
         """With the smallest blocks that hold the whole prior."""
-        return self if self.surface.problem.walk.coupled else self.apart
+        return self if self.fitted.problem.walk.coupled else self.apart
 
     def by_block(self, columns: np.ndarray) -> np.ndarray:
         """(interval, node, state, column) as the chain's (entry, column, interval, block)."""
@@ -92,7 +92,7 @@ class States:
     @property
     def mean(self) -> np.ndarray:
         """(interval, node, state), without the nodes' constant effects."""
-        outcome = self.surface.outcome
+        outcome = self.fitted.outcome
         if outcome.activity is None:
             return outcome.mean
         return np.concatenate([outcome.mean, outcome.activity.mean.swapaxes(1, 2)], 2)
@@ -142,24 +142,24 @@ class States:
     @cached_property
     def irregular(self) -> Irregular | None:
         """If the walk has jumps."""
-        if self.surface.outcome.excursions is None:
+        if self.fitted.outcome.excursions is None:
             return None
-        dim = self.surface.problem.options.dim
+        dim = self.fitted.problem.options.dim
         weight = np.einsum("kiaa->ki", self.totals.own[..., :dim, :dim]) / dim
-        return Irregular(self.surface.problem, self.surface.outcome, weight)
+        return Irregular(self.fitted.problem, self.fitted.outcome, weight)
 
     def levels(self, known: Collection[str] = (), dyad_factor: float = 1.0) -> LevelBlock:
         """Given the effects of the `known` terms, and with the dyads' variance times a factor.
 
         Each node is worked out on its own.
         """
-        problem, totals, width = self.surface.problem, self.totals, self.shape[2]
+        problem, totals, width = self.fitted.problem, self.totals, self.shape[2]
         seen, identity = totals.own[:, :, :width], np.eye(totals.own.shape[-1])
         response, whole = 0 * seen, totals.own.sum(0)
         if width:
             response = self.apart.by_node(self.apart.filtered.values(self.apart.by_block(seen)))
         left, own = whole - np.einsum("kiab,kiac->ibc", seen, response), 0 * identity
-        for block, effect in zip(problem.blocks, self.surface.outcome.effects, strict=False):
+        for block, effect in zip(problem.blocks, self.fitted.outcome.effects, strict=False):
             if block.name in ROLES and block.name not in known:
                 place = problem.options.dim + ROLES[block.name]
                 own[place, place] = np.exp(np.asarray(effect.log_variance))
@@ -171,8 +171,8 @@ class States:
 
     def _step_cov(self) -> np.ndarray:
         """Σ, as (coordinate, coordinate, 1, block or 1)."""
-        problem, (_, nodes, dim) = self.surface.problem, self.surface.outcome.mean.shape
-        sigma, shape = self.surface.outcome.step_cov, (nodes // self.members, self.members * dim)
+        problem, (_, nodes, dim) = self.fitted.problem, self.fitted.outcome.mean.shape
+        sigma, shape = self.fitted.outcome.step_cov, (nodes // self.members, self.members * dim)
         if problem.walk.coupled:
             return np.einsum("gagb->abg", sigma.reshape(*shape, *shape))[:, :, None]
         sigma = sigma.reshape(shape)
@@ -182,7 +182,7 @@ class States:
     @cached_property
     def prior(self) -> Chain:
         """The state is what the data see, less the passing parts, and then any velocities."""
-        problem, outcome, sigma = self.surface.problem, self.surface.outcome, self._step_cov()
+        problem, outcome, sigma = self.fitted.problem, self.fitted.outcome, self._step_cov()
         walk, lengths = problem.walk, problem.network.lengths[:, None]
         seen = self.members * self.shape[2]
         entries = np.arange(seen).reshape(self.members, -1)

@@ -12,50 +12,50 @@ from lsrem_jax.engine.chains.step_factor import (
     unseen_factor,
 )
 from lsrem_jax.engine.numerics.matrices import identity, product
-from lsrem_jax.results.surface import Surface
+from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.totals import Totals, linearised
 from lsrem_jax.results.totals import totals as totals_of
 from lsrem_jax.results.uncertainty.bias import position_forces
 from lsrem_jax.results.uncertainty.states import States
 
 
-def step_factor(surface: Surface, totals: Totals) -> float:
+def step_factor(fitted: FittedValues, totals: Totals) -> float:
     """The states are the positions and the activity, given the effects and the jumps."""
-    _, nodes, dim = surface.outcome.mean.shape
-    if not surface.problem.method.factorised:
-        states = States(surface, totals, jumps_known=True)
+    _, nodes, dim = fitted.outcome.mean.shape
+    if not fitted.problem.method.factorised:
+        states = States(fitted, totals, jumps_known=True)
         moved = states.by_node(states.filtered.values(_working_data(states)[1]))
-        surface = surface.having(mean=moved[:, :, :dim, 0])
-        totals = totals_of(surface)
+        fitted = fitted.having(mean=moved[:, :, :dim, 0])
+        totals = totals_of(fitted)
     outcome, states = (
-        surface.outcome,
-        States(surface, linearised(surface, totals), jumps_known=True),
+        fitted.outcome,
+        States(fitted, linearised(fitted, totals), jumps_known=True),
     )
     seen, shift = _working_data(states)
 
     def log_likelihood(factor: float) -> float:
-        scaled = replace(states, surface=surface.having(step_cov=factor * outcome.step_cov))
+        scaled = replace(states, fitted=fitted.having(step_cov=factor * outcome.step_cov))
         filtered = scaled.prior.filtered(states.precision)
         return np.vdot(shift, filtered.values(shift) - seen) / 2 + _log_volume(filtered)
 
     found = float(best_factor(np.array([*map(log_likelihood, TRIAL_FACTORS)])))
     if states.members == nodes:
         return found
-    return found * unseen_factor(surface.problem.walk, surface.problem.options.distance, nodes, dim)
+    return found * unseen_factor(fitted.problem.walk, fitted.problem.options.distance, nodes, dim)
 
 
 def _working_data(states: States) -> tuple[np.ndarray, np.ndarray]:
     """The states, and the shift of the sites whose precision is theirs. Both are by block."""
-    surface, smallest, mean = states.surface, states.smallest, states.mean.copy()
-    dim, variational = surface.outcome.mean.shape[2], surface.problem.method.factorised
-    mean[..., :dim] -= variational * surface.outcome.path[0]  # which spares digits
+    fitted, smallest, mean = states.fitted, states.smallest, states.mean.copy()
+    dim, variational = fitted.outcome.mean.shape[2], fitted.problem.method.factorised
+    mean[..., :dim] -= variational * fitted.outcome.path[0]  # which spares digits
     mean = smallest.by_block(mean[..., None])
     # At a variational fit, the slope of the likelihood balances that of the prior.
-    exact = exact_precision(surface.step_variances, states.totals.own[..., :dim, :dim])
+    exact = exact_precision(fitted.step_variances, states.totals.own[..., :dim, :dim])
     seen = smallest.prior.filtered(exact * identity(mean) + 0 * mean[:1]).values(exact * mean)
     slope = smallest.by_node(exact * (mean - seen))
     if not variational:
-        slope[:, :, :dim, 0], seen = position_forces(surface), mean
+        slope[:, :, :dim, 0], seen = position_forces(fitted), mean
     seen = states.by_block(smallest.by_node(seen))
     return seen, states.by_block(slope) + product(states.precision, seen)
 

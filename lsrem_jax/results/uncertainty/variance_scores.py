@@ -45,7 +45,7 @@ class _OfPrior:
     """
 
     def __init__(self, here: Covariances, values: dict[str, float], name: str) -> None:
-        value, unit = values[name], here.surface.problem.responses.unit
+        value, unit = values[name], here.fitted.problem.responses.unit
         self._change = 1e-5 * value if name in MEMORIES else value + 1e-3 * unit**2
         self._other = Covariances(here.model, values | {name: value + self._change})
 

@@ -10,7 +10,7 @@ from lsrem_jax.engine.model.families import Family, Tally
 from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.engine.pairs.cellwise import other_scores
 from lsrem_jax.engine.variational.working import WorkingSystem
-from lsrem_jax.results.surface import Spot, Surface, Tile
+from lsrem_jax.results.fitted_values import FittedValues, Spot, Tile
 from lsrem_jax.results.totals import Totals, add_rows, gradients
 from lsrem_jax.results.uncertainty.information import (
     Information,
@@ -54,31 +54,31 @@ class WorkingModel:
     """The cells, which stay the same while the variances change.
 
     Attributes:
-        fitted: The variances as EM left them, by name, and the other parameters of the priors.
+        em_values: The variances as EM left them, by name, and the other parameters of the priors.
         own_effects: The pairs' own, at the fit.
         variance: Of each cell's linearised predictor, under the method's own posterior.
     """
 
-    def __init__(self, surface: Surface, totals: Totals, variances: dict[str, float]) -> None:
-        self.surface, self.totals, outcome = surface, totals, surface.outcome
-        pairs, self.copies = met_and_sampled(surface, totals)
-        self.directions, self.cells = directions_of(surface), with_directions(surface, pairs)
-        self.fitted = variances | {DISPERSION: float(np.exp(outcome.log_dispersion))}
+    def __init__(self, fitted: FittedValues, totals: Totals, variances: dict[str, float]) -> None:
+        self.fitted, self.totals, outcome = fitted, totals, fitted.outcome
+        pairs, self.copies = met_and_sampled(fitted, totals)
+        self.directions, self.cells = directions_of(fitted), with_directions(fitted, pairs)
+        self.em_values = variances | {DISPERSION: float(np.exp(outcome.log_dispersion))}
         for name, part in ((ACTIVITY_MEMORY, outcome.activity), (DRIFT_MEMORY, outcome.drift)):
-            self.fitted |= {} if part is None else {name: float(np.exp(part.log_memory))}
+            self.em_values |= {} if part is None else {name: float(np.exp(part.log_memory))}
         if outcome.drift is not None and self.directions == 2:
             for name, correlation in zip(OPPOSED, outcome.drift.correlations, strict=True):
                 if name in variances:
-                    self.fitted[name] = variances[name] * (1 + correlation) / 2
-                    self.fitted[OPPOSED[name]] = variances[name] * (1 - correlation) / 2
+                    self.em_values[name] = variances[name] * (1 + correlation) / 2
+                    self.em_values[OPPOSED[name]] = variances[name] * (1 - correlation) / 2
         self.own_effects, self.variance = self._by_cell(
-            [*map(self._moments, surface.tiles(self.cells))]
+            [*map(self._moments, fitted.tiles(self.cells))]
         )
         self._latest: dict[float, Linearisation] = {}
 
     def least(self, name: str) -> float:
         """The value that stands for zero."""
-        problem = self.surface.problem
+        problem = self.fitted.problem
         if name == DISPERSION:
             return 0.0 if problem.options.family.scaled else 1e-6
         return 0.0 if name in MEMORIES else 1e-10 * problem.responses.unit**2
@@ -91,12 +91,12 @@ class WorkingModel:
         return self._latest[dispersion]
 
     def _linearised(self, dispersion: float) -> Linearisation:
-        surface, slopes = self.surface.having(log_dispersion=np.log(dispersion)), self.system.slopes
-        (intervals, nodes, dim), problem = surface.outcome.mean.shape, surface.problem
+        fitted, slopes = self.fitted.having(log_dispersion=np.log(dispersion)), self.system.slopes
+        (intervals, nodes, dim), problem = fitted.outcome.mean.shape, fitted.problem
         forces, parts, sums = np.zeros((nodes, intervals, slopes.shape[3])), [], np.zeros(2)
-        for tile in surface.tiles(self.cells):
+        for tile in fitted.tiles(self.cells):
             seen = tile.observed * np.tile(self.copies, self.directions)[tile.rows, None]
-            whole, own = surface.apply(
+            whole, own = fitted.apply(
                 other_scores, tile.spot, tile.linear, tile.response, tile.trials
             )
             left = whole * tile.presence[..., None, None]
@@ -118,9 +118,9 @@ class WorkingModel:
         own = [
             x for x, term in zip(tile.shares, tile.terms, strict=False) if isinstance(term, Dyads)
         ]
-        own += tile.shares[-1:] * (self.surface.outcome.drift is not None)
-        ends, variance = self.surface.ends(tile.spot), tile.linear[1] + 0 * tile.response
-        slopes = self.system.slopes[tile.rows, ..., : self.surface.outcome.mean.shape[2]]
+        own += tile.shares[-1:] * (self.fitted.outcome.drift is not None)
+        ends, variance = self.fitted.ends(tile.spot), tile.linear[1] + 0 * tile.response
+        slopes = self.system.slopes[tile.rows, ..., : self.fitted.outcome.mean.shape[2]]
         blocks: Any = (0, 0, ends.sender_cov), (1, 1, ends.receiver_cov), *[(0, 1, ends.cross)] * 2
         for a, b, cov in (x for x in blocks if x[2] is not None):
             variance += np.einsum("pka,pkab,pkb->pk", slopes[:, :, a], cov, slopes[:, :, b])
@@ -132,8 +132,8 @@ class WorkingModel:
     @cached_property
     def terms(self) -> list[int]:
         """The places of all terms but the dyads, in the order of their coefficients."""
-        places = Information(States(self.surface, self.totals)).places
-        names = [block.name for block in self.surface.problem.blocks] + [""]
+        places = Information(States(self.fitted, self.totals)).places
+        names = [block.name for block in self.fitted.problem.blocks] + [""]
         return sorted(
             (k for k in range(len(places)) if names[k] != "dyad"), key=lambda k: places[k].start
         )
@@ -141,10 +141,10 @@ class WorkingModel:
     @cached_property
     def system(self) -> WorkingSystem:
         """Without the parts that depend on the variances."""
-        surface, width = self.surface, States(self.surface, self.totals).shape[2]
-        terms = surface.terms(Spot(self.cells))[0]
-        slopes = [gradients(surface, x, True)[0][..., :width] for _, x in surface.spots(self.cells)]
-        means = tuple(surface.outcome.effects[k].mean for k in self.terms)
+        fitted, width = self.fitted, States(self.fitted, self.totals).shape[2]
+        terms = fitted.terms(Spot(self.cells))[0]
+        slopes = [gradients(fitted, x, True)[0][..., :width] for _, x in fitted.spots(self.cells)]
+        means = tuple(fitted.outcome.effects[k].mean for k in self.terms)
         known = self.cells, tuple(terms[k] for k in self.terms), means, np.concatenate(slopes)
         return WorkingSystem(*known, np.zeros(0), self.copies, None, np.zeros(0))
 

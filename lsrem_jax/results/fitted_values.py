@@ -83,24 +83,24 @@ class Tile(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Surface:
+class FittedValues:
     """An outcome's effects, activity and positions over the cells of a problem's network.
 
     Attributes:
         offsets: Arrays over cells that are added to the linear predictor.
-        past: The surface whose data the dyad effects were learned from, if not this one.
+        past: The fitted values whose data the dyad effects were learned from, if not this one.
     """
 
     problem: Problem
     outcome: Outcome
     offsets: tuple[OverCells, ...] = ()
-    past: "Surface | None" = None
+    past: "FittedValues | None" = None
 
     @property
     def network(self) -> Network:
         return self.problem.network
 
-    def having(self, **estimates: Any) -> "Surface":
+    def having(self, **estimates: Any) -> "FittedValues":
         """With these fields of the outcome replaced. Pairs that never met keep their effects."""
         return replace(self, outcome=self.outcome._replace(**estimates), past=self.past or self)
 
