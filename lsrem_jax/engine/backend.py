@@ -1,8 +1,8 @@
 """Every choice that depends on the kind of device, in one record.
 
-On a CPU a step of a loop costs next to nothing and all arithmetic costs time. On a GPU each step
-is a launch from the host, and arithmetic in idle lanes is free. The choices change the speed, and
-the results only by rounding.
+On a CPU a step of a loop costs next to nothing and all arithmetic costs time. On a GPU each step is
+a kernel launch from the host, and more arithmetic in parallel is nearly free. The choices change
+the speed, and the results only by rounding.
 """
 
 import contextlib

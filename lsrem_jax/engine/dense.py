@@ -20,7 +20,7 @@ class Dense(NamedTuple):
     trials: Float[Array, "_ _ _"] | None
 
     def data(self, family: Family, directed: bool, pairs: Pairs | None = None) -> Data:
-        """For a list of pairs, by default all. Nothing is read from a cell that is not observed."""
+        """The data for a list of pairs, by default all. Cells not observed are never read."""
         intervals, nodes, _ = self.counts.shape
         pairs = pairs or Pairs.among(nodes, intervals, directed)
         seen = self.seen(pairs)
@@ -38,7 +38,7 @@ class Dense(NamedTuple):
         return jnp.broadcast_to(pairs.counted[:, None] & observed, (pairs.size, len(self.counts)))
 
     def masked(self, array: Array) -> Array:
-        """With zeros for the missing values that a cell may have if it is not observed."""
+        """`array` with zeros for its missing values, which are allowed in cells not observed."""
         if self.observed is None or array.size == 1:
             return array
         return jnp.where(jnp.isfinite(array), array, 0)
@@ -58,7 +58,7 @@ def tabulated(array: Any, pairs: Pairs) -> Table:
 
 
 def square(values: Float[Array, "pair interval"], data: Data) -> Float[Array, "interval node node"]:
-    """With zeros on the diagonal, and symmetric if the network is undirected."""
+    """The values as matrices with a zero diagonal, symmetric if the network is undirected."""
     pairs, kept = data.pairs, data.pairs.counted.nonzero()[0]
     blank = jnp.zeros((*data.shape, data.nodes), values.dtype)
     found = blank.at[:, pairs.sender[kept], pairs.receiver[kept]].set(values[kept].T)

@@ -38,9 +38,9 @@ class Smoothing(NamedTuple):
         cov: V_{k|n}: (n, pd, pd) from a filter, ordered node by node, and (n, p, d, d) from the
             variational smoother, whose blocks are diagonal.
         lag_cov: Cov(x_{k−1}, x_k), in the same layout.
-        log_marginal: A lower bound on log p(counts). At 10 nodes and 30 intervals, its maximum puts
-            the intercept 0.02 too low, and `sigma` 15% too low (27% if variational). A filter with
-            `guarded=False` gives its Laplace approximation instead: 0.1 and 30% too low.
+        log_marginal: A lower bound on log p(counts). A filter with `guarded=False` gives its
+            Laplace approximation instead. In small networks, both have their maximum at too low an
+            intercept and `sigma`; docs/functional.md has the size of that bias.
         ok: False if the result is not finite, the variational smoother did not converge, or a
             traced argument has a value that would have been refused.
     """

@@ -53,13 +53,14 @@ class Estimate(NamedTuple):
     """A fit, as arrays.
 
     Attributes:
-        mean: Of the positions: centred, and on their principal axes, if the distance allows.
+        mean: The posterior mean positions: centred, and on their principal axes, if the distance is
+            invariant to that.
         rates: The posterior mean counts, in cells that are not observed too.
-        coefficients, std_errors: Of the intercept, and then of each covariate.
-        step_variance: One number, or one for each node or coordinate if the walk tells them apart.
+        coefficients, std_errors: For the intercept, and then for each covariate.
+        step_variance: One number, or one for each node or coordinate if the walk has several.
         dispersion: φ. It is one if the family has none.
         objective: The evidence lower bound, or a filter's approximate log-likelihood.
-        converged: False too if covariates are collinear, or if a traced argument has a value that
+        converged: Also false if covariates are collinear, or if a traced argument has a value that
             would have been refused.
     """
 
@@ -210,7 +211,10 @@ def _logs(model: Model, best: Best, path: PathEstimate) -> list[Array]:
 def _coefficient_cov(
     system: FisherSystem, model: Model, best: Best, path: PathEstimate, factor: Array
 ) -> Array:
-    """With the positions integrated out. A filter's lone intercept has its mean squared error."""
+    """The coefficients' covariance, with the positions integrated out.
+
+    If a filter fits only an intercept, its estimated squared bias is added.
+    """
     positions, parameters, size = model.positions, best.parameters, len(system.prior)
     placed = model.predictor(parameters)[1].with_positions(path.mean, path.cov, model.data.pairs)
     sums: Any = model.sweep(placed, parameters.log_dispersion)
@@ -229,7 +233,7 @@ def _coefficient_cov(
     (effects, states), pulls, _, residual, taken = jax.tree.map(
         lambda x: x.reshape(size, -1), found
     )
-    # Scaled by the information on the columns as found, which cancels most of their error.
+    # Rescaling by the Gram matrix of the approximate solutions cancels most of their error.
     gram = effects - effects @ residual[0].T - states @ residual[1].T
     mixing = effects.T @ invert(0.5 * (gram + gram.T))[0]
     cov = jnp.where(taken.max() < MAX_STEPS, mixing @ effects, jnp.nan)

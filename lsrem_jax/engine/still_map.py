@@ -1,4 +1,4 @@
-"""A rough still map to start from, by scaling the counts pooled over time. In NumPy or JAX."""
+"""A static map to start from, by multidimensional scaling of the pooled counts. NumPy or JAX."""
 
 import functools
 from collections.abc import Sequence
@@ -45,11 +45,11 @@ class Marginal(NamedTuple):
 
 
 class StillFit(NamedTuple):
-    """What goes with a still map.
+    """The starting values that go with a static map.
 
     Attributes:
         information: (interval, node): the precision that the data add to a position, roughly.
-        spread: The prior variance of a coordinate.
+        spread: V₀, the prior variance of a coordinate.
     """
 
     intercept: Any
@@ -81,12 +81,12 @@ def scaled_map(model: Likelihood, marginal: Marginal, terms: Sequence[ModelTerm]
 
 
 def widened(model: Likelihood, positions: Any) -> Any:
-    """A distance that sees angles, as the projection does, needs a larger map."""
+    """Double the map for a distance that depends on angles, as the projection does."""
     return positions * (1 + (model.distance.rotation_invariant > model.distance.shift_invariant))
 
 
 def still_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StillFit:
-    """For a map of shape (node, dim)."""
+    """The other starting values, for a static map of shape (node, dim)."""
     data, family, distance = model.data, model.family, model.distance
     (intervals, nodes), xp = data.shape, namespace(data.response)
     (total, exposure), ends = _pooled(data, family.link), (data.pairs.sender, data.pairs.receiver)
@@ -99,7 +99,7 @@ def still_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StillFit
     if family.link == "logit":
         intercept -= xp.log1p(-xp.minimum(total.sum() / exposure.sum(), 0.99))
 
-    # A dispersion that starts high keeps bursts from dragging the first steps about.
+    # A high first dispersion keeps a few large counts from dominating the first steps.
     mean, variance = xp.where(marginal.mean == 0, 1, marginal.mean), marginal.variance
     dispersion = {
         "count": xp.clip((variance - mean) / mean**2, 0.1, 3),
@@ -129,7 +129,7 @@ def still_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StillFit
 def still_sites(
     positions: Positions, mean: Any, information: Any, scales: PathScales, jumps: Any = None
 ) -> Sites:
-    """For (interval, node, dim) means that never move. The prior pulls at the first alone."""
+    """Sites for (interval, node, dim) means that never move. Only the first has a dual."""
     xp = namespace(mean, information)
     precision = xp.repeat(information[None], positions.rows, 0)
     pull = (np.arange(len(mean)) == 0)[None, :, None] * xp.exp(-scales.log_spread)
@@ -138,10 +138,10 @@ def still_sites(
 
 
 def anchor_at(mean: Any, information: Any, walk: Any) -> Anchor:
-    """A filter's x₀, with a V₀ of about what one interval leaves unknown.
+    """A filter's x₀, with a V₀ of about the posterior variance from one interval's data.
 
-    Any wider, and the first linearisation is poor. Restarting from V_{0|n} instead would count the
-    data again in every iteration, and shrink V₀ to zero.
+    With a larger V₀ the first linearisation is poor. Restarting from V_{0|n} instead would count
+    the data again in every iteration, and shrink V₀ to zero.
     """
     return Anchor(mean, 1 / (10 + information.mean(0)), walk)
 
@@ -200,7 +200,7 @@ def _affinity(total: Any, exposure: Any, link: str, marginal: Marginal) -> Any:
 def _embedded(affinity: Any, dim: int, unit: Any) -> Any:
     """Classical scaling: −‖x − y‖² is 2 ⟨x, y⟩ plus terms that centring removes."""
     xp, nodes = namespace(affinity), len(affinity)
-    # A node's affinity with itself is not observed; its best partner's stands in.
+    # A node's affinity with itself is not observed, so its largest with any other node is used.
     best = affinity.max(1, keepdims=True) if nodes <= 30 else 0
     affinity = xp.where(np.eye(nodes, dtype=bool), best, affinity)
     affinity -= affinity.mean(0, keepdims=True)
@@ -214,7 +214,7 @@ def _embedded(affinity: Any, dim: int, unit: Any) -> Any:
         values, vectors = eigsh(affinity + 1e-12, dim, which="LA", v0=nudge[:, 0], tol=1e-8)  # pyright: ignore[reportArgumentType]
     values, vectors = values[None, ::-1][:, :dim], vectors[:, ::-1][:, :dim]
     vectors = vectors * xp.where((vectors**3).sum(0, keepdims=True) < 0, -1, 1)
-    # All nodes at one point is a saddle that no gradient leaves, so every axis starts open.
+    # An axis on which all nodes coincide has a gradient of zero, so each starts with some variance.
     spread, reach = xp.sqrt(xp.maximum(values / 2, 0.1 * unit * nodes)), 3 / nodes**0.5
     flat = values < max(1e-9, 1e3 * np.finfo(values.dtype).eps) * unit
     return xp.where(flat, 0.1 * xp.sqrt(unit) * nudge, xp.clip(vectors, -reach, reach) * spread)

@@ -39,9 +39,9 @@ class Problem:
     """A network with the model that is to be fitted to it.
 
     Attributes:
-        options: With `pairs` decided, and with a walk that suits the network's span.
-        start: An earlier fit to start from, and what to hold at its values.
-        jitter: Seeds a change of the usual starting values.
+        options: The options, with `pairs` decided and the walk's defaults set for this network.
+        start: An earlier fit to start from, and what to hold fixed at its values.
+        jitter: The seed of a random change to the usual starting values.
     """
 
     network: Network
@@ -108,7 +108,7 @@ class Problem:
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        """Those that are terms of the engine's model: all but the `chains`."""
+        """The design's blocks that are terms of the engine's model: all but the `chains`."""
         return tuple(block for block in self.design.blocks if block.kind != "dynamic")
 
     @property
@@ -117,7 +117,10 @@ class Problem:
 
     @property
     def chains(self) -> tuple[str, ...]:
-        """The dynamic terms that are fitted. In a family of amounts, zeros show no absence."""
+        """The dynamic terms that are fitted.
+
+        Presence is left out if the network states it, or if the family's values are continuous.
+        """
         known = self.network._presence_stated or self.options.family.support in ("positive", "real")
         names = (block.name for block in self.design.blocks if block.kind == "dynamic")
         return tuple(name for name in names if not (name == "presence" and known))
@@ -179,7 +182,7 @@ class Problem:
         model, start = self.tabulated(pairs), self.start
         continues = start is not None and start.prior is not None
         rough = model
-        if self.tiled and nodes > DENSE_NODES:  # a few of the pairs that never met will do
+        if self.tiled and nodes > DENSE_NODES:  # a small sample of the pairs without events
             few = self.tiling.pairs(self.tiling.sample_size / TUNING.sampled_pairs)
             rough = self.tabulated(few, model.data.response)._replace(sizes=model.sizes)
         first = starting.neutral(model) if continues else starting.guess(rough, self.jitter)
@@ -201,12 +204,12 @@ class Problem:
         return found._replace(last=found.last._replace(mean=found.path[-1]))
 
     def pilot(self) -> "Problem | None":
-        """The variational fit that must come first, if there is one.
+        """The variational fit that a filter needs first, if it needs one.
 
-        A filter finds modes, which lie a little outside the posterior means. Effects per node or
-        per dyad can follow a map that swells, so the two would chase each other without end. A
-        filter therefore takes those effects, its start, and any jumps and excursions, from the
-        variational fit.
+        A filter finds modes, which are a little further apart than the posterior means. Effects per
+        node or per dyad would grow to compensate, the map would expand in turn, and EM would
+        diverge. A filter therefore takes those effects, its start, and any jumps and excursions,
+        from the variational fit.
         """
         if self.method.factorised or not (self._node_terms() or self.walk.jumps):
             return None
@@ -217,8 +220,8 @@ class Problem:
         return replace(self, options=replace(self.options, method=Variational(), walk=walk))
 
     def after(self, pilot: Outcome) -> "Problem":
-        """Started from the outcome of `pilot`, and holding its effects per node and per dyad."""
-        # One mode can move away from the other as the intercept rises, and a filter would follow.
+        """This problem, started from `pilot`, with its effects per node and per dyad held fixed."""
+        # In a two-mode network the intercept is confounded with the distance between the modes.
         held = frozenset(self._node_terms() + ["intercept"] * self.network.two_mode)
         own = Start(self.network, self.design, self.options, pilot, held)
         return replace(self, start=own if self.start is None else self.start.through(own))
@@ -293,7 +296,7 @@ def _bytes_by_pair(blocks: tuple[Block, ...]) -> float:
 
 
 def _pair_counts(network: Network, options: Options) -> tuple[float, float, float]:
-    """The pairs whose cells are stored, those that can drift, and those that a sweep visits."""
+    """The numbers of pairs whose cells are stored, that can drift, and that a sweep visits."""
     stored = met = visited = tiling.pair_count(network)
     if tiling.is_tiled(network, options):
         met = tiling.met_count(network)

@@ -17,12 +17,12 @@ from lsrem_jax.problem.starting import Guess, Tabulated
 
 
 def gaps_of(lengths: np.ndarray) -> np.ndarray:
-    """The time from the middle of the interval before to that of each."""
+    """The time between the middles of the previous interval and of each interval."""
     return (lengths + np.append(lengths[0], lengths[:-1])) / 2
 
 
 def scales_of(drift: DriftEffect, dyads: Effect | None, directions: int) -> DriftScales:
-    """With a variance's shared and opposed parts, if pairs have two directions."""
+    """The engine's scales. With two directions, a variance has a shared and an opposed part."""
     totals = np.array([0.0 if dyads is None else dyads.log_variance, drift.log_variance])
     parts, passing = np.ones((2, 1)), np.full(directions - 1, drift.passing)
     if directions == 2:
@@ -35,7 +35,7 @@ def scales_of(drift: DriftEffect, dyads: Effect | None, directions: int) -> Drif
 def drift_component(
     model: Tabulated, first: Guess, free: Free, start: Start | None, place: int | None
 ) -> tuple[Drift, Sites]:
-    """`place` is that of the dyad term, which joins the chain, if there is one."""
+    """The component and its first sites. `place` is the index of any dyad term, which it holds."""
     drift, tiles = first.drift, model.data.pairs.groups[0]
     assert drift is not None
     gaps, size = gaps_of(model.responses.network.lengths), tiles.counted.size
@@ -73,7 +73,10 @@ def _known_drift(
     origin: tuple[np.ndarray, ...] | None,
     gaps: np.ndarray,
 ) -> KnownDrift:
-    """In rows by pair. Where the drift is estimated, its prior mean fades from the last settled."""
+    """What is held fixed, in rows by pair.
+
+    Where the drift is estimated, its prior mean decays from the last value that is held fixed.
+    """
     level, share, beside = origin or (0.0 * held, 1.0 + 0 * held, None)
     parts = (0 * held,) * 3 if dyads is None else (dyads.mean, dyads.information, dyads.variance)
     constant, information, variance = (np.reshape(x, (-1, 1)) * held for x in parts)  # pyright: ignore[reportCallIssue, reportArgumentType]

@@ -9,7 +9,7 @@ DENSE_NODES = 500
 
 
 def spectral(met: PairIndex, strength: np.ndarray, dim: int) -> np.ndarray:
-    """The leading eigenvectors of the regularised, normalised adjacency of the pairs that met.
+    """The leading eigenvectors of the regularised, normalised adjacency matrix.
 
     If positions are normal with variance v, partners' coordinates have correlation 2v / (1 + 2v).
     That sets the scale.

@@ -30,9 +30,10 @@ MAX_DIM = 20
 
 @dataclass(frozen=True)
 class Options:
-    """The keyword arguments of `fit`, but for the effects and their covariates.
+    """The keyword arguments of `fit`, except for the effects and their covariates.
 
-    With `chosen_dim`, `dim` is where the search for one stands, or where it ended.
+    `chosen_dim` stands for `dim="auto"`. `dim` is then the dimension being tried, or the one
+    chosen.
     """
 
     dim: int
@@ -89,7 +90,7 @@ class Options:
         )
 
     def wider(self) -> "Options":
-        """With one more axis."""
+        """The same options with one more dimension."""
         distance = self.distance
         if isinstance(distance, Custom):
             distance = examined(Custom(distance.function), self.dim + 1)

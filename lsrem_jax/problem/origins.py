@@ -1,4 +1,4 @@
-"""The law of each chain just before the first interval, when a network follows on from a fit.
+"""The law of each chain just before the first interval, when a network continues an earlier fit.
 
 That fit is the `prior` of a `Start`. Each function gives None if there is none, or if it lacks the
 chain.
@@ -16,7 +16,7 @@ from lsrem_jax.problem.tabulation import is_dyad
 
 
 def of_positions(prior: Start | None, network: Network, joint: bool) -> Snapshot | None:
-    """The last posterior. A new node gets a vague one."""
+    """The last posterior. A new node gets the mean and variance of all nodes together."""
     if prior is None:
         return None
     last, nodes = prior.outcome.last, prior.places(network)
@@ -44,8 +44,10 @@ def of_activity(prior: Start | None, network: Network) -> tuple[np.ndarray, np.n
 
 
 def of_drift(prior: Start | None, model: Tabulated) -> tuple[Any, ...] | None:
-    """Columns by pair: the last drift; its variance, as a share of the stationary one; and what
-    the constant adds to that variance.
+    """The drift's origin, as three columns by pair.
+
+    They are the last drift, its variance over the stationary variance, and what the constant effect
+    adds to that variance.
     """
     if prior is None or (drift := prior.outcome.drift) is None:
         return None

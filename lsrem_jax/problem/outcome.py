@@ -29,14 +29,14 @@ class Outcome(NamedTuple):
     """The estimates of a fit.
 
     Attributes:
-        mean, cov: Of the positions, (n, p, d), in the engine's coordinates. They set the rates, so
-            they include any excursions; `path` leaves those out.
+        mean, cov: The moments of the positions, (n, p, d), in the engine's coordinates. They set
+            the rates, so they include any excursions; `path` leaves those out.
         last: The whole state in the last interval, velocities included.
         step_cov: Σ, or its diagonal unless the walk is coupled.
         effects: One for each of `Problem.blocks`, then one for the spells if there are any.
-        dyads: The pairs that the dyad effect and the drift belong to, if the model has either. In
-            a large fit they are those that met, and `unmet_effect` gives the rest.
-        activity, activity_moments: Of that term, if the model has it.
+        dyads: The pairs that the dyad effect and the drift belong to, if the model has either. In a
+            large fit they are those with events, and `unmet_effect` gives the rest.
+        activity, activity_moments: The posterior of the activity, if the model has it.
         history: The objective after each iteration.
         spread: V₀, the prior variance of a coordinate before the first interval.
         quasi_likelihood: The part of the objective that is in inverse proportion to the dispersion.
@@ -64,12 +64,12 @@ class Outcome(NamedTuple):
         return self.mean if self.excursions is None else self.mean - self.excursions.mean
 
     def following(self, earlier: "Outcome") -> "Outcome":
-        """Converged only if the fit that it holds parts of had converged too."""
+        """This outcome, with the status of the `earlier` stage if that did not converge."""
         return self if earlier.status == Status.CONVERGED else self._replace(status=earlier.status)
 
 
 def gain(new: Outcome, old: Outcome) -> float:
-    """In the objective. Quasi-likelihoods can be compared only at one dispersion, the lower."""
+    """The new objective less the old. Quasi-likelihoods are compared at the lower dispersion."""
     least = min(new.log_dispersion, old.log_dispersion)
     new_value, old_value = (
         x.history[-1] + x.quasi_likelihood * math.expm1(x.log_dispersion - least)

@@ -28,15 +28,15 @@ FEW_EVENTS = 5
 
 
 class Responses:
-    """What a family sees of a network. Arrays stay at their smallest broadcast shape.
+    """A network's data as the likelihood needs them. Arrays keep their least broadcast shape.
 
     Attributes:
         masks: A cell is observed where all of these are true.
         offsets: Their sum is added to the linear predictor: log exposures and offset terms.
-        trials: Of the binomial family, or None.
+        trials: The binomial family's trials, or None.
         where, value: The observed non-zero cells.
         count: The number of observed cells; an undirected pair counts once.
-        earlier: The intervals that these follow in an update. Their pairs count as having met.
+        earlier: In an update, the network of the earlier intervals. Its events count in `met`.
     """
 
     def __init__(
@@ -112,7 +112,7 @@ class Responses:
         return 1.0 if self.trials is None else at_cells(self.trials, *self.where)
 
     def data(self, cells: LazyCells, response: np.ndarray | None = None) -> Data:
-        """The engine's view of these pairs, with NumPy leaves. `response` spares a second look."""
+        """The engine's data for these pairs, in NumPy. Pass `response` if it is known already."""
         pairs = cells.pairs
         if response is None:
             listed = pairs.listed()
@@ -180,7 +180,7 @@ class Responses:
         return found[0] | found[1]
 
     def embedding(self, dim: int) -> np.ndarray:
-        """(node, dim): a rough map of the pairs that met. It is kept, since it can take seconds."""
+        """(node, dim): a spectral embedding of the network. It is cached, since it takes seconds."""
         if dim not in self._embeddings:
             (met, row), least = self.met, self.value.min(initial=np.inf)
             totals = np.bincount(row, self.value, len(met)) / least
@@ -204,7 +204,7 @@ class Responses:
         values, frequency = np.zeros(0), np.zeros(0)
         if self.family.dispersed and self.family.support == "count":
             values, frequency = np.unique(self.value, return_counts=True)
-        # Few sizes, far apart: networks of one shape then share one compiled program.
+        # Padded to one of a few sizes, so that networks of one shape share one compiled program.
         size = 256
         while size <= len(values):
             size *= 16

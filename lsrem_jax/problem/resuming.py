@@ -1,6 +1,7 @@
-"""Starting from an earlier fit, and holding parts of it. Nodes and intervals are matched by label.
+"""Starting from an earlier fit, and holding parts of it fixed.
 
-This serves `fit(start=..., fixed=...)`, a filter's pilot, and `update`.
+Nodes and intervals are matched by label. This serves `fit(start=..., fixed=...)`, a filter's
+variational pilot fit, and `update`.
 """
 
 from dataclasses import dataclass, replace
@@ -27,8 +28,8 @@ from lsrem_jax.problem.tabulation import is_dyad
 
 #: The name under which the columns that change between events are saved and fixed.
 SPELLS = "(within intervals)"
-#: A variance that has vanished is slow to return. For other data or another model, a variance that
-#: is free therefore starts at no less than this share of its usual first value.
+#: A variance near zero needs many steps to grow again. For other data or another model, an
+#: estimated variance therefore starts at no less than this fraction of its usual first value.
 _LEAST_VARIANCE = 0.01
 
 
@@ -66,8 +67,8 @@ class Start:
     Attributes:
         fixed: "walk", "dispersion" and names of terms. A fixed term keeps its variance and every
             level that the earlier fit has. Those of new nodes and intervals are estimated.
-        prior: The fit whose last interval the network follows on from, if it does. Its last
-            posterior is then the prior, as in a filter.
+        prior: The fit that the network continues in time, if it does. That fit's posterior in its
+            last interval is then the prior, as in a filter.
         step_factor: The Σ that the fit reports, over that of its outcome. A fixed walk keeps both.
     """
 
@@ -94,7 +95,7 @@ class Start:
         return cls(network, design, options, outcome, frozenset(held))
 
     def followed(self) -> "Start":
-        """For the intervals after this fit's: it is their prior, and all that it knows is held."""
+        """The start for later intervals: this fit is their prior, and its estimates are fixed."""
         held = {"dispersion", *_names(self.design)} | ({"walk"} if self.options.dim else set())
         return replace(self, fixed=frozenset(held), prior=self)
 
@@ -139,7 +140,8 @@ class Start:
     def through(self, pilot: "Start") -> "Start":
         """What a filter starts from, once its pilot has been fitted from this start.
 
-        If this is a filter's fit to the same cells, only the terms that the pilot holds are new.
+        If this start is a filter's fit to the same cells, only the terms that are held fixed at the
+        pilot's values are replaced.
         """
         outcome, own, nodes = pilot.outcome, self.outcome, self.places(pilot.network)
         alike = self.options.dim == pilot.options.dim and not self.options.method.factorised
@@ -159,7 +161,7 @@ class Start:
         return replace(pilot, outcome=outcome, fixed=self.fixed | pilot.fixed, prior=self.prior)
 
     def activity_variance(self, network: Network) -> np.ndarray:
-        """(interval, role, node): that of the start's levels, wherever it has them."""
+        """(interval, role, node): the variance of the start's activity, wherever it has one."""
         assert self.outcome.activity_moments is not None
         variance = np.asarray(self.outcome.activity_moments.variance)
         return variance[self._intervals(network)][..., self.places(network)]
@@ -252,7 +254,7 @@ class Start:
         )
 
     def _intervals(self, network: Network) -> np.ndarray:
-        """Where the start has the interval that begins when each of these does, or −1."""
+        """The index in the start of each of the network's intervals, by start time, or −1."""
         return self.network.intervals.astype(object).get_indexer(network.intervals.astype(object))
 
     def _held(self, design: Design) -> frozenset[str]:
@@ -309,7 +311,7 @@ class Start:
         return tuple(effects), known
 
     def _levels(self, block: Block, before: Block, model: Tabulated, design: Design) -> np.ndarray:
-        """Where the start has each of a penalised block's coefficients, or −1."""
+        """The index in the start of each of a penalised block's coefficients, or −1."""
         if is_dyad(block):
             return self.pair_places(model)
         if block.kind == "smooth" and not self._same_basis(block.name, design):
@@ -317,7 +319,7 @@ class Start:
         return find_labels(block.labels, before.labels)
 
     def pair_places(self, model: Tabulated) -> np.ndarray:
-        """Where the start has each of the stored pairs, or −1."""
+        """The index in the start of each of the stored pairs, or −1."""
         assert self.outcome.dyads is not None
         pairs, nodes = model.data.pairs.stored(), self.places(model.responses.network)
         sender, receiver = nodes[pairs.sender], nodes[pairs.receiver]
@@ -325,7 +327,7 @@ class Start:
         return np.where(real, self.outcome.dyads.find(sender, receiver), -1)
 
     def _drift(self, model: Tabulated, intervals: np.ndarray) -> tuple[DriftEffect, np.ndarray]:
-        """That of the stored pairs, and in which cells the start has it."""
+        """The start's drift for the stored pairs, and the cells in which it has one."""
         assert self.outcome.drift is not None
         drift = self.outcome.drift.of_pairs(places := self.pair_places(model))
         cells = (x[:, _nearest(intervals)] for x in drift[:3])
@@ -351,7 +353,7 @@ class Start:
 
 
 def _with_variances_above(first: Guess, usual: Guess, free: Free, share: float) -> Guess:
-    """Those that are `free` get at least this share of the `usual` ones."""
+    """`first`, with each estimated variance raised to at least `share` times the `usual` one."""
     logs, log = np.log(share * free.variances + 1e-300), np.log(share + 1e-300)
     activity, drift, presence = first.activity, first.drift, first.presence
     effects = tuple(
@@ -378,7 +380,7 @@ def _with_variances_above(first: Guess, usual: Guess, free: Free, share: float) 
 
 
 def _nearest(intervals: np.ndarray) -> np.ndarray:
-    """With each −1 replaced by the nearest match. If there is none, −1 stands for the last."""
+    """The indices, with each −1 replaced by the nearest match. With none, −1 means the last."""
     matched = np.flatnonzero(intervals >= 0)
     if not len(matched):
         return intervals

@@ -17,7 +17,7 @@ from lsrem_jax.problem.tabulation import LazyCells
 
 #: The first variance of a random effect, and of each part of the activity.
 EFFECT_VARIANCE = 0.2
-#: The first variances of the drift and of an excursion. Much larger ones would smother a weak map.
+#: The first variances of the drift and of an excursion. Much larger ones would absorb a weak map.
 _FIRST_DRIFT, _FIRST_EXCURSION = 0.2, 0.01
 #: The first rates of leaving and of coming, and the first odds of absence.
 _FIRST_PRESENCE = 0.05, 0.2, 0.25
@@ -40,11 +40,11 @@ class Guess(NamedTuple):
     """Values to start from, in the form of an outcome.
 
     Attributes:
-        mean: Of the positions, (interval, node, dim).
+        mean: The positions, (interval, node, dim).
         information: (interval, node): the precision that the data add to a position, roughly.
-        variance: That of a position, if an earlier fit gives it.
+        variance: The variance of a position, if an earlier fit gives it.
         walk: The walk's parameters.
-        drift: Of the stored pairs, in the engine's order. Its arrays may be broadcast.
+        drift: The drift of the stored pairs, in the engine's order. Its arrays may be broadcast.
     """
 
     mean: np.ndarray
@@ -84,9 +84,10 @@ def guess(model: Tabulated, jitter: int | None) -> Guess:
 
 
 def neutral(model: Tabulated) -> Guess:
-    """Zeros and the first variances, which need no events. An update fills them in.
+    """Zero means and the first variances, which need no events. An update fills in the means.
 
-    Whatever its prior, each level starts with a small variance, which would inflate the rates.
+    Each effect starts with a small posterior variance whatever its prior, since a large one would
+    inflate the expected rates.
     """
     (intervals, nodes), options, unit = model.data.shape, model.options, model.responses.unit
     log_variance, information = np.log(EFFECT_VARIANCE * unit**2), 5 / unit**2
@@ -118,9 +119,10 @@ def neutral(model: Tabulated) -> Guess:
 
 
 def _presence(responses: Responses) -> PresenceEstimate:
-    """A silence counts against presence by the number of ties that would be expected in it.
+    """The first presence: an interval without events has h = −(expected non-zero cells).
 
-    That is the node's mean number, or that of all nodes if it has none, scaled by the interval's.
+    The expectation is the node's mean number, or that of all nodes if it has none, times the
+    interval's total over the mean total.
     """
     ties, network = responses.ties, responses.network
     usual = np.where(ties.any(0), ties.mean(0), ties.mean())
@@ -132,7 +134,7 @@ def _presence(responses: Responses) -> PresenceEstimate:
 
 
 def _scaled(model: Tabulated) -> np.ndarray:
-    """Scaling needs all pairs, not a sample."""
+    """Multidimensional scaling, on all pairs even if the fit samples them."""
     data, terms = model.data, model.terms
     if data.pairs.groups[-1].weight is not None:
         pairs = Pairs.among(data.nodes, data.shape[0], data.directed)

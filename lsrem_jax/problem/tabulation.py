@@ -56,7 +56,7 @@ class PairIndex:
 
 @dataclass(frozen=True)
 class LazyCells:
-    """The `Cells` of some tiles, which are spelled out only if an array varies by pair.
+    """The `Cells` of some tiles, which are listed only if an array varies by pair.
 
     An undirected pair has its lower node first.
     """
@@ -87,7 +87,7 @@ class _Mapped(ByPair):
 
 
 def mapped(function: Callable[..., np.ndarray], *arrays: OverCells) -> OverCells:
-    """An elementwise function of arrays over cells, which fills no more cells than one of them."""
+    """An elementwise function of arrays over cells. It is lazy if the result would be larger."""
     lazy = _Mapped(function, arrays)
     plain = all(isinstance(array, np.ndarray) for array in arrays)
     grows = varies_by_pair(lazy) and lazy.shape not in [array.shape for array in arrays]

@@ -1,9 +1,10 @@
 """Which pairs a fit visits, and in what tiles.
 
 A small or dense network has all its pairs in one group, with their counts. A large sparse one has a
-list of the pairs that met, and tiles of the rest, which need no data. Its nodes are ranked by their
-number of partners and cut into blocks of a few rows, and a tile crosses one block with some busier
-nodes. Such tiles take a few bytes for each pair. The largest networks visit a sample of them.
+list of the pairs with events (`met`), and tiles of the rest, which need no data. Its nodes are
+ranked by their number of partners and cut into blocks of a few rows, and a tile crosses one block
+with some nodes of higher rank. Such tiles take a few bytes for each pair. The largest networks
+visit a sample of them.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +26,8 @@ from lsrem_jax.problem.tabulation import PairIndex
 EXACT_CELLS = 150_000_000
 #: Up to this many cells, even a sparse network keeps all its pairs in one group.
 DENSE_CELLS = 2_000_000
-#: A share of the non-zero cells: those that are not the first of their pair, in either direction.
+#: A network has few repeats if under this fraction of its non-zero cells are not the first of their
+#: pair, in either direction.
 FEW_REPEATS = 0.05
 _ROWS = 8
 _GOLDEN = (5**0.5 - 1) / 2
@@ -46,16 +48,16 @@ def pair_count(network: Network) -> float:
 
 
 def met_count(network: Network, ordered: bool = True) -> int:
-    """The number of pairs that met. Unless `ordered`, a pair and its reverse count once."""
+    """The number of pairs with events. Unless `ordered`, a pair and its reverse count once."""
     index = PairIndex(np.zeros(0), network.shape[1], ordered)
     keys = np.sort(index.keys_of(network.cells.sender, network.cells.receiver))
     return int(np.count_nonzero(np.diff(keys, prepend=-1)))
 
 
 def is_large_with_few_repeats(network: Network) -> bool:
-    """Whether the pairs that met have many cells, and yet hardly any met more than once.
+    """Whether the pairs with events have many cells, and yet few have more than one non-zero.
 
-    Only a pair that meets again tells drift from noise, but each pair that met would store it.
+    Only repeated events tell drift from noise, but drift takes memory for every pair with events.
     """
     cells, intervals = len(network.cells.value), network.shape[0]
     if cells * intervals <= DENSE_CELLS:
@@ -65,7 +67,7 @@ def is_large_with_few_repeats(network: Network) -> bool:
 
 
 def is_tiled(network: Network, options: Options) -> bool:
-    """Whether the pairs that never met are kept apart. That pays only where the others are few."""
+    """Whether the pairs without events get tiles of their own. That pays if they are most."""
     if options.obstacle_to_sampling():
         return False
     large = pair_count(network) * network.shape[0] > DENSE_CELLS
@@ -94,7 +96,7 @@ def all_listed(network: Network, intervals: int, nodes: int) -> Pairs:
 
 
 def weighted_sample(responses: Responses, cells: float, seed: int = 0) -> tuple[Cells, np.ndarray]:
-    """The pairs that met and a sample of the rest, sorted, with the weights that estimate a sum."""
+    """The pairs with events and a sample of the rest, sorted, with their sampling weights."""
     count = max(cells / responses.network.shape[0], len(responses.met[0]))
     pairs = Tiling(responses, seed).pairs(count)
     ends = (end[pairs.counted] for end in (pairs.sender, pairs.receiver))
@@ -103,7 +105,10 @@ def weighted_sample(responses: Responses, cells: float, seed: int = 0) -> tuple[
 
 
 class _Ranking(NamedTuple):
-    """The rows' nodes and the columns' nodes, the heaviest first; each node's mass and place."""
+    """The rows' and the columns' nodes by decreasing `mass`, the size measure of the sampling.
+
+    `place` is each node's rank on the map, among those of its mass.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
@@ -123,9 +128,9 @@ class Tiling:
     """The tiles of one network.
 
     Attributes:
-        single: Whether single precision is enough for the cells of pairs that never met.
+        single: Whether single precision is enough for the cells of pairs without events.
         points: A rough map, (node, dim). Each node's sampled partners are spread evenly over it.
-        correlated: Whether the model ties a pair's effect to that of its reverse.
+        correlated: Whether a pair's effect is correlated with that of its reverse.
     """
 
     responses: Responses
@@ -147,9 +152,10 @@ class Tiling:
 
     @cached_property
     def _listed(self) -> Tiles:
-        """Where ties are mostly returned, a pair and its reverse share their distance.
+        """The list of pairs with events. If most are reciprocated, it holds both directions.
 
-        Only then can their effects be `correlated`, so a short list has both in any case.
+        They then share the computation of their distance. Only then can their effects be
+        `correlated`, so a short list has both directions in any case.
         """
         network, met = self.responses.network, self.responses.met[0]
         either, directions = replace(met, directed=False), 1
@@ -167,13 +173,12 @@ class Tiling:
 
     @cached_property
     def _ranked(self) -> _Ranking:
-        """About half of a node's mass follows its number of partners.
+        """About half of a node's sampling mass is proportional to its number of partners.
 
-        The rest is equal, since a node at the map's edge has few partners and yet high rates with
-        its neighbours. It is rounded to a power of two.
-
-        Among nodes of one mass, places follow the leaves of a k-d tree of the map, and each block
-        takes one row from each eighth of them.
+        The rest is equal for all, since a node at the map's edge has few partners and yet high
+        rates with its neighbours. The mass is rounded to a power of two. Among nodes of one mass,
+        places follow the leaves of a k-d tree of the map, and each block takes one row from each
+        eighth of them.
         """
         from scipy.spatial import KDTree
 
@@ -191,10 +196,11 @@ class Tiling:
         return _Ranking(rows, columns, mass, place)
 
     def _draw(self, pairs: float, rng: np.random.Generator) -> _Draw:
-        """A column joins a block with a chance in proportion to both their masses, at most one.
+        """Draw each (block, column) with probability min(1, scale × the product of their masses).
 
-        Each column takes a systematic sample of the blocks. Its offset is the golden ratio on from
-        that of the column in the place before, so each block's columns are evenly spaced too.
+        Each column takes a systematic sample of the blocks. The offsets of columns in consecutive
+        places differ by the golden ratio, modulo one, so each block's columns are evenly spaced
+        too.
         """
         (rows, columns, mass, place), network = self._ranked, self.responses.network
         of_block, of_column = mass[rows[::_ROWS]], mass[columns]

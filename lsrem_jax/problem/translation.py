@@ -1,7 +1,8 @@
-"""Between estimates term by term, as users and files have them, and the engine's components.
+"""Conversion between estimates term by term, as users have them, and the engine's components.
 
-The two differ in one way. The constant effects of nodes are terms of the formula, but where the
-model has activity they are a part of its chains. So it is with the dyad effect and the drift.
+The two differ in one way. The nodes' constant effects are terms of the formula, but if the model
+has activity they are a part of its chains. Likewise the dyad effect is a part of the drift's
+chains.
 """
 
 from dataclasses import replace
@@ -110,14 +111,14 @@ def _position_sites(positions: Positions, first: Guess) -> Sites:
 
 
 def _amid_events(responses: Responses) -> np.ndarray:
-    """In an update, the nodes that are known have events before the first interval."""
+    """Which steps have events of the node on both sides. An update counts the earlier fit's."""
     seen, earlier = responses.ties > 0, responses.earlier
     known = np.arange(seen.shape[1]) < (0 if earlier is None else len(earlier.nodes))
     return ((seen.cumsum(0) > seen) | known) & (seen[::-1].cumsum(0)[::-1] > 0)
 
 
 def _irregular(first: Guess) -> Any:
-    """The excursions and the jumps so far, which a filter takes as known."""
+    """The excursions plus the cumulated jumps, which a filter takes as known."""
     assert first.excursions is not None
     path = first.mean - first.excursions.mean
     steps = np.diff(path, axis=0, prepend=path[:1]) * first.excursions.jumps[..., None]
@@ -151,7 +152,7 @@ def _activity(
     known, origin = None, start and origins.of_activity(start.prior, network)
     estimated = np.broadcast_to(free.activity.swapaxes(0, 1), mean.shape)
     if start is not None and (origin is not None or not estimated.all()):
-        # Where a level is estimated, its prior mean fades from the last one that is settled.
+        # Where the activity is estimated, its prior mean decays from the last value held fixed.
         level, settled = 0 if origin is None else origin[0], persistent.copy()
         for k, slope in enumerate(transition(own[0], log_memory, gaps)[0]):  # pyright: ignore[reportArgumentType]
             level = settled[:, k] = np.where(estimated[:, k], slope * level, persistent[:, k])
@@ -167,7 +168,7 @@ def _activity(
 def from_engine(
     ending: Ending, responses: Responses, blocks: tuple[Block, ...], dim: int
 ) -> Outcome:
-    """Without any padding."""
+    """The engine's result term by term, without any padding."""
     found, (intervals, nodes, _) = ending.estimates, responses.network.shape
     activity = moments = dyads = None
     constants: Any = None

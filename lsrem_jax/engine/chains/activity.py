@@ -1,9 +1,9 @@
-"""Activity: each node's level over time, so that a node can go quiet without moving.
+"""Activity: each node's effect over time, so that its rates can fall without a move on the map.
 
-A level is the sum of a persistent part, an Ornstein–Uhlenbeck process, and a passing part that is
-new in each interval. A node's constant effect can take the place of a slow persistent part. A
-posterior that kept the two independent would pay twice for one level, so the constant is a part of
-the same chain.
+It is the sum of a persistent part, an Ornstein–Uhlenbeck process, and a transient ("passing") part
+that is independent between intervals. A node's constant effect is strongly correlated with the
+persistent part in the posterior. Treating them as independent would lower the ELBO and bias their
+variances toward zero, so the constant is a part of the same chain.
 """
 
 from typing import Any, NamedTuple
@@ -43,25 +43,26 @@ class ActivityPosterior(NamedTuple):
 
 
 def transition(log_variance: AnyArray, log_memory: AnyArray, gaps: AnyArray) -> tuple:
-    """The slope and the noise variance of the persistent part's steps. It works in NumPy too."""
+    """The persistent part's autoregressive coefficient and innovation variance. NumPy or JAX."""
     xp = namespace(gaps)
     decay = xp.minimum(gaps * xp.exp(-log_memory), -np.log(_LEAST_CORRELATION).item())
     return xp.exp(-decay), -xp.exp(log_variance) * xp.expm1(-2 * decay)
 
 
 class ActivityScales(NamedTuple):
-    """The logarithms of each role's variances (constant, persistent, passing) and of the memory."""
+    """The logs of each role's variances (constant, persistent, transient) and of the memory τ."""
 
     variances: Float[AnyArray, "3 role"]
     memory: Float[AnyArray, ""]
 
 
 class KnownActivity(NamedTuple):
-    """What an earlier fit settles, as (role, interval, node). The rest is estimated on top of it.
+    """Values held fixed at an earlier fit's, as (role, interval, node). Estimates are added on.
 
     Attributes:
-        estimated: Where the level is not settled.
-        origin_variance: Of the persistent part before the first interval, if the fit continues.
+        estimated: Where the activity is not held fixed.
+        origin_variance: The variance of the persistent part before the first interval, if these
+            intervals continue the earlier fit.
     """
 
     persistent: AnyArray
@@ -73,12 +74,12 @@ class KnownActivity(NamedTuple):
 
 
 class Activity(ChainComponent):
-    """The values are (role, interval, node): as a sender and a receiver, or one if undirected.
+    """The values are (role, interval, node). Roles are sender and receiver, or one if undirected.
 
-    A state is the constant plus the persistent part, and then the constant alone.
+    The chain's state has two entries: the constant plus the persistent part, and the constant.
 
     Attributes:
-        gaps: The time from the middle of the interval before to that of each. Padding has zero.
+        gaps: The time between the middles of the previous interval and this one. Zero in padding.
         constants: The roles whose constant effect is part of the chain.
     """
 
@@ -115,7 +116,10 @@ class Activity(ChainComponent):
     def estimate(
         self, sites: Sites, posterior: Posterior
     ) -> tuple[ActivityEffect, ActivityPosterior, Effect]:
-        """With the constants as (role, node). The two variances add up to that of the sum."""
+        """The activity, its moments, and the (role, node) constant effects.
+
+        The variance reported for the activity is that of the sum, less that of the constant.
+        """
         assert isinstance(posterior.factor, ChainFactor)
         filtered, (variances, memory) = posterior.factor.filtered, sites.log_scales
         lasting, constant = posterior.states

@@ -1,9 +1,10 @@
-"""The Gaussian Markov chain that serves for all that varies in time, and its Kalman smoother.
+"""The linear Gaussian state-space model of positions and activity, and its Kalman smoother.
 
 A state moves as s_k = F_k s_{k−1} + N(0, Q_k), from a normal origin with mean zero. The chain's
-value is the first entries of the state plus passing noise, N(0, Ψ_k). The data multiply the prior
-by exp(h_k' θ_k − ½ θ_k' Λ_k θ_k) for the value θ_k. The recursions are Durbin and Koopman's, which
-invert neither Q nor Λ. Either may be zero, and Λ may be negative.
+value θ_k is the first entries of the state plus transient ("passing") noise, N(0, Ψ_k). K is the
+prior covariance of all values. The data multiply the prior by the sites exp(h_k' θ_k − ½ θ_k' Λ_k
+θ_k); h is called `shift` and Λ `precision`. The recursions are Durbin and Koopman's, which invert
+neither Q nor Λ. Either may be zero, and Λ may be negative.
 
 Arrays are (row, column, ..., interval, chain), in NumPy or JAX. In a fit the value is a scalar and
 the state has one or two entries. Standard errors use the same code on whole blocks.
@@ -54,7 +55,7 @@ class Chain(NamedTuple):
         return Filtered(self, precision, share, predicted, cov, kept[:width, :width], gain, carry)
 
     def variance_of(self, weights: AnyArray) -> Any:
-        """Of this weighted sum of the values, w · K w. It is taken as a sum of squares."""
+        """w' K w, the prior variance of a weighted sum of the values, as a sum of squares."""
         parts = zip((self.noise, self.origin, self.passing), self._on_noise(weights), strict=True)
         return sum((x * product(cov, x)).sum() for cov, x in parts if cov is not None)
 
@@ -66,7 +67,7 @@ class Chain(NamedTuple):
         return self._added_up(*steps)[: len(weights)] + passing
 
     def _on_noise(self, weights: AnyArray) -> tuple[Any, Any, Any]:
-        """The slopes of a weighted sum of the values in the steps, the origin and the passing."""
+        """The gradient of w' θ in the steps, in the origin and in the transient noise."""
         back, width = self.transition.swapaxes(0, 1), len(weights)
         added = product(back[:, :width], weights)
         later = _recurrence(back, {"mean": added}, reverse=True)["mean"]
@@ -94,14 +95,14 @@ class Chain(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The forward pass, from which the posterior follows for any h.
+    """The forward pass for the covariances, from which the posterior follows for any h.
 
     Attributes:
-        share: (I + Ψ Λ)⁻¹, the part of a change in the state that shows in the value.
-        predicted, cov: The state's covariance, before and after each interval's data.
-        kept: The part of the predicted value that is left after them.
+        share: (I + Ψ Λ)⁻¹, the derivative of a value's posterior mean in the state.
+        predicted, cov: The state's covariance P, before and after each interval's data.
+        kept: (I + P Λ)⁻¹, the weight of the predicted value in the filtered one.
         gain: The precision of the prediction error.
-        carry: The slope of each filtered state on the one before.
+        carry: The derivative of each filtered mean in the one before.
     """
 
     chain: Chain
@@ -169,7 +170,7 @@ class Filtered(NamedTuple):
         return score, self.gain + sandwich(self.carry, later)
 
     def _forward(self, shift: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """h as the state sees it, and the filtered means before and after each interval."""
+        """h with the transient noise integrated out, and the means before and after each update."""
         lasting = shift if self.share is None else product(self.share.swapaxes(0, 1), shift)
         added = product(self.cov[:, : len(self.precision)], lasting)
         before = _recurrence(self.carry, {"mean": added})["mean"]
@@ -177,7 +178,7 @@ class Filtered(NamedTuple):
 
 
 def _update(predicted: Any, site: Any) -> tuple[Any, Any, Any]:
-    """The filtered covariance, the matrix that leads to it, and the innovation's precision."""
+    """The filtered covariance, the matrix I − (Kalman gain) H, and the innovation's precision."""
     xp, width = namespace(predicted, site), len(site)
     kept = inverse(identity(site) + product(predicted[:width, :width], site))
     gain = product(site, kept)
@@ -186,13 +187,13 @@ def _update(predicted: Any, site: Any) -> tuple[Any, Any, Any]:
     left = xp.concatenate([kept, -product(predicted[width:, :width], gain)])
     right = identity(predicted)[:, width:]
     kept = xp.concatenate([left, xp.broadcast_to(right, right.shape[:2] + left.shape[2:])], 1)
-    # The first rows are free of cancellation, so the upper triangle is the one to trust.
+    # The first rows are computed without cancellation, so the upper triangle is the more accurate.
     cov, upper = product(kept, predicted), identity(predicted).cumsum(1) > 0
     return xp.where(upper, cov, cov.swapaxes(0, 1)), kept, gain
 
 
 def _recurrence(matrix: Any, added: dict[str, Any], reverse: bool = False) -> dict[str, Any]:
-    """What each step begins from, for a "mean" x ← A x + b and a "cov" X ← A X A' + B from zero."""
+    """Run x ← A x + b ("mean") and X ← A X A' + B ("cov") from zero: the values before each step."""
     xp, acts = namespace(matrix, *added.values()), {"mean": product, "cov": sandwich}
     zeros = {name: xp.zeros_like(x[..., :1, :]) for name, x in added.items()}
 
@@ -214,8 +215,9 @@ def _recurrence(matrix: Any, added: dict[str, Any], reverse: bool = False) -> di
 def _riccati_in_parallel(origin: Any, transition: Any, noise: Any, site: Any) -> Any:
     """The filtered covariance before each interval, as in Särkkä and García-Fernández (2021).
 
-    A run of intervals is described by the slope and the covariance of its last state given the
-    state before it, and by the information that its data hold on that state.
+    A run of intervals is described by the regression of its last state on the state before the run
+    (a matrix and a residual covariance), and by the information that its data hold on that earlier
+    state. Two such runs compose associatively.
     """
 
     def then(first: tuple, second: tuple) -> tuple:

@@ -1,7 +1,11 @@
 """Components: the parts of the linear predictor, each with a normal prior and posterior.
 
-A component supplies its share of the predictor, its prior and its preconditioner. The bound and the
-Newton step treat all alike. To add one, subclass `Component`.
+A component supplies its part of the predictor, its prior and its preconditioner. The ELBO and the
+Newton step treat all components alike. To add one, subclass `Component`.
+
+Throughout, K is a component's prior covariance and Λ the diagonal precision of its sites, so its
+posterior precision is K⁻¹ + Λ. The `dual` of a vector m is K⁻¹ m, as in kernel regression. It is
+carried beside m, because K may be singular.
 """
 
 import abc
@@ -27,11 +31,11 @@ from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
 
 class Preconditioner(NamedTuple):
-    """For one component, with a curvature Λ in place of the likelihood's.
+    """One component's preconditioner, with a diagonal Λ in place of the likelihood's curvature.
 
     Attributes:
-        apply: From a residual r to z = (K⁻¹ + Λ)⁻¹ r and K⁻¹ z.
-        rise: Those two for r = Λ 1: as much of a rise of one in all values as the prior allows.
+        apply: Maps a residual r to z = (K⁻¹ + Λ)⁻¹ r and K⁻¹ z.
+        rise: Those two for r = Λ 1. This z is the vector of ones, shrunk by the prior.
     """
 
     apply: Callable[[Array], tuple[Array, Array]]
@@ -39,7 +43,7 @@ class Preconditioner(NamedTuple):
 
 
 class IndependentFactor(NamedTuple):
-    """K⁻¹ + Λ for independent entries. The prior is flat if it has no variance."""
+    """The posterior precision K⁻¹ + Λ of independent entries. A `prior` of None is flat."""
 
     precision: AnyArray
     prior: AnyArray | None
@@ -53,7 +57,7 @@ class IndependentFactor(NamedTuple):
         return self.prior / (1 + self.prior * self.precision)
 
     def log_determinant(self) -> Any:
-        """Of I + K Λ."""
+        """log det(I + K Λ)."""
         return 0.0 if self.prior is None else log(1 + self.prior * self.precision).sum()
 
     def predictions(self, shift: AnyArray) -> tuple[Any, Any]:
@@ -62,7 +66,7 @@ class IndependentFactor(NamedTuple):
 
 
 class ChainFactor(NamedTuple):
-    """The same for chains of scalars, whose arrays are (row, interval, node)."""
+    """The posterior precision K⁻¹ + Λ of chains of scalars, with arrays (row, interval, node)."""
 
     filtered: Filtered
 
@@ -73,10 +77,10 @@ class ChainFactor(NamedTuple):
         return self.filtered.covariances()[0, 0]
 
     def log_determinant(self) -> Any:
-        """NaN unless K⁻¹ + Λ is positive definite.
+        """log det(I + K Λ), or NaN unless K⁻¹ + Λ is positive definite.
 
-        Where a factor of the determinant is negative, an eigenvalue has crossed zero: downward if
-        that interval's precision is negative, and else back up.
+        The determinant has a factor for each interval. Where one is negative, an eigenvalue has
+        crossed zero: downward if that interval's precision is negative, and else back up.
         """
         precision = self.filtered.precision[0, 0]
         factors = 1 + precision * self._predicted()
@@ -95,10 +99,13 @@ Factor = IndependentFactor | ChainFactor
 
 
 class Posterior(NamedTuple):
-    """Of one component, less any part that is known. `pull` is K⁻¹ times the mean.
+    """The posterior of one component, less any part that is held fixed.
 
-    A chain also has the means of its `states`, as (entry, row, interval, node). If its sites are
-    signed, `widening` has the derivative of the variances in each result of `by_chain`.
+    Attributes:
+        dual: K⁻¹ times the mean.
+        states: For a chain, the means of its states, as (entry, row, interval, node).
+        variance_change: If the sites may be negative, the derivative of the variances in each
+            result of `by_chain`.
     """
 
     mean: Array
@@ -113,13 +120,13 @@ class Component(eqx.Module):
     """A part of the model, whose posterior is its prior times a site for each value.
 
     Attributes:
-        learns: Whether the prior's scales are estimated.
-        held: Nothing of it is estimated.
+        learns: Whether the prior's scales (variances and correlation times) are estimated.
+        held: Whether all of it is held fixed.
     """
 
     learns: Bool[AnyArray, ""]
     held: bool = eqx.field(static=True)
-    #: Its sites' precision may be negative.
+    #: Whether the precision of its sites may be negative.
     signed: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -135,18 +142,22 @@ class Component(eqx.Module):
 
     @abc.abstractmethod
     def scoring(self, logs: list, sites: Sites) -> tuple[list, list]:
-        """The score of the sites' marginal likelihood in each of these results of `by_chain`, and
-        the information on each two. They may be left unsummed where `logs` are broadcast.
+        """The score and information matrix of the sites' marginal likelihood, in `logs`.
+
+        `logs` come from `by_chain`. The results may be left unsummed along axes where `logs` are
+        broadcast.
         """
 
     def of_unmet(self, log_scales: Any) -> tuple[Any, Any]:
-        """If it is the pairs' own effect: the log variance of the constant of a pair that is not
-        stored, and the variance of its drift, which keeps its prior. Either may be None.
+        """For the pairs' own effects: the prior of a pair without events, which is not stored.
+
+        It returns the log variance of the constant, and the variance of the drift. Either may be
+        None.
         """
         return log_scales, None
 
     def by_chain(self, log_scales: Any) -> list[Any]:
-        """The logarithms that the prior depends on, each broadcastable to the values."""
+        """The logs of the prior's parameters, each broadcastable to the component's values."""
         return [] if log_scales is None else [log_scales[None]]
 
     def limits(self, log_scales: Any) -> tuple[Any, Any]:
@@ -157,11 +168,11 @@ class Component(eqx.Module):
         return 0.0
 
     def timing(self, mean: Array) -> tuple[Array, Array, Array] | None:
-        """Any log-likelihood beside that of the cells, with its gradient and its curvature."""
+        """Any log-likelihood of event times given the counts, with its gradient and curvature."""
         return None
 
     def free(self, step: Array) -> Array:
-        """With zeros for the entries that are held."""
+        """`step`, with zeros for the entries that are held fixed."""
         return step
 
     def radius(self, unit: Array) -> Array:
@@ -169,12 +180,12 @@ class Component(eqx.Module):
         return TUNING.trust_radius * unit
 
     def wanted(self, precision: Array) -> Array:
-        """The sites' precision, given minus twice the likelihood's derivative in the variances."""
+        """A site precision that is valid for this component: positive, unless it is `signed`."""
         tiny = jnp.finfo(precision.dtype).tiny ** 0.5
         return precision if self.signed else jnp.maximum(precision, tiny)
 
     def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
-        """A positive stand-in for the diagonal of the likelihood's curvature in the means."""
+        """A positive approximation of the diagonal of the likelihood's curvature in the means."""
         return wanted
 
     def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
@@ -185,7 +196,7 @@ class Component(eqx.Module):
         return weight / (2 * unit**2)
 
     def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
-        """Its part of the bound: minus the KL divergence from the prior, and any `timing`."""
+        """Its term in the ELBO: log hyperprior − KL(posterior ‖ prior), plus any `timing`."""
         mean, variance, pull, factor = posterior[:4]
         spread = factor.log_determinant() - jnp.sum(sites.precision * variance)
         divergence = 0.5 * (jnp.sum(mean * pull) + mean.size // variance.size * spread)
@@ -194,7 +205,7 @@ class Component(eqx.Module):
 
 
 class Factored(Component):
-    """One whose means the conjugate gradients find, with its own factor as the preconditioner."""
+    """A component whose means are found by conjugate gradients, preconditioned by its factor."""
 
     @abc.abstractmethod
     def factor(self, logs: Any, precision: AnyArray, jumps: Any = None) -> Factor:
@@ -204,14 +215,14 @@ class Factored(Component):
     def preconditioner(
         self, factor: Factor, precision: Array, lasting: Array, shift: Array
     ) -> tuple[Array, Preconditioner]:
-        """From the `factor` for this `precision`. With it comes the factor's solution for `shift`.
+        """factor.solve(shift), and the preconditioner made from the `factor` for this `precision`.
 
-        `lasting` is the smaller curvature that a change meets if it lasts through all intervals,
-        since the dyad effects then take a part of it.
+        `persistent` is the curvature for a change that is constant over time. It is less than
+        `precision`, since the dyad effects absorb a part of such a change.
         """
 
     def constant(self, model: Likelihood) -> int | None:
-        """What a rise of one in a whole row of values adds to each cell, if that is the same."""
+        """What adding one to a whole row of values adds to a cell, or None if that differs."""
         return None
 
     def posterior(self, sites: Sites) -> Posterior:
@@ -227,7 +238,7 @@ class Factored(Component):
 
 
 class Coefficients(Factored):
-    """Those of a term: independent normal if it is penalised, and else with a flat prior."""
+    """A term's coefficients. Their prior is independent normal if it is penalised, else flat."""
 
     term: ModelTerm
     movable: Bool[AnyArray, " coefficient"]
@@ -250,7 +261,7 @@ class Coefficients(Factored):
         return Effect(posterior.mean, sites.precision, sites.log_scales)
 
     def sites(self, mean: AnyArray, precision: AnyArray, log_variance: Any) -> Sites:
-        """Those that have this mean."""
+        """The sites whose posterior has this mean."""
         prior = 0 if log_variance is None else namespace(mean).exp(-log_variance)
         return Sites(precision, mean * (precision + prior), log_variance)
 
@@ -307,9 +318,10 @@ class ChainComponent(Factored):
         return posterior._replace(widening=jnp.unstack(slopes, axis=-1))
 
     def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
-        """The pull p is a small difference of large terms, which single precision gets wrong.
+        """In float32, m' p for the dual p is replaced by the equal 2 m' p − p' K p.
 
-        Its error reaches m · p in first order, but 2 m · p − p · K p only in second.
+        p is a small difference of large terms. Its rounding error enters the first form in first
+        order, but the second only in second order.
         """
         found, pull = super().log_weight(sites, posterior), posterior.pull
         if pull.dtype.itemsize == 8:
@@ -320,7 +332,7 @@ class ChainComponent(Factored):
     def sites(
         self, mean: np.ndarray, precision: np.ndarray, log_scales: Any, jumps: Any = None
     ) -> Sites:
-        """Those whose mean is the nearest to this one that the prior allows, in NumPy."""
+        """The sites whose posterior mean is as near to `mean` as the prior allows, in NumPy."""
         if not mean.any():
             return Sites(precision, mean, log_scales, jumps)
         firm = 1e4 * (np.abs(precision) + np.abs(precision).mean() + 1e-9)
@@ -330,7 +342,7 @@ class ChainComponent(Factored):
     def preconditioner(
         self, factor: Factor, precision: Array, lasting: Array, shift: Array
     ) -> tuple[Array, Preconditioner]:
-        """Λ loses a term of rank one, which the Sherman–Morrison formula puts into the residual."""
+        """The lower curvature of a constant change enters as a term of rank one (Sherman–Morrison)."""
         start, rise = jax.vmap(factor.solve)(jnp.stack(jnp.broadcast_arrays(shift, precision)))
         rise, total = rise[: len(precision)], precision.sum(1, keepdims=True)
         taken = 1 - lasting.sum(1, keepdims=True) / total

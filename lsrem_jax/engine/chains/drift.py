@@ -1,9 +1,9 @@
-"""Drift: each pair's own effect over time, so that a tie can strengthen or fade with no move.
+"""Drift: each pair's own effect over time, so that a tie can strengthen or weaken with no move.
 
 It is an Ornstein–Uhlenbeck process. The pair's constant effect is a part of the same chain, for the
-reason given under activity. Where a pair has two directions, each of the two is the sum of a part
-that they share and a part with opposite signs, as in the social relations model. The directions
-also share some noise that is new in each interval, since a message and its answer come together.
+reason given in `activity.py`. In a directed network, the two directions are the sum and the
+difference of two independent parts, which makes them correlated, as in the social relations model.
+They also share transient noise, since a message and its answer tend to fall in the same interval.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,11 @@ _SCORING_PAIRS = 2000
 
 
 class DriftScales(NamedTuple):
-    """Logarithms. With two directions, a variance has its shared and then its opposed part."""
+    """The log variances, and the log of the memory τ.
+
+    With two directions, a variance has two entries: that of the part which the directions share,
+    and that of the part with opposite signs.
+    """
 
     constant: Float[AnyArray, " direction"]
     drift: Float[AnyArray, " direction"]
@@ -54,10 +58,11 @@ class DriftEstimate(NamedTuple):
     """The posterior, laid out like the cells. All but the first three have one interval.
 
     Attributes:
-        mean, variance, information: Of the whole effect. The last is the sites' precision.
+        mean, variance: The moments of the whole effect.
+        information: The precision of the sites.
         constant_information: The precision that the data add to the constant's prior.
-        last, last_variance: Of the drift alone, in the last interval.
-        last_covariance: Between that and the constant.
+        last, last_variance: The moments of the drift's persistent part in the last interval.
+        last_covariance: The covariance of that part with the constant.
     """
 
     mean: Any
@@ -71,11 +76,12 @@ class DriftEstimate(NamedTuple):
 
 
 class KnownDrift(NamedTuple):
-    """What an earlier fit settles. The rest is estimated on top of it.
+    """Values held fixed at an earlier fit's. Estimates are added on.
 
     Attributes:
+        settled: A `DriftEstimate` of what is held fixed.
         constant, drift: Whether that part is estimated.
-        origin: The drift's variance before the first interval, as a share of its stationary one.
+        origin: The drift's variance before the first interval, over its stationary variance.
     """
 
     settled: Any
@@ -85,7 +91,7 @@ class KnownDrift(NamedTuple):
 
 
 class RoughFactor(NamedTuple):
-    """What is kept of K⁻¹ + Λ. `common` is the posterior variance of a pair's mean effect."""
+    """An approximation of (K⁻¹ + Λ)⁻¹. `common` is the variance of a pair's mean effect."""
 
     variances: Array
     common: Array
@@ -93,18 +99,20 @@ class RoughFactor(NamedTuple):
     penalty: Array
 
     def solve(self, shift: Array) -> Array:
-        """Roughly, as if all covariances within a pair were `common`."""
+        """(K⁻¹ + Λ)⁻¹ shift, as if all covariances within a pair were equal to `common`."""
         return self.variances * shift + self.common * (shift.sum((1, 2), keepdims=True) - shift)
 
 
 class Drift(Component):
-    """The values are laid out like the cells of the stored tiles, with a step's pairs on one axis.
+    """The pairs' effects, laid out like the cells of the stored tiles.
+
+    The first axis is the step of the scan over the tiles, and the last holds that step's pairs.
 
     Attributes:
-        gaps: The time from the middle of the interval before to that of each. Padding has zero.
+        gaps: The time between the middles of the previous interval and this one. Zero in padding.
         learns_parts: Whether the scales of the constant, and those of the drift, are estimated.
         constants: Whether the model has a constant effect.
-        single: Whether the tiles, and so their chains, are worked out in single precision.
+        single: Whether the tiles, and so their chains, are computed in single precision.
     """
 
     gaps: Float[AnyArray, " interval"]
@@ -144,7 +152,7 @@ class Drift(Component):
             variance = found.variance(found.lasting_cov(later))
             constant = means.constant, found.constant_information(chain)
             estimate = DriftEstimate(means.value, variance, None, *constant, *last)
-            # This form of m' K⁻¹ m is free of the first order of the rounding in both factors.
+            # In this form of m' K⁻¹ m, the rounding errors of both factors cancel to first order.
             square = (means.pull * (2 * means.value - chain.times(means.pull))).sum(
                 0, keepdims=True
             )
@@ -179,7 +187,7 @@ class Drift(Component):
         return found, sites.log_scales
 
     def sites(self, mean: np.ndarray, precision: np.ndarray, log_scales: DriftScales) -> Sites:
-        """Those whose mean is the nearest to this one that the prior allows, in NumPy."""
+        """The sites whose posterior mean is as near to `mean` as the prior allows, in NumPy."""
         if not mean.any():
             return Sites(precision, mean, log_scales)
 
@@ -235,7 +243,7 @@ class Drift(Component):
         return self.mapped(smoothed, sites.log_scales, sites.precision).astype(sites.shift.dtype)
 
     def filtered(self, log_scales: DriftScales, precision: Array) -> PairFilter:
-        """For each step."""
+        """The forward pass for the pairs of each step of the scan."""
 
         def forward(prior: Callable, scales: DriftScales, precision: Array) -> PairFilter:
             return prior(scales).filtered(precision)._replace(information=None)

@@ -27,7 +27,8 @@ def from_prediction_errors(predictions: Callable, logs: list, sites: Sites) -> t
     time = (-2,) if shift.ndim > 1 else ()
 
     score = error[None] * by_mean + (0.5 * (error**2 - gain))[None] * by_variance
-    # After negative sites the filter is nearly singular, and its huge terms cancel in the score.
+    # After sites of negative precision the filter is nearly singular. Its huge terms cancel in the
+    # score, but not in the information, so they are left out of that.
     regular = (jnp.abs(share - 1) <= 1) & jnp.all(jnp.abs(by_variance) <= 2 * variance[None], 0)
     gain = jnp.where(regular, jnp.abs(gain), 0)[None, None]
     # The mean of the expected and the observed information: the former alone is far too small

@@ -1,12 +1,12 @@
-"""Jumps: the rare steps of a walk that have the variance of the gap between two nodes.
+"""Jumps: rare steps of a walk, with the variance 2 V₀ of the difference between two nodes.
 
-Where they lie is estimated, with the paths integrated out. The disturbance smoother gives each step
-its score q and its information N. A rise of its prior variance by s then changes the log marginal
-likelihood of the sites by
+Which steps are jumps is estimated with the paths integrated out. The disturbance smoother gives
+each step its score q and its information N. Adding s to its prior variance then changes the log
+marginal likelihood of the sites by
 
     s ‖q‖² / (2 (1 + s N)) − (d / 2) log(1 + s N)
 
-so the evidence for or against a jump, anywhere, takes no pass over the pairs.
+so every possible jump is scored without a pass over the pairs.
 """
 
 from typing import Any
@@ -49,10 +49,10 @@ def revised(
     sites: tuple[Array, Array],
     margin: Array,
 ) -> tuple[Bool[Array, "interval node"], Array]:
-    """The jumps after the best change for each node, if that gains over `margin`; and the gain.
+    """The jumps after each node's best change, if it gains over `threshold`, and the total gain.
 
-    A node may gain a jump, lose its weakest, or have that moved. `cost` is the log of the prior
-    odds against a jump in each step. The second row of `margin` is for a loss.
+    A node may gain a jump, lose its weakest, or have that one moved. `cost` is the log of the prior
+    odds against a jump in each step. The second row of `threshold` applies to removing a jump.
     """
     steps = np.arange(len(jumps))[:, None]
 

@@ -1,12 +1,13 @@
 """The chain of a pair's effect, in one direction or in two that are correlated.
 
 The effect is c + w_k + e_k: a constant, an autoregression w_k = φ_k w_{k−1} + N(0, Q_k), and
-passing noise. In two directions that is a `Chain` with a state of four entries. But pairs are far
-more numerous than nodes, and this form is several times quicker: φ is a scalar, each matrix is
-symmetric and of size one or two, and c is a regression on the smoother of w (de Jong, 1991).
+transient ("passing") noise. In two directions that is a `Chain` with a state of four entries. But
+pairs are far more numerous than nodes, and this form is several times quicker: φ (`slope`) is a
+scalar, each matrix is symmetric and of size one or two, and c is a regression on the smoother of w
+(de Jong, 1991).
 
-Arrays are (interval, direction, pair), in NumPy or JAX. The data multiply the prior by
-exp(h' θ − ½ θ' Λ θ) for the effects θ, with a diagonal Λ ≥ 0.
+Arrays are (interval, direction, pair), in NumPy or JAX. The data multiply the prior by exp(h' θ − ½
+θ' Λ θ) for the effects θ, with a diagonal Λ ≥ 0.
 """
 
 import operator
@@ -32,8 +33,10 @@ def both(values: Any) -> Any:
 
 
 class Matrix(NamedTuple):
-    """Over directions. Row a holds `own[a]` on the diagonal, and `cross[a]` beside it if that is
-    not None. A symmetric matrix has one row of `cross`.
+    """A 1×1 or 2×2 matrix over a pair's directions.
+
+    Row a has `own[a]` on the diagonal and `cross[a]` off it, or zero if `cross` is None. A
+    symmetric matrix has one row of `cross`.
     """
 
     own: Any
@@ -93,7 +96,7 @@ class Matrix(NamedTuple):
 
 
 class PairChain(NamedTuple):
-    """The prior. The first slope is zero, so that the first noise is the law of the first w.
+    """The prior. The first φ is zero, so the first `noise` is the covariance of the first w.
 
     Attributes:
         passing: The variance of e, which both directions share.
@@ -119,7 +122,7 @@ class PairChain(NamedTuple):
         first = Matrix(zero, None if self.noise.cross is None else zero[:1])
         cov = _scan(step, first, (self.slope, self.noise, sites))
         found = PairFilter(self.slope, self.passing, shared, sites, cov, None, None, None)
-        # Column a is the answer to a constant of one in direction a.
+        # Column a is the smoother's result for a constant of one in direction a.
         units = np.eye(len(zero), dtype=zero.dtype)[:, None, :, None]
         columns = [found.of_drift(sites.times(unit)) for unit in units]
         response = _from_columns([unit - x[0] for unit, x in zip(units, columns, strict=True)])
@@ -167,11 +170,11 @@ class PairFilter(NamedTuple):
     """The forward pass, from which the posterior follows for any h.
 
     Attributes:
-        shared: The share of each direction's surprise that the passing noise takes.
-        sites: Λ as c + w sees it, through that noise.
-        cov: Of w after each interval's data, given c.
-        response: The slope of c + w on c, once w has given way.
-        information: On c, with w integrated out.
+        shared: The Kalman gain of the transient noise, for each direction's prediction error.
+        sites: The precision of the sites for c + w, with that noise integrated out.
+        cov: The covariance of w after each interval's data, given c.
+        response: The derivative of E[c + w | c, data] in c.
+        information: The information on c, with w integrated out.
         constant: The posterior covariance of c.
     """
 
@@ -185,7 +188,7 @@ class PairFilter(NamedTuple):
     constant: Any
 
     def of_drift(self, shift: Any) -> tuple[Any, Any]:
-        """If c is zero: the mean of w, and the pull."""
+        """The posterior mean of w given c = 0, and its dual."""
 
         def forward(mean: Any, slope: Any, cov: Matrix, site: Matrix, shift: Any) -> tuple:
             mean = slope * mean
@@ -229,7 +232,7 @@ class PairFilter(NamedTuple):
         return _stored(self.cov.shrunk(later)).plus(self.response.around(self.constant))
 
     def variance(self, lasting: Matrix) -> Any:
-        """Of the values, from `lasting_cov`."""
+        """The posterior variance of c + w + e, from the result of `persistent_cov`."""
         if self.shared is None:
             return lasting.own
         moved = lasting.times(self.shared)
@@ -244,17 +247,17 @@ class PairFilter(NamedTuple):
         return gain * prior / (self.constant.own + 1e-30)
 
     def log_determinant(self, chain: PairChain, precision: Any) -> Any:
-        """Of I + K Λ, for each pair."""
+        """log det(I + K Λ), for each pair."""
         volume = self.predicted(chain).volume(self.sites)
         if self.passing is not None:
             volume = volume * (1 + self.passing * both(precision))
         return log(volume).sum(0, keepdims=True) + log(chain.constant.volume(self.information))
 
     def score(self, chain: PairChain, means: PairMeans) -> Callable[[PairChain], Any]:
-        """A linear function of the prior with the slope of the sites' log marginal likelihood.
+        """A linear function of the prior, with the gradient of the sites' log marginal likelihood.
 
-        It uses the disturbance smoother's r and N, which keep their precision as a variance
-        vanishes. Terms in `constant` average over the posterior of c.
+        It uses the disturbance smoother's r and N, which stay accurate as a variance nears zero.
+        The terms in `constant` average over the posterior of c.
         """
         later, pull = self.later(chain), _stored(means.pull)
         information = _stored(later.plus(self.sites).shrunk(self.predicted(chain)))
@@ -286,12 +289,12 @@ def _outer(vector: Any) -> Matrix:
 
 
 def _before(tree: Any) -> Any:
-    """One interval later, after a zero."""
+    """The previous interval's values, and zero in the first interval."""
     return jax.tree.map(lambda x: namespace(x).concatenate([0 * x[:1], x[:-1]]), tree)
 
 
 def _discounted(slope: Any, tree: Any) -> Any:
-    """Each interval's value plus the later ones, times the slopes that lead to them."""
+    """The backward recursion t_k = x_k + φ_{k+1} t_{k+1}."""
 
     def step(later: Any, slope: Any, now: Any) -> tuple:
         total = jax.tree.map(operator.add, later, now)

@@ -1,8 +1,8 @@
 """The nodes' positions, as a component: one scalar chain for each node and coordinate.
 
-The coordinates of a node share one posterior variance unless the walk tells them apart. Against
-d×d blocks that costs no accuracy that could be measured, it makes the cost of a cell almost
-independent of d, and it gives the bound no reason to flatten an axis of the map.
+The coordinates of a node share one posterior variance, unless Σ differs between them. Full d×d
+covariances predict no better. With them the cost of a cell grows with d, and the ELBO favours maps
+that lose a weak axis to the dyad effects.
 """
 
 from typing import Any, NamedTuple
@@ -26,9 +26,7 @@ from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
 
 class PathScales(NamedTuple):
-    """The walk's own parameters, and two log variances: V₀, that of the origin about zero, and
-    that of an excursion if the walk has any.
-    """
+    """The walk's own parameters, log V₀, and the log variance of an excursion if there are any."""
 
     walk: AnyArray
     log_spread: Float[AnyArray, ""]
@@ -39,13 +37,13 @@ class Positions(ChainComponent):
     """The values are (coordinate, interval, node).
 
     Attributes:
-        lengths: Of the intervals, relative to the typical one. Padding has length zero.
-        origin: The law of the states one step before the first interval, if it is known. Only the
-            variances of each coordinate's own state are read.
-        learns_walk: Whether Σ is estimated, if the scales are.
+        lengths: The intervals' lengths, relative to the typical one. Zero in padding.
+        origin: The law of the states one step before the first interval, if it is known.
+            Covariances between coordinates are not used.
+        learns_walk: Whether Σ is estimated. `learns` must be true too.
         shift: (interval, node, dim): the jumps and the excursions, which a filter takes as known.
-        amid: (interval, node): the steps that may become jumps. They have events before and after
-            them, since a jump would otherwise serve to explain a silence.
+        may_jump: (interval, node): the steps that have events of the node before and after them.
+            Elsewhere, a jump away from all other nodes would only explain a lack of events.
     """
 
     walk: Walk
@@ -56,11 +54,11 @@ class Positions(ChainComponent):
     dim: int = eqx.field(static=True)
     shift: AnyArray | None = None
     amid: AnyArray | None = None
-    signed = True  # negative for a node amid others that it does not meet
+    signed = True  # the likelihood is convex for a node surrounded by others that it never meets
 
     @property
     def rows(self) -> int:
-        """The posterior variances of a node in an interval."""
+        """The number of distinct posterior variances that a node has in an interval."""
         return 1 if self.walk.isotropic else self.dim
 
     def constant(self, model: Likelihood) -> int | None:
@@ -82,7 +80,7 @@ class Positions(ChainComponent):
     def jumped(
         self, sites: Sites, posterior: Posterior, curvature: Array, margin: Array
     ) -> tuple[Array, Array]:
-        """The next step's jumps, and what they should gain while all other effects stay put."""
+        """The revised jumps, and their predicted gain with all other effects held fixed."""
         logs = self.by_chain(sites.log_scales)
         seen = curvature, posterior.pull + curvature * posterior.mean
         assert self.amid is not None and isinstance(self.walk, Jumping)
@@ -165,9 +163,9 @@ class Positions(ChainComponent):
         return TUNING.trust_radius / 2 * jnp.sqrt(unit)
 
     def wanted(self, precision: Array) -> Array:
-        """On a still map only the sum over the intervals matters, so it is spread evenly.
+        """On a static map only the sum of the sites over time matters, so it is spread evenly.
 
-        Negative sites at the start would make the filter divide by nearly zero.
+        Negative sites in the first intervals would make the filter divide by nearly zero.
         """
         if not isinstance(self.walk, Static):
             return precision
@@ -177,5 +175,5 @@ class Positions(ChainComponent):
         return jnp.maximum(wanted, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)
 
     def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
-        """That of a vague node's log-rates, which hold −(d / 2) log(1 + 2 variance)."""
+        """The curvature of −(d / 2) log(1 + 2 variance), a term of each of the node's log-rates."""
         return 2 * weight / (1 + 2 * variance / unit) ** 2

@@ -1,9 +1,10 @@
-"""Presence: whether a node is there at all, as a Markov chain with two states.
+"""Presence: whether a node is in the network at all, as a Markov chain with two states.
 
-A Gaussian log-activity cannot reach minus infinity, so without this a node that has left is pushed
-off the map. A cell is at risk only if both of its nodes are present, and a node with an event is
-present for certain. The posterior is the prior times exp(h_k) for each interval k of presence. At
-the maximum, h_k is the expected log-likelihood of the node's empty cells.
+A normal activity cannot make a rate zero, so without this a node that has left is placed far from
+all others. A cell is at risk only if both of its nodes are present, so a node with an event is
+present for certain. The posterior is the prior times exp(h_k) for each interval k in which the node
+is present. At the maximum, h_k (the `evidence`) is the expected log-likelihood of the node's empty
+cells.
 """
 
 from typing import Any, NamedTuple
@@ -23,12 +24,12 @@ from lsrem_jax.engine.numerics.matrices import namespace, product, stacked
 from lsrem_jax.engine.pairs.tiles import Pairs, Shares
 
 ByNode = Float[AnyArray, "interval node"]
-#: No interval says more than this against presence, on the log scale. So no weight underflows.
+#: The lower limit of h, which keeps the probabilities from underflowing.
 LEAST_EVIDENCE = -30.0
 _LEAST_WEIGHT = 1e-15
 #: The rates per typical interval, and the first odds, lie within exp(± this).
 _LOG_LIMIT = 20.0
-#: The centres of the prior of `PresenceScales`: absence is rare, and short.
+#: The centres of the prior of `PresenceScales`, under which absence is rare and short.
 _USUAL = -7.0, 0.0, -7.0
 
 
@@ -81,7 +82,7 @@ class TwoStates(NamedTuple):
 
 
 def likelihood_of(evidence: AnyArray, seen: AnyArray) -> Any:
-    """(state, 1, interval, node), for nodes that are `seen` to have an event or else silent."""
+    """Each state's likelihood, (state, 1, interval, node). `seen` marks nodes with an event."""
     xp = namespace(evidence, seen)
     return xp.stack([xp.exp(evidence), xp.where(seen, 0, 1 + 0 * evidence)])[:, None]
 
@@ -93,12 +94,12 @@ class PresenceEstimate(NamedTuple):
 
 
 class Presence(Component):
-    """The values are the probabilities. A site's `shift` is h, and it has no precision.
+    """The values are the probabilities of presence. A site's `shift` is h. It has no precision.
 
     Attributes:
-        gaps: The time from the middle of the interval before to that of each. Padding has zero.
+        gaps: The time between the middles of the previous interval and this one. Zero in padding.
         seen: Where a node has an event.
-        known: The probabilities that an earlier fit settles, and −1 elsewhere.
+        known: The probabilities that are held fixed at an earlier fit's, and −1 elsewhere.
         origin: See `TwoStates.of`.
     """
 
@@ -115,7 +116,7 @@ class Presence(Component):
         return -_LOG_LIMIT, _LOG_LIMIT
 
     def log_hyperprior(self, log_scales: PresenceScales) -> Any:
-        """Logistic. It weighs half an event at most, and keeps every change of state possible."""
+        """A Beta(½, ½) density for each logistic(log scale − centre). It keeps all rates above 0."""
         gaps = jnp.stack([x - centre for x, centre in zip(log_scales, _USUAL, strict=True)])
         return jnp.sum(gaps / 2 - jax.nn.softplus(gaps))
 
@@ -153,11 +154,12 @@ class Presence(Component):
         return list(scores.sum(1, keepdims=True)), [*map(list, fisher)]
 
     def step(self, sites: Sites, posterior: Posterior, gradient: Array) -> tuple[Array, Array]:
-        """The change of h, and the gain that it promises.
+        """The change of h, and its predicted gain.
 
-        If a node's silent partners turn absent, its own silence needs less explaining. Full steps
-        for all at once would swing, so they shrink with the interval's share of doubtful partners.
-        A rise of the log-odds has a trust radius, from where the node begins to count.
+        If a node's partners become absent, its own lack of events is less surprising. A full step
+        for all nodes at once would therefore oscillate, so the step shrinks with the fraction of
+        the interval's nodes whose state is uncertain. An increase of the log-odds is limited by the
+        trust radius, except for its part below −2 radii, where the node has next to no weight.
         """
         present, doubt = posterior.mean, posterior.variance
         wanted = jnp.maximum(gradient + sites.shift, LEAST_EVIDENCE)
@@ -171,7 +173,7 @@ class Presence(Component):
 
 
 def _products(steps: Any, first: Any, reverse: bool) -> Any:
-    """The vector that each of these matrices is applied to in turn, scaled to a sum of one."""
+    """Apply the matrices in turn to `first`: the vector before each, scaled to a sum of one."""
     xp = namespace(steps, first)
 
     def applied(vector: Any, matrix: Any) -> Any:

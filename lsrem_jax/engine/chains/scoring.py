@@ -1,12 +1,12 @@
 """The Fisher scoring step for a prior's scales, on the marginal likelihood of the sites.
 
-The sites are normal pseudo-observations, so the prediction errors of a Kalman filter give both the
-score and the information. Scales that can stand in for each other, as a chain's variances and its
-memory can, step together.
+The scales are the prior's variances and correlation times. The sites are normal
+pseudo-observations, so the prediction errors of a Kalman filter give both the score and the
+information. The scales of one chain are correlated, so they take one joint step.
 
-That information leaves out how the sites and the other means answer a change of scale, and under a
-wrong model the curvature may be far from it. So each scale's step is lengthened or shortened by the
-secant through its last two.
+That information ignores how the sites and the other means respond to a change of scale, and under a
+wrong model it may be far from the true curvature. So the length of each scale's step is corrected
+by the secant method, from its last two steps.
 """
 
 from collections.abc import Callable
@@ -25,12 +25,13 @@ from lsrem_jax.engine.numerics.matrices import summed_to
 
 
 class Evidence(NamedTuple):
-    """What the data say of some logarithms of scales. All are pytrees like these, or scalars.
+    """The score and information of some log scales. Each is a pytree like those, or a scalar.
 
     Attributes:
         information: The diagonal of the information matrix.
-        times: Its product with a step, unless it is diagonal.
         least, most: The limits of the logarithms.
+        learns: Whether they are estimated.
+        times: Multiplies a step by the information matrix. None if that is diagonal.
     """
 
     score: Any
@@ -44,7 +45,7 @@ class Evidence(NamedTuple):
 class Secant(NamedTuple):
     """The last scales, their score and plain scoring step, and the factor that was applied to it.
 
-    A factor of zero says that there is nothing to go by.
+    A factor of zero means that there is no last step to compare with.
     """
 
     scales: Array
@@ -54,7 +55,7 @@ class Secant(NamedTuple):
 
 
 def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence:
-    """`more` is a score and a diagonal information to add to those of the sites."""
+    """For one component. `more` is a score and a diagonal information to add to the sites'."""
     scales = sites.log_scales
     more = jax.tree.broadcast(tuple(more), (scales, scales))
     logs, expand = jax.linearize(component.by_chain, scales)
@@ -87,10 +88,10 @@ def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence
 def scale_step(
     scales: dict[str, Any], found: dict[str, Evidence], last: Secant | None, negligible: Array
 ) -> tuple[dict[str, Any], Secant, Array]:
-    """The step for each of `scales`, what to remember of it, and the gain that it promises.
+    """The step for each of `scales`, the new state of the secant method, and the predicted gain.
 
-    A variance stops shrinking once its vanishing would gain a `negligible` amount, so that it can
-    still return.
+    A variance stops shrinking once setting it to zero would gain a `negligible` amount. From there
+    it can still grow again in a few steps.
     """
     place, unravel = ravel_pytree(scales)
 
@@ -104,7 +105,7 @@ def scale_step(
     score, rising, tiny = learns * score, score > 0, jnp.finfo(place.dtype).tiny ** 0.5
     longest = TUNING.log_variance_step
     low, high = jnp.clip(least - place, -longest, 0), jnp.clip(most - place, 0, longest)
-    # The ridge keeps a step within its limits, and holds a scale that the data cannot see.
+    # The ridge keeps a step within its limits, and stops a scale on which there is no information.
     ridge = jnp.abs(score) / jnp.maximum(jnp.where(rising, high, -low), 1e-9)
     ridge += jnp.where(rising, tiny, negligible + tiny)
 
@@ -124,7 +125,8 @@ def scale_step(
         secant = jnp.minimum(jnp.where(taken * fall > 0, taken / fall, limit), 2 * last.factor)
         factor = jnp.where(taken * last.factor == 0, 1, jnp.clip(secant, 1 / limit, limit))
     step = jnp.clip(factor * plain, low, high)
-    # A variance near zero gains next to nothing by one step, even if it ought to be large.
+    # One limited step from near zero gains next to nothing, even if the variance should be large.
+    # So the gain of an unlimited step counts too.
     growth = jnp.where(rising & (most == jnp.inf), score**2 / (information + tiny), 0).sum()
     promised = jnp.maximum(score @ step, score @ jnp.clip(plain, low, high))
     return unravel(step), Secant(place, score, plain, factor), 0.5 * jnp.maximum(promised, growth)

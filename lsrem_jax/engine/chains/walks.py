@@ -24,12 +24,11 @@ Entries = list[list[Any]]
 
 
 class Steps(NamedTuple):
-    """What a smoother learned about the steps, summed over intervals.
+    """The smoother's sufficient statistics for Σ, summed over intervals.
 
-    A step with prior covariance Q has posterior mean Q r and covariance Q − Q N Q. `signal` sums
-    r r' and `information` sums N, both weighted by `Walk.step_weights`. Unlike the moments
-    themselves they keep their precision as Σ nears zero. Both are the diagonal alone unless the
-    walk is coupled.
+    A step with prior covariance Q has posterior mean Q r and covariance Q − Q N Q. `signal` sums r
+    r' and `information` sums N, both weighted by `Walk.step_weights`. Unlike the moments themselves
+    they stay accurate as Σ nears zero. Both are the diagonal alone unless the walk is coupled.
     """
 
     signal: Float[Array, " state"] | Float[Array, "state state"]
@@ -37,7 +36,7 @@ class Steps(NamedTuple):
 
 
 class Update(NamedTuple):
-    """A filter's step for Σ: the new parameters, the gradient, and the largest rise of a log."""
+    """A filter's step for Σ: the new parameters, the gradient, and the largest rise in log Σ."""
 
     target: Array
     gradient: Array
@@ -64,7 +63,7 @@ class Walk(eqx.Module):
         return [[lengths]]
 
     def prior(self) -> list[Any]:
-        """The variances, over Σ, of the first state's entries after the position."""
+        """The prior variances of the first state's entries after the position, as multiples of Σ."""
         return []
 
     def dynamics(self, lengths: AnyArray) -> tuple[Any, Any]:
@@ -79,7 +78,7 @@ class Walk(eqx.Module):
         return stacked(rows, 0 * sigma)
 
     def step_weights(self, lengths: AnyArray) -> Any:
-        """U, with the `prior` carried into the first step: all that Σ multiplies."""
+        """The factor of Σ in each step's noise: U, plus the `prior` variances in the first."""
         transition, noise = self.dynamics(lengths)
         first = (np.arange(len(lengths)) == 0) + 0 * lengths
         return noise + sandwich(transition, self.origin(0, first))
@@ -91,7 +90,7 @@ class Walk(eqx.Module):
         return Snapshot(now.mean @ matrix.T, now.cov.mapped(matrix).plus(noise, sigma))
 
     def for_span(self, span: float) -> "Walk":
-        """With whatever depends on the network's whole length, in typical intervals, filled in."""
+        """A copy with the defaults that depend on the span, in typical intervals, filled in."""
         return self
 
     @property
@@ -160,10 +159,10 @@ class Jumping(Spherical):
     """A spherical walk with rare jumps, and with excursions that last for one interval.
 
     Args:
-        odds: The prior odds on a jump in a typical interval. By default a node has odds of exp(−2)
-            on one in the network's whole span.
-        moves: False leaves only the excursions, about a still map. It is data, so that both kinds
-            can be fitted in one batch.
+        odds: The prior odds on a jump in a typical interval. The default is exp(−2) / span, which
+            gives a node odds of about exp(−2) on one jump in the whole network.
+        moves: False gives a static map with excursions. It is an array, so that static and moving
+            maps can be fitted in one batch.
     """
 
     name = "jumps"
@@ -204,13 +203,14 @@ class Diagonal(_SharedVariances):
 
 
 class Smooth(Spherical):
-    """Smooth paths: it is the velocity that is jolted, and it fades with time.
+    """Smooth paths: the noise changes a velocity, which decays with time.
 
-    A velocity is an Ornstein–Uhlenbeck process. Over spans shorter than its `memory` a path is a
-    cubic smoothing spline, and over longer ones a random walk whose steps have variance Σ.
+    The velocity is an Ornstein–Uhlenbeck process. Over spans shorter than its correlation time a
+    path is like a cubic smoothing spline, and over longer ones like a random walk whose steps have
+    variance Σ.
 
     Args:
-        memory: In typical intervals. The default is a fifth of the network's span.
+        memory: The correlation time, in typical intervals. The default is a fifth of the span.
     """
 
     name = "smooth"
@@ -223,7 +223,7 @@ class Smooth(Spherical):
         return _with(self, "memory", memory if isinstance(memory, Array) else np.float64(memory))
 
     def transition(self, lengths: AnyArray) -> Entries:
-        """The velocity is held as the distance that it would cover before it has faded."""
+        """The state holds velocity × memory: the expected distance that is still to come."""
         xp = namespace(lengths)
         faded = -xp.expm1(-lengths / self.memory)
         return [[1, faded], [0, xp.maximum(1 - faded, 1e-3)]]  # the smoothers invert F
@@ -271,7 +271,8 @@ class Full(Walk):
         shape = parameters - level * identity
         gradient = 0.5 * (signal - freedom) - shape
         overall = _fellner_schall(level, jnp.trace(signal), jnp.trace(freedom))
-        # The level takes its own step; the rest is scaled by a bound on its curvature.
+        # The mean log eigenvalue takes its own step. The rest of the gradient is divided by a bound
+        # on its curvature.
         rest = gradient - jnp.trace(gradient) / len(parameters) * identity
         curvature = 1 + 0.25 * lapack.eigh(signal + freedom)[0][-1]
         target = shape + rest / curvature + overall.target * identity
@@ -345,11 +346,11 @@ def _with(walk: Walk, field: str, value: Any) -> Walk:
 
 
 def _fellner_schall(log_variance: Array, signal: Array, freedom: Array) -> Update:
-    """For normal terms with posterior means m and variances v.
+    """The Fellner–Schall update of σ², for N normal terms with posterior means m and variances v.
 
-    `signal` is Σ m² / σ² and `freedom` is Σ (1 − v / σ²). EM multiplies σ² by
-    (signal − freedom + N) / N, which crawls when N is large; signal / freedom has the same fixed
-    point.
+    `signal` is Σ m² / σ² and `freedom` is Σ (1 − v / σ²). EM multiplies σ² by (signal − freedom +
+    N) / N, which is slow when N is large. This multiplies it by signal / freedom, which has the
+    same fixed point.
     """
     tiny, limit = jnp.finfo(signal.dtype).tiny ** 0.5, TUNING.log_variance_step
     step = jnp.log(jnp.maximum(signal, tiny)) - jnp.log(jnp.maximum(freedom, tiny))

@@ -20,7 +20,7 @@ CHUNK = 64
 
 @jax.jit
 def evaluate(model: Model, parameters: Parameters) -> Point:
-    """It is traced once for a model, however many programs hold it."""
+    """The objective and its derivatives. `jit` lets all programs share one trace of a model."""
     return model.method.evaluate(model, parameters)
 
 
@@ -45,7 +45,10 @@ def step(task: Task, state: State) -> State:
 
 
 def advance(task: Task, state: State, point: Point) -> State:
-    """Given its trial's `point`. A state that has stopped keeps its best point and its status."""
+    """Accept or reject the trial, whose evaluation is `point`, and propose the next.
+
+    A state that has stopped keeps its best point and its status.
+    """
     control, old, running = task.control, state.best, state.status == Status.RUNNING
     new = point.summary
     # A quasi-likelihood is compared at the old dispersion, which only rescales it.

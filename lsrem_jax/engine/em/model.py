@@ -19,8 +19,8 @@ from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor, Sums
 from lsrem_jax.engine.pairs.tiles import Shares
 
-#: The names of four components. The others are terms, and are named by `term_name`. The pairs' own
-#: effects are constants, or else a `Drift`.
+#: The keys of four components. The others are terms, whose keys come from `term_name`. The
+#: component under `DYADS` is a `Drift` if the model has one, and else the constant dyad effects.
 POSITIONS, ACTIVITY, PRESENCE, DYADS = "positions", "activity", "presence", "dyads"
 Flag = Bool[Array, ""]
 
@@ -51,9 +51,9 @@ class Model(Likelihood):
     """Data and choices: everything that stays the same during a fit.
 
     Attributes:
-        learns_dispersion: False if it is held.
-        unit: The size of an ordinary change in the linear predictor. It is one but for the
-            identity link.
+        learns_dispersion: False if the dispersion is held fixed.
+        unit: The size of an ordinary change in the linear predictor: the standard deviation of the
+            responses under the identity link, and else one.
     """
 
     components: dict[str, Component]
@@ -68,7 +68,7 @@ class Model(Likelihood):
         return positions
 
     def shares(self, means: dict[str, Any], variances: dict[str, Any]) -> tuple[Shares, Shares]:
-        """The sum over the named components, with a level for each node in each role."""
+        """What the named components together add to the predictor's mean and to its variance."""
         zero = jnp.zeros(self.data.shape, self.unit.dtype)
         parts = [(Shares(None, zero, zero),) * 2]
         parts += [self.components[x].shares(means[x], variances[x], self.data.pairs) for x in means]
@@ -76,7 +76,7 @@ class Model(Likelihood):
         return mean, variance
 
     def linearised(self, posteriors: dict[str, Posterior]) -> tuple[Callable, Callable]:
-        """The derivatives of `shares`: of the mean in the means, and likewise of the variance."""
+        """The Jacobians of `predictor_parts`, as linear maps: in the means, and in the variances."""
         means, variances = moments_of(posteriors)
         return (
             jax.linearize(lambda x: self.shares(x, variances)[0], means)[1],
@@ -90,7 +90,7 @@ class Model(Likelihood):
         return posteriors, Predictor(*self.shares(*moments_of(posteriors)), None, *unmet)
 
     def summary(self, parameters: Parameters, posteriors: dict, sums: Sums, fitted: Array) -> Best:
-        """The objective is `fitted`, the cells' log-likelihood, plus the components' own terms."""
+        """The objective is `fitted`, the cells' log-likelihood, plus each `objective_term`."""
         log_dispersion = jnp.asarray(parameters.log_dispersion)
         objective = normaliser = self.family.normaliser(self.data.tally, log_dispersion)
         estimates, freedom = {}, 0.0
@@ -124,7 +124,7 @@ class Task(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A method's verdict on a trial, its next trial and state, and whether each ending has come."""
+    """Whether a trial is accepted, the next trial and solver state, and a flag for each status."""
 
     accepted: Flag
     trial: Parameters
@@ -136,7 +136,8 @@ class Method(eqx.Module):
     """A way to fit. To add one, subclass this or `filtering.Filter`."""
 
     name: ClassVar[str]
-    #: Its posterior keeps nodes independent, so it can use tiles, and needs a diagonal Σ.
+    #: Whether nodes are independent in its posterior. If so it can use tiles, and needs a diagonal
+    #: Σ.
     factorised: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -145,11 +146,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def search(self, task: Task, xp: ModuleType) -> Any:
-        """The method's own first state, in arrays of the library `xp`."""
+        """The method's first solver state, in arrays of the library `xp`."""
 
     @abc.abstractmethod
     def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
-        """What follows the trial at `point`, whose objective is higher than the best by `gain`."""
+        """Judge the trial at `point`, whose objective is the best one plus `gain`, and step on."""
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         """A generous estimate of the working memory for the nodes' states, in float64."""

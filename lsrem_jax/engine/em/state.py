@@ -27,11 +27,11 @@ class Control(NamedTuple):
     """When to stop.
 
     Attributes:
-        tolerance: The gain in the objective that may be left at convergence.
-        relative: That is at least this share of the objective. It matters where counts are far
-            more variable than the family allows, which inflates every gain alike.
-        max_iterations: The most sweeps.
-        warm_up: The number of first steps that hold the variances at their start.
+        tolerance: A fit has converged when the predicted gain in the objective is below this.
+        relative: The tolerance is raised to this fraction of |objective|. That matters where counts
+            are far more variable than the family allows, which inflates all gains alike.
+        max_iterations: The largest number of evaluations of the objective.
+        warm_up: The number of accepted steps for which the prior variances stay at their start.
     """
 
     tolerance: Scalar
@@ -41,10 +41,10 @@ class Control(NamedTuple):
 
     @classmethod
     def of(cls, each: Any, events: Any, zeros: Any, max_iterations: Any, warm_up: int) -> "Control":
-        """The tolerance is `each` for a non-zero cell, so that it means the same at any size.
+        """The tolerance is `each` times the number of non-zero cells, so it scales with the data.
 
-        In a very sparse network the cells that are zero count too, 200 for one. Its thousands of
-        barely seen nodes keep trading places long after the fitted rates have settled.
+        In a very sparse network, 1/200 of the number of all cells is used if that is larger. There,
+        thousands of nodes with few events go on moving long after the fitted rates have converged.
         """
         xp = namespace(each)
         cells = xp.maximum(xp.maximum(events, zeros / 200), 100).astype(each.dtype)
@@ -58,7 +58,8 @@ class Best(NamedTuple):
     Attributes:
         rounding: A bound on the objective's rounding error.
         quasi_likelihood: The part of the objective that a change of dispersion only rescales.
-        freedom: The effective number of parameters but for the dyads', each given the others.
+        freedom: Σ site precision × posterior variance: the effective number of parameters, without
+            those of the dyads and the presence.
         estimates: What the results need of each component.
     """
 

@@ -2,10 +2,10 @@
 
 The filter's own Laplace approximation takes each interval's likelihood at one point. Averaged over
 the posterior, the squared distances are larger and the rates lower, so that approximation peaks at
-too low an intercept. The bound does average. It is also stationary in the posterior, so the
-filter's errors reach it only in second order.
+too low an intercept. The ELBO does average over the posterior. It is also stationary at the optimal
+posterior, so the filter's errors affect it only in second order.
 
-It is taken after one Fisher scoring step on the expected log-likelihood: see `joint_sites`.
+It is evaluated after one Fisher scoring step on the expected log-likelihood: see `joint_sites`.
 """
 
 import jax
@@ -20,7 +20,7 @@ from lsrem_jax.engine.pairs.sweep import Sums
 
 
 def lower_bound(model: Model, parameters: Parameters, path: PathEstimate) -> Float[Array, ""]:
-    """Without the family's normaliser."""
+    """The ELBO, without the family's normaliser."""
     predictor = model.predictor(parameters)[1]
 
     def swept(path: PathEstimate) -> Sums:

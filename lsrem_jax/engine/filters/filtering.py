@@ -60,10 +60,11 @@ class Filter(Method):
     def run(
         self, observations: Any, origin: Belief, walk: Walk, sigma: Array, lengths: Array
     ) -> tuple[InformationForm, Belief, Float[Array, ""]]:
-        """The forward pass: each interval's prediction, the last belief, and the log evidence.
+        """The forward pass: each interval's prediction, the last filtered law, and the evidence.
 
-        That is the sum of the Laplace approximations of log p(y_k | earlier intervals). The data
-        see positions alone, so `update` gets their marginal law, and any velocities follow.
+        The log evidence is the sum of the Laplace approximations of log p(y_k | earlier intervals).
+        The data depend on the positions alone, so `update` gets their marginal law. Any velocities
+        are then updated by their regression on the positions.
         """
         shared, cells = eqx.partition(observations, _is_timeless, is_leaf=_is_timeless)
 
@@ -120,8 +121,9 @@ class Filter(Method):
         path, evidence, smoothed = self.infer(positions, parameters.anchor, observations)
         placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
         if has_effects(model):
-            # A filter's positions lie outside the posterior means. An effect that the map can mimic
-            # would follow them outward, and they it. A scoring step brings them back.
+            # A filter's modes are further apart than the posterior means. An effect that is
+            # confounded with the map would grow to compensate, and the map would expand in turn.
+            # One scoring step moves the positions toward the means.
             sites = sites_at(model, path, model.sweep(placed, parameters.log_dispersion))
             path, _, rescored = KALMAN.infer(positions, parameters.anchor, sites)
             placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
@@ -138,7 +140,7 @@ class Filter(Method):
         return FixedPoint.start(size, task.model.unit.dtype, xp)
 
     def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
-        """EM's step has a β step on optax, the scales' scoring step, and steps for x₀ and Σ."""
+        """One EM step: optax for β, Fisher scoring for the scales, and the steps for x₀ and Σ."""
         model, old, names = task.model, point.summary.parameters, _estimated(task)
         learning, positions = state.accepted >= task.control.warm_up, model.positions
         step = newton_step(model, point, Caution(0.0, learns=learning), tolerance, lbfgs)
@@ -213,7 +215,7 @@ def _coordinates(parameters: Parameters, means: dict[str, Any]) -> tuple:
 
 
 def _origin_step(model: Model, positions: Positions, anchor: Anchor, smoothed: Array) -> tuple:
-    """x₀ moves to its smoothed value, shrunk so that a silent node stays put; and the gradient."""
+    """The new x₀ and its gradient. The smoothed x₀ is shrunk, or an isolate would drift off."""
     if positions.origin is not None:
         return anchor.mean, 0 * anchor.mean
     precision, shrinkage = 1 / anchor.variance[:, None], 1 / _spread(anchor.mean)
@@ -223,7 +225,7 @@ def _origin_step(model: Model, positions: Positions, anchor: Anchor, smoothed: A
         gradient = _without_torque(gradient, anchor.mean)
     mean = anchor.mean + gradient / (precision + shrinkage)
     if model.distance.shift_invariant:
-        # Only the weak shrinkage sees where the whole map is, and it would take ages.
+        # Only the weak shrinkage determines the map's centre, so EM would find it very slowly.
         mean -= mean.mean(0, keepdims=True)
     return mean, gradient
 
@@ -239,7 +241,11 @@ def _spread(positions: AnyArray) -> Array:
 
 
 def _without_torque(gradient: Any, positions: Any) -> Array:
-    """Linearising exerts a slight torque, which nothing resists: the map would turn for ever."""
+    """The gradient, less its projection on the rotations of the whole map.
+
+    Linearisation leaves a small gradient along them. They have no curvature, so the map would
+    rotate without end.
+    """
     zero = jnp.zeros_like(positions)
     planes = list(itertools.combinations(range(positions.shape[1]), 2))
     if not planes:

@@ -1,10 +1,9 @@
 """The filters' iteration: EM steps, extrapolated to their fixed point by Anderson's method.
 
 A filter's likelihood and its EM step are separate approximations, which need not peak at the same
-point. So a step's gain is estimated as gradient · step, and the objective only reveals a search
-that is running away. Past steps and the changes of gradient along them give the curvature in their
-span.
-The next trial is a Newton step in that span, followed by the EM step from there.
+point. So a step's gain is estimated as gradient · step, and the objective serves only to detect
+divergence. The past steps, and the changes of the gradient along them, give the curvature in their
+span. The next trial is a Newton step in that span, followed by the EM step from there.
 """
 
 from types import ModuleType
@@ -33,8 +32,9 @@ class FixedPoint(NamedTuple):
 
     Attributes:
         changes: The latest differences between accepted iterates, the newest first.
-        step_size: The share of the EM step that is taken.
-        calm: The latest accepted steps in a row that gained and promised under the tolerance.
+        step_size: The fraction of the EM step that is taken.
+        small_steps: The number of accepted steps in a row whose estimated and predicted gains were
+            both below the tolerance.
         peak: The highest objective so far.
     """
 
@@ -63,9 +63,11 @@ class FixedPoint(NamedTuple):
         learning: Any,
         settled: Any,
     ) -> tuple[Bool[Array, ""], "FixedPoint", Array, dict[Status, Any]]:
-        """Whether `new` is accepted, the next state, what to add to its plain step, and endings.
+        """Whether `new` is accepted, the next state, what to add to its plain step, and statuses.
 
-        `objective` is the new one on the scale of the last. Unless `settled`, a variance is rising.
+        `objective` is the new one, at the last point's dispersion if it is a quasi-likelihood.
+        `settled` says that the M-step predicts a gain below the tolerance, and that Σ is not
+        rising.
         """
         old, change = self.best, Iterate._make(a - b for a, b in zip(new, self.best, strict=True))
         gain = 0.5 * change.place @ (new.gradient + old.gradient)
@@ -74,8 +76,8 @@ class FixedPoint(NamedTuple):
         extrapolated, first = self.changes.place.any(), state.accepted == 0
         accepted = finite & (first | sane & ((gain >= -tolerance) | ~extrapolated))
 
-        # A filter's path can jump as the parameters change, and then no extrapolation holds. Plain
-        # steps that shrink at each overshoot come to rest where the update changes sign.
+        # A filter's path can be discontinuous in the parameters, and then extrapolation fails.
+        # Plain steps that shrink at each overshoot converge to where the update changes sign.
         plain = state.iterations - state.accepted >= TUNING.filter_patience
         overshot = jnp.where(accepted, plain & (change.place @ new.gradient < 0), ~extrapolated)
         factor = jnp.where(accepted & ~plain, 1 / TUNING.filter_shrinkage, 1)
@@ -107,7 +109,7 @@ class FixedPoint(NamedTuple):
 
 
 def _newton_in_span(changes: Iterate, gradient: AnyArray) -> tuple[Array, Array]:
-    """Each past step's weight, and the gain. Negative curvature is flipped: a saddle repels."""
+    """Each past step's weight, and the gain. Negative curvature is flipped, to leave saddles."""
     curvature = -jnp.asarray(changes.place) @ changes.gradient.T
     own = jnp.abs(jnp.diag(curvature))
     scale = jnp.where(own > 0, 1 / jnp.sqrt(own + jnp.finfo(own.dtype).tiny), 0)

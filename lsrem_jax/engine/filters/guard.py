@@ -1,9 +1,9 @@
-"""The guard: what a filter does when its single step cannot be trusted.
+"""The guard: an iterated update, for when a filter's single step is inaccurate.
 
 The update is a step toward the mode of log p(y | x) + log N(x; predicted). On real counts one step
-often overshoots, or falls far short. The guard then climbs to the mode from the same prior, by
-Fisher scoring with a line search. It fades from one answer to the other rather than switching,
-because EM cannot converge on a filter that jumps.
+often overshoots, or falls far short. The guard then finds the mode from the same prior, by Fisher
+scoring with a line search. It returns a weighted mean of the two answers, with a weight that
+changes continuously, because EM cannot converge on a filter that is discontinuous.
 """
 
 import functools
@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.filters.observation import Linearisable
 from lsrem_jax.engine.filters.precision import InformationForm, Updated
 
-#: A step is trusted fully if the squared distance left to the mode, in posterior standard
-#: deviations per coordinate, is below this; at twice this, not at all.
+#: The single step has weight one if its squared Mahalanobis distance from the mode, per coordinate,
+#: is below this. At twice this its weight is zero.
 _TRUSTED = 0.25
 _MAX_CLIMBS = 30
 
@@ -44,9 +44,9 @@ def fisher_step(
 def guard(
     observation: Linearisable, prior: InformationForm, proposal: Updated
 ) -> tuple[Updated, Array]:
-    """`proposal` if it is near the mode and no worse than the prior mean; else the mode.
+    """`proposal` if it is near the mode and no worse than the prior mean, and else the mode.
 
-    With it comes the objective there.
+    The second result is the objective there.
     """
     value, slope = jax.value_and_grad(penalised, 2)(observation, prior, proposal.mean)
     remaining = slope @ proposal.solve(slope) / len(slope)

@@ -33,7 +33,7 @@ class JointSite(NamedTuple):
 
 
 def sites_at(model: Model, path: PathEstimate, sums: Sums) -> JointSite:
-    """From a sweep at this posterior."""
+    """The sites at this posterior, from the results of a sweep there."""
     shift, intervals = model.positions.shift, len(path.mean)
     score = jnp.transpose(sums.on_mean.position, (1, 2, 0)).reshape(intervals, -1)  # pyright: ignore[reportArgumentType]
     centre = jnp.reshape(path.mean - (0 if shift is None else shift), score.shape)

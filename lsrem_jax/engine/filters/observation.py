@@ -1,4 +1,4 @@
-"""One interval's data as a function of the stacked positions: what a filter's update sees."""
+"""One interval's likelihood as a function of the stacked positions, for a filter's update."""
 
 import functools
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ class Linearisable(Protocol):
 
 
 class _Side(NamedTuple):
-    """(node, node) arrays, with the distance's slopes in the row's coordinates and the column's."""
+    """(node, node) arrays. `own` and `other` are the distance's gradient in the two positions."""
 
     residual: Array
     weight: Array
@@ -41,7 +41,7 @@ class Observation(eqx.Module):
 
     Attributes:
         shift: A known part of the positions, which the state leaves out.
-        presence: The probability of it, by which each node's cells count.
+        presence: Each node's probability of presence, which weights its cells.
     """
 
     response: Float[Array, "*time node node"]

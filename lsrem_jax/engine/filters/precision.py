@@ -17,7 +17,7 @@ class InformationForm(NamedTuple):
     precision: Float[Array, "*time state state"]
 
     def solve(self, force: Float[Array, " state"]) -> Float[Array, " state"]:
-        """V · force."""
+        """V times this vector."""
         return invert(self.precision)[0] @ force
 
     def updated(self) -> "Updated":
@@ -26,7 +26,7 @@ class InformationForm(NamedTuple):
 
 
 class Updated(NamedTuple):
-    """A mean and a covariance V, with ½ log det V. It answers as an `InformationForm` does."""
+    """A mean and a covariance V, with ½ log det V. It has the methods of an `InformationForm`."""
 
     mean: Float[Array, " state"]
     cov: Square

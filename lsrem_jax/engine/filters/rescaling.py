@@ -25,7 +25,7 @@ from lsrem_jax.engine.pairs.sweep import Sums
 
 
 class Linearised(NamedTuple):
-    """Some pairs' nodes, their cells' curvature, and the slopes in both nodes' positions."""
+    """Some pairs' nodes, their cells' curvature, and the gradient in both nodes' positions."""
 
     ends: Int[np.ndarray, "2 pair"]
     weight: Float[Array, "pair interval"]
@@ -59,7 +59,7 @@ def step_factor(
     pushed = cells.weight[None, ..., None] * slopes
     own = jnp.zeros((nodes, intervals, dim, dim), one.dtype)
     own = own.at[cells.ends].add(pushed[..., None] * slopes[..., None, :])
-    # A walk strays from its own mean by a sixth of its whole variance.
+    # A walk's mean variance about its own mean is a sixth of the variance of its end point.
     freedom = jnp.vdot(path.step_cov, jnp.einsum("ikaa->ia", own)) * intervals / 6
     information, unseen = own, unseen_factor(walk, model.distance, nodes, dim)
     if intervals * (nodes * dim * walk.order) ** 2 <= JOINT_LIMIT:
@@ -67,8 +67,8 @@ def step_factor(
         information, unseen = stacked_information(blocks, cells.ends, nodes)[None], 1.0
 
     seen = mean = jnp.transpose(path.mean, (2, 0, 1))
-    if model.method.factorised:  # the slope of the likelihood balances that of the prior
-        mean -= mean[:, :1]  # which spares digits
+    if model.method.factorised:  # at the maximum, the two gradients sum to zero
+        mean -= mean[:, :1]  # for accuracy in float32
         exact = exact_precision(path.step_cov, own) + 0 * mean[: positions.rows]
         seen = positions.factor(logs, exact).solve(exact * mean)
         score: Any = exact * (mean - seen)

@@ -25,7 +25,7 @@ class Smoothed(NamedTuple):
 
 
 class _Backward(NamedTuple):
-    """The law of s_{k−1}, its slope on s_k, its covariance with s_k, and the step's sums."""
+    """The law of s_{k−1}, its regression on s_k, its covariance with s_k, and the step's sums."""
 
     earlier: Belief
     gain: Array
@@ -105,7 +105,7 @@ def _smooth_step(
 
 
 def _then(first: tuple[Array, Belief], second: tuple[Array, Belief]) -> tuple[Array, Belief]:
-    """Two steps back as one. Each is a slope, and the law of what is added."""
+    """Compose two backward steps. Each is a matrix, and the law of the noise that is added."""
     (slope, before), (gain, added) = first, second
     mean, cov = gain @ before.mean, gain @ before.cov @ gain.T
     return gain @ slope, Belief(mean + added.mean, cov + added.cov)

@@ -23,7 +23,8 @@ class UKF(Filter):
     Args:
         guarded: Keep the innovation covariance positive definite, and iterate an update that
             overshoots. False gives the paper's single step.
-        kappa: κ, the weight and reach of the sigma points. The default is the paper's 3 − pd.
+        kappa: κ, which sets the sigma points' weights and their distance √(pd + κ) from the mean.
+            The default is the paper's 3 − pd.
     """
 
     name = "ukf"

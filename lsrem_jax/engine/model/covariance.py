@@ -1,6 +1,6 @@
-"""Posterior covariances of the nodes' states, which answer for their own layout.
+"""Posterior covariances of the nodes' states: block diagonal, or joint over all nodes.
 
-They hold NumPy or JAX arrays, whose first axis is the interval.
+Both kinds have the same methods. They hold NumPy or JAX arrays, whose first axis is the interval.
 """
 
 import abc
@@ -19,7 +19,7 @@ class Covariance(eqx.Module):
 
     @abc.abstractmethod
     def own(self) -> Float[AnyArray, "interval node dim dim"]:
-        """Of each node with itself."""
+        """The covariance matrix of each node's state."""
 
     @abc.abstractmethod
     def cross(self, cells: Cells) -> Float[AnyArray, "pair _ dim dim"] | None:
@@ -31,11 +31,11 @@ class Covariance(eqx.Module):
 
     @abc.abstractmethod
     def mapped(self, matrix: Float[AnyArray, "new dim"]) -> Self:
-        """Of `matrix` times each node's state."""
+        """The covariance after each node's state has been multiplied by `matrix`."""
 
     @abc.abstractmethod
     def plus(self, unit: Float[AnyArray, "order order"], sigma: AnyArray) -> Self:
-        """With the noise unit ⊗ Σ added. Σ is (pd, pd), or its diagonal."""
+        """The covariance after noise with covariance `unit` ⊗ Σ is added. Σ may be a diagonal."""
 
     def draw(self, rng: np.random.Generator) -> Float[np.ndarray, "interval node dim"]:
         """One normal vector with this covariance in each interval, in NumPy."""
@@ -48,7 +48,7 @@ class Covariance(eqx.Module):
 
 
 class NodeCovariance(Covariance):
-    """Of independent nodes: (interval, node, dim, dim)."""
+    """The covariance of independent nodes: (interval, node, dim, dim)."""
 
     def own(self) -> AnyArray:
         return self.values
@@ -70,7 +70,7 @@ class NodeCovariance(Covariance):
 
 
 class JointCovariance(Covariance):
-    """Of all nodes together: (interval, node · dim, node · dim), ordered node by node."""
+    """The joint covariance of all nodes: (interval, node · dim, node · dim), node by node."""
 
     dim: int = eqx.field(static=True)
 

@@ -33,7 +33,10 @@ class _Partitioned(Distance):
 
 
 class Custom(_Partitioned):
-    """Any JAX function of two positions, with the three promises that it keeps."""
+    """Any JAX function of two positions.
+
+    `symmetries` says whether it is symmetric, invariant to shifts, and invariant to rotations.
+    """
 
     promises: tuple[bool, ...] = eqx.field(static=True)
 
@@ -51,7 +54,7 @@ def _passed_on(name: str) -> Any:
 
 
 class Wrapped(_Partitioned):
-    """Stands for a `Distance` that has other leaves than arrays, such as a network's activation."""
+    """Wraps a `Distance` that has leaves which are not arrays, such as an activation function."""
 
     def __init__(self, distance: Distance) -> None:
         super().__init__(distance)
@@ -63,7 +66,7 @@ class Wrapped(_Partitioned):
 
 
 def closure_converted(distance: Distance, dim: int, dtype: Any) -> Distance:
-    """With any traced values that it closes over among its leaves."""
+    """The same distance, with any traced values that it closes over made into pytree leaves."""
     if distance.name != "custom":
         return distance
     point = jnp.zeros(dim, dtype)

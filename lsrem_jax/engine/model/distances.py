@@ -62,15 +62,17 @@ class Pair(NamedTuple):
 class Distance(eqx.Module):
     """A function of two positions that is subtracted from the linear predictor.
 
-    The three flags are promises. They save work, and say what the data cannot identify. A distance
-    is a pytree, so `smooth` can be differentiated in its array fields.
+    A subclass writes `__call__`. It may set `symmetric`, `shift_invariant` and
+    `rotation_invariant`, which are not checked: they save work, and say which changes of the map
+    the data cannot identify. A distance is a pytree, so `smooth` can be differentiated in its array
+    fields.
     """
 
     name: ClassVar[str] = "custom"
     symmetric: ClassVar[bool] = False
     shift_invariant: ClassVar[bool] = False
     rotation_invariant: ClassVar[bool] = False
-    #: The power of the gap that it grows like. Only the starting values use this.
+    #: The distance grows like ‖x − y‖ to this power. Only the starting values use it.
     degree: ClassVar[int] = 2
 
     @abc.abstractmethod

@@ -55,9 +55,10 @@ class Family(eqx.Module):
         """A draw for each mean, on the device."""
 
     def spread(self, latent: Moments) -> Array:
-        """The variance of a normal law that `expected` cannot tell from this one of the same mean.
+        """The variance of the normal law that replaces minus the distance in `expected`.
 
-        Rates and chances depend on E exp(η), so that is matched. Otherwise the variance is.
+        The two laws have the same mean. Rates and probabilities depend on E exp(η), so for them
+        that expectation is matched too. For the other families the variance is matched.
         """
         return latent.variance if self.support in ("positive", "real") else 2 * latent.jensen_gap
 
@@ -70,7 +71,7 @@ class Family(eqx.Module):
         return jnp.exp(eta - log_dispersion)
 
     def pilot_weight(self, y: np.ndarray) -> np.ndarray:
-        """A stand-in for `weight` before anything is fitted. Spline bases are made to suit it."""
+        """An approximation of `weight` from the responses alone, for building spline bases."""
         if self.support == "count" and self.dispersed:
             return (y + 0.1) / (1 + 0.3 * y)
         return y + 0.1 if self.support in ("count", "nonnegative") else np.ones_like(y)
@@ -94,9 +95,10 @@ class Family(eqx.Module):
         return jax.jvp(expected, (log_dispersion,), (tangent,))[1]
 
     def quasi_likelihood(self, likelihood: Array) -> Array:
-        """The part of `likelihood` that scales as 1/φ with no normaliser to balance it.
+        """The part of `likelihood` that is proportional to 1/φ and has no normalising term.
 
-        A change in φ changes that part, and EM must not take this for a gain or a loss.
+        A change in φ rescales that part without changing the quality of the fit, so two points are
+        compared at the same φ.
         """
         return jnp.zeros_like(likelihood)
 
@@ -182,7 +184,7 @@ class QuasiPoisson(Family):
 
     def dispersion_score(self, y: Array, trials: Any, eta: Moments, log_dispersion: Array) -> Array:
         mean = jnp.maximum(self.mean(eta, trials), 1e-30)
-        # The second term gives back the part of the residual that the fit has absorbed.
+        # Fitting shrinks the residuals, and the second term corrects for that.
         pearson = (y - mean) ** 2 / mean + mean * jnp.minimum(eta.variance, 1)
         return 0.5 * (pearson * jnp.exp(-log_dispersion) - 1)
 
@@ -318,10 +320,13 @@ FAMILIES: dict[str, type[Family]] = {
 def expected_softplus(eta: Moments, shift: Any) -> Array:
     """E log(1 + exp(η + shift)), by an exponentially tilted Jensen bound.
 
-    The plain bound log(1 + E exp(η + shift)) charges a cell with a large count as if it were
-    Poisson, which makes its nodes far too certain. Tilting by a in [0, 1] gives
-    a² s + softplus(log E exp(η + shift) − 2 a s), s = log E exp(η − E η): a bound for Gaussian η,
-    and right to second order for any. Here a is one Newton step from zero toward the best tilt.
+    For normal η, any a in [0, 1], and the Jensen gap s = log E exp(η) − E η, it is at most
+
+        a² s + softplus(log E exp(η + shift) − 2 a s)
+
+    and for any η that is right to second order. Here a is one Newton step from zero toward the
+    minimum. The plain Jensen bound, a = 0, would give a cell with a large count as much information
+    as a Poisson count has, and its nodes far too small a variance.
     """
     log_mean = eta.log_mgf(1) + shift
     if eta.certain:

@@ -1,8 +1,8 @@
-"""Cells, and the tables that hold a value for each of them in as few numbers as it takes.
+"""Cells, and compact tables that hold a value for each of them.
 
-Values over cells are (pair, interval), and either axis may have length one. With time last, the
-row of a node or of a pair is contiguous, which makes gathering it cheap. All of this works on NumPy
-arrays as well, so results use it without compiling anything.
+A cell is a pair of nodes in an interval. Arrays over cells are (pair, interval), and either axis
+may have length one. With time last, the row of a node or of a pair is contiguous, which makes
+gathering it cheap. All of this also works on NumPy arrays, so the results use it without compiling.
 """
 
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
@@ -26,7 +26,7 @@ class Cells(NamedTuple):
 
 @runtime_checkable
 class AnyCells(Protocol):
-    """`Cells`, or pairs in tiles, which list their ends only when asked."""
+    """`Cells`, or pairs in tiles, which list their senders and receivers only when asked."""
 
     @property
     def sender(self) -> Any: ...
@@ -39,10 +39,10 @@ class AnyCells(Protocol):
 
 
 class Table(eqx.Module):
-    """Values (..., row, interval) whose rows belong to what `by` names.
+    """Values (..., row, interval), with a row for each sender, receiver, node or pair (`by`).
 
-    A cell of a table by "node" gets the sum of its two nodes' rows. A table by "pair" is made for
-    one list of pairs, and answers only for that list.
+    In a table by "node", a cell gets the sum of its two nodes' rows. A table by "pair" is valid
+    only for the list of pairs that it was made for.
     """
 
     values: Shaped[AnyArray, "..."]

@@ -88,7 +88,8 @@ class MinusSquaredNorm(Moments):
         return -24 * (self._pulled() ** 2).sum(0) - 8 * cube
 
     def log_mgf(self, t: int) -> Any:
-        if t != 1:  # E exp(+‖δ‖²) is infinite once a variance reaches ½, so two cumulants stand in
+        # E exp(+‖δ‖²) is infinite once a variance reaches ½, so use a normal approximation.
+        if t != 1:
             return t * self.mean + 0.5 * t * t * self.variance
         inflated = matrices.identity(self._cov) + 2 * self._cov
         form, determinant = matrices.inverse_form(inflated, self._gap)

@@ -10,10 +10,10 @@ from lsrem_jax.engine.model.covariance import Snapshot
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.numerics.matrices import namespace
 
-#: The spread of the first positions is estimated as if this many more coordinates had variance
-#: one. It keeps a map without structure from shrinking to a point, from which none can return.
+#: The prior on V₀, the variance of the first positions, is worth this many coordinates of variance
+#: one. Without it a map with no structure shrinks to a point, where its gradient is zero.
 SPREAD_PRIOR_WEIGHT = 2.0
-#: Variances stay above exp(this), since none could return from zero.
+#: Variances stay above exp(this), since the score of a log variance is zero at a variance of zero.
 LEAST_LOG_VARIANCE = -35.0
 
 
@@ -26,14 +26,14 @@ class Effect(NamedTuple):
 
     @property
     def variance(self) -> AnyArray:
-        """Of each coefficient: one over the precisions of data and prior. Zero if fixed."""
+        """Each coefficient's posterior variance, 1 / (information + 1 / σ²), or zero if fixed."""
         if self.information is None or self.log_variance is None:
             return 0 * self.mean
         xp = namespace(self.information)
         return 1 / (xp.maximum(self.information, 0) + xp.exp(-self.log_variance))
 
     def penalty(self) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """Each one's KL divergence from the prior, and its score and information on log σ²."""
+        """Each coefficient's KL divergence from the prior, and score and information on log σ²."""
         assert self.information is not None and self.log_variance is not None
         xp = namespace(self.information)
         ratio = self.information * xp.exp(self.log_variance)
@@ -46,11 +46,10 @@ class ActivityEffect(NamedTuple):
     """The variational posterior of the activity, and its prior.
 
     Attributes:
-        persistent, passing: The means of its two parts.
+        persistent, passing: The means of its autoregressive part and of its transient part.
         information: The precision that the data add to their sum.
-        log_variances: The prior's, of the persistent and of the passing part.
-        log_memory: Of the time, in typical intervals, over which the persistent part's correlation
-            falls by a factor e.
+        log_variances: The prior's log variances of those two parts.
+        log_memory: The log of the persistent part's correlation time, in typical intervals.
     """
 
     persistent: Float[AnyArray, "interval role node"]
@@ -65,15 +64,17 @@ class ActivityEffect(NamedTuple):
 
 
 class DriftEffect(NamedTuple):
-    """The posterior of what each pair's effect has beside its constant, and the prior.
+    """The posterior and the prior of the drift: each pair's effect, less its constant part.
 
     Attributes:
-        variance: What it adds to that of the constant. Their covariance can make it negative.
+        variance: The variance of the whole effect, less that of the constant. It can be negative,
+            since the two parts are correlated.
         information: The precision that the data add to the effect.
-        last, last_variance: Of the drift without the passing part, in the last interval.
-        last_covariance: Between that and the constant.
-        correlations: Between a pair's two directions: of the constant, and of the drift.
-        passing: The variance of the part that they share for one interval.
+        last, last_variance: The moments of the drift's persistent part in the last interval.
+        last_covariance: The covariance of that part with the constant.
+        correlations: The prior correlations between a pair's two directions: of the constant, and
+            of the drift.
+        passing: The prior variance of the transient part, which both directions share.
     """
 
     mean: Float[AnyArray, "pair interval"]
@@ -96,13 +97,13 @@ class DriftEffect(NamedTuple):
 
 
 class Excursions(NamedTuple):
-    """What a walk with jumps adds to the estimates.
+    """What a walk with jumps and excursions adds to the estimates.
 
     Attributes:
-        mean: Of each node's passing departure from its path.
-        precision: That of the site of its position.
+        mean: The posterior mean of each node's excursion from its path.
+        precision: The precision of the site of its position.
         jumps: One where the step into an interval is a jump, and else zero.
-        variance: The prior's, of a coordinate of a departure.
+        variance: The prior variance of a coordinate of an excursion.
     """
 
     mean: Float[AnyArray, "interval node dim"]
@@ -112,7 +113,7 @@ class Excursions(NamedTuple):
 
     @property
     def pull(self) -> Float[AnyArray, "interval node dim"]:
-        """The slope of the sites at the posterior mean."""
+        """The gradient of the log sites at the posterior mean, which equals K⁻¹ times that mean."""
         return self.mean / self.variance
 
 
@@ -120,11 +121,11 @@ class PathEstimate(NamedTuple):
     """The posterior of the positions, and their prior.
 
     Attributes:
-        mean: Of the positions that set the rates, any `excursions` included.
+        mean: The mean of the positions that set the rates, any `excursions` included.
         cov: A `Covariance`, or the (interval, node, 1 or dim) variances of independent coordinates.
         last: The whole state in the last interval, velocities included.
         step_cov: Σ, or its diagonal unless the walk is coupled.
-        spread: The prior variance of a coordinate before the first interval.
+        spread: V₀, the prior variance of a coordinate before the first interval.
     """
 
     mean: Float[AnyArray, "interval node dim"]
@@ -138,10 +139,12 @@ class PathEstimate(NamedTuple):
 class Sites(NamedTuple):
     """A component's parameters. Its posterior is its prior times exp(shift · θ − ½ precision · θ²).
 
-    The prior's precision K⁻¹ is never formed, so a variance may vanish.
+    Each factor of that product is called a site, as in expectation propagation. It acts like a
+    normal observation of one value θ. The prior's precision K⁻¹ is never formed, so a variance may
+    be zero.
 
     Attributes:
-        log_scales: The logarithms of the prior's variances, and of any memory.
+        log_scales: The logarithms of the prior's variances, and of any correlation time.
         jumps: (interval, node): which steps are jumps, if the walk has any.
     """
 
@@ -152,12 +155,12 @@ class Sites(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """All that the bound depends on. `anchor` is what a filter keeps in place of the positions."""
+    """All that the objective depends on. A filter has `filter` in place of the positions' sites."""
 
     sites: dict[str, Sites]
     log_dispersion: Float[AnyArray, ""]
     anchor: Any = None
 
     def toward(self, other: "Parameters", share: Any) -> "Parameters":
-        """This share of the way to the other, but with the same jumps."""
+        """The point self + share · (other − self). The jumps are not interpolated."""
         return jax.tree.map(lambda a, b: a if a.dtype == bool else a + share * (b - a), self, other)

@@ -23,12 +23,12 @@ class ModelTerm(eqx.Module):
 
     @property
     def constant(self) -> int | None:
-        """What a rise of one in all coefficients adds to each cell, if that is the same."""
+        """What adding one to all coefficients adds to a cell, or None if that differs by cell."""
         return None
 
     @abc.abstractmethod
     def table(self, coefficients: AnyArray, cells: AnyCells) -> Table:
-        """X β, the term's share of the linear predictor, by pair only if it must be.
+        """X β, the term's part of the linear predictor, in the most compact kind of table.
 
         `Columns` and `Levels` also take several rows of coefficients at once.
         """
@@ -38,10 +38,10 @@ class ModelTerm(eqx.Module):
 
     @abc.abstractmethod
     def squared(self) -> "ModelTerm":
-        """The term with each design entry squared: it maps variances as this one maps means."""
+        """The term with each design entry squared. It maps the variances of β to those of X β."""
 
     def linearised(self, coefficients: AnyArray) -> "ModelTerm":
-        """The linear term that has this one's slope at `coefficients`."""
+        """The linear term that has the same Jacobian as this one at `coefficients`."""
         return self
 
     def timing(self, coefficients: AnyArray) -> tuple[Array, Array, Array] | None:
@@ -97,8 +97,9 @@ class Dyads(ModelTerm):
 class SpellColumns(ModelTerm):
     """Columns that change inside intervals, in continuous time. They belong to one list of pairs.
 
-    The likelihood of event times factors in two. The count of a cell sees the mean of exp(x β)
-    over the cell's spells; where in the cell its events fell is `timing`.
+    A spell is a stretch of a cell's interval in which the columns are constant. The likelihood of
+    the event times has two factors. The cell's count depends on the mean of exp(x β) over its
+    spells, and `timing` is the likelihood of the times given that count.
     """
 
     cell: Int[AnyArray, " spell"]

@@ -15,8 +15,8 @@ from lsrem_jax.engine import backend
 def member_by_member(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """`function`, whose batches run as `fit_batch` runs them.
 
-    Each device takes its own members, and never waits for another. A GPU steps them together. A CPU
-    takes one after another, since in step each would pay for the longest loop of any.
+    Each device takes its own members, and never waits for another. A GPU vectorises them. A CPU
+    takes one after another, since under `vmap` all would wait for the longest loop of any.
     """
     single = custom_vmap(function)
 
@@ -41,7 +41,7 @@ def member_by_member(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _over_mesh(function: Callable, members: int, own: dict) -> Callable:
-    """Split among the devices that hold these arrays, if that comes out even."""
+    """`function`, sharded over the devices of these arrays if their number divides `members`."""
     mesh = _mesh_of(own)
     axes = tuple(x for x in mesh.axis_names if x not in mesh.manual_axes)
     devices = math.prod(mesh.shape[x] for x in axes)

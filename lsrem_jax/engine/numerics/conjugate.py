@@ -46,12 +46,13 @@ def conjugate_gradients(
     response: Any = None,
     small: Any = 0.0,
 ) -> Solution:
-    """Stop at `tolerance` times the first residual, or after at `most` so many steps.
+    """Solve, until the residual is `tolerance` times the first, or for `most` steps.
 
     `product(x)` gives H x, and anything else that is linear in x and shaped like `response`.
-    `precondition(r)` gives z and K⁻¹ z. Given a `radius` for each leaf, the search ends where an
-    entry reaches it, as Steihaug's does, so H may be indefinite. While the gain is `small`, the
-    tolerance is squared: a rough solve can miss a flat direction that holds most of the gain.
+    `precondition(r)` gives z and K⁻¹ z. Given a trust `radius` for each leaf, the solve ends where
+    an entry reaches it, as in Steihaug's method, so H may be indefinite. While the gain is below
+    `small`, the tolerance is squared: a rough solve can miss a direction of little curvature that
+    holds most of the gain.
     """
     zero = trees.tree_zeros_like(right)
     nothing = jnp.zeros((), jax.tree.leaves(right)[0].dtype)
@@ -80,7 +81,7 @@ def conjugate_gradients(
         return shared(found, directions, first, done)
 
     def shared(found: Solution, directions: tuple, first: Array, done: Any) -> tuple:
-        """The response steers nothing, and each device may hold only a part of it."""
+        """Synchronise all but the response, which controls no loop and may be sharded."""
         carry = found._replace(response=None), directions, first, done | (found.steps >= most)
         common, *rest = agreed(carry)
         return common._replace(response=found.response), *rest

@@ -48,7 +48,7 @@ def eigh(matrix: Any) -> tuple[Any, Any]:
 
 
 def _eigh_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple:
-    """Vectors of equal eigenvalues are not turned into each other. JAX's rule would give NaN."""
+    """Eigenvectors of equal eigenvalues are not mixed. JAX's own rule would give NaN there."""
     values, vectors = _eigh(*primals)
     change = full_product(vectors.T, full_product(0.5 * (tangents[0] + tangents[0].T), vectors))
     gaps = values[None] - values[:, None]
@@ -80,7 +80,7 @@ def cholesky(matrix: Square) -> Square:
 
 
 def half_log_determinant(factor: Square) -> Float[Array, ""]:
-    """Of the matrix that has this Cholesky factor."""
+    """½ log det of the matrix that has this Cholesky factor."""
     return jnp.log(jnp.diag(factor)).sum()
 
 

@@ -27,7 +27,7 @@ def identity(like: Any) -> np.ndarray:
 
 
 def product(*factors: Any) -> Any:
-    """From the right, where any vector stands."""
+    """The matrix product, evaluated from the right so that a vector there keeps it cheap."""
     return functools.reduce(lambda right, left: _product(left, right), reversed(factors))
 
 

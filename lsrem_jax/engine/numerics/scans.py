@@ -1,4 +1,4 @@
-"""Recursions through time: step by step, or in log₂ n rounds where a loop's step is dear."""
+"""Recursions through time: step by step, or in log₂ n rounds where a loop's step is costly."""
 
 import functools
 from collections.abc import Callable

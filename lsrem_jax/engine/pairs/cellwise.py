@@ -30,7 +30,7 @@ class Ends(NamedTuple):
 
     @classmethod
     def of(cls, mean: Any, cov: Covariance, pairs: Cells) -> "Ends":
-        """Of these pairs in every interval, from (interval, node, dim) means."""
+        """The moments for these pairs in every interval, from (interval, node, dim) means."""
         moments = (x.swapaxes(0, 1)[end] for end in pairs[:2] for x in (mean, cov.own()))
         return cls._make([*moments, cov.cross(pairs)])
 
@@ -43,9 +43,9 @@ class Described(NamedTuple):
     """Posterior summaries of cells, as the results hold them.
 
     Attributes:
-        latent: The log of the mean factor by which the distance lowers the rate. Under the
-            identity link, minus the mean distance.
-        weight, variance, likelihood: At the posterior mean rate.
+        latent: log E exp(−distance) or, under the identity link, −E distance.
+        weight, variance, likelihood: The Fisher weight, Var(y) and the log-likelihood, all at the
+            posterior mean rate.
         score, curvature: The first and minus the second derivative of the expected log-likelihood
             in the linear predictor, as the Newton step has them.
     """
@@ -62,7 +62,7 @@ class Described(NamedTuple):
     curvature: np.ndarray
 
     def allowing_for(self, presence: np.ndarray, response: np.ndarray) -> "Described":
-        """For cells that are zero unless their nodes are present, which has this probability."""
+        """The summaries if a cell is zero unless its nodes are present, with this probability."""
         return self._replace(
             rate=presence * self.rate,
             weight=presence * self.weight,
@@ -81,9 +81,10 @@ def with_absence(log_density: np.ndarray, presence: np.ndarray, values: np.ndarr
 
 
 class Spelled(NamedTuple):
-    """Columns that change inside intervals, as plain ones and what those leave out.
+    """Columns that change inside intervals, linearised at the estimates.
 
-    `timing` is the log-likelihood of the event times given the counts.
+    `remainder` is their part of the predictor, less `columns` times the coefficients. `timing` is
+    the log-likelihood of the event times given the counts.
     """
 
     columns: Float[np.ndarray, "column pair interval"]
@@ -139,9 +140,9 @@ def unmet(
     trials: Array,
     observed: Array,
 ) -> tuple[Array, Array]:
-    """The mean and information of the dyad effect of pairs that never met, from all their cells.
+    """The mean and the information of the dyad effects of pairs without events.
 
-    A cell counts with the weight `observed`.
+    Each of a pair's cells counts with the weight `observed`.
     """
     latent, mean = _latent(distance, ends), jnp.where(observed, effects[0], 0)
     eta = Normal(latent.mean + mean, family.spread(latent) + effects[1])
@@ -168,7 +169,7 @@ def slopes(
 
 
 def rate_slopes(family: Family, distance: Distance, ends: Ends) -> Float[Array, "*_ 2 dim"]:
-    """The slope of `Described.latent` in both mean positions: the Jacobian of the Newton step."""
+    """The gradient of `CellSummary.latent` in both mean positions: the Newton step's Jacobian."""
     return _in_positions(functools.partial(_on_rate, family), distance, ends)
 
 
@@ -181,7 +182,10 @@ def other_scores(
     response: Array,
     trials: Array,
 ) -> tuple[Float[Array, "*_ 2 dim"], Array]:
-    """Of the expected log-likelihood: in both mean positions, and in log φ. See `describe`."""
+    """The expected log-likelihood's gradient in both mean positions, and in log φ.
+
+    The arguments are those of `describe`.
+    """
 
     def predictor(latent: Moments) -> Moments:
         return Normal(latent.mean + effects[0], family.spread(latent) + effects[1])

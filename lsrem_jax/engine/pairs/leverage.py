@@ -1,8 +1,8 @@
-"""A weighted list of pairs that stands for a large network's tiles in the curvature.
+"""A weighted sample of pairs, which replaces a large network's tiles in the curvature.
 
-The curvature only sets the route to the maximum, so a sample will do. Pairs are drawn in proportion
-to their leverage, which keeps the error small in every direction at once (Spielman and Srivastava,
-2011). The leverages change with the estimates, so each step draws anew.
+The curvature affects only the route to the maximum, so a sample will do. Pairs are drawn in
+proportion to their leverage, which keeps the error small in every direction at once (Spielman and
+Srivastava, 2011). The leverages change with the estimates, so each step draws anew.
 """
 
 import math
@@ -22,7 +22,7 @@ AnyLikelihood = TypeVar("AnyLikelihood", bound=Likelihood)
 
 
 def drawn_count(nodes: int, met: int, exact: bool) -> int:
-    """The last steps of an exact fit are small, and need a sharper curvature."""
+    """The size of the sample. An exact fit ends with small steps, which need a larger one."""
     return max(TUNING.sampled_pairs * nodes // (1 if exact else 2), met // 2) * (1 + exact)
 
 
@@ -60,9 +60,9 @@ def thinned(
 
 
 def _drawn(tiles: Tiles, leverage: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
-    """Places at even spacing along the summed leverages, and one over how often each is expected.
+    """A systematic sample along the cumulated leverages, and the inverse-probability weights.
 
-    The rows come in the order of their nodes, so that each node gets just its share.
+    The rows are taken in the order of their nodes, which stratifies the sample by node.
     """
     width, order = leverage.shape[-1], jnp.argsort(jnp.ravel(tiles.rows))
     flat, totals = leverage.ravel(), leverage.sum(-1).ravel()[order]

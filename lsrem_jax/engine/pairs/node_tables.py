@@ -13,7 +13,7 @@ from lsrem_jax.engine.backend import materialise
 
 @dataclass(frozen=True)
 class NodeTable:
-    """What is known of the nodes at one end of some tiles, as (..., interval, node) arrays.
+    """The values of the rows' or the columns' nodes of some tiles, as (..., interval, node) arrays.
 
     They are packed with one contiguous row for each node, which is quick to gather and scatter.
     """

@@ -1,7 +1,8 @@
-"""One pass over the pairs: the expected log-likelihood, its gradient and its second derivatives.
+"""A sweep: one pass over the pairs, for the expected log-likelihood and two of its derivatives.
 
-A family sees a cell only through two numbers: the mean of its linear predictor, and a variance
-(see `Family.spread`). Derivatives are taken in those, and pulled back to the nodes by autodiff.
+A cell's expected log-likelihood depends on the posterior through two numbers: the mean of its
+linear predictor, and a variance (see `Family.spread`). Derivatives are taken in those, and pulled
+back to the nodes by autodiff.
 """
 
 import functools
@@ -27,12 +28,13 @@ Scalar = Float[Array, ""]
 
 
 class Predictor(NamedTuple):
-    """The posterior of the linear predictor, share by share.
+    """The posterior means and variances of the parts of the linear predictor.
 
     Attributes:
         cross: Cov(sender, receiver) of each pair's positions, unless they are independent.
-        dyad_log_variance: For the pairs whose dyad effect is not stored, but solved for.
-        drift_variance: Of the drift of those pairs, which keeps its prior.
+        dyad_log_variance: The prior's, for the pairs whose dyad effect is solved for and not
+            stored.
+        drift_variance: The prior variance of those pairs' drift, which is not updated.
     """
 
     mean: Shares
@@ -52,9 +54,9 @@ class Predictor(NamedTuple):
 
 
 class CellDerivatives(NamedTuple):
-    """Of each cell's expected log-likelihood, in its predictor's mean m and variance v.
+    """The derivatives of each cell's expected log-likelihood in its predictor's mean and variance.
 
-    The last is in m and the log dispersion, if the family has one.
+    These are m and v. `md` is the mixed derivative in m and log φ, if the family has a dispersion.
     """
 
     m: Any
@@ -66,18 +68,18 @@ class CellDerivatives(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What a sweep finds.
+    """The results of a sweep.
 
     Attributes:
         likelihood: The expected log-likelihood without the family's normaliser, less the KL
             divergence of the dyad effects that were solved for.
         rounding: A bound on its error from rounding, and from solving for dyad effects.
-        dispersion, dyad_variance: The score and information of these logarithms. The second comes
-            from the dyad effects that were solved for.
-        drift_variance: The slope of `likelihood` in that of the `Predictor`.
-        on_mean, on_variance: The likelihood's gradient.
-        cells: For each group of tiles, times its weights. Of a group that is not stored, only the
-            leverage of each pair is kept.
+        dispersion: The score and the information of log φ.
+        dyad_variance: The same for the log variance of the dyad effects, from those solved for.
+        drift_variance: The derivative of `likelihood` in `Predictor.drift_variance`.
+        on_mean, on_variance: The likelihood's gradient in the predictor's means and variances.
+        cells: The `CellDerivatives` of each group of tiles, times its sampling weights. For a group
+            that is not stored, only the leverage of each pair.
     """
 
     likelihood: Scalar

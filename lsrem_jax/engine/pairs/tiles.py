@@ -1,7 +1,8 @@
 """The data as the engine reads it: pairs of nodes in tiles, each pair with all its intervals.
 
-A tile crosses a few senders with a few receivers, so that its cells need one row of values for each
-of those nodes and nothing else. A list of pairs is the case of one sender and one receiver.
+A tile is a block of the adjacency matrix: a few senders crossed with a few receivers. Its cells
+need only one row of values for each of those nodes. A list of pairs is the case of tiles with one
+pair each.
 """
 
 from collections.abc import Callable
@@ -23,14 +24,14 @@ from lsrem_jax.engine.pairs.node_tables import NodeTable, SlicedTable, SmallTabl
 
 
 class Shares(NamedTuple):
-    """The positions and the other shares of the linear predictor: means, variances or gradients.
+    """The parts of the linear predictor, by what they vary with: means, variances or gradients.
 
     Attributes:
-        pair: All else that differs between pairs, in one column unless it varies in time.
-        dyad: The effects of the pairs that have a stored one.
-        drift: In place of those, their effects in each interval, laid out like their tiles' cells.
-        presence: The probability of it. It is no share of the predictor: a cell's log-likelihood
-            is multiplied by those of its two nodes.
+        pair: The terms that differ between pairs, in one column unless they vary in time.
+        dyad: The constant effects of the pairs whose effects are stored.
+        drift: In place of `dyad`, those pairs' effects in each interval, laid out like their cells.
+        presence: The probability of presence. It is not added to the predictor: a cell's
+            log-likelihood is multiplied by those of its two nodes.
     """
 
     position: Float[AnyArray, "... interval node"] | None = None
@@ -46,7 +47,7 @@ class Shares(NamedTuple):
         return Shares._make(a if b is None else b if a is None else a + b for a, b in both)
 
     def at(self, cells: Cells) -> Any:
-        """(pair, interval): the sum of all but the positions, for the pairs that these are of."""
+        """The (pair, interval) sum of all parts but the positions. `cells` lists all the pairs."""
         assert self.sender is not None and self.receiver is not None
         parts = self.sender.T[cells.sender], self.receiver.T[cells.receiver], self.pair, self.dyad
         drift = None if self.drift is None else in_rows(self.drift)
@@ -59,11 +60,12 @@ def in_rows(cells: Float[AnyArray, "step direction interval column"]) -> Any:
 
 
 class Local(NamedTuple):
-    """`Shares` at the cells of one step, which are (direction, interval, tile, row, column).
+    """`PredictorParts` at the cells of one step: (direction, interval, tile, row, column).
 
     Attributes:
-        positions: Of the rows' and of the columns' nodes, with coordinates in place of directions.
-        levels: What the rows' and the columns' nodes add, in the role that a direction gives them.
+        positions: Those of the rows' and the columns' nodes, with coordinates in place of
+            directions.
+        levels: The effects of the rows' and the columns' nodes, in their role in each direction.
     """
 
     positions: tuple[Any, Any]
@@ -78,9 +80,10 @@ class Local(NamedTuple):
         return sum(x for x in (*self.levels, *self[3:]) if x is not None)
 
     def gradient(self, positions: Any, cells: Array, values: Any = None) -> "Local":
-        """Shaped like this, from that in the `positions` and that in each cell's `linear`.
+        """A gradient of this shape, from those in the `positions` and in each cell's `linear`.
 
-        The cells' `values` give that in the log of the presence. That in the drift is left out.
+        The cells' log-likelihood `values` give the gradient in the log of the presence. That in the
+        drift is left out.
         """
         levels, *pairs = jax.tree.map(lambda x: summed_like(cells, x), (self.levels, *self[3:5]))
         presence = jax.tree.map(lambda x: summed_like(values, x), self.presence)
@@ -92,15 +95,16 @@ def summed_like(cells: Array, like: Array) -> Array:
 
 
 class Tiles(eqx.Module):
-    """Tiles of one shape, of which a scan visits several in each step.
+    """Tiles of one shape. A scan visits several in each step.
 
     Attributes:
-        counted: Whether each pair belongs here. A second direction holds the reversed pairs.
-        weight: Of each column, if these tiles are a sample.
-        stored: Their cells' derivatives are kept in memory, and so are a fit's dyad effects.
-        single: Their cells are worked out in single precision.
-        consecutive: A step has one tile, whose rows and columns each count up, modulo the nodes.
-            Their values are then slices of a table, and nothing is gathered or scattered.
+        counted: Whether each pair is counted in these tiles. A second direction holds the reversed
+            pairs.
+        weight: The sampling weight of each column, if these tiles are a sample.
+        stored: Whether their cells' derivatives and their dyad effects are kept in memory.
+        single: Whether their cells are computed in single precision.
+        consecutive: Whether a step has one tile of consecutive nodes, modulo their number. Their
+            values are then slices of a table, and nothing is gathered or scattered.
     """
 
     rows: Int[AnyArray, "step tile row"]
@@ -115,7 +119,7 @@ class Tiles(eqx.Module):
     def listing(
         cls, sender: Any, receiver: Any, intervals: int, directions: int, room: int = 0
     ) -> "Tiles":
-        """These pairs, in NumPy, in arrays that have `room` for so many."""
+        """A list of these pairs, in NumPy, padded to at least `room` pairs."""
         room = max(room, len(sender))
         steps = steps_for(room, intervals)
         shape = (steps, -(-room // steps), 1)
@@ -125,7 +129,7 @@ class Tiles(eqx.Module):
 
     @classmethod
     def covering(cls, nodes: int, intervals: int, directions: int) -> "Tiles":
-        """All pairs, in NumPy. On a circle of the nodes, each is crossed with the next half."""
+        """All pairs, in NumPy. With the nodes on a circle, each is paired with the next half."""
         half, budget = nodes // 2, backend.current().tile_cells // intervals
         height = max(min(budget // half, half // 4), 1)
         steps = steps_for(-(-nodes // height), backend.current().tile_cells)
@@ -153,11 +157,12 @@ class Tiles(eqx.Module):
         own: Any,
         wanted: tuple[Shares, ...],
     ) -> tuple[tuple[Shares, ...], Any, Any]:
-        """Visit all cells. `first` is the place of these tiles' first pair in arrays by pair.
+        """Visit all cells. `first` is the index of these tiles' first pair in arrays by pair.
 
-        `function(tiles, shares, tables, own)` gets one step's part of each: the shares as `Local`,
-        the tables at its cells, and its row of `own`. It returns a gradient like each of `wanted`,
-        arrays to keep, and scalars to add up. So does this, with gradients for these pairs alone.
+        `function(tiles, shares, tables, own)` gets one step's part of each: the shares as
+        `TileParts`, the tables at its cells, and its row of `own`. It returns a gradient like each
+        of `wanted`, arrays to keep, and scalars to add up. The scan returns the same three for all
+        steps together.
         """
         like = jax.tree.leaves(wanted)[0]
         dtype = jnp.float32 if self.single else like.dtype
@@ -255,7 +260,7 @@ def _node_table(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> NodeTable
 
 
 def _joined(of_rows: tuple, of_columns: tuple, by_pair: tuple) -> Shares:
-    """The gradient from what the two ends took. In a second direction their roles are swapped."""
+    """The gradient from its parts in rows and columns. A second direction swaps their roles."""
     position = None if of_rows[0] is None else of_rows[0] + of_columns[0]
     (sender, *back), (receiver, *forth) = of_rows[1], of_columns[1]
     presence = None if of_rows[2] is None else (of_rows[2] + of_columns[2])[0]
@@ -289,7 +294,7 @@ def _over_devices(run: Callable, shared: Any, steps: Any, count: int) -> tuple:
 
 
 class Pairs(NamedTuple):
-    """All pairs that a fit visits: a list, which holds those that met, and then any dense tiles.
+    """All pairs that a fit visits: a list, which holds those with events, and then any tiles.
 
     It serves as the `Cells` of all of them, in that order.
     """
@@ -316,7 +321,7 @@ class Pairs(NamedTuple):
 
     @property
     def weight(self) -> Any:
-        """How many pairs each stands for."""
+        """Each pair's sampling weight, or zero if it is not counted."""
         weights = (
             x.counted * (1.0 if x.weight is None else x.weight[:, None, :, None])
             for x in self.groups

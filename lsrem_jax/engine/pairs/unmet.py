@@ -1,8 +1,9 @@
-"""The dyad effect of a pair that never met, which a large fit solves for instead of storing.
+"""The dyad effect of a pair without events ("unmet"), which a large fit solves for in each sweep.
 
 With the score −s from its cells and the prior variance σ², the posterior has the mean −σ² s. Each
 round takes log s to be linear in mean + variance / 2, and solves for s. Under Poisson that is
-exact, with slope one, and every family is close to Poisson at low rates. So one round often does.
+exact, with slope one, and every family is close to Poisson at low rates. So one round is often
+enough.
 """
 
 from collections.abc import Callable
@@ -31,13 +32,11 @@ def unmet_effect(
     evaluate: Callable[[Normal], tuple[Any, Any, Any]],
     weight: Any = 1,
 ) -> tuple[Effect, Any, Array]:
-    """The posterior, given the predictor without it, and the last result of `evaluate` there.
+    """The effect's posterior, the last result of `evaluate`, and a bound on the gain that is left.
 
-    With them comes a bound on what further rounds could gain.
-
-    The intervals lie along the second axis, and unobserved cells have no `trials`. `evaluate` gives
-    each cell's derivatives in the predictor's mean and variance, times its pair's `weight`, and
-    anything else.
+    `eta` is the predictor without the effect. The intervals lie along the second axis, and
+    unobserved cells have no `trials`. `evaluate` gives each cell's derivatives in the predictor's
+    mean and variance, times its pair's `weight`, and a third result that is passed on.
     """
     info, prior = jnp.finfo(eta.mean.dtype), jnp.exp(log_variance)
 

@@ -1,7 +1,8 @@
-"""The curvature operator: the Hessian of the expected log-likelihood, times a direction.
+"""The curvature operator: minus the Hessian of the expected log-likelihood, times a direction.
 
-It is J' W J plus the bending of the distance, from the second derivatives that a sweep stored. A
-product takes no exponential. Each pair's dyad effect can be eliminated on the way, exactly.
+It is J' W J, plus the cells' scores times the second derivatives of the distance. A sweep has
+stored the cells' derivatives, so a product needs no exponential. The pairs' own effects can be
+eliminated exactly within the product, which gives the Schur complement.
 """
 
 import functools
@@ -23,11 +24,11 @@ ByPair = Float[Array, "pair 1"]
 
 
 class Drifting(NamedTuple):
-    """The chains of the stored pairs, with their curvature as the sites' precision.
+    """The chains of the stored pairs, with the likelihood's curvature as the sites' precision.
 
     Attributes:
-        shift: That of the sites, with which the chains answer their own gradient too.
-        mean: Their present values, which is needed only with a `shift`.
+        shift: The sites' h. If it is given, the chains also take their own Newton step.
+        mean: Their present values, which are needed only with a `shift`.
     """
 
     filtered: PairFilter
@@ -35,7 +36,7 @@ class Drifting(NamedTuple):
     mean: Any = None
 
     def move(self, pushed: Array) -> Array:
-        """For one step, if the gradient of the likelihood falls by this much."""
+        """The change of the chains' means, if the likelihood's gradient decreases by `pushed`."""
         if self.shift is None:
             return solved(self.filtered, -pushed)[0]
         moved = solved(self.filtered, self.shift - pushed)[0] - self.mean
@@ -43,11 +44,11 @@ class Drifting(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """At one posterior.
+    """The operator at one posterior.
 
     Attributes:
-        cells: For each group of tiles, what a sweep found. Given each cell's Fisher weight
-            instead, in a list of one direction, this is the expected information.
+        cells: The `CellDerivatives` of each group of tiles. Given each cell's Fisher weight
+            instead, for a list of pairs in one direction, the operator is the expected information.
     """
 
     likelihood: Likelihood
@@ -55,7 +56,7 @@ class Curvature(NamedTuple):
     cells: tuple[Any, ...]
 
     def by_pair(self) -> CellDerivatives:
-        """Each derivative, summed over the intervals of each pair, as if it had no weight."""
+        """Each derivative, summed over the intervals of each pair, without sampling weights."""
 
         def summed(tiles: Tiles, cells: Array) -> Array:
             weight = 1 if tiles.weight is None else tiles.weight[:, None, :, None]
@@ -73,27 +74,28 @@ class Curvature(NamedTuple):
         log_dispersion: Array | None = None,
         drifting: Drifting | None = None,
     ) -> Shares:
-        """By how much the gradient in the means falls, for these changes in its arguments.
+        """The decrease of the gradient in the means, to first order, for these changes.
 
-        `inverse` is one over the curvature of each dyad effect, its prior's included. Given that,
-        the effects move to where their own `gradient` is zero, and `dyad` returns that move.
-        `drifting` takes their place for the first group of tiles. Then `drift` returns the fall of
-        its gradient before the move.
+        `mean`, `variance` and `log_dispersion` are the changes. `inverse` is one over the curvature
+        of each dyad effect, its prior's included. If it is given, the dyad effects move to where
+        their own `gradient` is zero, and the result's `dyad` is that move. `drifting` does the same
+        for the first group of tiles. The result's `drift` is then the decrease of its gradient
+        before the move.
 
-        The dispersion acts here through each cell's slope in its mean alone. Through that in its
-        variance it moves the positions' gradient a little more, which is not worth the memory.
+        Only the mixed derivative in the dispersion and a cell's mean is used. That in the
+        dispersion and its variance has a small effect, which is not worth the memory.
         """
         changes = mean, variance or Shares(), Shares(dyad=inverse), Shares(dyad=gradient)
         return self._falls(changes, 1, log_dispersion, drifting)[0]
 
     def times_both(self, mean: Shares, variance: Shares) -> tuple[Shares, ...]:
-        """By how much the gradients in the means and in the variances fall, for these changes."""
+        """The decreases of the gradients in the means and in the variances, for these changes."""
         return self._falls((mean, variance, Shares(), Shares()), 2, None, None)
 
     def _falls(
         self, changes: tuple[Shares, ...], count: int, log_dispersion: Any, drifting: Any
     ) -> tuple[Shares, ...]:
-        """Of the gradients in the first `count` of `changes`."""
+        """The product's part in the means and, if `count` is 2, its part in the variances."""
         mean, visit = changes[0], functools.partial(self._visit, count)
         moments = [
             Shares(x.position if mean.position is not None else None) for x in self.predictor[:2]

@@ -1,5 +1,7 @@
-"""The pairs' own effects in a Newton step. Given all else they are independent, pair by pair, so
-the step eliminates them exactly.
+"""The elimination of the pairs' own effects from a Newton step.
+
+Given all other parameters they are independent from pair to pair, so their block of the system is
+solved exactly.
 """
 
 from collections.abc import Callable
@@ -19,12 +21,12 @@ from lsrem_jax.engine.variational.slopes import Slopes, ridge
 
 
 class Elimination(NamedTuple):
-    """What `Curvature.times` needs for it, and how to find the stored effects afterward.
+    """The arguments of `Curvature.times` that eliminate them, and the back-substitution.
 
     Attributes:
-        widening: The change in the effects' variances.
-        response: What to add up, from the results of `Curvature.times`.
-        solution: From that sum: the new means, K⁻¹ times them, and the gain.
+        variance_change: The change in the effects' posterior variances.
+        response: Picks from a result of `Curvature.times` the part that is to be summed.
+        solution: Maps that sum to the new means, K⁻¹ times them, and the predicted gain.
     """
 
     inverse: Any = None
@@ -110,8 +112,10 @@ def _drifting(
 
 
 def _unmet(curvature: Curvature, first: int, old: tuple, new: tuple) -> tuple[Array, Array, Array]:
-    """For the pairs that are not stored: one over the curvature of a constant effect, its gradient,
-    and the change of its variance. It was at its optimum under the `old` prior.
+    """One over the curvature, the gradient, and the change of variance of effects not stored.
+
+    These are the constant effects of pairs without events. Each was at its optimum under the `old`
+    prior.
     """
     sums = jax.tree.map(lambda x: x[first:], curvature.by_pair())
     wider = jnp.zeros_like(sums.m) + (0 if new[1] is None else new[1] - old[1])

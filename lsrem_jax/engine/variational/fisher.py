@@ -18,12 +18,12 @@ MAX_STEPS = 2000
 
 
 class FisherSystem(NamedTuple):
-    """The matrix. Its unknowns are the coefficients but for the dyads', flat, and the states.
+    """The information matrix. Its unknowns are the flat coefficients, less dyads, and the states.
 
     Attributes:
         means: The coefficients of each term.
         prior: The prior precision of each coefficient.
-        inverse: One over the information and the prior precision of each dyad effect.
+        inverse: 1 / (information + prior precision) of each dyad effect.
     """
 
     model: Model
@@ -34,7 +34,7 @@ class FisherSystem(NamedTuple):
     inverse: Array | None
 
     def times(self, effects: Array, states: Array | None, gradient: Any = None) -> tuple:
-        """The matrix, less the states' prior, times these; and the move of the dyad effects."""
+        """The product, without the states' prior precision, and the move of the dyad effects."""
         model, (intervals, nodes) = self.model, self.model.data.shape
         edges = np.cumsum([x.size for x in self.means.values()])[:-1]
         on_terms = jax.linearize(lambda x: model.shares(x, x)[0], self.means)[1]

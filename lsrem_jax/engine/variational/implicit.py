@@ -1,10 +1,10 @@
 """Derivatives of the variational posterior of the positions, by the implicit function theorem.
 
-At the maximum, the bound's gradient g in the posterior means and variances μ is zero. So a change
-of the model moves them by A⁻¹ dg, where A is minus the bound's Hessian in μ. That is P⁻¹ + H, for
-the curvature H of the likelihood. P is the prior covariance K for the means, and 2 V ∘ V / c for
-the variances, if V is the posterior covariance and c coordinates share it. As in the Newton step,
-only P is applied and never its inverse.
+At the maximum, the ELBO's gradient g in the posterior means and variances μ is zero. So a change of
+the model moves them by A⁻¹ dg, where A is minus the ELBO's Hessian in μ. That is P⁻¹ + H, for the
+curvature H of the likelihood. P is the prior covariance K for the means, and 2 V ∘ V / c for the
+variances, if V is the posterior covariance and c coordinates share it. As in the Newton step, only
+P is applied and never its inverse.
 
 The rule is a `lax.custom_linear_solve`, so it serves forward and reverse mode, and any order.
 """
@@ -32,7 +32,7 @@ Both = tuple[Any, Any]
 
 
 def differentiable(model: Model, found: Parameters) -> Parameters:
-    """The sites that maximise the bound, as a function of a model of positions alone.
+    """The sites that maximise the ELBO, as a differentiable function of a model of positions.
 
     `found` holds those sites, with no derivative, and the model's own scales and dispersion.
     """
@@ -41,7 +41,7 @@ def differentiable(model: Model, found: Parameters) -> Parameters:
 
 
 def _moved(found: Parameters, mean: Array, change: Both) -> Parameters:
-    """To first order, the moments then change by (P⁻¹ + Λ)⁻¹ change. Λ acts on the means."""
+    """New sites, whose moments differ by (P⁻¹ + Λ)⁻¹ change to first order. Λ acts on the means."""
     sites = found.sites[POSITIONS]
     tighter = -2 * change[1] / (mean.size // sites.precision.size)
     shift = sites.shift + change[0] + tighter * mean
@@ -66,12 +66,12 @@ def _change_jvp(primals: tuple, tangents: tuple) -> tuple[Both, Both]:
 
 @with_jvp(_change_jvp)
 def _change(model: Model, found: Parameters, mean: Array) -> Both:
-    """The root of `_gradient`. The sites are at the maximum, so it is zero; its slope is not."""
+    """The root of `_gradient`. At the maximum its value is zero, but its derivative is not."""
     return jnp.zeros_like(mean), jnp.zeros_like(found.sites[POSITIONS].precision)
 
 
 def _solvers(model: Model, point: Point) -> tuple[Callable, Callable]:
-    """For the Jacobian of the gradient, −A (P⁻¹ + Λ)⁻¹, and for its transpose."""
+    """Solvers for the Jacobian of the gradient, −A (P⁻¹ + Λ)⁻¹, and for its transpose."""
     positions, sites = model.positions, point.summary.parameters.sites[POSITIONS]
     logs, slopes = positions.by_chain(sites.log_scales), slopes_at(model, point)[POSITIONS]
     diagonal = positions.diagonal(slopes.wanted, slopes.weight, model.unit)

@@ -1,11 +1,11 @@
-"""The Newton step for all means at once, once the variances and the priors have moved. It solves
+"""The Newton step for all means at once, after the variances and the priors have moved. It solves
 
     (K⁻¹ + H + D) step = gradient
 
 under the new prior K, for the curvature H of the likelihood and a diagonal damping D. The gradient
-allows for the changes in the posterior variances, which raise or lower the rates too, and in the
-dispersion and the presence. The pairs' own effects are eliminated, and conjugate gradients find the
-rest.
+is corrected, to first order, for the changes in the posterior variances, the dispersion and the
+presence, since these change the rates too. The pairs' own effects are eliminated, and conjugate
+gradients solve for the rest.
 """
 
 import operator
@@ -39,10 +39,11 @@ def mean_step(
     reach: Any,
     solve: Callable,
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
-    """The new means, K⁻¹ times them, and the gain.
+    """The new means, K⁻¹ times them, and the predicted gain.
 
-    `sites` has the new precisions and scales, and `dispersing` is the log dispersion's step.
-    `arriving` is the relative change of the presence, which acts like one of the nodes' levels.
+    `sites` has the new precisions and scales, and `dispersion_step` is the step of log φ.
+    `presence_change` is the relative change of the probabilities of presence, which acts on the
+    rates like a change of the nodes' effects.
     """
     parts: dict[str, Any] = model.components
     sampled = not model.data.pairs.groups[-1].stored
@@ -68,7 +69,7 @@ def mean_step(
         if own.lasting is not own.weight:
             left = own.lasting / jnp.maximum(own.weight, jnp.finfo(diagonal.dtype).tiny)
             lasting = ridges[name] + diagonal * jnp.clip(left, 1e-6, 1)
-        # The search starts where the new prior and the old evidence would put the means.
+        # The solve starts from the posterior mean under the new prior and the old likelihood.
         shift = posterior.pull + precision * posterior.mean
         start, preconditioners[name] = component.preconditioner(factor, precision, lasting, shift)
         starts[name], pulls[name] = start - posterior.mean, shift - precision * start
@@ -86,7 +87,7 @@ def mean_step(
         pairs = elimination(curvature, point, slopes[DYADS], sites[DYADS], dampings[DYADS])
 
     def product(step: dict, first: bool = False) -> tuple[dict, Any]:
-        """The `first` has the pairs' own gradient, and the changes that are already decided."""
+        """The `first` product adds the pairs' own gradient, and the steps already decided."""
         direction, drifting = to_shares(step), pairs.drifting
         if first:
             direction = direction.plus(Shares(None, arriving, arriving))
@@ -118,10 +119,11 @@ def mean_step(
 
 
 def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Array]) -> Callable:
-    """The components' preconditioners, plus a step along each direction that no rate changes in.
+    """The components' preconditioners, plus a step along each direction that changes no rate.
 
-    A term's levels or a role's activity can all rise while the intercept falls, and the map can
-    shift. Only the priors resist, so the search would take many steps to find these directions.
+    A constant can be added to a term's levels or to a role's activity and taken from the intercept,
+    and the whole map can shift. Only the priors have curvature in these directions, so conjugate
+    gradients would need many steps to find them.
     """
     flat = {}
     # The filters' solver needs a diagonal preconditioner.

@@ -1,6 +1,7 @@
-"""One damped step for everything: the sites, the priors' scales, the dispersion, and all means.
+"""One damped step for all parameters: the sites, the priors' scales, the dispersion and the means.
 
-The sites take a natural-gradient step and the scales a scoring step. The means follow.
+The sites' precisions take a natural-gradient step, and the scales a Fisher scoring step. The means
+then take a Newton step that allows for both.
 """
 
 from collections.abc import Callable
@@ -24,13 +25,13 @@ DISPERSION = "dispersion"
 
 
 class NewtonStep(NamedTuple):
-    """Where a step leads.
+    """The result of a step.
 
     Attributes:
-        means, gradient: Of each component that is estimated: the new means, and the bound's
-            gradient in the old ones.
+        means, gradient: For each component that is estimated: the new means, and the ELBO's
+            gradient at the old ones.
         scores: The gradient in each component's scales, and in the log dispersion.
-        decrement: The gain that the quadratic model promises, half the squared Newton decrement.
+        decrement: The gain that the quadratic model predicts: half the squared Newton decrement.
     """
 
     parameters: Parameters
@@ -42,13 +43,14 @@ class NewtonStep(NamedTuple):
 
 
 class Caution(NamedTuple):
-    """What holds a step back.
+    """The limits on a step.
 
     Attributes:
-        damping: Levenberg and Marquardt's.
-        reach: The share of the trust radius that it may use.
-        margin: What a change of each node's jumps must promise.
-        learns, jumps: Whether the variances and the presence may change yet; and the jumps.
+        damping: The Levenberg–Marquardt damping.
+        radius_share: The fraction of the trust radius that the step may use.
+        threshold: The predicted gain that a change of each node's jumps must exceed.
+        learns: Whether the prior variances and the presence may change yet.
+        jumps: Whether the jumps may change.
         walks: Whether the variance of the steps between jumps may rise.
     """
 
@@ -136,7 +138,7 @@ def newton_step(
 def _jump_step(
     model: Model, point: Point, slopes: dict[str, Slopes], sites: dict[str, Sites], caution: Caution
 ) -> tuple[Sites, Array, Array]:
-    """The positions' new sites with revised jumps, the nodes that gain one, and the gain."""
+    """The positions' sites with revised jumps, the nodes that get a new one, and the gain."""
     old, own = point.summary.parameters.sites[POSITIONS], slopes[POSITIONS]
     curvature = model.positions.diagonal(own.wanted, own.weight, model.unit)
     jumps, gain = model.positions.jumped(
@@ -144,7 +146,7 @@ def _jump_step(
     )
     jumps = jnp.where(caution.jumps, jumps, old.jumps)
     opened, precision = (jumps & ~old.jumps).any(0)[None, None], sites[POSITIONS].precision
-    # Under sites that are weak or negative, the path would be far too vague after a jump.
+    # With weak or negative sites, the path's variance would be far too large after a jump.
     precision = jnp.where(opened, jnp.maximum(precision, curvature), precision)
     return sites[POSITIONS]._replace(precision=precision, jumps=jumps), opened, gain
 
@@ -162,11 +164,12 @@ def _from_unmet(component: Component, scales: Any, sums: Sums) -> tuple[Any, Any
 
 
 class SiteStep(NamedTuple):
-    """For the sites' precision.
+    """A step for the sites' precision.
 
     Attributes:
-        change: Under the present prior.
-        response: To add for each unit by which a new prior widens the posterior variance.
+        change: The step under the present prior.
+        response: What to add to it for each unit by which a new prior raises the posterior
+            variance.
     """
 
     change: Array
@@ -177,10 +180,10 @@ class SiteStep(NamedTuple):
 def _site_step(
     component: Component, sites: Sites, posterior: Posterior, slopes: Slopes, unit: Array
 ) -> SiteStep:
-    """The natural gradient, corrected for the likelihood's own curvature in the variances.
+    """The natural-gradient step, corrected for the likelihood's own curvature in the variances.
 
-    Two terms are added to that curvature, to keep the posterior proper: a step takes at most half
-    of its precision, and a negative site shrinks as fast as its prior widens.
+    Two terms are added to that curvature, to keep the posterior proper. With them a step removes at
+    most half of the posterior precision, and a negative site shrinks as fast as its prior widens.
     """
     change, variance = component.free(slopes.wanted - sites.precision), posterior.variance
     guards = 2 * (jnp.maximum(-change, 0) + jnp.maximum(-sites.precision, 0))

@@ -1,4 +1,4 @@
-"""What a sweep says of each component: the gradient, and how much curvature its cells hold."""
+"""Each component's gradient and diagonal curvatures, from the results of a sweep."""
 
 from typing import Any, NamedTuple
 
@@ -12,13 +12,15 @@ from lsrem_jax.engine.pairs.tiles import Shares
 
 
 class Slopes(NamedTuple):
-    """Of one component.
+    """The derivatives for one component.
 
     Attributes:
-        gradient: The bound's, in the means.
-        wanted: The precision that the likelihood asks of the sites.
+        gradient: The ELBO's gradient in the means.
+        target_precision: Minus twice the likelihood's gradient in the variances. At the maximum
+            this is the sites' precision.
         weight: The summed curvature of each entry's cells in their linear predictor.
-        lasting: The part of `weight` that the pairs' own effects leave to a lasting change.
+        persistent: `weight` for a change that is constant over time, which the pairs' own effects
+            absorb in part.
     """
 
     gradient: Array
@@ -59,7 +61,7 @@ def slopes_at(model: Model, point: Point) -> dict[str, Slopes]:
 
 
 def _taken_by_pairs(model: Model, point: Point, weights: Shares) -> tuple[Any, Any]:
-    """Each listed pair's weight, and the share of a lasting change that its effect takes."""
+    """Each listed pair's weight, and the fraction of a constant change that its effect absorbs."""
     component, size = model.components[DYADS], model.data.pairs.listed().size
     if not isinstance(component, Drift):
         assert weights.dyad is not None

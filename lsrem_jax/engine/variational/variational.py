@@ -17,22 +17,24 @@ from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.variational.newton import Caution, newton_step
 
-#: The heaviest damping under which a small decrement counts as convergence.
+#: A small predicted gain counts as convergence only if the damping is at most this.
 _LIGHT = 2.0**-10
-#: A trial is a whole step, or a shortened one if that was rejected. If that is too, it is the best
-#: point again, since keeping that point's curvature would double the memory of a large fit.
+#: A trial is a whole step, or a shortened one if that was rejected. If that is rejected too, the
+#: best point is evaluated again, since storing its curvature would double a large fit's memory.
 WHOLE, SHORTENED, AGAIN = range(3)
 
 
 class Search(NamedTuple):
-    """The state between two steps.
+    """The solver's state between two steps.
 
     Attributes:
-        damping: Levenberg and Marquardt's.
-        reach: The share of the trust radius that a step may use.
-        margin: What a change of each node's jumps must promise, and what the loss of one must near
-            the maximum. Each doubles with each such try, so that none can swing for ever.
-        decrement, kind: The gain that the trial promises, and how it came about.
+        damping: The Levenberg–Marquardt damping.
+        radius_share: The fraction of the trust radius that a step may use.
+        threshold: For each node, the gain that a change of its jumps needs. The second row is for
+            removing a jump near the maximum. Each doubles whenever such a change is tried, so that
+            the jumps cannot cycle.
+        decrement: The predicted gain of the trial.
+        kind: `WHOLE`, `SHORTENED` or `AGAIN`.
     """
 
     damping: Scalar
@@ -44,10 +46,11 @@ class Search(NamedTuple):
 
 
 class Variational(Method):
-    """Maximise the evidence lower bound over posteriors in which nodes are independent.
+    """Maximise the evidence lower bound (ELBO) over posteriors in which nodes are independent.
 
-    An iteration costs O(n) for each pair and each node, and the bound never falls. Σ must be
-    diagonal.
+    An iteration costs O(n) for each pair and each node. A step that lowers the ELBO by more than
+    its rounding error is rejected. If pairs are sampled, the ELBO is an estimate that changes with
+    each sample, and so it can fall. Σ must be diagonal.
     """
 
     name = "variational"
@@ -73,7 +76,7 @@ class Variational(Method):
         slopes = jax.tree.leaves((point.sums.on_mean[:3], point.sums.on_variance[:3]))
         finite = jnp.isfinite(sum((x.sum() for x in slopes), new.objective))
         accepted = finite & ((kind == AGAIN) | (gain >= -new.rounding))
-        # Gradients are rounded too, and their noise alone promises about this much.
+        # Rounding errors in the gradient alone give a predicted gain of about this much.
         tolerance += 100 * jnp.finfo(gain.dtype).eps * new.rounding
         damping, reach = _adapted(state.search, accepted, promised < tolerance)
         if (jumps := _jumps(new)) is not None:
@@ -85,9 +88,11 @@ class Variational(Method):
             damping, reach = (
                 jnp.where(blamed, *x) for x in zip(state.search, (damping, reach), strict=False)
             )
-            kind = jnp.where(blamed, SHORTENED, kind)  # jumps cannot be, so back to the best point
+            # A change of jumps cannot be shortened, so the next trial is the best point.
+            kind = jnp.where(blamed, SHORTENED, kind)
         most = accepted * TUNING.solver_steps
-        # Where a sweep costs tens of products with the curvature, every solve is a close one.
+        # Where a sweep costs as much as tens of products with the curvature, all solves use the
+        # tighter tolerance.
         tiles = task.model.data.pairs.groups[-1]
         small = tolerance if tiles.stored or tiles.weight is not None else jnp.inf
         solve = functools.partial(
@@ -95,7 +100,7 @@ class Variational(Method):
         )
         learns, jumps, walks = (state.accepted >= x * task.control.warm_up for x in TUNING.stages)
         jumps &= damping < TUNING.jump_damping
-        # Until the others have adapted to a new jump, it seems to be worth less than it is.
+        # Until the other parameters have adapted to a new jump, its gain is underestimated.
         needed = jnp.where(promised < TUNING.jump_margin, margin, margin[:1])
         caution = Caution(damping, reach, needed, learns, jumps, walks)
         step = newton_step(task.model, point, caution, tolerance, solve, secant)
@@ -105,7 +110,7 @@ class Variational(Method):
             Status.STALLED: damping > 1e6,
         }
 
-        # Along a rejected step, the bound is about a parabola that starts with slope 2 · promised.
+        # Along a rejected step, the ELBO is about a parabola that starts with slope 2 · predicted.
         peak = jnp.where(finite, promised / (2 * promised - gain), 1)
         share = jnp.clip(peak, TUNING.shrinkage**2, TUNING.shrinkage)
         best = state.best.parameters
@@ -131,13 +136,13 @@ def _jumps(best: Best) -> Array | None:
 
 
 def _adapted(search: Search, accepted: Array, small: Array) -> tuple[Array, Array]:
-    """The damping and the reach of the next step. `small` says that the last promised little.
+    """The next step's damping and trust radius. `small` says that the predicted gain was small.
 
-    A step that fails has mostly gone too far where the curvature is near zero. A shorter reach
-    mends that without slowing other directions. Only if it does not is the damping raised.
+    A rejected step has mostly gone too far in a direction of little curvature. A smaller radius
+    corrects that without slowing the other directions. Only if that fails is the damping raised.
     """
     damping, reach, whole, by = search.damping, search.reach, search.kind == WHOLE, TUNING.shrinkage
-    # A small gain under heavy damping proves nothing, so then the damping becomes light.
+    # A small gain under heavy damping does not show convergence, so the damping is then lowered.
     lighter = jnp.minimum(by * damping, jnp.where(small, _LIGHT, damping))
     heavier = jnp.maximum(damping / by**2, TUNING.least_damping)
     shorter = ~accepted & whole & (reach > by**2)

@@ -1,9 +1,8 @@
 """The working model of a fit: linear in all effects and states, with normal errors.
 
 Its response is z = J x + u + e, for the coefficients and the nodes' states x, the pairs' own
-effects u, and errors e whose precision is the Fisher weight. It differs from `FisherSystem` in two
-ways that its variances need. The pairs' chains are eliminated exactly, and a response can be given
-cell by cell.
+effects u, and errors e whose precision is the Fisher weight. The intervals of the variances use it.
+Unlike `FisherSystem`, it eliminates the pairs' chains exactly, and takes a response for each cell.
 """
 
 from typing import Any, NamedTuple
@@ -25,10 +24,10 @@ class WorkingSystem(NamedTuple):
     """Its unknowns are the flat coefficients, and the states in the layout of their chain.
 
     Attributes:
-        cells: The pairs in one direction, and then in any other.
-        terms, means: For those cells, but for the dyads. The means serve for their sizes.
-        slopes: Of each cell's predictor in the states of its two nodes.
-        copies: How many pairs each stands for.
+        cells: The pairs in one direction, and then in the other if there are two.
+        terms, means: The terms of those cells, without the dyads. Only the means' sizes are used.
+        slopes: The gradient of each cell's predictor in the states of its two nodes.
+        copies: Each pair's sampling weight.
         pairs: The forward pass of the pairs' effects under `weight`, if the model has any.
         prior: The prior precision of each coefficient.
     """
