@@ -1,4 +1,4 @@
-"""The error and the warnings that the package raises on purpose."""
+"""The errors and warnings that the package raises."""
 
 
 class InputError(ValueError):
@@ -6,7 +6,10 @@ class InputError(ValueError):
 
 
 class UnclearColumnsError(InputError):
-    """No reading of a table is clearly the best. Each of `choices` holds the options of one."""
+    """It is not clear which columns of a table are the sender, the receiver and the time.
+
+    Each of `choices` is one likely assignment, as keyword arguments for `read_events`.
+    """
 
     def __init__(self, question: str, choices: tuple[dict[str, str | int], ...] = ()) -> None:
         super().__init__(question, choices)
@@ -18,12 +21,22 @@ class UnclearColumnsError(InputError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit stopped early. It holds its last good state and has `converged=False`."""
+    """A fit stopped before it converged.
+
+    The fit holds its last valid estimates and has `converged=False`; its `message` gives the cause.
+    """
 
 
 class AmbiguousIntervalWarning(UserWarning):
-    """A number names one interval as a time and another as a place. Use `at_time` or `at_place`."""
+    """A number is the start time of one interval and the index (place) of another.
+
+    Wrap it in `at_time` or `at_place` to say which is meant.
+    """
 
 
 class ConfoundingWarning(UserWarning):
-    """The map may move only because the model has no other way to change the overall rate."""
+    """Movement of the latent positions may only reflect a change in the overall rate.
+
+    If no effect varies over time, the model can raise all rates only by moving all nodes closer
+    together. Add `interval` or `s(time)` to the effects.
+    """

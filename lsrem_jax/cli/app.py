@@ -1,4 +1,4 @@
-"""The commands under one name, and the errors that end them."""
+"""The `lsrem` application: its subcommands, and how errors become messages and exit statuses."""
 
 import os
 import shlex
@@ -40,7 +40,7 @@ def _lsrem(
         typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
-    """Fit dynamic latent space models to relational events: who met whom, and when."""
+    """Fit dynamic latent space models to relational events (sender, receiver, time)."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -65,7 +65,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _answer(arguments: Sequence[str], choice: dict[str, str | int]) -> str:
-    """The same command, with the options that make one reading."""
+    """The same command line, with the options added that assign the columns as in `choice`."""
     given = {word.partition("=")[0] for word in arguments}
     added = (
         x for k, name in choice.items() if f"--{k}" not in given for x in (f"--{k}", str(name))

@@ -25,7 +25,10 @@ Files = Annotated[
 Methods = Annotated[
     list[str] | None,
     typer.Option(
-        "--methods", "--method", metavar="NAME,...", help="ekf,ukf unless given; or variational."
+        "--methods",
+        "--method",
+        metavar="NAME,...",
+        help="Any of ekf, ukf and variational; ekf,ukf by default.",
     ),
 ]
 Simulate = Annotated[
@@ -52,7 +55,7 @@ def compare(
     """Compare methods on the same networks: their time, estimates and, if simulated, accuracy."""
     files = files or []
     if bool(files) == (simulate is not None):
-        raise InputError("Give either files, or --simulate N for networks with a known truth.")
+        raise InputError("Give either files, or --simulate N to draw N networks from the model.")
     check_destination(out, *files, *side_tables(binning, fitting))
     options = model.keywords() | fitting.keywords() | earlier.keywords()
     if simulate is None:
@@ -87,7 +90,7 @@ def _refuse_unused(purpose: str, *groups: Any) -> None:
 
 
 def _by_method(table: "pd.DataFrame") -> "pd.DataFrame":
-    """Times are those of the whole batch. A mean is over the fits that have a value."""
+    """One row for each method. Times are totals over the networks; means skip missing values."""
     columns = {"networks": ("network", "size"), "converged": ("converged", "sum")}
     columns |= {name: (name, "sum") for name in ("compile_seconds", "run_seconds")}
     columns |= {"median_iterations": ("iterations", "median")}

@@ -13,10 +13,15 @@ from lsrem_jax.errors import InputError
 
 DEFAULT_EFFECTS = "sender + receiver + activity() + presence() + dyad + drift() + interval"
 _MODEL, _FITTING, _PICTURES = "Model", "Fitting", "Pictures"
-_METHODS = "variational, ekf or ukf."
-_FAMILIES = "poisson, negbin, quasipoisson, bernoulli, binomial, gaussian or gamma."
-_DISTANCES = "squared, euclidean or projection."
-_WALKS = "auto, jumps, spherical, per_node, diagonal, smooth, full, static, or a fixed variance."
+_METHODS = "The fitting method: variational, ekf or ukf."
+_FAMILIES = (
+    "The response family: poisson, negbin, quasipoisson, bernoulli, binomial, gaussian or gamma."
+)
+_DISTANCES = "The latent distance: squared, euclidean or projection."
+_WALKS = (
+    "How positions move: auto, jumps, spherical, per_node, diagonal, smooth, full, static, or a "
+    "fixed step variance."
+)
 _OUTER_COMMA = re.compile(r",(?=(?:[^()]|\((?:[^()]|\([^()]*\))*\))*$)")
 
 
@@ -24,46 +29,72 @@ def option(panel: str | None, name: str, metavar: str | None, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel)
 
 
-Dim = Annotated[str, option(_MODEL, "--dim", "D", "Of the latent space; 0 for none, or auto.")]
+Dim = Annotated[
+    str, option(_MODEL, "--dim", "D", "Latent dimensions: a number (0 for none) or auto.")
+]
 Method = Annotated[str, option(_MODEL, "--method", "NAME", _METHODS)]
 Family = Annotated[str, option(_MODEL, "--family", "NAME", _FAMILIES)]
 Effects = Annotated[str, option(_MODEL, "--effects", "FORMULA", "Terms joined by +; 1 for none.")]
 Distance = Annotated[str, option(_MODEL, "--distance", "NAME", _DISTANCES)]
 Walk = Annotated[str, option(_MODEL, "--walk", "NAME", _WALKS)]
-Dims = Annotated[list[str] | None, option(_MODEL, "--dim", "D,...", "Such as 1,2,3.")]
+Dims = Annotated[list[str] | None, option(_MODEL, "--dim", "D,...", "Dimensions, such as 1,2,3.")]
 Methods = Annotated[list[str] | None, option(_MODEL, "--method", "NAME,...", _METHODS)]
 Families = Annotated[list[str] | None, option(_MODEL, "--family", "NAME,...", _FAMILIES)]
-Formulas = Annotated[list[str] | None, option(_MODEL, "--effects", "FORMULA", "Repeat for each.")]
+Formulas = Annotated[
+    list[str] | None,
+    option(_MODEL, "--effects", "FORMULA", "A formula; repeat the option for each."),
+]
 Distances = Annotated[list[str] | None, option(_MODEL, "--distance", "NAME,...", _DISTANCES)]
 Walks = Annotated[list[str] | None, option(_MODEL, "--walk", "NAME,...", _WALKS)]
 Covariates = Annotated[
     list[Path] | None, option(_MODEL, "--covariates", "TABLE", "A file of covariates; repeatable.")
 ]
 Continuous = Annotated[bool, option(_MODEL, "--continuous", None, "Fit the exact event times.")]
-Starts = Annotated[int, option(_FITTING, "--starts", "N", "Try N starts and keep the best.")]
-Tolerance = Annotated[float, option(_FITTING, "--tolerance", "X", "Of the convergence test.")]
-MaxIterations = Annotated[int, option(_FITTING, "--max-iterations", "N", "Stop after this many.")]
+Starts = Annotated[
+    int, option(_FITTING, "--starts", "N", "Fit from N starting values, and keep the best.")
+]
+Tolerance = Annotated[float, option(_FITTING, "--tolerance", "X", "The convergence tolerance.")]
+MaxIterations = Annotated[
+    int, option(_FITTING, "--max-iterations", "N", "Stop after N iterations.")
+]
 Dtype = Annotated[str, option(_FITTING, "--dtype", "TYPE", "float64 or float32.")]
-Pairs = Annotated[str, option(_FITTING, "--pairs", "WHICH", "all, sampled, or auto: by size.")]
-Seed = Annotated[int, option(_FITTING, "--seed", "N", "Of sampled pairs, folds and simulations.")]
+Pairs = Annotated[
+    str,
+    option(
+        _FITTING,
+        "--pairs",
+        "WHICH",
+        "Use all pairs, or a sample of those without events: all, sampled, or auto (by size).",
+    ),
+]
+Seed = Annotated[
+    int, option(_FITTING, "--seed", "N", "The seed for sampled pairs, folds and simulations.")
+]
 StartFrom = Annotated[
-    Path | None, option(_FITTING, "--start-from", "FIT", "A saved fit, or its folder, to start at.")
+    Path | None,
+    option(_FITTING, "--start-from", "FIT", "A saved fit, or its folder, to start from."),
 ]
 Fixed = Annotated[
     list[str] | None,
-    option(_FITTING, "--fixed", "PART,...", "Hold at --start-from: walk, dispersion or terms."),
+    option(
+        _FITTING,
+        "--fixed",
+        "PART,...",
+        "What is held fixed at its value in --start-from: walk, dispersion or terms.",
+    ),
 ]
 ColourBy = Annotated[
-    Path | None, option(_PICTURES, "--colour-by", "TABLE", "A file of nodes and an attribute.")
+    Path | None,
+    option(_PICTURES, "--colour-by", "TABLE", "A file with a node attribute to colour by."),
 ]
 ColourColumn = Annotated[
-    str | None, option(_PICTURES, "--colour-column", "NAME", "The attribute, if it has several.")
+    str | None, option(_PICTURES, "--colour-column", "NAME", "The attribute's column in that file.")
 ]
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelOptions:
-    """One model, whatever method fits it."""
+    """The options that define one model, apart from the fitting method."""
 
     dim: Dim = "2"
     family: Family = "negbin"
@@ -87,7 +118,7 @@ class CandidateOptions:
     walk: Walks = None
 
     def keywords(self) -> dict[str, Any]:
-        """A list for each option that varies; the dimension does if nothing else is to."""
+        """The arguments of `select`. With no list and no `--dim`, `dim` is [1, 2, 3]."""
         choices: dict[str, list[Any]] = {
             "dim": [_dim(text) for text in split(self.dim)],
             "method": split(self.method),
@@ -103,7 +134,7 @@ class CandidateOptions:
 
 @dataclasses.dataclass(frozen=True)
 class BatchOptions:
-    """What all the fits of one command share."""
+    """The fitting options that all the fits of one command share."""
 
     covariates: Covariates = None
     continuous: Continuous = False
@@ -119,14 +150,14 @@ class BatchOptions:
 
 @dataclasses.dataclass(frozen=True)
 class FittingOptions(BatchOptions):
-    """Those, and the several starts that only a fit by itself can have."""
+    """`BatchOptions` plus `--starts`, which the batched fits of `compare` do not support."""
 
     starts: Starts = 1
 
 
 @dataclasses.dataclass(frozen=True)
 class StartOptions:
-    """An earlier fit, and the parts that keep its values."""
+    """An earlier fit to start from, and the parts that are held fixed at its values."""
 
     start_from: StartFrom = None
     fixed: Fixed = None
@@ -157,12 +188,12 @@ class ColourOptions:
 
 
 def saved_file(fit: Path) -> Path:
-    """A saved fit, given itself or the folder that `lsrem fit` wrote."""
+    """The path of a saved fit, given either that path or the folder that `lsrem fit` wrote."""
     return fit / "fit.lsrem" if fit.is_dir() else fit
 
 
 def split(values: list[str] | None) -> list[str]:
-    """At the commas that are not within a term's brackets."""
+    """Split each value at the commas that are not inside a term's brackets."""
     return [part.strip() for value in values or () for part in _OUTER_COMMA.split(value)]
 
 

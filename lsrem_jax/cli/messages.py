@@ -43,5 +43,5 @@ def plain_warnings() -> Iterator[None]:
 
 
 def _printable(text: str) -> str:
-    """Text from a file must not steer the terminal."""
+    """Escape control characters, so that text from a file cannot send commands to a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

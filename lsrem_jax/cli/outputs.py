@@ -33,7 +33,7 @@ def check_writable(folder: Path, names: Sequence[str], inputs: Sequence[Any] = (
                 raise InputError(f"Cannot write {target}: it is there already, and is not a file.")
             if is_among(target, inputs):
                 raise InputError(f"{target} is an input and would be replaced. Use another --out.")
-        nearest = next(path for path in _lineage(folder) if os.path.lexists(path))
+        nearest = next(path for path in _with_parents(folder) if os.path.lexists(path))
         if not nearest.is_dir():
             raise InputError(f"Cannot write to {folder}: {nearest} is not a folder.")
         with tempfile.TemporaryDirectory(prefix=_own_prefix(), dir=nearest):
@@ -42,8 +42,8 @@ def check_writable(folder: Path, names: Sequence[str], inputs: Sequence[Any] = (
 
 @contextlib.contextmanager
 def staged(folder: Path) -> Iterator[Path]:
-    """An empty folder, whose files move into `folder` together if the block ends well."""
-    made = [path for path in _lineage(folder) if not os.path.lexists(path)]
+    """Yield an empty draft folder, whose files all move into `folder` if no error is raised."""
+    made = [path for path in _with_parents(folder) if not os.path.lexists(path)]
     draft = None
     with _explained(folder):
         try:
@@ -60,7 +60,7 @@ def staged(folder: Path) -> Iterator[Path]:
                     shutil.rmtree(draft, ignore_errors=True)
                 for path in made:
                     with contextlib.suppress(OSError):
-                        path.rmdir()  # only if nothing came of it
+                        path.rmdir()  # succeeds only if the folder is still empty
 
 
 def _own_prefix() -> str:
@@ -68,9 +68,10 @@ def _own_prefix() -> str:
 
 
 def _clear_abandoned(folder: Path) -> None:
-    """Remove the drafts of runs that were killed.
+    """Remove the draft folders of runs that were killed.
 
-    A draft's name has its process and machine. One from another machine is kept for a day.
+    A draft's name includes the id of its process and the name of its machine. A draft from another
+    machine is kept for a day, since its process cannot be checked.
     """
     for path in folder.glob(f"{_DRAFT}*"):
         name = re.fullmatch(r"(?:(\d+)-(.*)-)?\w+", path.name.removeprefix(_DRAFT))
@@ -103,7 +104,7 @@ def _move_in(draft: Path, folder: Path) -> None:
         raise
 
 
-def _lineage(folder: Path) -> list[Path]:
+def _with_parents(folder: Path) -> list[Path]:
     return [folder.absolute(), *folder.absolute().parents]
 
 
@@ -119,13 +120,13 @@ def _explained(folder: Path) -> Iterator[None]:
 
 
 def _as_final(message: str) -> str:
-    """With each file of a draft named by where it was to go."""
+    """The message with the path of each draft file replaced by its final path."""
     return re.sub(re.escape(_own_prefix()) + r"\w+[/\\]?", "", message)
 
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and termination until the block is over."""
+    """Defer Ctrl-C and SIGTERM until the block has ended."""
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
     held: list[int] = []

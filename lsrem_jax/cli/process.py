@@ -17,7 +17,7 @@ _COMPILING = ("fit", "select", "compare", "forecast", "simulate", "report")
 def main() -> NoReturn:
     """Run the command in `sys.argv`, and exit."""
     arguments = sys.argv[1:]
-    # Importing and tracing make many objects and little garbage, so looking for it is wasted.
+    # Importing and tracing make many objects but little garbage, so collect it less often.
     gc.set_threshold(200_000, 20, 20)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
@@ -39,7 +39,7 @@ def main() -> NoReturn:
 
 
 def _listen() -> list[int]:
-    """Make Ctrl-C and termination unwind the stack, and list the signals as they come."""
+    """Make Ctrl-C and SIGTERM raise `KeyboardInterrupt`. The list returned collects the signals."""
     received: list[int] = []
 
     def stop(number: int, _: Any) -> None:
@@ -47,7 +47,7 @@ def _listen() -> list[int]:
         raise KeyboardInterrupt
 
     def repeat(lost: Any) -> None:
-        """Python drops an exception in a finaliser or in JAX's garbage collection callback."""
+        """Interrupt again if Python dropped the exception, in a finaliser or JAX's GC callback."""
         if lost.exc_type is KeyboardInterrupt and received:
             threading.Timer(0.01, _thread.interrupt_main, [received[-1]]).start()
         else:

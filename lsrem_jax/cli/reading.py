@@ -37,7 +37,8 @@ _FILE_HELP = (
 )
 File = Annotated[Path, typer.Argument(metavar="FILE", help=_FILE_HELP, show_default=False)]
 Sender = Annotated[
-    str | None, _option(_COLUMNS, "--sender", "COLUMN", "The senders: a name, or a place from 1.")
+    str | None,
+    _option(_COLUMNS, "--sender", "COLUMN", "The senders: a column's name, or its number from 1."),
 ]
 Receiver = Annotated[str | None, _option(_COLUMNS, "--receiver", "COLUMN", "The receivers.")]
 Time = Annotated[str | None, _option(_COLUMNS, "--time", "COLUMN", "The times.")]
@@ -48,7 +49,12 @@ Receivers = Annotated[
 ]
 Columns = Annotated[
     str | None,
-    _option(_COLUMNS, "--columns", "A,B,...", "All columns in order: time,sender,receiver,_"),
+    _option(
+        _COLUMNS,
+        "--columns",
+        "A,B,...",
+        "Names for all columns in order, as in time,sender,receiver; _ skips one.",
+    ),
 ]
 TwoMode = Annotated[
     bool | None,
@@ -59,14 +65,22 @@ TwoMode = Annotated[
 Split = Annotated[
     str | None, _option(_COLUMNS, "--split", "MARK", "What separates several nodes in a cell.")
 ]
-NoSplit = Annotated[bool, _option(_COLUMNS, "--no-split", None, "Take each cell for one node.")]
+NoSplit = Annotated[bool, _option(_COLUMNS, "--no-split", None, "Read each cell as one node.")]
 Cc = Annotated[str | None, _option(_COLUMNS, "--cc", "A,B,...", "Columns of further receivers.")]
 Participants = Annotated[
     str | None,
-    _option(_COLUMNS, "--participants", "COLUMN", "Who took part together; each pair is an event."),
+    _option(
+        _COLUMNS,
+        "--participants",
+        "COLUMN",
+        "People who took part together; each pair of them gets an event.",
+    ),
 ]
 Group = Annotated[
-    str | None, _option(_COLUMNS, "--group", "COLUMN", "What the rows of such participants share.")
+    str | None,
+    _option(
+        _COLUMNS, "--group", "COLUMN", "Identifies the occasion, if each participant has a row."
+    ),
 ]
 Direction = Annotated[
     str | None,
@@ -75,21 +89,39 @@ Direction = Annotated[
 NoDirection = Annotated[bool, _option(_COLUMNS, "--no-direction", None, "Reverse no row.")]
 Until = Annotated[
     str | None,
-    _option(_COLUMNS, "--until", "COLUMN", "The ends of spells, which count by overlap."),
+    _option(
+        _COLUMNS,
+        "--until",
+        "COLUMN",
+        "The end times of spells, which then count by their overlap with each interval.",
+    ),
 ]
 Where = Annotated[
     str | None, _option(_KEEP, "--where", "COLUMN=A,B", "Keep the rows with one of these values.")
 ]
-AllRows = Annotated[bool, _option(_KEEP, "--all-rows", None, "Keep removals and controls too.")]
+AllRows = Annotated[
+    bool, _option(_KEEP, "--all-rows", None, "Keep rows that are marked as removals or controls.")
+]
 FirstYear = Annotated[
-    int | None, _option(_TIMES, "--first-year", "YEAR", "The earliest that two digits stand for.")
+    int | None,
+    _option(
+        _TIMES, "--first-year", "YEAR", "The earliest year that a two-digit year can mean (1940)."
+    ),
 ]
 TimeUnit = Annotated[
     str | None,
-    _option(_TIMES, "--time-unit", "UNIT", "Of numeric times: s, ms, min, h, D, Y, excel, none."),
+    _option(
+        _TIMES,
+        "--time-unit",
+        "UNIT",
+        "The unit of numeric times: s, ms, min, h, D, Y, excel or none.",
+    ),
 ]
 Timezone = Annotated[
-    str | None, _option(_TIMES, "--timezone", "ZONE", "Of clocks and days, such as Europe/Zurich.")
+    str | None,
+    _option(
+        _TIMES, "--timezone", "ZONE", "The zone of clock times and days, such as Europe/Zurich."
+    ),
 ]
 DateOrder = Annotated[str | None, _option(_TIMES, "--date-order", "ORDER", "dmy, mdy or ymd.")]
 TimeFormat = Annotated[
@@ -112,7 +144,9 @@ Sheet = Annotated[
 ]
 Start = Annotated[str | None, _option(_KEEP, "--start", "TIME", "Keep events from this time on.")]
 End = Annotated[str | None, _option(_KEEP, "--end", "TIME", "Keep events before this time.")]
-Busiest = Annotated[int | None, _option(_KEEP, "--busiest", "K", "Keep the K busiest nodes.")]
+Busiest = Annotated[
+    int | None, _option(_KEEP, "--busiest", "K", "Keep the K nodes with the most events.")
+]
 Interval = Annotated[
     str | None,
     _option(
@@ -285,12 +319,12 @@ def _read(
             options[name] = False
     events = read_events(file, exposure=exposure, **options)
     if start is not None or end is not None:
-        # A node that is seen only before the start is part of the others' history.
+        # With a history, keep the nodes seen only before the start: their events are part of it.
         events = events._during(start, end) if history else events.between(start, end)
     return events if busiest is None else events.busiest(busiest)
 
 
 def _printable(value: Any) -> str:
-    """Text from a file must not steer the terminal."""
+    """Escape control characters, so that text from a file cannot send commands to a terminal."""
     text = f"{value:.12g}" if isinstance(value, float) else str(value)
     return text if text.isprintable() else repr(text)

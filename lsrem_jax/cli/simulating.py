@@ -9,19 +9,25 @@ from lsrem_jax.cli.reading import expand_options
 from lsrem_jax.cli.saved import CsvOut
 from lsrem_jax.cli.spreadsheets import check_destination, deliver
 
-_TRUTH = "Simulation"
+_PANEL = "Simulation"
 
-Nodes = Annotated[int, option(_TRUTH, "--nodes", "P", "How many nodes.")]
-Intervals = Annotated[int, option(_TRUTH, "--intervals", "N", "How many intervals of length 1.")]
+Nodes = Annotated[int, option(_PANEL, "--nodes", "P", "How many nodes.")]
+Intervals = Annotated[int, option(_PANEL, "--intervals", "N", "How many intervals of length 1.")]
 Dim = Annotated[int, option(None, "--dim", "D", "Dimensions of the latent space.")]
-Paths = Annotated[str, option(_TRUTH, "--paths", "KIND", "logistic, walk or static.")]
-Intercept = Annotated[float, option(_TRUTH, "--intercept", "X", "The log-rate at distance zero.")]
+Paths = Annotated[
+    str, option(_PANEL, "--paths", "KIND", "The true paths: logistic, walk or static.")
+]
+Intercept = Annotated[float, option(_PANEL, "--intercept", "X", "The log-rate at distance zero.")]
 Family = Annotated[str, option(None, "--family", "NAME", "poisson or negbin.")]
-Dispersion = Annotated[float, option(_TRUTH, "--dispersion", "X", "Of the negbin family.")]
+Dispersion = Annotated[
+    float, option(_PANEL, "--dispersion", "X", "The dispersion of the negbin family.")
+]
 Undirected = Annotated[bool, option(None, "--undirected", None, "One count for each pair.")]
-StepVariance = Annotated[float, option(_TRUTH, "--step-variance", "X", "Of a walk's steps.")]
-Clusters = Annotated[int, option(_TRUTH, "--clusters", "K", "Groups of nodes that move together.")]
-Movers = Annotated[int, option(_TRUTH, "--movers", "M", "Nodes that jump to another cluster.")]
+StepVariance = Annotated[
+    float, option(_PANEL, "--step-variance", "X", "The variance of a walk's steps.")
+]
+Clusters = Annotated[int, option(_PANEL, "--clusters", "K", "Groups of nodes that move together.")]
+Movers = Annotated[int, option(_PANEL, "--movers", "M", "Nodes that jump to another cluster.")]
 Seed = Annotated[int, option(None, "--seed", "N", "The same seed gives the same events.")]
 
 

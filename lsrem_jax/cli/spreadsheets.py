@@ -20,9 +20,10 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def guarded(value: Any) -> Any:
-    """Text that a spreadsheet would run gets an apostrophe in front. A number is left alone.
+    """Put an apostrophe before text that a spreadsheet would evaluate as a formula.
 
-    Such text gets one more even if it has apostrophes already, so the change can be undone.
+    Numbers are left alone. Such text that already begins with apostrophes gets one more, so that
+    the change can be undone.
     """
     is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if is_formula else value

@@ -1,1 +1,1 @@
-"""What every layer needs: labels and messages, long arrays in pieces, and limits of memory."""
+"""Helpers for every layer: node labels, wording of messages, chunked arrays, memory limits."""

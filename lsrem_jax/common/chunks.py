@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 
 def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` done on each item, for work that NumPy or pandas does outside the interpreter."""
+    """`[work(x) for x in items]`, in threads. This pays only if `work` releases the GIL."""
     if len(items) < 2:
         return [work(item) for item in items]
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
@@ -26,7 +26,7 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 
 
 def slices(length: int, size: int = BLOCK) -> list[slice]:
-    """Consecutive pieces of an array of this length."""
+    """Slices of at most `size` entries that together cover an array of this length."""
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
@@ -44,7 +44,7 @@ def by_block(work: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray
 
 
 def joined(pieces: Sequence[Any], sizes: Sequence[int], dtype: Any, work: Callable) -> np.ndarray:
-    """The results of `work` on each piece, whose lengths are `sizes`, end to end."""
+    """The results of `work` on each piece, concatenated. `sizes` are their lengths."""
     ends = np.cumsum([0, *sizes])
     result = np.empty(ends[-1], dtype)
 

@@ -1,4 +1,4 @@
-"""Node labels: their order, and finding them again in another table."""
+"""Node labels: normalising, sorting and matching them, and quoting them in messages."""
 
 import re
 import unicodedata
@@ -23,7 +23,10 @@ _WHOLE = re.compile(
 
 
 def plain_label(label: Any) -> Label:
-    """A label as a Python string or number. 7.0 is 7, since pandas makes floats of gappy ids."""
+    """A label as a Python string or number.
+
+    7.0 becomes 7, because pandas turns a column of integer ids into floats if one is missing.
+    """
     if isinstance(label, str):
         return str(label)
     if isinstance(label, int | np.integer) and not isinstance(label, bool):
@@ -37,12 +40,12 @@ def plain_label(label: Any) -> Label:
 
 
 def typed_label(text: str) -> str:
-    """Text without spaces around it, and with one way to store each accented letter."""
+    """Text without surrounding spaces, and with accented letters in Unicode's form NFC."""
     return unicodedata.normalize("NFC", text.strip())
 
 
 def label_key(label: Any) -> str:
-    """What all spellings of one label share.
+    """The normal form of a label. Labels with the same normal form are the same node.
 
     >>> [label_key(x) for x in ("7.0", "007", "Ada\\xa0Moss", "Ada <ada@example.org>")]
     ['7', '007', 'Ada Moss', 'ada@example.org']
@@ -58,7 +61,7 @@ def label_key(label: Any) -> str:
 
 
 def natural_key(label: Label) -> tuple[Any, ...]:
-    """Sorts numbers by value, then text with 'n2' before 'n10'."""
+    """A sort key that orders numbers by value, and then text with 'n2' before 'n10'."""
     if not isinstance(label, str):
         return (0, label)
     parts = _DIGITS.split(label.casefold())
@@ -66,7 +69,7 @@ def natural_key(label: Label) -> tuple[Any, ...]:
 
 
 def checked_labels(nodes: Iterable[Any] | None, count: int) -> tuple[Label, ...]:
-    """`count` distinct labels; 0, 1, ... if none are given."""
+    """`nodes` as labels, checked to be `count` distinct ones; 0, 1, ... if `nodes` is None."""
     if nodes is None:
         return tuple(range(count))
     labels = tuple(map(plain_label, nodes))
@@ -83,8 +86,8 @@ def checked_labels(nodes: Iterable[Any] | None, count: int) -> tuple[Label, ...]
 def find_labels(labels: Iterable[Any], nodes: Sequence[Label]) -> np.ndarray:
     """The position in `nodes` of each label, or -1.
 
-    Labels match by their text, or else by `label_key`: a frame's 7 finds a file's '7', and
-    neither finds '007'.
+    Labels match by their text, or else by `label_key`. So the integer 7 matches the text '7',
+    and neither matches '007'.
     """
     position = {label_key(node): k for k, node in enumerate(nodes)}
     position |= {str(node): k for k, node in enumerate(nodes)}
@@ -107,5 +110,5 @@ def quoted(item: Any) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """'1 row' or '2,000 rows'."""
+    """A number with its noun, as in '1 row' or '2,000 rows'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -11,13 +11,17 @@ import psutil
 from lsrem_jax.errors import InputError
 
 _GIGABYTE = 1e9
-_NEGLIGIBLE = 16e6  # not worth asking the system about
+_NEGLIGIBLE = 16e6  # bytes; a smaller need is not checked
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _PROC = Path("/proc")
 
 
 def release_freed_memory() -> None:
-    """glibc keeps what other threads have freed, and compiling a fit leaves a gigabyte so."""
+    """Return freed memory to the operating system.
+
+    glibc keeps the memory that other threads have freed, which is about a gigabyte after a fit has
+    been compiled.
+    """
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -65,7 +69,7 @@ def format_bytes(size: float) -> str:
 
 
 def _cgroup_memory() -> float:
-    """The least room under any limit of this process's control group or its parents."""
+    """The fewest bytes left under a memory limit of this process's cgroup or its parents."""
     room = math.inf
     for line in _text(_PROC / "self" / "cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
@@ -80,7 +84,7 @@ def _cgroup_memory() -> float:
         for folder in (root / part for part in (relative, *relative.parents)):
             limit, usage = _text(folder / limit_file), _text(folder / usage_file)
             if limit.isdigit() and usage.isdigit():
-                # Cached files count as usage, but are given up on demand.
+                # Cached files count as usage, but the kernel frees them when memory is needed.
                 kinds = ("inactive_file", "active_file")
                 cache = sum(_field(folder / "memory.stat", kind) or 0 for kind in kinds)
                 room = min(room, max(int(limit) - int(usage) + cache, 0))

@@ -26,7 +26,10 @@ def checked_shape(shape: tuple[int, ...], two_mode: bool = False) -> Shape:
 def checked_counts(
     counts: Any, observed: Any, directed: bool, two_mode: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The counts as an array, and their mask; masked entries of a masked array are unobserved."""
+    """The counts as an array, and the mask of observed cells.
+
+    The masked entries of a NumPy masked array are unobserved.
+    """
     array = risk.real_array(counts, "counts")
     shape = checked_shape(array.shape, two_mode)
     mask = None if observed is None else risk.checked_mask(observed, shape, directed)

@@ -1,4 +1,4 @@
-"""What a network holds and what can be read from it. `Network` adds the ways to make one."""
+"""A network's fields and read-only methods. `Network` adds those that make a new network."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -62,7 +62,7 @@ class NetworkBase:
 
     @property
     def shape(self) -> Shape:
-        """(intervals, nodes, nodes)."""
+        """The numbers of intervals, nodes and nodes: (n, p, p)."""
         return len(self._timeline), len(self.nodes), len(self.nodes)
 
     @property
@@ -72,14 +72,14 @@ class NetworkBase:
 
     @property
     def counts(self) -> np.ndarray:
-        """The (n, p, p) array, made on demand; of integers if all values are whole."""
+        """The values as an (n, p, p) array, built on each call; integers if all are whole."""
         values = self.cells.value
         is_whole = (values == np.floor(values)).all() and (np.abs(values) < 2**63).all()
         return self._filled(FIRST, None, np.int64 if is_whole else np.float64)
 
     @property
     def edges(self) -> np.ndarray:
-        """The n + 1 bounds of the half-open intervals, on the events' numeric time axis."""
+        """The n + 1 boundaries of the intervals as numbers; an interval excludes its end."""
         return frozen(self._timeline.edges)
 
     @property
@@ -89,12 +89,16 @@ class NetworkBase:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Each interval's length relative to the typical one."""
+        """Each interval's length divided by the typical length.
+
+        The typical length is the one that was asked for or, for calendar months and explicit edges,
+        the median.
+        """
         return relative_lengths(self.edges, self._timeline.typical)
 
     @property
     def coverage(self) -> np.ndarray:
-        """Each interval's time exposure: its length times the fraction that was observed."""
+        """Each interval's exposure in time: `lengths` times the fraction that was observed."""
         return self.lengths * self._timeline.covered
 
     @property
@@ -104,7 +108,7 @@ class NetworkBase:
 
     @cached_property
     def events(self) -> EventTimes | None:
-        """The events in order of time, or None if the network was made from counts."""
+        """The events in order of time, or None if the network was made from counts or spells."""
         log = self._log
         if log is None:
             return None
@@ -112,27 +116,30 @@ class NetworkBase:
             pair = (log.sender, log.receiver)
             log = log._replace(sender=np.minimum(*pair), receiver=np.maximum(*pair))
         log = log.take(np.lexsort((log.weights(), log.receiver, log.sender, log.time)))
-        # An event that is short of its interval's edge by rounding alone goes on the edge.
+        # Rounding can put an event just before the start of its interval. Move it to the start.
         time = np.maximum(log.time, self.edges[interval_of(log.time, self.edges)])
         return EventTimes(*map(frozen, (time, log.sender, log.receiver, log.weights())))
 
     def to_time(self, values: Any) -> np.ndarray:
-        """Numbers, text or datetimes as floats on the axis of `edges`."""
+        """Convert numbers, text or datetimes to floats on the same scale as `edges`."""
         return self._timeline.axis.to_time(values)
 
     def to_duration(self, value: Any) -> float:
-        """A duration such as '30D', or a number, as a length on the axis of `edges`."""
+        """Convert a duration such as '30D', or a number, to a length on the scale of `edges`."""
         return self._timeline.axis.length(parse_step(value))
 
     def dense(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
-        """The values from `start` until just before `stop`, as floats.
+        """The values of intervals `start` to `stop` (excluded), as floats: (interval, p, p).
 
-        Integers are places, as in a slice. Dates, `at_time` and `at_place` will do too.
+        Integers are indices, as in a slice. Dates, `at_time` and `at_place` are accepted too.
         """
         return self._filled(start, stop, np.float64)
 
     def exposure(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
-        """The product of `exposures`, without `coverage`; it broadcasts to `dense(start, stop)`."""
+        """The exposure of the cells, as an array that broadcasts to `dense(start, stop)`.
+
+        It is the product of `exposures`, and does not include `coverage`.
+        """
         start, stop = self._run(start, stop)
         factors = [risk.during(factor, start, stop) for factor in self.exposures]
         size = np.prod(np.broadcast_shapes(*(factor.shape for factor in factors)), dtype=float)
@@ -143,7 +150,10 @@ class NetworkBase:
         return product
 
     def at_risk(self, start: Any = FIRST, stop: Any = None) -> np.ndarray:
-        """Which cells of intervals `start` to `stop` are observed, exposed and off the diagonal."""
+        """A mask of the cells at risk, with the shape of `dense(start, stop)`.
+
+        A cell is at risk if it is observed, has a positive exposure and is off the diagonal.
+        """
         start, stop = self._run(start, stop)
         mask = self._zeros(stop - start, np.bool_)
         mask |= ~np.eye(len(self.nodes), dtype=bool)
@@ -152,20 +162,28 @@ class NetworkBase:
         return mask
 
     def risk_on_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
-        """`at_risk` for the pairs at these positions in `nodes`: (n or 1, pair)."""
+        """`at_risk` for a list of pairs, which are given as positions in `nodes`.
+
+        The shape is (n, pairs), or (1, pairs) if no mask or exposure varies over time.
+        """
         n = max((factor.shape[0] for factor in self._factors), default=1)
         return self._is_at_risk(np.arange(n)[:, None], sender, receiver)
 
     def count_at_risk(self) -> int:
-        """The number of cells at risk in covered intervals; an undirected pair counts once.
+        """The number of cells at risk in intervals with positive `coverage`.
 
-        Under a lazy mask of more than 10⁸ cells, the share that it keeps comes from a sample.
+        An undirected pair counts once. The number is exact, except in a large network with more
+        than 2²⁷ cells and a mask or exposure by pair. There, the share of cells that the mask keeps
+        is estimated from a sample.
         """
         by_interval = counting.count(self._factors, self.shape, (self.shape[0], 1, 1)).ravel()
         return round(by_interval[self.coverage > 0].sum() / (1 if self.directed else 2))
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sender and receiver of each pair that can be at risk, sorted; undirected, once."""
+        """All possible pairs, sorted, as two arrays of positions in `nodes`: senders, receivers.
+
+        An undirected pair is listed once. A two-mode network has only pairs across its modes.
+        """
         p = len(self.nodes)
         senders = receivers = np.arange(p, dtype=np.int32)
         if self.modes is not None:
@@ -203,7 +221,7 @@ class NetworkBase:
 
     @property
     def _factors(self) -> tuple[OverCells, ...]:
-        """A cell off the diagonal is at risk where all of these are positive."""
+        """The exposures and the mask. An off-diagonal cell is at risk where all are positive."""
         return self.exposures if self.observed is None else (*self.exposures, self.observed)
 
     @property
@@ -287,12 +305,12 @@ class NetworkBase:
         return replace(self, exposures=self.exposures + factors)
 
     def _complete(self, exposure: np.ndarray) -> np.ndarray:
-        """With zero for NaN, which no cell at risk may have."""
+        """The exposure with NaN replaced by zero. NaN in a cell at risk is an error."""
         if np.isnan(exposure).any():
-            self._require_unneeded(np.isnan(exposure))
+            self._require_none_at_risk(np.isnan(exposure))
         return np.nan_to_num(exposure)
 
-    def _require_unneeded(self, unknown: OverCells) -> None:
+    def _require_none_at_risk(self, unknown: OverCells) -> None:
         if cell := counting.first_at_risk(unknown, self._factors, self.shape):
             raise InputError(
                 f"The exposure is missing for {self._cell_name(*cell)}. "

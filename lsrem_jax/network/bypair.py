@@ -1,8 +1,8 @@
-"""Arrays over cells, read for a list of pairs.
+"""Arrays with a value for each cell, and reading them at a list of pairs.
 
-An array over cells has the axes (..., interval, sender, receiver), any of which may have length
-one. One that varies with both nodes would fill p² entries, so it may be a `ByPair` instead, which
-works its values out for the pairs that are asked for.
+Such an array has the axes (..., interval, sender, receiver), any of which may have length one. If
+it varies with both nodes, it would need p² entries. It may then be a `ByPair` instead: a "lazy"
+array, which computes the values of the requested pairs on demand.
 """
 
 import abc
@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-#: Networks of more nodes than this hold no array over all pairs.
+#: A network with more nodes than this is "large": arrays that vary by pair are lazy in it.
 LAZY_ABOVE = 500
 
 
 class ByPair(abc.ABC):
-    """An array over cells, of shape (..., n or 1, p, p), that is never held whole."""
+    """An array of shape (..., n or 1, p, p) whose entries are computed on demand, not stored."""
 
     @property
     @abc.abstractmethod
@@ -34,7 +34,7 @@ def varies_by_pair(array: OverCells) -> bool:
 
 
 def on_pairs(array: OverCells, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
-    """The values of these pairs: (..., n or 1, pair), or (..., n or 1, 1) if all are alike."""
+    """The values of these pairs: (..., n or 1, pair), or (..., n or 1, 1) if no node matters."""
     if isinstance(array, ByPair):
         return array.on_pairs(sender, receiver)
     senders, receivers = array.shape[-2:]
@@ -42,10 +42,10 @@ def on_pairs(array: OverCells, sender: np.ndarray, receiver: np.ndarray) -> np.n
 
 
 def is_large(nodes: int) -> bool:
-    """Whether what varies by pair is to be a `ByPair`, among this many nodes."""
+    """Whether a network of this many nodes uses a `ByPair` for arrays that vary by pair."""
     return nodes > LAZY_ABOVE
 
 
 def stays_lazy(shape: tuple[int, ...]) -> bool:
-    """Whether a mask or an exposure that is made lazily is too large to be held whole."""
+    """Whether a lazy mask or exposure of this shape is too large to turn into a plain array."""
     return is_large(shape[1]) or math.prod(shape) > 64 * LAZY_ABOVE**2

@@ -33,11 +33,11 @@ class EventTimes(NamedTuple):
 
 
 class EventLog(NamedTuple):
-    """Events in the order read.
+    """Events in the order in which they were read.
 
-    `weight` is None if all are 1. `row` is each event's place in its source, kept only if some
-    weight is not a count, since only then can a message need it. If the events are spells, `end`
-    has their ends; an open start or end is infinite.
+    `weight` is None if all weights are 1. `row` is each event's row in its source. It is kept only
+    if some weight is not a count, since only that error message needs it. If the events are spells,
+    `end` has their end times; an open start or end is infinite.
     """
 
     time: np.ndarray
@@ -64,7 +64,7 @@ class EventLog(NamedTuple):
         return moved.take((moved.sender >= 0) & (moved.receiver >= 0))
 
     def weights(self) -> np.ndarray:
-        """The weights, with ones spelled out."""
+        """The weights as an array, which is all ones if `weight` is None."""
         return np.ones(len(self.time)) if self.weight is None else self.weight
 
 
@@ -74,20 +74,20 @@ def is_count(values: np.ndarray) -> np.ndarray:
 
 
 def copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `counts[m]` copies of each item m: the item, and the number of the copy."""
+    """Repeat each item m `counts[m]` times. Returns each copy's item and its number from 0."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
 def union(pieces: Sequence[np.ndarray]) -> np.ndarray:
-    """The distinct integers, sorted. On millions of them this is much faster than `np.unique`."""
+    """The sorted distinct integers in all pieces. On millions, far faster than `np.unique`."""
     codes = np.concatenate(pieces)
     codes.sort()
     return codes[np.append(True, codes[1:] != codes[:-1])[: len(codes)]]
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
-    """A view that cannot be written to."""
+    """A read-only view of the array."""
     view = array.view()
     view.flags.writeable = False
     return view

@@ -10,7 +10,7 @@ from lsrem_jax.network.cells import Shape
 from lsrem_jax.network.lazy import CHUNK_CELLS, at_cells
 from lsrem_jax.network.risk import positive_at
 
-#: Under a lazy mask or exposure, more cells than this are not visited but sampled.
+#: Above this many cells, the share that a lazy mask or exposure keeps is estimated from a sample.
 MOST_VISITED = 2**27
 
 
@@ -21,7 +21,7 @@ def sum_to(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def node_masks(factors: Sequence[OverCells], shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """Who can send and who can receive, (n, p), by the factors that do not vary by pair."""
+    """Masks (n, p) of the nodes that can send and receive, ignoring factors that vary by pair."""
     sends, receives = np.ones((2, *shape[:2]), bool)
     for factor in factors:
         if not isinstance(factor, ByPair) and not varies_by_pair(factor):
@@ -37,10 +37,11 @@ def candidates(factors: Sequence[OverCells], shape: Shape) -> tuple[np.ndarray, 
 
 
 def count(factors: Sequence[OverCells], shape: Shape, to: tuple[int, ...]) -> np.ndarray:
-    """The cells off the diagonal whose factors are all positive, counted to the shape `to`.
+    """The number of off-diagonal cells whose factors (masks and exposures) are all positive.
 
-    It is exact, except under a lazy factor of a large network with more than `MOST_VISITED` cells.
-    The share that such a factor keeps of each interval is estimated.
+    The result has the shape `to`: cells are summed along each axis on which `to` has length one. It
+    is exact, except under a lazy factor of a large network with more than `MOST_VISITED` cells. The
+    share of each interval that such a factor keeps is then estimated from random pairs.
     """
     senders, receivers = candidates(factors, shape)
     by_pair = [factor for factor in factors if varies_by_pair(factor)]
@@ -78,7 +79,7 @@ def first_at_risk(
 
 
 def _blocks(factors: Sequence[OverCells], shape: Shape) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """A few senders at a time, and which of their cells are at risk: (n, sender, p)."""
+    """Yield a few senders at a time, with the mask of their cells at risk: (n, sender, p)."""
     n, p, _ = shape
     senders, _ = candidates(factors, shape)
     for chunk in slices(len(senders), max(CHUNK_CELLS // (n * p), 1)):

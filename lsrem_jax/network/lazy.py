@@ -1,4 +1,4 @@
-"""The masks and exposures of large networks, which are worked out for the cells that are asked."""
+"""Lazy masks and exposures for large networks, computed only for the requested cells."""
 
 import abc
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ CHUNK_CELLS = 2**21
 
 @dataclass(frozen=True, eq=False)
 class ByCell(ByPair):
-    """A `ByPair` that answers for single cells too. Its fields are all that is saved of it."""
+    """A `ByPair` that can also be evaluated at single cells. Saving it stores only its fields."""
 
     size: Shape
 
@@ -63,7 +63,10 @@ def whole(array: OverCells) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut(ByCell):
-    """False in one of `folds` folds, or true only there if `invert`. A hash deals the cells."""
+    """A mask that is False in fold `fold` of `folds` or, with `invert`, True only there.
+
+    A hash of the seed and the cell's position assigns each cell to a fold.
+    """
 
     folds: int
     fold: int
@@ -78,7 +81,7 @@ class HeldOut(ByCell):
         pair = _mixed(
             (sender.astype(np.uint64) << np.uint64(32) | receiver.astype(np.uint64)) + salt
         )
-        # Only this last round is paid for each cell, so it is short and has 32 bits.
+        # Only this last round of the hash runs once per cell, so it is short and uses 32 bits.
         code = pair.astype(np.uint32) ^ _mixed(interval.astype(np.uint64) - salt).astype(np.uint32)
         code *= np.uint32(0x9E3779B1)
         code ^= code >> np.uint32(15)
@@ -95,9 +98,9 @@ def _mixed(codes: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Listed(ByCell):
-    """Values for some pairs, whose sorted `keys` are sender * p + receiver.
+    """Values for a list of pairs, whose sorted `keys` are sender * p + receiver.
 
-    `values` is (n or 1, pair + 1), and its last column holds for all the other pairs.
+    `values` has the shape (n or 1, pairs + 1). Its last column applies to all unlisted pairs.
     """
 
     keys: np.ndarray
@@ -108,7 +111,7 @@ class Listed(ByCell):
 
 
 def find_pairs(keys: np.ndarray, sender: np.ndarray, receiver: np.ndarray, p: int) -> np.ndarray:
-    """Where these pairs are among the sorted `keys`; `len(keys)` for one that is not there."""
+    """The position of each pair in the sorted `keys`, or `len(keys)` if it is not there."""
     wanted = sender.astype(np.int64) * p + receiver
     place = np.zeros(wanted.shape, np.intp)
     if not len(keys):
@@ -120,13 +123,16 @@ def find_pairs(keys: np.ndarray, sender: np.ndarray, receiver: np.ndarray, p: in
 
 @dataclass(frozen=True, eq=False)
 class SharedTime(ByCell):
-    """The time that two nodes share in an interval, over the product of their own times.
+    """The factor that turns the product of two nodes' presence into their joint presence.
 
-    It is one unless both are there for only a part of the interval.
+    If nodes i and j are present for the fractions f_i and f_j of an interval, and together for
+    f_ij, the value is f_ij / (f_i f_j). It is 1 unless both are present for only part of the
+    interval. A "slot" is a node and an interval with such partial presence.
 
     Attributes:
-        slots: (n, p): a running number for each node and interval of that kind, and else -1.
-        slot, begin, end: The disjoint stays of each slot in order, as fractions of its interval.
+        slots: (n, p): the number of each slot, and -1 where there is none.
+        slot, begin, end: One entry for each stay within a slot: the slot's number, and the stay's
+            bounds as fractions of the interval. The stays are disjoint and sorted.
     """
 
     slots: np.ndarray
@@ -135,14 +141,14 @@ class SharedTime(ByCell):
     end: np.ndarray
 
     @cached_property
-    def _running(self) -> tuple[np.ndarray, np.ndarray]:
-        """The knots and values of the time present so far, with slot k laid on [2k, 2k + 1]."""
+    def _cumulative_time(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative time present, as knots and values. Slot k occupies [2k, 2k + 1]."""
         knots = (2 * self.slot[:, None] + np.column_stack([self.begin, self.end])).ravel()
         return knots, np.repeat(np.cumsum(np.append(0, self.end - self.begin)), 2)[1:-1]
 
     @cached_property
     def _totals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each slot: its first stay, their number, and their length."""
+        """For each slot: the index of its first stay, its number of stays, their total length."""
         counts = np.bincount(self.slot)
         return np.cumsum(counts) - counts, counts, np.bincount(self.slot, self.end - self.begin)
 
@@ -158,7 +164,7 @@ class SharedTime(ByCell):
             cell, number = copies(counts[one[chunk]])
             stay, origin = firsts[one[chunk]][cell] + number, 2 * other[chunk][cell]
             begin, end = (
-                np.interp(origin + x[stay], *self._running) for x in (self.begin, self.end)
+                np.interp(origin + x[stay], *self._cumulative_time) for x in (self.begin, self.end)
             )
             shared[chunk] = np.bincount(cell, end - begin)
         ratio = np.ones(both.shape)
@@ -167,7 +173,7 @@ class SharedTime(ByCell):
 
 
 class Piece(NamedTuple):
-    """An array seen through a map for each axis. Where a map is -1, the piece is one."""
+    """The array `source`, reindexed along each axis. The value is 1 where an index is -1."""
 
     source: OverCells
     intervals: np.ndarray
@@ -186,7 +192,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Product(ByCell):
-    """A product of pieces: what cutting, joining and renumbering make of lazy arrays."""
+    """A product of pieces. It results from slicing, joining or renumbering lazy arrays."""
 
     pieces: tuple[Piece, ...]
 

@@ -12,7 +12,7 @@ MODE_NAMES = ("sender", "receiver")
 
 
 def in_order(senders: int, receivers: int) -> np.ndarray:
-    """The modes of a network that lists its senders first."""
+    """The mode of each node (0 sends, 1 receives), if all senders are listed first."""
     return np.repeat(np.array([0, 1], np.int8), [senders, receivers])
 
 
@@ -37,14 +37,14 @@ def distinct_labels(
 
 
 def own_labels(nodes: Sequence[Label], name: str) -> list[Label]:
-    """Labels without the name of their mode."""
+    """The labels without the prefix that names their mode: '1' for 'user:1'."""
     return [x.removeprefix(f"{name}:") if isinstance(x, str) else x for x in nodes]
 
 
 def find_in_mode(
     labels: Sequence[Any], nodes: Sequence[Label], members: np.ndarray, name: str
 ) -> np.ndarray:
-    """The position in `nodes` of each label of one mode, or -1. Its name may be left off."""
+    """The position in `nodes` of each label of one mode, or -1. The prefix is optional."""
     places = np.flatnonzero(members)
     found = find_labels(
         own_labels(labels, name), own_labels([nodes[k] for k in places.tolist()], name)
@@ -65,7 +65,7 @@ def checked_nodes(
 
 
 def across(array: np.ndarray, modes: np.ndarray | None) -> tuple[int, int] | None:
-    """The sizes of the two modes, if the array's node axes are over those, not all nodes."""
+    """The sizes of the two modes if the array's last axes are (senders, receivers), else None."""
     if modes is None or array.ndim < 2:
         return None
     sizes = int((modes == 0).sum()), int((modes == 1).sum())
@@ -74,5 +74,5 @@ def across(array: np.ndarray, modes: np.ndarray | None) -> tuple[int, int] | Non
 
 
 def places(modes: np.ndarray) -> list[np.ndarray]:
-    """Each node's place among the senders and among the receivers, or -1."""
+    """Each node's index among the senders and among the receivers; -1 in the other mode."""
     return [np.where(modes == mode, np.cumsum(modes == mode) - 1, -1) for mode in (0, 1)]

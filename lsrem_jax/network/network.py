@@ -1,4 +1,4 @@
-"""The network that is fitted: values of dyads in consecutive intervals, held sparsely."""
+"""`Network`: the data that are fitted, a value for each pair in each interval, stored sparsely."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -21,21 +21,28 @@ from lsrem_jax.network.time.timeline import Timeline
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(NetworkBase):
-    """Counts or other values for p nodes in n intervals. It never changes: methods make new ones.
+    """Counts or other values for the pairs of p nodes in n consecutive intervals.
 
-    Make one with `Events.to_network`, `Network.from_counts` or `Network.from_cells`.
+    Make one with `Events.to_network`, `Network.from_counts` or `Network.from_cells`. A network is
+    immutable: its methods return new networks.
+
+    A cell is one (interval, sender, receiver). It is at risk, and so enters the likelihood, if it
+    is observed, has a positive exposure and is off the diagonal.
 
     Attributes:
-        nodes: The labels, in axis order.
-        directed: If False, each pair counts once.
-        cells: The non-zero cells, unobserved ones included.
-        observed: None, or a mask with three axes, each of full length or 1. In a large network, one
-            that varies with both nodes may be a lazy `ByPair`.
-        exposures: Arrays of the same kind, whose product is the exposure. Zero is not at risk.
-        notes: What was assumed or left out.
+        nodes: The labels of the nodes, in the order of the array axes.
+        directed: If False, (i, j) and (j, i) are the same pair, which counts once.
+        cells: The non-zero cells, including unobserved ones, as the arrays `interval`, `sender`,
+            `receiver` and `value`.
+        observed: None if all cells are observed. Otherwise a boolean mask with three axes, each of
+            full length or of length 1. In a large network, a mask that varies with both nodes may
+            be a `ByPair`, which computes its entries on demand.
+        exposures: Arrays with such axes, whose product is the exposure, the known factor that
+            multiplies each cell's rate.
+        notes: Sentences on what was assumed or left out in making the network.
         modes: None or, in a two-mode network, 0 for each node that sends and 1 for each that
-            receives. Two of `exposures` then keep all other cells out of risk.
-        mode_names: What the two modes are called.
+            receives. Two of `exposures` then give all other cells an exposure of zero.
+        mode_names: The names of the two modes.
     """
 
     @classmethod
@@ -51,14 +58,20 @@ class Network(NetworkBase):
         two_mode: bool = False,
         mode_names: tuple[str, str] = modes.MODE_NAMES,
     ) -> "Network":
-        """A network from an (n, p, p) array, with senders in rows.
+        """Make a network from a dense array. The diagonal (self loops) is left out.
 
-        `observed` and `exposure` broadcast to `counts`. A cell that is not observed is left out
-        of the likelihood, and only such a cell may be NaN. `lengths` are those of unequal
-        intervals. The diagonal is left out.
-
-        With `two_mode`, the array is (n, senders, receivers), and the network is directed. `nodes`
-        then lists the senders and the receivers after them, or is a pair of lists.
+        Args:
+            counts: An (n, p, p) array, in which `counts[t, i, j]` is the value from sender i to
+                receiver j in interval t.
+            directed: If False, `counts` must be symmetric, and each pair counts once.
+            observed: A mask that broadcasts to `counts`. Cells where it is False are left out of
+                the likelihood, and only those may be NaN.
+            exposure: An array that broadcasts to `counts` and multiplies the rates.
+            nodes: The labels of the nodes; 0, 1, ... by default.
+            lengths: The lengths of the n intervals, if they are unequal.
+            two_mode: If True, `counts` is (n, senders, receivers), and the network is directed.
+                `nodes` then lists the senders followed by the receivers, or is a pair of lists.
+            mode_names: The names of the two modes, such as ("user", "item").
 
         >>> Network.from_counts([[[0, 2], [2, 0]]]).cells.value
         array([2.])
@@ -86,10 +99,12 @@ class Network(NetworkBase):
         two_mode: bool = False,
         mode_names: tuple[str, str] = modes.MODE_NAMES,
     ) -> "Network":
-        """A network of `shape` (n, p, p) from the positions and values of its non-zero cells.
+        """Make a network of `shape` (n, p, p) from a sparse list of its non-zero cells.
 
-        Entries for the same cell add up. If undirected, (i, j) and (j, i) are the same cell.
-        With `two_mode`, `shape` is (n, senders, receivers), and each mode counts from zero.
+        `interval`, `sender` and `receiver` are arrays of indices from 0, and `value` holds the
+        values. Entries for the same cell are added up. If the network is undirected, (i, j) and (j,
+        i) are the same cell. With `two_mode`, `shape` is (n, senders, receivers), and the nodes of
+        each mode are indexed from 0. The other arguments are those of `from_counts`.
         """
         shape = arrays.checked_shape(shape, two_mode)
         entries = (interval, sender, receiver, value)
@@ -116,7 +131,11 @@ class Network(NetworkBase):
         return cls(labels, True, cells, timeline, notes=notes, modes=kinds, mode_names=names)
 
     def with_observed(self, mask: Any) -> "Network":
-        """With the cells where `mask` is False unobserved too. Their values are kept."""
+        """A copy in which the cells where `mask` is False are left out of the likelihood.
+
+        `mask` broadcasts to `shape`. Cells that were unobserved stay so. The values of unobserved
+        cells are kept, so that predictions can be scored against them.
+        """
         if isinstance(mask, ByPair):
             mask = risk.checked_lazy_mask(mask, self.shape, self.directed)
         else:
@@ -127,9 +146,11 @@ class Network(NetworkBase):
     def with_held_out(
         self, folds: int, fold: int = 0, seed: int = 0, *, invert: bool = False
     ) -> "Network":
-        """With one of `folds` random folds of the cells unobserved or, if `invert`, all others.
+        """A copy in which one random fold of the cells is unobserved, for cross-validation.
 
-        A hash of `seed` and the cell's position picks its fold, so this works at any size.
+        The cells are divided into `folds` folds, and number `fold` (from 0) is held out. With
+        `invert`, all the others are held out instead. A cell's fold is a hash of `seed` and its
+        position, so a large network needs no array over all cells.
 
         >>> net = Network.from_counts(np.ones((9, 4, 4)))
         >>> sum(net.with_held_out(3, k, invert=True).count_at_risk() for k in range(3))
@@ -156,11 +177,16 @@ class Network(NetworkBase):
         return self.with_observed(Listed(self.shape, keys, observed))
 
     def with_exposure(self, exposure: Any, *, value: str | None = None) -> "Network":
-        """With rates multiplied by an exposure; zero means not at risk.
+        """A copy whose rates are multiplied by a known exposure (an offset on the log scale).
 
-        `exposure` is an array that broadcasts to `shape`, or a table (a frame or a path) joined by
-        label. The table has a `sender`, `receiver` or `node` column, or both of the first two,
-        perhaps a `time` column, and the exposure, which `value` names if there are several.
+        A cell with zero exposure is not at risk. Exposures from repeated calls are multiplied.
+
+        Args:
+            exposure: An array that broadcasts to `shape`, or a table (a frame or a path) that is
+                matched by label. Besides the exposure, the table has a column `sender`, `receiver`
+                or `node`, or both of the first two, and may have a column `time`. An exposure by
+                `node` applies to both nodes of a pair.
+            value: The table's column of exposures, if there could be several.
         """
         if not exposures.is_table(exposure):
             return self._with_exposure_array(exposure)
@@ -172,7 +198,7 @@ class Network(NetworkBase):
         check = partial(risk.checked_exposure, two_mode=bool(modes.across(array, self.modes)))
         checked = self._checked(array, check)
         if isinstance(checked, ByPair) and np.isnan(array).any():
-            self._require_unneeded(self._checked(~np.isfinite(array), risk.checked_mask))
+            self._require_none_at_risk(self._checked(~np.isfinite(array), risk.checked_mask))
             checked = self._checked(np.nan_to_num(array), check)
         return self._exposed(checked)
 
@@ -188,26 +214,40 @@ class Network(NetworkBase):
         )
 
     def with_presence(self, table: Any) -> "Network":
-        """With nodes at risk only from `enter` until just before `leave`.
+        """A copy in which each node is at risk only during its stays.
 
-        `table` has the columns `node`, `enter` and `leave`, and a row for each stay. An empty time
-        is no bound, and a node with no row is always present. A pair's exposure is the fraction of
-        the interval for which both nodes are there. An event outside a stay is an error.
+        `table` (a frame or a path) has the columns `node`, `enter` and `leave`, and one row for
+        each stay, which lasts from `enter` until just before `leave`. A node may have several
+        stays: give it a row for each, all in the same table. Overlapping stays are merged. An empty
+        `enter` or `leave` means no bound on that side, and a node with no row is always present.
+
+        A pair's exposure is multiplied by the fraction of the interval during which both nodes are
+        present. An event outside a node's stays raises an `InputError`.
+
+        Here node c leaves at time 1 and returns at time 2.5:
+
+        >>> net = Network.from_counts(np.zeros((4, 3, 3)), nodes=["a", "b", "c"])
+        >>> stays = {"node": ["c", "c"], "enter": [None, 2.5], "leave": [1, None]}
+        >>> net.with_presence(stays).exposure()[:, 0, 2].tolist()
+        [1.0, 0.0, 0.5, 1.0]
         """
         return stays.with_presence(self, table)
 
     def __getitem__(self, run: slice) -> "Network":
-        """A run of intervals, as in `net[10:20]`. For times, use dates or `at_time`."""
+        """The network of a range of intervals, as in `net[10:20]`.
+
+        Integers are indices. To give the bounds as times, use dates or `at_time`.
+        """
         if not isinstance(run, slice) or run.step not in (None, 1):
             raise TypeError("Index a network with a run of intervals, as in net[10:20].")
         return reshaping.between(self, *self._run(run.start, run.stop, warn=False))
 
     def append(self, other: "Network") -> "Network":
-        """Followed by the later intervals of `other`, whose nodes are matched by label.
+        """This network followed by the intervals of `other`, with nodes matched by label.
 
         New nodes go to the end of `nodes`, and are not at risk before `other` begins. Whole
-        intervals between the two are unobserved. If `other` has no exposure, the last interval's
-        is carried forward.
+        intervals between the two networks are added as unobserved. If `other` has no exposure, that
+        of this network's last interval is carried forward.
         """
         if not isinstance(other, Network):
             raise InputError(
@@ -216,7 +256,10 @@ class Network(NetworkBase):
         return reshaping.appended(self, other)
 
     def extended(self, steps: int) -> "Network":
-        """With `steps` empty, observed intervals added, which keep the last one's exposures."""
+        """A copy with `steps` more intervals, which are observed and have no events.
+
+        They have the exposures of the last interval.
+        """
         return reshaping.extended(self, steps)
 
     def subset(self, nodes: Iterable[Any]) -> "Network":

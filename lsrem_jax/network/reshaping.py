@@ -1,4 +1,4 @@
-"""Networks cut from, or joined out of, other networks."""
+"""Slicing, extending and joining networks."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -20,9 +20,9 @@ _ONE = np.ones((1, 1, 1))
 
 
 def between(network: AnyNetwork, start: int, stop: int) -> AnyNetwork:
-    """Intervals `start` to `stop`. If earlier events are kept, those cut off join them."""
+    """Intervals `start` to `stop`. If the network keeps a history, earlier events join it."""
     if start == stop:
-        raise InputError(f"That run holds none of the network's {network.shape[0]} intervals.")
+        raise InputError(f"That range holds none of the network's {network.shape[0]} intervals.")
     log, history, observed = network._log, network._history, network.observed
     if history is not None and start:
         interval, *rest = network.cells
@@ -104,7 +104,7 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
     n, added = earlier.shape[0], len(later._timeline)
     gap = len(timeline) - n - added
     if gap:
-        notes.append(f"The {counted(gap, 'interval')} before the appended ones: unobserved.")
+        notes.append(f"The gap of {counted(gap, 'interval')} before the new ones is unobserved.")
 
     observed = None
     if gap or earlier.observed is not None or later.observed is not None:
@@ -142,7 +142,11 @@ def appended(earlier: AnyNetwork, later: NetworkBase) -> AnyNetwork:
 
 
 def _labelled_alike(later: AnyNetwork, earlier: NetworkBase) -> AnyNetwork:
-    """Two-mode labels carry their mode's name only if ids clash, which may be so in just one."""
+    """`later`, with its two-mode labels written as in `earlier`.
+
+    Labels have their mode's name as a prefix only if the two modes share an id, and that may be so
+    in only one of the networks.
+    """
     if earlier.modes is None or later.modes is None:
         return later
     nodes, taken = list(later.nodes), set(map(str, earlier.nodes))
@@ -179,7 +183,11 @@ def _all_nodes(
 
 
 def _require_no_exposure(network: NetworkBase, new: tuple[Label, ...]) -> None:
-    """New nodes are fully present, but nothing says how large they are."""
+    """Raise `InputError` if the `new` nodes need an exposure that has not been given.
+
+    An exposure by node that is at most 1 may be presence, which is 1 for a new node. A larger one
+    is a size, which cannot be guessed.
+    """
     lasts = [risk.last(factor) for factor in network._given if max(factor.shape[1:]) > 1]
     if any(x.max() > 1 for x in lasts if not isinstance(x, ByPair) and not varies_by_pair(x)):
         raise InputError(
@@ -191,7 +199,10 @@ def _require_no_exposure(network: NetworkBase, new: tuple[Label, ...]) -> None:
 def _rearranged(
     network: AnyNetwork, nodes: tuple[Label, ...], modes: np.ndarray | None, exposed: bool = False
 ) -> AnyNetwork:
-    """With these nodes. One that the network lacks is silent, with an exposure of one or zero."""
+    """The network on these nodes, in this order.
+
+    A node that the network lacks has no events. Its exposure is 1 if `exposed`, and else 0.
+    """
     chosen = find_labels(nodes, network.nodes)
     position = np.full(len(network.nodes), -1, np.int32)
     position[chosen[chosen >= 0]] = np.flatnonzero(chosen >= 0)

@@ -1,4 +1,7 @@
-"""Masks and exposures: arrays with three axes, each of full length or of length 1, or lazy ones."""
+"""Checking and combining masks and exposures.
+
+Each is a lazy `ByPair`, or an array with three axes that have full length or length 1.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +14,7 @@ from lsrem_jax.network.bypair import ByPair, OverCells, is_large, stays_lazy, va
 from lsrem_jax.network.cells import Shape
 from lsrem_jax.network.lazy import Product, at_cells, at_intervals, pieces_of, whole
 
-_PROBES = 1000  # the pairs on which a lazy mask is checked
+_PROBES = 1000  # the number of random pairs on which a lazy mask is checked
 
 
 def real_array(values: Any, name: str) -> np.ndarray:
@@ -28,7 +31,7 @@ def real_array(values: Any, name: str) -> np.ndarray:
 
 
 def three_axes(values: Any, shape: Shape, name: str) -> np.ndarray:
-    """`values` with three axes that broadcast to `shape`, and no repeats made by broadcasting."""
+    """`values` with three axes that broadcast to `shape`; a broadcast axis shrinks to length 1."""
     array = real_array(values, name)
     n, p, q = shape
     padded = (1,) * (3 - array.ndim) + array.shape
@@ -73,14 +76,18 @@ def checked_lazy_mask(mask: ByPair, shape: Shape, directed: bool) -> OverCells:
 
 
 def _mirrored(array: np.ndarray) -> np.ndarray:
-    """What a symmetric array equals: its transpose or, with one node axis, its first entry."""
+    """What the array equals if symmetric: its transpose or, with one node axis, a constant."""
     return array.swapaxes(1, 2) if array.shape[1] == array.shape[2] else array[:, :1, :1]
 
 
 def checked_exposure(
     values: Any, shape: Shape, directed: bool, two_mode: bool = False
 ) -> np.ndarray:
-    """A float copy of an exposure, in which NaN may remain. A `two_mode` one has no diagonal."""
+    """A checked float copy of an exposure, which may still hold NaN.
+
+    Invalid values on the diagonal become zero. With `two_mode`, the node axes are (senders,
+    receivers), so there is no diagonal.
+    """
     exposure = three_axes(values, shape, "exposure").astype(np.float64)
     if exposure.shape[1:] == shape[1:] and not two_mode:
         diagonal = np.arange(shape[1])
@@ -136,7 +143,7 @@ def last(array: OverCells) -> OverCells:
 def of_nodes(
     array: OverCells, senders: np.ndarray, receivers: np.ndarray, fill: bool = True
 ) -> OverCells:
-    """With these senders and receivers on the node axes, and `fill` for a node at -1."""
+    """The array reindexed to these senders and receivers. A node at -1 gets the value `fill`."""
     p = len(senders)
     if isinstance(array, ByPair) or (is_large(p) and varies_by_pair(array)):
         pieces = tuple(
@@ -158,14 +165,14 @@ def of_nodes(
 
 
 def _plain(arrays: Sequence[OverCells]) -> list[np.ndarray] | None:
-    """The arrays, unless one is lazy or together they would span the pairs of a large network."""
+    """The arrays, or None if one is lazy or their product would vary by pair in a large network."""
     plain = [array for array in arrays if not isinstance(array, ByPair)]
     p = min(np.broadcast_shapes(*(array.shape[1:] for array in arrays)))
     return plain if len(plain) == len(arrays) and not (p > 1 and is_large(p)) else None
 
 
 def product(first: OverCells, second: OverCells) -> OverCells:
-    """Two exposures multiplied, or the cells that two masks both have."""
+    """The product of two exposures, or the intersection of two masks."""
     if plain := _plain([first, second]):
         return plain[0] * plain[1]
     n, p, _ = np.broadcast_shapes(first.shape, second.shape)
@@ -205,7 +212,7 @@ def is_one(array: OverCells) -> bool:
 
 
 def by_layout(exposures: Sequence[OverCells]) -> dict[tuple[int, ...], OverCells]:
-    """Exposures multiplied together where they have the same node axes."""
+    """The exposures, with those whose node axes have the same lengths multiplied together."""
     merged: dict[tuple[int, ...], OverCells] = {}
     for exposure in exposures:
         layout = exposure.shape[1:]

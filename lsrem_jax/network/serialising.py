@@ -1,4 +1,4 @@
-"""A network as JSON and named arrays. Saved fits hold this layout, so names here never change."""
+"""A network as JSON and named arrays. Saved fits use this format, so its keys never change."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -64,7 +64,7 @@ def to_arrays(network: NetworkBase) -> tuple[dict[str, Any], dict[str, np.ndarra
 
 
 def _described(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    """A lazy array, or a part of one, as JSON. Its plain arrays go to `arrays`."""
+    """A lazy array, or one of its fields, as JSON. Plain arrays in it are added to `arrays`."""
     if type(value) in _LAZY.values():
         keys = Piece._fields if isinstance(value, Piece) else [x.name for x in fields(value)]
         parts = {key: _described(getattr(value, key), f"{name}_{key}", arrays) for key in keys}
@@ -89,7 +89,7 @@ def _restored(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 def from_arrays(
     cls: type[AnyNetwork], header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> AnyNetwork:
-    """The network that `to_arrays` took apart; `InputError` if the parts do not fit together."""
+    """The inverse of `to_arrays`. It raises `InputError` if the parts are inconsistent."""
     try:
         network = _assembled(cls, header, {name: np.asarray(arrays[name]) for name in arrays})
         _check(network)

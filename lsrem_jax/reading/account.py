@@ -1,4 +1,4 @@
-"""Saying what was read: the roles, the first event, what was left out, and what looks wrong."""
+"""The report on what was read: roles, the first event, what was left out, and likely mistakes."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -18,7 +18,7 @@ from lsrem_jax.tabular.table import InputTable
 
 @dataclass(frozen=True)
 class Account:
-    """The number of rows in the source, the column of each role, and the losses by cause."""
+    """The number of rows read, the column of each role, and the rows and nodes left out."""
 
     rows: int = 0
     roles: dict[str, Any] = field(default_factory=dict)
@@ -36,7 +36,7 @@ class Account:
         return Account(self.rows, self.roles, *lost)
 
     def after(self, table: InputTable, roles: Roles, known: set[str]) -> "Account":
-        """With the rows that `table` has dropped, and those of their nodes that are not `known`."""
+        """Add the rows that `table` has dropped, and their nodes that are not among `known`."""
         account = self
         for cause, rows in table.dropped:
             ends = {"total": (), "no partner": roles[:1]}.get(cause, roles[:2])
@@ -48,21 +48,21 @@ class Account:
         return account
 
     def sentence(self) -> str:
-        """The roles in words."""
+        """One sentence that gives the number of rows and the column of each role."""
         roles = (f"{k} {listed(np.ravel(x), 3)}" if x else f"no {k}" for k, x in self.roles.items())
         return f"Read {counted(self.rows, 'row')}, with {', '.join(roles)}."
 
 
 def event_in_words(row: dict[Any, Any], directed: bool) -> str:
-    """A row of `Events.to_frame()`."""
+    """Describe one row of `Events.to_frame()`."""
     time, end = ("(open)" if pd.isna(x) is True else x for x in (row["time"], row.get("end")))
     pair = f"{quoted(row['sender'])} {'to' if directed else 'with'} {quoted(row['receiver'])}"
     when = f"from {time} until {end}" if "end" in row else f"at {time}"
     return f"{pair} {when}" + f", with weight {row['weight']:.12g}" * (row["weight"] != 1)
 
 
-def doubts(log: EventLog, axis: TimeAxis, locate: Locator) -> tuple[str, ...]:
-    """Notes on times far from all others, and on a panel of pairs that is read with no weight."""
+def likely_mistakes(log: EventLog, axis: TimeAxis, locate: Locator) -> tuple[str, ...]:
+    """Notes on outlying times, and on a panel of pairs that is read without a weight."""
     notes = []
     sample = spread_sample(log.time)
     if len(sample := sample[np.isfinite(sample)]) >= 8:

@@ -11,14 +11,14 @@ from lsrem_jax.network.cells import EventLog, Shape, cell_keys, sum_by_key
 from lsrem_jax.network.time.axis import DAY, Step, TimeAxis
 from lsrem_jax.network.time.dates import clock_to_seconds, timestamps
 from lsrem_jax.network.time.timeline import MAX_INTERVALS, Timeline, interval_of, slack, step_edges
-from lsrem_jax.reading.period import default_period, find_stamp
+from lsrem_jax.reading.period import default_period, find_resolution
 
 _BYTES_PER_POSITION = 48  # the mean and covariance of one node in one interval, in two dimensions
 _LONGER = "Use a longer interval, or a shorter period with start= and end= (--start, --end)"
 
 
 def checked_edges(edges: np.ndarray) -> np.ndarray:
-    """Edges that the user gave."""
+    """A copy of the edges that the user gave, checked to be two or more increasing times."""
     if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise InputError("The edges of the intervals must be two or more times in rising order.")
     return np.array(edges)
@@ -32,35 +32,38 @@ def make_timeline(
     period: tuple[float | None, float | None],
     nodes: int,
 ) -> Timeline:
-    """Intervals of one `step`, or between `edges`, over the stated or the evident period."""
+    """The intervals of length `step`, or between `edges`, that cover the observation period.
+
+    A bound of `period` that is None is estimated from the times.
+    """
     start, end = period
-    stamp = find_stamp(times, axis)
+    resolution = find_resolution(times, axis)
     if step is not None:
-        _refuse_finer_than_stamp(axis, step, stamp)
+        _refuse_finer_than_resolution(axis, step, resolution)
         edges = _regular_edges(times, axis, step, period, nodes)
-        step = step._replace(anchor=None)  # the edges hold it from here on
+        step = step._replace(anchor=None)  # the edges already start at the anchor
     assert edges is not None
     if start is None or end is None:
-        evident = default_period(times, axis, edges, stamp)
+        evident = default_period(times, axis, edges, resolution)
         start = evident[0] if start is None else start
         end = evident[1] if end is None else end
-    # Stated edges outside the period would have no exposure.
+    # Drop the intervals outside the period, which would have no exposure.
     first, last = interval_of(np.array([start, end - 2 * slack(edges)]), edges)
     if len(times):
         last = max(last, interval_of(times.max(keepdims=True), edges)[0])
     return Timeline.over(axis, edges[max(first, 0) : last + 2], (start, end), step)
 
 
-def _refuse_finer_than_stamp(axis: TimeAxis, step: Step, stamp: Step | None) -> None:
-    if stamp is None:
+def _refuse_finer_than_resolution(axis: TimeAxis, step: Step, resolution: Step | None) -> None:
+    if resolution is None:
         return
-    if axis.kind == "date" and stamp.kind != "number" and axis.length(step) * axis.unit < DAY:
+    if axis.kind == "date" and resolution.kind != "number" and axis.length(step) * axis.unit < DAY:
         cause = "a bare number counts seconds" if step.kind == "number" else "they have no hours"
         raise InputError(
             f"The times are dates, and the interval is shorter than a day ({cause}). "
             "Give one such as '1D', '7D' or '1M'."
         )
-    if axis.kind == "year" and step.kind != "number" and axis.length(step) < 1 <= stamp.size:
+    if axis.kind == "year" and step.kind != "number" and axis.length(step) < 1 <= resolution.size:
         raise InputError(
             "The times are read as years, and the interval is shorter than a year. Use '1Y' or "
             "more, or pass time_unit= (--time-unit) if they are not years."
@@ -93,7 +96,8 @@ def _regular_edges(
     require_memory(size, f"the positions of {nodes:,} nodes in {what}", _LONGER)
     if not 8 * np.spacing(max(abs(first), abs(last))) < width < 1e100:
         raise InputError(f"An interval of {width:g} does not fit the scale of these times.")
-    # Intervals begin at a stated start, unless it is within a month or they have an anchor.
+    # Intervals begin at a stated start. But those with an anchor begin at the anchor before it,
+    # and calendar months on the first day of its month.
     if start is None or (axis.kind == "date" and step.anchor is not None):
         origin = _origin(axis, step, first)
     elif axis.kind == "date" and step.kind == "months":
@@ -107,7 +111,7 @@ def _regular_edges(
 
 
 def _origin(axis: TimeAxis, step: Step, first: float) -> float:
-    """The round time at or before the first event where intervals begin."""
+    """The start of the first interval: a round time at or before the first event."""
     width = axis.length(step)
     if axis.kind == "year" and width >= 1 and step[:2] != ("months", 120):
         return float(math.floor(first))
@@ -131,7 +135,7 @@ def _origin(axis: TimeAxis, step: Step, first: float) -> float:
 
 
 def coverage_notes(timeline: Timeline) -> list[str]:
-    """A sentence on outer intervals that are covered only in part."""
+    """A note if the first or the last interval is only partly observed."""
     outer = {"first": timeline.covered[0], "last": timeline.covered[-1]}
     if len(timeline) == 1:
         outer = {"only": timeline.covered[0]}

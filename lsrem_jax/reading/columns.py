@@ -1,4 +1,4 @@
-"""Which column plays which role: as the user says, or else by the best reading."""
+"""Assigning roles to columns: as the user states, or else by the best-scoring assignment."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,11 @@ from lsrem_jax.tabular.table import InputTable
 
 
 class Roles(NamedTuple):
-    """Names of columns. In a wide table the columns `spread` stand for the role that is empty."""
+    """The name of the column that has each role.
+
+    In a wide table, one of sender, receiver and time is "". Its values are then the headings of the
+    columns in `spread`.
+    """
 
     sender: str = ""
     receiver: str = ""
@@ -28,7 +32,7 @@ class Roles(NamedTuple):
 
 
 def named_column(table: InputTable, choice: Any) -> str:
-    """The column with this name, or else at this place, counted from 1."""
+    """The column with this name, or else with this number, counted from 1."""
     text, names = str(choice), list(table.frame.columns)
     if text not in names and text.isascii() and text.isdigit():
         if not 1 <= int(text) <= len(names):
@@ -38,7 +42,7 @@ def named_column(table: InputTable, choice: Any) -> str:
 
 
 def stated_columns(table: InputTable, given: dict[str, Any]) -> dict[str, str]:
-    """The column of each role that the user states, or else the file's format."""
+    """The column of each role that is stated by the user or fixed by the file's format."""
     found = {
         k: named_column(table, x) for k, x in given.items() if x is not None and x is not False
     }
@@ -105,11 +109,17 @@ def find_roles(scorer: Scorer, weighted: bool, options: TimeOptions) -> tuple[Ro
 
 
 def _ends_spells(name: str, time: str, columns: dict[str, Profile], has_header: bool) -> bool:
-    """Whether a column is a second time, by its name or as the last of 'i j start end' is."""
+    """Whether the column `name` holds the end times of spells that start in the column `time`.
+
+    With a header, its name decides. Without one, as in 'i j start end', it must never be before the
+    start, and the durations must vary much less than the starts.
+    """
     start, end = columns[time], columns[name]
     if has_header:
-        is_alike = end.stamp or pairing(time, name) or len(words_of(name)) == 1
-        return bool(is_end(name) and is_alike and end.stamp == start.stamp and end.may_be_time)
+        is_alike = end.time_kind or pairing(time, name) or len(words_of(name)) == 1
+        return bool(
+            is_end(name) and is_alike and end.time_kind == start.time_kind and end.may_be_time
+        )
     if not len(end.numbers) == len(start.numbers) >= 10:
         return False
     lengths = end.numbers - start.numbers
@@ -117,7 +127,11 @@ def _ends_spells(name: str, time: str, columns: dict[str, Profile], has_header: 
 
 
 def _weight_by_place(roles: Roles, numbers: list[str], columns: dict[str, Profile]) -> str | None:
-    """With no header: the only number after the ends, or the one just before the time."""
+    """The weight column of a table that has no header, if there is one.
+
+    It is the first numeric column after the sender and the receiver, provided that it is the only
+    one or stands just before the time.
+    """
     place = list(columns).index
     numbers = [x for x in numbers if place(x) > max(map(place, roles[:2]))]
     if not numbers or (column := columns[numbers[0]]).is_filler or column.numbers.max() <= 0:
@@ -127,8 +141,8 @@ def _weight_by_place(roles: Roles, numbers: list[str], columns: dict[str, Profil
         x.kind == "text" and determines([x], [column]) and determines([column], [x])
         for x in following
     ):
-        return None  # a code and its meaning
-    is_only = len(numbers) == 1 and not column.stamp
+        return None  # a numeric code, followed by its label
+    is_only = len(numbers) == 1 and not column.time_kind
     return numbers[0] if is_only or place(numbers[0]) == place(roles.time) - 1 else None
 
 

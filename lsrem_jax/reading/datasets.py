@@ -108,7 +108,10 @@ _FILES = {
 
 
 def workplace() -> Events:
-    """Face-to-face contacts among 92 office workers over two weeks, in 20 s slices; undirected."""
+    """Face-to-face contacts among 92 office workers over two weeks, in slices of 20 seconds.
+
+    Contacts have no direction, so bin them with `to_network(directed=False)`.
+    """
     return _events("workplace", columns="time,sender,receiver", time_unit="s")
 
 
@@ -136,9 +139,10 @@ def firms() -> Events:
 
 
 def football() -> Events:
-    """Games among 787 US college football teams, 1924 to 2024; undirected.
+    """Games among 787 US college football teams, 1924 to 2024.
 
-    A game's time is the year of its season, which runs from July.
+    Games have no direction, so bin them with `to_network(directed=False)`. A game's time is the
+    year of its season, which runs from July.
     """
     roles: Any = {"sender": "Team1", "receiver": "Team2", "time": "season", "weight": False}
     return _credited("football", read_events(_games(), **roles, time_unit="Y", split=False))
@@ -181,7 +185,7 @@ def credit(name: str) -> str:
 
 
 def path(name: str) -> Path:
-    """The checked file of the data set `name`, which is the name of its function here."""
+    """The path of a data set's file, after verifying its checksum. `name` is such as "email"."""
     file = _file(name)
     if folder := os.environ.get("LSREM_DATA"):
         return _local(file, Path(folder).expanduser())

@@ -1,4 +1,4 @@
-"""A column that says whether a row's event came in or went out, as in the log of one's calls."""
+"""A column that says whether each event was incoming or outgoing, as in a phone's call log."""
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def find(profiles: dict[str, Profile]) -> str | None:
 
 
 def assume(table: InputTable, roles: Roles, name: str, is_stated: bool) -> tuple[InputTable, Roles]:
-    """Take `name` for the direction, unless the user or the header has said who sends."""
+    """Use the column `name` as the direction, unless the user or the header says who sends."""
     related = pairing(roles.sender, roles.receiver)
     is_neutral = simple_name(roles.sender) in ("ego", "i") or (related and related.kind == "number")
     is_said = related or direction_in(roles.sender) or mode_columns(roles[:2])

@@ -25,7 +25,7 @@ def _is_open(column: pd.Series, form: str) -> np.ndarray:
 
 
 def without_open_starts(table: InputTable, time: str) -> InputTable:
-    """Without the spells that have no start at which to count them."""
+    """Drop the spells whose start is -Inf, which have no time at which to count as an event."""
     words = (
         "with the time -Inf, which is networkDynamic's and Gephi's mark for an open spell; until= "
         "(--until) counts such spells from the start of observation"
@@ -34,7 +34,7 @@ def without_open_starts(table: InputTable, time: str) -> InputTable:
 
 
 def read_spells(table: InputTable, start: str, end: str, options: TimeOptions) -> tuple[Times, Any]:
-    """The starts, and the ends on the same axis. One that is open or missing is infinite."""
+    """The start and end times of spells, on one axis. An open or missing bound is infinite."""
     if start == end and SET_ENDS not in table.frame:
         raise InputError(f"until needs a column of its own, since {end!r} holds no intervals.")
     columns = table.column(start), table.column(SET_ENDS if start == end else end)

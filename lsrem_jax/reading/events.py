@@ -17,7 +17,7 @@ from lsrem_jax.network.time.axis import DAY, Step, TimeAxis, parse_step
 from lsrem_jax.network.time.timeline import Timeline, interval_finder
 from lsrem_jax.reading import binning
 from lsrem_jax.reading.account import Account, event_in_words
-from lsrem_jax.reading.period import find_stamp, suggest_interval
+from lsrem_jax.reading.period import find_resolution, suggest_interval
 from lsrem_jax.reading.times import may_be_spreadsheet_dates
 
 _OUTSIDE = "outside the period"
@@ -30,17 +30,23 @@ _ASIDE = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Events:
-    """Who addressed whom, and when. Made by `read_events`; methods return new objects.
+    """A list of events, each with a sender, a receiver, a time and a weight.
 
-    `len(events)` is the number of rows that are events: self loops, incomplete rows and zero
-    counts are not. `nodes` holds the labels in natural order. In two-mode data, `modes` has 0
-    for each node that sends and 1 for each that receives; otherwise it is None. `directed` is
-    False if the source says that its events have no direction.
+    `read_events` makes it, and `to_network` bins it for fitting. It is immutable: its methods
+    return new objects. `len(events)` is the number of events, which excludes self loops, incomplete
+    rows and zero counts.
+
+    Attributes:
+        nodes: The labels of the nodes, in natural order ('n2' before 'n10').
+        modes: None or, in two-mode data, 0 for each node that sends and 1 for each that receives.
+        mode_names: The names of the two modes.
+        directed: False if the source says that its events have no direction.
     """
 
     nodes: tuple[Label, ...]
     _log: EventLog
-    _aside: EventLog  # self loops and zero or missing counts: they still show nodes and times
+    # Self loops and zero or missing counts: not events, but evidence of nodes and of the period.
+    _aside: EventLog
     _axis: TimeAxis
     _unit_assumed: bool = False
     _assumed: tuple[str, ...] = ()
@@ -71,13 +77,15 @@ class Events:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What was assumed or left out."""
+        """Sentences on what was assumed or left out in reading."""
         lost = self._account.lost_nodes
         notes = [f"Left out {counted(lost[x], 'node')} (cause: {x})." for x in lost]
         counts = zip(_ASIDE.values(), self._aside_counts().values(), strict=True)
         notes += [note.format(counted(n, noun)) for (noun, note), n in counts if n]
-        if silent := [self.nodes[k] for k in np.flatnonzero(~self._seen(self._log))]:
-            notes.append(f"Kept {counted(len(silent), 'node')} with no event: {listed(silent, 4)}.")
+        if eventless := [self.nodes[k] for k in np.flatnonzero(~self._seen(self._log))]:
+            notes.append(
+                f"Kept {counted(len(eventless), 'node')} with no event: {listed(eventless, 4)}."
+            )
         return (*self._assumed, *notes)
 
     @property
@@ -86,7 +94,11 @@ class Events:
         return self.modes is not None
 
     def describe(self) -> dict[str, Any]:
-        """What was read, ready for JSON. "start" and "end" are the first and the last time."""
+        """A dictionary of what was read, which can be written as JSON.
+
+        It has the sizes, the column of each role, the rows and nodes left out, and a suggested
+        interval. "start" and "end" are the first and the last time.
+        """
         first, last = self._extent()
         weight = self._log.weight
         total = float(len(self) if weight is None else weight.sum())
@@ -117,7 +129,7 @@ class Events:
         }
 
     def summary(self) -> str:
-        """In words: the role of each column, the first event, and the notes."""
+        """A text that gives the column of each role, the first event, and the notes."""
         first = [f"The first event is {self._first_event()}."] * bool(len(self))
         return "\n".join([self._account.sentence(), *first, *self.notes])
 
@@ -126,7 +138,7 @@ class Events:
         return event_in_words(rows[0], self.directed) if rows else None
 
     def to_frame(self) -> pd.DataFrame:
-        """The events in the order read: sender, receiver, time, weight, and a spell's end."""
+        """A row for each event, in the order read: sender, receiver, time, weight, and any end."""
         labels, log = pd.Index(self.nodes), self._log
 
         def shown(times: np.ndarray) -> pd.Index:
@@ -139,15 +151,15 @@ class Events:
         return frame if log.end is None else frame.assign(end=shown(log.end))
 
     def between(self, start: Any = None, end: Any = None) -> "Events":
-        """The events from `start` until just before `end`, among the nodes seen in that time.
+        """The events from `start` until just before `end`, and the nodes seen in that period.
 
-        The two become the observation period of `to_network`.
+        `to_network` then takes `start` and `end` as the period of observation.
         """
         events = self._during(start, end, may_be_empty=False)
         return events._among(events._seen(events._log, events._aside), _OUTSIDE)
 
     def busiest(self, k: int) -> "Events":
-        """The events among the `k` nodes that send and receive the most, by weight."""
+        """The events among the `k` nodes with the largest total weight sent and received."""
         if not isinstance(k, int | np.integer) or k < 2:
             raise InputError(f"The number of nodes to keep must be at least 2, not {k!r}.")
         log, p = self._log, len(self.nodes)
@@ -172,17 +184,21 @@ class Events:
         end: Any = None,
         history: bool = False,
     ) -> Network:
-        """Add the events up in half-open intervals.
+        """Add up each pair's events in consecutive intervals, and return the `Network`.
+
+        An interval includes its start and excludes its end.
 
         Args:
             interval: A duration ("6h", "7D"), a calendar period ("1W", "1M", "1Q", "1Y"), a number
-                in the unit of the times, or a list of edges. By default, the suggested one.
-            directed: If False, events in both directions add up to one count for the pair.
-                By default it is True, unless the source says that its events have no direction.
-            start, end: When observation began and ended; `end` itself is outside. By default they
-                are worked out from the events. An interval covered in part gets that exposure.
-            history: If True, events before the first interval feed the history statistics, such
-                as inertia, without being fitted.
+                in the unit of the times, or a list of edges. By default, the one that `describe`
+                suggests.
+            directed: If False, events in both directions add up to one count for the pair. By
+                default it is True, unless the source says that its events have no direction.
+            start, end: When observation began and ended; `end` is excluded. By default they are
+                estimated from the events. If an interval is only partly observed, its rates are
+                multiplied by the observed fraction.
+            history: If True, events before the first interval enter the history statistics, such as
+                inertia, but are not fitted themselves.
         """
         if len(self.nodes) < 2:
             raise InputError(f"A network needs two nodes, but there is only {listed(self.nodes)}.")
@@ -239,8 +255,14 @@ class Events:
 
     def _spell_unit(self) -> float:
         """Overlaps count in days if the times are whole days, and else in the unit of the times."""
-        stamp = find_stamp(self._times(), self._axis) if self._axis.kind == "date" else None
-        return 1.0 if stamp is None or stamp.kind == "number" else self._axis.from_seconds(DAY)
+        resolution = (
+            find_resolution(self._times(), self._axis) if self._axis.kind == "date" else None
+        )
+        return (
+            1.0
+            if resolution is None or resolution.kind == "number"
+            else self._axis.from_seconds(DAY)
+        )
 
     def _binned(
         self, timeline: Timeline, directed: bool, notes: list[str], earlier: EventLog | None
@@ -279,7 +301,7 @@ class Events:
         return replace(self, _log=self._log.take(np.arange(min(count, len(self)))))
 
     def _times(self) -> np.ndarray:
-        """The times that show when observation took place."""
+        """The times of all rows, including those that are not events. They delimit the period."""
         time, aside = self._log.time, self._aside.time
         if self._log.end is not None:
             times = np.concatenate([time, aside, self._log.end, self._aside.end])  # pyright: ignore
@@ -291,7 +313,7 @@ class Events:
         if len(aside) < len(time) / 100 and (
             not len(aside) or time.min() <= aside.min() <= aside.max() <= time.max()
         ):
-            return time  # a few more in between are not worth a copy
+            return time  # the few other rows lie within this range, so save the copy
         return np.concatenate([time, aside])
 
     def _extent(self) -> tuple[float, float]:
@@ -300,15 +322,17 @@ class Events:
 
     def _suggestion(self) -> str | int | float:
         times = self._times()
-        stamp = find_stamp(times, self._axis)
-        return suggest_interval(times, self._axis, stamp, len(self.nodes), self._unit_assumed)
+        resolution = find_resolution(times, self._axis)
+        return suggest_interval(times, self._axis, resolution, len(self.nodes), self._unit_assumed)
 
     def _aside_counts(self) -> dict[str, int]:
+        """The number of rows in `_aside`, by cause."""
         weights, is_loop = self._aside.weights(), self._aside.sender == self._aside.receiver
         masks = is_loop & (np.abs(weights) > 0), weights == 0, np.isnan(weights) & ~is_loop
         return {cause: int(mask.sum()) for cause, mask in zip(_ASIDE, masks, strict=True)}
 
     def _unknown(self) -> EventLog:
+        """The rows whose count is missing, other than self loops."""
         aside = self._aside
         return aside.take(np.isnan(aside.weights()) & (aside.sender != aside.receiver))
 
@@ -356,6 +380,7 @@ class Events:
         return replace(kept, _assumed=notes)._accounting(self, _OUTSIDE)
 
     def _accounting(self, before: "Events", cause: str) -> "Events":
+        """Record the rows and nodes that `before` has and this lacks as left out for `cause`."""
         rows = len(before) + len(before._aside.time) - len(self) - len(self._aside.time)
         nodes = len(before.nodes) - len(self.nodes)
         return replace(self, _account=self._account.leaving_out(cause, rows, nodes))

@@ -1,4 +1,4 @@
-"""Cells that list several times or several nodes, spread over a row each."""
+"""Expanding a table's cells that list several times or several nodes into one row for each."""
 
 import itertools
 import re
@@ -28,7 +28,8 @@ _RECIPIENT = re.compile(
 )
 SET_ENDS = "end of the interval"
 _FEWER = "Leave out the longest lists, or read the table as two-mode data"
-# Marks between nodes, and the mean share of the parts that must be labels seen elsewhere.
+# Each separator of nodes in a cell, with the least mean share of the resulting parts that must be
+# labels seen elsewhere in the table.
 _MARKS = {";": 0, "|": 0, "\n": 0, ",": 0.4, " ": 1}
 _MAY_LIST = re.compile(r"[\s,;|&/\[{]")
 
@@ -38,7 +39,7 @@ class _Listed(tuple):
 
 
 def coded(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Codes into the distinct cells. The last cell, -1, is empty."""
+    """Each row's index into the distinct values, and those values. The last (index -1) is ""."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         cells = ["" if x == " " else x for x in column.cat.categories.tolist()]
         return column.cat.codes.to_numpy(), [*cells, ""]
@@ -56,7 +57,7 @@ def _hashable(cell: Any) -> Any:
 
 
 def _items(cell: Any) -> list[Any] | None:
-    """The items of a list, or of a list that is written out."""
+    """The items of a list, or of text such as "['a', 'b']"; None for any other cell."""
     if isinstance(cell, _Listed):
         return list(cell)
     written = _LIST.fullmatch(cell) if isinstance(cell, str) else None
@@ -64,7 +65,10 @@ def _items(cell: Any) -> list[Any] | None:
 
 
 def _spread(table: InputTable, codes: np.ndarray, parts: dict[str, list[list[Any]]]) -> InputTable:
-    """A row for each part of a row's cell. `parts` has them by column and by code."""
+    """Repeat each row once for each part of its cell.
+
+    `parts[column][code]` lists the parts of the distinct cell that has this code.
+    """
     sizes = np.array([len(part) for part in next(iter(parts.values()))])
     rows, step = copies(sizes[codes])
     places = (np.cumsum(sizes) - sizes)[codes[rows]] + step
@@ -204,7 +208,11 @@ def _may_list(cell: Any) -> bool:
 
 
 class _Splitter:
-    """Takes the cells of one end apart: between addresses, or at marks between known labels."""
+    """Splits the cells of the sender or the receiver column into single nodes.
+
+    It splits between e-mail addresses, and at separators whose parts are labels seen elsewhere.
+    `opposite` holds the cells of the other of the two columns.
+    """
 
     def __init__(self, cells: list[Any], opposite: list[Any], split: Split) -> None:
         self.split = split
@@ -217,19 +225,19 @@ class _Splitter:
         texts = [cell for cell in cells if isinstance(cell, str) and mark in cell]
         texts = [text for text in texts if not re.fullmatch(r"\d+,0", text)]  # may be one number
         if _MARKS[mark] == 1 and texts and not self._share_known(texts[0].split(mark)):
-            return False  # names with spaces, the usual case, take no more time
+            return False  # a quick exit for the usual case: names that contain spaces
         cuts = [self._cut(text, mark) for text in texts if mark == ";" or ";" not in text]
         shares = [self._share_known(cut) for cut in cuts if len(cut) > 1]
-        if not _MARKS[mark]:  # no name has this mark, so a part of another cell is a label too
+        if not _MARKS[mark]:  # names never contain this mark, so a repeated part is a label too
             seen = Counter(label_key(x) for cut in cuts for x in set(cut))
             self.known |= {label for label, count in seen.items() if count > 1}
             return any(self._share_known(cut) == 1 for cut in cuts if len(cut) > 1)
         if any(mark in x and self._share_known(x.split(mark)) == 1 for x in self.opposite):
-            return False  # single nodes are written so, as 1,234 is
+            return False  # single labels contain this mark, as 1,234 does
         return 1 in shares and sum(shares) >= _MARKS[mark] * len(shares)
 
     def is_doubtful(self, label: Any) -> bool:
-        """Whether a label that is kept whole may yet be a list."""
+        """Whether a label that was not split might still be a list of nodes."""
         if not isinstance(label, str) or label_key(label) in self.opposite:
             return False
         first, *rest = re.split("[,&/]| and ", label)
@@ -275,7 +283,7 @@ class _Splitter:
 
 
 def _addresses(cell: str) -> list[str]:
-    """The parts of 'ada@x.org; Lund, Bob <bob@x.org>'; nothing unless it is a list of addresses."""
+    """The parts of a list of addresses, as 'ada@x.org; Lund, Bob <bob@x.org>'; else []."""
     found, place = [], 0
     while "@" in cell and (match := _RECIPIENT.match(cell, place)):
         found.append(" ".join(match[1].split()))

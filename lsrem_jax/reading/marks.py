@@ -1,4 +1,4 @@
-"""Rows that are not events: removals of a tie, controls, and those that the user leaves out."""
+"""Rows that are not events: removals of ties, sampled controls, totals, and deselected rows."""
 
 import re
 from typing import Any, Literal
@@ -28,7 +28,8 @@ _REMOVE = _words(
     "- − remove removed removal delete deleted deletion del drop unfollow unlink unsubscribe "
     "disconnect unfriend dissolve dissolved dissolution"
 )
-# These have other uses too, as signs for instance, so the rows must be seen to undo each other.
+# These words have other uses too, for instance as signs. They mark removals only if the column's
+# name says so, or if the rows are seen to undo each other.
 _MAY_ADD = _ADD | _words("1 +1 a up on start open friend")
 _MAY_REMOVE = _REMOVE | _words("-1 d r down off end close")
 _YES, _NO = _words("1 true t yes y"), _words("0 -1 false f no n")
@@ -44,7 +45,10 @@ _UNOBSERVED = re.compile("(is)?(nonevent|unobserved|notobserved|removal)|iscontr
 
 
 def _meanings(name: str, values: set[str]) -> list[tuple[frozenset[str], str]]:
-    """The ways in which a column of these values may mark rows: those to leave out, and as what."""
+    """The ways in which a column with these values may mark rows that are not events.
+
+    Each is the set of values to leave out, and a name for such rows.
+    """
     simple = simple_name(name)
     found = [(_CASE, _CONTROL, "not observed"), (_MAY_ADD, _MAY_REMOVE, "removals")]
     found += [(_YES, _NO, "not observed")] * bool(_OBSERVED.fullmatch(simple))
@@ -56,7 +60,7 @@ def _meanings(name: str, values: set[str]) -> list[tuple[frozenset[str], str]]:
 
 
 def marker_columns(table: InputTable, roles: Roles, where: Where) -> list[str]:
-    """The columns that may say which rows are events, going by the first rows."""
+    """The columns that may say which rows are events, judging by the first rows."""
     if where is not None:
         return [_condition(table, where)[0]] if where else []
     found = []
@@ -69,7 +73,7 @@ def marker_columns(table: InputTable, roles: Roles, where: Where) -> list[str]:
 
 
 def event_rows(table: InputTable, roles: Roles, markers: list[str], where: Where) -> InputTable:
-    """Without the rows that remove a tie or are controls, or else with those that `where` picks."""
+    """Drop removals and controls or, if `where` is given, keep only the rows that it picks."""
     for name in markers:
         column = table.column(name)
         if where is None and column.dtype.kind == "f" and (column == 1).all():
@@ -118,7 +122,10 @@ def _condition(table: InputTable, where: Any) -> tuple[str, list[str]]:
 
 
 def _undo_others(table: InputTable, roles: Roles, gone: np.ndarray) -> bool:
-    """Whether nearly every pair that has such rows has as many others, or one more."""
+    """Whether the rows in the mask `gone` look like removals of ties that other rows create.
+
+    They do if, among the pairs with such rows, 90% have as many other rows, or one more.
+    """
     if not (roles.sender and roles.receiver):
         return False
     ends = [coded(table.column(name))[0] for name in (roles.sender, roles.receiver)]

@@ -1,4 +1,4 @@
-"""From the labels at both ends of the events to the nodes, in one mode or in two."""
+"""Building the list of nodes, in one mode or in two, from the senders' and receivers' labels."""
 
 import re
 from collections import defaultdict
@@ -29,14 +29,14 @@ from lsrem_jax.tabular.table import InputTable
 
 
 class End(NamedTuple):
-    """The senders or the receivers, as codes into their distinct labels. None is a gap."""
+    """The senders or the receivers, as codes into their distinct labels (None if unused)."""
 
     codes: np.ndarray
     labels: list[Label | None]
 
 
 class Nodes(NamedTuple):
-    """The nodes, and the place among them of each event's ends."""
+    """The nodes, with each event's sender and receiver as positions in `labels`."""
 
     labels: tuple[Label, ...]
     sender: np.ndarray
@@ -98,7 +98,7 @@ def find_nodes(table: InputTable, roles: Roles, two_mode: bool | None) -> Nodes:
         place: dict[str | None, int] = {x: k for k, x in enumerate(nodes, first)}
         places.append(by_block(np.array([place.get(x, -1) for x in key], np.int32).take, end.codes))
     is_unnamed = not (role_of(roles.sender) or roles.spread) and table.two_mode is None
-    if two_mode is None and not cause and is_unnamed and _meet_by_chance(senders, *places):
+    if two_mode is None and not cause and is_unnamed and _has_chance_self_loops(senders, *places):
         notes.append(
             "The ids of senders and receivers are equal about as often as by chance. If they "
             "number two kinds of node, such as users and items, pass two_mode=True (--two-mode)."
@@ -115,7 +115,7 @@ def find_nodes(table: InputTable, roles: Roles, two_mode: bool | None) -> Nodes:
 
 
 def _by_key(labels: Iterable[Label | None], notes: list[str]) -> dict[str, Label]:
-    """One label for each node, in order. Adds to `notes` what is worth a second look."""
+    """One label for each node, by `label_key`, sorted. Suspicious labels get a note in `notes`."""
     spellings: dict[str, dict[str, Label]] = defaultdict(dict)
     for label in labels:
         if label is not None:
@@ -151,27 +151,29 @@ def _by_key(labels: Iterable[Label | None], notes: list[str]) -> dict[str, Label
 def _why_two_modes(
     table: InputTable, roles: Roles, ends: list[End], keys: list[list[str | None]]
 ) -> str | None:
+    """The reason for reading the data as two-mode, or None to read them as one mode."""
     senders, receivers = (set(key) - {None} for key in keys)
     if table.two_mode is not None or not senders or not receivers:
         return "the file says so" if table.two_mode and senders and receivers else None
-    # 'u' and 'i' also stand for one mode, whose ids overlap. Two modes may begin with equal ids.
+    # The header 'u,i' is also used for one-mode data. If the ids overlap, take them for two modes
+    # only if the first row has equal ids, or equal ids are as frequent as by chance.
     is_vague = len(roles.sender + roles.receiver) == 2 and senders & receivers
     if is_vague:
         labels = pd.Index([*senders | receivers])
         i, j = (labels.get_indexer(x)[y.codes] for x, y in zip(keys, ends, strict=True))
-        is_vague = i[0] != j[0] and not _meet_by_chance(senders | receivers, i, j)
+        is_vague = i[0] != j[0] and not _has_chance_self_loops(senders | receivers, i, j)
     if mode_columns(roles[:2]) and not is_vague:
         return f"the columns are {roles.sender!r} and {roles.receiver!r}"
     fewer, total = min(len(senders), len(receivers)), len(senders) + len(receivers)
     if senders & receivers or fewer < 2 or total < max(5, len(table.nodes)):
         return None
-    # Nodes that each have one partner show nothing.
+    # If each node has just one partner, disjoint senders and receivers are no evidence of modes.
     pairs = set(zip(*(end.codes[:100_000].tolist() for end in ends), strict=True))
     return "no sender is ever a receiver" if len(pairs) > min(fewer, 50) else None
 
 
-def _meet_by_chance(keys: Collection[Any], sender: np.ndarray, receiver: np.ndarray) -> bool:
-    """Whether numbered nodes have about as many self loops as independent ends would give."""
+def _has_chance_self_loops(keys: Collection[Any], sender: np.ndarray, receiver: np.ndarray) -> bool:
+    """Whether ids are numeric, with about as many self loops as if the ends were independent."""
     sender, receiver = sender[:100_000], receiver[:100_000]
     sent, received = (np.bincount(end, minlength=len(keys)) for end in (sender, receiver))
     loops, expected = (sender == receiver).sum(), sent @ received / max(len(sender), 1)

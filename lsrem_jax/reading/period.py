@@ -1,4 +1,4 @@
-"""What event times say about themselves: their stamp, their period and a fitting interval."""
+"""Inferring the resolution of the times, the period of observation, and a suitable interval."""
 
 import math
 
@@ -11,18 +11,20 @@ from lsrem_jax.network.time.dates import timestamps
 from lsrem_jax.network.time.timeline import interval_finder, step_edges
 from lsrem_jax.reading.times import spread_sample
 
-_MOST_STAMPS = 100_000  # times with more distinct values than this are continuous
-_COARSE = 1 / 50  # a stamp that is this share of an interval is no mere rounding
-_SLIVER = 0.05
+_MOST_DISTINCT = 100_000  # times with more distinct values than this count as continuous
+_COARSE = 1 / 50  # a resolution of this share of an interval is more than rounding
+_SHORT_SHARE = (
+    0.05  # an observed share of an interval that is too short to estimate from its events
+)
 _LEAST_COVERED = 0.01
-_CHANCE_GAPS = 5  # a silence of this many mean gaps has a chance of under 1%
+_CHANCE_GAPS = 5  # a Poisson process leaves a gap of this many mean gaps with chance e⁻⁵ < 1%
 _DURATIONS = "1ms 10ms 100ms 1s 10s 1min 5min 15min 1h 6h 1D 7D 1M 1Q 1Y 5Y 10Y 50Y"
 
 
-def find_stamp(times: np.ndarray, axis: TimeAxis) -> Step | None:
-    """The grid that the times lie on, such as days, years or 20 seconds, if there is one."""
+def find_resolution(times: np.ndarray, axis: TimeAxis) -> Step | None:
+    """The spacing of the grid that the times lie on, such as a day, a year or 20 s, if any."""
     distinct = np.unique(spread_sample(times, 200_000))
-    if len(distinct) > _MOST_STAMPS or not len(distinct):
+    if len(distinct) > _MOST_DISTINCT or not len(distinct):
         return None
     if axis.kind == "date":
         clock = timestamps(distinct * axis.unit, axis.zone).tz_localize(None).to_numpy()
@@ -80,91 +82,101 @@ def _by_interval(times: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def default_period(
-    times: np.ndarray, axis: TimeAxis, edges: np.ndarray, stamp: Step | None
+    times: np.ndarray, axis: TimeAxis, edges: np.ndarray, resolution: Step | None
 ) -> tuple[float, float]:
-    """When observation began and ended, judging by events that fill the intervals at both ends.
+    """Estimate when observation began and ended. The first and last intervals must have events.
 
-    It runs from the first event to the end of the last one's stamp. An outer interval is whole
-    if its silence is no longer than chance or the other intervals explain, as with the night
-    before the first working day.
+    The period runs from the first event to the end of the last event's unit of resolution, such as
+    its day or its year. But the first or last interval counts as fully observed if its stretch
+    without events is no longer than would occur by chance, or than is usual in the other intervals.
+    An example is the night before the first working day.
     """
     firsts, lasts, counts = _by_interval(times, edges)
     used = counts > 0
     low, high, firsts, lasts = edges[:-1][used], edges[1:][used], firsts[used], lasts[used]
-    if (firsts == lasts).all() and (len(firsts) > 1 or stamp is None):
+    if (firsts == lasts).all() and (len(firsts) > 1 or resolution is None):
         return float(low[0]), float(high[-1])  # one snapshot stands for each interval
 
     first, last, counts = float(firsts[0]), float(lasts[-1]), counts[used]
-    coarse = stamp is not None and (
-        stamp.kind != "number" or stamp.size >= _COARSE * np.median(high - low) * (1 - 1e-9)
+    coarse = resolution is not None and (
+        resolution.kind != "number"
+        or resolution.size >= _COARSE * np.median(high - low) * (1 - 1e-9)
     )
     mean_gap = (last - first) / max(len(times) - 1, 1)
     gap = 0.0 if coarse else mean_gap
-    stamp_end = last if stamp is None else float(step_edges(axis, stamp, last, 1)[1])
+    last_end = last if resolution is None else float(step_edges(axis, resolution, last, 1)[1])
 
-    def covered(k: int, seen: float, silences: np.ndarray) -> float:
-        """The covered length of interval k, of which `seen` lies on the side of the events."""
-        width, others = float(high[k] - low[k]), np.delete(silences, k)
+    def covered(k: int, seen: float, empty_times: np.ndarray) -> float:
+        """The observed length of the first or last interval, k.
+
+        `seen` is the length from its inner edge to its outermost event. `empty_times` holds each
+        interval's time without events at the same (outer) side.
+        """
+        width, others = float(high[k] - low[k]), np.delete(empty_times, k)
         usual = _CHANCE_GAPS * (mean_gap if axis.kind == "number" else gap)
         if len(others) > 1:
             usual = max(usual, others.min() if coarse else 1.25 * np.median(others))
-        if silences[k] <= usual * (1 + 1e-9):
+        if empty_times[k] <= usual * (1 + 1e-9):
             return width
-        if not coarse and seen + gap < _SLIVER * width:
-            # Too short to measure: it is at least as long as its events take at the top rate.
+        if not coarse and seen + gap < _SHORT_SHARE * width:
+            # Too short to estimate. Allow at least the time that its events would take at the
+            # highest rate of any interval.
             seen = max(seen, _LEAST_COVERED * width, width * counts[k] / counts.max())
         return min(seen + gap, width)
 
     head = covered(0, high[0] - first, firsts - low)
-    tail = covered(-1, stamp_end - low[-1], high - lasts)
+    tail = covered(-1, last_end - low[-1], high - lasts)
     start = low[0] if head == high[0] - low[0] else min(high[0] - head, first)
     end = high[-1] if tail == high[-1] - low[-1] else low[-1] + tail
     return float(start), float(end)
 
 
 def suggest_interval(
-    times: np.ndarray, axis: TimeAxis, stamp: Step | None, nodes: int, unit_assumed: bool
+    times: np.ndarray, axis: TimeAxis, resolution: Step | None, nodes: int, unit_assumed: bool
 ) -> str | int | float:
-    """The stamp of yearly or similar data; else the finest round interval that stays well filled.
+    """The resolution of yearly or similar data, or else the shortest round length that suits.
 
-    That means up to 100 intervals, three in four with events, and about an event per node in each.
-    If that leaves under ten, a finer one is taken, as long as it has ten events in each.
+    A length suits if it gives at most 100 intervals, of which three in four have events, and about
+    one event per node in each. If that leaves fewer than ten intervals, a shorter length is taken,
+    provided that it leaves ten events per interval.
     """
     sample = spread_sample(times)
     extent = float(times.max() - times.min())
-    finest = 0.0 if stamp is None else axis.length(stamp)
+    finest = 0.0 if resolution is None else axis.length(resolution)
     most = min(max(len(times) / nodes, 5), 100)
     if extent == 0:
         return "1D" if axis.kind == "date" else 1
-    if stamp is not None and extent / finest < min(1.5 * most, 1.2 * len(pd.unique(sample))):
-        if stamp.kind == "number" and axis.kind != "date":
-            return _plain(stamp.size)
-        if stamp.kind != "number":
+    if resolution is not None and extent / finest < min(1.5 * most, 1.2 * len(pd.unique(sample))):
+        if resolution.kind == "number" and axis.kind != "date":
+            return _plain(resolution.size)
+        if resolution.kind != "number":
             names = {("months", 3): "1Q", ("months", 12): "1Y", ("months", 120): "10Y"}
-            plain = f"{stamp.size:.0f}{stamp.kind[0].upper()}"
-            return _aligned(names.get((stamp.kind, int(stamp.size)), plain), stamp)
+            plain = f"{resolution.size:.0f}{resolution.kind[0].upper()}"
+            return _aligned(names.get((resolution.kind, int(resolution.size)), plain), resolution)
 
-    ladder: list[str | int | float]
+    candidates: list[str | int | float]
     is_timed = axis.kind == "number" and axis.unit <= 1 and unit_assumed and finest >= 1
     if axis.kind == "date" or (is_timed and 2 * DAY <= extent < 1e9):
-        ladder = list(_DURATIONS.split())
+        candidates = list(_DURATIONS.split())
     else:
         power = math.floor(math.log10(extent)) - 3
-        ladder = [_plain(float(f"{k}e{power + j}")) for j in range(5) for k in (1, 2, 5)]
-    widths = [axis.length(parse_step(choice)) for choice in ladder]
-    for choice, width, wider in zip(ladder, widths, [*widths[1:], np.inf], strict=True):
+        candidates = [_plain(float(f"{k}e{power + j}")) for j in range(5) for k in (1, 2, 5)]
+    widths = [axis.length(parse_step(choice)) for choice in candidates]
+    for choice, width, wider in zip(candidates, widths, [*widths[1:], np.inf], strict=True):
         count = extent / width
         is_last_useful = extent / wider < 10 and count <= min(len(times) / 10, 100)
         if width >= finest and (count <= most or is_last_useful):
             filled = len(np.unique((sample - sample.min()) // width))
             if filled >= 0.75 * count or count <= 12 or (is_last_useful and filled >= 5):
-                return _aligned(choice, stamp) if isinstance(choice, str) else choice
-    return ladder[-1]
+                return _aligned(choice, resolution) if isinstance(choice, str) else choice
+    return candidates[-1]
 
 
-def _aligned(interval: str, stamp: Step | None) -> str:
-    """Quarters and years begin where the data's own do, as fiscal years may in July."""
-    return f"{interval}S-{MONTHS[stamp.anchor]}" if stamp and stamp.anchor else interval
+def _aligned(interval: str, resolution: Step | None) -> str:
+    """Anchor quarters and years at the month where those of the data begin, such as July."""
+    return (
+        f"{interval}S-{MONTHS[resolution.anchor]}" if resolution and resolution.anchor else interval
+    )
 
 
 def _plain(number: float) -> int | float:

@@ -1,4 +1,4 @@
-"""What the first rows of a column look like."""
+"""Summaries of the first rows of each column, from which its role is inferred."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +21,10 @@ _NO_VALUE = MISSING - {"-"} | {"inf", "-inf", "infinity", "-infinity"}
 
 @dataclass(eq=False)
 class Profile:
-    """The first rows of a column, its `last` cell, and whether it is `needed` for a role."""
+    """The first rows of a column, its `last` cell, and whether it is `needed` for a role.
+
+    Every column is needed if the table has at most three.
+    """
 
     column: pd.Series
     last: Any = ""
@@ -45,7 +48,7 @@ class Profile:
 
     @cached_property
     def is_filler(self) -> bool:
-        """Whether it is constant, or has only signs."""
+        """Whether the column is constant (and not `needed`), or holds nothing but a sign."""
         if len(self.sample) > 1:
             return False
         is_constant = len(self.distinct | {label_key(self.last)} - {""}) < 2 <= len(self.column)
@@ -71,8 +74,8 @@ class Profile:
         return values[np.isfinite(values)]
 
     @cached_property
-    def stamp(self) -> Literal["date", "clock", "unix", "year"] | None:
-        """What kind of time the values are, if they show it."""
+    def time_kind(self) -> Literal["date", "clock", "unix", "year"] | None:
+        """The kind of time that the values look like, if any."""
         if self.kind in ("date", "clock"):
             return self.kind if season_years(self.sample) is None else "year"
         if not len(self.numbers):
@@ -105,7 +108,7 @@ def _key(cell: Any) -> str:
 
 
 def profiles_of(table: InputTable) -> dict[str, Profile]:
-    """Each column's profile. In a sorted file, only the last row may show that a column varies."""
+    """Each column's profile. The last row is included, since a sorted column may vary only late."""
     names, rest = list(table.frame.columns), table.rest
     last = (
         table.frame.iloc[-1].dropna()
@@ -118,7 +121,10 @@ def profiles_of(table: InputTable) -> dict[str, Profile]:
 
 
 def determines(keys: list[Profile], values: list[Profile]) -> bool:
-    """Whether one function maps each of the columns `keys` to its column of `values`, or nearly."""
+    """Whether the columns `values` are a function of the columns `keys`, up to 10% exceptions.
+
+    The columns are paired in order, and the same function must serve all the pairs.
+    """
     rows = (zip(a.texts, b.texts, strict=True) for a, b in zip(keys, values, strict=True))
     known = [key for key, value in set().union(*rows) if key and value]
     return len(known) <= 1.1 * len(set(known))

@@ -54,30 +54,39 @@ def read_events(
 ) -> Events:
     """Read an event log or a table of counts from a path, a frame or a NetworkX graph.
 
-    What the options leave open is worked out from the data and listed in `Events.notes`;
-    `Events.summary()` says all that was read. Where the data do not settle it, an `InputError`
-    lists the likely readings, or names the option that does.
+    Options that are not given are inferred from the data. `Events.summary()` reports what was read
+    and what was assumed. If the data are ambiguous, an `InputError` lists the likely assignments of
+    the columns, or names the option to give.
 
     Args:
-        sender, receiver, time, weight: Columns, by name or by place from 1. `weight=False`
-            counts each row once.
-        exposure: A column with the exposure of the row's sender, or of its dyad.
-        receivers: The columns of a wide table that are nodes.
+        sender, receiver, time, weight: Columns, each by its name or its number from 1. The weight
+            is the number of events that a row stands for; `weight=False` counts each row once.
+        exposure: A column with the exposure of the row's sender, or of its pair.
+        receivers: In a wide table, the columns whose headings are nodes.
         columns: Names for the columns in order, such as "time,sender,receiver"; "_" skips one.
-        two_mode: Whether senders and receivers are different kinds of node, as users and items.
-        split: The mark between several nodes in one cell; False keeps every cell whole.
+        two_mode: Whether senders and receivers are different kinds of node, like users and items.
+        split: The separator between several nodes in one cell. False never splits a cell.
         cc: Columns with further receivers.
         where: The rows that are events, as in "type=call,sms". False keeps all rows, even those
             marked as removals or as not observed.
-        participants, group: A column of people who took part together, each pair of whom gets an
-            event. They are listed in one cell, or in the rows that share a `group` and a time.
-        direction: A column that says "in" or "out"; the "in" rows are reversed, unless False.
-        until: A column with the ends of spells, which then count by their overlap with an interval.
+        participants, group: `participants` is a column of people who took part together; each pair
+            of them gets one undirected event. They are listed in one cell, or in the rows that have
+            the same time and the same value in the column `group`.
+        direction: A column that says "in" or "out". Sender and receiver are swapped in the "in"
+            rows. False swaps none.
+        until: A column with the end times of spells. Each row then counts in each interval by the
+            length of their overlap.
         time_unit: The unit of numeric times: "s", "ms", "D", "Y" and so on, "excel" or "none".
         timezone: The zone of clock times and of calendar intervals, such as "Europe/Zurich".
-        date_order, time_format: "dmy", "mdy" or "ymd"; or a layout such as "%d/%m/%Y".
-        first_year: The earliest year that two digits can stand for; 1940 by default.
-        header, separator, decimal, encoding, comment, skip, sheet: The layout of the file.
+        date_order: The order of day, month and year: "dmy", "mdy" or "ymd".
+        time_format: A `strptime` format for the times, such as "%d/%m/%Y".
+        first_year: The earliest year that a two-digit year can mean; 1940 by default.
+        header: Whether a row of the file names the columns.
+        separator, decimal: The character between fields, and the decimal mark.
+        encoding: The encoding of a text file, such as "cp1250".
+        comment: What comment lines begin with; "" if there are none.
+        skip: The number of lines to skip at the top of the file.
+        sheet: The sheet of a workbook, or the table in an R file.
     """
     layout = TableOptions(columns, header, separator, decimal, encoding, comment, skip, sheet)
     table = open_table(source, layout)
@@ -97,7 +106,7 @@ def read_events(
     stated = stated_columns(table, dict(zip(Roles._fields, given, strict=False)))
     copies = [named_column(table, name) for name in _names(cc) or ()]
     profiles = profiles_of(table)
-    # The time may also be the group, and Gephi's intervals hold their own ends.
+    # The time column may double as the group, or as `until` if it holds Gephi's intervals.
     shared = [x for x in (stated.get("group"), stated.get("until")) if x and role_of(x) == "time"]
     shared = [x for x in shared if x == stated.get("group") or not profiles[x].may_be_time]
     free = [x for x in profiles if x in shared or x not in (*stated.values(), *copies)]
@@ -149,7 +158,7 @@ def _one_event_each(
 ) -> tuple[InputTable, Roles]:
     """A table in which each row has one sender, one receiver and one time."""
     if roles.spread:
-        table, roles = wide.lengthened(table, roles)
+        table, roles = wide.to_long(table, roles)
     table = marks.without_totals(table, roles.time)
     if roles.clock:
         table = with_clock(table, roles.time, roles.clock)
@@ -202,7 +211,7 @@ def _events_of(
         *table.notes,
         *times.notes,
         *nodes.notes,
-        *account.doubts(log, times.axis, table.locate),
+        *account.likely_mistakes(log, times.axis, table.locate),
     )
     if not (directed := table.directed or nodes.modes is not None):
         notes = ("The events are undirected; directed=True (--directed) overrides this.", *notes)
@@ -226,7 +235,7 @@ def _events_of(
 def _exposure_table(
     table: InputTable, roles: Roles, log: EventLog, nodes: tuple[Label, ...]
 ) -> pd.DataFrame:
-    """The exposure by time and sender if that determines it, and else by time and dyad."""
+    """The exposure by time and sender or, if it also varies by receiver, by time and pair."""
     values = table.numbers(str(roles.exposure))
     if (values < 0).any():
         raise InputError(f"The exposure is negative in {table.locate(int((values < 0).argmax()))}.")

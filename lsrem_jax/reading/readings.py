@@ -1,7 +1,9 @@
-"""Scoring the ways to read a table's columns as a sender, a receiver and a time.
+"""Scoring the possible choices of a table's sender, receiver and time columns.
 
-A reading has points for its two ends and for its time. The best one is taken if both parts have
-`ENOUGH` and it leads every other by `MARGIN`. Values are scored only if no names tell the ends.
+One such choice is a "reading". It gets points for its two ends (the sender and the receiver) and
+for its time, as listed below. The best reading is taken if both parts have at least `ENOUGH` points
+and it leads every other by `MARGIN`. The values of the ends are scored only if no pair of columns
+gets points for its names.
 
     Ends                                               Time
     usual names: from, to             up to 120        usual name: time, date          25 to 40
@@ -30,7 +32,7 @@ from lsrem_jax.tabular.table import InputTable
 
 ENOUGH, MARGIN = 8, 3
 _USUAL_NAMES, _PAIRED_NAMES, _SHARED_WORDS, _USUAL_PLACE = 120, 40, 12, 10
-_STAMPS = {"date": 11, "clock": 8, "unix": 8, "year": 8, None: 0}
+_TIME_KIND_POINTS = {"date": 11, "clock": 8, "unix": 8, "year": 8, None: 0}
 _TIME_WORD = re.compile(r".*(?:date|time|stamp)|ts|sec(?:ond)?s?|minute|year|season")
 _Pair = tuple[str, str]
 
@@ -55,7 +57,7 @@ class Scorer:
     may_be_modes: bool
 
     def choose(self, options: TimeOptions) -> tuple[Reading, list[str]]:
-        """The reading that is clearly the best, and notes; or else a question."""
+        """The clearly best reading, and notes. If there is none, raise `UnclearColumnsError`."""
         times = {x: points for x in self.free if (points := self.time_points(x)) is not None}
         times = {self.stated["time"]: _PAIRED_NAMES} if "time" in self.stated else times
         both = itertools.product(self.ends().items(), sorted(times, key=lambda x: -times[x])[:12])
@@ -95,7 +97,11 @@ class Scorer:
         return self._without_repeats(found)
 
     def _without_repeats(self, found: dict[_Pair, float]) -> dict[_Pair, float]:
-        """Less the pairs that name the same nodes again, or only describe those of another pair."""
+        """The best pairs of columns, without those that are redundant given another pair.
+
+        A pair is redundant if it names the same nodes again (names beside ids), or holds attributes
+        of those nodes (the classes of pupils).
+        """
         best = sorted(found, key=lambda x: -found[x] - _USUAL_PLACE * self._are_first(x))[:30]
         for other, pair in itertools.permutations(best[:8], 2):
             own, theirs = ([self.columns[x] for x in ends] for ends in (pair, other))
@@ -103,7 +109,7 @@ class Scorer:
                 continue
             is_linked = found[other] >= _PAIRED_NAMES or theirs[0].distinct & theirs[1].distinct
             is_weak = found.get(pair, math.inf) < _PAIRED_NAMES
-            is_same = determines(own, theirs)  # as ids and names are, unlike pupils and classes
+            is_same = determines(own, theirs)  # one-to-one, as ids and names are
             if is_linked and (best.index(pair) > best.index(other) if is_same else is_weak):
                 found.pop(pair, None)
             elif is_weak and not is_same and self._are_first(other):
@@ -123,7 +129,7 @@ class Scorer:
     def _ends_by_name(self, a: str, b: str, labels: list[str]) -> float:
         first, second, pairing = self.columns[a], self.columns[b], roles.pairing(a, b)
         ranks = [roles.rank_of(a, "sender"), roles.rank_of(b, "receiver")]
-        # An arc runs from its tail to its head, but a statement 'head, relation, tail' does not.
+        # An arc runs from tail to head, but a triple 'head, relation, tail' runs the other way.
         if {roles.kind_of(a), roles.kind_of(b)} == {"head", "tail"} and self._has_relation():
             ranks = [roles.rank_of(a, "receiver"), roles.rank_of(b, "sender")]
         ranks = [k if x in self.free else 0 for x, k in zip((a, b), ranks, strict=True)]
@@ -143,7 +149,7 @@ class Scorer:
                     1 + (pairing.identifies or first.kind == "text") + is_sure
                 )
         if [a, b] == self._modes:
-            # Users are no mode if they also have partners of their own kind.
+            # The data are not two-mode if another column holds the same labels as the actors.
             return (_PAIRED_NAMES + 6) * all(self._ends_by_value(a, x) < ENOUGH for x in others)
         return 0
 
@@ -157,14 +163,17 @@ class Scorer:
         points = 3 * sum(map(bool, hints)) * self.table.has_header
         loops = ((first.texts == second.texts) & (first.texts != "")).sum() if shared else 0
         if shared < min(rows / (8 if first.is_number else 20), 3) or loops > max(0.3 * rows, 2):
-            return min(points, 3) - 2 * ((first.kind, first.stamp) != (second.kind, second.stamp))
+            return min(points, 3) - 2 * (
+                (first.kind, first.time_kind) != (second.kind, second.time_kind)
+            )
         jaccard = shared / len(first.distinct | second.distinct)
         if "text" in (first.kind, second.kind):
             return points + _SHARED_WORDS + max(3 + 2 * math.log2(shared * jaccard), 0)
         is_repeated = 2 < len(second.distinct) <= len(first.distinct) <= rows / 2
         if is_repeated and determines([first], [second]):
             return -_USUAL_PLACE  # two ways to number one thing
-        # Any two columns of small numbers overlap. But ends are equal less often than by chance.
+        # Any two columns of small numbers overlap, but a sender equals its receiver less often
+        # than by chance.
         chance = sum(map(Counter(first.texts[first.texts != ""]).__getitem__, second.texts)) / rows
         points += min(max(6 + 2 * math.log2(jaccard), 0), 5)
         return points + min(max(chance - 3 * loops, 0), 10)
@@ -172,11 +181,11 @@ class Scorer:
     def time_points(self, name: str) -> float | None:
         """The points of a column as the time, or None if it cannot be that."""
         column, rank, words = self.columns[name], roles.rank_of(name, "time"), roles.words_of(name)
-        points = _STAMPS[column.stamp]
+        points = _TIME_KIND_POINTS[column.time_kind]
         is_index = column.is_row_number and self.table.has_header and len(self.columns) > 3
         if rank is not None:
-            peers = {x.stamp for k, x in self.columns.items() if roles.role_of(k) == "time"}
-            if rank >= 6:  # a period, such as a half; a month beside a year is as good as the year
+            peers = {x.time_kind for k, x in self.columns.items() if roles.role_of(k) == "time"}
+            if rank >= 6:  # the name of a period; a month beside a year scores as the year does
                 return 18 if (points or "year" in peers) and not column.is_filler else 9
             # Bare numbers beside a date may be the time, but also a duration or the hour.
             is_bare = column.is_number and not points and "date" in peers
@@ -186,7 +195,7 @@ class Scorer:
             return None
         is_only_start = re.fullmatch("(start|begin)(s|ms)?", "".join(words))
         if is_only_start or any(map(_TIME_WORD.fullmatch, words)):
-            points = 11 if column.stamp == "unix" else points or 7 + 2 * column.is_rising
+            points = 11 if column.time_kind == "unix" else points or 7 + 2 * column.is_rising
         elif (column.is_number and words and roles.is_identifier(words[-1])) or is_index:
             return None
         elif not points:
@@ -212,7 +221,7 @@ class Scorer:
         return len(times) == len(earlier) < 2 and all(place(k) < first for k in times)
 
     def _are_alone(self, pair: _Pair, time: str) -> bool:
-        """Whether no other column of labels competes with ends that have only their place."""
+        """Whether no other column of labels rivals a pair that is chosen by position alone."""
         ends, others = [self.columns[x] for x in pair], self._others(*pair, time)
         words = [k for k, x in others.items() if x.kind == "text"]
         if self.table.has_header and any(roles.role_of(x) or x not in self.free for x in pair):
@@ -221,20 +230,20 @@ class Scorer:
             return not (words and self.table.has_header) or bool(roles.pairing(*pair))
         constants = (x for x in self.columns.values() if x.is_filler and x.sample.size)
         if self.table.has_header and any(constants):
-            return False  # a constant may be all that there is of one end
+            return False  # the constant column may be the only sender or receiver
         fewest, place = min(len(x.distinct) for x in ends), list(self.columns).index
         ids = [k for k, x in others.items() if x.kind == "whole" and len(x.distinct) > 2 * fewest]
         is_near = (self.table.has_header or place(x) == place(pair[1]) + 1 for x in (*words, *ids))
         return len(words) < 2 and not any(is_near) and fewest >= min(4, len(ends[0].texts) / 10)
 
     def _reading(self, pair: _Pair, ends: float, time: str, points: float) -> Reading:
-        """With the points for where the columns stand, and for having no rival."""
+        """The reading, with points added for the columns' positions and for having no rival."""
         column, place = self.columns[time], list(self.columns).index
-        is_named, stamps = ends >= _PAIRED_NAMES, [self.columns[x].stamp for x in pair]
+        is_named, time_kinds = ends >= _PAIRED_NAMES, [self.columns[x].time_kind for x in pair]
         rest, is_number = self._others(*pair, time), self.columns[pair[0]].is_number
         others = {k: x for k, x in rest.items() if x.may_be_time}
         earlier = [x for k, x in others.items() if place(k) < place(time)]
-        if not is_named and points == ENOUGH and column.stamp in stamps:
+        if not is_named and points == ENOUGH and column.time_kind in time_kinds:
             points = 3 * column.is_rising  # ids that look like years
         if not is_named and (is_number or ends < _SHARED_WORDS):
             is_timed = points > ENOUGH or not any(x.kind == "date" for x in others.values())
@@ -246,8 +255,8 @@ class Scorer:
         # Unnamed numbers will do if they are sorted, or if no other column could be the time.
         has_time = points >= ENOUGH or (column.is_rising and ends < 2 * _PAIRED_NAMES)
         has_time |= not is_named and (not others or (is_leading and len(others) < 3))
-        if not self.table.has_header:  # of two stamps the first is the start
-            points -= 3 * any(x.stamp == column.stamp for x in earlier if x.stamp)
+        if not self.table.has_header:  # of two columns of times, the first is the start
+            points -= 3 * any(x.time_kind == column.time_kind for x in earlier if x.time_kind)
             points -= 3 * (not points and any(place(k) < place(pair[0]) for k in others))
         return Reading(*pair, time, round(4 * (ends + points)) / 4, ends >= ENOUGH, has_time)
 

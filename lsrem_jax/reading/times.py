@@ -1,4 +1,4 @@
-"""A column of times as numbers on an axis, with what had to be assumed."""
+"""Converting a column of times to numbers on a `TimeAxis`, with notes on what was assumed."""
 
 import contextlib
 import itertools
@@ -36,7 +36,7 @@ _OVERRIDE = "time_unit= (--time-unit) says otherwise"
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """How times are written. What is None is worked out from the values."""
+    """How the times are written. An option that is None is inferred from the values."""
 
     time_unit: str | None = None
     timezone: str | None = None
@@ -46,7 +46,10 @@ class TimeOptions:
 
 
 class Times(NamedTuple):
-    """Times (NaN if missing) on their axis. `unit_assumed`: bare numbers, taken for seconds."""
+    """Times (NaN if missing) and their axis.
+
+    `unit_assumed` is True if they are plain numbers of unknown unit, which is taken to be seconds.
+    """
 
     values: np.ndarray
     axis: TimeAxis
@@ -55,7 +58,7 @@ class Times(NamedTuple):
 
 
 def spread_sample(values: np.ndarray, size: int = 20_000) -> np.ndarray:
-    """About `size` values from all over an array, or all of a short one."""
+    """About `size` evenly spaced entries of an array, or all of a short one."""
     return values[:: max(len(values) // size, 1) | 1]
 
 
@@ -98,7 +101,7 @@ def read_times(table: InputTable, name: str, options: TimeOptions) -> Times:
 
 
 def finer_of(table: InputTable, first: str, second: str, options: TimeOptions) -> str | None:
-    """Of two columns that tell the same time the one with more detail; None if they differ."""
+    """If two columns give the same times, the name of the more precise one; otherwise None."""
     head = replace(table, frame=table.frame.iloc[:1000], rest=None)
     for a, b in itertools.product(*(_readings(head, x, options) for x in (first, second))):
         seconds = np.array([x.values * x.axis.unit for x in (a, b)])
@@ -162,7 +165,7 @@ def unix_unit(value: float) -> float | None:
 
 
 def is_short_date(numbers: np.ndarray) -> bool:
-    """Whether three or more numbers all spell a date as 980415 does."""
+    """Whether there are three or more distinct numbers, and all are dates such as 980415."""
     distinct = pd.unique(spread_sample(numbers))
     if len(distinct) < 3 or not 10_000 < distinct.max() < 1e6 or (distinct % 1).any():
         return False

@@ -20,7 +20,10 @@ HEADINGS = "(headings)"
 
 
 def by_time(scorer: Scorer) -> tuple[Roles, list[str]] | None:
-    """A table is wide if it has no column of times, and half of its headings are times."""
+    """The roles and notes if the table has a column for each time, and else None.
+
+    It has if no column holds times, and about half or more of the headings are times.
+    """
     if "time" in scorer.stated or {"time", "weight"} & {*map(role_of, scorer.free)}:
         return None
     dated = (x for x in scorer.free if any(map(str.isdigit, x)))
@@ -40,7 +43,10 @@ def by_time(scorer: Scorer) -> tuple[Roles, list[str]] | None:
 
 
 def by_node(scorer: Scorer, receivers: list[str] | None) -> tuple[Roles, list[str]] | None:
-    """A table is wide if the labels in one column are the names of others."""
+    """The roles and notes if the table has a column for each node, and else None.
+
+    It has if the labels in one column are the headings of others, or if `receivers` lists them.
+    """
     stated, free, columns = Roles()._replace(**scorer.stated), scorer.free, scorer.columns
     if (stated.sender and stated.receiver) or (len(columns) < 4 and receivers is None):
         return None
@@ -57,8 +63,8 @@ def by_node(scorer: Scorer, receivers: list[str] | None) -> tuple[Roles, list[st
         if len(spread) < 2 or is_long:
             return None
     rest = [name for name in free if name != row_end and name not in spread]
-    stamps = [name for name in rest if columns[name].stamp]
-    time = stated.time or find_role(rest, "time") or (stamps[0] if len(stamps) == 1 else None)
+    times = [name for name in rest if columns[name].time_kind]
+    time = stated.time or find_role(rest, "time") or (times[0] if len(times) == 1 else None)
     if row_end is None or time is None:
         raise InputError(
             f"This is a wide table, with the columns {listed(spread, 3)} for nodes, but it needs "
@@ -83,8 +89,11 @@ def _headings_among(name: str, scorer: Scorer) -> list[str]:
     return [x for x in named if scorer.columns[x].kind != "text"]
 
 
-def lengthened(table: InputTable, roles: Roles) -> tuple[InputTable, Roles]:
-    """A row for each cell. Headings that are nodes are spelled as in the rows."""
+def to_long(table: InputTable, roles: Roles) -> tuple[InputTable, Roles]:
+    """The wide table in long form, with a row for each cell.
+
+    Headings that are nodes get the spelling that those nodes have in the rows.
+    """
     size, width, headings = len(table.frame), len(roles.spread), list(roles.spread)
     require_memory(80 * size * width, f"the cells of {table.name}", "Make it a long table")
     weights = np.column_stack([table.numbers(name) for name in headings]).ravel()

@@ -1,1 +1,1 @@
-"""Any supported file or frame as a table."""
+"""Opening any supported file or frame as a table, before its columns are given a meaning."""

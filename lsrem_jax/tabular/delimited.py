@@ -1,4 +1,4 @@
-"""Parsing delimited text into columns, knowing the line of every row."""
+"""Parsing delimited text into columns, while keeping each row's line number for messages."""
 
 import csv
 import io
@@ -41,7 +41,10 @@ class DelimitedText:
         return self._joined(frames, types, limit)
 
     def whole(self, wanted: Collection[int], plain: dict[int, str]) -> pd.DataFrame:
-        """All rows. The columns in `plain` are numbers or datetimes, if every value allows it."""
+        """All rows of the `wanted` columns, as categories.
+
+        Those in `plain` are parsed directly as numbers or datetimes, if every value allows it.
+        """
         types = dict.fromkeys(wanted, _TEXT)
         try:
             return self._joined(self._read(self._blocks(), types | plain), types)
@@ -51,7 +54,7 @@ class DelimitedText:
             return self.whole(wanted, {})
 
     def plain_type(self, sample: pd.Series, decimal: str | None) -> str | None:
-        """The type for `plain` of a column whose first rows are `sample`, if it can have one."""
+        """The type (number or datetime) that a column beginning with `sample` can be parsed as."""
         texts = pd.Series(sample.dropna().unique().tolist(), dtype="str")
         if len(texts) and texts.str.fullmatch(_PLAIN_NUMBER).all():
             doubtful = decimal == "," or (self.layout.separator == ";" and decimal is None)
@@ -63,7 +66,7 @@ class DelimitedText:
         return split_line(line.decode(errors="replace"), self.layout.separator)
 
     def _blocks(self) -> list[tuple[int, int]]:
-        """Runs of whole rows. A line end after an odd number of quotes is inside a value."""
+        """Byte ranges of whole rows. A line end after an odd number of quotes ends no row."""
         data, blocks, start = self._data, [], self._start
         while start < len(data) or not blocks:
             stop = data.find(b"\n", start + _BLOCK_BYTES) + 1 or len(data)
@@ -80,7 +83,7 @@ class DelimitedText:
     ) -> list[dict[Any, Any]]:
         """The columns in `types` of each block, and a column that marks the blank rows."""
         separator, width = self.layout.separator, self.layout.width
-        # One column more than the table has shows the rows that are too long.
+        # Read one extra column, to detect rows that are too long.
         every = dict.fromkeys(range(width + 1), _UNREAD) | types
         # A first row of text keeps pandas from turning the label 007 into 7.
         first = separator.join("0" if x == _NUMBER else '" "' for x in every.values()) + "\n"
@@ -156,7 +159,7 @@ class DelimitedText:
         return pd.RangeIndex(first, first + rows)
 
     def _refuse_swallowed_rows(self, number: int, fields: list[str]) -> None:
-        """A stray quote joins all lines up to the next one into a single value."""
+        """Raise `InputError` if a stray quote has joined several rows into a single value."""
         separator, width = self.layout.separator, self.layout.width
         for field in fields:
             inner = field.split("\n")[1:-1]

@@ -73,7 +73,7 @@ def read_edges(data: bytes, name: str) -> EdgeList | None:
 
 
 def _names(nodes: dict[str, Any]) -> dict[str, str]:
-    """The name or label of each id, if those tell the nodes apart."""
+    """Map each node's id to its name or label if those are all distinct, and else to itself."""
     for key in ("name", "label"):
         names = {node: str(about[key]) for node, about in nodes.items() if about.get(key)}
         if len(set(names.values())) == len(nodes):
@@ -82,7 +82,7 @@ def _names(nodes: dict[str, Any]) -> dict[str, str]:
 
 
 def _gexf_edges(root: Any) -> EdgeList:
-    """NetworkX's reader passes over timestamps, which are how Gephi dates an event."""
+    """The edges of a GEXF file. NetworkX's reader would ignore Gephi's timestamps."""
     names = _names({x.get("id"): x.attrib for x in root.iterfind(".//{*}node")})
     declared = root.findall(".//{*}attributes[@class='edge']/{*}attribute")
     titles = {x.get("id"): re.sub("(?i)^weight$", "weight", x.get("title", "")) for x in declared}
@@ -107,14 +107,18 @@ def _gexf_edges(root: Any) -> EdgeList:
 
 
 def _spell(element: Any) -> dict[str, str]:
-    """A spell with an end and no start has an open start."""
+    """The time and the end of a GEXF element. With an end but no start, the start is open."""
     starts = ("timestamp", "timestamps", "start", "startopen", "intervals")
     start, end = (next(filter(None, map(element.get, x)), "") for x in (starts, ("end", "endopen")))
     return {"time": start or "-Infinity", "end": end} if end else {"time": start} if start else {}
 
 
 def shared_weight(weight: Any, times: Any) -> Any:
-    """Gephi adds up the weights of the edges that it merges; 1 stands for no weight at all."""
+    """The weight of each of the `times` events that Gephi has merged into one edge.
+
+    Gephi adds up their weights, so the total is divided equally. A weight of 1 means that the edge
+    is unweighted, and stays 1.
+    """
     return np.where(weight == 1, 1, weight / times)
 
 

@@ -1,7 +1,7 @@
-"""Text in any encoding as UTF-8.
+"""Converting text in any encoding to UTF-8.
 
-A legacy code page is chosen by how much its reading of the file looks like words of a language
-that uses it. General detectors need running text, and go wrong on a column of a few names.
+A legacy code page is chosen by how likely the decoded words are in a language that uses it.
+General-purpose detectors need running text, and go wrong on a column of a few names.
 """
 
 import codecs
@@ -21,12 +21,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NAME_IT = "encoding= (--encoding)"
-_ODDS = 5  # the best reading must be this many times as likely as the next
+_ODDS = 5  # the best code page must be this many times as likely as the next
 
 # The accented letters of each language, or a whole alphabet with its commonest letters first.
 _WESTERN = "àâçéèêëîïôœùûüÿ äöüßé áéíóúñüªº áàâãçéêíóôõú àèéìòùçíïóú åæøäöé äöšž"
 _RUSSIAN = "оаеинрлвстмкдпуяьйгбчызшхжюіцёфщэєїъґјљњћђџў"
-# Each code page with how common it is, and its languages.
+# Each code page with its prior weight, and the alphabets of its languages.
 _CODE_PAGES = {
     "cp1252": (1, _WESTERN + " áðéíóúþæö"),
     "cp1250": (0.1, "ąćęłńóśźż áčďéěíňóřšťúůýž áäčďéíľňóôšťúýž áéíóöőúüű ăâîşţ čćđšž äöüß"),
@@ -152,7 +152,7 @@ def _code_page(data: bytes, name: str) -> tuple[str, tuple[str, ...]]:
 
 
 def _log_chance(word: str, page: str, alphabet: str) -> float:
-    """How likely a word is in a language, by its letters and how they follow each other."""
+    """The log-probability of a word in a language, from its letters and pairs of letters."""
     total = sum(math.log(_chance(letter, page, alphabet)) for letter in word)
     for a, b in itertools.pairwise(word):
         if (a + b).isascii() or a in _IN_WORDS or b in _IN_WORDS:

@@ -30,7 +30,7 @@ def is_json(data: bytes) -> bool:
 
 
 def read_json(data: bytes, name: str) -> tuple[pd.DataFrame, str]:
-    """JSON or JSON Lines as a frame of text, indexed by record or line, and which of the two."""
+    """JSON or JSON Lines as a frame of text, and what its index counts: "record" or "line"."""
     require_memory(_JSON_MEMORY_PER_BYTE * len(data), f"reading {name}", "Save it as CSV")
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
     text = data.decode()
@@ -173,7 +173,7 @@ def _cell_text(value: Any, number_format: str | None) -> str:
 
 @contextlib.contextmanager
 def library(module: str, name: str, kind: str) -> Iterator[Any]:
-    """An optional module that reads the file `name`. Whatever goes wrong is an `InputError`."""
+    """Yield the optional module that reads the file `name`. Any error becomes an `InputError`."""
     try:
         imported = importlib.import_module(module)
     except ImportError:
@@ -211,7 +211,7 @@ def to_frame(source: Any) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """By way of NumPy, since polars' own conversion needs pyarrow."""
+    """Convert a polars column through NumPy, since polars' own conversion needs pyarrow."""
     if column.dtype.is_integer() and column.null_count():
         return pd.Series(column.to_list(), dtype=object)
     values = pd.Series(column.to_numpy())

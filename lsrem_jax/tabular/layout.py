@@ -32,9 +32,10 @@ _Row = tuple[int, list[str]]
 
 
 class Layout(NamedTuple):
-    """`names` is None without a header; the rows begin after `skip` lines.
+    """The layout of a text table. The rows begin after `skip` lines.
 
-    If `is_ragged`, rows have further fields after the first `width`, which are not read.
+    `names` is None if there is no header. If `is_ragged`, rows have further fields after the first
+    `width`, which are not read.
     """
 
     separator: str
@@ -57,7 +58,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def is_comment(line: str, separator: str | None, width: int) -> bool:
-    """Whether a line is a remark, and not a row that begins with a label such as '#tag'."""
+    """Whether a line is a comment, and not a row that begins with a label such as '#tag'."""
     line = line.lstrip()
     mark = next((mark for mark in COMMENT_MARKS if line.startswith(mark)), None)
     if mark is None:
@@ -122,7 +123,7 @@ def _commented_header(
             roles = _role_count(names)
             fits = len(names) == width > 1 or (mark == separator != WHITESPACE and roles > 2)
             if fits and not any(map(_VALUE.fullmatch, names)):
-                # A sentence has spaces too, so those alone must be backed by the names.
+                # A sentence has spaces too, so a header with only spaces needs usual column names.
                 is_list = mark != WHITESPACE or "\t" in text or roles >= min(max(2, width - 2), 3)
                 score = roles + (mark != WHITESPACE and f"{mark} " not in text)
                 if (is_list or stated) and score >= most:
@@ -201,7 +202,8 @@ def _with_header(
 ) -> Layout:
     body = [fields for _, fields in rows[len(rows) // 2 :] if len(fields) == width][:30]
     valued = [k for k in range(width) if _mostly_values([fields[k] for fields in body])]
-    # A title has one cell, or another number of cells than the table and no value in its place.
+    # Skip titles: lines with one cell, or with the wrong number of cells and no numbers or dates
+    # in the columns that hold those.
     first = next(
         (
             k
@@ -229,7 +231,7 @@ def _with_header(
     if names is None:
         return Layout(separator, width, None, skip, notes)
     layout = Layout(separator, len(names), names, skip, notes)
-    return _fitted(layout, names, [fields for _, fields in rows[start:]], width, name)
+    return _matched_to_header(layout, names, [fields for _, fields in rows[start:]], width, name)
 
 
 def _mostly_values(cells: list[str]) -> bool:
@@ -273,10 +275,10 @@ def _long_names(fields: list[str]) -> bool:
     return {role_of(field) for field in fields[:50] if len(field) > 1} >= {"sender", "receiver"}
 
 
-def _fitted(
+def _matched_to_header(
     layout: Layout, names: list[str], body: list[list[str]], width: int, name: str
 ) -> Layout:
-    """The layout under a header that may have fewer or more names than the rows have fields."""
+    """The layout, adjusted for a header that has fewer or more names than the rows have fields."""
     size, roles = len(names), [role_of(x) for x in names]
     mismatch = InputError(
         f"The header of {name} has {size} names, but its rows have {width} fields. Correct it, "
@@ -285,7 +287,7 @@ def _fitted(
         "--no-header, --columns)."
     )
     if body and all(any(names[len(x) :]) for x in body):
-        # Rows may stop short of empty last columns, as long as no role can have slipped.
+        # Rows may lack the last columns, as long as no column with a role can have shifted.
         last = max((k for k, role in enumerate(roles) if role), default=size)
         if last >= width or not all(roles[:last]):
             raise mismatch
@@ -301,7 +303,7 @@ def _fitted(
             note = "The first column has no name, and is taken for row numbers."  # as R writes
             return layout._replace(width=width, names=["", *names], notes=(*layout.notes, note))
     if "time" in roles and not roles[-1]:
-        # The surplus is the last column's if no label before it can hold the separator.
+        # Surplus fields belong to the last column, unless an earlier label may hold the separator.
         time = roles.index("time")
         is_after = time > 1 and not {"sender", "receiver"} & set(roles[time:])
         checked = [time] if is_after else [time, size - 1]

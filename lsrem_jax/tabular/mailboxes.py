@@ -40,7 +40,8 @@ def _table(messages: list[bytes]) -> pd.DataFrame:
 
 def _row(message: Any) -> dict[str, Any]:
     def addresses(*keys: str) -> list[str]:
-        # Each header is parsed alone and without empty items, or one slip would void them all.
+        # One malformed item makes the parser reject all, so parse each header alone and drop
+        # empty items.
         fields = (x.replace(";", ",") for key in keys for x in message.get_all(key, ()))
         fields = (re.sub(r"(?:,\s*)+(?=,|$)", "", " ".join(x.split())) for x in fields)
         found = (x.lower() for field in fields for _, x in utils.getaddresses([field]))

@@ -1,4 +1,4 @@
-"""Numbers as people type them: decimal commas, grouped digits and marks for a missing value."""
+"""Parsing numbers, with decimal commas, grouped digits and marks for a missing value."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -27,17 +27,17 @@ _FORMS = {
 
 
 def by_position(position: int) -> str:
-    """The locator of a table that has no lines."""
+    """The `Locator` of a table that does not come from lines of text."""
     return f"row {position} (counting from 0)"
 
 
 def as_texts(values: Collection[str]) -> pd.Series:
-    """Strings as a Series. Arrow compiles a pattern at every use, which pays only for many."""
+    """Strings as a Series. Only long ones use Arrow, which recompiles a pattern at every use."""
     return pd.Series(values, dtype=object if len(values) < 5000 else "str")
 
 
 def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
-    """Codes into the distinct values, trimmed. A missing value is the empty text."""
+    """Each row's index into the distinct values, and those as trimmed text ("" if missing)."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = column.cat.codes.to_numpy(), column.cat.categories
     else:
@@ -53,7 +53,7 @@ def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
 
 
 def first_row(codes: np.ndarray, flagged: Any) -> int | None:
-    """The first row whose distinct value is flagged."""
+    """The first row whose value is flagged, where `flagged` is a mask over the distinct values."""
     flagged = np.asarray(flagged, bool)
     rows = np.flatnonzero(flagged[codes]) if flagged.any() else []
     return int(rows[0]) if len(rows) else None
@@ -116,7 +116,7 @@ def _parse_texts(column: pd.Series, decimal: str | None, locate: Locator) -> np.
     if decimal is None:
         decimal = "," if first(~fits["."]) else "."
         if not first(~fits["."]) and not first(~fits[","]):
-            # A lone point is a decimal point, except where semicolons hint at another custom.
+            # Read 1.234 as a decimal, unless semicolons as separators suggest decimal commas.
             doubtful = texts.str.fullmatch(_EITHER).to_numpy()
             if column.attrs.get("separator") != ";":
                 doubtful = doubtful & texts.str.contains(",", regex=False).to_numpy()

@@ -63,8 +63,8 @@ _IDENTIFIERS = (
 )
 # A name with one of these words is that of a measurement: neither a node nor a number of events.
 _MEASURE = re.compile(r"(word|char|token|byte|like|follower|score|goal|point|pt|rank|year|age)s?")
-# The word by which the names of a sender and a receiver may differ. Only those of the first kind
-# are seldom used for anything else, as in 'home_score', 'start_year' or 'dose1'.
+# Pairs of words by which the names of a sender and a receiver column may differ. Those of the kind
+# "direction" are reliable. The others have further uses, as in 'home_score' or 'dose1'.
 _OPPOSITES = (
     (
         "direction",
@@ -81,7 +81,11 @@ _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+")
 
 
 class Pairing(NamedTuple):
-    """Two names that differ in one word: its kind, and whether the rest says who is meant."""
+    """How two column names that differ in one word are related.
+
+    `kind` is the word's kind in `_OPPOSITES`. `identifies` is True if the rest of the name suggests
+    a node, as 'team' or 'id' does.
+    """
 
     kind: str
     identifies: bool
@@ -121,7 +125,7 @@ def words_of(name: str) -> tuple[str, ...]:
 
 
 def pairing(sender: str, receiver: str) -> Pairing | None:
-    """How two names are related, if as 'from_x' and 'to_x' or as 'HomeTeam' and 'AwayTeam'."""
+    """The `Pairing` of names such as 'from_x' and 'to_x', or 'HomeTeam' and 'AwayTeam', or None."""
     words = list(itertools.zip_longest(words_of(sender), words_of(receiver), fillvalue=""))
     if len(differing := [(x, y) for x, y in words if x != y]) != 1:
         return None
@@ -153,7 +157,7 @@ def is_end(name: str) -> bool:
 
 
 def direction_in(name: str) -> int:
-    """1 if the name or a word of it means a sender, as in 'From account'; -1 for a receiver."""
+    """1 if the name or a word in it means a sender ('From account'), -1 a receiver, else 0."""
     roles = {role_of(name), *(role_of(word) for word in words_of(name) if len(word) > 1)}
     return ("sender" in roles) - ("receiver" in roles)
 
@@ -168,7 +172,10 @@ def kind_of(name: str) -> str:
 
 
 def mode_columns(columns: Iterable[str]) -> list[str]:
-    """The one column of actors and the one of things, if no name suggests other partners."""
+    """The columns [actors, things] of two-mode data, such as users and items, or else [].
+
+    There must be exactly one of each, and no other column whose name suggests a partner.
+    """
     kinds = {name: kind_of(name) for name in columns}
     actors, things = ([x for x in kinds if kinds[x] in y.split()] for y in (_ACTORS, _THINGS))
     things = [x for x in things if kinds[x] != "event" or len(kinds) < 4]  # may number the rows
@@ -182,7 +189,7 @@ def mode_columns(columns: Iterable[str]) -> list[str]:
 
 
 def find_column(columns: Iterable[Any], name: Any) -> Any:
-    """The column that the user means by `name`, forgiving letter case and spaces."""
+    """The column that the user means by `name`, ignoring letter case, spaces and punctuation."""
     columns = list(columns)
     if name in columns:
         return name

@@ -29,7 +29,7 @@ _DAMAGE = (
 
 
 def read_bytes(path: Path) -> bytes:
-    """The contents of a file, with any gzip, bzip2, xz, zip or tar around it taken off."""
+    """The contents of a file, unpacked from any gzip, bzip2, xz, zip or tar."""
     try:
         require_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"reading {path.name}", _SMALLER)
         with path.open("rb") as stream:

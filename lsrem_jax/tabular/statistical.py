@@ -43,7 +43,10 @@ def read_frame(
 
 
 def _labelled(read: Callable[[bool], Any]) -> pd.DataFrame:
-    """With labels for coded values, except for times and weights and where nodes would change."""
+    """The table with coded values replaced by their labels.
+
+    Times and weights keep their codes, and so do columns whose labels would merge or split nodes.
+    """
     codes = read(False)
     try:
         labels = read(True)
@@ -84,12 +87,12 @@ def _integers(values: np.ndarray) -> Any:
 
 
 def _stamps(seconds: np.ndarray) -> pd.DatetimeIndex:
-    """By way of NumPy, since pandas 2 would take nanoseconds, which begin in 1677."""
+    """Seconds since 1970 as datetimes, through NumPy: pandas 2 cannot go back before 1677."""
     return pd.DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
 
 
 def _r_stamps(seconds: Any, about: Mapping[str, Any]) -> pd.DatetimeIndex:
-    """With no zone, R shows times in that of the reader's machine. Here it is UTC."""
+    """R's POSIXct as datetimes. With no zone they are in UTC, where R would use the local zone."""
     zone = str(about.get("tzone", [""])[0]) or "UTC"
     return _stamps(_floats(seconds)).tz_localize("UTC").tz_convert(zone)
 
@@ -112,7 +115,7 @@ def _r_tables(value: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
 def _chosen(
     tables: dict[str, pd.DataFrame], name: str, sheet: str | None
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """The table that is asked for, or the only one, or the only one that names two ends."""
+    """The table that `sheet` names, or the only one, or the only one with sender and receiver."""
     if not tables:
         raise InputError(f"{name} holds no data frame or matrix.")
 

@@ -24,7 +24,7 @@ _HEAD_ROWS = 20_000
 
 @dataclass(frozen=True)
 class TableOptions:
-    """How a file is laid out. What is None is worked out from the file."""
+    """How a file is laid out. An option that is None is inferred from the file."""
 
     columns: str | Sequence[str] | None = None
     header: bool | None = None
@@ -38,11 +38,15 @@ class TableOptions:
 
 @dataclass(frozen=True, eq=False)
 class InputTable:
-    """A table, indexed by the numbers that `row_name` ('line {} of mail.csv') is filled with.
+    """A table, with what is needed to name its rows in messages.
 
-    Of a long text file, `frame` holds only the first rows, enough to see what the columns are.
-    `nodes` are those that a graph lists, with or without edges. The last four fields are what a
-    file says of itself, and `dropped` holds the rows that were left out, by cause.
+    Attributes:
+        frame: The rows. For a long text file, only the first ones, enough to infer the roles of the
+            columns; `whole` reads the others from `rest`.
+        row_name: A template such as 'line {} of mail.csv', to be filled with `frame`'s index.
+        nodes: The nodes that a graph file lists, with or without edges.
+        dropped: The rows that were left out, by cause.
+        two_mode, directed, timezone, roles: What the file declares about itself.
     """
 
     frame: pd.DataFrame
@@ -63,7 +67,7 @@ class InputTable:
     def whole(
         self, wanted: Collection[Any] | None = None, values: Collection[str] = ()
     ) -> "InputTable":
-        """With all rows of the `wanted` columns, of which `values` hold numbers or times."""
+        """The table with all rows of the `wanted` columns; `values` hold numbers or times."""
         if self.rest is None:
             return self
         names, decimal = list(self.frame.columns), self.frame.attrs["decimal"]
@@ -79,11 +83,11 @@ class InputTable:
         return self.frame[name]  # pyright: ignore[reportReturnType]
 
     def take(self, rows: np.ndarray) -> "InputTable":
-        """The rows picked by a mask or by positions, which keep their names."""
+        """The rows picked by a mask or by positions, with their original index."""
         return replace(self, frame=self.frame.iloc[rows])
 
     def without(self, gone: np.ndarray, cause: str, words: str, noun: str = "row") -> "InputTable":
-        """Without the rows in a mask. A note counts them, and describes them by `words`."""
+        """Drop the rows where `gone` is True, and add a note that describes them by `words`."""
         if not gone.any():
             return self
         rows, first = self.frame.loc[gone], self.locate(int(gone.argmax()))
@@ -99,7 +103,7 @@ class InputTable:
         return replace(self, notes=(*self.notes, *notes))
 
     def locate(self, position: int) -> str:
-        """The name of the row at `position`."""
+        """The row at `position` as a message names it, such as 'line 12 of mail.csv'."""
         return self.row_name.replace("{}", str(self.frame.index[position]), 1)
 
     def numbers(self, name: str) -> np.ndarray:
@@ -202,7 +206,7 @@ def _with_konect_header(table: InputTable, data: bytes) -> InputTable:
         if re.fullmatch(rb"(?:multi)?(?:weighted|signed)", konect[2]):
             roles["weight"] = False
             table = table.noting(
-                f"The header {konect[2].decode()!r} marks ratings, which are no counts. Each row "
+                f"The header {konect[2].decode()!r} marks ratings, not counts. Each row "
                 "is one event; weight=3 (--weight) would use them."
             )
     return replace(table, two_mode=konect[1] == b"bip", directed=konect[1] != b"sym", roles=roles)
@@ -232,7 +236,10 @@ def _from_frame(frame: pd.DataFrame, name: str, row_name: str, from_file: bool) 
 
 
 def _distinct_names(names: list[str]) -> list[str]:
-    """Unnamed and repeated columns are called by their place, unless a role is at stake."""
+    """Distinct column names: unnamed and repeated columns get their number in the name.
+
+    A repeated name of a role, such as 'sender', is an error.
+    """
     seen: dict[str, None] = {}
     for place, name in enumerate(names, 1):
         if name in seen and role_of(name):

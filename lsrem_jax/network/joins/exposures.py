@@ -29,10 +29,10 @@ def is_table(source: Any) -> bool:
 def from_table(
     network: NetworkBase, source: Any, value: str | None
 ) -> tuple[tuple[OverCells, ...], tuple[str, ...]]:
-    """Exposure arrays, with NaN where the table has no value, and notes.
+    """The table's exposures as arrays, with NaN where it has no value, and notes.
 
-    Several times in one interval are averaged. An interval that the table skips keeps the values
-    before it.
+    The values at several times in one interval are averaged. An interval for which the table has no
+    row keeps the latest earlier values.
     """
     table = open_table(source).whole()
     names = list(table.frame.columns)
@@ -81,7 +81,7 @@ def from_table(
     array, notes = _by_interval(network, rows.assign(key=column), len(keys_listed), "time" in keys)
     if len(ends) == 2:
         shape = (len(array), p, p)
-        network._require_unneeded(Listed(shape, keys_listed, np.isnan(array)))
+        network._require_none_at_risk(Listed(shape, keys_listed, np.isnan(array)))
         return (risk.plain_if_small(Listed(shape, keys_listed, np.nan_to_num(array))),), notes
     by_node = np.full((len(array), p ** len(ends)), np.nan)
     by_node[:, keys_listed] = array[:, :-1]
@@ -107,7 +107,10 @@ def _value_column(table: InputTable, names: list[str]) -> str:
 def _by_interval(
     network: NetworkBase, rows: pd.DataFrame, keys: int, timed: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The values of each key, (n or 1, key + 1). The last column is NaN, for all other keys."""
+    """The mean value of each key (a node or a pair) by interval, and notes.
+
+    The shape is (n or 1, keys + 1). The last column is NaN, and stands for all unlisted keys.
+    """
     n = network.shape[0] if timed else 1
     require_memory(24 * n * keys, "the exposure", "Give it per node, or without times")
     rows = rows.sort_values("time")

@@ -1,4 +1,4 @@
-"""The columns of a table that hold nodes, and the nodes that they hold."""
+"""Finding a table's columns of nodes, and matching their labels to a network's nodes."""
 
 from collections.abc import Sequence
 
@@ -39,7 +39,7 @@ def match_nodes(network: NetworkBase, column: pd.Series, role: str = "node") -> 
 
 
 def nodes_of(network: NetworkBase, table: InputTable, name: str, role: str = "node") -> np.ndarray:
-    """As `match_nodes`, for a column that must hold some."""
+    """`match_nodes` for a table's column, with an `InputError` if no label matches."""
     column = table.column(name).rename(name)
     found = match_nodes(network, column, role)
     if (found < 0).all():

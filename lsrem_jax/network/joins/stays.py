@@ -1,4 +1,4 @@
-"""Nodes that enter and leave: a pair is at risk for as long as both are there."""
+"""Nodes that enter and leave, perhaps several times. A pair is at risk while both are present."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class Stays(NamedTuple):
 
 
 def with_presence(network: AnyNetwork, source: Any) -> AnyNetwork:
-    """With the stays in a table as exposures."""
+    """The network with the stays in the table `source` turned into exposures."""
     stays = _read(network, source)
     exposed = network._exposed(*_factors(network, stays))
     notes = exposed.notes + _check_events(network, stays)
@@ -36,6 +36,7 @@ def with_presence(network: AnyNetwork, source: Any) -> AnyNetwork:
 
 
 def _read(network: NetworkBase, source: Any) -> Stays:
+    """The table's stays, with overlapping ones merged and an unbounded one for unlisted nodes."""
     table = open_table(source).whole()
     names = list(table.frame.columns)
     node, enter, leave = (find_role(names, role) for role in ("node", "enter", "leave"))
@@ -72,7 +73,11 @@ def _read(network: NetworkBase, source: Any) -> Stays:
 
 
 def _factors(network: NetworkBase, stays: Stays) -> list[OverCells]:
-    """Each node's fraction of each interval and, if two such meet, the overlap's correction."""
+    """Exposures whose product is the fraction of each interval that a pair is present together.
+
+    They are the sender's own fraction, the receiver's and, if two nodes are each present for only
+    part of the same interval, the correction `SharedTime`.
+    """
     n, p, _ = network.shape
     edges = np.clip(network.edges, *network.span)
     first, last = (np.clip(np.searchsorted(edges, x, "right") - 1, 0, n - 1) for x in stays[1:])
@@ -98,7 +103,10 @@ def _factors(network: NetworkBase, stays: Stays) -> list[OverCells]:
 
 
 def _check_events(network: NetworkBase, stays: Stays) -> tuple[str, ...]:
-    """Refuse observed events of absent nodes. One at the very moment of leaving gets a note."""
+    """Raise `InputError` for an observed event outside a stay.
+
+    Events at the exact time of leaving are kept, and the note that is returned counts them.
+    """
     log = network._log
     if log is None:
         return ()

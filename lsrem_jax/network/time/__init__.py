@@ -1,1 +1,1 @@
-"""The time axis of a network, and dates as people type them."""
+"""The time axis of a network, its intervals, and the parsing of dates."""

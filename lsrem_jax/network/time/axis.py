@@ -44,9 +44,9 @@ _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
 
 class Step(NamedTuple):
-    """A length of time: a bare number on the axis, seconds, or calendar days, weeks or months.
+    """A length of time: `size` units of the axis, seconds, or calendar days, weeks or months.
 
-    `anchor` is a weekday or a month, counted from 0, with which a step begins.
+    `anchor` is the weekday or the month, counted from 0, on which each step begins.
     """
 
     kind: Kind
@@ -55,7 +55,7 @@ class Step(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """The mean length of a step that has a unit."""
+        """The mean length in seconds. It is not defined for the kind "number"."""
         return self.size * _SECONDS[self.kind]
 
 
@@ -119,8 +119,8 @@ def _anchored(step: Step, unit: str, anchor: str) -> Step | None:
 class TimeAxis:
     """What the numbers on a time axis mean.
 
-    `unit` is the seconds in one unit. A "date" axis counts from 1970 and has the calendar of
-    `zone`; a "year" axis holds calendar years; a "number" axis has no calendar.
+    `unit` is the length of one unit in seconds. A "date" axis counts from 1970 and has the
+    calendar of `zone`; a "year" axis holds calendar years; a "number" axis has no calendar.
     """
 
     kind: Literal["number", "year", "date"] = "number"
@@ -164,7 +164,7 @@ class TimeAxis:
         return seconds
 
     def _number_to_time(self, numbers: np.ndarray) -> np.ndarray:
-        """Among dates, 2010 is a year and 20100131 a day, and neither a moment early in 1970."""
+        """On a date axis, read 2010 as a year and 20100131 as a day, and not as Unix times."""
         known = ~np.isnan(numbers)
         layout = calendar_layout(numbers[known]) if self.kind == "date" and self.unit <= 1 else None
         if layout is None:
@@ -175,7 +175,7 @@ class TimeAxis:
         return times
 
     def from_seconds(self, seconds: Any) -> Any:
-        """Seconds in this axis's unit, exactly where that is a decimal fraction of a second."""
+        """Convert seconds to this axis's unit, with no rounding error for units such as 0.001."""
         return seconds * round(1 / self.unit) if self.unit < 1 else seconds / self.unit
 
     def length(self, step: Step) -> float:
@@ -187,7 +187,7 @@ class TimeAxis:
         return float(self.from_seconds(step.seconds))
 
     def labels(self, times: Any) -> pd.Index:
-        """Times as the user knows them: Timestamps, or numbers that are integers if they can be."""
+        """Times for display: Timestamps on a date axis, else numbers (integers if possible)."""
         times = np.atleast_1d(np.asarray(times, float))
         if self.kind == "date":
             return timestamps(times * self.unit, self.zone)
@@ -201,7 +201,7 @@ class TimeAxis:
 
 
 def calendar_layout(numbers: np.ndarray) -> str | None:
-    """The date layout, such as '%Y%m%d', that all of these numbers spell, if any."""
+    """The date format, such as '%Y%m%d', under which all these numbers are dates, if any."""
     if not len(numbers):
         return None
     low, high = numbers.min(), numbers.max()

@@ -1,4 +1,4 @@
-"""Dates as people type them. Day and month are told apart by evidence or by the user."""
+"""Parsing dates. The order of day and month is inferred from the values, or given by the user."""
 
 import datetime
 import re
@@ -54,11 +54,11 @@ _COMMON_ZONES = (
 )
 
 Finder = Callable[[Any], str | None]
-"""Describes the first row whose distinct value is flagged, if there is one."""
+"""Takes a mask over a column's distinct values, and describes the first row with such a value."""
 
 
 class Dates(NamedTuple):
-    """Seconds since 1970 (NaN if missing), their zone (None for a bare clock), and assumptions."""
+    """Seconds since 1970 (NaN if missing), their time zone (None if they have none), and notes."""
 
     seconds: np.ndarray
     zone: str | None
@@ -93,7 +93,7 @@ def looks_like_dates(texts: pd.Series) -> np.ndarray:
 def season_years(texts: pd.Series) -> np.ndarray | None:
     """The first years of seasons such as '2008-09' and '1992/1993'; None unless all are seasons.
 
-    Seasons within one year, '2010', may stand among them. A missing text gives NaN.
+    Plain years such as '2010' may be among them. A missing text gives NaN.
     """
     present = ~is_missing(texts)
     if not texts.iloc[:100].str.fullmatch(_SEASON).to_numpy(bool)[present[:100]].all():
@@ -123,7 +123,11 @@ def timestamps(seconds: Any, zone: str | None) -> pd.DatetimeIndex:
 
 
 def clock_to_seconds(clock: pd.DatetimeIndex, zone: str | None) -> np.ndarray:
-    """When clocks in `zone` first showed these times, or jumped past them."""
+    """Local clock times in `zone` as seconds since 1970.
+
+    Where daylight saving repeats a time, its first occurrence is taken. A time that it skips
+    becomes the end of the skipped hour.
+    """
     if zone is not None:
         first = np.ones(len(clock), bool)
         clock = clock.tz_localize(time_zone(zone), ambiguous=first, nonexistent="shift_forward")
@@ -219,7 +223,10 @@ def _full_year(digits: int | str, earliest: int) -> int:
 
 
 def _with_centuries(texts: pd.Series, order: str | None, earliest: int) -> tuple[pd.Series, bool]:
-    """Write out two-digit years beside month names, for which pandas goes by today's date."""
+    """Expand two-digit years in dates that name their month, and say whether there were any.
+
+    pandas would choose their century by today's date.
+    """
     short = texts.str.match(_SHORT_YEAR, case=False).to_numpy(bool)
     if short.any():  # in Mar-15 2024, the year comes later
         short = short & ~texts.str.contains(r"(?:^|[^-+.\d])\d{4}").to_numpy(bool)
@@ -350,7 +357,7 @@ def _in_zone(
 
 
 def _zone_of(seconds: np.ndarray, offsets: np.ndarray) -> Dates:
-    """Find a zone whose clocks agree with all the stated offsets."""
+    """The dates with a time zone that agrees with all their offsets from UTC, or else in UTC."""
     known = ~np.isnan(seconds)
     instants, offsets = seconds[known], offsets[known]
     if not offsets.any():

@@ -1,7 +1,7 @@
-"""How an interval is named: by the time at which it starts, or by its place in the list.
+"""How a user refers to an interval: by its start time, or by its index, called its "place".
 
-`_places` holds the one rule. Code in the package that has a place passes a `KnownPlace`, and a
-default is `FIRST` or `LAST`, so that neither is read as a time.
+The rule is in `_places`. Code in the package that has an index passes it as a `KnownPlace`, and
+default arguments are `FIRST` or `LAST`, so that these are never mistaken for times.
 """
 
 import inspect
@@ -28,7 +28,7 @@ class HasIntervals(Protocol):
 
 @dataclass(frozen=True, repr=False)
 class NamedInterval:
-    """What `at_time` and `at_place` give."""
+    """The result of `at_time` or `at_place`: a value, and how it is to be read."""
 
     by: Literal["time", "place"]
     value: Any
@@ -38,7 +38,7 @@ class NamedInterval:
 
 
 class KnownPlace(int):
-    """An integer that is a place, whatever the times. A signature shows it as a plain number."""
+    """An integer that is always read as an index. A signature shows it as a plain number."""
 
 
 FIRST: int = KnownPlace(0)
@@ -46,7 +46,9 @@ LAST: int = KnownPlace(-1)
 
 
 def at_time(time: Any) -> Any:
-    """The interval that starts at this time. A column or a list gives one for each entry.
+    """Refer to an interval by its start time, where a number could also be read as an index.
+
+    Pass the result wherever an interval is asked for. A list or a column gives one for each entry.
 
     >>> at_time(3)
     at_time(3)
@@ -61,8 +63,10 @@ def at_time(time: Any) -> Any:
 
 
 def at_place(place: Any) -> Any:
-    """The interval at this place, from 0 or from -1 backward. A column or a list gives one for
-    each entry.
+    """Refer to an interval by its index (place), where a number could also be read as a time.
+
+    The first interval is 0 and the last is -1. Pass the result wherever an interval is asked for. A
+    list or a column gives one for each entry.
 
     >>> at_place([3, -1]).tolist()
     [at_place(3), at_place(-1)]
@@ -75,12 +79,12 @@ def at_place(place: Any) -> Any:
 
 
 def named_interval(network: HasIntervals, value: Any) -> int:
-    """The place of the interval that one value names."""
+    """The index of the interval that one value refers to."""
     return _places(network._timeline, [value], ["interval"])[0]
 
 
 def intervals_of(network: HasIntervals, values: pd.Series) -> np.ndarray:
-    """The place of the interval that each value names."""
+    """The index of the interval that each value refers to."""
     codes, distinct = _distinct(values)
     return np.array(_places(network._timeline, distinct, ["interval"] * len(distinct)), int)[codes]
 
@@ -88,9 +92,10 @@ def intervals_of(network: HasIntervals, values: pd.Series) -> np.ndarray:
 def interval_slice(
     network: HasIntervals, start: Any, stop: Any, *, as_array: bool = False, warn: bool = True
 ) -> slice:
-    """The intervals from `start` until just before `stop`, which may be none. None is no bound.
+    """The slice of intervals from `start` to `stop` (excluded). None means no bound.
 
-    With `as_array`, integers are places whatever the times, and are clipped as in a slice.
+    The slice may be empty. With `as_array`, integers are always indices, and are clipped as in a
+    Python slice.
     """
     count = len(network._timeline)
     ends = [FIRST if start is None else start, KnownPlace(count) if stop is None else stop]
@@ -105,11 +110,13 @@ def _places(
     as_array: bool = False,
     warn: bool = True,
 ) -> list[int]:
-    """Each value is the interval that starts at that time or, if none does, that at that place.
+    """The index of the interval that each value refers to.
 
-    A "stop" may also be the end of the last interval. One warning covers all the values.
+    A value is read as a start time if an interval starts then, and otherwise as an index. A value
+    whose name is "stop" may also be the end of the last interval. One warning covers all the
+    ambiguous values.
     """
-    count, found, doubts = len(timeline), [], []
+    count, found, ambiguous = len(timeline), [], []
     for value, name, (start, number) in zip(
         values, names, _readings(timeline, values), strict=True
     ):
@@ -122,15 +129,15 @@ def _places(
         if place is None:
             raise _unknown(timeline, value, name, last, as_array)
         if by_time is not None and by_place is not None and by_time != by_place:
-            doubts.append((name, number, by_time, by_place, place == by_time))
+            ambiguous.append((name, number, by_time, by_place, place == by_time))
         found.append(place)
-    if doubts and warn:
-        _warn(timeline, doubts)
+    if ambiguous and warn:
+        _warn(timeline, ambiguous)
     return found
 
 
 def _readings(timeline: Timeline, values: Sequence[Any]) -> list[tuple[int | None, int | None]]:
-    """For each value: the edge that it is as a time, and the whole number that it is, or None."""
+    """Each value read both ways: as a time (the index of that edge) and as an integer, or None."""
     edges: list[int | None] = [None] * len(values)
     wholes, dates = edges.copy(), defaultdict(dict)
     times = np.full(len(values), np.nan)
@@ -141,7 +148,7 @@ def _readings(timeline: Timeline, values: Sequence[Any]) -> list[tuple[int | Non
         number = _number(value)
         wholes[k] = None if by == "time" else _whole(number)
         if by != "place" and number is not None:
-            # One at a time, since among dates 2010 is a year whatever stands beside it.
+            # Convert each alone, so that on a date axis 2010 is a year whatever the other values.
             times[k] = timeline.axis.to_time(number) if timeline.axis.kind == "date" else number
         elif by != "place" and pd.api.types.is_scalar(value) and not pd.isna(value):
             dates[type(value), getattr(value, "tzinfo", None)][k] = value
@@ -156,7 +163,10 @@ def _readings(timeline: Timeline, values: Sequence[Any]) -> list[tuple[int | Non
 
 
 def _date_times(timeline: Timeline, dates: list[Any]) -> np.ndarray:
-    """Together if they have one layout, since 13/02/2020 shows how to read 01/02/2020."""
+    """The dates as times. They are parsed together, since 13/02/2020 shows how to read 01/02/2020.
+
+    If they do not share a format, each is parsed alone.
+    """
     try:
         return timeline.axis.to_time(pd.Series(dates))
     except InputError:
@@ -180,7 +190,7 @@ def _is_integer(value: Any) -> bool:
 
 
 def _number(value: Any) -> float | None:
-    """The number that a value is, or that a cell of a file spells."""
+    """The value as a number, also if it is text such as '3'; None if it is not one."""
     if _is_integer(value):
         return min(max(operator.index(value), -(2**63)), 2**63)
     if isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64):
@@ -205,7 +215,7 @@ def _distinct(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 
 def _each(wrap: Any, values: Any) -> Any:
-    """A column keeps its index."""
+    """Apply `wrap` to each value. A Series keeps its index."""
     column = values if isinstance(values, pd.Series) else pd.Series(list(values))
     codes, distinct = _distinct(column)
     wrapped = np.array([wrap(value) for value in distinct], object)[codes]
@@ -222,9 +232,11 @@ def _unknown(timeline: Timeline, value: Any, name: str, last: int, as_array: boo
     )
 
 
-def _warn(timeline: Timeline, doubts: list[tuple[str, int, int, int, bool]]) -> None:
-    name, number, by_time, by_place, as_time = doubts[0]
-    others = f" The same holds for {counted(len(doubts) - 1, 'other value')}." * (len(doubts) > 1)
+def _warn(timeline: Timeline, ambiguous: list[tuple[str, int, int, int, bool]]) -> None:
+    name, number, by_time, by_place, as_time = ambiguous[0]
+    others = f" The same holds for {counted(len(ambiguous) - 1, 'other value')}." * (
+        len(ambiguous) > 1
+    )
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("lsrem_jax."):
         frame, level = frame.f_back, level + 1

@@ -1,4 +1,4 @@
-"""A network's intervals: their edges, lengths and coverage, and how they go on."""
+"""A network's intervals: their edges, lengths and coverage, and the rule for further ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -47,7 +47,7 @@ def step_edges(axis: TimeAxis, step: Step, origin: float, count: int) -> np.ndar
 
 
 def slack(edges: np.ndarray) -> float:
-    """How far apart two times may be through rounding alone."""
+    """The tolerance for comparing times: the largest difference that rounding can explain."""
     return float(min(4 * np.spacing(np.abs(edges).max()), 1e-6 * np.diff(edges).min()))
 
 
@@ -60,7 +60,7 @@ def interval_finder(edges: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return np.searchsorted(edges, times, side="right") - 1
 
     def by_division(times: np.ndarray) -> np.ndarray:
-        """With nearly even edges the nearest is a division away, which is five times as fast."""
+        """For nearly even edges, division finds the nearest five times as fast as a search."""
         place = times - (edges[0] - width / 2)
         place /= width
         nearest = np.clip(place, 0, n, out=place).astype(np.intp)
@@ -86,8 +86,8 @@ def relative_lengths(edges: np.ndarray, typical: float) -> np.ndarray:
 class Timeline:
     """Consecutive intervals on an axis.
 
-    `typical` is the length that counts as 1, `covered` the fraction of each interval inside the
-    observation period `span`, and `step` the rule for the edges to come.
+    `typical` is the unit of the relative lengths, `covered` is the fraction of each interval that
+    is inside the observation period `span`, and `step` is the length of any further intervals.
     """
 
     axis: TimeAxis
@@ -160,9 +160,9 @@ class Timeline:
         return replace(self, edges=edges, covered=covered, span=span)
 
     def before(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Intervals that go back from the first by the same rule, for those that hold `times`.
+        """The earlier intervals that contain `times`, found by stepping back from the first edge.
 
-        These are their starts, their ends, and which of them each time is in.
+        Returns their starts, their ends, and the index among them of each time.
         """
         count = (self.edges[0] - times.min()) / self.axis.length(self.step)
         back = self.step._replace(size=-self.step.size)
