@@ -1,4 +1,4 @@
-"""Simulated networks with known paths, one or a whole batch from one key."""
+"""Simulate networks whose latent positions are known: one network, or a batch."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -27,7 +27,13 @@ from lsrem_jax.runtime.driver import engine_context
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated network, with the (n, p, d) positions and (n, p, p) means that made it."""
+    """A simulated network of n intervals and p nodes, with the true values that generated it.
+
+    Attributes:
+        network: The simulated data, ready for `fit`.
+        positions: The true latent positions, of shape (n, p, d).
+        rates: The true mean of each cell, of shape (n, p, p).
+    """
 
     network: Network
     positions: np.ndarray
@@ -40,11 +46,18 @@ class Simulation:
         effects: Mapping[str, float] | None = None,
         covariates: Tables = None,
     ) -> pd.DataFrame:
-        """A log of `sender`, `receiver` and `time`, where interval k is [k, k + 1).
+        """The simulation as an event log, in which interval k covers the times [k, k + 1).
 
-        By default these are the network's counts, at uniform times. With `effects`, such as
-        `{"reciprocity(half_life=2)": 0.3}`, a new continuous-time process is drawn, whose
-        log-rates are those of `rates` plus these terms.
+        Args:
+            seed: The random seed.
+            effects: By default, the log has the network's own counts, at uniformly random times
+                within their intervals. Given coefficients by term, such as
+                `{"reciprocity(half_life=2)": 0.3}`, new events are drawn instead, from the
+                continuous-time process whose log-rate is log(`rates`) plus these terms.
+            covariates: The variables that `effects` names, as in `fit`. The nodes are 0 to p − 1.
+
+        Returns:
+            A table with the columns `sender`, `receiver` and `time`, sorted by time.
         """
         directed = self.network.directed
         if effects is not None:
@@ -65,7 +78,7 @@ class Simulation:
 
 
 def simulate(nodes: int = 10, intervals: int = 100, **options: Any) -> Simulation:
-    """One simulated network. The options are those of `simulate_batch`.
+    """Simulate one network. The options are those of `simulate_batch`.
 
     >>> simulate(nodes=5, intervals=20, paths="walk").positions.shape
     (20, 5, 2)
@@ -92,17 +105,30 @@ def simulate_batch(
     movers: int = 0,
     seed: int | Array = 0,
 ) -> list[Simulation]:
-    """`size` networks, drawn on the device in one vectorised program.
+    """Simulate independent networks from the latent space model, in one vectorised program.
+
+    The linear predictor of a cell is `intercept + offset − distance(x_ik, x_jk)`.
 
     Args:
-        paths: "logistic" curves as in the paper, a random "walk", "static" points, or an
-            (n, p, d) array that all members share.
-        offset: Added to the linear predictor; it broadcasts to (n, p, p).
-        dispersion: φ, for the families that have one. The negative binomial's size is 1/φ.
-        trials: Of the binomial family.
-        clusters: Gather the nodes around this many centres.
-        movers: The first so many nodes each jump to the next cluster, at evenly spaced times.
-        seed: An integer or a JAX key.
+        size: The number of networks.
+        nodes, intervals, dim: The numbers p, n and d of nodes, intervals and latent dimensions.
+        paths: How the nodes move: along "logistic" curves as in the paper, by a random "walk", or
+            not at all ("static"). An (n, p, d) array gives the positions of every network, and its
+            shape then replaces `intervals`, `nodes` and `dim`.
+        intercept: The constant in the linear predictor.
+        offset: A number or an array that broadcasts to (n, p, p).
+        family, distance: As in `fit`.
+        dispersion: φ, for the families that have one. The negative binomial has variance μ + φμ².
+        trials: The number of trials in each cell, for the binomial family.
+        directed: Draw the two directions of a pair separately.
+        step_variance: The variance of one step in one coordinate, for `paths="walk"`.
+        clusters: If positive, the nodes are placed around this many centres.
+        movers: The number of nodes that jump to the next cluster. They are the first nodes, and
+            they jump once each, at evenly spaced times. It needs two clusters or more.
+        seed: An integer or a JAX random key.
+
+    Returns:
+        A `Simulation` for each network.
     """
     size = whole_number("size", size, 1)
     with engine_context():
@@ -123,7 +149,7 @@ def simulate_batch(
 
 @functools.cache
 def _program() -> Callable:
-    """On a CPU, full optimisation of the samplers takes far longer than it saves."""
+    """The compiled sampler. On a CPU, full optimisation would take far longer than it saves."""
     options = {"xla_backend_optimization_level": 1} if jax.default_backend() == "cpu" else {}
     return eqx.filter_jit(_draws, compiler_options=options)  # pyright: ignore[reportCallIssue]
 

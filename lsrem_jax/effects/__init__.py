@@ -1,6 +1,7 @@
 """The terms of a model, as objects: `[sender(), reciprocity(half_life="30D"), s("dist")]`.
 
-Each function has the name that it has in a formula, and both forms can be mixed in one list.
+Pass such a list as the `effects` of `fit`. Each function has the name that it has in a formula, and
+a list can mix objects with formula strings. docs/effects.md describes all terms.
 """
 
 from lsrem_jax.effects.covariates.joining import Covariates

@@ -1,9 +1,9 @@
-"""What a formula becomes: arrays that map coefficients to the linear predictor of each cell.
+"""The arrays that a formula becomes, which map coefficients to each cell's linear predictor.
 
-An array "over cells" has three axes (interval, sender, receiver), each of full length or of
-length one where the values do not vary along it. In an undirected network it is symmetric, and
-only cells with sender < receiver are read. In a large network, one that varies with both nodes is a
-lazy `ByPair`.
+A cell is one (interval, sender, receiver). An array "over cells" has those three axes, each of full
+length, or of length one if the values do not vary along it. In an undirected network it is
+symmetric, and only cells with sender < receiver are read. In a large network, an array that varies
+with both nodes is a `ByPair`, which computes its values on demand.
 """
 
 from dataclasses import dataclass
@@ -16,23 +16,24 @@ from lsrem_jax.network.bypair import OverCells
 
 @dataclass(frozen=True)
 class Block:
-    """Coefficients that enter the linear predictor together.
+    """The coefficients of one term, with the arrays through which they enter the predictor.
 
-    A cell's share is `factor * sum(coefficient[c] * columns[c])`, or `factor * coefficient[index]`.
-    A "random" block with neither `columns` nor `index` is the dyad effect: a level for each pair.
+    The block adds `factor * sum(coefficient[c] * columns[c])` to a cell's linear predictor, or else
+    `factor * coefficient[index]`. A "random" block with neither `columns` nor `index` is the dyad
+    effect, which has a level for each pair.
 
     Attributes:
         name: The term as the user would write it.
-        kind: "fixed" has no penalty. The coefficients of "random" and "smooth" are independent
-            N(0, variance), with one variance estimated per block. "dynamic" is the activity,
-            the presence or the drift, which have neither labels nor arrays.
+        kind: "fixed" has no penalty. The coefficients of "random" and "smooth" are independent N(0,
+            variance), with one variance estimated per block. "dynamic" is the activity, the
+            presence or the drift, which have neither labels nor arrays.
         labels: One per coefficient; empty for the dyad effect.
-        columns: (coefficient, *cells), finite everywhere.
+        columns: The design matrix, (coefficient, *cells), finite everywhere.
         index: Over cells, int32: the level of each cell.
-        factor: Over cells: multiplies the share.
+        factor: Over cells: a multiplier, such as the `by=` variable.
         both_ends: `index` is (n or 1, p, 1), and a cell gets the levels of both of its nodes.
-        aliased: The labels of an interaction's other columns, whose coefficients are zero by its
-            coding. Empty combinations are not among them.
+        aliased: The labels of the columns of an interaction that were dropped as aliased, so that
+            their coefficients are zero. Combinations with no cell at risk are not among them.
     """
 
     name: str
@@ -49,8 +50,9 @@ class Block:
 class SpellBlock:
     """Fixed-effect columns that change inside intervals, for a continuous-time fit.
 
-    A cell's exposure is multiplied by `sum(share * exp(values @ coefficients))` over its spells.
-    Every off-diagonal cell (sender < receiver if undirected) has at least one.
+    A spell is a part of a cell's time in which the columns are constant or, if they decay, one
+    quadrature point. A cell's exposure is multiplied by `sum(share * exp(values @ coefficients))`
+    over its spells. Every off-diagonal cell (sender < receiver if undirected) has at least one.
 
     Attributes:
         labels: One per column.

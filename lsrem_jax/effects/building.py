@@ -1,4 +1,4 @@
-"""Turn a recipe and a network into blocks, spells and an offset."""
+"""Build the blocks, spells and offset of a design from its specification and a network."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,10 +13,10 @@ from lsrem_jax.effects.builders.fixed import standardised
 from lsrem_jax.effects.builders.interactions import Candidate, candidates_of, kept
 from lsrem_jax.effects.builders.penalised import builtin_block, random_block, smooth_blocks
 from lsrem_jax.effects.continuous.spells import (
-    Course,
+    SpellPoints,
     changes_inside_intervals,
-    follow_counts,
-    follow_events,
+    spells_from_counts,
+    spells_from_events,
 )
 from lsrem_jax.effects.domain import Domain
 from lsrem_jax.effects.formula.syntax import (
@@ -28,8 +28,8 @@ from lsrem_jax.effects.formula.syntax import (
     label,
     option,
 )
-from lsrem_jax.effects.places import Grid, Places, Weight
-from lsrem_jax.effects.recipe import Recipe
+from lsrem_jax.effects.grids import EvaluationPoints, Grid, Weight
+from lsrem_jax.effects.specification import DesignSpec
 from lsrem_jax.effects.values import Evaluator, Numbers
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
@@ -44,7 +44,7 @@ class Arrays(NamedTuple):
 
 
 def modelled(terms: Sequence[Term], directed: bool) -> list[Term]:
-    """The terms as they are fitted: a varying coefficient brings its mean level along."""
+    """The terms as they are fitted: each is `resolved`, and `s(t, by=x)` adds the term `x`."""
     found: dict[Term, None] = {}
     for term in terms:
         if function_of(term) == "s" and option(term, "by") is not None:
@@ -54,7 +54,10 @@ def modelled(terms: Sequence[Term], directed: bool) -> list[Term]:
 
 
 def resolved(term: Term, directed: bool) -> Term:
-    """One spelling for each model term. Without direction, senders and receivers are nodes."""
+    """The canonical form of a term, such as `sender` for `random(sender)`.
+
+    In an undirected network, `sender` and `receiver` become `node`.
+    """
     if function_of(term) == "random":
         groups = [factor for group in term.arguments for factor in factors(group)]
         inner = groups[0].arguments
@@ -71,23 +74,25 @@ def resolved(term: Term, directed: bool) -> Term:
 
 
 def is_builtin(term: Term) -> bool:
+    """Whether the term is a bare `sender`, `receiver`, `node`, `dyad` or `interval`."""
     return function_of(term) in GROUPINGS and not term.arguments
 
 
 def assemble(
     domain: Domain, weight: Weight | None = None, candidates: dict[str, Candidate] | None = None
 ) -> Arrays:
-    """The arrays of a design. Whatever its recipe has not learned yet is learned now.
+    """Build the arrays of a design, adding any missing scales, levels and knots to `Learned`.
 
-    The first build gives `candidates`, which is filled with the fixed columns, aliased or not.
+    On the first build, pass an empty dictionary as `candidates`. It is filled with all the fixed
+    columns, which the caller then checks for aliasing.
     """
-    recipe, grid = domain.recipe, domain.grid
-    network, learned = grid.network, recipe.learned
-    terms = modelled(recipe.terms, network.directed)
-    if learned.moving is None:
-        learned.moving = _moving(terms, recipe, network) if recipe.continuous else []
-    moving = [term for term in terms if learned.moving and str(term) in learned.moving]
-    still = [term for term in terms if term not in moving]
+    spec, grid = domain.spec, domain.grid
+    network, learned = grid.network, spec.learned
+    terms = modelled(spec.terms, network.directed)
+    if learned.changing is None:
+        learned.changing = _changing_terms(terms, spec, network) if spec.continuous else []
+    changing = [term for term in terms if learned.changing and str(term) in learned.changing]
+    constant = [term for term in terms if term not in changing]
 
     def coded(evaluator: Evaluator) -> tuple[Numbers, tuple[str, ...]]:
         term = evaluator.whole
@@ -99,38 +104,45 @@ def assemble(
         return kept(evaluator, numbers), tuple(x for x in numbers.labels if x not in known)
 
     blocks = [Block("intercept", "fixed", ("intercept",), columns=np.ones((1, 1, 1, 1)))]
-    for term in still:
+    for term in constant:
         blocks += _blocks(term, domain, weight, coded)
     offset = None
-    if offsets := [term for term in still if function_of(term) == "offset"]:
+    if offsets := [term for term in constant if function_of(term) == "offset"]:
         offset = domain.over_cells(domain.evaluator(offsets[0], offsets), partial(_sum, offsets))
-    if not moving:
+    if not changing:
         return Arrays(tuple(blocks), None, offset)
 
-    def evaluator(term: Term, places: Places) -> Evaluator:
-        return Evaluator(term, places, recipe.covariates, learned)
+    def evaluator(term: Term, points: EvaluationPoints) -> Evaluator:
+        return Evaluator(term, points, spec.covariates, learned)
 
     if network.events is None:
-        course = follow_counts(moving, network, grid.start)
+        spell_points = spells_from_counts(changing, network, grid.start)
     else:
-        course = follow_events(moving, recipe.covariates, network, grid.start)
-    offsets = [_offset(evaluator(t, course.spells)) for t in moving if function_of(t) == "offset"]
+        spell_points = spells_from_events(changing, spec.covariates, network, grid.start)
+    offsets = [
+        _offset(evaluator(t, spell_points.spells)) for t in changing if function_of(t) == "offset"
+    ]
     if offsets:
-        course, mean = _with_offset(course, np.sum(offsets, axis=0), grid)
+        spell_points, mean = _with_offset(spell_points, np.sum(offsets, axis=0), grid)
         offset = mean if offset is None else whole(offset) + mean
     labels, aliased, columns, at_events = [], [], [], []
-    for term in (term for term in moving if function_of(term) != "offset"):
-        during, before = evaluator(term, course.spells), evaluator(term, course.events)
+    for term in (term for term in changing if function_of(term) != "offset"):
+        during, before = evaluator(term, spell_points.spells), evaluator(term, spell_points.events)
         numbers, others = coded(during)
         labels += numbers.labels
         aliased += others
         columns += list(standardised(during, numbers))
-        at_events += list(_columns(before) @ course.events.weight)
+        at_events += list(_columns(before) @ spell_points.events.weight)
     if not labels:
         return Arrays(tuple(blocks), None, offset)
     values = np.column_stack(columns)
     spells = SpellBlock(
-        tuple(labels), course.cell, course.share, values, np.array(at_events), tuple(aliased)
+        tuple(labels),
+        spell_points.cell,
+        spell_points.share,
+        values,
+        np.array(at_events),
+        tuple(aliased),
     )
     return Arrays(tuple(blocks), spells, offset)
 
@@ -168,20 +180,20 @@ def _sum(offsets: Sequence[Term], evaluator: Evaluator) -> np.ndarray:
     return reduce(np.add, (_offset(replace(evaluator, whole=term)) for term in offsets))
 
 
-def _moving(terms: Sequence[Term], recipe: Recipe, network: Network) -> list[str]:
-    moving = [term for term in terms if changes_inside_intervals(term, recipe.covariates, network)]
-    for term in moving:
+def _changing_terms(terms: Sequence[Term], spec: DesignSpec, network: Network) -> list[str]:
+    changing = [term for term in terms if changes_inside_intervals(term, spec.covariates, network)]
+    for term in changing:
         if function_of(term) in ("s", "random"):
             raise InputError(
                 f"In continuous time, {term} would change inside intervals, which only fixed terms "
                 "can. Use a plain or log1p() term, or fit in discrete time with short intervals."
             )
-    if moving and network.events is None:
+    if changing and network.events is None:
         raise InputError(
-            f"In continuous time, {moving[0]} needs the times of the events, and this network has "
-            "only counts. Make it from an event log, or fit it in discrete time."
+            f"In continuous time, {changing[0]} needs the times of the events, and this network "
+            "has only counts. Make it from an event log, or fit it in discrete time."
         )
-    return [str(term) for term in moving]
+    return [str(term) for term in changing]
 
 
 def _offset(evaluator: Evaluator) -> np.ndarray:
@@ -189,14 +201,20 @@ def _offset(evaluator: Evaluator) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _with_offset(course: Course, offset: np.ndarray, grid: Grid) -> tuple[Course, np.ndarray]:
-    """Split an offset that changes inside cells into its log-mean per cell and new shares."""
-    is_first = np.append(True, course.cell[1:] != course.cell[:-1])
+def _with_offset(
+    spell_points: SpellPoints, offset: np.ndarray, grid: Grid
+) -> tuple[SpellPoints, np.ndarray]:
+    """Absorb an offset that changes inside cells.
+
+    Each cell gets the constant offset log(sum(share · exp(offset))), and the shares of its spells
+    become proportional to share · exp(offset). Returns the new spells and that constant offset.
+    """
+    is_first = np.append(True, spell_points.cell[1:] != spell_points.cell[:-1])
     firsts, group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     peak = np.maximum.reduceat(offset, firsts)
-    share = course.share * np.exp(offset - peak[group])
+    share = spell_points.share * np.exp(offset - peak[group])
     total = np.add.reduceat(share, firsts)
     mean = np.zeros(grid.shape)
-    mean.flat[course.cell[firsts]] = peak + np.log(total)
+    mean.flat[spell_points.cell[firsts]] = peak + np.log(total)
     mean = mean if grid.network.directed else mean + mean.swapaxes(1, 2)
-    return course._replace(share=share / total[group]), mean
+    return spell_points._replace(share=share / total[group]), mean

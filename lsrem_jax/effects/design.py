@@ -13,7 +13,6 @@ from lsrem_jax.effects.builders.fixed import aliased_columns, natural_map
 from lsrem_jax.effects.builders.interactions import Candidate
 from lsrem_jax.effects.builders.penalised import is_of_time, linear_name
 from lsrem_jax.effects.building import Arrays, assemble
-from lsrem_jax.effects.clock import Clock
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.covariates.joining import Tables, join_covariates
 from lsrem_jax.effects.domain import Domain
@@ -30,8 +29,9 @@ from lsrem_jax.effects.formula.syntax import (
     statistics_in,
     suggestion,
 )
-from lsrem_jax.effects.places import Grid, Weight
-from lsrem_jax.effects.recipe import Learned, Recipe
+from lsrem_jax.effects.grids import Grid, Weight
+from lsrem_jax.effects.interval_times import TimeScale
+from lsrem_jax.effects.specification import DesignSpec, Learned
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.network import Network
@@ -39,16 +39,17 @@ from lsrem_jax.network.network import Network
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A smooth term on a grid: the sum over `matrices` of matrix @ that block's coefficients.
+    """The matrices that evaluate a smooth term on a grid of values of its variable.
 
-    With `by=`, it is the whole coefficient of that variable, per unit.
+    The curve is the sum, over the blocks named in `matrices`, of matrix @ that block's
+    coefficients. For `s(t, by=x)` it is the whole coefficient of x, per unit of x.
 
     Attributes:
         name: The term.
-        variable: What the grid measures.
-        grid: (point,) its values; for `time`, counted from the first interval's start.
-        display: The grid as the user knows it: for `time`, dates or the network's numbers.
-        matrices: (point, coefficient) by block name, for the internal coefficients.
+        variable: The name of the variable.
+        grid: (point,) its values. Those of `time` count from the start of the first interval.
+        display: The grid for tables and plots. For `time`, it has the network's dates or numbers.
+        matrices: A (point, coefficient) matrix by block name, for the standardised coefficients.
     """
 
     name: str
@@ -65,10 +66,10 @@ class Design:
     Attributes:
         blocks: The intercept, then the terms in the order of the formula.
         spells: The fixed columns that change inside intervals, if there are any.
-        offset: Over cells; it is added to the linear predictor.
-        fixed_labels: Those of all fixed blocks in order, then those of the spells.
-        natural: Maps the internal fixed coefficients, in that order, to the user's scale.
-        slopes: For a block with `by=`, coefficient / slopes[name] is per unit of that variable.
+        offset: An array over cells that is added to the linear predictor.
+        fixed_labels: The labels of all fixed blocks in order, then those of the spells.
+        natural: The matrix that maps the coefficients of the standardised fixed columns, in that
+            order, to coefficients in the units of the covariates.
     """
 
     blocks: tuple[Block, ...]
@@ -76,9 +77,9 @@ class Design:
     offset: OverCells | None
     fixed_labels: tuple[str, ...]
     natural: np.ndarray
-    _recipe: Recipe
+    _spec: DesignSpec
     _identity: tuple[Any, ...]
-    _clock: Clock | None
+    _time_scale: TimeScale | None
 
     def __repr__(self) -> str:
         return f"Design({self.formula!r})"
@@ -86,10 +87,10 @@ class Design:
     @property
     def formula(self) -> str:
         """The effects in their canonical spelling."""
-        bare = set(DYNAMIC) - set(self._recipe.covariates)
+        bare = set(DYNAMIC) - set(self._spec.covariates)
         return write(
             replace(term, is_covariate=True) if term.name in bare else term
-            for term in self._recipe.terms
+            for term in self._spec.terms
         )
 
     def has(self, term: str) -> bool:
@@ -98,12 +99,12 @@ class Design:
 
     @property
     def continuous(self) -> bool:
-        return self._recipe.continuous
+        return self._spec.continuous
 
     @property
     def uses_history(self) -> bool:
         """Whether some term depends on earlier events."""
-        return bool(statistics_in(self._recipe.terms))
+        return bool(statistics_in(self._spec.terms))
 
     @property
     def smooths(self) -> tuple[str, ...]:
@@ -118,11 +119,12 @@ class Design:
 
     @property
     def slopes(self) -> dict[str, float]:
-        return dict(self._recipe.learned.slopes)
+        """For each block with `by=`: coefficient / slopes[name] is per unit of that variable."""
+        return dict(self._spec.learned.slopes)
 
     def curve(self, name: str | Term, points: int = 100) -> Curve:
         """One of `smooths`, at evenly spaced points over the range of the data."""
-        term, learned = self._smooth(name), self._recipe.learned
+        term, learned = self._smooth(name), self._spec.learned
         if not isinstance(points, int | np.integer) or not 2 <= points <= 1_000_000:
             raise InputError(f"points must be a whole number from 2 to a million, not {points!r}.")
         name, spline = str(term), learned.splines[str(term)]
@@ -135,17 +137,18 @@ class Design:
         if (by := option(term, "by")) is not None:
             (level,) = next(block.labels for block in self.blocks if block.name == label(by))
             matrices[label(by)] = np.full((points, 1), 1 / learned.scales[level][1])
-        clock = self._clock if is_of_time(term) else None
-        display = pd.Index(grid) if clock is None else clock.display(grid)
+        time_scale = self._time_scale if is_of_time(term) else None
+        display = pd.Index(grid) if time_scale is None else time_scale.display(grid)
         variable = label(term.arguments[0])
         return Curve(name, variable, grid, display.rename(variable), matrices)
 
     def apply(self, network: Network, covariates: Tables = None, start: int = 0) -> "Design":
-        """The same terms, with all that was learned frozen, on intervals `start:` of `network`.
+        """The design for intervals `start:` of `network`, with the same scales, levels and knots.
 
-        The network has the same first interval and the same nodes, perhaps with new ones after
-        them. Rows of `covariates` are added to those already held. If it has no event times, a
-        continuous design gets one spell per cell, valued at the interval's start.
+        The network must have the same first interval and the same nodes, perhaps with new ones
+        after them. Rows of `covariates` are added to those that the design already has. If the
+        network has no event times, a continuous design gets one spell per cell, with the values at
+        the interval's start.
         """
         nodes, *rest = self._identity
         if (network.nodes[: len(nodes)], *_identity(network)[1:]) != (nodes, *rest):
@@ -154,17 +157,17 @@ class Design:
             )
         if not 0 <= start < network.shape[0]:
             raise InputError(f"start must be from 0 to {network.shape[0] - 1}, not {start}.")
-        recipe = self._recipe
+        spec = self._spec
         sizes = len(nodes), len(network.nodes)
-        known = {name: covariate.rekeyed(*sizes) for name, covariate in recipe.covariates.items()}
-        of_nodes = node_covariates_in(recipe.terms)
+        known = {name: covariate.rekeyed(*sizes) for name, covariate in spec.covariates.items()}
+        of_nodes = node_covariates_in(spec.terms)
         joined = join_covariates(list(known), covariates, network, known, of_nodes=of_nodes)
-        recipe = replace(recipe, covariates=joined, start=int(start))
-        return _design(Domain(recipe, Grid(network, start)))
+        spec = replace(spec, covariates=joined, start=int(start))
+        return _design(Domain(spec, Grid(network, start)))
 
     def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """The recipe and the covariates, as a JSON object and named numeric arrays."""
-        return self._recipe.to_arrays()
+        """The specification and the covariates, as a JSON object and named numeric arrays."""
+        return self._spec.to_arrays()
 
     @classmethod
     def from_arrays(
@@ -172,15 +175,15 @@ class Design:
     ) -> "Design":
         """The inverse of `to_arrays`, given the network that the design was made for."""
         try:
-            recipe = Recipe.from_arrays(header, arrays)
-            return _design(Domain(recipe, Grid(network, recipe.start)))
+            spec = DesignSpec.from_arrays(header, arrays)
+            return _design(Domain(spec, Grid(network, spec.start)))
         except InputError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise InputError(f"The saved effects are damaged ({error!r}).") from error
 
     def _smooth(self, name: str | Term) -> Term:
-        smooths = [term for term in self._recipe.terms if function_of(term) == "s"]
+        smooths = [term for term in self._spec.terms if function_of(term) == "s"]
         wanted = parse(name)
         # `k=` may be left out, and the variable alone will do.
         for key in (str, _without_size, lambda term: str(term.arguments[0])):
@@ -210,28 +213,33 @@ def build_design(
 
     Args:
         effects: A formula, a term, or a sequence of them.
-        network: Whose cells the arrays cover.
+        network: The network whose cells the arrays cover.
         covariates: A tidy table (a frame, a path or `Covariates`), a dictionary of arrays, or a
             sequence of them.
         continuous: Let history statistics and covariates change inside intervals.
-        weight: From responses to rough working weights, which only shape the bases of splines.
-            The default is `y + 0.1`, or one if some response is negative.
+        weight: A function from responses to approximate GLM working weights, which are used only
+            to centre and orthogonalise spline bases. The default is `y + 0.1`, or one if some
+            response is negative.
     """
     terms, joined = _with_covariates(parse(effects), covariates, network)
-    domain = Domain(Recipe(terms, joined, Learned(), bool(continuous)), Grid(network))
+    domain = Domain(DesignSpec(terms, joined, Learned(), bool(continuous)), Grid(network))
     candidates: dict[str, Candidate] = {}
     arrays = assemble(domain, weight, candidates)
     fixed = [block for block in arrays.blocks[1:] if block.kind == "fixed"]
     aliased = aliased_columns(fixed, arrays.spells, domain, candidates)
     for name in aliased:
-        del domain.recipe.learned.scales[name]
+        del domain.spec.learned.scales[name]
     return _design(domain, None if aliased else arrays)
 
 
 def _with_covariates(
     terms: tuple[Term, ...], tables: Tables, network: Network
 ) -> tuple[tuple[Term, ...], dict[str, Covariate]]:
-    """The terms and their covariates. A bare word of `DYNAMIC` is a covariate if it can be one."""
+    """The distinct terms, and the covariates that they use.
+
+    A bare `activity`, `presence` or `drift` is the built-in term, unless there is a dyad or global
+    covariate of that name.
+    """
     bare = [term for term in terms if term.is_covariate and term.name in DYNAMIC]
     names = covariates_in(term for term in terms if term not in bare)
     optional, of_nodes = [term.name for term in bare], node_covariates_in(terms)
@@ -245,13 +253,13 @@ def _with_covariates(
 
 
 def _design(domain: Domain, arrays: Arrays | None = None) -> Design:
-    recipe, network = domain.recipe, domain.grid.network
+    spec, network = domain.spec, domain.grid.network
     blocks, spells, offset = arrays or assemble(domain)
     labels = tuple(name for block in blocks if block.kind == "fixed" for name in block.labels)
     labels += spells.labels if spells else ()
-    natural = natural_map(labels, recipe.learned.scales)
-    clock = Clock.of(network) if recipe.learned.splines else None
-    return Design(blocks, spells, offset, labels, natural, recipe, _identity(network), clock)
+    natural = natural_map(labels, spec.learned.scales)
+    time_scale = TimeScale.of(network) if spec.learned.splines else None
+    return Design(blocks, spells, offset, labels, natural, spec, _identity(network), time_scale)
 
 
 def _identity(network: Network) -> tuple[Any, ...]:

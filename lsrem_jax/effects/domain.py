@@ -1,7 +1,8 @@
-"""Where the terms of a design are evaluated, so that a large network needs no array of all pairs.
+"""Choose the cells on which each term is evaluated, to avoid p × p arrays in large networks.
 
-There, a term that varies with both nodes learns its scale, levels and knots from a weighted sample
-of pairs. Its arrays are lazy: they evaluate it again for whichever pairs are asked for.
+In a large network, a term that varies with both nodes takes its scale, levels and knots from a
+weighted sample of pairs. Its arrays are lazy: they evaluate the term again for whichever pairs are
+requested.
 """
 
 import math
@@ -21,17 +22,17 @@ from lsrem_jax.effects.formula.syntax import (
     function_of,
     parts,
 )
-from lsrem_jax.effects.places import Grid, PairGrid
-from lsrem_jax.effects.recipe import Recipe
+from lsrem_jax.effects.grids import Grid, PairGrid
+from lsrem_jax.effects.specification import DesignSpec
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.network.bypair import ByPair, OverCells, is_large
 from lsrem_jax.network.cells import union
 from lsrem_jax.network.counting import node_masks
 from lsrem_jax.network.lazy import CHUNK_CELLS, find_pairs
 
-#: Each stratum of the sample has this many cells, but at least the second number of pairs.
+#: Each stratum is sampled up to `SAMPLE_CELLS` cells or `FEWEST_PAIRS` pairs, whichever is more.
 SAMPLE_CELLS, FEWEST_PAIRS = 2**20, 4000
-#: The most combinations of a kind of sender with a kind of receiver that a grouping may have.
+#: The most combinations of a sender's group with a receiver's group that the sample can cover.
 MOST_COMBINATIONS = 2**18
 
 _ENDS = ("sender", "receiver")
@@ -39,7 +40,7 @@ _ENDS = ("sender", "receiver")
 
 @dataclass(frozen=True, eq=False)
 class Computed(ByPair):
-    """What `compute` gives with the evaluator moved to some pairs."""
+    """A lazy array over cells: it calls `compute` with an evaluator for the requested pairs."""
 
     size: tuple[int, ...]
     dtype: np.dtype
@@ -54,28 +55,32 @@ class Computed(ByPair):
     def on_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
         values = np.empty((*self.size[:-2], len(sender)), self.dtype)
         for chunk in slices(len(sender), max(2 * CHUNK_CELLS // math.prod(self.size[:-2]), 1)):
-            places = PairGrid(self.grid, sender[chunk], receiver[chunk])
-            values[..., chunk] = self.compute(replace(self.evaluator, places=places))[..., 0]
+            points = PairGrid(self.grid, sender[chunk], receiver[chunk])
+            values[..., chunk] = self.compute(replace(self.evaluator, points=points))[..., 0]
         return values
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A recipe on the cells of a network."""
+    """A design's specification, with the grid of cells on which it is to be evaluated."""
 
-    recipe: Recipe
+    spec: DesignSpec
     grid: Grid
 
     @property
     def is_lazy(self) -> bool:
-        """Spells cover every cell anyway, so nothing is lazy beside them."""
-        return is_large(self.grid.shape[1]) and not self.recipe.learned.moving
+        """Whether arrays over pairs are lazy. With spells they are not: those cover all cells."""
+        return is_large(self.grid.shape[1]) and not self.spec.learned.changing
 
     def evaluator(self, whole: Term, inputs: Iterable[Term]) -> Evaluator:
-        """An evaluator for these parts of the term `whole`: on the grid, or else on the sample."""
+        """An evaluator for the parts `inputs` of the term `whole`.
+
+        It uses the sample of pairs if the domain is lazy and the parts vary with both nodes, and
+        otherwise the full grid.
+        """
         is_sampled = self.is_lazy and len(self.ends(inputs)) == 2
-        places = self.sample if is_sampled else self.grid
-        return Evaluator(whole, places, self.recipe.covariates, self.recipe.learned)
+        points = self.sample if is_sampled else self.grid
+        return Evaluator(whole, points, self.spec.covariates, self.spec.learned)
 
     def over_cells(
         self,
@@ -85,11 +90,11 @@ class Domain:
     ) -> OverCells:
         """`compute(evaluator)` for all cells. `values` is that result, if it is known already."""
         values = compute(evaluator) if values is None else values
-        if evaluator.places is self.grid:
+        if evaluator.points is self.grid:
             return values
         shape = (*values.shape[:-2], *self.grid.shape[1:])
         return Computed(
-            shape, values.dtype, self.grid, replace(evaluator, places=self.grid), compute
+            shape, values.dtype, self.grid, replace(evaluator, points=self.grid), compute
         )
 
     def ends(self, terms: Iterable[Term]) -> set[str]:
@@ -100,17 +105,18 @@ class Domain:
             if name in (*_ENDS, *DEGREES):
                 found.add(name.split("_")[-1])
             elif name in ("node", "dyad", "same", "difference", "pair", *HISTORY) or (
-                part.is_covariate and self.recipe.covariates[part.name].scope == "dyad"
+                part.is_covariate and self.spec.covariates[part.name].scope == "dyad"
             ):
                 found.update(_ENDS)
         return found
 
     @cached_property
     def sample(self) -> PairGrid:
-        """All pairs if they are few, and else a stratified sample with a fixed seed.
+        """All pairs if they are few, and otherwise a stratified sample with a fixed seed.
 
-        What is rare among all pairs has strata of its own: one pair for each combination of groups,
-        the pairs that a dyad table lists, and those that ever met.
+        A simple random sample would miss rare kinds of pair, so these have their own strata: one
+        pair for each combination of groups, the pairs that each dyad table lists, and the pairs
+        with at least one event.
         """
         (n, p, _), random = self.grid.shape, np.random.default_rng(0)
         senders, receivers = (np.flatnonzero(self._presence[end]) for end in _ENDS)
@@ -119,7 +125,7 @@ class Domain:
             return PairGrid(self.grid, *(x.ravel() for x in np.meshgrid(senders, receivers)))
         taken = union([np.zeros(0, np.int64), *self._one_of_each_kind()])
         keys, weights = [taken], [np.ones(len(taken))]
-        listed = [x.keys for x in self.recipe.covariates.values() if x.scope == "dyad"]
+        listed = [x.keys for x in self.spec.covariates.values() if x.scope == "dyad"]
         cells = self.grid.network.cells
         for stratum in (
             *sorted(listed, key=len),
@@ -136,7 +142,7 @@ class Domain:
         return PairGrid(self.grid, *np.divmod(np.concatenate(keys), p), np.concatenate(weights))
 
     def combinations(self, terms: Sequence[Term]) -> int:
-        """How many kinds of sender times kinds of receiver these terms tell apart."""
+        """The number of groups of senders that these terms distinguish, times that of receivers."""
         return math.prod(len(self._examples(terms, end)[0]) for end in _ENDS)
 
     @cached_property
@@ -146,9 +152,9 @@ class Domain:
         return {end: mask.sum(axis=0) for end, mask in zip(_ENDS, masks, strict=True)}
 
     def _one_of_each_kind(self) -> Iterator[np.ndarray]:
-        """The keys of pairs among which every level of every grouping occurs."""
-        covariates, p = self.recipe.covariates, self.grid.shape[1]
-        for part in parts(self.recipe.terms):
+        """Yield keys (sender · p + receiver) of pairs that cover every level of every grouping."""
+        covariates, p = self.spec.covariates, self.grid.shape[1]
+        for part in parts(self.spec.terms):
             name, used = function_of(part), [covariates[x] for x in covariates_in([part])]
             terms = part.arguments if name == "random" else self._categories(part)
             if terms and self.combinations(terms) <= MOST_COMBINATIONS:
@@ -161,7 +167,7 @@ class Domain:
 
     def _categories(self, term: Term) -> list[Term]:
         """The factors of a term that put nodes or pairs into groups."""
-        found, covariates = [], self.recipe.covariates
+        found, covariates = [], self.spec.covariates
         for part in factors(term):
             name, used = function_of(part), [covariates[x] for x in covariates_in([part])]
             is_bare = part is not term and not part.arguments
@@ -171,7 +177,10 @@ class Domain:
         return found
 
     def _examples(self, terms: Sequence[Term], end: str) -> tuple[np.ndarray, np.ndarray]:
-        """For each kind of node at this end, the one most often at risk, and the next if any."""
+        """For each group of senders or of receivers, the two nodes that are most often at risk.
+
+        In a group of one node, both are that node.
+        """
         presence = self._presence[end]
         nodes = np.argsort(-presence, kind="stable")[: np.count_nonzero(presence)]
         traits = [np.zeros((1, len(nodes)))]
@@ -179,7 +188,7 @@ class Domain:
             if function_of(part) in (end, "node", "dyad", "pair"):
                 traits += [] if part.arguments else [nodes[None]]
                 for name in covariates_in([part]):
-                    values = self.grid.covariate(self.recipe.covariates[name], nodes[None, :, None])
+                    values = self.grid.covariate(self.spec.covariates[name], nodes[None, :, None])
                     traits.append(np.nan_to_num(values[..., 0], nan=np.inf))
         kind = np.unique(np.concatenate(traits), axis=1, return_inverse=True)[1].ravel()
         nodes, counts = nodes[np.argsort(kind, kind="stable")], np.bincount(kind)

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.effects.clock import Clock, interval_of
-from lsrem_jax.effects.continuous.ledger import Ledger, observed_events
-from lsrem_jax.effects.continuous.spells import follow_events
+from lsrem_jax.effects.continuous.running import RunningStatistic, observed_events
+from lsrem_jax.effects.continuous.spells import spells_from_events
 from lsrem_jax.effects.formula.parser import Effects, parse
 from lsrem_jax.effects.formula.syntax import (
     HISTORY,
@@ -16,23 +15,30 @@ from lsrem_jax.effects.formula.syntax import (
     statistics_in,
     suggestion,
 )
-from lsrem_jax.effects.places import Grid, Points
-from lsrem_jax.effects.recipe import Learned
+from lsrem_jax.effects.grids import Grid, Instants
+from lsrem_jax.effects.interval_times import TimeScale, interval_of
+from lsrem_jax.effects.specification import Learned
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 
 
 def history_table(network: Network, effects: Effects, continuous: bool = False) -> pd.DataFrame:
-    """The history statistics in `effects`, one column each, as a fit sees them.
-
-    There is a row for each cell at risk, with its interval, sender, receiver and count or, if
-    `continuous`, for each observed event, with its time, sender, receiver and weight. Other
-    terms of a formula are passed over.
+    """Tabulate the history statistics in `effects`, such as `inertia`, as a fit computes them.
 
     >>> net = Network.from_counts([[[0, 2], [0, 0]], [[0, 0], [1, 0]]], directed=True)
     >>> history_table(net, "reciprocity")["reciprocity"].tolist()
     [0.0, 0.0, 0.0, 2.0]
+
+    Args:
+        network: The data.
+        effects: A formula or a list of terms. Terms without a history statistic are ignored.
+        continuous: Give the values just before each event, not at the start of each interval.
+
+    Returns:
+        A table with a column for each statistic. It has a row for each cell at risk, with its
+            `interval`, `sender`, `receiver` and `count`. If `continuous`, it has a row for each
+            observed event instead, with its `time`, `sender`, `receiver` and `weight`.
     """
     terms = parse(effects)
     statistics = statistics_in(terms)
@@ -72,21 +78,25 @@ def _per_cell(network: Network, statistics: list[Term]) -> pd.DataFrame:
 
 def _per_event(network: Network, statistics: list[Term]) -> pd.DataFrame:
     events = time, sender, receiver, weight = observed_events(network)
-    clock = Clock.of(network)
+    time_scale = TimeScale.of(network)
     table = {
-        "time": time if clock.first_date is None else clock.display(clock.elapsed(time)),
+        "time": time
+        if time_scale.first_date is None
+        else time_scale.display(time_scale.elapsed(time)),
         **_ends(network, sender, receiver),
         "weight": weight,
     }
 
     def before_events(term: Term) -> np.ndarray:
-        return Ledger(term, network, events).at(sender, receiver, time)
+        return RunningStatistic(term, network, events).at(sender, receiver, time)
 
     interval = interval_of(network, time)
-    points = Points(network, interval, sender, receiver, time, weight, before_events)
+    points = Instants(network, interval, sender, receiver, time, weight, before_events)
     for term in statistics:
         learned = Learned()
         if option(term, "scale") == "standard":  # the scale comes from all the time at risk
-            Evaluator(term, follow_events([term], {}, network, 0).spells, {}, learned).number(term)
+            Evaluator(term, spells_from_events([term], {}, network, 0).spells, {}, learned).number(
+                term
+            )
         table[str(term)] = Evaluator(term, points, {}, learned).number(term)
     return pd.DataFrame(table)

@@ -1,8 +1,9 @@
-"""Separation: a fixed coefficient for which the likelihood has no finite maximum.
+"""Detect separation: a fixed coefficient for which the likelihood has no finite maximum.
 
-That is so when no cell with events has a lower value of its column than a cell that could have had
-more events, or the other way round. Each column is tried, and for a category the sum of its
-columns, which stands for the first level. Separation by a mix of several terms is not found.
+A column x separates if x is at least as high in every cell with events as in every cell that could
+have had more events; or likewise for −x. Each column is tested alone. For a category the sum of its
+columns is tested too, which stands for the first level. Separation by a linear combination of
+several terms is not detected.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.effects.design import Design
 from lsrem_jax.effects.domain import Domain
-from lsrem_jax.effects.places import Grid
+from lsrem_jax.effects.grids import Grid
 from lsrem_jax.network.bypair import ByPair, OverCells
 from lsrem_jax.network.cells import Entries
 from lsrem_jax.network.lazy import CHUNK_CELLS, at_cells
@@ -27,12 +28,14 @@ _TIE = 1e-9  # in standard deviations of a column
 def separation_warnings(
     design: Design, network: Network, logit: bool = False, trials: bool = False
 ) -> tuple[str, ...]:
-    """A sentence for each fixed term with an infinite coefficient. Zeros must mean no events.
+    """A warning for each fixed term with an infinite coefficient.
+
+    It applies only to families in which a zero means that there were no events.
 
     Args:
-        design: Built for all intervals of `network`.
-        logit: A cell can be full as well as empty: it is at one.
-        trials: It is full when its value reaches its exposure instead.
+        design: A design for all intervals of `network`.
+        logit: The responses are binary, so a cell at one is full: it could not be higher.
+        trials: The responses are binomial, so a cell is full when its value equals its exposure.
     """
     fixed = [block for block in design.blocks[1:] if block.kind == "fixed"]
     if not fixed and design.spells is None:
@@ -44,7 +47,7 @@ def separation_warnings(
     exposures = (at_cells(factor, *events[:3]) for factor in network.exposures if trials)
     is_full = (logit or trials) & (events.value >= reduce(np.multiply, exposures, 1.0))
     full = Entries(*(part[is_full] for part in events))
-    domain = Domain(design._recipe, Grid(network))
+    domain = Domain(design._spec, Grid(network))
     found = [(block.name, _separated(block, domain, events, full)) for block in fixed]
     if (spells := design.spells) is not None:
         values = spells.values[network.at_risk().ravel()[spells.cell]]
@@ -68,19 +71,19 @@ def _separated(block: Block, domain: Domain, events: Entries, full: Entries) -> 
     """The labels of the block's separating columns."""
     columns, labels = block.columns, [*block.labels, "its first level"]
     assert columns is not None
-    spreads = np.array([domain.recipe.learned.scales[label][1] for label in block.labels])
+    spreads = np.array([domain.spec.learned.scales[label][1] for label in block.labels])
 
     def with_sum(values: np.ndarray) -> np.ndarray:
         total = spreads @ values / spreads.max()
         return np.vstack([values, total]) if len(values) > 1 else values
 
     if isinstance(columns, ByPair):
-        places: Grid = domain.sample
-        values = columns.on_pairs(places.sender.ravel(), places.receiver.ravel())[..., None]
+        points: Grid = domain.sample
+        values = columns.on_pairs(points.sender.ravel(), points.receiver.ravel())[..., None]
     else:
-        places, values = domain.grid, columns
+        points, values = domain.grid, columns
     shape = values.shape[1:]
-    not_full = places.risk(shape) > places.tally(full, np.ones(len(full.value)), shape) * (1 + _TIE)
+    not_full = points.risk(shape) > points.tally(full, np.ones(len(full.value)), shape) * (1 + _TIE)
     if not not_full.any():
         return []
     open_cells = with_sum(values[:, not_full])
@@ -91,7 +94,7 @@ def _separated(block: Block, domain: Domain, events: Entries, full: Entries) -> 
         below &= chunk.max(axis=1) <= low + _TIE
         if not (above | below).any():
             return []
-    varies = np.ptp(with_sum(values[:, places.risk(shape) > 0]), axis=1) > _TIE
+    varies = np.ptp(with_sum(values[:, points.risk(shape) > 0]), axis=1) > _TIE
     return [labels[k] for k in np.flatnonzero((above | below) & varies)]
 
 

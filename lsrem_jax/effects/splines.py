@@ -1,7 +1,7 @@
 """P-splines in mixed-model form.
 
-A cubic B-spline with a second-difference penalty is a straight line, which the penalty leaves
-alone, plus a wiggle whose coefficients are independent with one variance.
+A cubic B-spline with a second-difference penalty is the sum of an unpenalised straight line and a
+penalised part. The coefficients of that part are independent random effects with one variance.
 """
 
 from dataclasses import dataclass
@@ -18,9 +18,10 @@ def _knots(size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Spline:
-    """Equally spaced knots on [low, high]; the line is `x - centre`.
+    """A basis with equally spaced knots on [low, high]. Its straight line is `x - centre`.
 
-    `wiggles` (B-spline, column) holds the B-spline coefficients of each penalised column.
+    `wiggles`, of shape (B-spline, column), holds the B-spline coefficients of each penalised
+    column.
     """
 
     low: float
@@ -29,7 +30,7 @@ class Spline:
     wiggles: np.ndarray
 
     def columns(self, x: np.ndarray) -> np.ndarray:
-        """The penalised columns, (column, *x.shape); straight beyond the range."""
+        """The penalised columns, (column, *x.shape). They are linear beyond [low, high]."""
         from scipy.interpolate import BSpline
 
         curves = BSpline(_knots(len(self.wiggles)), self.wiggles, _DEGREE)
@@ -42,10 +43,12 @@ class Spline:
 
 
 def learn_spline(x: np.ndarray, weights: np.ndarray, size: int) -> Spline:
-    """A spline of `size` B-splines for the values `x`, which have these working weights.
+    """A basis of `size` B-splines for the values `x`, which have these working weights.
 
-    Under the weights the line and every wiggle sum to zero and are all orthogonal, which suits
-    a diagonal posterior. With unit variance, the wiggle's mean square over the range is one.
+    Under the weights, the line and the penalised columns have mean zero and are orthogonal, which
+    suits a posterior with diagonal covariance. The penalised columns are scaled so that, with
+    coefficients of variance one, their expected squared deviation from a straight line averages one
+    over the range.
     """
     from scipy.interpolate import BSpline
 
@@ -56,7 +59,7 @@ def learn_spline(x: np.ndarray, weights: np.ndarray, size: int) -> Spline:
     basis = BSpline.design_matrix(unit, knots, _DEGREE, extrapolate=True)
     gram = (basis.T @ basis.multiply(weights[:, None])).toarray()
 
-    # Coefficients that rise evenly draw a straight line, so all the algebra is size × size.
+    # Evenly spaced B-spline coefficients give a straight line, so all matrices are size × size.
     centre = float(weights @ unit)
     line = np.column_stack([np.ones(size), knots[2:-2] - centre])
     wiggles = np.linalg.pinv(np.diff(np.eye(size), n=2, axis=0))

@@ -1,7 +1,9 @@
-"""Exact simulation of the continuous-time model, by thinning.
+"""Exact simulation of the continuous-time model, by Ogata's thinning algorithm.
 
-Between two changes every column moves in one direction only, so the larger of its shares at the
-two ends of a stretch bounds its share throughout.
+Candidate events are drawn at an upper bound on the rate, and each is accepted with probability rate
+/ bound. Between two changes (events, ends of windows, or new covariate values) each term is
+monotone in time. So on any step, the larger of its contributions to the log-rate at the two ends is
+an upper bound.
 """
 
 import math
@@ -15,7 +17,6 @@ import numpy as np
 
 from lsrem_jax.common.labels import listed
 from lsrem_jax.effects.building import is_builtin, resolved
-from lsrem_jax.effects.clock import EDGE_TOLERANCE, strictly_inside
 from lsrem_jax.effects.continuous.spells import changes_inside_intervals
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.covariates.joining import Tables, join_covariates
@@ -29,10 +30,11 @@ from lsrem_jax.effects.formula.syntax import (
     option,
     statistics_in,
 )
-from lsrem_jax.effects.history.past import Fading
+from lsrem_jax.effects.grids import Grid, Instants
+from lsrem_jax.effects.history.past import HistoryMemory
 from lsrem_jax.effects.history.statistics import memory_of, statistic
-from lsrem_jax.effects.places import Grid, Points
-from lsrem_jax.effects.recipe import Learned
+from lsrem_jax.effects.interval_times import EDGE_TOLERANCE, strictly_inside
+from lsrem_jax.effects.specification import Learned
 from lsrem_jax.effects.values import Evaluator
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
@@ -40,7 +42,7 @@ from lsrem_jax.network.network import Network
 Drawn = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _LEVEL = re.compile(r"`[^`]*`|\[([^\]]*)\]")
-_MOST_REJECTIONS = 8  # expected in one stretch; a stretch with more is halved
+_MOST_REJECTIONS = 8  # a step in which more rejections are expected is halved
 
 
 class _Effect(NamedTuple):
@@ -61,10 +63,11 @@ def draw_events(
     """The times, senders and receivers of events on the intervals [k, k + 1), in time order.
 
     Args:
-        log_rates: (n, p, p), without the terms; minus infinity is not at risk. If undirected,
-            only sender < receiver is read.
-        coefficients: By fixed term, on the user's scale, as in `{"reciprocity(window=2)": 0.3}`.
-            A category's level is written as in a fit: `"sender(group)[b]"`.
+        log_rates: The (n, p, p) log-rates without the terms. Minus infinity marks a cell that is
+            not at risk. If undirected, only sender < receiver is read.
+        coefficients: The coefficient of each fixed term, in the units of its covariate, as in
+            `{"reciprocity(window=2)": 0.3}`. A level of a category is written as in a fit's table
+            of coefficients: `"sender(group)[b]"`.
         covariates: Tables whose nodes are 0 to p - 1, or a dictionary of arrays.
         max_events: More events than this are an error.
     """
@@ -80,21 +83,21 @@ def draw_events(
     names, of_nodes = covariates_in(terms.values()), node_covariates_in(terms.values())
     joined = join_covariates(names, covariates, network, of_nodes=of_nodes)
 
-    grid, learned, moving = Grid(network), Learned(), []
+    grid, learned, changing = Grid(network), Learned(), []
     for key, term in terms.items():
         labels, values, *_ = Evaluator(term, grid, joined, learned).numbers(term)
         columns = [k for k, label in enumerate(labels) if _levels(label) == _levels(str(key))]
         if not columns:
             raise InputError(f"{key} is not a coefficient. Those of {term} are {listed(labels)}.")
         if changes_inside_intervals(term, joined, network):
-            moving.append(_Effect(term, columns[0], float(coefficients[key])))
+            changing.append(_Effect(term, columns[0], float(coefficients[key])))
         else:
             log_rates += np.where(risk, coefficients[key] * values[columns[0]], 0.0)
     random = np.random.default_rng(seed)
     with np.errstate(over="ignore"):
-        if not moving:
+        if not changing:
             return _independent(np.exp(log_rates), random, max_events)
-        return _Process(network, log_rates, moving, joined, learned).run(random, max_events)
+        return _Process(network, log_rates, changing, joined, learned).run(random, max_events)
 
 
 def _checked(log_rates: np.ndarray, directed: bool) -> np.ndarray:
@@ -118,7 +121,7 @@ def _term(key: str, directed: bool) -> Term:
         parse_term(_LEVEL.sub(lambda found: "" if found[1] else found[0], key)), directed
     )
     if is_builtin(term) or function_of(term) in WHOLE_TERMS:
-        raise InputError(f"{key} has no single coefficient. Add its share to the log-rates.")
+        raise InputError(f"{key} has no single coefficient. Add its effect to the log-rates.")
     if any(option(part, "scale") == "standard" for part in statistics_in([term])):
         raise InputError(
             f"{key} cannot be simulated: its scale would depend on the events to come."
@@ -126,10 +129,10 @@ def _term(key: str, directed: bool) -> Term:
     return term
 
 
-def _explode(max_events: int, time: float) -> NoReturn:
+def _refuse_explosion(max_events: int, time: float) -> NoReturn:
     raise InputError(
         f"The process explodes: it would pass max_events={max_events:,} near time {time:.4g}. "
-        "Lower the rates or the coefficients, or tame the feedback with scale='log1p' and a "
+        "Lower the rates or the coefficients, or limit the feedback with scale='log1p' and a "
         "window or half-life."
     )
 
@@ -138,7 +141,7 @@ def _independent(rates: np.ndarray, random: np.random.Generator, max_events: int
     counts = random.poisson(np.minimum(rates, 2.0 * max_events + 100))
     so_far = np.cumsum(counts.sum(axis=(1, 2)))
     if so_far[-1] > max_events:
-        _explode(max_events, int((so_far > max_events).argmax()))
+        _refuse_explosion(max_events, int((so_far > max_events).argmax()))
     cells = np.repeat(np.arange(counts.size), counts.ravel())
     interval, sender, receiver = np.unravel_index(cells, counts.shape)
     time = np.minimum(interval + random.random(len(cells)), np.nextafter(interval + 1.0, 0))
@@ -147,25 +150,25 @@ def _independent(rates: np.ndarray, random: np.random.Generator, max_events: int
 
 
 class _Recent:
-    """The matrix of past events under one memory, as of the last event."""
+    """The (p, p) weights of past events under one window or half-life, as of the last event."""
 
-    def __init__(self, memory: Fading, network: Network) -> None:
+    def __init__(self, memory: HistoryMemory, network: Network) -> None:
         self.memory, self.directed = memory, network.directed
         self.matrix, self.time = np.zeros(network.shape[1:]), 0.0
         self.expiries: deque[tuple[float, int, int]] = deque()
 
-    def fading(self, time: float) -> float:
+    def decay(self, time: float) -> float:
         return 2.0 ** ((self.time - time) / self.memory.half_life)
 
     def record(self, time: float, sender: int, receiver: int) -> None:
-        self.matrix *= self.fading(time)
+        self.matrix *= self.decay(time)
         self.time = time
         self._add(sender, receiver, 1.0)
         if self.memory.window < math.inf:
             self.expiries.append((time + self.memory.window, sender, receiver))
 
     def expire(self, time: float) -> float:
-        """Forget what has left the window, and say when that next happens."""
+        """Remove the events that have left the window, and return the time of the next removal."""
         while self.expiries and self.expiries[0][0] <= time:
             self._add(*self.expiries.popleft()[1:], -1.0)
         return self.expiries[0][0] if self.expiries else math.inf
@@ -177,6 +180,8 @@ class _Recent:
 
 
 class _Process:
+    """A point process whose rates depend on its own history or on changing covariates."""
+
     def __init__(
         self,
         network: Network,
@@ -192,8 +197,8 @@ class _Process:
         self.pasts = {memory: _Recent(memory, network) for memory in memories.values()}
         self.past_of = {term: self.pasts[memory] for term, memory in memories.items()}
         self.decays = any(memory.half_life < math.inf for memory in self.pasts)
-        clocks = [covariates[name].steps.clock for name in covariates_in(terms)]
-        inside = [clock[strictly_inside(network, clock, EDGE_TOLERANCE)] for clock in clocks]
+        change_times = [covariates[name].steps.distinct_times for name in covariates_in(terms)]
+        inside = [times[strictly_inside(network, times, EDGE_TOLERANCE)] for times in change_times]
         self.changes = np.unique(np.concatenate([network.edges, *inside]))
         self.grid, self.risk = Grid(network), log_rates > -np.inf
 
@@ -207,13 +212,17 @@ class _Process:
             cumulative = np.cumsum(bound)
             total = float(cumulative[-1])
             if len(events) > max_events or now + 1 / max(total, 1.0) <= now:
-                _explode(max_events, now)
+                _refuse_explosion(max_events, now)
             time = now + random.exponential() / total if total > 0 else math.inf
             if time >= stop:
                 now = stop
                 continue
             dyad = int(np.searchsorted(cumulative, random.random() * total, "right"))
-            rate = self._rates(now, self._shares(now, time))[dyad] if self.decays else bound[dyad]
+            rate = (
+                self._rates(now, self._contributions(now, time))[dyad]
+                if self.decays
+                else bound[dyad]
+            )
             if random.random() * bound[dyad] <= rate:
                 events.append((time, dyad // p, dyad % p))
                 for past in self.pasts.values():
@@ -223,11 +232,13 @@ class _Process:
         return time.copy(), sender.astype(np.int64), receiver.astype(np.int64)
 
     def _bound(self, now: float, stop: float) -> tuple[float, np.ndarray]:
-        """The end of a stretch that starts now, and a bound on each dyad's rate during it."""
-        shares = self._shares(now, now)
-        rates = self._rates(now, shares)
+        """The end of the next step, at most `stop`, and a bound on each dyad's rate until then."""
+        contributions = self._contributions(now, now)
+        rates = self._rates(now, contributions)
         while self.decays and np.isfinite(rates.sum()):
-            bound = self._rates(now, list(map(np.maximum, shares, self._shares(now, stop))))
+            bound = self._rates(
+                now, list(map(np.maximum, contributions, self._contributions(now, stop)))
+            )
             middle = (now + stop) / 2
             slack = (bound.sum() - 2 * rates.sum()) * (stop - now)
             if slack < _MOST_REJECTIONS or not now < middle < stop:
@@ -235,21 +246,21 @@ class _Process:
             stop = middle
         return stop, rates
 
-    def _rates(self, now: float, shares: list[np.ndarray]) -> np.ndarray:
+    def _rates(self, now: float, contributions: list[np.ndarray]) -> np.ndarray:
         k = int(now)
-        return np.where(self.risk[k], np.exp(sum(shares, self.log_rates[k])), 0.0).ravel()
+        return np.where(self.risk[k], np.exp(sum(contributions, self.log_rates[k])), 0.0).ravel()
 
-    def _shares(self, now: float, time: float) -> list[np.ndarray]:
-        """Each effect's share of the log-rates at `time`, if nothing happens from now till then."""
+    def _contributions(self, now: float, time: float) -> list[np.ndarray]:
+        """What each effect adds to the log-rates at `time`, if nothing changes after `now`."""
 
-        def faded(term: Term) -> np.ndarray:
+        def decayed(term: Term) -> np.ndarray:
             past = self.past_of[term]
-            return statistic(term.name, past.matrix, past.directed)[None] * past.fading(time)
+            return statistic(term.name, past.matrix, past.directed)[None] * past.decay(time)
 
         k, grid = int(now), self.grid
         in_force = np.full((1, 1, 1), max(now, k + EDGE_TOLERANCE))
         where = (grid.interval[k : k + 1], grid.sender, grid.receiver, in_force)
-        points = Points(self.network, *where, self.risk[k : k + 1], faded)
+        points = Instants(self.network, *where, self.risk[k : k + 1], decayed)
         return [
             size
             * Evaluator(term, points, self.covariates, self.learned).numbers(term).values[at, 0]

@@ -1,4 +1,4 @@
-"""Evaluate a term at some places, as numbers or as groups."""
+"""Evaluate a term on a grid of cells or at given instants, as numeric columns or as groups."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,7 +10,6 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.effects.clock import middles
 from lsrem_jax.effects.covariates.covariate import Covariate, as_text, recode
 from lsrem_jax.effects.formula.syntax import (
     GROUPINGS,
@@ -21,8 +20,9 @@ from lsrem_jax.effects.formula.syntax import (
     label,
     option,
 )
-from lsrem_jax.effects.places import PairGrid, Places, first_at_risk, moments
-from lsrem_jax.effects.recipe import Learned
+from lsrem_jax.effects.grids import EvaluationPoints, PairGrid, first_at_risk, moments
+from lsrem_jax.effects.interval_times import middles
+from lsrem_jax.effects.specification import Learned
 from lsrem_jax.errors import InputError
 
 MAX_COLUMNS = 5000
@@ -31,11 +31,12 @@ End = Literal["sender", "receiver"] | None
 
 
 class Numbers(NamedTuple):
-    """Numeric columns, (column, *places). They may be NaN where nothing is at risk.
+    """Numeric columns, with `values` of shape (column, *points). They may be NaN if not at risk.
 
     Attributes:
-        firsts: For each column, how many of its categories are at their first level.
-        variables: How many are multiplied, of which `categories` are categorical.
+        firsts: For each column, how many of its categorical variables are at their first level.
+        variables: The number of variables in the product.
+        categories: How many of those are categorical.
     """
 
     labels: tuple[str, ...]
@@ -55,12 +56,15 @@ class Numbers(NamedTuple):
         return self._replace(labels=labels, values=self.values[np.array(wanted)], firsts=firsts)
 
     def contrasts(self) -> "Numbers":
-        """Without the first level of any category."""
+        """The treatment contrasts: the columns in which no category is at its first level."""
         return self.where([count == 0 for count in self.firsts])
 
 
 class Groups(NamedTuple):
-    """Codes into `levels`, -1 for none: one array, or one for each end of the dyad."""
+    """A categorical value, as integer codes into `levels`, with -1 for missing.
+
+    `ends` has one array of codes or, for `node(x)`, one for each of the two nodes.
+    """
 
     levels: tuple[str, ...]
     ends: tuple[np.ndarray, ...]
@@ -79,10 +83,13 @@ def require_columns(count: int, shape: tuple[int, ...], term: Term) -> None:
 
 @dataclass
 class Evaluator:
-    """Evaluates the parts of one term, `whole`, and adds what it learns to `learned`."""
+    """Evaluates the term `whole`, or parts of it, at `points`.
+
+    Levels and scales are read from `learned`. Any that are missing are computed and stored there.
+    """
 
     whole: Term
-    places: Places
+    points: EvaluationPoints
     covariates: dict[str, Covariate]
     learned: Learned = field(default_factory=Learned)
 
@@ -91,12 +98,12 @@ class Evaluator:
 
     def constant(self, label: str, value: float) -> InputError:
         return self.error(
-            f"{label} is constant ({value:g}) in the cells at risk, so its effect cannot be told "
-            "from the intercept. Drop it."
+            f"{label} is constant ({value:g}) in the cells at risk, so it is confounded with "
+            "the intercept. Drop it."
         )
 
     def numbers(self, term: Term) -> Numbers:
-        """A term's columns. A category has one for each level but, if it is alone, the first."""
+        """A term's columns. A lone category drops its first level; an interaction drops none."""
         numbers = self._all_levels(term, None)
         return numbers if numbers.is_interaction else numbers.contrasts()
 
@@ -115,8 +122,8 @@ class Evaluator:
         """A term as categories; a product gives their combinations."""
         if not term.is_covariate and term.name == PRODUCT:
             return self.crossed(term.arguments, end)
-        if end is not None and isinstance(self.places, PairGrid):
-            return self._from_nodes(Evaluator.groups, term, end, self.places)
+        if end is not None and isinstance(self.points, PairGrid):
+            return self._from_nodes(Evaluator.groups, term, end, self.points)
         value = self._value(term, end)
         if isinstance(value, Groups):
             return value
@@ -134,7 +141,7 @@ class Evaluator:
     def levels(self, key: str, groups: Groups) -> list[str]:
         """The levels that were at risk when the design was first built."""
         if key not in self.learned.levels:
-            seen = [codes[self.places.risk(codes.shape) > 0] for codes in groups.ends]
+            seen = [codes[self.points.risk(codes.shape) > 0] for codes in groups.ends]
             codes = np.unique(np.concatenate(seen))
             self.learned.levels[key] = [groups.levels[code] for code in codes[codes >= 0]]
         return self.learned.levels[key]
@@ -159,8 +166,8 @@ class Evaluator:
 
     def _value(self, term: Term, end: End) -> Numbers | Groups:
         name = term.name
-        if end is not None and isinstance(self.places, PairGrid):
-            return self._from_nodes(Evaluator._value, term, end, self.places)
+        if end is not None and isinstance(self.points, PairGrid):
+            return self._from_nodes(Evaluator._value, term, end, self.points)
         if term.is_covariate:
             return self._covariate(self.covariates[name], end)
         if name == PRODUCT:
@@ -176,9 +183,9 @@ class Evaluator:
         if name in HISTORY:
             return _column(term, self._statistic(term))
         if name == "time":
-            return _column(term, middles(self.places.network)[self.places.interval])
+            return _column(term, middles(self.points.network)[self.points.interval])
         one_sided = name in ("sender", "receiver") or option(term, "absolute") is False
-        if one_sided and not self.places.network.directed:
+        if one_sided and not self.points.network.directed:
             raise self.error(
                 f"{term} has no meaning in an undirected network. Use node(x) for the sum over "
                 "the two nodes, same(x), difference(x) or pair(x)."
@@ -195,10 +202,13 @@ class Evaluator:
         end: End,
         pairs: PairGrid,
     ) -> Value:
-        """A term of one end of some pairs. It is worked out and checked once, for all nodes."""
+        """Evaluate a node term for the senders or the receivers of `pairs`.
+
+        It is computed and checked once for all nodes, cached, and then indexed.
+        """
         shared, key = pairs.grid.shared, (method.__name__, term, end)
         if key not in shared:
-            shared[key] = method(replace(self, places=pairs.grid), term, end)
+            shared[key] = method(replace(self, points=pairs.grid), term, end)
         nodes = (pairs.sender if end == "sender" else pairs.receiver).ravel()
 
         def picked(array: np.ndarray) -> np.ndarray:
@@ -209,11 +219,11 @@ class Evaluator:
         return shared[key]._replace(ends=tuple(map(picked, shared[key].ends)))
 
     def _covariate(self, covariate: Covariate, end: End) -> Numbers | Groups:
-        name, places = covariate.name, self.places
+        name, points = covariate.name, self.points
         if covariate.scope == "node" and end is None:
             term = Term(name, is_covariate=True)
             first = (
-                f"sender({term}), receiver({term})" if places.network.directed else f"node({term})"
+                f"sender({term}), receiver({term})" if points.network.directed else f"node({term})"
             )
             raise self.error(
                 f"{name!r} is a covariate of nodes. Write {first}, same({term}) or "
@@ -222,15 +232,15 @@ class Evaluator:
         if covariate.scope != "node" and end is not None:
             scope = "global" if covariate.scope == "global" else "given per dyad"
             raise self.error(f"{name!r} is {scope}, where a covariate of nodes is needed.")
-        i, j = places.sender, places.receiver
+        i, j = points.sender, points.receiver
         if covariate.scope == "dyad":
             i, j = (np.minimum(i, j), np.maximum(i, j)) if covariate.symmetric else (i, j)
-            keys = i * places.network.shape[1] + j
+            keys = i * points.network.shape[1] + j
         else:
             keys = {"sender": i, "receiver": j, None: np.zeros((1,) * i.ndim, np.int64)}[end]
-        values = places.covariate(covariate, keys)
+        values = points.covariate(covariate, keys)
         missing = ~np.isfinite(values) if covariate.levels is None else values < 0
-        if where := first_at_risk(places, missing):
+        if where := first_at_risk(points, missing):
             advice = " For a dyad table, see fill= and symmetric= of effects.Covariates."
             raise self.error(
                 f"the covariate {name!r} has no value for {where}, which is at risk. Add the "
@@ -243,37 +253,37 @@ class Evaluator:
     def _logarithm(self, term: Term, end: End) -> Numbers:
         values = self.number(term.arguments[0], end)
         floor, function = (0, np.log) if term.name == "log" else (-1, np.log1p)
-        if where := first_at_risk(self.places, values <= floor):
+        if where := first_at_risk(self.points, values <= floor):
             advice = " For values that can be zero, use log1p()." * (floor == 0)
             raise self.error(f"{term.arguments[0]} is not above {floor} for {where}.{advice}")
         return _column(term, function(np.where(values > floor, values, np.nan)))
 
     def _statistic(self, term: Term) -> np.ndarray:
-        values, scale = self.places.statistic(term), option(term, "scale")
+        values, scale = self.points.statistic(term), option(term, "scale")
         if scale == "log1p":
             if (values <= -1).any():
                 raise self.error("scale='log1p' needs a response that is not negative.")
             return np.log1p(values)
         if scale == "standard":
             if str(term) not in self.learned.statistics:
-                centre, spread = moments(values, self.places.risk(values.shape))
+                centre, spread = moments(values, self.points.risk(values.shape))
                 self.learned.statistics[str(term)] = [centre, spread or 1.0]
             centre, spread = self.learned.statistics[str(term)]
             return (values - centre) / spread
         return values
 
     def _identity(self, name: str) -> Groups:
-        places = self.places
+        points = self.points
         if name == "interval":
-            return Groups(tuple(map(str, places.network.intervals)), (places.interval,))
-        nodes = tuple(map(as_text, places.network.nodes))
+            return Groups(tuple(map(str, points.network.intervals)), (points.interval,))
+        nodes = tuple(map(as_text, points.network.nodes))
         if name == "dyad":
-            return self._pair(Groups(nodes, (places.sender,)), Groups(nodes, (places.receiver,)))
-        ends = {"sender": (places.sender,), "receiver": (places.receiver,)}
-        return Groups(nodes, ends.get(name, (places.sender, places.receiver)))
+            return self._pair(Groups(nodes, (points.sender,)), Groups(nodes, (points.receiver,)))
+        ends = {"sender": (points.sender,), "receiver": (points.receiver,)}
+        return Groups(nodes, ends.get(name, (points.sender, points.receiver)))
 
     def _pair(self, first: Groups, second: Groups) -> Groups:
-        if not self.places.network.directed:
+        if not self.points.network.directed:
             levels = tuple(sorted({*first.levels, *second.levels}))
             a, b = (recode(side.ends[0], side.levels, levels) for side in (first, second))
             first, second = Groups(levels, (np.minimum(a, b),)), Groups(levels, (np.maximum(a, b),))
@@ -311,7 +321,7 @@ class Evaluator:
         words = _not_numbers(levels)
         if 0 < 4 * len(words) <= len(levels) - len(words) and _is_plain_column(term):
             raise self.error(
-                f"{term} holds numbers but also {words[0]!r}. Mend the table or, if these are "
+                f"{term} holds numbers but also {words[0]!r}. Correct the table or, if these are "
                 f"categories, write factor({term})."
             )
         if len(levels) < 2:
@@ -322,7 +332,7 @@ class Evaluator:
         values = np.zeros((len(levels), *shape))
         for given in groups.ends:
             codes = recode(given, groups.levels, levels)
-            if where := first_at_risk(self.places, codes < 0):
+            if where := first_at_risk(self.points, codes < 0):
                 raise self.error(
                     f"{term} has a level for {where} that the fit has not seen, so there is no "
                     "coefficient for it. With random(), a new level has an effect of zero."
@@ -339,8 +349,8 @@ class Evaluator:
         require_columns(width, shape, self.whole)
         with np.errstate(over="ignore", invalid="ignore"):
             values = (first.values[:, None] * second.values[None]).reshape(width, *shape)
-        if where := first_at_risk(self.places, ~np.isfinite(np.abs(values).max(axis=0))):
-            raise self.error(f"the product is too large to hold for {where}.")
+        if where := first_at_risk(self.points, ~np.isfinite(np.abs(values).max(axis=0))):
+            raise self.error(f"the product is too large for floating point, for {where}.")
         return Numbers(
             tuple(f"{a}:{b}" for a in first.labels for b in second.labels),
             values,

@@ -1,1 +1,1 @@
-"""The entry points that fit: one network, batches, model selection, and the bare E-step."""
+"""The functions that fit models: `fit`, `fit_batch`, `select` and `compare`."""

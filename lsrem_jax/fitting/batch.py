@@ -38,18 +38,35 @@ def fit_batch(
     progress: bool = False,
     **options: Any,
 ) -> list[Fit]:
-    """Fit one model to many networks in one compiled program. Each converges on its own.
+    """Fit the same model to many networks, which share one compiled program where they can.
 
-    A member that fails has `converged=False` and a `message`, and leaves the others untouched.
+    Each network (a member of the batch) is iterated until it converges, so its result is that of
+    `fit`, within the tolerance. docs/batches.md describes chunks, devices and clusters.
 
     Args:
-        networks: They may differ in shape.
-        covariates: As in `fit`, or a function from a member's position to its own tables.
-        start, fixed: As in `fit`, for every member.
-        chunk_size: Members per unit of work. The default depends on the devices and the memory.
-        checkpoint: A folder for finished chunks. A repeated call fits only what is missing.
-        client: A `dask.distributed.Client`, whose workers then take the chunks.
-        options: `dim`, `method`, `family` and the other keywords of `fit`, but for `starts`.
+        networks: The networks. They may differ in their numbers of nodes and intervals.
+        effects: As in `fit`.
+        covariates: As in `fit`, for all members; or a function that takes a member's index in
+            `networks` and returns that member's covariates.
+        start, fixed: As in `fit`. They apply to every member.
+        chunk_size: The number of members that are prepared, saved or sent to a worker together. The
+            default depends on the devices and the available memory.
+        checkpoint: A folder in which each finished chunk is saved. If the call is repeated, only
+            the members that are not saved there are fitted.
+        client: A `dask.distributed.Client`, whose workers then fit the chunks.
+        progress: Show a progress bar on standard error.
+        options: `dim`, `method`, `family` and the other keywords of `fit`, except `starts`.
+
+    Returns:
+        One `Fit` for each network, in the order given. A member that fails does not affect the
+            others: it has `converged=False` and a `message` that says why. If it could not be
+            fitted at all, asking it for an estimate raises an error.
+
+    Raises:
+        InputError: If an option is invalid, or if the data of every member are refused.
+
+    Warns:
+        ConvergenceWarning: Once, with the number of members that failed or did not converge.
     """
     if isinstance(networks, Network):
         raise InputError("fit_batch takes a sequence of networks. For one, use fit.")
@@ -96,7 +113,7 @@ def fit_batch(
 
 
 def options_of(keywords: dict[str, Any]) -> Options:
-    """`Options.of`, with an `InputError` for a keyword that it does not have."""
+    """Check the keywords of `fit` as `Options.of` does. An unknown one is an `InputError`."""
     known = [field.name for field in dataclasses.fields(Options) if field.name != "chosen_dim"]
     if "starts" in keywords:
         raise InputError("fit_batch has no starts. Use fit(network, starts=...) on each network.")
@@ -112,7 +129,7 @@ def _attempt_all(
     client: Any,
     report: Callable[[int], None],
 ) -> dict[int, Attempt]:
-    """Take what is saved in `folder`, and fit and save the rest in chunks of `size`."""
+    """Load the results saved in `folder`, then fit and save the rest in chunks of `size`."""
     keys = {place: checkpoints.key_of(problems[place]) for place in problems if folder}
     saved = checkpoints.read(folder, set(keys.values())) if folder else {}
     attempts: dict[int, Attempt] = {i: saved[key] for i, key in keys.items() if key in saved}

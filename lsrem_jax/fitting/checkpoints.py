@@ -1,7 +1,7 @@
-"""The finished chunks of a batch, as files. They serve one version of the package only.
+"""Save and load the finished chunks of a batch. The files are valid for one package version.
 
-Members are found by a digest of their data and options. A changed member never meets a stale
-result, and a batch may resume with other chunks, on another machine.
+A member's key is a hash of its data and options. So a member that has changed is never given an old
+result, and a batch can resume with another chunk size or on another machine.
 """
 
 import hashlib
@@ -23,6 +23,7 @@ from lsrem_jax.results.storage.outcomes import outcome_from_arrays, outcome_to_a
 
 
 def key_of(problem: Problem) -> str:
+    """A hash of all that determines the result: data, options, start and package version."""
     header, arrays = problem_to_arrays(problem)
     options, start = problem.options, problem.start
     facts = [__version__, header, options.pairs, options.seed]
@@ -47,7 +48,7 @@ def write(folder: Path, outcomes: Mapping[str, Outcome]) -> None:
 
 
 def read(folder: Path, keys: Collection[str]) -> dict[str, Outcome]:
-    """Those of the members with these keys that are saved. The folder is made if need be."""
+    """The saved outcomes that have one of these keys. The folder is created if it is missing."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

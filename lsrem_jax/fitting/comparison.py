@@ -21,7 +21,7 @@ from lsrem_jax.results.fit import Fit, Unfitted
 from lsrem_jax.results.tables import coefficient_estimates
 
 #: The keywords of `fit_batch` that are not fields of `Options`.
-_OF_THE_BATCH = fit_batch.__kwdefaults__ or {}
+_BATCH_KEYWORDS = fit_batch.__kwdefaults__ or {}
 _FIRST = ("network", "method", "compile_seconds", "run_seconds", "iterations", "converged")
 #: No coefficient may take one of these names.
 _RESERVED = (*_FIRST, "objective", "kl", "dim", "dispersion", "message")
@@ -30,30 +30,48 @@ _RESERVED = (*_FIRST, "objective", "kl", "dim", "dispersion", "message")
 def compare(
     networks: Any, methods: Any = ("ekf", "ukf"), truth: Any = None, **options: Any
 ) -> pd.DataFrame:
-    """Fit one model to each network by each method, and tabulate the cost and the estimates.
+    """Fit one model to each network by each method, and tabulate the times and the estimates.
+
+    It is meant for simulation studies of the methods. To choose between models, use `select`.
 
     >>> compare(simulate_batch(20), family="poisson", effects="1")  # doctest: +SKIP
 
     Args:
-        networks: A `Network`, or a list or a dictionary of them. A `Simulation` may stand for a
-            network, and brings its truth.
-        methods: Names or objects such as `EKF(guarded=False)`: one, a list, or a dictionary
-            whose keys label them.
-        truth: A `Simulation` or an (n, p, p) array of true means: one for all, or one for each.
-        options: Those of `fit_batch`, but for `method`.
+        networks: A `Network`, or a list or a dictionary of them. A `Simulation` can be given in
+            place of a network, and its `rates` are then the default `truth`.
+        methods: A method's name or an object such as `EKF(guarded=False)`; a list of them; or a
+            dictionary whose keys are their labels.
+        truth: The true means, as a `Simulation` or an (n, p, p) array: one for all networks, or a
+            list or a dictionary with one for each.
+        options: The keywords of `fit_batch`, except `method`.
 
     Returns:
-        A row for each `network` and `method`. `compile_seconds` and `run_seconds` are equal shares
-        of the time of the method's batch. `iterations`, `converged`, `objective` and `message` say
-        how the fit ended; the objectives of different methods cannot rank them. With a truth,
-        `kl` is the mean divergence of an observed cell. The other columns are estimates. A network
-        that was refused has NaN for those, and a `message` that says why.
+        A table with a row for each network and method, and these columns:
+
+        network, method: Their labels. A network's is its key, or its index in the list.
+        compile_seconds, run_seconds: The time that the method's whole batch took to compile and to
+            run, divided by the number of networks.
+        iterations, converged, message: How the fit ended.
+        objective: Its final value. The methods have different objectives, so it cannot rank them.
+        kl: Only with a truth. The Kullback–Leibler divergence of the fitted from the true
+            distribution of a cell, averaged over the observed cells. It ignores the dispersion, so
+            for counts it is that between two Poisson distributions.
+
+        The other columns are estimates: each fixed coefficient, each variance (as
+            `<name>_variance`), `dispersion`, and `dim` if that was "auto". For a network that could
+            not be fitted they are NaN, and `message` says why.
+
+    Raises:
+        InputError: If an argument is invalid, or if a method suits none of the networks.
+
+    Warns:
+        ConvergenceWarning: Once, with the number of fits that failed or did not converge.
     """
     if "method" in options:
         raise InputError("compare takes methods=, such as methods=['ekf', 'ukf'], not method=.")
     given, chosen = _labelled("networks", networks), _methods(methods)
     members = [_network_of(label, member) for label, member in given.items()]
-    model = options_of({k: v for k, v in options.items() if k not in _OF_THE_BATCH})
+    model = options_of({k: v for k, v in options.items() if k not in _BATCH_KEYWORDS})
     for method in chosen.values():
         _require_one_to_suit(members, dataclasses.replace(model, method=method))
     truths = _truths(given, members, truth, model.family)
@@ -61,13 +79,14 @@ def compare(
     rows = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        # Threads compile and run side by side, so only a batch that is compiled can be timed. The
-        # limit on iterations is data: one iteration compiles all the programs of the whole batch.
-        rehearsal = options | {"max_iterations": 1, "checkpoint": None}
-        before = {name: _timed(members, method, rehearsal)[1:] for name, method in chosen.items()}
+        # One thread may compile while another runs, so the running time is measured only once all
+        # is compiled. `max_iterations` is a traced value, so a warm-up of one iteration compiles
+        # every program that the full batch needs.
+        warm_up = options | {"max_iterations": 1, "checkpoint": None}
+        before = {name: _timed(members, method, warm_up)[1:] for name, method in chosen.items()}
         for name, method in chosen.items():
             fits, compiling, running = _timed(members, method, options)
-            # What the workers of a cluster compile is not reported here.
+            # A cluster's workers do not report compiling, so the whole warm-up is counted as that.
             compiling += before[name][0] if options.get("client") is None else sum(before[name])
             shares = compiling / len(fits), running / len(fits)
             for label, fit, true in zip(given, fits, truths, strict=True):
@@ -84,7 +103,7 @@ def compare(
 
 
 def _labelled(what: str, given: Any) -> dict[Any, Any]:
-    """One thing or several, by their keys or else their places."""
+    """One item or several, as a dictionary. Items without keys are labelled by their index."""
     if isinstance(given, Mapping):
         found = dict(given)
     else:
@@ -99,7 +118,7 @@ def _is_several(given: Any) -> bool:
 
 
 def _methods(methods: Any) -> dict[Any, Method]:
-    """By label: a method's name, with the settings that are not its defaults."""
+    """The methods by label. The default label is the name, with any non-default settings."""
     found = {}
     for label, given in _labelled("methods", methods).items():
         method = choose("method", given, METHODS, Method)
@@ -130,7 +149,7 @@ def _network_of(label: Any, member: Any) -> Network:
 
 
 def _require_one_to_suit(networks: list[Network], options: Options) -> None:
-    """Options that suit no network are a mistake in the call, and not a result."""
+    """Raise if the options suit none of the networks, since that is a mistake in the call."""
     refusals = []
     for network in networks:
         try:
@@ -191,7 +210,11 @@ def _true_means(label: Any, network: Network, truth: Any, family: Family) -> np.
 def _divergences(
     network: Network, family: Family, true: np.ndarray, fitted: np.ndarray
 ) -> np.ndarray:
-    """KL in each observed cell, with no dispersion: it judges the fitted means alone."""
+    """The Kullback–Leibler divergence in each observed cell, from the means alone.
+
+    Dispersions are ignored: counts are taken as Poisson, real values as normal with variance one,
+    and positive values as exponential.
+    """
     cells = network.at_risk() & (network.coverage > 0)[:, None, None]
     cells = cells if network.directed else np.triu(cells)
     true, fitted = true[cells], fitted[cells]
@@ -209,7 +232,7 @@ def _divergences(
 def _timed(
     networks: list[Network], method: Method, options: dict[str, Any]
 ) -> tuple[list[Fit], float, float]:
-    """The fits of a batch, the seconds in which any thread was compiling, and the other seconds."""
+    """Fit a batch. Returns the fits, the seconds in which any thread compiled, and the rest."""
     spans = []
 
     def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
@@ -217,7 +240,7 @@ def _timed(
             spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
-    began = reached = time.time()  # the clock of JAX's reports
+    began = reached = time.time()  # JAX reports its spans in `time.time()`
     try:
         fits = fit_batch(networks, method=method, **options)
     finally:

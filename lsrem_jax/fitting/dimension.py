@@ -1,4 +1,4 @@
-"""`dim="auto"`: axes are added for as long as the evidence lower bound rises."""
+"""`dim="auto"`: add latent dimensions for as long as the evidence lower bound (ELBO) rises."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,22 +8,25 @@ from lsrem_jax.problem.options import MAX_DIM
 from lsrem_jax.problem.outcome import Outcome, gain
 from lsrem_jax.runtime.driver import Attempt
 
-#: An axis must gain this much for each node. The bound's local maxima differ by about as much.
+#: Another dimension must raise the ELBO by this much per node. Local maxima of the ELBO for the
+#: same dimension differ by about as much.
 _LEAST_GAIN = 0.3
 
 
 def solve_with_dimension(
     problems: Mapping[int, Problem], solve: Callable[[dict[int, Problem]], dict[int, Attempt]]
 ) -> tuple[dict[int, Problem], dict[int, Attempt]]:
-    """Each problem with its dimension, and its outcome: the same as if that had been given.
+    """Solve the problems, choosing the dimension of those with `dim="auto"`.
 
-    A filter's objective cannot compare dimensions, so it takes that of the variational fit.
+    Returns the problems with their chosen dimensions, and their outcomes, which are the same as if
+    those dimensions had been given. A filter's objective is not comparable between dimensions, so a
+    filter uses the dimension that the variational method chooses.
     """
     chosen = {i: x for i, x in problems.items() if x.options.chosen_dim}
-    rising = {i: x if x.method.factorised else x.variational() for i, x in chosen.items()}
+    searching = {i: x if x.method.factorised else x.variational() for i, x in chosen.items()}
     best: dict[int, Attempt] = {}
-    while rising:
-        tried, rising = rising, {}
+    while searching:
+        tried, searching = searching, {}
         for i, found in solve(tried).items():
             problem, nodes, old = tried[i], len(tried[i].network.nodes), best.get(i)
             if isinstance(old, Outcome):
@@ -32,7 +35,7 @@ def solve_with_dimension(
                 chosen[i] = replace(chosen[i], options=chosen[i].options.wider())
             best[i] = found
             if isinstance(found, Outcome) and problem.options.dim < min(MAX_DIM, nodes - 1):
-                rising[i] = replace(problem, options=problem.options.wider())
+                searching[i] = replace(problem, options=problem.options.wider())
     done, problems = (
         {i: x for i, x in best.items() if chosen[i].method.factorised},
         {**problems, **chosen},

@@ -1,4 +1,4 @@
-"""Progress bars on standard error, drawn between compiled chunks of iterations."""
+"""Progress bars on standard error, updated between calls of the compiled loop."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 @contextlib.contextmanager
 def progress_bar(show: bool, title: str, total: int | None = None) -> Iterator[Callable[..., None]]:
-    """Gives a function of the amount done and, optionally, the objective."""
+    """Yield `report(done, objective)`, which updates the bar. With a `total`, omit `objective`."""
     if not show:
         yield lambda *_: None
         return

@@ -1,4 +1,4 @@
-"""`select`: compare models by cross-validation on held-out cells, with cAIC beside it."""
+"""`select`: compare models by cross-validation on held-out cells, and by conditional AIC."""
 
 import itertools
 import warnings
@@ -20,7 +20,8 @@ from lsrem_jax.results.diagnostics import log_density_of
 from lsrem_jax.results.fit import Fit
 from lsrem_jax.results.totals import estimated, weighted_pairs
 
-#: A model must beat a simpler one by this many standard errors, and this many nats in all.
+#: To be ranked above a simpler model, a model must score higher by this many standard errors, and
+#: by this much in the total held-out log-likelihood.
 _MARGIN = 2.0
 _NOT_OPTIONS = ("effects", "covariates", "starts", "start", "fixed")
 
@@ -28,21 +29,45 @@ _NOT_OPTIONS = ("effects", "covariates", "starts", "start", "fixed")
 def select(
     network: Network, *, folds: int = 5, seed: int = 0, progress: bool = False, **options: Any
 ) -> pd.DataFrame:
-    """Fit every combination of the options that are given as lists, and rank them.
+    """Compare models by cross-validation: fit every combination of the options given as lists.
 
-    Each observed cell is held out once. The first row is the simplest model whose score is within
-    two standard errors of the highest; the others follow by score.
+    The observed cells (a cell is one pair in one interval) are split at random into folds. Each
+    model is fitted once without each fold, and scored on the cells that it did not see. It is also
+    fitted to all cells, so it takes `folds + 1` fits.
 
-    Each fold is fitted afresh, without the values of its held-out cells, which its history
-    statistics do not count either. Your own `start` and `covariates` are used as they are, so
-    they must not come from these counts.
+    A fold's fit uses nothing from its held-out cells, not even in its starting values or history
+    statistics. But `start` and `covariates` are used as you give them, so they must not be derived
+    from these counts.
 
     >>> select(net, dim=[1, 2, 3], walk=["static", "spherical", "smooth"])  # doctest: +SKIP
 
+    Args:
+        network: The data, as in `fit`.
+        folds: The number of folds, at least two.
+        seed: The random seed for the split into folds.
+        progress: Show a progress bar on standard error.
+        options: Keywords of `fit`. Any that is a list, a tuple or a range is varied, except
+            `covariates` and `fixed`. So one model's list of terms goes inside another list. The
+            families must all be for counts, or all for continuous values; "quasipoisson" can be
+            compared only with itself.
+
     Returns:
-        A column per varied option; `score`, the mean log-likelihood of a held-out cell;
-        `score_se`, the standard error of its difference from the highest; `caic`; `edf`, the
-        effective degrees of freedom; and whether all of the row's fits `converged`.
+        A table with a row for each model. The first row is the recommended one: the simplest model
+            whose score is within two standard errors of the highest. Simplest means fewest
+            dimensions, then fewest variances, then lowest `edf`. The other rows follow by falling
+            score. There is a column for each varied option, and these:
+
+        score: The mean log-likelihood of a held-out cell. Higher is better.
+        score_se: The standard error of the difference between this score and the highest.
+        caic: The conditional AIC of the fit to all cells. Lower is better.
+        edf: The effective degrees of freedom of that fit.
+        converged: Whether all of the model's fits converged.
+
+    Raises:
+        InputError: If a model is invalid, or if a fold cannot be fitted.
+
+    Warns:
+        ConvergenceWarning: If any fit did not converge.
     """
     varied = {
         k: list(v)
@@ -81,7 +106,7 @@ def select(
 
 
 def _check(candidates: list[dict[str, Any]], network: Network) -> None:
-    """Refuse a bad candidate before any is fitted."""
+    """Raise an `InputError` for an invalid candidate, before any is fitted."""
     kinds = set()
     for candidate in candidates:
         own = {k: v for k, v in candidate.items() if k not in _NOT_OPTIONS}
@@ -97,9 +122,10 @@ def _check(candidates: list[dict[str, Any]], network: Network) -> None:
 
 
 def _folds(network: Network, folds: int, seed: int) -> list[Network]:
-    """The network without each fold, and then whole. All have a mask, so they share a program.
+    """The network with each fold held out in turn, followed by the whole network.
 
-    A fold's values are erased as well as masked, so that no part of a fit can read them.
+    A fold's values are erased as well as masked, so that no part of a fit can read them. A small
+    whole network gets a mask too, so that all the fits share one compiled program.
     """
     count = network.count_at_risk()
     if count < 2 * folds:
@@ -116,7 +142,7 @@ def _folds(network: Network, folds: int, seed: int) -> list[Network]:
 
 
 def _fit_all(networks: list[Network], options: dict[str, Any]) -> list[Fit]:
-    """A fold takes nothing from the fit to all cells: neither its start nor its dimension."""
+    """Fit each of `_folds`. No fold takes its start or its dimension from the fit to all cells."""
     full = fit_one(networks[-1], **options)
     try:
         with warnings.catch_warnings():
@@ -130,7 +156,10 @@ def _fit_all(networks: list[Network], options: dict[str, Any]) -> list[Fit]:
 def _held_out(
     full: Fit, trained: list[Fit], pairs: Cells, weight: np.ndarray, by_pair: bool
 ) -> np.ndarray:
-    """The score of each observed cell, from the fit that did not see it, or each pair's sum."""
+    """The log-likelihood of each observed cell, under the fit from which it was held out.
+
+    With `by_pair`, the result is instead each pair's sum over intervals, times its sampling weight.
+    """
     whole, found = full._analysis.fitted, []
     for rows, spot in whole.spots(pairs):
         values = whole.values(spot.cells)
@@ -150,11 +179,16 @@ def _label(value: Any) -> Any:
 
 
 def _ranked(table: pd.DataFrame, scores: np.ndarray, column: int, cells: int) -> pd.DataFrame:
-    """`scores` are (model, part), and the parts add up to the score of all `cells`."""
+    """Add `score` and `score_se` at position `column`, and put the recommended model first.
+
+    `scores` has a row for each model, which sums to its log-likelihood over all held-out `cells`.
+    """
     means = scores.sum(1) / cells
     possible = np.isfinite(means)
     if not possible.any():
-        raise InputError("Every model finds some held-out cell impossible. Try another family.")
+        raise InputError(
+            "Every model gives probability zero to some held-out cell. Try another family."
+        )
     means[~possible] = -np.inf
     losses = scores[np.argmax(means)] - np.where(possible[:, None], scores, 0)
     errors = np.where(possible, losses.std(1) * np.sqrt(scores.shape[1]) / cells, np.inf)

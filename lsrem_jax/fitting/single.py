@@ -1,4 +1,4 @@
-"""`fit`: one network in, one `Fit` out."""
+"""`fit`: estimate the model for one network."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -44,35 +44,74 @@ def fit(
     pairs: str = "auto",
     seed: int = 0,
 ) -> Fit:
-    """Fit the dynamic latent space model by EM.
+    """Fit the dynamic latent space model to a network, by expectation–maximisation (EM).
+
+    Each node i has a latent position x_ik in each interval k, and the positions follow a random
+    walk. With a log link, the expected count from node i to node j is
+
+        μ_ijk = exposure_ijk · exp(effects_ijk − distance(x_ik, x_jk))
+
+    A cell is one pair of nodes in one interval. docs/model.md gives the whole model, and
+    docs/effects.md the terms of a formula.
 
     Args:
-        dim: Of the latent space; 0 fits the effects alone. "auto" adds axes to two while they gain.
-        method: "variational", "ekf" or "ukf".
-        family: "negbin", "poisson", "quasipoisson", "bernoulli", "binomial", "gaussian", "gamma".
-        effects: A formula or term objects. There is always an intercept. The default leaves out
-            `drift` on a large log in which hardly any pair meets twice.
-        covariates: What the effects refer to: tidy tables, as frames or paths, or a dictionary
-            of arrays in the order of the n intervals and the p `network.nodes`. An array is (p,)
-            or (n, p) for nodes, (p, p) or (n, p, p) for pairs, and (n,) for intervals.
-        distance: "squared", "euclidean", "projection", or a JAX function of two positions.
-        walk: "jumps", "spherical", "per_node", "diagonal", "smooth", "full", "static", or a fixed
-            Σ. "auto" is "jumps" if the effects have `activity`, and else "spherical".
-        continuous: Fit the event times, with terms that change between events.
-        tolerance: The fit has converged when a Newton step promises less than about this for each
-            non-zero cell, and no variance shows a sign of being larger.
-        starts: Try this many starts in one batch, and keep the best.
-        start: An earlier fit to start from. Nodes and intervals are matched by label.
-        fixed: What to hold at the values of `start`: "walk", "dispersion", or names of terms.
-        pairs: "all"; "sampled", for the pairs that met and samples of the rest, averaged until
-            their noise is small; or "auto", for all of them up to 150 million cells.
-        seed: Of those samples.
+        network: The data, with n intervals and p nodes. Make it with
+            `read_events(...).to_network(...)` or `Network.from_counts(...)`.
+        dim: The number of latent dimensions, at most 20. With 0, only the effects are fitted.
+            "auto" fits 2, 3, ... dimensions in turn, and keeps the last that raised the evidence
+            lower bound by more than 0.3 per node.
+        method: How the posterior of the positions is approximated: "variational" (independent
+            nodes; the only method for large networks), "ekf" (extended Kalman filter), "ukf"
+            (unscented Kalman filter), or an object such as `EKF(guarded=False)`.
+        family: The distribution of a cell's value: "negbin" (negative binomial), "poisson",
+            "quasipoisson", "bernoulli", "binomial", "gaussian" or "gamma".
+        effects: The rest of the linear predictor, as a formula or a list of terms from
+            `lsrem_jax.effects`. There is always an intercept, and "1" is the intercept alone. The
+            default omits `drift` on a large network in which hardly any pair has events in more
+            than one cell.
+        covariates: The variables that `effects` names: a table (a data frame or a path), a
+            dictionary of arrays, or a list of these. Arrays follow the order of `network.intervals`
+            and `network.nodes`, and have shape (p,) or (n, p) for nodes, (p, p) or (n, p, p) for
+            pairs, and (n,) for intervals.
+        distance: What is subtracted from the linear predictor: "squared" (squared Euclidean),
+            "euclidean", "projection" (directed networks only), or a JAX function from two positions
+            to a number.
+        walk: The prior of the movement, whose steps have covariance Σ. "spherical" has one
+            variance; "jumps" adds rare large steps and displacements that last one interval;
+            "per_node" and "diagonal" have a variance for each node or each coordinate; "full" is
+            unrestricted (filters only); "smooth" gives each node a velocity; and "static" allows no
+            movement. A number or an array is a known Σ. "auto" is "jumps" if the effects include
+            `activity`, and otherwise "spherical".
+        continuous: Use the likelihood of the event times, so that history statistics and covariates
+            can change within an interval. It needs "poisson" or "negbin".
+        dtype: The precision of the computation, "float64" or "float32".
+        tolerance: The fit has converged when the gain in the objective that the next step predicts
+            is below about `tolerance` times the number of non-zero cells. docs/model.md gives the
+            exact rule.
+        max_iterations: The fit stops with a warning after this many iterations.
+        starts: The number of starting values to try: the usual one, and random perturbations of it.
+            The result is the converged fit with the highest objective.
+        progress: Show a progress bar on standard error.
+        start: An earlier fit whose estimates are the starting values. Nodes and intervals are
+            matched by label. It cannot be combined with `starts`.
+        fixed: The parameters to hold fixed at their values in `start`: "walk", "dispersion", or
+            names of terms.
+        pairs: Which pairs the likelihood sums over. "all" is exact. "sampled" takes every pair with
+            at least one event and random samples of the others, and averages over samples until
+            their noise is small. "auto" samples only in a sparse network of over 150 million cells.
+        seed: The random seed for sampling pairs.
+
+    Returns:
+        A `Fit`. Start with its `summary()`.
 
     Raises:
         InputError: If the data or the options cannot be fitted.
 
     Warns:
-        ConvergenceWarning: If EM stopped early. The fit then holds its last good state.
+        ConvergenceWarning: If the fit stopped before it converged. It then holds the last accepted
+            estimates, and its `message` suggests a remedy.
+        UserWarning: If a fixed effect has no finite estimate (separation), or if the values are too
+            large for float32.
     """
     options = Options.of(
         dim=dim,
@@ -112,7 +151,11 @@ def fit(
 
 
 def _best_of(problem: Problem, starts: int, on_finish: Callable[[], object]) -> Outcome:
-    """A filter that needs a pilot runs once, from the best of the pilots."""
+    """The best outcome from `starts` starting values, preferring those that converged.
+
+    If a filter needs a variational pilot fit, the starts are tried for the pilot, and the filter
+    runs once, from the best of them.
+    """
     pilot = problem.pilot()
     problems = [replace(pilot or problem, jitter=jitter) for jitter in (None, *range(1, starts))]
     outcomes = solve_problems(problems, on_finish)
@@ -123,11 +166,11 @@ def _best_of(problem: Problem, starts: int, on_finish: Callable[[], object]) -> 
 
 
 def start_of(earlier: Fit | None, fixed: str | Iterable[str]) -> Start | None:
-    """The arguments `start` and `fixed`, checked. Terms are named as a formula would print them."""
+    """Check the arguments `start` and `fixed` of `fit`, and combine them as a `Start`."""
     names = [fixed] if isinstance(fixed, str) or not isinstance(fixed, Iterable) else list(fixed)
     if earlier is None:
         if names:
-            raise InputError("fixed holds parts of an earlier fit, so it needs start= too.")
+            raise InputError("fixed takes its values from an earlier fit, so it needs start= too.")
         return None
     if not isinstance(earlier, Fit):
         raise InputError(

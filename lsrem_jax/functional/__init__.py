@@ -1,4 +1,8 @@
-"""The engine as functions from arrays to arrays, which work under `jit`, `vmap` and sharding.
+"""The model as pure functions from arrays to arrays, for use under `jit`, `vmap` and sharding.
+
+`simulate` draws a network, `fit` estimates the model, `smooth` gives the posterior of the positions
+at known parameters, and `log_joint` is the exact joint log density. The last two can be
+differentiated. docs/functional.md has examples.
 
 They compute in the precision of their arguments: turn on `jax_enable_x64` for float64.
 """

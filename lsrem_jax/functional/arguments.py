@@ -1,4 +1,4 @@
-"""Checks of array arguments, which may be traced."""
+"""Checks of array arguments, whose values are unknown while `jit` or `vmap` traces them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +17,7 @@ from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.options import as_distance, choose
 
-#: What the values of a family must be, beside finite, and a test of that given the trials.
+#: For each kind of support: the words for an error message, and a test of (values, trials).
 _SUPPORTS: dict[str, tuple[str, Callable]] = {
     "count": (", and zero or more,", lambda y, _: y >= 0),
     "nonnegative": (", and zero or more,", lambda y, _: y >= 0),
@@ -29,7 +29,7 @@ _SUPPORTS: dict[str, tuple[str, Callable]] = {
 
 
 def as_array(name: str, value: Any) -> Any:
-    """In NumPy unless it is a JAX array, so that a constant can be checked under `jit` too."""
+    """`value` as an array. Constants stay in NumPy, so that they can be checked under `jit` too."""
     if any(isinstance(x, Tracer) for x in jax.tree.leaves(value)):
         return jnp.asarray(value)
     array = value if isinstance(value, jax.Array) else np.asarray(value)
@@ -39,7 +39,7 @@ def as_array(name: str, value: Any) -> Any:
 
 
 def concrete(array: Any) -> np.ndarray | None:
-    """The values, unless they are unknown under `jit` or `vmap`. Under `grad` they are known."""
+    """The array's values, or None under `jit` or `vmap`. Under `grad` alone they are known."""
     try:
         return np.asarray(jax.lax.stop_gradient(array) if isinstance(array, Tracer) else array)
     except jax.errors.TracerArrayConversionError:
@@ -47,18 +47,21 @@ def concrete(array: Any) -> np.ndarray | None:
 
 
 def refuse_varying(*trees: Any) -> None:
-    """The engine's loops do not declare which of their values differ between devices."""
+    """Refuse arrays that `shard_map` marks as varying: the engine's loops cannot declare that."""
     traced = (x for x in jax.tree.leaves(trees) if isinstance(x, Tracer))
     if any(jax.typeof(x).manual_axis_type.varying for x in traced):
         raise InputError("Inside jax.shard_map, this function needs check_vma=False.")
 
 
 class Arguments:
-    """Those of one call. A bad value is an error if it is known, and else makes `valid` false.
+    """Checks and converts the arguments of one call.
+
+    An invalid value raises an `InputError` if it is known. If it is traced, it makes `valid` false.
 
     Attributes:
-        dtype: Of the computation, from the arguments that were given as `floats`.
-        read: Which cells count.
+        dtype: The float type of the computation: the common type of the arrays in `floats`.
+        valid: A boolean, possibly traced: whether all traced values have passed their checks.
+        read: A mask of the cells that enter the likelihood.
     """
 
     def __init__(self, counts: Any, family: Any, directed: bool, floats: Any) -> None:
@@ -75,7 +78,7 @@ class Arguments:
         self.read: Any = (dyads if directed else np.triu(dyads))[None]
 
     def require(self, message: str, test: Callable, *arrays: Any) -> None:
-        """`test(*arrays)` must be true everywhere. It gets NumPy arrays or JAX's."""
+        """Require `test(*arrays)` to be true everywhere. It must accept NumPy and JAX arrays."""
         known = [concrete(x) for x in arrays]
         if any(x is None for x in known):
             self.valid &= jnp.all(test(*map(jnp.asarray, jax.lax.stop_gradient(arrays))))
@@ -83,11 +86,12 @@ class Arguments:
             raise InputError(message)
 
     def cast(self, tree: Any) -> Any:
-        """Its floating arrays in the precision of the computation."""
+        """`tree` with its floating-point arrays converted to `dtype`."""
         inexact = eqx.is_inexact_array
         return jax.tree.map(lambda x: jnp.asarray(x, self.dtype) if inexact(x) else x, tree)
 
     def over_cells(self, name: str, value: Any) -> Any:
+        """`value` with three axes, checked to broadcast to the shape of the counts."""
         array = as_array(name, value)
         padded = (1,) * (3 - array.ndim) + array.shape
         sizes = zip(padded, self.shape, strict=False)
@@ -98,7 +102,7 @@ class Arguments:
         return array.reshape(padded)
 
     def finite(self, name: str, value: Any) -> Any:
-        """An array over the cells. Call it once `network` has said which of them count."""
+        """`over_cells`, checked to be finite where `read`. Call `network` first, to set that."""
         array = self.over_cells(name, value)
         message = f"{name} must be finite in every observed cell."
         self.require(message, lambda x, read: ~read | _is_finite(x), array, self.read)
@@ -145,7 +149,7 @@ class Arguments:
         return closure_converted(self.cast(as_distance(value)), dim, self.dtype)
 
     def points(self, name: str, value: Any, leading: tuple[int, ...]) -> Any:
-        """Positions, whose last axis is the coordinate."""
+        """An array of positions, checked to be finite and of shape (*leading, d)."""
         array = as_array(name, value)
         if array.shape[:-1] != leading or array.size == 0:
             wanted = ", ".join(map(str, leading))
@@ -154,7 +158,7 @@ class Arguments:
         return array
 
     def variance(self, name: str, value: Any, dim: int, positive: bool) -> Any:
-        """As a scalar, a diagonal or a matrix."""
+        """A checked covariance of all pd coordinates: a scalar, a diagonal (pd,) or a matrix."""
         array, nodes = as_array(name, value), self.shape[1]
         size = nodes * dim
         if array.shape in ((nodes,), (nodes, dim)):

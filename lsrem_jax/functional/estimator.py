@@ -1,4 +1,4 @@
-"""`fit`: a whole fit, from its start to its standard errors, as one pure function."""
+"""`fit`: a whole fit, from starting values to standard errors, as one pure function."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -43,17 +43,41 @@ def fit(
     tolerance: float = 1e-6,
     max_iterations: int = 2000,
 ) -> Estimate:
-    """Fit the positions, an intercept and fixed effects, as `lsrem_jax.fit` would.
+    """Estimate the latent positions, an intercept and fixed effects from an array of counts.
 
-    It cannot be differentiated; `smooth` can. Look at `converged`, since it does not warn.
+    This is `lsrem_jax.fit` without random effects or jumps, as a function that works under `jit`
+    and `vmap`. It gives no warning if it fails to converge, so check `converged`. It cannot be
+    differentiated; `smooth` can.
 
     Args:
-        counts: (n, p, p). If undirected, only the upper triangle of every array is read.
-        covariates: One array that broadcasts to `counts`, a list of them, or an array of shape
-            (k, n, p, p). A dictionary is taken in the order of its sorted keys, as JAX does.
-        offset, observed, trials: A known part of the linear predictor, a mask, and the binomial
-            family's trials. They broadcast to `counts`.
-        walk: As in `lsrem_jax.fit`, but for "jumps" and a Σ that couples nodes.
+        counts: The data, of shape (n, p, p) for n intervals and p nodes. The diagonal is ignored.
+        dim: The number of latent dimensions, d ≥ 1.
+        method, family, distance, tolerance, max_iterations: As in `lsrem_jax.fit`.
+        covariates: The fixed effects. Each is an array with two or three axes that broadcasts to
+            `counts`. Give one, a list, an array of shape (k, n, p, p), or a dictionary, which is
+            read in the order of its sorted keys.
+        offset: A known part of the linear predictor. It broadcasts to `counts`, as do the next two.
+        observed: A mask that is false for the cells to leave out of the likelihood.
+        trials: The numbers of trials, for the binomial family only.
+        directed: If false, only the upper triangle of every array is read.
+        walk: As in `lsrem_jax.fit`, except "jumps" and any Σ with covariances between nodes.
+
+    Returns:
+        A named tuple of arrays:
+
+        mean: The posterior means of the positions, (n, p, d). Where the distance allows it, they
+            are centred and rotated to their principal axes.
+        rates: The posterior mean of each cell's expected value, (n, p, p), observed or not.
+        coefficients, std_errors: For the intercept, and then for each covariate.
+        step_variance: One number, or one for each node or coordinate, according to `walk`.
+        dispersion: φ, which is one for a family that has none.
+        objective: The evidence lower bound, or a filter's approximate log-likelihood.
+        iterations: The number of iterations taken.
+        converged: False if the fit did not converge, if the covariates are collinear, or if a
+            traced argument has an invalid value.
+
+    Raises:
+        InputError: For a wrong shape or option, or an invalid value that is not traced.
     """
     warn_if_cuda_is_unused()
     given = Arguments(counts, family, directed, (counts, offset, covariates, distance))
@@ -62,7 +86,7 @@ def fit(
     if options.walk.jumps or options.walk.coupled:
         raise InputError("A walk that has jumps, or that couples nodes, needs lsrem_jax.fit.")
     own = closure_converted(as_distance(distance), dim, given.dtype)
-    # The symmetries of a function cannot be examined while its parameters are traced.
+    # A custom distance cannot be tested for symmetry while its parameters are traced.
     traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(own))
     own = own if traced else examined(own, dim)
     replace(options, distance=own).check_shape(given.shape[1], given.directed or traced)
@@ -105,7 +129,7 @@ def _covariate(given: Arguments, name: str, value: Any) -> Any:
         return where(read, x, -np.inf).max() > where(read, x, np.inf).min()
 
     array, cast = given.over_cells(name, value), given.finite(name, value)
-    message = f"{name} is constant in the observed cells, and cannot be told from the intercept."
+    message = f"{name} is constant in the observed cells, so it is confounded with the intercept."
     given.require(message, varies, array, given.read)
     return cast
 

@@ -1,4 +1,4 @@
-"""`simulate`: one network from one key."""
+"""`simulate`: draw one network from a JAX random key."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,15 +37,24 @@ def simulate(
     clusters: int = 0,
     movers: int = 0,
 ) -> Draw:
-    """The `counts` of one network, with the `positions` and `rates` that made them.
+    """Draw one network from the latent space model, as a function that works under `jit`.
 
-    The options are those of `lsrem_jax.simulate_batch`, but the paths are a random walk by default.
-    `intercept`, `offset`, `dispersion`, `step_variance` and an array of `paths` may be traced.
+    `key` is a JAX random key. The other arguments are those of `lsrem_jax.simulate_batch`, except
+    that the paths are a random walk by default. `intercept`, `offset`, `dispersion`,
+    `step_variance` and an array of `paths` may be traced, so `vmap` can run over them.
+
+    Returns:
+        A named tuple of arrays, for n intervals, p nodes and d dimensions:
+
+        counts: The simulated values, (n, p, p), with zeros on the diagonal. They are NaN where a
+            rate is not finite, or if a traced dispersion is not positive.
+        positions: The true latent positions, (n, p, d).
+        rates: The true mean of each cell, (n, p, p).
     """
     settings = dim, paths, intercept, offset, family, dispersion, trials, distance, directed
     scenario = scenario_of(nodes, intervals, *settings, step_variance, clusters, movers)
     found = _draw(key, scenario)
-    # JAX's samplers answer impossible parameters with a number.
+    # For invalid parameters JAX's samplers return an ordinary number, which would hide the error.
     possible = jnp.isfinite(found.rates) & jnp.all(scenario.dispersion > 0)
     return found._replace(counts=jnp.where(possible, found.counts, jnp.nan))
 
@@ -66,7 +75,7 @@ def scenario_of(
     clusters: int,
     movers: int,
 ) -> Scenario:
-    """The arguments of `simulate`, checked."""
+    """Check the arguments of `simulate`, and collect them as a `Scenario`."""
     law: Family = choose("family", family, FAMILIES, Family)
     if not (named := isinstance(paths, str)):
         paths = _floats("paths", paths)

@@ -1,4 +1,4 @@
-"""`smooth` and `log_joint`: the positions given the counts, at known parameters."""
+"""`smooth` and `log_joint`: inference on the positions when the parameters are known."""
 
 import warnings
 from collections.abc import Callable
@@ -39,22 +39,45 @@ def smooth(
     trials: ArrayLike | None = None,
     dim: int | None = None,
 ) -> estep.Smoothing:
-    """The posterior of the positions. Every result can be differentiated, to any order.
+    """The approximate posterior of the latent positions, given the counts and the parameters.
 
-    It computes in JAX's present precision: turn on `jax_enable_x64` for float64. The result's
-    `log_marginal` is approximate: docs/functional.md gives the bias of estimates that maximise it.
+    The positions start from N(x0, v0) one step before the first interval, and then take a step of
+    covariance `sigma` in each interval. Every numerical result can be differentiated, to any order.
+    The computation uses JAX's precision: turn on `jax_enable_x64` for float64.
 
     Args:
-        counts: (n, p, p). If undirected, only the upper triangle is read.
-        offset: The linear predictor without the distance; it broadcasts to `counts`.
-        x0: (p, d), the mean one step before the first interval. By default it is found by scaling
-            the pooled counts, in `dim` dimensions or else two.
-        v0, sigma: The variance there, and of each step: scalars, (p,), (p, d) or (pd, pd).
+        counts: The data, of shape (n, p, p) for n intervals and p nodes. The diagonal is ignored.
+        offset: The linear predictor without the distance, such as an intercept. It broadcasts to
+            `counts`.
+        x0: The prior mean, (p, d). By default it is found by multidimensional scaling of the
+            counts, pooled over the intervals.
+        v0, sigma: Each is one variance, a variance for each node (p,) or coordinate (p, d), or a
+            covariance matrix (pd, pd) ordered node by node.
         method: "ekf", "ukf", "variational", or an object such as `EKF(guarded=False)`.
-        dispersion: φ, for the families that have one.
-        distance: A name, a `Distance`, or a function. It may hold or close over traced values.
-        walk: "spherical" for a random walk, "smooth", `Smooth(memory)` or "static".
-        observed, trials: A mask, and the binomial family's trials. They broadcast to `counts`.
+        directed: If false, only the upper triangle of every array is read.
+        family: As in `lsrem_jax.fit`.
+        dispersion: φ. It is required for the families that have one, and refused for the others.
+        distance: A name as in `lsrem_jax.fit`, a `Distance`, or a function of two positions. It may
+            hold or close over traced values, which can then be learned by gradient.
+        walk: "spherical" for a random walk, "smooth" or `Smooth(memory)` for paths with a velocity,
+            or "static" for no movement.
+        observed: A mask that is false for the cells to leave out. It broadcasts to `counts`.
+        trials: The numbers of trials, for the binomial family only. They broadcast to `counts`.
+        dim: The number of latent dimensions d. The default is that of `x0`, or else two.
+
+    Returns:
+        A named tuple of arrays:
+
+        mean: The posterior means of the positions, (n, p, d).
+        cov, lag_cov: Their covariances within each interval, and with the interval before. The
+            shape is (n, pd, pd) from a filter, and (n, p, d, d) from the variational method.
+        log_marginal: A lower bound on log p(counts), or a Laplace approximation from a filter with
+            `guarded=False`. docs/functional.md gives the bias of estimates that maximise it.
+        ok: False if the result is not finite, if the variational method did not converge, or if a
+            traced argument has an invalid value.
+
+    Raises:
+        InputError: For a wrong shape or option, or an invalid value that is not traced.
     """
     warn_if_cuda_is_unused()
     chosen: Method = choose("method", method, METHODS, Method)
@@ -96,11 +119,22 @@ def log_joint(
     observed: ArrayLike | None = None,
     trials: ArrayLike | None = None,
 ) -> Float[Array, ""]:
-    """log p(counts, positions), exactly and with all constants, for NumPyro or BlackJAX.
+    """The exact log p(counts, positions), with all constants, for samplers such as NumPyro's.
 
-    The (n, p, d) `positions` take a random walk, whose first point is N(x0, v0 + sigma). The other
-    arguments are those of `smooth`, so the integral over the positions is what its `log_marginal`
-    approximates. A traced argument with a value that would have been refused gives NaN.
+    It is the log-likelihood of the counts plus the log density of the positions under a random
+    walk. The first position is N(x0, v0 + sigma), and each later step has covariance `sigma`. The
+    `log_marginal` of `smooth` approximates the logarithm of this density's integral over the
+    positions.
+
+    Args:
+        positions: The latent positions, of shape (n, p, d). The other arguments are as in `smooth`,
+            except that "quasipoisson" has no density and is refused.
+
+    Returns:
+        A scalar. It is NaN if a traced argument has an invalid value.
+
+    Raises:
+        InputError: For a wrong shape or option, or an invalid value that is not traced.
     """
     floats = positions, offset, x0, v0, sigma, dispersion, distance
     given = Arguments(counts, family, directed, floats)
@@ -119,13 +153,13 @@ def log_joint(
 
 
 def _origin(given: Arguments, value: Any, dim: int | None) -> Any:
-    """Along an axis on which all nodes agree, the gradient is zero and they would never part."""
+    """Check `x0`. Along an axis on which all nodes coincide, the gradient is zero, so they stay."""
     x0 = given.points("x0", value, given.shape[1:2])
     if dim not in (None, x0.shape[1]):
         raise InputError(f"x0 has {x0.shape[1]} coordinates, but dim={dim}.")
     given.require(
-        "x0 puts all nodes at one point, from which no gradient leads, so the map would stay "
-        "there. Leave x0 out to have it found from the counts.",
+        "x0 puts all nodes at one point, where the gradient is zero, so they would never "
+        "separate. Leave x0 out to have it found from the counts.",
         lambda x: (x != x[:1]).any(),
         x0,
     )
@@ -133,8 +167,8 @@ def _origin(given: Arguments, value: Any, dim: int | None) -> Any:
         rank = np.linalg.matrix_rank(known - known.mean(0), rtol=1e-6)
         if rank < min(len(known) - 1, known.shape[1]):
             warnings.warn(
-                f"x0 spans only {rank} of its {known.shape[1]} dimensions, and the map may not "
-                "leave those. Leave x0 out to have it found from the counts.",
+                f"x0 spans only {rank} of its {known.shape[1]} dimensions, and the positions may "
+                "stay in that subspace. Leave x0 out to have it found from the counts.",
                 stacklevel=3,
             )
     return x0

@@ -1,1 +1,1 @@
-"""Compiling the engine's loop and running it, for one fit or for a batch."""
+"""Compile and run the engine's loop, for one fit or for a batch."""

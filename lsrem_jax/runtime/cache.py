@@ -1,4 +1,4 @@
-"""JAX's on-disk compilation cache, which the command keeps, and the library on request."""
+"""JAX's on-disk compilation cache. The command line always uses it, and the library on request."""
 
 import contextlib
 import os
@@ -20,15 +20,17 @@ def folder() -> Path:
 
 
 def use_cache() -> Path | None:
-    """Keep compiled programs on disk, so that the next process need not compile them again.
+    """Keep compiled programs on disk, so that later processes need not compile them again.
 
-    This is the command line's cache: `LSREM_CACHE` names its folder, or else JAX's own setting
-    does, or else it is in the user's cache folder. It serves all JAX programs of this process.
+    The cache is shared with the command line, and applies to all JAX programs of this process. It
+    is kept under the folder that the environment variable `LSREM_CACHE` names. Without that, it is
+    in JAX's `jax_compilation_cache_dir` if that is set, or else in the user's cache folder. Except
+    in JAX's own folder, each call removes the oldest programs beyond 500 MB.
 
     Returns:
-        The folder, or None with a warning if it cannot be made.
+        The folder, or None with a warning if it cannot be created.
     """
-    # The command line reads this module before it has any need of JAX.
+    # Imported here, because the command line loads this module before it needs JAX.
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
@@ -44,18 +46,21 @@ def use_cache() -> Path | None:
 
 
 def enable() -> None:
-    """Point JAX, which is not yet imported, at the cache. Without one it only compiles again."""
+    """Turn the cache on through environment variables. Call this before JAX is imported.
+
+    If the folder cannot be created, nothing is cached and there is no warning.
+    """
     if chosen := _prepared(os.environ.get(_JAX_FOLDER)):
         os.environ[_JAX_FOLDER] = chosen
         os.environ.setdefault(_JAX_THRESHOLD, "0")
 
 
 def _prepared(set_for_jax: str | None) -> str | None:
-    """The folder to use. If it is ours, it is made and trimmed."""
+    """The cache folder, or None. The package's own folder is first created and trimmed."""
     if set_for_jax and not os.environ.get("LSREM_CACHE"):
         return set_for_jax
     try:
-        folder().mkdir(mode=0o700, parents=True, exist_ok=True)  # what is in it gets run
+        folder().mkdir(mode=0o700, parents=True, exist_ok=True)  # private: it holds executables
     except OSError:
         return None
     trim(_MOST_BYTES)
@@ -73,7 +78,10 @@ def trim(most_bytes: int) -> None:
 
 
 def absorb(warning: str) -> bool:
-    """Whether a warning is about the cache. JAX never replaces a damaged entry, so drop those."""
+    """Whether a warning is about the cache, and so need not be shown.
+
+    If it reports a damaged entry, that entry is deleted, because JAX would never replace it.
+    """
     if damaged := re.match(
         r"Error reading persistent compilation cache entry for '(\w+)'", warning
     ):

@@ -1,4 +1,4 @@
-"""Chunks of a batch on the workers of a Dask cluster, which judge their own memory."""
+"""Fit the chunks of a batch on a Dask cluster. Each worker checks its own memory."""
 
 import collections
 import dataclasses
@@ -20,16 +20,22 @@ from lsrem_jax.problem.options import Options
 from lsrem_jax.runtime import devices, scheduling
 from lsrem_jax.runtime.driver import Attempt
 
-#: New workers are looked for this often, in seconds.
+#: The seconds between checks for new workers.
 _LOOK_EVERY = 0.5
 _KILLED = (
     "The workers that took its chunk died, perhaps for lack of memory. See their logs; a "
-    "smaller chunk_size needs less, and narrows down the member at fault."
+    "smaller chunk_size needs less memory, and helps to find the member that causes it."
 )
 
 
 class Capacity(NamedTuple):
-    """Of one thread of a worker: its lanes on all devices, its longest chunk, its host bytes."""
+    """What one thread of a worker can take.
+
+    Attributes:
+        lanes: The number of members that it can iterate at once, over all its devices.
+        members: The largest chunk to send to it.
+        memory: Its share of the host's memory, in bytes.
+    """
 
     lanes: int
     members: int
@@ -39,20 +45,21 @@ class Capacity(NamedTuple):
 def solve_chunks(
     problems: Sequence[Problem], size: int | None, client: Any
 ) -> Generator[tuple[int, list[Attempt]]]:
-    """Yield each chunk as it finishes: the place of its first member, and its attempts.
+    """Yield each chunk as it finishes: the index of its first member, and its attempts.
 
-    A chunk that keeps killing workers fails alone.
+    If a chunk repeatedly kills its worker, its members fail and the other chunks are unaffected.
     """
     length = (lambda _: size) if size else _chunk_length(problems, client)
-    suspects = yield from _Dispatcher(problems, client).run(range(len(problems)), length)
-    for chunk in suspects:
-        # A dying worker takes all its threads' chunks along, so each suspect gets a run of its own.
-        if len(suspects) == 1 or (yield from _Dispatcher(problems, client).run(chunk)):
+    given_up = yield from _Dispatcher(problems, client).run(range(len(problems)), length)
+    for chunk in given_up:
+        # A worker that dies loses the chunks of all its threads. So each chunk that was given up is
+        # run again by itself, to find which of them caused that.
+        if len(given_up) == 1 or (yield from _Dispatcher(problems, client).run(chunk)):
             yield chunk.start, [InputError(_KILLED)] * len(chunk)
 
 
 def _chunk_length(problems: Sequence[Problem], client: Any) -> Callable[[int], int]:
-    """The members in the next chunk, from the number of threads that the cluster has by then."""
+    """A function from the cluster's current number of threads to the size of the next chunk."""
     typical = sorted(problems, key=Problem.bytes_needed)[len(problems) // 2]
     facts = *typical.network.shape[:2], typical.bytes_needed()
     capacity = client.submit(_worker_capacity, *facts, pure=False).result()
@@ -61,7 +68,7 @@ def _chunk_length(problems: Sequence[Problem], client: Any) -> Callable[[int], i
     most = min(capacity.members, scheduling.affordable_chunk(problems, capacity.memory))
 
     def length(threads: int) -> int:
-        """Half of a thread's share, which leaves work for late workers, but no lanes empty."""
+        """Half of a thread's share, to leave work for late workers, but enough to fill lanes."""
         share = -(-len(problems) // threads)
         return min(most, share, max(-(-share // 2), capacity.lanes))
 
@@ -69,67 +76,70 @@ def _chunk_length(problems: Sequence[Problem], client: Any) -> Callable[[int], i
 
 
 class _Sent(NamedTuple):
-    """A chunk on the cluster. Dask keeps the scattered `parcel` while it is referred to."""
+    """A chunk on the cluster. Dask keeps the scattered `payload` while a reference to it exists."""
 
     chunk: range
     worker: str
-    parcel: Any
+    payload: Any
 
 
 class _Dispatcher:
-    """Cuts a chunk whenever a worker has a free thread, and scatters it to that worker.
+    """Forms a chunk whenever a worker has a free thread, and scatters it to that worker.
 
-    Dask cannot redo a task whose scattered data died with a worker, so deaths are counted here.
+    Dask cannot repeat a task whose scattered data were lost with a worker. So this class counts the
+    deaths of workers for each chunk, and sends the chunk again.
     """
 
     def __init__(self, problems: Sequence[Problem], client: Any) -> None:
         self.problems, self.client = problems, client
         self.running: dict[Any, _Sent] = {}
-        self.again: list[range] = []
-        self.suspects: list[range] = []
+        self.to_resend: list[range] = []
+        self.given_up: list[range] = []
         self.deaths: collections.Counter[range] = collections.Counter()
-        self.news = threading.Event()
+        self.chunk_done = threading.Event()
 
     def run(
-        self, uncut: range, length: Callable[[int], int] | None = None
+        self, unassigned: range, length: Callable[[int], int] | None = None
     ) -> Generator[tuple[int, list[Attempt]], None, list[range]]:
         """Fit these members, by default as one chunk. Returns the chunks that were given up."""
-        demand = []
+        placeholders = []
         try:
-            while uncut or self.again or self.running:
+            while unassigned or self.to_resend or self.running:
                 threads = collections.Counter(self.client.nthreads())
                 busy = collections.Counter(sent.worker for sent in self.running.values())
                 for worker in (threads - busy).elements():
-                    if self.again:
-                        self._send(self.again.pop(), worker)
-                    elif uncut:
-                        count = length(threads.total()) if length else len(uncut)
-                        self._send(uncut[:count], worker)
-                        uncut = uncut[count:]
-                # An adaptive cluster grows only for tasks that it sees waiting, so it gets a few.
-                if (uncut or self.again) and all(task.done() for task in demand):
-                    demand = self.client.map(int, range(8), pure=False)
-                self.news.wait(_LOOK_EVERY)
-                self.news.clear()
+                    if self.to_resend:
+                        self._send(self.to_resend.pop(), worker)
+                    elif unassigned:
+                        count = length(threads.total()) if length else len(unassigned)
+                        self._send(unassigned[:count], worker)
+                        unassigned = unassigned[count:]
+                # An adaptive cluster adds workers only if tasks are waiting, so submit dummy ones.
+                if (unassigned or self.to_resend) and all(task.done() for task in placeholders):
+                    placeholders = self.client.map(int, range(8), pure=False)
+                self.chunk_done.wait(_LOOK_EVERY)
+                self.chunk_done.clear()
                 yield from self._finished()
         finally:
-            self.client.cancel([*demand, *self.running, *(x.parcel for x in self.running.values())])
-        return self.suspects
+            self.client.cancel(
+                [*placeholders, *self.running, *(x.payload for x in self.running.values())]
+            )
+        return self.given_up
 
     def _send(self, chunk: range, worker: str) -> None:
         packed, client = _pack([self.problems[place] for place in chunk]), self.client
         try:
-            parcel = client.scatter(packed, workers=[worker], hash=False, timeout=_LOOK_EVERY)
+            payload = client.scatter(packed, workers=[worker], hash=False, timeout=_LOOK_EVERY)
             future = client.submit(
-                _fit_chunk, parcel, workers=[worker], allow_other_workers=True, pure=False
+                _fit_chunk, payload, workers=[worker], allow_other_workers=True, pure=False
             )
         except (KeyError, TimeoutError):  # the worker has just left, or is paused
-            self.again.append(chunk)
+            self.to_resend.append(chunk)
         except (OSError, CancelledError):
             self._lost(chunk)
         else:
-            self.running[future] = _Sent(chunk, worker, parcel)
-            future.add_done_callback(lambda _: self.news.set())
+            self.running[future] = _Sent(chunk, worker, payload)
+            future.add_done_callback(lambda _: self.chunk_done.set())
 
     def _finished(self) -> Generator[tuple[int, list[Attempt]]]:
         for future in [future for future in self.running if future.done()]:
@@ -146,25 +156,25 @@ class _Dispatcher:
         allowed = importlib.import_module("dask").config.get(
             "distributed.scheduler.allowed-failures"
         )
-        (self.again if self.deaths[chunk] <= allowed else self.suspects).append(chunk)
+        (self.to_resend if self.deaths[chunk] <= allowed else self.given_up).append(chunk)
 
 
 def _pack(chunk: Sequence[Problem]) -> bytes:
-    """As bytes, which Dask passes on unopened and whose size it knows."""
+    """Pickle a chunk. Dask passes bytes on without inspecting them, and knows their size."""
     dumps = importlib.import_module("cloudpickle").dumps
     choices = [{name: dumps(x) for name, x in vars(p.options).items()} for p in chunk]
     return dumps(([dataclasses.replace(problem, options=None) for problem in chunk], choices))
 
 
-def _unpack(parcel: bytes) -> list[Problem]:
+def _unpack(payload: bytes) -> list[Problem]:
     return [
         dataclasses.replace(problem, options=Options(**{k: _unpickled(x) for k, x in own.items()}))
-        for problem, own in zip(*pickle.loads(parcel), strict=True)
+        for problem, own in zip(*pickle.loads(payload), strict=True)
     ]
 
 
-def _fit_chunk(parcel: bytes) -> list[Attempt]:
-    problems, memory = _unpack(parcel), _thread_memory()
+def _fit_chunk(payload: bytes) -> list[Attempt]:
+    problems, memory = _unpack(payload), _thread_memory()
     refusals = [_refusal(problem, memory) for problem in problems]
     taken = [p for p, refusal in zip(problems, refusals, strict=True) if refusal is None]
     share = _device_share(memory)
@@ -174,7 +184,7 @@ def _fit_chunk(parcel: bytes) -> list[Attempt]:
 
 @functools.lru_cache(maxsize=256)
 def _unpickled(choice: bytes) -> Any:
-    """Each unpickling makes a script's function a new object, which would compile anew."""
+    """Cached, since a function that is unpickled again is a new object, which JAX recompiles."""
     return pickle.loads(choice)
 
 
@@ -192,7 +202,7 @@ def _thread_memory() -> float:
 
 
 def _device_share(memory: float) -> float:
-    """The worker's limit is on the host's memory, which only CPU devices draw on."""
+    """The bytes allowed on each device. A worker's memory limit applies only to CPU devices."""
     return memory / jax.local_device_count() if jax.default_backend() == "cpu" else math.inf
 
 

@@ -1,4 +1,4 @@
-"""The local devices: how a fit shares them, their room, and what to say when it runs out."""
+"""The local devices: sharing a fit between them, their free memory, and out-of-memory errors."""
 
 import contextlib
 import os
@@ -21,7 +21,10 @@ Tree = TypeVar("Tree")
 
 @contextlib.contextmanager
 def sharing_tiles(wanted: bool) -> Iterator[NamedSharding | None]:
-    """Have each device sweep its share of the tiles. Yields where to put the fit: on them all."""
+    """A context in which each device evaluates its share of the tiles of one fit.
+
+    It yields the sharding that replicates the fit's arrays on all devices, or None for one device.
+    """
     if not wanted or jax.local_device_count() == 1:
         yield None
         return
@@ -31,16 +34,17 @@ def sharing_tiles(wanted: bool) -> Iterator[NamedSharding | None]:
 
 
 def on_every_device(tree: Tree) -> Tree:
-    """Under `sharing_tiles`, keep a result whole. Split, it would make the next call recompile."""
+    """Under `sharing_tiles`, replicate a result. A sharded one would recompile the next call."""
     if (mesh := backend.current().mesh) is None:
         return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
 
 def use_cores() -> None:
-    """Make a few cores into devices, unless JAX has started or the user has chosen their number.
+    """Make up to four CPU cores into devices, unless JAX has started or their number is set.
 
-    XLA runs the loop over tiles on one core of a device. Each device has its own copy of the rest.
+    XLA runs the loop over tiles on one core per device, so more devices use more cores. Each device
+    holds its own copy of the rest of the fit.
     """
     chosen = "host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
@@ -50,7 +54,7 @@ def use_cores() -> None:
 
 
 def free_memory() -> float:
-    """The bytes left on the fullest local device. CPU devices share the host's."""
+    """The free bytes on the fullest local device. CPU devices share the host's memory equally."""
     reports = [device.memory_stats() or {} for device in jax.local_devices()]
     if all("bytes_limit" in report for report in reports):
         return min(report["bytes_limit"] - report.get("bytes_in_use", 0) for report in reports)
@@ -67,7 +71,10 @@ _NO_MEMORY = re.compile(
 
 
 def out_of_memory(error: Exception) -> bool:
-    """JAX raises XLA's status as a `JaxRuntimeError`, or on some paths as a `ValueError`."""
+    """Whether `error` reports a failed allocation.
+
+    JAX raises XLA's errors as a `JaxRuntimeError`, or on some paths as a `ValueError`.
+    """
     return any(
         isinstance(found, MemoryError)
         or (

@@ -1,4 +1,4 @@
-"""Running the compiled EM loop from Python, a chunk of iterations at a time."""
+"""Compile the EM loop and call it from Python, a few iterations at a time."""
 
 import contextlib
 import functools
@@ -27,21 +27,21 @@ from lsrem_jax.runtime import padding
 from lsrem_jax.runtime.devices import on_every_device, refusing_when_full, sharing_tiles
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
-#: Progress is drawn, and Ctrl-C is heard, about this often.
+#: The target duration of one call. Progress is drawn, and Ctrl-C handled, only between calls.
 _SECONDS_PER_CALL = 0.5
 #: From this many cells on, a fit runs for longer than it compiles.
 _HEAVY_CELLS = 500_000
-#: Up to this many, a fit with activity would compile for ten times as long as it runs.
+#: Up to this many cells, a fit with activity would take ten times as long to compile as to run.
 _TINY_CELLS = 8_000
-#: Up to this many, XLA may make one kernel of a loop over the cells, which fails on `materialise`.
+#: Up to this many cells, XLA may fuse a loop over them into one kernel, where `materialise` fails.
 _FEWEST_CELLS = 64
-#: How hard the compiler works: from the quickest start to the quickest run.
+#: The level of optimisation, from the quickest to compile to the quickest to run.
 Effort = Literal["least", "some", "more", "most"]
 
 
 @contextlib.contextmanager
 def engine_context(dtype: str = "float64") -> Iterator[None]:
-    """The precision asked for, and one BLAS thread: more only fight over small matrices."""
+    """Set JAX's precision, and limit BLAS to one thread, which is quicker for small matrices."""
     warn_if_cuda_is_unused()
     with jax.enable_x64(dtype == "float64"), _thread_pools().limit(limits=1, user_api="blas"):
         yield
@@ -55,7 +55,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def cast(tree: Any, dtype: str) -> Any:
-    """NumPy leaves in the given float type; integers become int32."""
+    """`tree` with its numbers as NumPy arrays: floats in `dtype`, and integers in int32."""
 
     def one(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic | float | jax.Array):
@@ -70,7 +70,7 @@ def cast(tree: Any, dtype: str) -> Any:
 
 @functools.cache
 def compiler_options(effort: Effort = "some") -> dict[str, Any]:
-    """Settings of XLA's CPU compiler."""
+    """The settings of XLA's CPU compiler for this effort. Other devices use their defaults."""
     if jax.default_backend() != "cpu":
         return {}
     # Older releases drop `materialise` before it can take effect. A step's loops are too short to
@@ -96,7 +96,7 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
 
 
 def _accepted(options: dict[str, Any]) -> bool:
-    """XLA's settings come and go between releases."""
+    """Whether the installed XLA knows these settings, which change between releases."""
     try:
         jax.jit(materialise, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
@@ -105,7 +105,10 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 def effort_for(task: Task, in_lanes: bool = False) -> Effort:
-    """It depends on the shape alone, so that a CPU repeats a fit exactly."""
+    """The effort with which to compile a task, alone or in a batch.
+
+    It depends only on shapes and options, never on timings, so that a CPU repeats a fit exactly.
+    """
     model = task.model
     cells = model.data.pairs.size * model.data.shape[0]
     if in_lanes:
@@ -114,7 +117,7 @@ def effort_for(task: Task, in_lanes: bool = False) -> Effort:
         return "least"
     else:
         quick = cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive
-    # Long sums in single precision need the pairwise order that "more" does without.
+    # "more" turns off pairwise summation, which long sums in single precision need.
     return "more" if quick and model.unit.itemsize == 8 else effort_at(cells)
 
 
@@ -133,7 +136,10 @@ def compiled(function: Callable, donate: int | None = None, effort: Effort = "so
 
 
 def _in_two_programs(task: Task, state: State, effort: Effort) -> Callable:
-    """`iterate`, one iteration at a time. Its two halves compile together, on a core each."""
+    """A replacement for `iterate` that takes one iteration, as two programs.
+
+    The two (`evaluate` and `advance`) are compiled at the same time, on one core each.
+    """
     with jax.default_matmul_precision("highest"), ThreadPoolExecutor(1) as pool:
         first = compiled(_evaluate, None, effort).trace(task.model, state.trial)
         whole = state.status.sharding  # pyright: ignore[reportAttributeAccessIssue]
@@ -157,12 +163,12 @@ def _advance(task: Task, state: State, point: Point) -> State:
 
 
 def first_state(task: Task) -> State:
-    """`em.start` as NumPy arrays, so that nothing but the loop itself has to be compiled."""
+    """`em.start`. On a NumPy task it gives NumPy arrays, so that only the loop is compiled."""
     return em.start(task)
 
 
 Progress = Callable[[int, float], None] | None
-#: How a fit ended, or why there is none.
+#: The outcome of a fit, or the error that prevented it.
 Attempt = Outcome | InputError
 
 
@@ -177,7 +183,10 @@ def task_of(problem: Problem, size: padding.Size | None = None) -> Task:
 def solve_in_stages(
     problems: Sequence[Problem], solve_all: Callable[[Sequence[Problem], bool], list[Attempt]]
 ) -> list[Attempt]:
-    """Solve any pilots, then the problems from those. `solve_all` is told if a stage is last."""
+    """Solve the variational pilot fits that filters need, and then the problems themselves.
+
+    `solve_all(problems, is_last_stage)` solves one stage.
+    """
     pilots = {i: pilot for i, problem in enumerate(problems) if (pilot := problem.pilot())}
     found = dict(zip(pilots, solve_all([*pilots.values()], False) if pilots else [], strict=True))
     starts = {i: first for i, first in found.items() if isinstance(first, Outcome)}
@@ -203,7 +212,7 @@ def succeeded(attempt: Attempt) -> Outcome:
 
 @refusing_when_full()
 def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
-    """One stage of one fit."""
+    """Solve one problem outside a batch. Any pilot fit that it needs must have been done."""
     task, dtype = task_of(problem), problem.options.dtype
     if not (problem.sampled and task.model.data.pairs.groups[-1].weight is not None):
         return problem.outcome(solve(task, dtype, on_progress))
@@ -223,7 +232,7 @@ def solve(task: Task, dtype: str, on_progress: Progress = None) -> Ending:
 
 
 class _Run:
-    """One fit on the device."""
+    """The task and the state of one fit on the device, and the history of its objective."""
 
     def __init__(self, task: Task, where: Any, on_progress: Progress) -> None:
         self.task, self.where, self.on_progress = task, where, on_progress
@@ -247,11 +256,11 @@ class _Run:
                 self.on_progress(len(history), history[-1])
 
     def _program(self, placed: Task) -> Callable:
-        """A heavy one is compiled now, so that the compiler's memory is free before it runs."""
+        """The function that iterates. A large one is compiled at once, to free compiler memory."""
         if (effort := effort_for(self.task)) in ("least", "some"):
             return compiled(iterate, 1, effort)
-        # What passes between two programs is in memory at once, and whole on every device. That is
-        # too much for a sampled fit, and for stored tiles that devices share.
+        # All arrays that pass between the two programs are in memory at once, on every device. That
+        # takes too much memory in a sampled fit, and where several devices share stored tiles.
         tiles = placed.model.data.pairs.groups[-1]
         if tiles.weight is None and (self.where is None or not tiles.stored):
             program = _in_two_programs(placed, self.state, effort)
@@ -263,12 +272,12 @@ class _Run:
         return program
 
     def restart(self, model: Model, control: Control, share: float = 0.0) -> None:
-        """Go on with other data, from this share of the way from the best point to the trial."""
+        """Continue with another model and control, from best + share · (trial − best)."""
         self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
         best, trial = jax.device_get((self.state.best.parameters, self.state.trial))
         trial = jax.tree.map(np.array, best.toward(trial, share))
         search, status = self.state.search._replace(kind=np.int32(AGAIN)), np.int32(Status.RUNNING)
-        if self.history:  # steps are being averaged, and jumps cannot be
+        if self.history:  # steps are being averaged, so the discrete choice of jumps is frozen
             search = search._replace(
                 margin=np.full(search.margin.shape, np.inf, search.margin.dtype)
             )
@@ -276,7 +285,7 @@ class _Run:
         self.state = jax.device_put(state, self.where)
 
     def ending(self, status: Status | None = None) -> Ending:
-        best = jax.device_get(kept(self.state))
+        best = jax.device_get(best_estimates(self.state))
         return outcome(self.task, best, self.history, status or int(self.state.status))
 
 
@@ -289,18 +298,21 @@ def _running(task: Task, dtype: str, on_progress: Progress) -> Iterator[_Run]:
 
 
 def _over_samples(problem: Problem, run: _Run) -> Ending:
-    """Fit one sample of the pairs, and then average steps on new ones until the noise is small.
+    """Fit to one sample of the pairs, then average steps on new samples until the noise is small.
 
-    On a new sample, twice the Newton decrement over the number of parameters is the variance that
-    one sample adds to an estimate, as a share of its posterior variance. Taking 3 / (k + 3) of the
-    k-th step forgets the first sample sooner than a plain mean would. Exact steps would leave
-    1.8 / k of that variance. These fall short, and against exact fits they leave about 4 / k.
+    On a new sample, v = 2 · (Newton decrement) / (effective number of parameters) estimates the
+    variance that one sample adds to an estimate, relative to its posterior variance. The k-th step
+    is multiplied by 3 / (k + 3), which forgets the first sample sooner than a plain mean would.
+    With exact Newton steps, a variance of 1.8 v / k would remain. The actual steps are shorter, and
+    comparison with exact fits shows that about 4 v / k remains. The fit has converged when that is
+    at most `TUNING.sampling_noise`.
 
-    The priors' variances can have far to go from the first sample's. As in Kesten's rule, k does
-    not count a step after which the new sample still pulls them the same way.
+    The prior variances that suit the first sample can be far from their final values. So, as in
+    Kesten's rule, k is not increased after a step if the gradient on the new sample still points in
+    the direction in which that step moved the variances.
     """
     control, share = run.task.control, 0.0
-    # The smaller a sample's share of the pairs, the less its own maximum is worth finding.
+    # A small sample's own maximum is far from the exact one, so it gets a looser tolerance.
     drawn = problem.tiling.sample_size / tiling.pair_count(problem.network)
     rough = control.tolerance / drawn
     overfit = TUNING.sampling_noise**2 * (1 - drawn) * len(problem.network.nodes)
@@ -324,8 +336,8 @@ def _over_samples(problem: Problem, run: _Run) -> Ending:
     return run.ending(Status.NOISY)
 
 
-def kept(state: State) -> tuple[Any, ...]:
-    """All of a finished state that `outcome` needs."""
+def best_estimates(state: State) -> tuple[Any, ...]:
+    """The parts of a finished state that `outcome` needs, and that are copied to the host."""
     return state.best.estimates, state.best.parameters.log_dispersion, state.best.quasi_likelihood
 
 

@@ -8,7 +8,10 @@ import jax
 
 
 def warn_of_two_plugins() -> None:
-    """Both register themselves as "cuda". This reads only what is installed, and starts nothing."""
+    """Warn if two CUDA plugins are installed, since both register themselves as "cuda".
+
+    This reads only the packages' metadata, and does not start JAX.
+    """
     if len(found := _installed()) < 2:
         return
     kept = max(found, key=lambda cuda: _version(f"jax-{cuda}-plugin") == _version("jaxlib"))
@@ -24,7 +27,10 @@ def warn_of_two_plugins() -> None:
 
 @functools.cache
 def warn_if_cuda_is_unused() -> None:
-    """Upgrading JAX leaves an older plugin behind, and JAX then falls back to the CPU."""
+    """Warn once if a CUDA plugin is installed but JAX runs on the CPU.
+
+    A common cause is that JAX was upgraded and its plugin was not.
+    """
     if jax.default_backend() != "cpu" or jax.config.values.get("jax_platforms") == "cpu":
         return
     if len(found := _installed()) > 1:  # that has its own warning, with another remedy
@@ -45,7 +51,7 @@ def warn_if_cuda_is_unused() -> None:
 
 
 def _installed() -> dict[str, list[str]]:
-    """The packages of each plugin, newest CUDA first. Uninstalling one of them leaves the other."""
+    """The installed packages of each plugin, newest CUDA first. A plugin has two packages."""
     found = {
         cuda: [name for name in (f"jax-{cuda}-plugin", f"jax-{cuda}-pjrt") if _version(name)]
         for cuda in ("cuda13", "cuda12")
@@ -60,5 +66,5 @@ def _version(package: str) -> str | None:
         return None
 
 
-# On import, since the first question about a device starts JAX, which may fail from the clash.
+# Checked on import, because the first query about devices starts JAX, which the clash can break.
 warn_of_two_plugins()

@@ -1,4 +1,7 @@
-"""Many problems on this machine: which share a program, and in how many lanes."""
+"""Group problems that can share a compiled program, and choose how many to iterate at once.
+
+`lanes.py` defines a lane: the slot of one member in a batched program.
+"""
 
 import collections
 import math
@@ -42,11 +45,14 @@ def attempt_problems(
 
 
 def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[int, Attempt]]:
-    """Tasks of one shape share a program. A list of the pairs that met has its own."""
+    """Yield (index, attempt) for each problem. Tasks of the same shape are fitted together.
+
+    A large sparse (`tiled`) problem has shapes that depend on its events, so it is fitted alone.
+    """
     groups: dict[object, dict[int, Task]] = collections.defaultdict(dict)
     sizes, choices = padding.shared_sizes(problems), backend.current()
-    # Python prepares tasks in one thread at a time. If threads fit a few at once, and do not first
-    # prepare them all, the others' cores can be busy meanwhile.
+    # Only one thread at a time can prepare tasks in Python. So each thread fits a few tasks as soon
+    # as they are ready, which keeps its core busy while another thread prepares.
     few = choices.lanes if choices.threads and jax.local_device_count() == 1 else len(problems)
 
     def solved(members: dict[int, Task]) -> Iterator[tuple[int, Attempt]]:
@@ -54,8 +60,8 @@ def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[i
             problems[i].bytes_needed() * sizes[i].work / padding.Size.of(problems[i]).work
             for i in members
         )
-        depth = lane_count(members, min(memory, devices.free_memory()) / each)
-        for place, found in _solve_group(members, depth, problems[0].options.dtype):
+        per_device = lane_count(members, min(memory, devices.free_memory()) / each)
+        for place, found in _solve_group(members, per_device, problems[0].options.dtype):
             yield place, found if isinstance(found, InputError) else problems[place].outcome(found)
 
     for place, problem in enumerate(problems):
@@ -69,14 +75,14 @@ def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[i
         leaves, structure = jax.tree.flatten(made)
         group = groups[structure, tuple((np.shape(x), np.result_type(x)) for x in leaves)]
         group[place] = made
-        if len(group) == few + 2:  # one that was left by itself would get a program of its own
+        if len(group) == few + 2:  # leave two, since a lone task would compile its own program
             yield from solved({i: group.pop(i) for i in list(group)[:few]})
     for members in groups.values():
         yield from solved(members)
 
 
 def _tried(function: Callable[..., Result], *arguments: object) -> Result | InputError:
-    """The result, or the failure that concerns this member alone."""
+    """The function's result, or the `InputError` of a failure that concerns only this member."""
     try:
         return function(*arguments)
     except np.linalg.LinAlgError as error:
@@ -87,7 +93,10 @@ def _tried(function: Callable[..., Result], *arguments: object) -> Result | Inpu
 
 
 def lane_count(members: dict[int, Task], room: float) -> int:
-    """Lanes on each device, which has `room` for so many fits. Zero means one fit after another."""
+    """The number of lanes on each device, if a device has the memory for `room` fits.
+
+    Zero means that the members are fitted one after another.
+    """
     count = jax.local_device_count()
     most = most_lanes(*next(iter(members.values())).model.data.shape, room)
     if len(members) == 1 or not most:
@@ -98,7 +107,7 @@ def lane_count(members: dict[int, Task], room: float) -> int:
 
 
 def most_lanes(intervals: int, nodes: int, room: float) -> int:
-    """`lane_count` for any number of members of this shape. Lanes get a quarter of the room."""
+    """The upper limit of `lane_count` for this shape. Lanes may use a quarter of the `room`."""
     choices = backend.current()
     if jax.local_device_count() == 1 and intervals * nodes**2 > choices.lane_cells:
         return 0
@@ -111,10 +120,11 @@ def saved_chunk() -> int:
 
 
 def affordable_chunk(problems: Sequence[Problem], memory: float) -> int:
-    """How many members may be in a chunk, given these bytes on the host.
+    """The most members that a chunk may have, given `memory` bytes on the host.
 
-    Only the members in lanes have working memory, and `most_lanes` allows for that. The inputs and
-    results get a quarter of what is left beside one fit, since they are copied on their way.
+    Only the members in lanes need working memory, and `most_lanes` allows for that. Here the
+    working memory of one fit is set aside. The chunk's inputs and results may take a quarter of the
+    rest, because they are copied several times.
     """
     spare = memory - max(problem.bytes_needed() for problem in problems)
     each = max(problem.bytes_held() for problem in problems)
@@ -122,18 +132,18 @@ def affordable_chunk(problems: Sequence[Problem], memory: float) -> int:
 
 
 def _solve_group(
-    members: dict[int, Task], depth: int, dtype: str
+    members: dict[int, Task], per_device: int, dtype: str
 ) -> Iterator[tuple[int, Ending | InputError]]:
-    """When memory runs out, those that have not finished start again in half as many lanes."""
+    """Fit tasks of one shape. If memory runs out, restart unfinished ones in half the lanes."""
     left = dict(members)
-    while depth and left:
+    while per_device and left:
         try:
-            for place, outcome in lanes.run(dict(left), depth):
+            for place, outcome in lanes.run(dict(left), per_device):
                 del left[place]
                 yield place, outcome
         except Exception as error:
             if not devices.out_of_memory(error):
                 raise
-            depth //= 2
+            per_device //= 2
     for place, task in left.items():
         yield place, _tried(driver.solve, task, dtype)

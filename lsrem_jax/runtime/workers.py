@@ -1,4 +1,4 @@
-"""A batch on this machine, in chunks that share out its cores and its memory."""
+"""Fit a batch on this machine, in chunks that are sized for its cores and its memory."""
 
 import contextlib
 import os
@@ -14,7 +14,8 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.runtime.driver import Attempt, engine_context
 from lsrem_jax.runtime.scheduling import affordable_chunk, attempt_problems, saved_chunk
 
-#: Members in a chunk that is neither saved nor sent. All their input is prepared at once.
+#: The most members in a chunk that is neither saved nor sent to a worker. The inputs of a whole
+#: chunk may be in memory at once.
 _LONGEST_CHUNK = 2048
 
 
@@ -24,7 +25,13 @@ def solve_here(
     saved: bool = False,
     tick: Callable[[], None] = lambda: None,
 ) -> Generator[tuple[int, list[Attempt]]]:
-    """Yield each chunk as it finishes: the place of its first member, and its attempts."""
+    """Yield each chunk as it finishes: the index of its first member, and its attempts.
+
+    Args:
+        size: The number of members in a chunk. The default depends on the memory and the cores.
+        saved: Whether the chunks are checkpointed, which makes the default size smaller.
+        tick: Called whenever a member finishes.
+    """
     if not members:
         return
     threads = _thread_count(len(members), max(member.bytes_needed() for member in members))
@@ -39,9 +46,10 @@ def solve_here(
 
 
 def _thread_count(members: int, bytes_each: float) -> int:
-    """One CPU device runs a small program on one core, so chunks share out the others.
+    """The number of threads that fit chunks side by side.
 
-    A spare thread takes over the core of one that waits for Python.
+    One CPU device runs a small program on one core, so threads are needed to use the other cores.
+    There is one more thread than cores, to keep a core busy while a thread waits for Python's lock.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if not backend.current().threads or jax.local_device_count() > 1 or (cores or 1) == 1:
@@ -63,7 +71,8 @@ def _locally(
             raise InterruptedError
         tick()
 
-    # The limit on BLAS threads is global: held here, it outlasts the workers' own.
+    # The limit on BLAS threads is global. Setting it here keeps it in force for all threads, even
+    # after the first of them has left its own `engine_context`.
     with engine_context(), ThreadPoolExecutor(threads) as pool:
         futures = {pool.submit(attempt_problems, c, on_finish): i for i, c in enumerate(chunks)}
         try:

@@ -1,4 +1,4 @@
-"""Events before a network's start feed its history statistics as if it had begun earlier."""
+"""Events before a network's start count in its history statistics as if it began earlier."""
 
 from dataclasses import replace
 

@@ -260,8 +260,8 @@ def test_a_batch_that_runs_out_of_memory_goes_on_in_fewer_lanes(networks, monkey
 
     def tight(self, *arguments):
         """Eight lanes work until somebody has finished, four never, and two always."""
-        widths.append(self.depth)
-        fits = self.depth == 2 or (self.depth == 8 and not finished)
+        widths.append(self.per_device)
+        fits = self.per_device == 2 or (self.per_device == 8 and not finished)
         return (iterate if fits else exhausted)(self, *arguments)
 
     outcome = driver.outcome

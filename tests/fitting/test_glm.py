@@ -46,7 +46,7 @@ def both_fits(family):
         y = np.column_stack([y, exposure[at] - y])
     elif exposure is not None:
         extra["offset"] = np.log(exposure[at])
-    # statsmodels gets tame columns, and its answer is mapped to the wild ones.
+    # statsmodels gets well-scaled columns, and its answer is mapped to the badly scaled ones.
     model = sm.GLM(y, sm.add_constant(np.c_[first[at], second[at]]), GLM_FAMILIES[family], **extra)
     return fit, model.fit(tol=1e-13, scale="X2" if family == "quasipoisson" else None), at
 

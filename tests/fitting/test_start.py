@@ -44,7 +44,7 @@ def test_fixed_parts_keep_their_values_and_the_rest_is_estimated(first):
     for term, kept in (("dyad", True), ("interval", False)):
         estimates = (x.random_effects(term).estimate for x in (fit, first))
         assert np.allclose(*estimates, rtol=0, atol=1e-12) == kept
-    # The senders' new levels need a variance that had all but vanished from the start.
+    # The senders' new levels need a variance that the start had estimated as nearly zero.
     assert first.variances["sender"] < 1e-3 and fit.variances["sender"] > 0.1
     np.testing.assert_allclose(fit.rates().sum((0, 2)), counts.sum((0, 2)), rtol=0.1)
 

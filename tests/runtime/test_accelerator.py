@@ -1,4 +1,4 @@
-"""The choices for a GPU, made on the CPU."""
+"""The backend settings for a GPU, tested on the CPU."""
 
 import dataclasses
 import pickle
@@ -49,7 +49,7 @@ def test_a_member_moves_only_its_own_bytes():
 
 @pytest.fixture
 def sizes(monkeypatch):
-    """Of the chunks, which are not fitted."""
+    """Records the size of each chunk, instead of fitting it."""
     found = []
 
     def refuse(chunk, on_finish):
@@ -88,7 +88,7 @@ def test_the_bytes_held_cover_a_members_input_and_result(method, effects):
     problem = Problem.of(network, effects, None, Options.of(method=method, family="poisson"))
     task = driver.task_of(problem)
     with driver.engine_context():
-        result = driver.kept(jax.eval_shape(driver.first_state, task))
+        result = driver.best_estimates(jax.eval_shape(driver.first_state, task))
     arrays = [x for x in jax.tree.leaves((task, result)) if hasattr(x, "dtype")]
     held = sum(x.size * x.dtype.itemsize for x in arrays) + 2 * len(pickle.dumps(problem))
     assert held < problem.bytes_held() < 3 * held

@@ -4,9 +4,9 @@ import numpy as np
 
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block
-from lsrem_jax.effects.clock import covered
 from lsrem_jax.effects.formula.syntax import Term, option
-from lsrem_jax.effects.places import Grid
+from lsrem_jax.effects.grids import Grid
+from lsrem_jax.effects.interval_times import covered
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.time.axis import DAY, TimeAxis, parse_step
 from lsrem_jax.network.time.dates import timestamps
@@ -15,12 +15,12 @@ _WEEK = 7 * DAY
 _MONDAY = np.datetime64("1970-01-05", "us")
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-#: A period of more intervals than a week has hours gets coarser phases.
+#: A period of over 168 intervals (the hours in a week) gets 48 phases, unless it is a week.
 _MOST_PHASES, _COARSE_PHASES = 168, 48
 
 
 def season_block(term: Term, grid: Grid) -> Block:
-    """A random effect per phase. An interval that spans several gets their mean over its time."""
+    """A random effect per phase. An interval that spans several gets their time-weighted mean."""
     timeline, axis = grid.network._timeline, grid.network._timeline.axis
     try:
         step = parse_step(option(term, "period"))
@@ -35,10 +35,10 @@ def season_block(term: Term, grid: Grid) -> Block:
 
     width = period / phases
     # Phases begin where intervals do, if those divide the period.
-    origin = float(_on_clock(axis, timeline.edges[:1], by_month)[0] / width + 1e-6) % 1 - 1e-6
+    origin = float(_local_time(axis, timeline.edges[:1], by_month)[0] / width + 1e-6) % 1 - 1e-6
     origin = round(origin, 9) if abs(intervals / round(intervals) - 1) < 1e-9 else 0.0
     starts, stops = (times[grid.start :] for times in covered(grid.network))
-    begin, end = (_on_clock(axis, times, by_month) for times in (starts, stops))
+    begin, end = (_local_time(axis, times, by_month) for times in (starts, stops))
     if axis.kind == "date" and not by_month:
         # When the clocks change, a day stays one day, and an hour one hour.
         seconds = (stops - starts) * axis.unit
@@ -68,7 +68,7 @@ def _phases(term: Term, intervals: float, axis: TimeAxis, is_bare: bool) -> int:
     return option(term, "k", round(intervals))
 
 
-def _on_clock(axis: TimeAxis, times: np.ndarray, by_month: bool) -> np.ndarray:
+def _local_time(axis: TimeAxis, times: np.ndarray, by_month: bool) -> np.ndarray:
     """Dates as local seconds since a Monday, or as months since a January; numbers as they are."""
     if axis.kind != "date":
         return times
@@ -81,7 +81,7 @@ def _on_clock(axis: TimeAxis, times: np.ndarray, by_month: bool) -> np.ndarray:
 
 
 def _shares(begin: np.ndarray, end: np.ndarray, phases: int) -> np.ndarray:
-    """The share of each stretch that falls in each phase, (phase, stretch). A phase lasts one."""
+    """The fraction of each span [begin, end) in each phase, (phase, span). A phase has length 1."""
     require_memory(32.0 * phases * len(begin), "The season", "Use longer intervals or a smaller k")
     cycles = begin // phases * phases
     begin, end = begin - cycles, np.maximum(end - cycles, begin - cycles + 1e-9)

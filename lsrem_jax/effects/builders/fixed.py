@@ -1,4 +1,4 @@
-"""Fixed columns: put on a common scale, checked for aliasing, and mapped back."""
+"""Fixed-effect columns: standardise them, find aliased ones, and convert coefficients back."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,25 +13,28 @@ from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.blocks import Block, SpellBlock
 from lsrem_jax.effects.builders.interactions import Candidate
 from lsrem_jax.effects.domain import Domain
-from lsrem_jax.effects.places import Grid, PairGrid, moments
+from lsrem_jax.effects.grids import Grid, PairGrid, moments
 from lsrem_jax.effects.values import MAX_COLUMNS, Evaluator, Numbers
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import ByPair, OverCells, on_pairs
 from lsrem_jax.network.counting import sum_to
 from lsrem_jax.network.lazy import CHUNK_CELLS
 
-_COLLINEAR = 1e-10  # the least share of a column's variance that the others must leave
-_ROUNDING = 1e-12  # the error of that share, over the sum of squares of the column's coefficients
-_PANEL = 64  # the columns that are eliminated together
+_COLLINEAR = 1e-10  # a column is aliased if 1 − R² of its regression on earlier ones is below this
+_ROUNDING = 1e-12  # the rounding error of 1 − R², per unit of that regression's squared slopes
+_PANEL = 64  # the number of columns that are eliminated together
 
 
 def standardised(evaluator: Evaluator, numbers: Numbers) -> np.ndarray:
-    """Columns with mean zero and variance one where at risk; elsewhere a gap is at the mean."""
+    """The columns with mean zero and variance one over the cells at risk.
+
+    A missing value, which can occur only in other cells, is replaced by the mean.
+    """
     scales = evaluator.learned.scales
     columns = np.empty(numbers.values.shape)
     for column, label, values in zip(columns, numbers.labels, numbers.values, strict=True):
         if label not in scales:
-            centre, spread = moments(values, evaluator.places.risk(values.shape))
+            centre, spread = moments(values, evaluator.points.risk(values.shape))
             if spread < np.finfo(float).tiny:
                 raise evaluator.constant(label, centre)
             scales[label] = [centre, spread]
@@ -41,7 +44,7 @@ def standardised(evaluator: Evaluator, numbers: Numbers) -> np.ndarray:
 
 
 def natural_map(labels: Sequence[str], scales: dict[str, list[float]]) -> np.ndarray:
-    """The matrix from internal to reported coefficients; the first label is the intercept."""
+    """The matrix from standardised to reported coefficients. The first label is the intercept."""
     natural = np.eye(len(labels))
     for position, label in enumerate(labels[1:], start=1):
         centre, spread = scales[label]
@@ -55,9 +58,10 @@ def aliased_columns(
     domain: Domain,
     candidates: Mapping[str, Candidate],
 ) -> list[str]:
-    """The columns of interactions that earlier columns determine.
+    """The labels of the interaction columns that are linear combinations of earlier columns.
 
-    Any other such column is refused, and so is an interaction that has nothing else.
+    It is an error if a column outside an interaction is aliased, or if all the columns of an
+    interaction are.
     """
     labels = [label for block in blocks for label in block.labels]
     labels += spells.labels if spells else ()
@@ -101,7 +105,10 @@ def aliased_columns(
 
 
 def _dependent(correlation: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each column that earlier ones determine, and those: by a Cholesky factor that skips it."""
+    """Yield each linearly dependent column, with the earlier columns that it depends on.
+
+    This is a blocked Cholesky factorisation that skips the columns whose pivot is zero.
+    """
     size, independent = len(correlation), []
     factor = np.zeros((size, size), order="F")
     for panel in slices(size, _PANEL):
@@ -128,10 +135,10 @@ def _dependent(correlation: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def _sampled_gram(arrays: list[OverCells], domain: Domain) -> np.ndarray:
-    """The sums of products of the columns about their means, over the sample of a large network.
+    """The centred cross-products of the columns, over the sample of pairs of a large network.
 
-    Columns that do not vary by pair are known at every node, so the sample gains a pair for each
-    node at each end: else it might miss the few nodes that tell two columns apart.
+    The sample is extended so that every node occurs as a sender and as a receiver. Otherwise it
+    might miss the few nodes at which two node-level columns differ.
     """
     sample, (n, p, _) = domain.sample, domain.grid.shape
     ends = [np.append(end, np.resize(end, 2 * p)) for end in (sample.sender, sample.receiver)]
@@ -153,7 +160,7 @@ def _sampled_gram(arrays: list[OverCells], domain: Domain) -> np.ndarray:
                     gram[places[a], places[b]] += first.T @ (joint.tocsr() @ second)
     gram = np.tril(gram) + np.tril(gram, -1).T
     gram = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
-    return gram + np.diag(np.diag(gram) <= 0)  # a column that the sample misses is not judged
+    return gram + np.diag(np.diag(gram) <= 0)  # keep a column that is constant in the sample
 
 
 def _distinct_rows(

@@ -1,18 +1,19 @@
-"""The columns of an interaction: a product with a category in it.
+"""Choose the columns of an interaction, which is a product with a categorical variable in it.
 
-It starts with a column for every combination of levels, and loses those that are aliased with
-earlier ones. Terms are taken from the lowest order up, and a term's columns with the most first
-levels are taken last. That is the rule of marginality: a category loses its first level, and so is
-coded by treatment contrasts, only if the other fixed terms span the product without it.
+An interaction starts with a column for every combination of levels, and loses the columns that are
+aliased with earlier ones. Terms are ordered from the lowest order up. Within a term, the columns
+with the most first levels come last. This gives R's rule of marginality: a category loses its first
+level, and so is coded by treatment contrasts, only if the other fixed terms span the product
+without that category.
 
-A design has the columns whose scales it has learned. So a saved one keeps its coding.
+The columns that are kept are those listed in `Learned.scales`, so a saved design keeps its coding.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lsrem_jax.effects.places import first_at_risk, moments
+from lsrem_jax.effects.grids import first_at_risk, moments
 from lsrem_jax.effects.values import Evaluator, Numbers
 
 
@@ -20,9 +21,9 @@ class Candidate(NamedTuple):
     """A fixed column before aliasing is checked. Columns are taken in the order of `precedence`.
 
     Attributes:
-        precedence: The term's numeric variables, all its variables, its place in the formula, and
-            the column's first levels.
-        interaction: The term, if the column may be left out of it.
+        precedence: The number of numeric variables in the term, the number of all its variables,
+            its index in the formula, and the number of first levels in the column.
+        interaction: The name of the term if it is an interaction, whose columns may be dropped.
     """
 
     precedence: tuple[int, ...] = (1, 1, 0, 0)
@@ -32,11 +33,14 @@ class Candidate(NamedTuple):
 def candidates_of(
     evaluator: Evaluator, numbers: Numbers, place: int, is_by: bool
 ) -> dict[str, Candidate]:
-    """Learn which of a term's columns vary. The `by=` variable of a smooth is one contrast."""
+    """The term's columns that are not constant, whose scales are also stored in `learned`.
+
+    `is_by` says that the term is the `by=` variable of a smooth, which must remain one contrast.
+    """
     numbers, learned = numbers.contrasts() if is_by else numbers, evaluator.learned
     order = numbers.variables - numbers.categories, numbers.variables, place
     name = str(evaluator.whole) if numbers.is_interaction and not is_by else None
-    found, risk = {}, evaluator.places.risk(numbers.values.shape[1:])
+    found, risk = {}, evaluator.points.risk(numbers.values.shape[1:])
     for label, values, firsts in zip(numbers.labels, numbers.values, numbers.firsts, strict=True):
         centre, spread = moments(values, risk)
         if spread >= np.finfo(float).tiny:
@@ -52,12 +56,12 @@ def candidates_of(
 
 
 def kept(evaluator: Evaluator, numbers: Numbers) -> Numbers:
-    """The columns that the design has. A combination that was empty must still be so."""
+    """The columns that the design keeps. It is an error if a formerly empty combination occurs."""
     if not numbers.is_interaction:
         return numbers
     empty = set(evaluator.learned.empty)
     for label, values in zip(numbers.labels, numbers.values, strict=True):
-        if label in empty and (where := first_at_risk(evaluator.places, np.abs(values) > 0)):
+        if label in empty and (where := first_at_risk(evaluator.points, np.abs(values) > 0)):
             raise evaluator.error(
                 f"{where} has the combination {label}, which the fit has not seen, so there is no "
                 "coefficient for it. With random(), a new combination has an effect of zero."

@@ -7,7 +7,7 @@ from lsrem_jax.effects.builders.fixed import standardised
 from lsrem_jax.effects.covariates.covariate import as_text, recode
 from lsrem_jax.effects.domain import MOST_COMBINATIONS, Domain
 from lsrem_jax.effects.formula.syntax import Term, factors, function_of, option
-from lsrem_jax.effects.places import Grid, Weight, first_at_risk, moments
+from lsrem_jax.effects.grids import Grid, Weight, first_at_risk, moments
 from lsrem_jax.effects.splines import DEFAULT_BASIS, Spline, learn_spline
 from lsrem_jax.effects.values import Evaluator, Numbers, require_columns
 from lsrem_jax.network.bypair import OverCells
@@ -37,7 +37,7 @@ def random_block(term: Term, domain: Domain) -> Block:
                 "node() can be crossed only with something global, such as interval."
             )
         evaluator = domain.evaluator(term, ())
-    elif evaluator.places is not domain.grid and domain.combinations(parts) > MOST_COMBINATIONS:
+    elif evaluator.points is not domain.grid and domain.combinations(parts) > MOST_COMBINATIONS:
         # No sample could be sure of holding every level.
         require_columns(2, domain.grid.shape[1:], term)
         evaluator = domain.evaluator(term, ())
@@ -50,14 +50,14 @@ def random_block(term: Term, domain: Domain) -> Block:
         return Block(name, "random", levels, columns=columns, factor=factor)
     if unseen.shape[1] == unseen.shape[2] > 1:
         unseen &= ~np.eye(unseen.shape[1], dtype=bool)
-    if unseen.any() or evaluator.places is not domain.grid:
+    if unseen.any() or evaluator.points is not domain.grid:
         factor = domain.over_cells(domain.evaluator(term, [term]), _factor_where_seen)
     index = domain.over_cells(evaluator, _index, np.maximum(ends[0], 0))
     return Block(name, "random", levels, index=index, factor=factor, both_ends=bool(of_nodes))
 
 
 def _codes(evaluator: Evaluator) -> list[np.ndarray]:
-    """The level of each place, or of each of its ends; -1 for one that the fit has not seen."""
+    """The level at each point, or at each of its two nodes; -1 if the fit has not seen it."""
     groups = evaluator.crossed(evaluator.whole.arguments)
     levels = evaluator.levels(str(evaluator.whole), groups)
     if len(levels) < 2:
@@ -74,7 +74,10 @@ def _factor_where_seen(evaluator: Evaluator) -> np.ndarray:
 
 
 def _counts_of_ends(evaluator: Evaluator) -> np.ndarray:
-    """One column per level, for when only one end of a dyad may have a known level."""
+    """For each level, how many of a dyad's two nodes have it.
+
+    This replaces an index where one node can have a known level and the other a new one.
+    """
     first, second = _codes(evaluator)
     size = len(evaluator.learned.levels[str(evaluator.whole)])
     require_columns(size, np.broadcast_shapes(first.shape, second.shape), evaluator.whole)
@@ -97,7 +100,7 @@ def _by_variable(evaluator: Evaluator) -> np.ndarray:
         raise evaluator.error(f"by= needs a number or two categories, and {by} has more.")
     values, slopes = numbers.values[0], evaluator.learned.slopes
     if name not in slopes:
-        centre, spread = moments(values, evaluator.places.risk(values.shape))
+        centre, spread = moments(values, evaluator.points.risk(values.shape))
         if spread == 0:
             raise evaluator.error(f"{by} is constant in the cells at risk.")
         slopes[name] = float(np.hypot(centre, spread))
@@ -117,7 +120,7 @@ def smooth_blocks(term: Term, domain: Domain, weight: Weight | None) -> tuple[Bl
     name, factor, evaluator = str(term), _factor(term, domain), domain.evaluator(term, [term])
     if name not in evaluator.learned.splines:
         evaluator.learned.splines[name] = _learned_spline(evaluator, weight)
-    columns = domain.over_cells(domain.evaluator(term, term.arguments), _wiggles)
+    columns = domain.over_cells(domain.evaluator(term, term.arguments), _penalised_columns)
     labels = tuple(f"{name}[{number}]" for number in range(1, columns.shape[0] + 1))
     line = linear_name(term)
     return (
@@ -127,11 +130,11 @@ def smooth_blocks(term: Term, domain: Domain, weight: Weight | None) -> tuple[Bl
 
 
 def _learned_spline(evaluator: Evaluator, weight: Weight | None) -> Spline:
-    term, grid = evaluator.whole, evaluator.places
+    term, grid = evaluator.whole, evaluator.points
     assert isinstance(grid, Grid)
     x, factor = evaluator.number(term.arguments[0]), _by_variable(evaluator)
     shape = np.broadcast_shapes(x.shape, factor.shape)
-    weights, used = grid.pilot(shape, weight) * factor**2, grid.risk(shape) > 0
+    weights, used = grid.working_weights(shape, weight) * factor**2, grid.risk(shape) > 0
     distinct, which = np.unique(np.broadcast_to(x, shape)[used], return_inverse=True)
     weights = np.bincount(which, weights[used])
     if np.count_nonzero(weights) < 3:
@@ -149,7 +152,7 @@ def _variable(evaluator: Evaluator) -> tuple[np.ndarray, Spline]:
     return np.clip(x, spline.low, spline.high) if is_of_time(term) else x, spline
 
 
-def _wiggles(evaluator: Evaluator) -> np.ndarray:
+def _penalised_columns(evaluator: Evaluator) -> np.ndarray:
     x, spline = _variable(evaluator)
     known = np.isfinite(x)
     require_columns(spline.wiggles.shape[1], x.shape, evaluator.whole)
@@ -163,6 +166,6 @@ def _line(evaluator: Evaluator) -> np.ndarray:
     line = (
         (x - spline.centre) * _by_variable(evaluator) * evaluator.learned.slopes.get(str(term), 1)
     )
-    if where := first_at_risk(evaluator.places, ~np.isfinite(line)):
-        raise evaluator.error(f"the values are too large to hold for {where}.")
+    if where := first_at_risk(evaluator.points, ~np.isfinite(line)):
+        raise evaluator.error(f"the values are too large for floating point, for {where}.")
     return standardised(evaluator, Numbers((linear_name(term),), line[None]))

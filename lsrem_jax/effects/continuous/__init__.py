@@ -1,1 +1,1 @@
-"""Continuous time: statistics that change with every event, and the spells between changes."""
+"""Continuous time: history statistics at any instant, and the spells between their changes."""

@@ -19,7 +19,7 @@ def as_text(value: Any) -> str:
 
 
 def recode(codes: np.ndarray, levels: Sequence[str], new_levels: Sequence[str]) -> np.ndarray:
-    """Codes into another list of levels; -1 stays, and stands for any level not in that list."""
+    """Convert codes for `levels` to codes for `new_levels`. Missing or unknown levels get -1."""
     position = {level: code for code, level in enumerate(new_levels)}
     return np.array([*(position.get(level, -1) for level in levels), -1], np.int32)[codes]
 
@@ -50,7 +50,7 @@ class Covariate:
         return StepIndex(self.keys, self.times)
 
     def at(self, keys: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The values in force; the arguments broadcast."""
+        """The value that holds for each key at each time. The arguments broadcast."""
         absent = -1 if self.levels is not None else math.nan if self.fill is None else self.fill
         rows = self.steps.latest(keys, times, "right")
         if not len(self.values):
@@ -63,7 +63,7 @@ class Covariate:
         )
 
     def rekeyed(self, nodes: int, more_nodes: int) -> "Covariate":
-        """For a network that has gained nodes at the end."""
+        """The covariate with its dyad keys recomputed, after nodes were appended to the network."""
         if self.scope != "dyad" or nodes == more_nodes:
             return self
         return replace(self, keys=self.keys // nodes * more_nodes + self.keys % nodes)
@@ -72,19 +72,19 @@ class Covariate:
         return self.rows(np.lexsort((self.times, self.keys)))
 
     def repeats(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each row but the first: has it its predecessor's key and time? And its value?"""
+        """Compare each row with the one before. Returns masks: same key and time; same value."""
         before, after = self.values[:-1], self.values[1:]
         same_place = (self.keys[1:] == self.keys[:-1]) & (self.times[1:] == self.times[:-1])
         return same_place, (before == after) | (np.isnan(before) & np.isnan(after))
 
     def changes_only(self) -> "Covariate":
-        """Without the rows that repeat the value in force."""
+        """The covariate without the rows that repeat their key's previous value."""
         keep = np.ones(len(self.keys), dtype=bool)
         keep[1:] = (self.keys[1:] != self.keys[:-1]) | ~self.repeats()[1]
         return self.rows(keep)
 
     def joined(self, other: "Covariate") -> "Covariate":
-        """With the rows of the same covariate from another table."""
+        """The covariate with the rows of `other`, which has the same name, from another table."""
         if (other.scope, other.levels is None) != (self.scope, self.levels is None):
             raise InputError(
                 f"The covariate {self.name!r} is {self._kind()} in one table and {other._kind()} "

@@ -30,15 +30,17 @@ _NAME_THE_KEYS = (
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """A covariate table with its key columns named, for when they cannot be recognised.
+    """A covariate table with its key columns named, for when they are not recognised.
 
-    Once one key is named, only the named ones are keys.
+    Pass it as `covariates=` in place of the table. The key columns say which node, pair or time a
+    row is for. If any key is named, only the named columns are keys.
 
     Attributes:
         table: A data frame or a path.
-        node, sender, receiver, time: The names of the key columns.
-        fill: The number for nodes or dyads that have no row, such as 0 for a list of ties.
-        symmetric: A dyad's row holds for both directions.
+        node, sender, receiver, time: The names of the key columns. Give `node` for a table of
+            nodes, or `sender` and `receiver` for one of pairs. Add `time` if the values change.
+        fill: The number to use for nodes or pairs that have no row, such as 0 for a list of ties.
+        symmetric: Whether a pair's row holds for both directions.
     """
 
     table: Any
@@ -69,10 +71,13 @@ def join_covariates(
     optional: Sequence[str] = (),
     of_nodes: Collection[str] = (),
 ) -> dict[str, Covariate]:
-    """The covariates of these names, from the tables and from any that are known already.
+    """Read the covariates called `names` from `tables`, and match them to the network.
 
-    Those named in `optional` are joined too, if some table has them. A dictionary of arrays may
-    stand in for a table; `of_nodes` names what the formula takes for covariates of nodes.
+    Args:
+        tables: Tables, or dictionaries of arrays.
+        known: Covariates that were read earlier. The new rows are added to theirs.
+        optional: Names that are read too if some table has them.
+        of_nodes: The names that the formula uses as covariates of nodes, as in `same(x)`.
     """
     found = dict(known or {})
     if not (names or optional) or (known and tables is None):
@@ -111,7 +116,7 @@ def join_covariates(
 def _holds_arrays(
     table: Mapping[str, Any], names: list[str], of_nodes: Collection[str], network: Network
 ) -> bool:
-    """Whether a dictionary holds arrays. If its entries make a table with keys, it is that."""
+    """Whether a dictionary holds arrays by position, rather than the columns of a keyed table."""
     if any(getattr(entry, "ndim", 0) > 1 for entry in table.values()):
         return True
     if not table or any(role in table and role not in names for role in _ROLES):

@@ -10,13 +10,16 @@ class StepIndex:
 
     def __init__(self, keys: np.ndarray, times: np.ndarray) -> None:
         self.keys, self.times = keys, times
-        self.clock, rank = np.unique(times, return_inverse=True)
-        self._codes = keys * (len(self.clock) + 1) + rank
+        self.distinct_times, rank = np.unique(times, return_inverse=True)
+        self._codes = keys * (len(self.distinct_times) + 1) + rank
 
     def latest(
         self, keys: np.ndarray, times: np.ndarray, side: Literal["left", "right"]
     ) -> np.ndarray:
-        """Row numbers, or -1 for none. Only "right" sees a row at exactly the time asked."""
-        rank = np.searchsorted(self.clock, times, side)
-        rows = np.searchsorted(self._codes, keys * (len(self.clock) + 1) + rank) - 1
+        """The row of each key's last change before each time, or -1 if there is none.
+
+        A change at exactly that time counts only with `side="right"`.
+        """
+        rank = np.searchsorted(self.distinct_times, times, side)
+        rows = np.searchsorted(self._codes, keys * (len(self.distinct_times) + 1) + rank) - 1
         return np.where(self.keys[rows] == keys, rows, -1) if len(self.keys) else rows

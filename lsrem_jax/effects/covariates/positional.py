@@ -24,12 +24,13 @@ def from_array(
     of_nodes: bool,
     known: Covariate | None = None,
 ) -> Covariate:
-    """The rows that a table of the same values would have.
+    """Convert an array to the `Covariate` that a table of the same values would give.
 
     Args:
         values, levels: As in `Covariate`, but in the array's own shape.
-        of_nodes: The formula uses it as a covariate of nodes, as in `same(x)`.
-        known: What a fit holds of it. The array may then run on past the network's last interval.
+        of_nodes: Whether the formula uses it as a covariate of nodes, as in `same(x)`.
+        known: The same covariate in an earlier fit, if there is one. The array may then extend
+            beyond the network's last interval.
     """
     scope, values = _with_three_axes(name, values, network, of_nodes, known)
     steps, p = len(values), len(network.nodes)
@@ -53,7 +54,7 @@ def from_array(
 def _with_three_axes(
     name: str, values: np.ndarray, network: Network, of_nodes: bool, known: Covariate | None
 ) -> tuple[Scope, np.ndarray]:
-    """What the array is a covariate of, and the array as (interval, sender, receiver)."""
+    """The scope that the array's shape implies, and the array as (interval, sender, receiver)."""
     (n, p, _), shape = network.shape, values.shape
     readings: dict[Scope, np.ndarray] = {}
     if values.ndim == 1:
@@ -101,7 +102,7 @@ def _with_three_axes(
 
 
 def _require_symmetry(name: str, values: np.ndarray, network: Network) -> None:
-    """Up to the rounding of single precision. Codes of levels must be equal."""
+    """Require equal values in both directions, up to float32 rounding for numbers."""
     tolerance = 1e-6 if values.dtype.kind == "f" else 0
     same = np.isclose(values, values.swapaxes(1, 2), rtol=tolerance, atol=0, equal_nan=True)
     if not same.all():

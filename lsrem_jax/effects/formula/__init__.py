@@ -1,1 +1,1 @@
-"""The formula language: its words, its parser, and its terms as functions."""
+"""The formula language: its syntax, its parser, and its terms as Python functions."""

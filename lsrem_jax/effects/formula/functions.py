@@ -29,7 +29,7 @@ def receiver(x: Term | str | None = None) -> Term:
 
 
 def node(x: Term | str | None = None) -> Term:
-    """A random effect per node in either role, or a node covariate summed over the two ends."""
+    """A random effect per node, shared by both roles; or a node covariate's sum over the pair."""
     return _apply("node", x)
 
 
@@ -44,33 +44,49 @@ def interval() -> Term:
 
 
 def activity() -> Term:
-    """Each node's level over time, by role if the network is directed.
+    """A random effect for each node that changes over time, so that it can be busy or quiet.
 
-    In a formula, a bare `activity` is this term too, unless a table of dyads or of times has a
-    column of that name.
+    It is the sum of a persistent (Ornstein–Uhlenbeck) part and a transient part that is independent
+    between intervals. In a directed network a node has one as a sender and one as a receiver.
+
+    In a formula the brackets may be left out, unless a dyad or global covariate has this name.
     """
     return call("activity")
 
 
 def presence() -> Term:
-    """Whether each node is there at all, inferred from silences. Bare, it is like `activity`."""
+    """A hidden Markov chain for each node, which is present or absent in each interval.
+
+    An absent node has no events. So a node that has left, or not yet joined, need not be placed far
+    from all others.
+
+    In a formula the brackets may be left out, unless a dyad or global covariate has this name.
+    """
     return call("presence")
 
 
 def drift() -> Term:
-    """Each pair's own level over time. Bare, it is like `activity`."""
+    """A random effect for each pair that changes over time, as an Ornstein–Uhlenbeck process.
+
+    It lets one tie strengthen or weaken while the two nodes keep their positions.
+
+    In a formula the brackets may be left out, unless a dyad or global covariate has this name.
+    """
     return call("drift")
 
 
 def time() -> Term:
-    """The middle of each interval, counted from the start of the first."""
+    """The middle of each interval, counted from the start of the first. For dates it is in days."""
     return call("time")
 
 
 def season(period: Duration, *, k: int | None = None) -> Term:
     """A random effect for each phase of a cycle: weekdays with "7D", hours of the day with "1D".
 
-    There are `k` phases; by default, one for each interval of the period.
+    Args:
+        period: The length of the cycle: a duration, or a number in the unit of the event times.
+        k: The number of phases. By default there is one for each interval of the period; but a
+            period of over 168 intervals gets 48, or 168 if it is a week.
     """
     return call("season", period=_duration(period), k=k)
 
@@ -81,17 +97,23 @@ def same(x: Term | str) -> Term:
 
 
 def difference(x: Term | str, *, absolute: bool = True) -> Term:
-    """The sender's value of a node covariate less the receiver's, by default without its sign."""
+    """The absolute difference between the two nodes' values of a node covariate.
+
+    With `absolute=False` it is the sender's value minus the receiver's.
+    """
     return call("difference", parse_term(x), absolute=absolute)
 
 
 def pair(x: Term | str) -> Term:
-    """The two nodes' groups as one category, ordered only if the network is directed."""
+    """A category for each combination of the sender's and the receiver's value of `x`.
+
+    In an undirected network, (a, b) and (b, a) are the same category.
+    """
     return _apply("pair", x)
 
 
 def factor(x: Term | str) -> Term:
-    """Numbers read as categories."""
+    """Treat `x` as categorical, with a fixed coefficient for each level but the first."""
     return _apply("factor", x)
 
 
@@ -111,12 +133,23 @@ def offset(x: Term | str) -> Term:
 
 
 def random(*groups: Term | str, by: Term | str | None = None) -> Term:
-    """A random effect for each combination of the groups; with `by`, a random slope."""
+    """A random effect for each level of a grouping, or for each combination of several.
+
+    With `by`, it is a random slope of that variable instead. The variance is estimated.
+    """
     return call("random", *map(parse_term, groups), by=None if by is None else parse_term(by))
 
 
 def s(x: Term | str, *, k: int | None = None, by: Term | str | None = None) -> Term:
-    """A penalised spline with `k` basis functions; with `by`, a coefficient that varies in x."""
+    """A smooth function of `x`: a penalised cubic spline, whose smoothness is estimated.
+
+    Args:
+        x: A numeric term, such as "time" or "log(dist)".
+        k: The number of basis functions, from 4 to 100. The default is 10, or fewer if `x` has
+            fewer distinct values.
+        by: A variable that is multiplied by the curve, so that its coefficient varies with `x`. It
+            must be numeric or have two categories.
+    """
     return call("s", parse_term(x), k=k, by=None if by is None else parse_term(by))
 
 
@@ -149,9 +182,12 @@ def _statistic(name: str, meaning: str) -> _Statistic:
     statistic.__doc__ = f"""{meaning}
 
     Args:
-        window: Count only the events of this last stretch of time.
-        half_life: Halve an event's weight each time this much time passes.
-        scale: "log1p", or "standard" for mean zero and variance one over the cells at risk.
+        window: Count only events that are at most this old. Give a duration such as "30D", or a
+            number in the unit of the event times. By default all earlier events count.
+        half_life: Halve an event's weight each time this much time passes. It cannot be combined
+            with `window`.
+        scale: "log1p" for log(1 + value), or "standard" for mean zero and variance one over the
+            cells at risk. By default the value is not transformed.
     """
     return statistic
 

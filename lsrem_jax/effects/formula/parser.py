@@ -43,8 +43,12 @@ class _Token(NamedTuple):
 
 
 class _Parser:
-    """formula = crossing {"+" crossing};  crossing = product {"*" product};
-    product = factor {":" factor};  factor = name [call].
+    """A recursive-descent parser for this grammar.
+
+    formula = crossing {"+" crossing}
+    crossing = product {"*" product}
+    product = factor {":" factor}
+    factor = name ["(" arguments ")"]
     """
 
     def __init__(self, text: str) -> None:

@@ -1,4 +1,4 @@
-"""The tree that a formula is made of, and the rules for each of its words."""
+"""The syntax tree of a formula, and the arguments and options that each function allows."""
 
 import difflib
 import math
@@ -22,8 +22,8 @@ TRIADS = ("otp", "itp", "osp", "isp", "sp")
 HISTORY = ("inertia", "reciprocity", *DEGREES, "totaldegree_dyad", *TRIADS)
 GROUPINGS = ("sender", "receiver", "node", "dyad", "interval")
 NODE_FUNCTIONS = ("sender", "receiver", "node", "same", "difference", "pair")
-#: Terms that are chains in time. Bare, each word may also name a covariate, so the term is always
-#: written with its brackets.
+#: Terms that are Markov processes in time. Without brackets each of these words may also name a
+#: covariate, so the term is always printed with its brackets.
 DYNAMIC = ("activity", "presence", "drift")
 WHOLE_TERMS = ("1", "s", "random", "offset", "season", *DYNAMIC)
 BARE_WORDS = (*GROUPINGS, "time", *HISTORY)
@@ -114,19 +114,23 @@ def covariates_in(terms: Iterable[Term]) -> list[str]:
 
 
 def node_covariates_in(terms: Iterable[Term]) -> list[str]:
-    """Those inside a function of nodes, such as `same(x)`."""
+    """The names of the covariates that occur inside a function of nodes, such as `same(x)`."""
     return covariates_in(part for part in parts(terms) if function_of(part) in NODE_FUNCTIONS)
 
 
 def suggestion(name: str, known: Iterable[str], cutoff: float = 0.7) -> str:
-    """A sentence that offers the nearest known names, or nothing."""
+    """The sentence " Did you mean ...?" with the nearest known names, or an empty string."""
     by_lower = {word.lower(): word for word in known}
     near = difflib.get_close_matches(name.lower()[:100], by_lower, n=3, cutoff=cutoff)
     return f" Did you mean {' or '.join(repr(by_lower[word]) for word in near)}?" if near else ""
 
 
 def covariate(name: str) -> Term:
-    """The column of a covariate table with exactly this name, be it `GDP per head` or `time`."""
+    """The covariate with exactly this name, like a name in backticks in a formula.
+
+    Use it for a name with spaces or signs, such as "GDP per head", or for one that is also a
+    built-in term, such as "time".
+    """
     if not isinstance(name, str) or not name or "`" in name:
         raise InputError(f"{name!r} cannot name a covariate: use some text without backticks.")
     return Term(name, is_covariate=True)

@@ -10,24 +10,25 @@ import numpy as np
 from lsrem_jax.network.lazy import find_pairs
 from lsrem_jax.network.network import Network
 
-_MOST_LEGS = 2**22  # how many ties the search for two-paths goes through at once
+_MOST_LEGS = 2**22  # the number of ties that the search for two-paths handles at once
 
 
-class Fading(NamedTuple):
-    """How past events fade, in the network's unit of time. Infinite means not at all."""
+class HistoryMemory(NamedTuple):
+    """The window and half-life of a statistic, in the network's time unit; infinite if not set."""
 
     window: float
     half_life: float
 
 
 class Past:
-    """What intervals `start:` remember. A count is spread evenly over its interval.
+    """The weight of earlier events for each pair, at the start of each of the intervals `start:`.
 
-    A tie is an ordered pair that ever has a count. Events before the network began are put in
-    intervals too, so that they count as they would in a network that began earlier.
+    The events of a cell are taken as spread evenly over its interval. A tie is an ordered pair with
+    at least one event. Events before the network's start are binned too, so that they count as they
+    would in a network that began earlier.
     """
 
-    def __init__(self, network: Network, memory: Fading, start: int) -> None:
+    def __init__(self, network: Network, memory: HistoryMemory, start: int) -> None:
         self.memory, self.nodes = memory, len(network.nodes)
         seen = network._is_at_risk(*network.cells[:3])
         period, sender, receiver, value = (part[seen] for part in network.cells)
@@ -45,20 +46,20 @@ class Past:
         self.keys, tie = np.unique(
             sender.astype(np.int64) * self.nodes + receiver, return_inverse=True
         )
-        # The last row is empty, for the pairs that are no tie.
+        # The last row is empty. It stands for all pairs without events.
         self._counts = _sparse(value, tie, period, (len(self.keys) + 1, len(self.left)))
 
     def of_all_pairs(self) -> Iterator[np.ndarray]:
         """The (p, p) matrix of each interval."""
-        for weights in self._faded(self._counts):
+        for weights in self._weighted(self._counts):
             matrix = np.zeros((self.nodes, self.nodes))
             matrix.flat[self.keys] = weights[:-1]
             yield matrix
 
     def of_pairs(self, sender: np.ndarray, receiver: np.ndarray) -> np.ndarray:
-        """(interval, pair)."""
+        """The weights of these pairs, with the axes (interval, pair)."""
         ties = find_pairs(self.keys, sender, receiver, self.nodes)
-        return np.array(list(self._faded(self._counts[ties])))
+        return np.array(list(self._weighted(self._counts[ties])))
 
     @cached_property
     def degrees(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +67,9 @@ class Past:
         counts = self._counts.tocoo()
         shape = (self.nodes, len(self.left))
         sent, received = (
-            np.array(list(self._faded(_sparse(counts.data, node[counts.row], counts.col, shape))))
+            np.array(
+                list(self._weighted(_sparse(counts.data, node[counts.row], counts.col, shape)))
+            )
             for node in np.divmod(self.keys, self.nodes)
         )
         return sent, received
@@ -74,9 +77,10 @@ class Past:
     def two_paths(
         self, sender: np.ndarray, receiver: np.ndarray, inward: tuple[bool, bool]
     ) -> np.ndarray:
-        """The sum over third nodes of the weaker of the pair's two ties to it: (interval, pair).
+        """Σ_h min(weight between sender and h, weight between receiver and h): (interval, pair).
 
-        `inward` says, for the sender and for the receiver, whether its tie comes from that node.
+        `inward` says, for the sender and for the receiver, whether to use the tie from h to that
+        node rather than the tie from that node to h.
         """
         first, second = (self._partners[way] for way in inward)
         legs = np.cumsum(np.diff(first.indptr)[sender] + np.diff(second.indptr)[receiver])
@@ -89,18 +93,20 @@ class Past:
                 for end, way in zip((i[pair], j[pair]), inward, strict=True)
             ]
             used, places = np.unique(np.concatenate(ties), return_inverse=True)
-            weaker = (x[places].reshape(2, -1).min(axis=0) for x in self._faded(self._counts[used]))
+            weaker = (
+                x[places].reshape(2, -1).min(axis=0) for x in self._weighted(self._counts[used])
+            )
             sums.append(np.array([np.bincount(pair, x, len(i)) for x in weaker], float))
         return np.hstack(sums)
 
     @cached_property
     def _partners(self) -> tuple[Any, Any]:
-        """Sparse rows of the nodes that each node has a tie to, and of those it has one from."""
+        """Sparse adjacency matrices: row i has the nodes that i sends to, or receives from."""
         sender, receiver = np.divmod(self.keys, self.nodes)
         tied, shape = np.ones(len(sender), bool), (self.nodes, self.nodes)
         return _sparse(tied, sender, receiver, shape), _sparse(tied, receiver, sender, shape)
 
-    def _faded(self, counts: Any) -> Iterator[np.ndarray]:
+    def _weighted(self, counts: Any) -> Iterator[np.ndarray]:
         """The weight of each row of a sparse (row, period) array, at the start of each interval."""
         counts, (window, half_life) = counts.tocsc(), self.memory
         lengths = self.right - self.left

@@ -6,7 +6,7 @@ import numpy as np
 
 from lsrem_jax.common.memory import require_memory
 from lsrem_jax.effects.formula.syntax import DEGREES, TRIADS, Term, option
-from lsrem_jax.effects.history.past import Fading, Past
+from lsrem_jax.effects.history.past import HistoryMemory, Past
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 
@@ -14,8 +14,8 @@ UNDIRECTED = ("inertia", "totaldegree_dyad", "sp")
 _SMALL_NETWORK = 48
 
 
-def memory_of(term: Term, network: Network) -> Fading:
-    """The memory of a history term, once it is known to suit the network."""
+def memory_of(term: Term, network: Network) -> HistoryMemory:
+    """The window and half-life of a history term. The term must suit the network's direction."""
     if not network.directed and term.name not in UNDIRECTED:
         raise InputError(
             f"{term} has no meaning in an undirected network. Use inertia, totaldegree_dyad or sp."
@@ -32,11 +32,11 @@ def memory_of(term: Term, network: Network) -> Fading:
         except InputError as error:
             raise InputError(f"In {term}: {error}") from None
 
-    return Fading(duration("window"), duration("half_life"))
+    return HistoryMemory(duration("window"), duration("half_life"))
 
 
 def statistic(name: str, past: np.ndarray, directed: bool) -> np.ndarray:
-    """One statistic, (p or 1, p or 1), from the weights of past events (A, the full matrix)."""
+    """One statistic, of shape (p or 1, p or 1), from the (p, p) weights of past events."""
     if name == "inertia":
         return past
     if name == "reciprocity":
@@ -69,7 +69,7 @@ def _two_paths(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def past_of(term: Term, network: Network, start: int) -> Past:
-    """The earlier events that a statistic of intervals `start:` is made of."""
+    """The weights of earlier events from which this statistic is computed, from `start` on."""
     past = Past(network, memory_of(term, network), start)
     if term.name in TRIADS and past.is_signed:
         raise InputError(f"{term} counts paths, so it needs a response that is never negative.")
@@ -77,7 +77,7 @@ def past_of(term: Term, network: Network, start: int) -> Past:
 
 
 def at_interval_starts(term: Term, network: Network, start: int) -> np.ndarray:
-    """A statistic over the cells of intervals `start:`, each of which sees only earlier ones."""
+    """A statistic in the cells of intervals `start:`, from the events of earlier intervals only."""
     n, p, _ = network.shape
     past = past_of(term, network, start)
     if term.name in DEGREES:

@@ -1,4 +1,4 @@
-"""Where a term is evaluated: on the grid of cells, on some of its pairs, or at given instants."""
+"""The points at which a term is evaluated: all cells, those of some pairs, or given instants."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.effects.clock import EDGE_TOLERANCE, covered
 from lsrem_jax.effects.covariates.covariate import Covariate
 from lsrem_jax.effects.formula.syntax import TRIADS, Term
 from lsrem_jax.effects.history.statistics import at_interval_starts, memory_of, of_pairs, past_of
+from lsrem_jax.effects.interval_times import EDGE_TOLERANCE, covered
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import Entries
 from lsrem_jax.network.counting import count, sum_to
@@ -25,12 +25,12 @@ Weight = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(eq=False)
-class Points:
-    """Instants and dyads, as arrays that broadcast together.
+class Instants:
+    """Points in continuous time, each for one dyad. The arrays broadcast together.
 
     Attributes:
         weight: How much each point counts; zero where it is not at risk.
-        statistic: The unscaled values of a history term at these points.
+        statistic: A function from a history term to its unscaled values at these points.
     """
 
     network: Network
@@ -42,7 +42,7 @@ class Points:
     statistic: Callable[[Term], np.ndarray]
 
     def risk(self, shape: Shape) -> np.ndarray:
-        """The weight at risk behind each entry of an array of this shape."""
+        """The weights of the points, summed over the axes on which `shape` has length one."""
         return sum_to(self.weight, shape)
 
     def covariate(self, covariate: Covariate, keys: np.ndarray) -> np.ndarray:
@@ -50,7 +50,10 @@ class Points:
 
 
 class Grid:
-    """The cells of a network from interval `start` on. Arrays keep their smallest shape."""
+    """The cells of a network from interval `start` on.
+
+    An array over these cells has length one along any axis on which it does not vary.
+    """
 
     def __init__(self, network: Network, start: int = 0) -> None:
         n, p, _ = network.shape
@@ -61,7 +64,7 @@ class Grid:
         self.receiver = np.arange(p).reshape(1, 1, p)
         self.factors = [during(factor, start, n) for factor in network._factors]
         self._risks: dict[Shape, np.ndarray] = {}
-        #: What the `PairGrid`s of this grid share from one call to the next.
+        #: A cache of intermediate results for the `PairGrid`s of this grid.
         self.shared: dict[tuple[Any, ...], Any] = {}
 
     @cached_property
@@ -73,9 +76,9 @@ class Grid:
         return at_interval_starts(term, self.network, self.start)
 
     def covariate(self, covariate: Covariate, keys: np.ndarray) -> np.ndarray:
-        """The values at each interval's start, looked up once per state of the table."""
+        """The values at each interval's start. They are looked up again only after a change."""
         times = self.time.ravel()
-        states = np.searchsorted(covariate.steps.clock, times, "right")
+        states = np.searchsorted(covariate.steps.distinct_times, times, "right")
         _, first, state = np.unique(states, return_index=True, return_inverse=True)
         require_memory(
             8 * keys.size * (8 + (3 * len(times) if len(first) > 1 else 0)),
@@ -89,13 +92,13 @@ class Grid:
         return all(np.array_equal(states[0], later, equal_nan=True) for later in states[1:])
 
     def risk(self, shape: Shape) -> np.ndarray:
-        """How many cells at risk lie behind each entry of an array of this shape."""
+        """The number of cells at risk, summed over the axes on which `shape` has length one."""
         if shape not in self._risks:
             self._risks[shape] = count(self.factors, self.shape, shape)
         return self._risks[shape]
 
     def tally(self, cells: Entries, values: np.ndarray, shape: Shape) -> np.ndarray:
-        """The values of some cells summed to this shape; as in `risk`, in both directions."""
+        """Sum the `values` of `cells` to `shape`. Undirected pairs count twice, as in `risk`."""
         interval, sender, receiver = cells[:3]
         if not self.network.directed:
             sender, receiver = np.append(sender, receiver), np.append(receiver, sender)
@@ -108,8 +111,8 @@ class Grid:
         entry = np.ravel_multi_index((t, i, j), shape, mode="clip")
         return np.bincount(entry, values, math.prod(shape)).reshape(shape)
 
-    def pilot(self, shape: Shape, weight: Weight | None) -> np.ndarray:
-        """Rough working weights of the cells at risk, summed to this shape."""
+    def working_weights(self, shape: Shape, weight: Weight | None) -> np.ndarray:
+        """Approximate GLM working weights of the cells at risk, summed to `shape`."""
         cells = self.network.cells
         if weight is None:
             weight = np.ones_like if (cells.value < 0).any() else (lambda y: y + 0.1)
@@ -119,7 +122,7 @@ class Grid:
         has_zeros = zeros > 0.5
         weights = np.asarray(weight(np.append(cells.value, [0.0] * bool(has_zeros.any()))), float)
         if not (np.isfinite(weights) & (weights >= 0)).all():
-            raise InputError("The pilot weights of a spline must be finite and not negative.")
+            raise InputError("The working weights of a spline must be finite and not negative.")
         of_zeros = np.where(has_zeros, zeros * weights[-1:].sum(), 0.0)
         return self.tally(cells, weights[: len(cells.value)], shape) + of_zeros
 
@@ -166,14 +169,17 @@ class PairGrid(Grid):
         return sum_to(total[:, pair] * self.weight, shape)
 
 
-Places = Grid | Points
+EvaluationPoints = Grid | Instants
 
 
-def first_at_risk(places: Places, faulty: np.ndarray) -> str | None:
-    """Words for the first place at risk where `faulty` holds, if there is one."""
+def first_at_risk(points: EvaluationPoints, faulty: np.ndarray) -> str | None:
+    """The nodes and interval of the first point at risk where `faulty` is true, for a message.
+
+    It is None if there is no such point.
+    """
     if not faulty.any():
         return None
-    faulty = faulty & (places.risk(faulty.shape) > 0)
+    faulty = faulty & (points.risk(faulty.shape) > 0)
     if not faulty.any():
         return None
     where = np.unravel_index(faulty.argmax(), faulty.shape)
@@ -182,14 +188,14 @@ def first_at_risk(places: Places, faulty: np.ndarray) -> str | None:
         varies = np.broadcast_shapes(index.shape, faulty.shape) == faulty.shape
         return [str(names[np.broadcast_to(index, faulty.shape)[where]])] if varies else []
 
-    nodes = np.array(list(places.network.nodes), dtype=object)
-    ends = " → ".join(map(repr, labels(places.sender, nodes) + labels(places.receiver, nodes)))
-    when = labels(places.interval, np.array(list(places.network.intervals), dtype=object))
+    nodes = np.array(list(points.network.nodes), dtype=object)
+    ends = " → ".join(map(repr, labels(points.sender, nodes) + labels(points.receiver, nodes)))
+    when = labels(points.interval, np.array(list(points.network.intervals), dtype=object))
     return " in ".join([ends] * bool(ends) + [f"interval {k}" for k in when]) or "every cell"
 
 
 def moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The weighted mean and standard deviation, at any magnitude; the latter is 0 if constant."""
+    """The weighted mean and standard deviation, without overflow. The latter is 0 if constant."""
     used = weights > 0
     values, weights = values[used], weights[used]
     size = float(np.abs(values).max(initial=0.0))

@@ -1,4 +1,4 @@
-"""The stretch of time that each interval covers, and `time` as a term sees it."""
+"""The observed span of each interval, and the values of the term `time`."""
 
 from typing import NamedTuple
 
@@ -7,19 +7,19 @@ import pandas as pd
 
 from lsrem_jax.network.network import Network
 
-# A covariate that changes this close to an edge, as a share of the interval, changes at the edge.
+# A covariate's change within this fraction of an interval from its edge counts as at the edge.
 EDGE_TOLERANCE = 1e-9
 
 
-class Clock(NamedTuple):
-    """The term `time` counts from `origin` in units of `unit`: days, if the network has dates."""
+class TimeScale(NamedTuple):
+    """The origin and unit of the term `time`. The unit is a day if the network has dates."""
 
     origin: float
     unit: float
     first_date: pd.Timestamp | None
 
     @classmethod
-    def of(cls, network: Network) -> "Clock":
+    def of(cls, network: Network) -> "TimeScale":
         first = network.intervals[0]
         if isinstance(first, pd.Timestamp):
             return cls(float(network.edges[0]), network.to_duration("1D"), first)
@@ -38,7 +38,7 @@ class Clock(NamedTuple):
 
 def middles(network: Network) -> np.ndarray:
     """The value of `time` in each interval."""
-    return Clock.of(network).elapsed((network.edges[:-1] + network.edges[1:]) / 2)
+    return TimeScale.of(network).elapsed((network.edges[:-1] + network.edges[1:]) / 2)
 
 
 def covered(network: Network) -> tuple[np.ndarray, np.ndarray]:

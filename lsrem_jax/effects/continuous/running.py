@@ -1,7 +1,7 @@
-"""History statistics in continuous time, kept as the jumps that events cause.
+"""History statistics in continuous time, stored as their values after each change.
 
-Under a half-life every past event fades at the same rate, and so does any sum or minimum of
-them. Each statistic is therefore a run of jumps with plain decay between them.
+Under a half-life, the weights of all past events decay at the same rate, and so does any sum or
+minimum of them. So a statistic jumps at events, and decays exponentially between them.
 """
 
 import math
@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.effects.clock import interval_of
 from lsrem_jax.effects.covariates.lookup import StepIndex
 from lsrem_jax.effects.formula.syntax import TRIADS, Term
 from lsrem_jax.effects.history.statistics import memory_of
+from lsrem_jax.effects.interval_times import interval_of
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.cells import EventTimes
 from lsrem_jax.network.network import Network
@@ -40,11 +40,14 @@ def observed_events(network: Network) -> EventTimes:
     return EventTimes(events.time[seen], sender[seen], receiver[seen], weight[seen])
 
 
-class Ledger:
-    """A statistic's level after each of its jumps, per dyad or per node.
+class RunningStatistic:
+    """One history statistic as a function of time, for each dyad or each node.
 
     Attributes:
-        scopes: What a key stands for. The statistic is the sum over them.
+        scopes: Whose key to look up: the dyad's, the sender's or the receiver's. If there are
+            several, the statistic is the sum of their values.
+        steps: The key and the time of each change.
+        levels: The value just after each change.
     """
 
     def __init__(self, term: Term, network: Network, events: EventTimes) -> None:
@@ -114,7 +117,10 @@ def _jumps(
 def _triad_jumps(
     term: Term, p: int, events: EventTimes, half_life: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Replay the events. Each alters one leg of at most 2p two-paths."""
+    """The changes of a triadic statistic, found by going through the events in order.
+
+    Each event changes one of the two edges of at most 2p two-paths.
+    """
     require_memory(8.0 * p * p, f"The term {term} in continuous time", "Fit in discrete time.")
     past = np.zeros((p, p))
     flip_first, flip_second = term.name in ("itp", "isp"), term.name in ("itp", "osp")
@@ -123,7 +129,7 @@ def _triad_jumps(
     counts = np.zeros(len(events.time), np.int64)
     origin = -math.inf if half_life < math.inf else 0.0
     for number, (time, i, j, weight) in enumerate(zip(*(x.tolist() for x in events), strict=True)):
-        # New events are inflated instead of all old ones being decayed.
+        # Scaling each new weight up is equivalent to decaying all old ones, and much cheaper.
         if (time - origin) / half_life > _REBASE_HALF_LIVES:
             past *= 2.0 ** ((origin - time) / half_life)
             origin = time
@@ -150,7 +156,7 @@ def _triad_jumps(
 
 
 def _accumulate(steps: StepIndex, jumps: np.ndarray, half_life: float) -> np.ndarray:
-    """Solve `level[m] = kept[m] * level[m - 1] + jumps[m]` within each key, by doubling."""
+    """Solve `level[m] = kept[m] * level[m - 1] + jumps[m]` within each key, by a prefix scan."""
     levels, kept = jumps.astype(float), np.zeros(len(jumps))
     gaps = np.maximum(np.diff(steps.times), 0.0)
     kept[1:] = (np.diff(steps.keys) == 0) * np.exp2(-gaps / half_life)

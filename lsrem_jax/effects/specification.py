@@ -1,4 +1,4 @@
-"""All that is needed to build a design again, and its plain form for a saved fit."""
+"""All that is needed to build a design again, and its form as JSON and arrays in a saved fit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,17 +18,17 @@ _COVARIATE_ARRAYS = ("keys", "times", "values")
 
 @dataclass
 class Learned:
-    """What the first build takes from the data. Later builds find it here and leave it alone.
+    """What the first build of a design estimates from the data. Later builds reuse it unchanged.
 
     Attributes:
-        scales: The centre and spread of each fixed column, by label. An interaction has the
-            columns that are here, and no others.
+        scales: The mean and standard deviation of each fixed column, by label. An interaction has
+            exactly the columns that are listed here.
         empty: The columns of interactions that were zero in all cells at risk.
-        statistics: The same for each history statistic with scale="standard".
-        slopes: The size by which the `by=` variable of a term is divided.
+        statistics: The mean and standard deviation of each history term with scale="standard".
+        slopes: The root mean square of each term's `by=` variable, by which that is divided.
         levels: The levels of each category, in the order of their coefficients.
         splines: The basis of each smooth term.
-        moving: The terms that change inside intervals; None until that is known.
+        changing: The terms that change inside intervals; None until that is known.
     """
 
     scales: dict[str, list[float]] = field(default_factory=dict)
@@ -37,12 +37,12 @@ class Learned:
     slopes: dict[str, float] = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
     splines: dict[str, Spline] = field(default_factory=dict)
-    moving: list[str] | None = None
+    changing: list[str] | None = None
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """With a network, this determines a design for its intervals `start:`."""
+class DesignSpec:
+    """The terms, covariates and learned values that determine a design on intervals `start:`."""
 
     terms: tuple[Term, ...]
     covariates: dict[str, Covariate]
@@ -80,12 +80,14 @@ class Recipe:
             "statistics": _copied(learned.statistics),
             "slopes": dict(learned.slopes),
             "levels": _copied(learned.levels),
-            "moving": list(learned.moving or ()),
+            "moving": list(learned.changing or ()),
         }
         return header | ({"empty": list(learned.empty)} if learned.empty else {}), arrays
 
     @classmethod
-    def from_arrays(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "Recipe":
+    def from_arrays(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> "DesignSpec":
         if header["format"] != FORMAT:
             raise InputError(
                 f"The effects were saved in format {header['format']}, and this version reads "
@@ -123,7 +125,7 @@ class Recipe:
             slopes=dict(header["slopes"]),
             levels=_copied(header["levels"]),
             splines=splines,
-            moving=list(header["moving"]),
+            changing=list(header["moving"]),
         )
         terms = parse(header["formula"])
         return cls(terms, covariates, learned, header["continuous"], header["start"])
