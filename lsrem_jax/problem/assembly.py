@@ -30,9 +30,6 @@ from lsrem_jax.problem.resuming import Free, Start
 from lsrem_jax.problem.starting import Tabulated
 from lsrem_jax.problem.tabulation import LazyCells, is_dyad, spell_term, term_of
 
-#: Up to this count, a cell's log-likelihood is accurate to a thousandth in single precision.
-_SINGLE_COUNTS = 1000
-
 
 @dataclass(frozen=True)
 class Problem:
@@ -176,9 +173,7 @@ class Problem:
             pairs = self.tiling.pairs(count)
         else:
             tiles = Tiles.covering(nodes, intervals, 1 + self.network.directed)
-            counts = self.options.family.support in ("count", "binary", "trials")
-            low = counts and self.responses.value.max(initial=0) <= _SINGLE_COUNTS
-            pairs = Pairs((replace(tiles, single=bool(low and self._single)),))
+            pairs = Pairs((replace(tiles, single=self._single and self.responses.small_counts),))
         model, start = self.tabulated(pairs), self.start
         continues = start is not None and start.prior is not None
         rough = model

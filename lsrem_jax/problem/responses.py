@@ -21,6 +21,8 @@ from lsrem_jax.problem.tabulation import LazyCells, PairIndex, mapped, table
 
 #: Past this many cells, counts are stored as the shortest integers that hold them.
 _MANY_CELLS = 2_000_000
+#: Up to this count, a cell's log-likelihood is accurate to a thousandth in single precision.
+_SINGLE_COUNTS = 1000
 
 
 #: A node with fewer events than this cannot be placed.
@@ -163,6 +165,12 @@ class Responses:
         return float(self.marginal.unit(self.family.link))
 
     @cached_property
+    def small_counts(self) -> bool:
+        """Whether single precision is accurate enough for the cells with events."""
+        counting = self.family.support in ("count", "binary", "trials")
+        return counting and bool(self.value.max(initial=0) <= _SINGLE_COUNTS)
+
+    @cached_property
     def high_value(self) -> float:
         """The 99th percentile of the non-zero values."""
         return float(np.quantile(self.value, 0.99, method="lower"))
@@ -180,7 +188,7 @@ class Responses:
         return found[0] | found[1]
 
     def embedding(self, dim: int) -> np.ndarray:
-        """(node, dim): a spectral embedding of the network. It is cached, since it takes seconds."""
+        """(node, dim): a spectral embedding of the network. It is slow, so it is cached."""
         if dim not in self._embeddings:
             (met, row), least = self.met, self.value.min(initial=np.inf)
             totals = np.bincount(row, self.value, len(met)) / least

@@ -146,9 +146,10 @@ class Tiling:
     def pairs(self, count: float, draw: int = 0, like: Tiles | None = None) -> Pairs:
         """The list, and tiles of about `count` other pairs in arrays no smaller than `like`."""
         tiles = self._tiles(self._draw(count, np.random.default_rng([self.seed, draw])), like)
-        # Rounding is nothing beside the noise of a sample, and a large list needs the memory.
+        # A long list needs the memory that single precision saves.
         large = self._listed.counted.size * self.responses.network.shape[0] > DENSE_CELLS
-        return Pairs((replace(self._listed, single=self.single and large), tiles))
+        single = self.single and large and self.responses.small_counts
+        return Pairs((replace(self._listed, single=single), tiles))
 
     @cached_property
     def _listed(self) -> Tiles:

@@ -211,3 +211,11 @@ def test_a_control_group_limits_the_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "_PROC", tmp_path)
     monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
     assert memory.available_memory() == 5000
+
+
+def test_stays_of_unknown_labels_get_a_note():
+    net = Network.from_counts(np.zeros((3, 3, 3)), nodes="abc")
+    stays = pd.DataFrame({"node": ["a", "C", "C"], "enter": [1, 0, 2], "leave": [None, 1, None]})
+    (note,) = net.with_presence(stays).notes
+    assert "2 rows" in note and "'C'" in note
+    assert not net.with_presence(stays[:1]).notes

@@ -210,3 +210,14 @@ def test_auto_samples_only_where_it_can_and_it_pays(nodes, partners, options, ex
     cells = 0 * sender, sender, receiver, np.ones(len(sender))
     network = ls.Network.from_cells(*cells, (10, nodes, nodes), directed=True)
     assert tiling.choose(network, Options.of(**options)) == expected
+
+
+@pytest.mark.parametrize(
+    ("family", "largest", "single"),
+    [("negbin", 1000, True), ("negbin", 10**6, False), ("quasipoisson", 3, False)],
+)
+def test_only_small_counts_are_listed_in_single_precision(family, largest, single):
+    network = ls.Network.from_cells([0, 1], [0, 2], [1, 3], [1, largest], (2, NODES, NODES), True)
+    responses = Responses(network, Options.of(family=family).family)
+    listed, others = tiling.Tiling(responses, 0, single=True).pairs(500).groups
+    assert (listed.single, others.single) == (single, True)

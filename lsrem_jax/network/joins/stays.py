@@ -29,14 +29,17 @@ class Stays(NamedTuple):
 
 def with_presence(network: AnyNetwork, source: Any) -> AnyNetwork:
     """The network with the stays in the table `source` turned into exposures."""
-    stays = _read(network, source)
+    stays, notes = _read(network, source)
     exposed = network._exposed(*_factors(network, stays))
-    notes = exposed.notes + _check_events(network, stays)
+    notes = exposed.notes + notes + _check_events(network, stays)
     return replace(exposed, notes=notes, _presence_stated=True)
 
 
-def _read(network: NetworkBase, source: Any) -> Stays:
-    """The table's stays, with overlapping ones merged and an unbounded one for unlisted nodes."""
+def _read(network: NetworkBase, source: Any) -> tuple[Stays, tuple[str, ...]]:
+    """The table's stays, and a note of any rows that are not for a node of the network.
+
+    Overlapping stays are merged, and a node that is not listed gets an unbounded one.
+    """
     table = open_table(source).whole()
     names = list(table.frame.columns)
     node, enter, leave = (find_role(names, role) for role in ("node", "enter", "leave"))
@@ -62,6 +65,14 @@ def _read(network: NetworkBase, source: Any) -> Stays:
         label = quoted(table.column(node).iloc[row])
         raise InputError(f"The node {label} leaves before it enters, in {table.locate(row)}.")
 
+    notes = ()
+    if len(unknown := table.column(node)[nodes < 0]):
+        notes = (
+            f"Left out {counted(len(unknown), 'row')} of the table of presence, for labels that "
+            f"are not nodes of the network: {listed(unknown.unique(), 3)}. A node with no row is "
+            "always present.",
+        )
+
     always = np.setdiff1d(np.arange(len(network.nodes)), nodes)
     forever = np.full(len(always), np.inf)
     nodes, enters, leaves = map(np.append, (nodes, enters, leaves), (always, -forever, forever))
@@ -69,7 +80,7 @@ def _read(network: NetworkBase, source: Any) -> Stays:
     nodes, enters = nodes[order], enters[order]
     until = pd.Series(leaves[order]).groupby(nodes).cummax().to_numpy()
     begins = np.append(True, (nodes[1:] != nodes[:-1]) | (enters[1:] > until[:-1]))
-    return Stays(nodes[begins], enters[begins], until[np.roll(begins, -1)])
+    return Stays(nodes[begins], enters[begins], until[np.roll(begins, -1)]), notes
 
 
 def _factors(network: NetworkBase, stays: Stays) -> list[OverCells]:
