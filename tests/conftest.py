@@ -52,6 +52,7 @@ SLOW = (
     "test_the_default_model[long_empty_stretches",
     "test_the_slope_allows_for_a_start_that_is_found_from_the_counts",
     "test_it_runs_and_draws[5_",
+    "test_the_bound_of_a_directed_network",
     "test_starting_variances_a_hundredfold_apart",
     "test_a_batch_has_the_fits_of_the_host_and_flags_a_bad_member[ekf",
     "test_pairs_drawn_by_leverage_give_nearly_the_curvature_of_all[two-mode",

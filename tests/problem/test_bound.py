@@ -1,4 +1,4 @@
-"""EM never lowers the bound, which is here recomputed from the parameters in dense NumPy."""
+"""The objective is the ELBO of docs/model.md, recomputed here in dense NumPy, and never falls."""
 
 import jax
 import numpy as np
@@ -29,11 +29,25 @@ def visited(problem):
             yield jax.tree.map(np.array, state.best.parameters), float(state.best.objective)
 
 
+def pair_prior(scales, middles):
+    """The covariance of a pair's effects, with the intervals of one direction after the other's."""
+    decay = np.exp(-np.abs(middles[:, None] - middles) / np.exp(scales.memory))
+    if len(scales.drift) == 1:
+        return np.exp(scales.constant) + np.exp(scales.drift) * decay
+    prior = np.kron(np.ones((2, 2)), np.exp(scales.passing) * np.eye(len(middles)))
+    for (shared, opposed), shape in zip(np.exp(scales[:2]), (1 + 0 * decay, decay), strict=True):
+        variance, correlation = shared + opposed, (shared - opposed) / (shared + opposed)
+        prior += variance * np.kron([[1, correlation], [correlation, 1]], shape)
+    return prior
+
+
 def dense_bound(problem, pairs, parameters):
-    """The ELBO of an undirected network, and the size of its terms, which sets the rounding."""
+    """The ELBO, and the size of its terms, which sets the rounding."""
     network, family = problem.network, problem.options.family.name
     y, sites, log_dispersion = network.counts, dict(parameters.sites), parameters.log_dispersion
     (intervals, nodes, _), moments = y.shape, np.zeros((2, *y.shape))
+    moments[0] += np.log(network.lengths)[:, None, None]
+    middles = np.cumsum(network.lengths) - network.lengths / 2
 
     def cropped(name):
         return Sites._make(
@@ -54,18 +68,22 @@ def dense_bound(problem, pairs, parameters):
     there = np.ones((intervals, nodes))
     if "presence" in sites:
         evidence, scales = sites["presence"].shift[:intervals, :nodes], sites.pop("presence")[2]
-        there, marginal = dense.two_states(scales, evidence, y.any(1), network.lengths)
+        seen, gaps = y.any(1) | y.any(2), np.diff(middles, prepend=0)
+        there, marginal = dense.two_states(scales, evidence, seen, gaps)
         # The prior of the rates is logistic: the square root of its density counts.
         prior = stats.logistic.logpdf(np.ravel(scales), [-7, 0, -7]).sum() / 2
         divergence += np.vdot(there, evidence) - marginal - prior
     if "drift" in problem.chains:
         precision, shift, scales, _ = sites.pop("dyads")
-        lags = np.abs(np.subtract.outer(*[np.arange(intervals)] * 2))
-        prior = np.exp(scales.constant) + np.exp(scales.drift - lags / np.exp(scales.memory))
-        by_pair = (in_rows(x)[pairs.counted, :intervals].T[None] for x in (precision, shift))
-        *found, own = dense.chains([prior], Sites(*by_pair, None))
-        moments[..., pairs.sender[pairs.counted], pairs.receiver[pairs.counted]] += np.vstack(found)
-        divergence += own
+        prior, ends = pair_prior(scales, middles), (pairs.sender, pairs.receiver)
+        by_cell = np.zeros((2, nodes, nodes, intervals))
+        for whole, part in zip(by_cell, (precision, shift), strict=True):
+            whole[tuple(x[pairs.counted] for x in ends)] = in_rows(part)[pairs.counted, :intervals]
+        for i, j in zip(*np.triu_indices(nodes, 1), strict=True):
+            both = ([i, j], [j, i]) if network.directed else ([i], [j])
+            mean, cov, own = dense.with_sites(prior, *by_cell[:, *both].reshape(2, -1))
+            moments[..., *both] += np.reshape([mean, np.diag(cov)], (2, -1, intervals)).mT
+            divergence += own
     for name, (precision, shift, log_variance, _) in sites.items():
         mean, variance = shift / np.maximum(precision, 1e-300), 0 * shift
         if log_variance is not None:
@@ -87,15 +105,29 @@ def dense_bound(problem, pairs, parameters):
         size = np.exp(-log_dispersion)
         rising = np.cumsum(np.log1p(np.arange(y.max() + 1) / size))
         parts.append(np.append(0, rising)[y.astype(int)])
-    cells = np.triu(parts, 1) * there[:, :, None] * there[:, None]
+    cells = np.triu(parts, 1) + network.directed * np.tril(parts, -1)
+    cells = cells * there[:, :, None] * there[:, None]
     return cells.sum() - divergence, np.abs(cells).sum()
 
 
 @pytest.mark.parametrize("case", [hard.silent_nodes, hard.one_burst, hard.sudden_jump, hard.star])
 @pytest.mark.parametrize(("family", "effects"), [("poisson", "1"), ("negbin", DEFAULT_EFFECTS)])
 def test_the_bound_never_falls(case, family, effects):
+    assert_it_is_the_bound(ls.Network.from_counts(case()), family, effects)
+
+
+def test_the_bound_of_a_directed_network_with_unequal_intervals():
+    counts = hard.sudden_jump()
+    counts = np.random.default_rng(0).poisson(counts)
+    counts[-6:, 0] = counts[-6:, :, 0] = 0
+    lengths = np.resize([1, 0.5, 1, 2], len(counts))
+    network = ls.Network.from_counts(counts, directed=True, lengths=lengths)
+    assert_it_is_the_bound(network, "negbin", DEFAULT_EFFECTS)
+
+
+def assert_it_is_the_bound(network, family, effects):
     options = Options.of(family=family, max_iterations=STEPS)
-    problem = Problem.of(ls.Network.from_counts(case()), effects, None, options)
+    problem = Problem.of(network, effects, None, options)
     pairs, bounds = driver.task_of(problem).model.data.pairs, []
     for parameters, reported in visited(problem):
         bound, size = dense_bound(problem, pairs, parameters)
