@@ -103,8 +103,8 @@ def default(table: Table, options: Namespace) -> None:
 
 
 def restless(table: Table, options: Namespace) -> None:
-    """What `select` chooses among a still map, a random walk and smooth paths, with the default
-    effects, where activity rises and falls. The still maps are tried with and without absences.
+    """What `select` chooses among a static map, a random walk and smooth paths, with the default
+    effects, where activity rises and falls. The static maps are tried with and without absences.
     """
     for step, absences in ((0, False), (0, True), (0.08, False)):
         networks = [_restless(options, step, seed, absences)[2] for seed in _seeds(options, 10)]

@@ -59,7 +59,7 @@ def bootstrap(table: Table, options: Namespace) -> None:
 
 def movement(table: Table, options: Namespace) -> None:
     """How often `test_movement` rejects at 5%, with 19 replicates: under the paper's model on a
-    still map, and under the default model on a fifth as many data sets of each other kind.
+    static map, and under the default model on a fifth as many data sets of each other kind.
     """
 
     def restless(step: float, seed: int) -> ls.Network:
@@ -88,7 +88,7 @@ def movement(table: Table, options: Namespace) -> None:
 
 def mimicked(table: Table, options: Namespace) -> None:
     """The error of `same(group)`, which a map can mimic by drawing the two groups apart. There are
-    three times as many data sets as in `step`, and a second kind with a tighter and calmer map.
+    three times as many data sets as in `step`, and a second kind with a smaller map and steps.
     """
     seeds = range(options.first_seed, options.first_seed + 3 * len(_seeds(options)))
     for spread, variance in ((0.6, _STEP), (0.4, _STEP / 4)):

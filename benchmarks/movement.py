@@ -16,12 +16,12 @@ from benchmarks.groups import adjusted_rand
 from benchmarks.harness import Table
 
 #: The default model without drift, presence, jumps and excursions.
-STEADY = {"effects": "sender + receiver + activity + dyad + interval", "walk": "spherical"}
+REDUCED = {"effects": "sender + receiver + activity + dyad + interval", "walk": "spherical"}
 
 
 def drift(table: Table, options: Namespace) -> None:
     """Nobody moves, and only ties drift."""
-    for name, model in (("default", {}), ("steady", STEADY)):
+    for name, model in (("default", {}), ("reduced", REDUCED)):
         rows = []
         for seed in _seeds(options):
             places, counts = scenario.drifting_ties(seed, *[10, 10] * options.quick)
@@ -47,8 +47,8 @@ def shuffled(table: Table, options: Namespace) -> None:
 
 
 def transfers(table: Table, options: Namespace) -> None:
-    """Six workers take over each other's ties halfway. `way` is the median share of the distance
-    between their departments that the map draws.
+    """Six workers exchange their ties halfway through the log. `way` is the median of their fitted
+    moves, each as a fraction of the distance between the two departments.
     """
     table.credits["workplace"], network = ls.datasets.credit("workplace"), samples.working_days()
     departments, rows = samples.departments(network.nodes), []
@@ -70,9 +70,9 @@ def transfers(table: Table, options: Namespace) -> None:
 
 
 def absence(table: Table, options: Namespace) -> None:
-    """How far from the centre silent nodes are drawn, over how far they are otherwise."""
+    """Nodes' distance from the centre in intervals without events, over that in the others."""
     for name, network in _logs(table, options):
-        fits = {"default": ls.fit(network), "steady": ls.fit(network, **STEADY)}
+        fits = {"default": ls.fit(network), "reduced": ls.fit(network, **REDUCED)}
         table.add(
             data=name, **{k: scenario.outward(x.positions, network.counts) for k, x in fits.items()}
         )
@@ -103,9 +103,9 @@ def football(table: Table, options: Namespace) -> None:
 
 
 def cost(table: Table, options: Namespace) -> None:
-    """Seconds of the default model over those of the steady one: the first fit, and one more."""
+    """Seconds of the default model over those of the reduced one: the first fit, and one more."""
     for name, network in _logs(table, options):
-        times = [harness.in_fresh_process(_two_fits, network, model) for model in ({}, STEADY)]
+        times = [harness.in_fresh_process(_two_fits, network, model) for model in ({}, REDUCED)]
         first, again = np.divide(*times)
         table.add(data=name, seconds=times[0][0], first=first, compiled=again)
 
@@ -122,7 +122,7 @@ def _logs(table: Table, options: Namespace) -> Iterator[tuple[str, ls.Network]]:
 
 
 def _seeds(options: Namespace) -> range:
-    """The method was tuned on lower ones."""
+    """The method was tuned on seeds below 100."""
     return range(100, 100 + (1 if options.quick else options.seeds))
 
 

@@ -34,7 +34,7 @@ def heldout(table: Table, options: Namespace) -> None:
 
 def filters(table: Table, options: Namespace) -> None:
     """The guarded filters with the default effects. The largest coordinate and rate tell a fit
-    that has run away from one that is merely finite.
+    that has diverged from one that is merely finite.
     """
     names = ("journals",) if options.quick else ("journals", "workplace")
     for name, method, family in itertools.product(names, ("ekf", "ukf"), ("negbin", "poisson")):

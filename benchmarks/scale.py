@@ -1,11 +1,11 @@
-"""Large networks: the distance from the floor, growth, whole runs, and sampled against exact fits.
+"""Large networks: the cost of a pass, its growth, whole runs, and sampled against exact fits.
 
-    python -m benchmarks.scale [floor] [growth] [length] [process] [--quick]
-    python -m benchmarks.scale [college] [wikipedia] [large] [sampled_growth] [agreement]
+    python -m benchmarks.scale [passes] [growth] [length] [process] [sampled_growth] [agreement]
+    python -m benchmarks.scale [college] [wikipedia] [mathoverflow] [large] [--quick]
 
-The floor is one compiled pass that sums −y·D − exp(−D) over all n × p × p cells, where D is the
-squared distance. A whole run is `lsrem fit` with the default model in a process of its own, with an
-empty compilation cache: reading, compiling, fitting, the tables and the report.
+A whole run is `lsrem fit` with the default model in a process of its own, with an empty compilation
+cache: reading, compiling, fitting, the tables and the report. It needs Linux or macOS, and
+`mathoverflow` needs SNAP's sx-mathoverflow-a2q.txt.gz in the folder that `LSREM_DATA` names.
 """
 
 import json
@@ -32,18 +32,18 @@ from benchmarks.samples import sample
 _AGREEMENT = ("logistic", "sparse_log", "email", "college_messages", "wikipedia")
 
 
-def floor(table: Table, options: Namespace) -> None:
-    """A variational Poisson sweep, and a whole EM iteration of the default model, against the
-    floor. The floor is the same for both kinds of network, though half of it repeats if undirected.
-    The split floor is the same sum with each coordinate in an array of its own.
+def passes(table: Table, options: Namespace) -> None:
+    """A variational Poisson sweep, and a whole iteration of the default model, against a reference:
+    one compiled sum of −y·D − exp(−D) over all n × p × p cells, for the squared distance D. The
+    split reference is the same sum with each coordinate in an array of its own.
     """
     nodes, intervals = 30 if options.quick else 1000, 10
     for directed in (True,) if options.quick else (True, False):
         truth = sample(nodes, intervals, intercept=0.0, directed=directed)
-        least, split = _floor_seconds(truth)
+        least, split = _reference_seconds(truth)
         work = {
-            "floor": least,
-            "split floor": split,
+            "reference": least,
+            "split reference": split,
             "sweep": programs.pass_seconds([truth.network], pairs="all", **PAPER_MODEL)[1],
             "iteration without activity": programs.iteration_seconds(
                 truth.network, pairs="all", effects="sender + receiver + dyad + interval"
@@ -58,8 +58,8 @@ def floor(table: Table, options: Namespace) -> None:
                 intervals=intervals,
                 ms=1e3 * seconds,
                 ns_per_cell=1e9 * seconds / (intervals * nodes**2),
-                times_floor=seconds / least,
-                times_split_floor=seconds / split,
+                times_reference=seconds / least,
+                times_split_reference=seconds / split,
             )
 
 
@@ -112,12 +112,9 @@ def process(table: Table, options: Namespace) -> None:
 
 def college(table: Table, options: Namespace) -> None:
     """A whole run on the weekly CollegeMsg data, and a second fit with a tenth of the cells held
-    out. Higher scores are better. The time is also given in floor passes over all its cells.
+    out. Higher scores are better.
     """
     network, row = _real_run(table, options, "college_messages", "7D")
-    nodes = 30 if options.quick else 1000
-    per_cell = _floor_seconds(sample(nodes, 10, intercept=0.0, directed=True))[0] / (10 * nodes**2)
-    row["floor_passes"] = row["seconds"] / (per_cell * np.prod(network.shape))
     # `hold_out` reads only the shape, so the counts need not be made dense.
     observed, _ = scenario.hold_out(np.broadcast_to(0, network.shape), directed=True)
     table.add(**row, **_held_out(network, network.with_observed(observed), options))
@@ -129,6 +126,14 @@ def wikipedia(table: Table, options: Namespace) -> None:
     """
     network, row = _real_run(table, options, "wikipedia", "1D", "--two-mode", "--unweighted")
     table.add(**row, **_held_out(network, network.with_held_out(10), options))
+
+
+def mathoverflow(table: Table, options: Namespace) -> None:
+    """A whole run on who answered whom on MathOverflow, by half year."""
+    table.credits["mathoverflow"] = "Stanford's SNAP collection, sx-mathoverflow-a2q."
+    file = Path(os.environ.get("LSREM_DATA", ""), "sx-mathoverflow-a2q.txt.gz").resolve()
+    flags = ("--interval", "6M") + options.quick * ("--busiest", "30")
+    table.add(**_whole_run(file, options, *flags)[1])
 
 
 def large(table: Table, options: Namespace) -> None:
@@ -159,9 +164,8 @@ def sampled_growth(table: Table, options: Namespace) -> None:
 
 
 def agreement(table: Table, options: Namespace) -> None:
-    """Sampled against exact fits of the default model, on networks small enough for both. The aims
-    are a disparity of 0.02, variances within 15%, coefficients within a third of a standard error
-    and expected events within 5%. Coverage is that of the true rates by the 95% intervals.
+    """Sampled against exact fits of the default model, on networks small enough for both. Coverage
+    is that of the true rates by the 95% intervals.
     """
     for name, network, rates in _small_networks(table, options):
         exact = ls.fit(network, pairs="all")
@@ -231,7 +235,7 @@ def _held_out(network: ls.Network, training: ls.Network, options: Namespace) -> 
     return {"held_out_converged": fit.converged, "score": score, "dyad_mean_score": baseline}
 
 
-def _floor_seconds(truth: ls.Simulation) -> tuple[float, float]:
+def _reference_seconds(truth: ls.Simulation) -> tuple[float, float]:
     """With the positions as one array, and with one for each coordinate."""
 
     def together(counts: jax.Array, positions: jax.Array) -> jax.Array:
@@ -269,15 +273,15 @@ def _python(arguments: list[str], folder: Path, cache: str) -> tuple[float, int]
     return seconds, unit * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 
 
-_EXACT = floor, growth, length, process
-_SAMPLED = college, wikipedia, large, sampled_growth, agreement
+_EXACT = passes, growth, length, process
+_SAMPLED = college, wikipedia, mathoverflow, large, sampled_growth, agreement
 PARTS = {part.__name__: part for part in _EXACT + _SAMPLED}
 
 if __name__ == "__main__":
     harness.use_local_data()
     parser = harness.command_line(__doc__, PARTS)
     for flag, default, text in (
-        ("--max-iterations", 2000, "for `college`, `wikipedia` and `large`"),
+        ("--max-iterations", 2000, "for the whole runs"),
         ("--nodes", 100_000, "for `large` and `sampled_growth`"),
         ("--seeds", 2, "for `agreement`"),
     ):

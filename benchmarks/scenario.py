@@ -40,10 +40,10 @@ def undirected_counts(mean: np.ndarray, seed: int = 2) -> np.ndarray:
 
 
 def restless(step: float, seed: int, absences: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Paths and expected counts of a network whose 40 nodes are now busy and now quiet.
+    """Paths and expected counts of a network whose 40 nodes have an activity that changes.
 
-    `step` is the standard deviation of a move in each of the 30 intervals, so zero is a still map.
-    `absences` also silences each node in spells that add up to about a third of the time.
+    `step` is the standard deviation of a move in each of the 30 intervals, so zero is a static map.
+    `absences` also removes each node for spells that add up to about a third of the time.
     """
     random, intervals, nodes = np.random.default_rng(seed), 30, 40
     paths = _random_walks(random, intervals, nodes, spread=0.8, step=step)
@@ -56,7 +56,7 @@ def restless(step: float, seed: int, absences: bool = False) -> tuple[np.ndarray
 def geography(seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The places (node, dim) of 35 nodes that never move, and their directed counts.
 
-    Each route has a lasting popularity that outweighs distance, so a dyad effect can absorb the
+    Each route has a constant popularity that outweighs distance, so a dyad effect can absorb the
     map. Activity varies over the 50 intervals, and the counts are negative binomial of size 15.
     """
     random, intervals, nodes, size = np.random.default_rng(seed), 50, 35, 15
@@ -214,7 +214,7 @@ def _discounted(past: np.ndarray, half_life: float) -> np.ndarray:
 
 
 def motion(paths: np.ndarray) -> float:
-    """How much of the spread of the positions is within nodes, over time: 0 for a still map."""
+    """How much of the spread of the positions is within nodes, over time: 0 for a static map."""
     relative = paths - paths.mean(axis=1, keepdims=True)
     return float(relative.var(axis=0).mean() / np.square(relative).mean())
 
@@ -235,11 +235,11 @@ def disparity(true: np.ndarray, fitted: np.ndarray) -> float:
 
 
 def outward(paths: np.ndarray, counts: np.ndarray) -> float:
-    """The mean distance from the map's centre of nodes while silent, over theirs while not."""
+    """The mean distance from the map's centre of nodes without events, over theirs with events."""
     radii = np.linalg.norm(paths - np.median(paths, axis=1, keepdims=True), axis=2)
-    heard = counts.any(axis=1) | counts.any(axis=2)
-    interval, node = np.nonzero(~heard & heard.any(axis=0))
-    usual = np.sum(radii * heard, axis=0)[node] / heard.sum(axis=0)[node]
+    has_events = counts.any(axis=1) | counts.any(axis=2)
+    interval, node = np.nonzero(~has_events & has_events.any(axis=0))
+    usual = np.sum(radii * has_events, axis=0)[node] / has_events.sum(axis=0)[node]
     return float(radii[interval, node].sum() / usual.sum())
 
 

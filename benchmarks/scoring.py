@@ -56,7 +56,7 @@ def sparse_held_out(
 def agreement(exact: ls.Fit, sampled: ls.Fit) -> dict[str, Any]:
     """How far a sampled fit lies from the exact one.
 
-    The variance is the one that differs most, among those that have not vanished in both fits.
+    The variance is the one that differs most, among those that are not near zero in both fits.
     The coefficients' gap is in standard errors.
     """
     variances = pd.concat([exact.variances, sampled.variances], axis=1, keys=["exact", "sampled"])

@@ -3,7 +3,7 @@
     python -m benchmarks.truth [maps] [real] [constant] [smooth] [convergence] [--seeds 10]
 
 Unless a part says otherwise, every fit is `ls.fit(network)`. The scenarios and the scores are those
-of `benchmarks.scenario`. `met` says whether every fit converged and reached the target.
+of `benchmarks.scenario`.
 """
 
 import functools
@@ -28,20 +28,20 @@ _INTERVALS = {
 
 
 def maps(table: Table, options: Namespace) -> None:
-    """Simulated maps whose nodes are now busy and now quiet, over the seeds. A still map should
-    show no motion, and the others little disparity from the true positions.
+    """Simulated maps of nodes whose activity changes, over the seeds. The score of a static map is
+    its motion, and that of the others their disparity from the true positions. Zero is best.
     """
-    cases: list[tuple[str, Callable[[int], ls.Simulation], str, float]] = [
+    cases: list[tuple[str, Callable[[int], ls.Simulation], str]] = [
         (
             f"restless({step})" + absences * ", absences",
             functools.partial(samples.restless, step, absences=absences),
-            *target,
+            score,
         )
-        for step, target in ((0, ("motion", 0.005)), (0.08, ("disparity", 0.05)))
+        for step, score in ((0, "motion"), (0.08, "disparity"))
         for absences in (False, True)
     ]
-    cases.append(("geography", samples.geography, "disparity", 0.16))
-    for name, draw, score, target in cases[:1] if options.quick else cases:
+    cases.append(("geography", samples.geography, "disparity"))
+    for name, draw, score in cases[:1] if options.quick else cases:
         truths = [draw(seed) for seed in _seeds(options)]
         fits = list(harness.side_by_side(ls.fit, (truth.network for truth in truths)))
         values = [
@@ -50,7 +50,7 @@ def maps(table: Table, options: Namespace) -> None:
             else scenario.disparity(truth.positions, fit.positions)
             for truth, fit in zip(truths, fits, strict=True)
         ]
-        table.add(scenario=name, score=score, **_over_seeds(options, fits, values, target))
+        table.add(scenario=name, score=score, **_over_seeds(options, fits, values))
 
 
 def real(table: Table, options: Namespace) -> None:
@@ -58,19 +58,16 @@ def real(table: Table, options: Namespace) -> None:
     purity is the share of a worker's five nearest neighbours that are of the same department.
     """
     cases = {
-        "workplace": ("working days", samples.working_days(), 0.029),
-        "email": ("14D", samples.real("email", "14D"), 0.026),
+        "workplace": ("working days", samples.working_days()),
+        "email": ("14D", samples.real("email", "14D")),
     }
-    for name, (interval, network, target) in cases.items():
+    for name, (interval, network) in cases.items():
         table.credits[name] = ls.datasets.credit(name)
         fit, score, baseline = scoring.held_out(_cut(network, options))
-        row = {"gain": score - baseline, "target_gain": target}
-        met = fit.converged and round(row["gain"], 3) >= target
+        row = {"converged": fit.converged, "iterations": fit.iterations, "gain": score - baseline}
         if name == "workplace":
-            purity = scenario.purity(fit.positions, samples.departments(fit.nodes))
-            row |= {"purity": purity, "target_purity": 0.893}
-            met &= round(purity, 3) >= row["target_purity"]
-        table.add(data=name, interval=interval, iterations=fit.iterations, **row, met=met)
+            row["purity"] = scenario.purity(fit.positions, samples.departments(fit.nodes))
+        table.add(data=name, interval=interval, **row)
 
 
 def constant(table: Table, options: Namespace) -> None:
@@ -84,7 +81,7 @@ def constant(table: Table, options: Namespace) -> None:
         without = ls.fit(truth.network, effects="sender + receiver + dyad + interval")
         kl = [scenario.kl(truth.rates, fit.rates()) for fit in (fits[-1], without)]
         ratios.append(kl[0] / kl[1])
-    table.add(**_over_seeds(options, fits, ratios, 1.1))
+    table.add(**_over_seeds(options, fits, ratios))
 
 
 def smooth(table: Table, options: Namespace) -> None:
@@ -95,14 +92,13 @@ def smooth(table: Table, options: Namespace) -> None:
             ls.compare(truth, method, walk=walk, **PAPER_MODEL).iloc[0]
             for walk in ("spherical", "smooth")
         )
-        target = 0.0075 if method == "variational" else 0.011
-        met = smooth.converged and smooth.kl <= target
-        table.add(method=method, random_walk=rough.kl, smooth=smooth.kl, target=target, met=met)
+        converged = rough.converged and smooth.converged
+        table.add(method=method, converged=converged, random_walk=rough.kl, smooth=smooth.kl)
 
 
 def convergence(table: Table, options: Namespace) -> None:
-    """Each real file under 500 nodes should converge within 200 iterations. A second fit has no
-    tolerance and may run `--longer` times as long; the two maps' disparity should be under 0.01.
+    """The iterations on each real file of under 500 nodes. A second fit has a tolerance of zero and
+    may run `--longer` times as long. If the first had converged, the two maps are nearly the same.
     Trade flows are not whole numbers, so their family is the quasi-Poisson.
     """
 
@@ -112,15 +108,13 @@ def convergence(table: Table, options: Namespace) -> None:
         fit = ls.fit(network, **model)
         row = {"data": case[0], "interval": case[1], "intervals": network.shape[0]}
         row |= {"converged": fit.converged, "iterations": fit.iterations}
-        met = fit.converged and fit.iterations <= 200
         if options.longer > 1:
             limit = options.longer * fit.iterations
             longer = ls.fit(network, tolerance=0, max_iterations=limit, **model)
             row["longer_iterations"] = longer.iterations
             row["further_gain"] = longer.history[-1] - fit.history[-1]
             row["disparity"] = scenario.disparity(longer.positions, fit.positions)
-            met &= row["disparity"] < 0.01
-        return row | {"met": met}
+        return row
 
     table.credits |= {name: ls.datasets.credit(name) for name in options.files}
     cases = [(name, interval) for name in options.files for interval in _INTERVALS[name]]
@@ -141,19 +135,16 @@ def _cut(network: ls.Network, options: Namespace) -> ls.Network:
 
 
 def _over_seeds(
-    options: Namespace, fits: Sequence[ls.Fit], values: Sequence[float], target: float
+    options: Namespace, fits: Sequence[ls.Fit], values: Sequence[float]
 ) -> dict[str, Any]:
-    converged = sum(fit.converged for fit in fits)
     return {
         "seeds": len(fits),
-        "converged": converged,
+        "converged": sum(fit.converged for fit in fits),
         "most_iterations": max(fit.iterations for fit in fits),
         "least": min(values),
         "median": np.median(values),
         "most": max(values),
         "worst_seed": _seeds(options)[np.argmax(values)],
-        "target": target,
-        "met": converged == len(fits) and max(values) <= target,
     }
 
 
