@@ -1,1 +1,1 @@
-"""A fit and what it answers: tables, bands, residuals, forecasts and storage."""
+"""A fitted model and its results: tables, intervals, residuals, forecasts and storage."""

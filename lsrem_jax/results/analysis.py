@@ -1,4 +1,4 @@
-"""What a `Fit` works out on demand and then keeps. Fitting itself pays for none of it."""
+"""The quantities behind a `Fit`, each computed on first use and then cached."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -21,17 +21,22 @@ from lsrem_jax.results.uncertainty.bias import filter_bias
 from lsrem_jax.results.uncertainty.intervals import rate_bounds
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.results.uncertainty.random_terms import LevelErrors
+from lsrem_jax.results.uncertainty.refined_presence import with_refined_presence
 from lsrem_jax.results.uncertainty.restricted import VarianceError, variance_errors
-from lsrem_jax.results.uncertainty.silences import with_refined_presence
 from lsrem_jax.results.uncertainty.step_variance import step_factor
 
 
 class Analysis:
-    """`outcome` is in the engine's coordinates; `rotation` leads to those that are reported.
+    """A problem and its estimates, with everything that is derived from them after the fit.
 
-    A loaded or updated fit is given its `rotation` and its `step_factor`; a new one works them out.
-    The map is centred on the first `founders` nodes, so that those added by an update do not shift
-    it. A fit from a file of an `older_format` keeps the errors that it had then: see the manual.
+    Args:
+        outcome: The estimates, in the engine's coordinates.
+        rotation: From those coordinates to the reported ones. A loaded or updated fit is given its
+            `rotation` and its `step_factor`, and a new one computes them.
+        founders: The number of nodes before any update. The positions are centred on these, so that
+            nodes which an update adds do not shift the map.
+        older_format: The version of the file, if the fit was loaded from an older format. Its
+            standard errors are then computed as in that version: see docs/format.md.
     """
 
     def __init__(
@@ -74,13 +79,13 @@ class Analysis:
 
     @cached_property
     def presence(self) -> np.ndarray:
-        """(interval, node): its probability, whether stated or inferred."""
+        """(interval, node): the probability that a node is present, whether stated or inferred."""
         inferred = self.fitted.outcome.presence
         return self.problem.responses.at_risk * (1.0 if inferred is None else inferred.probability)
 
     @cached_property
     def step_factor(self) -> float:
-        """The Σ that is reported, over the one that EM ended with."""
+        """The ratio of the reported Σ to EM's estimate of it."""
         if self._step_factor is not None:
             return self._step_factor
         if (start := self.problem.start) is not None and "walk" in start.fixed:
@@ -108,9 +113,9 @@ class Analysis:
 
     @property
     def chain_variances(self) -> dict[str, float]:
-        """Those of the excursions, the activity and the drift."""
-        away, drift = self.outcome.excursions, self.outcome.drift
-        found = {} if away is None else {"excursion": float(away.variance)}
+        """The variances of the excursions, the activity and the drift, by name."""
+        excursions, drift = self.outcome.excursions, self.outcome.drift
+        found = {} if excursions is None else {"excursion": float(excursions.variance)}
         found |= self.activity_variances
         if drift is not None:
             found["drift"] = float(np.exp(drift.log_variance))
@@ -147,12 +152,12 @@ class Analysis:
 
     @cached_property
     def variance_errors(self) -> dict[str, VarianceError]:
-        """Of the variances that are estimated, and of the dispersion."""
+        """The errors of the variances that are estimated, and of the dispersion."""
         return variance_errors(self.fitted, self.totals, self.fitted_variances)
 
     @property
     def fitted_variances(self) -> dict[str, float]:
-        """As EM left them, and on the engine's scale."""
+        """EM's estimates of the variances: uncorrected, and for standardised covariates."""
         steps = self.fitted.step_variances
         found = {"step": float(steps.mean())} if steps.any() else {}
         for name, effect in zip(self.names, self.outcome.effects, strict=True):
@@ -162,13 +167,17 @@ class Analysis:
 
     @cached_property
     def coefficient_cov(self) -> np.ndarray:
-        """Of the fixed and smooth coefficients. It includes the square of any bias."""
+        """The covariance of the fixed and smooth coefficients, plus the square of any bias."""
         bias = self.coefficient_bias
         return self.rescaling * self.uncertainty.coefficient_cov + np.outer(bias, bias)
 
     @cached_property
     def coefficient_bias(self) -> np.ndarray:
-        """A filter's. With any effect beside the intercept, its M-step has removed that."""
+        """The estimated bias of a filter's coefficients, and zero for the variational method.
+
+        It is also zero if there is any effect beside the intercept, since the M-step then removes
+        it.
+        """
         problem = self.problem
         plain = len(self.names) == 1 and not problem.chains
         if problem.method.factorised or not (
@@ -179,9 +188,9 @@ class Analysis:
 
     @cached_property
     def fitted_for_intervals(self) -> FittedValues:
-        """The fitted values for intervals: with the joint covariance of the positions.
+        """The fitted values with the positions' covariance from the joint approximation.
 
-        Smooths and activity are as if known, since `extra_variance` has their part.
+        Smooth terms and activity have no variance here, since `extra_variance` adds theirs.
         """
         outcome, smooths = self.outcome, self.problem.design.smooths
         effects = tuple(
@@ -202,21 +211,21 @@ class Analysis:
         return self.rescaling * self.uncertainty.shared_variance(tile, ahead)
 
     def extra_variance(self, tile: Tile) -> np.ndarray:
-        return self.shared_variance(tile) + self.uncertainty.activity_variance(tile.spot)
+        return self.shared_variance(tile) + self.uncertainty.activity_variance(tile.subset)
 
     def rate_bounds(self, level: float) -> Callable[[Tile], np.ndarray]:
-        """For the tiles of `fitted_for_intervals`."""
+        """A function that gives the bounds on the rates of a tile of `fitted_for_intervals`."""
         return rate_bounds(self.problem.options.family.link, level, self.extra_variance)
 
     @cached_property
     def position_cov(self) -> np.ndarray:
-        """Given the effects."""
+        """(n, p, d, d): the covariance of each position, with the effects taken as known."""
         cov = geometry.identified_cov(self.outcome.path, self.uncertainty.path_cov, self.distance)
         return self.rotation.T @ cov @ self.rotation
 
     @cached_property
-    def lasting_factor(self) -> np.ndarray:
-        """(n, p, d, column): of what the node and dyad effects add to each node's covariance."""
+    def constant_effects_factor(self) -> np.ndarray:
+        """(n, p, d, column): F, where F F' is what node and dyad effects add to `position_cov`."""
         if self.older_format == 1:
             return np.zeros((*self.outcome.mean.shape, 0))
         factor = 1.0 if self.older_format else self.level_errors.dyad_factor
@@ -228,7 +237,7 @@ class Analysis:
     @cached_property
     def ellipses(self) -> np.ndarray:
         """`position_cov`, allowing for the node and dyad effects."""
-        factor = self.rotation.T @ self.lasting_factor
+        factor = self.rotation.T @ self.constant_effects_factor
         return self.position_cov + factor @ factor.swapaxes(2, 3)
 
     @property
@@ -237,7 +246,7 @@ class Analysis:
 
     @cached_property
     def freedom(self) -> float:
-        """Of the states given the effects, plus that of the effects given the states."""
+        """The effective degrees of freedom of the states and of the effects, less their overlap."""
         penalised = any(effect.information is not None for effect in self.outcome.effects)
         overlap = self.uncertainty.information.overlap() if penalised else 0
         return self.uncertainty.state_freedom + sum(self.term_freedom.values()) - overlap
@@ -255,19 +264,25 @@ class Analysis:
 
     @cached_property
     def vanished(self) -> tuple[str, ...]:
-        """The estimated variances that buy next to no freedom: EM was taking them to zero."""
+        """The names of the variances that are estimated as zero.
+
+        EM approaches zero without reaching it, so these are the variances whose part of the model
+        has under `NO_FREEDOM` effective degrees of freedom.
+        """
         freedom, dim = dict(self.term_freedom), self.problem.options.dim
         if self.problem.walk.estimated:
             information = np.einsum("kiaa->ia", self.totals.own)[:, :dim].ravel()
-            # A walk strays from its own mean by a sixth of its whole variance.
+            # The variance of a random walk about its own mean is a sixth of that at its end.
             span = self.problem.network.lengths.sum()
             freedom["step"] = self.fitted.step_variances @ information * span / 6
         if (activity := self.outcome.activity) is not None:
             information = np.maximum(activity.information, 0).sum((0, 2))
             bounds = (np.exp(activity.log_variances) * information).ravel().tolist()
             freedom |= zip(self.activity_variances, bounds, strict=True)
-        if (away := self.outcome.excursions) is not None:
-            freedom["excursion"] = dim * away.variance * np.maximum(away.precision, 0).sum()
+        if (excursions := self.outcome.excursions) is not None:
+            freedom["excursion"] = (
+                dim * excursions.variance * np.maximum(excursions.precision, 0).sum()
+            )
         if (drift := self.outcome.drift) is not None:
             parts = (x for x in self.chain_variances.items() if x[0].startswith("drift"))
             freedom |= {name: variance * drift.information.sum() for name, variance in parts}
@@ -283,7 +298,7 @@ class Analysis:
 
     @property
     def rescaling(self) -> float:
-        """Without a latent space, a scale is Pearson's estimate, as in any GLM program."""
+        """The factor on a scale parameter: Pearson's estimate at dim=0, as in a GLM, and else 1."""
         options = self.problem.options
         return self.pearson_ratio if options.family.scaled and options.dim == 0 else 1.0
 
@@ -306,8 +321,8 @@ class Analysis:
         if mean.size:
             states = self.uncertainty.information.draws(count, rng)
             noise = np.moveaxis(states[:, :, : mean.shape[2]], -1, 0)
-            if (irregular := self.uncertainty.states.irregular) is not None:
-                noise = irregular.without_excursions(noise, rng)
+            if (jump_errors := self.uncertainty.states.jump_errors) is not None:
+                noise = jump_errors.without_excursions(noise, rng)
         paths = geometry.centred(mean + noise, self.distance, self.founders) @ self.rotation
         if self.distance.rotation_invariant and mean.size:
             paths = paths @ geometry.best_rotation(paths, self.positions[None])

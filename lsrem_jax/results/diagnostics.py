@@ -1,4 +1,4 @@
-"""Residuals, scores of single cells, and simulation from a fit."""
+"""Residuals, log-likelihoods of single cells, simulation from a fit, and predictive checks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -32,7 +32,7 @@ def generator(seed: int) -> np.random.Generator:
 def residuals_at(
     fitted: FittedValues, kind: str, where: tuple[np.ndarray, ...], rng: np.random.Generator
 ) -> np.ndarray:
-    """In the cells listed as (interval, sender, receiver); NaN in those that are not observed."""
+    """The residuals of the cells (interval, sender, receiver); NaN in those not observed."""
     cells = Cells(where[1], where[2], where[0])
     return fitted.at(residuals(fitted, kind, rng), cells, fill=np.nan)[:, 0]
 
@@ -63,7 +63,7 @@ def residuals(
         if hasattr(law, "pmf"):
             share = rng.random(y.shape) * law.pmf(np.floor(y))
             below, above = below - share, above + share
-        # Each tail is taken from its own side, where it keeps its precision.
+        # The smaller tail probability is used, since one near 1 would lose its precision.
         tail = special.ndtri(np.maximum(np.minimum(below, above), 1e-300))
         return np.where(below < above, tail, -tail)
 
@@ -75,7 +75,7 @@ def residuals(
 
 
 def log_densities(fitted: FittedValues, network: Network) -> np.ndarray:
-    """Of `network`'s values, under the fitted rates."""
+    """The log-likelihood of each of `network`'s cells, under the fitted rates."""
     if not isinstance(network, Network):
         raise InputError(f"log_densities takes a Network, not {type(network).__name__}.")
     if any(
@@ -87,7 +87,7 @@ def log_densities(fitted: FittedValues, network: Network) -> np.ndarray:
     values = network.dense()
 
     def value(tile: Tile) -> np.ndarray:
-        y = values[:, tile.spot.cells.sender, tile.spot.cells.receiver].T
+        y = values[:, tile.subset.cells.sender, tile.subset.cells.receiver].T
         return log_density_of(fitted, tile, y, slice(None))
 
     return fitted.gather(value)
@@ -96,7 +96,7 @@ def log_densities(fitted: FittedValues, network: Network) -> np.ndarray:
 def log_density_of(
     fitted: FittedValues, tile: Tile, values: np.ndarray, chosen: np.ndarray | slice
 ) -> np.ndarray:
-    """Of the chosen ones of these values for a tile's cells. A quasi-likelihood is not scaled."""
+    """The log-likelihood of `values[chosen]` in a tile. A quasi-likelihood is not divided by φ."""
     (family, dispersion), rate = _family(fitted), tile.rate_if_present[chosen]
     rate = rate if family.link == "identity" else np.maximum(rate, 1e-300)
     dispersion = 1.0 if family.support == "nonnegative" else dispersion
@@ -106,23 +106,25 @@ def log_density_of(
 
 def simulate(fitted: FittedValues, rng: np.random.Generator) -> Network:
     family, dispersion = _family(fitted)
-    found, there, pairs = [], drawn_presence(fitted, rng), pair_count(fitted.network)
+    found, present, pairs = [], drawn_presence(fitted, rng), pair_count(fitted.network)
     require_memory(20 * pairs, f"simulating {pairs:,.0f} pairs", f"{SPARSE_REMEDY}, or use check()")
-    for tile, levels in _with_levels(fitted, rng):
-        at = np.nonzero(tile.observed & tile.spot.of_nodes(there, 0) & tile.spot.of_nodes(there, 1))
+    for tile, levels in _with_uniforms(fitted, rng):
+        at = np.nonzero(
+            tile.observed & tile.subset.of_nodes(present, 0) & tile.subset.of_nodes(present, 1)
+        )
         rate, trials = (_safe(tile)[1] / tile.presence)[at], tile.trials[at]
         if levels is None:
             values = drawn_values(fitted, rate, trials, rng)
         else:
             values = replies.quantile(family, rate, trials, dispersion, levels[at])
-        found.append(non_zero(tile.spot.cells, at, values))
+        found.append(non_zero(tile.subset.cells, at, values))
     return network_of(fitted.network, found)
 
 
 def drawn_values(
     fitted: FittedValues, rate: np.ndarray, trials: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """One for each of these rates."""
+    """Draw one value from the family for each of these rates."""
     family, dispersion = _family(fitted)
     unit, rate = _unit(family, dispersion), np.where(rate == 0, 1e-300, rate)
     values = family.distribution(rate / unit, trials, dispersion / unit).rvs(random_state=rng)
@@ -130,7 +132,7 @@ def drawn_values(
 
 
 def non_zero(pairs: Cells, at: tuple[np.ndarray, ...], values: np.ndarray) -> Entries:
-    """Of the values at these places among the (pair, interval) cells."""
+    """The non-zero `values` as entries of a network. `at` holds their (pair, interval) places."""
     where = at[1].astype(np.int32), *(np.asarray(end)[at[0]] for end in pairs[:2])
     return Entries._make(column[values != 0] for column in (*where, values))
 
@@ -141,8 +143,11 @@ def network_of(network: Network, parts: list[Entries]) -> Network:
     return with_cells(network, Entries(*(column[order] for column in columns)))
 
 
-def _with_levels(fitted: FittedValues, rng: np.random.Generator) -> Iterator[tuple[Tile, Any]]:
-    """The tiles of all pairs. If directions are coupled, each has the levels of its quantiles."""
+def _with_uniforms(fitted: FittedValues, rng: np.random.Generator) -> Iterator[tuple[Tile, Any]]:
+    """Yield the tiles of all pairs, each with uniform draws for its cells or with None.
+
+    There are draws only if the two directions of a pair are coupled: see `replies`.
+    """
     sender, receiver = fitted.network.pairs()
     if not (share := replies.coupled_share(fitted)):
         yield from ((tile, None) for tile in fitted.tiles(Cells(sender, receiver)))
@@ -154,7 +159,7 @@ def _with_levels(fitted: FittedValues, rng: np.random.Generator) -> Iterator[tup
 
 
 def drawn_presence(fitted: FittedValues, rng: np.random.Generator) -> np.ndarray:
-    """(interval, node), from the posterior of each by itself."""
+    """(interval, node): independent draws of presence, each with its posterior probability."""
     presence, shape = fitted.outcome.presence, fitted.network.shape[:2]
     return np.ones(shape, bool) if presence is None else rng.random(shape) < presence.probability
 
@@ -165,7 +170,11 @@ def with_cells(network: Network, cells: Entries) -> Network:
 
 
 def check(fitted: FittedValues, draws: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Only whether a cell is zero matters here, so its chance of that is found once."""
+    """Compare statistics of the ties with those of `draws` simulated networks.
+
+    The statistics depend only on which cells are non-zero, so the probability of that is computed
+    once for each cell.
+    """
     network, (members, (sender, receiver)) = fitted.network, _checked_pairs(fitted, rng)
     intervals, nodes = network.shape[0], len(members)
     chance, ties = (np.zeros((len(sender), intervals), kind) for kind in (np.float32, bool))
@@ -195,13 +204,13 @@ def check(fitted: FittedValues, draws: int, rng: np.random.Generator) -> pd.Data
     reverse = np.searchsorted(keys, receiver[later].astype(np.int64) * nodes + sender[later])
 
     def drawn() -> np.ndarray:
-        there, levels = (
+        present, levels = (
             drawn_presence(fitted, rng).T[members],
             rng.random(chance.shape, np.float32),
         )
         if share:
             levels[later] = replies.coupled(levels[later], levels[reverse], share, rng)
-        return (levels < chance) & there[sender] & there[receiver]
+        return (levels < chance) & present[sender] & present[receiver]
 
     observed = pd.Series(statistics(ties))
     simulated = pd.DataFrame([statistics(drawn()) for _ in range(draws)])
@@ -214,15 +223,17 @@ def check(fitted: FittedValues, draws: int, rng: np.random.Generator) -> pd.Data
 
 
 def _chance_of_tie(fitted: FittedValues, tile: Tile) -> np.ndarray:
-    """If both nodes are present. It is averaged over the rate's posterior, as a log-normal law with
-    the same mean and mean log: at the mean rate itself, an uncertain cell has a tie too often.
+    """The probability that a cell is non-zero, given that both of its nodes are present.
+
+    It is averaged over the rate's posterior, taken as log-normal with the same E rate and E log
+    rate, by three-point Gauss–Hermite quadrature. At the mean rate alone it would be too high.
     """
     (family, dispersion), rate = _family(fitted), _safe(tile)[1] / tile.presence
     if family.support in ("positive", "real"):
         return np.ones_like(rate)
     unit, weights = _unit(family, dispersion), np.array([1, 4, 1]) / 6
-    lift = np.clip(np.log(rate) - tile.moments.eta, 0, 50) * (family.link == "log")
-    factors = np.exp(np.multiply.outer([-1, 0, 1], np.sqrt(6 * lift)))
+    jensen_gap = np.clip(np.log(rate) - tile.moments.eta, 0, 50) * (family.link == "log")
+    factors = np.exp(np.multiply.outer([-1, 0, 1], np.sqrt(6 * jensen_gap)))
     rates = np.maximum(rate / unit * factors / np.tensordot(weights, factors, 1), 1e-300)
     law = family.distribution(rates, tile.trials, dispersion / unit)
     return np.tensordot(weights, -np.expm1(law.logpmf(0)), 1)
@@ -231,7 +242,10 @@ def _chance_of_tie(fitted: FittedValues, tile: Tile) -> np.ndarray:
 def _checked_pairs(
     fitted: FittedValues, rng: np.random.Generator
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-    """All nodes or a random share of each mode, and the pairs among them as places in that list."""
+    """The nodes to check, and their pairs as places in that list of nodes.
+
+    These are all nodes or, in a large network, a random share of each mode.
+    """
     problem, network = fitted.problem, fitted.network
     cells = network.shape[0] * pair_count(network)
     share = np.sqrt(max(CHECKED_CELLS, 2 * len(problem.responses.value)) / cells)
@@ -249,12 +263,16 @@ def _family(fitted: FittedValues) -> tuple[Family, float]:
 
 
 def _unit(family: Family, dispersion: float) -> float:
-    """A quasi-likelihood borrows a law of counts, and none varies less than the Poisson."""
+    """The unit in which quasi-Poisson values are treated as counts.
+
+    They are given a distribution of counts, which cannot vary less than the Poisson. So for φ < 1
+    the values are divided by φ.
+    """
     return min(dispersion, 1.0) if family.support == "nonnegative" else 1.0
 
 
 def _safe(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-    """Responses and rates that every family accepts, also in the cells that do not count."""
+    """Responses and rates that every family accepts, with 1 in the cells that are not observed."""
     rate = np.where(tile.observed, tile.moments.rate, 1)
     return np.where(tile.observed, tile.response, 1), np.where(rate == 0, 1e-300, rate)
 

@@ -1,4 +1,7 @@
-"""The fitted model over any list of pairs, evaluated a tile at a time so that it stays small."""
+"""Fitted values for any list of pairs, evaluated in pieces (tiles) to bound the memory.
+
+A cell is one pair in one interval, and η is its linear predictor.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -28,44 +31,50 @@ from lsrem_jax.problem.tabulation import PairIndex, table, term_of
 from lsrem_jax.runtime import driver
 
 CELLS_PER_TILE = 2**17
-#: Compiled functions take this many cells at a time, so that every list shares their programs.
+#: Compiled functions take this many cells at a time, so that one program serves lists of any
+#: length.
 _BLOCK = 2**13
 ALL = slice(None)
 SPARSE_REMEDY = "Ask for some pairs, with predict(pairs) or partners(node)"
 
 
-class Spot(NamedTuple):
-    """Some pairs in a run of intervals or, given `cells.interval`, each pair in one."""
+class CellSubset(NamedTuple):
+    """Some pairs in the intervals `run` or, if `cells.interval` is given, in one interval each."""
 
     cells: Cells
     run: slice = ALL
 
     def cut(self, values: Any) -> np.ndarray:
-        """The run's part of (..., pair, interval) values. Either axis may have length one."""
+        """Restrict (..., pair, interval) values to `run`. Either axis may have length one."""
         return np.asarray(values if values.shape[-1] == 1 else values[..., self.run])
 
     def of_nodes(self, values: Any, end: int) -> np.ndarray:
-        """(pair, interval, ...): the senders' (`end` 0) or receivers' (interval, node, ...)."""
+        """Read (interval, node, ...) values at the senders (`end` 0) or at the receivers (1).
+
+        The result is (pair, interval, ...).
+        """
         if self.cells.interval is None:
             return values[self.run].swapaxes(0, 1)[self.cells[end]]
         return values[self.cells.interval, self.cells[end]][:, None]
 
 
 class Tile(NamedTuple):
-    """What the fit says of some cells. Arrays are (pair, interval).
+    """The data and the fitted values of a subset of the cells. Arrays are (pair, interval).
 
     Attributes:
-        rows: Which of the pairs that were asked for these are.
-        terms: For these pairs, one for each of the outcome's effects. All are linear.
-        effects: Theirs, with the dyad effect cut to these pairs.
-        shares: What each adds to the linear predictor, and then what any activity and drift add.
-        linear: The mean and the variance of all those and the offsets together.
-        presence: The probability that both nodes are present. The `moments` of the response allow
-            for it, and those of the linear predictor are given it.
+        rows: The places of these pairs in the list that was asked for.
+        terms: The model's terms for these pairs, one for each effect of the outcome. All are linear
+            in their coefficients.
+        effects: The coefficients of those terms, with the dyad effect restricted to these pairs.
+        shares: What each term adds to η, followed by what any activity and drift add.
+        linear: The mean and the variance of η without the distance: the shares plus the offsets.
+        presence: The probability that both nodes are present.
+        moments: Posterior summaries. Those of the response allow for absence, and those of η are
+            conditional on presence.
     """
 
     rows: slice
-    spot: Spot
+    subset: CellSubset
     terms: tuple[ModelTerm, ...]
     effects: tuple[Effect, ...]
     shares: list[np.ndarray]
@@ -84,11 +93,11 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedValues:
-    """An outcome's effects, activity and positions over the cells of a problem's network.
+    """Evaluates the estimates in `outcome` on the cells of the network of `problem`.
 
     Attributes:
-        offsets: Arrays over cells that are added to the linear predictor.
-        past: The fitted values whose data the dyad effects were learned from, if not this one.
+        offsets: Arrays over cells that are added to η.
+        past: The fitted values from whose data the dyad effects were estimated, if not these.
     """
 
     problem: Problem
@@ -101,25 +110,31 @@ class FittedValues:
         return self.problem.network
 
     def having(self, **estimates: Any) -> "FittedValues":
-        """With these fields of the outcome replaced. Pairs that never met keep their effects."""
+        """A copy with these fields of the outcome replaced.
+
+        The dyad effects of pairs without events are still solved for under the original values.
+        """
         return replace(self, outcome=self.outcome._replace(**estimates), past=self.past or self)
 
     def tiles(self, cells: Cells, run: slice = ALL) -> Iterator[Tile]:
-        """In the order of the list. In an undirected network a tile has sender < receiver."""
+        """Yield tiles in the order of the list. In an undirected network, sender < receiver."""
         sender, receiver, interval = cells
         if not self.network.directed:
             sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-        for rows, spot in self.spots(Cells(sender, receiver, interval), run):
-            yield self.tile(spot, rows)
+        for rows, subset in self.spots(Cells(sender, receiver, interval), run):
+            yield self.tile(subset, rows)
 
-    def spots(self, cells: Cells, run: slice = ALL) -> Iterator[tuple[slice, Spot]]:
-        """The cells in pieces. Terms are read in all intervals, but that costs little."""
+    def spots(self, cells: Cells, run: slice = ALL) -> Iterator[tuple[slice, CellSubset]]:
+        """Split the cells into subsets of a tile's size. Yield the rows of each, and the subset.
+
+        Terms are evaluated in all intervals even for a short `run`, but that costs little.
+        """
         (sender, receiver, interval), intervals = cells, self.network.shape[0]
         width = max(len(range(intervals)[run]) if interval is None else 1, intervals // 8)
         width *= _bulk(self.outcome.mean.shape[2])
         for rows in slices(len(sender), max(CELLS_PER_TILE // width, 1)):
             some = Cells(sender[rows], receiver[rows], None if interval is None else interval[rows])
-            yield rows, Spot(some, run if interval is None else ALL)
+            yield rows, CellSubset(some, run if interval is None else ALL)
 
     def at(
         self, value: Callable[[Tile], Any], cells: Cells, run: slice = ALL, fill: float = 0.0
@@ -142,14 +157,14 @@ class FittedValues:
             values = np.where(tile.exposed, value(tile), fill).swapaxes(-1, -2)
             if not result.size:
                 result = np.full((*values.shape[:-2], *shape), fill, float)
-            sender, receiver, _ = tile.spot.cells
+            sender, receiver, _ = tile.subset.cells
             result[..., sender, receiver] = values
             if not self.network.directed:
                 result[..., receiver, sender] = values
         return result
 
     def dense_run(self, start: Any, stop: Any, arrays: int = 1, warn: bool = False) -> slice:
-        """These intervals, if there is memory for so many arrays over all of their cells."""
+        """The slice of these intervals. It is refused unless so many dense arrays fit in memory."""
         intervals, nodes, _ = self.network.shape
         run = interval_slice(self.network, start, stop, as_array=True, warn=warn)
         if run.start == run.stop:
@@ -167,14 +182,17 @@ class FittedValues:
         """The (pair, interval) responses, zero where unobserved."""
         return self._met_responses[self.problem.responses.met[0].find(*pairs[:2])].toarray()
 
-    def ends(self, spot: Spot) -> Ends:
-        """The moments of the positions of these cells."""
-        own = [spot.of_nodes(x, end) for end in (0, 1) for x in self._by_node]
-        return Ends._make([*own, self.outcome.cov[spot.run].cross(spot.cells)])
+    def ends(self, subset: CellSubset) -> Ends:
+        """The posterior moments of the sender's and the receiver's position in these cells."""
+        own = [subset.of_nodes(x, end) for end in (0, 1) for x in self._by_node]
+        return Ends._make([*own, self.outcome.cov[subset.run].cross(subset.cells)])
 
-    def slopes(self, spot: Spot, of_rate: bool = False) -> tuple[np.ndarray, Any]:
-        """In both positions: `cellwise.slopes`, or else `cellwise.rate_slopes` and None."""
-        ends, options = self.ends(spot), self.problem.options
+    def slopes(self, subset: CellSubset, of_rate: bool = False) -> tuple[np.ndarray, Any]:
+        """The mean and the covariance of the gradient of η in the two positions of each cell.
+
+        With `of_rate`, the result is the gradient of the log of the posterior mean rate, and None.
+        """
+        ends, options = self.ends(subset), self.problem.options
         shape = ends.sender_mean.shape[:2]
         if self.outcome.mean.shape[2] == 0:
             return np.zeros((*shape, 2, 0)), None
@@ -191,7 +209,7 @@ class FittedValues:
 
     @cached_property
     def spells(self) -> tuple[PairIndex, cellwise.Spelled] | None:
-        """Of a continuous-time fit, for all pairs at once."""
+        """In continuous time, the linearised terms that change between events, for all pairs."""
         if self.problem.design.spells is None:
             return None
         index = PairIndex.of_cells(*self.network.pairs(), self.network)[0]
@@ -201,7 +219,7 @@ class FittedValues:
             return index, jax.device_get(found)
 
     def dyad_effect(self, pairs: Cells, effect: Effect) -> Effect:
-        """The dyad effect of these pairs. That of a pair which is not listed is solved for."""
+        """The dyad effect of these pairs. It is solved for if the fit did not store the pair."""
         assert self.outcome.dyads is not None and effect.information is not None
         place = self.outcome.dyads.find(pairs.sender, pairs.receiver)
         mean, information = np.asarray(effect.mean)[place], np.asarray(effect.information)[place]
@@ -217,70 +235,73 @@ class FittedValues:
 
     @cached_property
     def _by_node(self) -> list[np.ndarray]:
-        """The positions' means and covariances, laid out so that a node's are read in one piece."""
+        """The positions' means and covariances, with each node's values contiguous in memory."""
         moments = map(np.asarray, (self.outcome.mean, self.outcome.cov.own()))
         return [np.ascontiguousarray(x.swapaxes(0, 1)).swapaxes(0, 1) for x in moments]
 
     @cached_property
     def _met_responses(self) -> sparse.csr_array:
-        """A row for each pair that met, and a last one of zeros."""
+        """A row for each pair with at least one event, and a last row of zeros for all others."""
         responses = self.problem.responses
         (index, row), intervals = responses.met, self.network.shape[0]
         entries = responses.value.astype(float), (row, responses.where[0])
         return sparse.csr_array(entries, (len(index) + 1, intervals))
 
-    def apply(self, function: Callable, spot: Spot, *cells: Any) -> Any:
-        """`cellwise.describe` or a function like it, for these effects, responses and trials."""
+    def apply(self, function: Callable, subset: CellSubset, *cells: Any) -> Any:
+        """Call `cellwise.describe`, or a function with its signature, on the cells of a subset.
+
+        `cells` are its last arguments: the moments of the effects, the responses and the trials.
+        """
         options = self.problem.options
         model = options.family, options.distance, self.outcome.log_dispersion
-        return _cell_by_cell(function, model, (self.ends(spot), *cells), cells[1].shape)
+        return _cell_by_cell(function, model, (self.ends(subset), *cells), cells[1].shape)
 
-    def tile(self, spot: Spot, rows: slice = ALL) -> Tile:
-        cells, (terms, offset) = spot.cells, self.terms(spot)
+    def tile(self, subset: CellSubset, rows: slice = ALL) -> Tile:
+        cells, (terms, offset) = subset.cells, self.terms(subset)
         effects = tuple(
             self.dyad_effect(cells, effect) if isinstance(term, Dyads) else effect
             for term, effect in zip(terms, self.outcome.effects, strict=True)
         )
-        shares, variance = self._predictor(spot, terms, effects)
-        response = spot.cut(Table(self.values(cells), "pair").at(cells))
-        trials, exposed, observed = (np.broadcast_to(x, response.shape) for x in self.known(spot))
+        shares, variance = self._predictor(subset, terms, effects)
+        response = subset.cut(Table(self.values(cells), "pair").at(cells))
+        trials, exposed, observed = (np.broadcast_to(x, response.shape) for x in self.known(subset))
         linear = sum(shares, offset), variance
-        moments = self.apply(cellwise.describe, spot, linear, response, trials)
-        presence = np.broadcast_to(self.presence(spot), response.shape)
+        moments = self.apply(cellwise.describe, subset, linear, response, trials)
+        presence = np.broadcast_to(self.presence(subset), response.shape)
         if self.outcome.presence is not None:
             moments = moments.allowing_for(presence, response)
         data = response, trials, exposed, observed, presence
-        return Tile(rows, spot, terms, effects, shares, linear, *data, moments)
+        return Tile(rows, subset, terms, effects, shares, linear, *data, moments)
 
-    def presence(self, spot: Spot) -> np.ndarray:
+    def presence(self, subset: CellSubset) -> np.ndarray:
         if (found := self.outcome.presence) is None:
             return np.ones((1, 1))
-        return spot.of_nodes(found.probability, 0) * spot.of_nodes(found.probability, 1)
+        return subset.of_nodes(found.probability, 0) * subset.of_nodes(found.probability, 1)
 
     def drift(self, pairs: Cells) -> DriftEffect:
         assert self.outcome.drift is not None and self.outcome.dyads is not None
         return self.outcome.drift.of_pairs(self.outcome.dyads.find(pairs.sender, pairs.receiver))
 
-    def _unmet_effect(self, spot: Spot, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
-        options, (terms, offset) = self.problem.options, self.terms(spot)
+    def _unmet_effect(self, subset: CellSubset, effect: Effect) -> tuple[np.ndarray, np.ndarray]:
+        options, (terms, offset) = self.problem.options, self.terms(subset)
         others = (
             x for x in zip(terms, self.outcome.effects, strict=True) if type(x[0]) is not Dyads
         )
-        shares, variance = self._predictor(spot, *zip(*others, strict=True))
-        trials, _, observed = self.known(spot)
+        shares, variance = self._predictor(subset, *zip(*others, strict=True))
+        trials, _, observed = self.known(subset)
         model = options.family, options.distance, self.outcome.log_dispersion, effect.log_variance
         inputs = (
-            self.ends(spot),
+            self.ends(subset),
             (sum(shares, offset), variance),
             trials,
-            observed * self.presence(spot),
+            observed * self.presence(subset),
         )
-        shape = len(spot.cells.sender), self.network.shape[0]
+        shape = len(subset.cells.sender), self.network.shape[0]
         return _cell_by_cell(cellwise.unmet, model, inputs, shape, whole_pairs=True)
 
-    def terms(self, spot: Spot) -> tuple[tuple[ModelTerm, ...], np.ndarray]:
-        """The terms, with any spells linearised, and all that is simply added to theirs."""
-        cells = spot.cells
+    def terms(self, subset: CellSubset) -> tuple[tuple[ModelTerm, ...], np.ndarray]:
+        """The terms and the total offset. Terms that change between events are linearised."""
+        cells = subset.cells
         terms = [term_of(block, cells) for block in self.problem.blocks]
         offsets = [table(x, cells) for x in (*self.problem.responses.offsets, *self.offsets)]
         if self.spells is not None:
@@ -288,31 +309,33 @@ class FittedValues:
             rows = index.find(cells.sender, cells.receiver)
             terms.append(Columns(False, Table(spelled.columns[:, rows], "pair")))
             offsets.append(Table(spelled.remainder[rows], "pair"))
-        return tuple(terms), sum((spot.cut(x.at(cells)) for x in offsets), np.zeros((1, 1)))
+        return tuple(terms), sum((subset.cut(x.at(cells)) for x in offsets), np.zeros((1, 1)))
 
     def _predictor(
-        self, spot: Spot, terms: tuple[ModelTerm, ...], effects: tuple[Effect, ...]
+        self, subset: CellSubset, terms: tuple[ModelTerm, ...], effects: tuple[Effect, ...]
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The mean of each share of the linear predictor, and the variance of their sum."""
+        """The mean of each of `Tile.shares`, and the variance of their sum."""
         means, variances = [], []
         for term, effect in zip(terms, effects, strict=True):
-            means.append(term.at(effect.mean, spot.cells))
+            means.append(term.at(effect.mean, subset.cells))
             if term.penalised:
-                variances.append(term.squared().at(effect.variance, spot.cells))
+                variances.append(term.squared().at(effect.variance, subset.cells))
         if self.outcome.activity_moments is not None:
-            mean, variance = self.outcome.activity_moments.at(spot.cells)
+            mean, variance = self.outcome.activity_moments.at(subset.cells)
             means, variances = [*means, mean], [*variances, variance]
         if self.outcome.drift is not None:
-            mean, variance = (Table(x, "pair").at(spot.cells) for x in self.drift(spot.cells)[:2])
+            mean, variance = (
+                Table(x, "pair").at(subset.cells) for x in self.drift(subset.cells)[:2]
+            )
             means, variances = [*means, mean], [*variances, variance]
-        return list(map(spot.cut, means)), sum(map(spot.cut, variances), np.zeros((1, 1)))
+        return list(map(subset.cut, means)), sum(map(subset.cut, variances), np.zeros((1, 1)))
 
-    def known(self, spot: Spot) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The trials of these cells, and whether they are exposed and observed."""
-        responses, cells = self.problem.responses, spot.cells
+    def known(self, subset: CellSubset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The binomial trials of these cells, and whether each is exposed and is observed."""
+        responses, cells = self.problem.responses, subset.cells
 
         def read(array: OverCells) -> np.ndarray:
-            return spot.cut(table(array, cells).at(cells))
+            return subset.cut(table(array, cells).at(cells))
 
         distinct = np.asarray(cells.sender != cells.receiver)[:, None]
         exposed, observed = (
@@ -324,7 +347,7 @@ class FittedValues:
 
 
 def _bulk(dim: int) -> int:
-    """The room that a cell's d×d blocks take, beside those of a plane."""
+    """The memory that a cell's d × d matrices take, relative to that at d = 2."""
     return max(dim // 2, 1) ** 2
 
 

@@ -1,4 +1,4 @@
-"""Removing what the likelihood cannot see: a common shift and a common rotation."""
+"""Alignment of positions. The likelihood does not identify a common shift or rotation."""
 
 import itertools
 from typing import Any
@@ -13,13 +13,16 @@ from lsrem_jax.errors import InputError
 
 
 def centred(positions: Any, distance: Distance, first: int | None = None) -> Any:
-    """Less the mean of all nodes, or of the `first` few, if the distance ignores shifts."""
+    """Subtract the mean of all nodes, or of the `first` few, if the distance ignores shifts."""
     centre = positions[..., :first, :].mean(-2, keepdims=True)
     return positions - centre if distance.shift_invariant else positions
 
 
 def orientation(positions: Any, distance: Distance) -> Any:
-    """Principal axes, widest first, each pointing toward its longer tail. In NumPy or JAX."""
+    """The rotation to the principal axes, in NumPy or JAX.
+
+    The axes are ordered by falling variance, and signed so that the third moments are positive.
+    """
     xp, dim = namespace(positions), positions.shape[-1]
     if not (distance.rotation_invariant and dim):
         return xp.eye(dim, dtype=positions.dtype)
@@ -29,7 +32,7 @@ def orientation(positions: Any, distance: Distance) -> Any:
 
 
 def motion(positions: np.ndarray) -> float:
-    """The share of the map's variance that is movement: of nodes about their own mean places."""
+    """The share of the positions' variance that is due to movement about each node's mean."""
     points = positions - positions.mean(1, keepdims=True)
     return float(points.var(0).sum() / max((points**2).mean(0).sum(), 1e-300))
 
@@ -41,9 +44,18 @@ def best_rotation(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def align(positions: np.ndarray, target: np.ndarray, *, per_interval: bool = False) -> np.ndarray:
-    """Shift, turn and perhaps mirror (n, p, d) positions onto a target, without scaling.
+    """Procrustes alignment: shift, rotate and perhaps reflect positions to match a target.
 
-    Each interval is shifted on its own. One rotation serves all unless `per_interval`.
+    The positions are not scaled. Each interval gets its own shift.
+
+    Args:
+        positions: An (n, p, d) array, for n intervals, p nodes and d dimensions.
+        target: An array of the same shape, with the nodes in the same order.
+        per_interval: Whether each interval also gets its own rotation. By default one rotation
+            serves all intervals.
+
+    Returns:
+        The (n, p, d) positions that are closest to `target` in the sum of squares.
 
     >>> align([[[0, 1], [0, -1]]], [[[1, 0], [-1, 0]]]).round() + 0
     array([[[ 1.,  0.],

@@ -1,4 +1,4 @@
-"""Questions about a few pairs, which is how a large network is read. Forecasts share them."""
+"""Selecting the pairs for `predict` and `partners`, which fits and forecasts share."""
 
 from collections.abc import Callable
 
@@ -18,10 +18,11 @@ _ROLES = ("sender", "receiver")
 
 
 def asked(network: Network, pairs: object) -> tuple[pd.DataFrame, Cells]:
-    """A table of sender, receiver and perhaps interval, and the cell of each of its rows.
+    """Read the pairs that a user asks about. Return them as a table, and the cell of each row.
 
-    Without an interval, each row is repeated for all of the network's. A list of tuples will do.
-    A column with `at_time` or `at_place` in it is replaced by the intervals' starts.
+    `pairs` is a table, a path or a list of tuples, with a sender, a receiver and perhaps an
+    interval. Without an interval, each row is repeated for every interval of the network. A column
+    that holds `at_time` or `at_place` values is replaced by the intervals' starts.
     """
     table = _frame(pairs)
     names = {str(name): name for name in table.columns}

@@ -1,9 +1,10 @@
-"""How alike the counts of a pair's two directions are, beyond what their rates explain.
+"""Dependence between the counts of a pair's two directions, beyond what their rates explain.
 
-In a mail log one message often gets exactly one answer. No shared rate can give that, since two
-independent counts of one or two still differ by chance. So where the model ties the directions
-together, a share of the pairs' intervals is drawn at the same quantile in both. That changes the
-law of no single cell, so it is estimated after the fit and used only to simulate.
+In a mail log one message often gets exactly one answer. Correlated rates cannot reproduce that,
+since two independent small counts still differ by chance. So if the model correlates the two
+directions, a simulation draws a share of the pairs' intervals at the same quantile in both. This
+leaves the distribution of each single cell unchanged. The share is therefore estimated after the
+fit, and used only to simulate.
 """
 
 from typing import Any
@@ -18,7 +19,7 @@ _MOST_CELLS = 60_000
 
 
 def coupled_share(fitted: FittedValues) -> float:
-    """The share at which the two directions differ as much as in the data, in mean square root."""
+    """The share at which simulations match the data's mean of √|y_ij − y_ji|."""
     problem, network, rng = fitted.problem, fitted.network, np.random.default_rng(0)
     family, dispersion = problem.options.family, np.exp(fitted.outcome.log_dispersion)
     if fitted.outcome.drift is None or not fitted.outcome.drift.passing:
@@ -42,12 +43,12 @@ def coupled_share(fitted: FittedValues) -> float:
 
 
 def coupled(levels: np.ndarray, others: np.ndarray, share: float, rng: np.random.Generator) -> Any:
-    """These uniform draws, with a share of them replaced by the `others`."""
+    """Replace each of these uniform draws by that in `others`, with probability `share`."""
     return np.where(rng.random(levels.shape, np.float32) < share, others, levels)
 
 
 def quantile(family: Any, rate: Any, trials: Any, dispersion: Any, level: np.ndarray) -> np.ndarray:
-    """Of counts. Most are zero, which is far quicker to find."""
+    """The quantiles of counts. Most are zero, and those are found without inverting the cdf."""
     rate, trials, level = np.broadcast_arrays(np.maximum(rate, 1e-300), trials, level)
     some, found = (
         level > family.distribution(rate, trials, dispersion).pmf(0),

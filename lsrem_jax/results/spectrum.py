@@ -1,7 +1,8 @@
-"""Whether the map lacks an axis.
+"""A check of whether the latent space has too few dimensions.
 
-An axis with coordinates u would add 2 u_i u_j to the linear predictor, beside what the nodes' own
-effects can take. So it shows as a large positive eigenvalue of the matrix of the pairs' scores.
+Under the squared distance, a further axis with coordinates u would add 2 u_i u_j to the linear
+predictor, apart from terms that the node effects can absorb. A missing axis therefore shows as a
+large positive eigenvalue of the p × p matrix of the pairs' scores.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ _FLIPS = 3
 
 
 def missing_axis(sample: Sample, nodes: int) -> float:
-    """The largest eigenvalue, over what it is when the scores get random signs."""
+    """The largest eigenvalue of the scaled scores, divided by its mean under random signs."""
     from scipy.sparse.linalg import eigsh
 
     ends = np.sort(sample.pairs[:2], 0)

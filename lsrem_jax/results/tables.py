@@ -10,12 +10,12 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results import queries
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.fitted_values import Spot
+from lsrem_jax.results.fitted_values import CellSubset
 from lsrem_jax.results.uncertainty.intervals import critical_value, normal_table, skewed_quantile
 
 
 def coefficient_estimates(analysis: Analysis) -> pd.Series:
-    """Without their standard errors, which can take longer than the fit."""
+    """The fixed effects without their standard errors, which can take longer than the fit."""
     design = analysis.problem.design
     means = [effect.mean for effect in analysis.outcome.effects if effect.information is None]
     labels = pd.Index(design.fixed_labels, name="term")
@@ -25,7 +25,7 @@ def coefficient_estimates(analysis: Analysis) -> pd.Series:
 def coefficients(
     analysis: Analysis, cov: np.ndarray | None = None, level: float = 0.95
 ) -> pd.DataFrame:
-    """`cov` stands in for `analysis.coefficient_cov`."""
+    """The fixed effects with errors from `cov`, which is by default `analysis.coefficient_cov`."""
     natural, estimates = analysis.problem.design.natural, coefficient_estimates(analysis)
     effects = zip(analysis.names, analysis.outcome.effects, strict=True)
     names = [name for name, effect in effects if effect.information is None]
@@ -90,7 +90,7 @@ def effects(fixed: pd.DataFrame, random: dict[str, pd.DataFrame]) -> pd.DataFram
 
 
 def mode_of(network: Network, nodes: np.ndarray | slice) -> dict[str, np.ndarray]:
-    """The column `mode` for these nodes, if the network has two."""
+    """The column `mode` for these nodes, or nothing unless the network has two modes."""
     modes = network.modes
     return {} if modes is None else {"mode": np.array(network.mode_names, object)[modes[nodes]]}
 
@@ -106,12 +106,12 @@ def activity(analysis: Analysis, level: float) -> pd.DataFrame:
     for name, effect in zip(analysis.names, outcome.effects, strict=True):
         if name in ROLES:
             mean[:, :, ROLES[name]] += effect.mean
-    reach = z * np.sqrt(analysis.rescaling * analysis.level_errors.of_activity())
+    half_width = z * np.sqrt(analysis.rescaling * analysis.level_errors.of_activity())
     members = np.broadcast_to(analysis.problem.responses.roles().T, mean.shape)
     interval, node, role = np.nonzero(members)
     keys = {"interval": network.intervals[interval], "node": pd.Index(network.nodes)[node]}
     keys |= mode_of(network, node) | {"role": np.array(analysis.roles, object)[role]}
-    bands = {"estimate": mean, "lower": mean - reach, "upper": mean + reach}
+    bands = {"estimate": mean, "lower": mean - half_width, "upper": mean + half_width}
     return pd.DataFrame(keys | {name: values[members] for name, values in bands.items()})
 
 
@@ -166,7 +166,7 @@ def variances(analysis: Analysis) -> pd.Series:
 
 
 def variances_and_dispersion(analysis: Analysis) -> dict[str, float]:
-    """The latter if the family has one."""
+    """The variances by name, and the dispersion if the family has one."""
     found = {str(name): float(x) for name, x in variances(analysis).items()}
     return found | (
         {"dispersion": analysis.dispersion} if analysis.problem.options.family.dispersed else {}
@@ -195,15 +195,16 @@ def positions(analysis: Analysis) -> pd.DataFrame:
 
 
 def distance(analysis: Analysis, a: Label, b: Label, level: float) -> pd.DataFrame:
+    """The distance between two nodes, with a band from three cumulants of the squared distance."""
     z, (first, second) = critical_value(level), analysis.places([a, b])
     paths = analysis.fitted.having(cov=analysis.uncertainty.path_cov)
-    ends = paths.ends(Spot(Cells(np.array([first]), np.array([second]))))
+    ends = paths.ends(CellSubset(Cells(np.array([first]), np.array([second]))))
     gap = analysis.outcome.path[:, first] - analysis.outcome.path[:, second]
     cov = np.asarray(ends.sender_cov + ends.receiver_cov)[0]
     if ends.cross is not None:
         cov = cov - ends.cross[0] - ends.cross[0].swapaxes(1, 2)
-    lasting = analysis.lasting_factor[:, [first, second]]
-    cov = cov + (lasting @ lasting.swapaxes(2, 3)).sum(1)
+    factors = analysis.constant_effects_factor[:, [first, second]]
+    cov = cov + (factors @ factors.swapaxes(2, 3)).sum(1)
     spread, axes = np.linalg.eigh(cov * (first != second))
     along = np.einsum("ka,kab->kb", gap, axes) ** 2
     mean, variance, third = [

@@ -1,4 +1,4 @@
-"""One pass over the observed cells: the fit's totals, and the information on its nodes."""
+"""One pass over the observed cells, for the measures of fit and the nodes' Fisher information."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,21 +14,25 @@ from lsrem_jax.engine.model.terms import Dyads
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.tabulation import is_dyad
-from lsrem_jax.results.fitted_values import FittedValues, Spot, Tile
+from lsrem_jax.results.fitted_values import CellSubset, FittedValues, Tile
 from lsrem_jax.runtime import driver
 
 #: Totals are summed over all pairs up to this many cells, and else estimated from a sample. The
 #: coefficients' information is summed over all pairs up to a twentieth of that.
 EXACT_CELLS = 10_000_000
-#: In a sample, a pair that adds less information than this is kept by chance, in proportion.
+#: In a sample, a pair whose information w is less than this is kept with probability w / this.
 _LEAST_WEIGHT = 0.5
 
 
 class Sample(NamedTuple):
-    """Sorted pairs, how many pairs each stands for, and its (pair, interval) Fisher weights.
+    """The pairs over which the coefficients' information is summed: all, or a weighted sample.
 
-    `score` is the slope of the likelihood in a lasting rise of the pair's linear predictor.
-    `curvature` is the solver's own in place of the Fisher weight.
+    Attributes:
+        pairs: In sorted order.
+        copies: The sampling weight of each pair: the number of pairs that it represents.
+        weight: (pair, interval): the Fisher weight of each cell.
+        score: The derivative of the log-likelihood in a constant added to the pair's predictor.
+        curvature: (pair, interval): the weight that the fit's Newton step uses instead of `weight`.
     """
 
     pairs: Cells
@@ -43,22 +47,23 @@ class Sample(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Sums at the posterior mean rates.
+    """Sums over the observed cells, at the posterior mean rates.
 
-    A node's state, as the data see it, is its position and then its level in each role.
+    A node's state is its position, followed by what it adds to the log-rate in each role.
 
     Attributes:
-        busy_pearson: Gives less weight to cells with a rate below one. They hold almost no evidence
-            on the variance, and would drown that of the others in a sparse network.
-        busy_freedom: Its expectation, once the fit has absorbed its share.
-        variation: Of each part of the linear predictor: see `_variation_sums`.
-        pair_freedom: The effective numbers of dyad effects and of the drift's values, given the
-            rest of the model.
-        own: (interval, node, state, state): the information on each node's state.
-        mutual: (interval, node, state, node, state): that between nodes, in a small network.
-        absorbed: (node, state, state): how much of the information on a lasting change of a node's
-            state the dyad effects take for themselves.
-        by_interval: (2, interval): the score of a rise in all its rates, and the information.
+        busy_pearson: Pearson's χ² with each cell weighted by min(rate, 1). Cells with low rates say
+            almost nothing about the variance, yet would dominate the sum in a sparse network.
+        busy_freedom: The expectation of that sum, allowing for the cells' leverages.
+        pair_freedom: The effective degrees of freedom of the dyad effects and of the drift, given
+            the rest of the model.
+        variation: The deviance that each part of the predictor explains: see `_variation_sums`.
+        own: (interval, node, state, state): the Fisher information on each node's state.
+        mutual: (interval, node, state, node, state): its blocks between nodes, in a small network.
+        absorbed: (node, state, state): the information on a constant shift of a node's state that
+            is lost by integrating out the dyad effects.
+        by_interval: (2, interval): the score and the information of a constant that is added to all
+            linear predictors of an interval.
     """
 
     log_likelihood: float
@@ -81,9 +86,10 @@ def estimated(problem: Problem) -> bool:
 
 
 def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
-    """All pairs or, if sums are `estimated`, those that met and a weighted draw of the others.
+    """The pairs to sum over, and their weights. Unless sums are `estimated`, these are all pairs.
 
-    If even those that met are too many, some of the pairs that met just once stand for all such.
+    Otherwise they are the pairs with at least one event, and a weighted sample of the others. If
+    that is still too many, the pairs with exactly one event are subsampled too.
     """
     network = problem.network
     if not estimated(problem):
@@ -98,18 +104,26 @@ def weighted_pairs(problem: Problem, seed: int = 0) -> tuple[Cells, np.ndarray]:
     return Cells(*(end[weight > 0] for end in pairs[:2])), weight[weight > 0]
 
 
-def gradients(fitted: FittedValues, spot: Spot, of_rate: bool = False) -> tuple[np.ndarray, Any]:
-    """`fitted.slopes`, with the mean extended to the whole state: (pair, interval, 2, state)."""
-    mean, cov = fitted.slopes(spot, of_rate)
+def gradients(
+    fitted: FittedValues, subset: CellSubset, of_rate: bool = False
+) -> tuple[np.ndarray, Any]:
+    """`fitted.slopes`, with the mean gradient taken in the whole state of both nodes.
+
+    The mean has the shape (pair, interval, 2, state).
+    """
+    mean, cov = fitted.slopes(subset, of_rate)
     ends = np.eye(1 + fitted.network.directed)[[0, -1]]
     return np.concatenate([mean, np.broadcast_to(ends, (*mean.shape[:3], len(ends[0])))], -1), cov
 
 
 def pair_variances(fitted: FittedValues) -> tuple[float, float]:
-    """For standard errors, a pair's own effects count as a constant plus independent noise.
+    """Two variances that approximate a pair's dyad effect plus drift, for standard errors.
 
-    These are the two variances. They give the right variance to the effect's mean over the whole
-    span, and to the difference between its two halves. Correlated directions count as one.
+    That sum is treated as a constant plus noise that is independent between intervals. The
+    variances of the two are chosen to give the right variance to its mean over the whole span, and
+    to the difference between the two halves of the span. Where a pair's two directions are
+    correlated by ρ > 0, the variance is multiplied by 1 + ρ, since they are then treated as
+    independent.
     """
     outcome, span = fitted.outcome, max(float(fitted.network.lengths.sum()), 2)
     effects = zip(fitted.problem.blocks, outcome.effects, strict=False)
@@ -128,11 +142,11 @@ def totals(fitted: FittedValues) -> Totals:
     problem, outcome = fitted.problem, fitted.outcome
     on_nodes, rng, sample = _NodeSums(fitted), np.random.default_rng(0), []
     (pairs, weights), thinned = weighted_pairs(problem), estimated(problem)
-    sums, parts, (lasting, noise) = np.zeros(6), {}, pair_variances(fitted)
+    sums, parts, (constant, noise) = np.zeros(6), {}, pair_variances(fitted)
     by_interval = np.zeros((2, len(outcome.mean)))
     many = 20 * len(weights) * len(outcome.mean) > EXACT_CELLS and not fitted.spells
 
-    for tile in _one_ahead(fitted.tiles(pairs)) if thinned else fitted.tiles(pairs):
+    for tile in _prefetched(fitted.tiles(pairs)) if thinned else fitted.tiles(pairs):
         cells, each = tile.moments, weights[tile.rows]
         counted = each[:, None] * tile.observed
         rate, fisher = (np.where(tile.observed, x, 0) for x in (cells.rate, cells.weight))
@@ -147,11 +161,11 @@ def totals(fitted: FittedValues) -> Totals:
         sums[4:] += _pair_freedom(fitted, tile) @ each
         curvature = np.where(tile.observed, cells.curvature, 0)
         fisher, curvature = (x / (1 + noise * x) for x in (fisher, curvature))
-        weight, taken = counted * fisher, 1 - 1 / (1 + lasting * fisher.sum(1))
+        weight, taken = counted * fisher, 1 - 1 / (1 + constant * fisher.sum(1))
         chance = np.minimum(weight.sum(1) / _LEAST_WEIGHT, 1) if many else np.ones(len(each))
         kept = np.flatnonzero(rng.random(len(each)) < chance)
-        ends = [np.asarray(end) for end in tile.spot.cells[:2]]
-        columns = *ends, each / np.maximum(chance, 1e-300), fisher, _lasting_score(tile), curvature
+        ends = [np.asarray(end) for end in tile.subset.cells[:2]]
+        columns = *ends, each / np.maximum(chance, 1e-300), fisher, _pair_score(tile), curvature
         sample.append([x[kept] for x in columns])
         if not thinned:
             kept, chance = np.arange(len(each)), np.ones(len(each))
@@ -180,15 +194,18 @@ def totals(fitted: FittedValues) -> Totals:
 
 
 def linearised(fitted: FittedValues, totals: Totals) -> Totals:
-    """With the information of the model that is linear in the slopes of the mean log-rates."""
+    """The totals with the nodes' information taken from the model linearised at the fit.
+
+    Its Jacobian is that of the log posterior mean rates in the mean positions.
+    """
     on_nodes, (pairs, copies, *_, weight) = _NodeSums(fitted, of_rate=True), totals.sample
-    for rows, spot in fitted.spots(pairs):
-        on_nodes.add(spot.cells, weight[rows] * copies[rows, None], 0 * copies[rows])
+    for rows, subset in fitted.spots(pairs):
+        on_nodes.add(subset.cells, weight[rows] * copies[rows, None], 0 * copies[rows])
     return totals._replace(own=on_nodes.own.swapaxes(0, 1), mutual=on_nodes.mutual)
 
 
-def _lasting_score(tile: Tile) -> np.ndarray:
-    """Where the model has a dyad effect, that balances the score."""
+def _pair_score(tile: Tile) -> np.ndarray:
+    """Each pair's `Sample.score`. With a dyad effect u of variance σ², that is u / σ²."""
     for term, effect in zip(tile.terms, tile.effects, strict=True):
         if isinstance(term, Dyads):
             return np.asarray(effect.mean) * np.exp(-np.asarray(effect.log_variance))
@@ -198,23 +215,24 @@ def _lasting_score(tile: Tile) -> np.ndarray:
 
 
 def _pair_freedom(fitted: FittedValues, tile: Tile) -> np.ndarray:
-    """(2, pair): that of the dyad effect, and what the drift adds."""
+    """(2, pair): the effective degrees of freedom of the dyad effect, and those the drift adds."""
     found, variance = np.zeros((2, len(tile.response))), 0.0
     for term, effect in zip(tile.terms, tile.effects, strict=True):
         if isinstance(term, Dyads) and effect.information is not None:
             found[0] = effect.variance * np.maximum(effect.information, 0)
             variance = np.asarray(effect.variance)[:, None]
     if fitted.outcome.drift is not None:
-        drift = fitted.drift(tile.spot.cells)
+        drift = fitted.drift(tile.subset.cells)
         found[1] = np.maximum(
             (drift.information * (drift.variance + variance)).sum(1) - found[0], 0
         )
     return found
 
 
-def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
-    """A second thread works out the next tile while this one is summed."""
-    # The limit on BLAS threads is global: held here, it outlasts the worker's own.
+def _prefetched(tiles: Iterator[Tile]) -> Iterator[Tile]:
+    """Yield the tiles, while a second thread computes the next one."""
+    # The limit on BLAS threads is global. Setting it here keeps it in force between the worker's
+    # calls.
     with driver.engine_context(), ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, tiles, None)
         while (tile := coming.result()) is not None:
@@ -223,7 +241,7 @@ def _one_ahead(tiles: Iterator[Tile]) -> Iterator[Tile]:
 
 
 class _NodeSums:
-    """Adds up `own`, `mutual` and `absorbed` of `Totals`. The first is held node by node."""
+    """Accumulates `own`, `mutual` and `absorbed` of `Totals`, with the node axis of `own` first."""
 
     def __init__(self, fitted: FittedValues, of_rate: bool = False) -> None:
         self.fitted, self.of_rate, problem = fitted, of_rate, fitted.problem
@@ -235,12 +253,12 @@ class _NodeSums:
         self.mutual = np.zeros((intervals, nodes, state, nodes, state)) if joint else None
 
     def add(self, pairs: Cells, weight: np.ndarray, taken: np.ndarray) -> None:
-        """`taken` is the share of a lasting change in each pair that its dyad effect takes."""
-        slope, spread = gradients(self.fitted, Spot(pairs), self.of_rate)
-        pushed, dim = weight[..., None, None] * slope, self.fitted.outcome.mean.shape[2]
+        """`taken` is the share of a constant change in a pair's η that its dyad effect absorbs."""
+        slope, spread = gradients(self.fitted, CellSubset(pairs), self.of_rate)
+        weighted, dim = weight[..., None, None] * slope, self.fitted.outcome.mean.shape[2]
 
         def information(a: int, b: int) -> np.ndarray:
-            block = np.einsum("pka,pkb->pkab", pushed[:, :, a], slope[:, :, b])
+            block = np.einsum("pka,pkb->pkab", weighted[:, :, a], slope[:, :, b])
             if spread is not None:
                 block[..., :dim, :dim] += weight[..., None, None] * spread[:, :, a, :, b]
             return block
@@ -248,9 +266,9 @@ class _NodeSums:
         for end, nodes in enumerate(map(np.asarray, pairs[:2])):
             add_rows(self.own, nodes, information(end, end))
             if taken.any():
-                lasting = pushed[:, :, end].sum(1)
-                share = lasting * (taken / np.maximum(weight.sum(1), 1e-300))[:, None]
-                add_rows(self.absorbed, nodes, lasting[:, :, None] * share[:, None])
+                constant = weighted[:, :, end].sum(1)
+                share = constant * (taken / np.maximum(weight.sum(1), 1e-300))[:, None]
+                add_rows(self.absorbed, nodes, constant[:, :, None] * share[:, None])
         if self.mutual is not None:
             self.mutual[:, pairs.sender, :, pairs.receiver] += information(0, 1)
 
@@ -265,11 +283,12 @@ def add_rows(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
 def _variation_sums(
     fitted: FittedValues, tile: Tile, counted: np.ndarray, rate: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each part s of the linear predictor, the sums of 1, s and exp(−s) over expected events.
+    """For each part s of the linear predictor, the sums of 1, s and exp(−s), weighted by the rates.
 
-    They give the deviance per event between the fitted rates and those with that part levelled.
-    For a small part this is its variance. But a pair whose rate is nil counts only for the events
-    that it is spared, however far its log-rate falls. Means that are not rates get the variance.
+    They give 2 (E s + log E exp(−s)). That is the Poisson deviance per event between the fitted
+    rates and the rates with s replaced by a constant that keeps their total. If s varies little, it
+    is about the variance of s. Unlike the variance, it is not dominated by pairs whose log-rate is
+    very low. Under the identity link the sums are those of 1, s and s², and give the variance.
     """
     names = dict.fromkeys(("sender", "receiver", "node"), "node effects")
     names |= {"dyad": "dyad effects", "interval": "interval levels"}

@@ -19,12 +19,12 @@ FAMILIES = {
 }
 
 
-def regression(family, effects="x + z", directed=True, lasting=0.7, seed=0):
-    """Amounts with a lasting effect of each pair, a covariate of pairs x and one of cells z."""
+def regression(family, effects="x + z", directed=True, pair_scale=0.7, seed=0):
+    """Amounts with a constant effect of each pair, a covariate of pairs x and one of cells z."""
     random = np.random.default_rng(seed)
     x, own = (symmetric(random.normal(size=SHAPE[1:])) for _ in range(2))
     z = random.normal(size=SHAPE)
-    values = np.exp(1 + 0.3 * x + 0.2 * z + lasting * own) * random.gamma(10, 0.1, SHAPE)
+    values = np.exp(1 + 0.3 * x + 0.2 * z + pair_scale * own) * random.gamma(10, 0.1, SHAPE)
     values, z = (v * (1 - np.eye(NODES)) if directed else symmetric(v) for v in (values, z))
     network = ls.Network.from_counts(values, directed)
     fit = ls.fit(network, 0, family=family, effects=effects, covariates=cell_table(SHAPE, x=x, z=z))
@@ -93,7 +93,7 @@ def test_under_the_right_model_clustering_changes_little(rich):
 def test_the_summary_warns_of_larger_clustered_errors():
     (warning,) = regression("quasipoisson")[0].summary().warnings
     assert "Clustered by pair" in warning and "'x'" in warning and "'z'" not in warning
-    assert not regression("quasipoisson", lasting=0)[0].summary().warnings
+    assert not regression("quasipoisson", pair_scale=0)[0].summary().warnings
 
 
 def test_pieces_and_samples_of_the_pairs_give_the_same_errors(monkeypatch):

@@ -148,7 +148,7 @@ def test_the_summary_leads_with_a_failure_to_converge():
     assert "NOT converged" in summary and "max_iterations" in summary.warnings[0]
 
 
-def test_the_variation_is_the_deviance_of_levelling_each_part(rich):
+def test_the_variation_is_the_deviance_of_replacing_each_part_by_a_constant(rich):
     shares, seen = rich.summary().variation, rich.network.at_risk()
     level = {name: rich.random_effects(name).estimate for name in rich.random_terms}
     parts = {
@@ -159,8 +159,8 @@ def test_the_variation_is_the_deviance_of_levelling_each_part(rich):
     }
     rates, expected = rich.rates()[seen], []
     for part in parts.values():
-        levelled = rates * np.exp(-np.broadcast_to(part, SHAPE)[seen])
-        expected.append(stats.entropy(rates, levelled))
+        without_part = rates * np.exp(-np.broadcast_to(part, SHAPE)[seen])
+        expected.append(stats.entropy(rates, without_part))
     found = shares[list(parts)]
     np.testing.assert_allclose(found / found.sum(), expected / np.sum(expected), atol=0.01)
     assert shares.sum() == pytest.approx(1)

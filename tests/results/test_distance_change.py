@@ -45,8 +45,8 @@ def test_the_interval_is_that_of_the_joint_approximation(plain, tmp_path):
 
 def test_the_interval_is_of_the_path_without_its_excursions(lively):
     problem, outcome = lively._analysis.problem, lively._analysis.outcome
-    away = outcome.excursions._replace(variance=np.array(0.03))
-    outcome = outcome._replace(excursions=away, step_cov=np.full(2 * NODES, 0.002))
+    excursions = outcome.excursions._replace(variance=np.array(0.03))
+    outcome = outcome._replace(excursions=excursions, step_cov=np.full(2 * NODES, 0.002))
     fit = ls.Fit(Analysis(problem, outcome, None, None, 1.0))
     change, draws = fit.distance_change("a", "d"), fit.draws(600)
     spread = np.diff(np.linalg.norm(draws[:, [0, -1], 0] - draws[:, [0, -1], 3], axis=2)).std()
@@ -54,7 +54,7 @@ def test_the_interval_is_of_the_path_without_its_excursions(lively):
 
 
 def doubling(seed):
-    """A still map on which all rates double."""
+    """A static map on which all rates double."""
     random = np.random.default_rng(seed)
     level = 4 + np.linspace(0, np.log(2), INTERVALS)[:, None, None]
     rates = np.exp(level - squared_gaps(examples.walk(random)[:1]))

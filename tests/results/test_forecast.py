@@ -9,8 +9,8 @@ import lsrem_jax as ls
 from benchmarks import scenario
 from lsrem_jax.results.forecasts import ranking
 from lsrem_jax.results.forecasts.blending import mixture_bounds
-from lsrem_jax.results.forecasts.discounting import Trials
-from lsrem_jax.results.forecasts.steps import Ahead
+from lsrem_jax.results.forecasts.discounting import Backtest
+from lsrem_jax.results.forecasts.steps import ForecastStep
 from tests.results import dense, examples
 from tests.results.assumed import assumed_fit
 from tests.results.examples import INTERVALS, NODES, squared_gaps, symmetric
@@ -20,7 +20,7 @@ DYADS = ~np.eye(NODES, dtype=bool)
 
 
 @pytest.mark.parametrize("name", ["plain", "filtered"])
-def test_rates_follow_the_walk_onward(name, request, tmp_path):
+def test_rates_are_those_of_the_extrapolated_walk(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     arrays, forecast = dense.stored(fit, tmp_path), fit.forecast(3)
     for step, rates in enumerate(forecast.rates(), 1):
@@ -114,7 +114,7 @@ def test_dyads_that_have_lately_run_high_or_low_are_expected_to_go_on():
     assert np.abs(np.log(fit.forecast().rates()[0][DYADS] / mean[-1][DYADS])).mean() < 0.1
 
 
-def test_a_node_that_is_often_away_is_expected_back():
+def test_a_node_that_is_often_absent_is_expected_back():
     random = np.random.default_rng(0)
     present = np.ones((INTERVALS, NODES))
     present[1::3, 0] = 0.01
@@ -146,7 +146,7 @@ def test_stacking_finds_the_shares_that_made_the_counts():
     rules = random.gamma(0.5, 4, (3, 20_000))
     mean = np.array([0.7, 0.3, 0]) @ rules
     counts = random.negative_binomial(2, 2 / (2 + mean))
-    shares, score = Trials(counts, np.ones(len(counts))).stacked(rules, 0)
+    shares, score = Backtest(counts, np.ones(len(counts))).stacked(rules, 0)
     np.testing.assert_allclose(shares, [0.7, 0.3, 0], atol=0.02)
     at_truth = stats.nbinom.logpmf(counts, 2, 2 / (2 + mean)) + special.gammaln(counts + 1)
     assert 0 <= score - at_truth.sum() < 6
@@ -216,10 +216,12 @@ def test_two_modes_are_forecast_only_across():
 
 
 def test_a_large_network_is_forecast_without_a_visit_to_all_pairs(monkeypatch):
-    nodes, visited, rates_at = 300, [], Ahead.rates_at
+    nodes, visited, rates_at = 300, [], ForecastStep.rates_at
     monkeypatch.setattr(ranking, "ALL_PAIRS", 10_000)
     forecast = assumed_fit(nodes, 4).forecast()
-    monkeypatch.setattr(Ahead, "rates_at", lambda *x: visited.append(len(x[1][0])) or rates_at(*x))
+    monkeypatch.setattr(
+        ForecastStep, "rates_at", lambda *x: visited.append(len(x[1][0])) or rates_at(*x)
+    )
     top = forecast.to_frame(top=3)
     assert sum(visited) < 100 * nodes
     assert top.sender.tolist() == np.repeat(range(nodes), 3).tolist()

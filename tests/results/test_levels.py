@@ -19,7 +19,7 @@ from tests.results.examples import INTERVALS, NODES, STEADY
 
 @pytest.fixture(scope="module")
 def varied(lively):
-    """With every variance well above zero, where so few data let several vanish."""
+    """With every variance well above zero. From so few data, several are estimated as zero."""
     problem, outcome = lively._analysis.problem, lively._analysis.outcome
     intercept, *random = outcome.effects
     effects = intercept, *(x._replace(log_variance=np.log(np.array(0.05))) for x in random)
@@ -125,7 +125,7 @@ def test_bands_widen_for_a_dyad_variance_that_the_fit_puts_too_low(varied):
     assert (wide > narrow).all()
 
 
-def test_a_term_that_has_vanished_keeps_an_error(varied):
+def test_a_term_whose_variance_is_estimated_as_zero_keeps_an_error(varied):
     problem, outcome = varied._analysis.problem, varied._analysis.outcome
     intercept, sender, *others = outcome.effects
     gone = sender._replace(mean=0 * sender.mean, log_variance=np.array(-20.0))

@@ -78,15 +78,15 @@ def test_refits_that_fail_are_counted(flat, monkeypatch):
         flat.bootstrap(6)
 
 
-def test_a_moving_map_is_told_from_a_still_one(plain):
+def test_a_moving_map_is_told_from_a_static_one(plain):
     statistic, p_value = result = plain.test_movement(19)
-    still = ls.fit(plain.network, walk="static", **PLAIN)
-    assert statistic == pytest.approx(2 * (plain.history[-1] - still.history[-1]), abs=0.1)
+    static = ls.fit(plain.network, walk="static", **PLAIN)
+    assert statistic == pytest.approx(2 * (plain.history[-1] - static.history[-1]), abs=0.1)
     assert p_value == 1 / 20 and result.attrs["replicates"] == 19
-    assert still.test_movement(19).tolist() == pytest.approx([statistic, p_value])
+    assert static.test_movement(19).tolist() == pytest.approx([statistic, p_value])
 
 
-def test_the_test_holds_its_level_on_still_maps():
+def test_the_test_holds_its_level_on_static_maps():
     random, places = np.random.default_rng(0), examples.walk(np.random.default_rng(0))[:1]
     rates = np.exp(4 - squared_gaps(places)).repeat(INTERVALS, 0)
     networks = [ls.Network.from_counts(symmetric(random.poisson(rates))) for _ in range(40)]
@@ -94,18 +94,18 @@ def test_the_test_holds_its_level_on_still_maps():
     assert (p_values <= 0.1).sum() <= 8 and (p_values < 1).any()
 
 
-def test_the_still_map_of_a_walk_with_jumps_keeps_its_excursions():
+def test_the_static_map_of_a_walk_with_jumps_keeps_its_excursions():
     random = np.random.default_rng(2)
     places = examples.walk(random)[:1] + random.normal(0, 0.15, (INTERVALS, NODES, 2))
     places[4:, 0] *= -1
     network = ls.Network.from_counts(symmetric(random.poisson(np.exp(5 - squared_gaps(places)))))
     options = Options.of(family="poisson", walk="jumps")
-    models = resampling._still_and_moving(Problem.of(network, "1", None, options))
-    still, moving = map(driver.solve_problem, models)
-    assert np.ptp(still.path, axis=0).max() < 1e-6 and moving.excursions.jumps[4, 0]
+    models = resampling._static_and_moving(Problem.of(network, "1", None, options))
+    static, moving = map(driver.solve_problem, models)
+    assert np.ptp(static.path, axis=0).max() < 1e-6 and moving.excursions.jumps[4, 0]
     assert (
-        still.excursions.variance > moving.excursions.variance > 0.01
-        and not still.excursions.jumps.any()
+        static.excursions.variance > moving.excursions.variance > 0.01
+        and not static.excursions.jumps.any()
     )
 
 

@@ -121,7 +121,7 @@ def test_a_balanced_design_has_the_intervals_of_the_analysis_of_variance(monkeyp
     np.testing.assert_allclose(table.loc["dispersion"].iloc[1:], expected, rtol=0.02)
 
 
-def test_a_variance_that_has_vanished_has_an_upper_bound():
+def test_a_variance_estimated_as_zero_has_an_upper_bound():
     fit, between, within = one_way(0.0, seed=3)
     assert between < within and "interval" in fit.summary().vanished
     row = fit.variance_intervals().loc["interval"]

@@ -1,1 +1,1 @@
-"""Beyond the last interval: forecasts, and new intervals filtered onto a fit."""
+"""Forecasts of later intervals, and updates of a fit with new intervals."""

@@ -1,8 +1,10 @@
-"""A forecast from discounted counts alone, which assumes nothing of the model but its covariates.
+"""A forecast from exponentially discounted counts. Of the model it uses only `known_factor`.
 
-It is a weighted sum of simple rules, such as "a pair does what it lately did" and "busy nodes meet
-busy nodes". The weights are those that would have forecast the last intervals best, each from the
-ones before it (stacking). No rule sees the interval that it is scored on.
+It is a weighted sum of simple predictors, called rules, such as a pair's own discounted mean and
+the product of its nodes' discounted degrees. The weights start from stacking: they maximise the
+likelihood of one-step forecasts of the last intervals (the backtest), in which no rule uses the
+interval that it is scored on. They are then adjusted for the length of the history. The total is
+forecast separately. docs/forecasts.md has the formulas.
 """
 
 from dataclasses import dataclass
@@ -15,54 +17,57 @@ from scipy import special
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem import tiling
-from lsrem_jax.results.fitted_values import CELLS_PER_TILE, FittedValues, Spot
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE, CellSubset, FittedValues
 
 #: The half-lives of the rules run from this many typical intervals to twice the network's span.
 _SHORTEST_HALF_LIFE, _HALF_LIVES = 0.35, 4
 #: So many rules come from a pair's own counts. They are listed first.
 _OWN_RULES = 2 * _HALF_LIVES + 1
-#: Rules are scored on this many intervals, each counting this much of the one after it.
-_TRIALS, _TRIAL_DISCOUNT = 6, 0.7
+#: The backtest has at most this many intervals. Each has this share of the next one's weight.
+_BACKTESTS, _BACKTEST_DISCOUNT = 6, 0.7
 #: Weights are chosen on about this many pairs, or on fewer if they would have this many cells.
 _MOST_PAIRS, _MOST_CELLS = 30_000, 4_000_000
-#: Each rule is credited with this many events before any are scored, so that none drops out.
+#: The stacking objective has this times the log of each share added, so that no share is zero.
 _PRIOR_EVENTS = 0.3
-#: A pair's largest value counts as at most this many times the sum of its second largest and the
-#: 99th percentile of all. So one burst raises no other pair's forecast.
+#: A pair's values are capped at this many times the sum of its second largest and the 99th
+#: percentile of all non-zero values. So one burst cannot inflate the forecasts.
 _BURST = 4.0
 
 
 def trimmed(fitted: FittedValues, pairs: Cells) -> np.ndarray:
-    """The (pair, interval) values, with any burst cut down."""
+    """The (pair, interval) values, capped as `_BURST` describes."""
     values = fitted.values(pairs)
     second = np.partition(values, -2, 1)[:, -2:-1] if values.shape[1] > 1 else 0
     return np.minimum(values, _BURST * (second + fitted.problem.responses.high_value))
 
 
 def known_factor(fitted: FittedValues, pairs: Cells) -> tuple[np.ndarray, np.ndarray]:
-    """What exposures, covariates and seasons multiply a rate by, and whether a cell is observed."""
-    spot, blocks = Spot(pairs), fitted.problem.blocks
-    terms, total = fitted.terms(spot)
+    """The factor on each cell's rate from exposures and from fixed, smooth and seasonal terms.
+
+    The second result says whether each cell is observed.
+    """
+    subset, blocks = CellSubset(pairs), fitted.problem.blocks
+    terms, total = fitted.terms(subset)
     for place, (term, effect) in enumerate(zip(terms, fitted.outcome.effects, strict=True)):
         block = blocks[place] if place < len(blocks) else None
         if block is None or block.kind != "random" or block.name.startswith("season("):
             total = total + np.asarray(term.at(effect.mean, pairs))
     shape = len(pairs.sender), fitted.network.shape[0]
     factor = np.exp(np.clip(total, -300, 300))
-    return np.broadcast_to(factor, shape), np.broadcast_to(fitted.known(spot)[2], shape)
+    return np.broadcast_to(factor, shape), np.broadcast_to(fitted.known(subset)[2], shape)
 
 
-class Trials(NamedTuple):
-    """Values that were to be forecast, and what each counts for."""
+class Backtest(NamedTuple):
+    """Past values on which forecasts are scored, and the weight of each."""
 
     value: np.ndarray
     weight: np.ndarray
 
     def stacked(self, forecasts: np.ndarray, prior: float) -> tuple[np.ndarray, float]:
-        """The best shares for (rule, value) forecasts, and the score of their weighted sum.
+        """The shares of the (rule, value) forecasts whose mixture scores best, and that score.
 
         The score is a negative binomial log-likelihood with a free dispersion, so that bursts do
-        not decide it. `prior` is the weight of a Dirichlet prior on each share.
+        not decide it, plus `prior` times the sum of the log shares.
         """
         from scipy import optimize
 
@@ -102,9 +107,9 @@ class PairSample:
     """All pairs, or a weighted sample of them. Arrays over cells are (pair, interval).
 
     Attributes:
-        value: Zero where unobserved; in `unit`s.
-        exposure: The known factor, and zero where unobserved.
-        unit: One for counts. Other amounts are scored as counts of a small amount.
+        value: The `trimmed` values divided by `unit`, and zero where unobserved.
+        exposure: The `known_factor`, and zero where unobserved.
+        unit: 1 for counts. Other amounts are scored as multiples of their 5th percentile.
     """
 
     pairs: Cells
@@ -135,19 +140,19 @@ class PairSample:
 
     @cached_property
     def targets(self) -> np.ndarray:
-        """The intervals that rules are scored on: the last with events, but not the first such."""
-        return np.flatnonzero(self.value.any(0))[1:][-_TRIALS:]
+        """The intervals of the backtest: the last few with events, but not the first such."""
+        return np.flatnonzero(self.value.any(0))[1:][-_BACKTESTS:]
 
     @cached_property
-    def trials(self) -> Trials:
-        weight = self.weight * _trial_weights(len(self.targets))[:, None]
+    def backtest(self) -> Backtest:
+        weight = self.weight * _backtest_weights(len(self.targets))[:, None]
         weight = weight * (self.exposure[:, self.targets].T > 0)
-        return Trials(self.value[:, self.targets].T.ravel(), weight.ravel())
+        return Backtest(self.value[:, self.targets].T.ravel(), weight.ravel())
 
     def given_totals(self, rates: np.ndarray) -> np.ndarray:
-        """(rule, target, pair) rates per exposure, as forecasts of `trials` that know each total.
+        """Turn (rule, target, pair) rates into forecasts of `backtest` with the observed totals.
 
-        Totals swing with nights and holidays, which would otherwise drown the rules' differences.
+        Totals vary with nights and holidays, which would otherwise hide the rules' differences.
         """
         means = rates * self.exposure[:, self.targets].T
         totals = self.weight @ self.value[:, self.targets]
@@ -168,41 +173,43 @@ class Discounted:
         past, now = sample.given_totals(rules[:, :-1]), rules[:, -1]
         shares = np.full(len(rules), 1 / len(rules))
         if len(sample.targets):
-            shares = sample.trials.stacked(past, _PRIOR_EVENTS)[0]
-        #: What it would have said of `sample.trials`.
+            shares = sample.backtest.stacked(past, _PRIOR_EVENTS)[0]
+        #: The mixture's forecasts of `sample.backtest`.
         self.past = shares @ past
-        #: The sample's weights, times the exposure that each pair has lately had.
+        #: The weights under which totals are compared: each pair's sampling weight times its
+        #: discounted exposure.
         self.reference = sample.weight * (sample.exposure @ self._discounts[-1, -2])
         shares = _ratio(self._for_whole_history(shares), now @ self.reference)
         self._weights = shares * self._level(shares @ now)
-        #: The forecast's sum over `reference`.
+        #: The sum of the forecast rates, weighted by `reference`.
         self.total = float(self._weights @ now @ self.reference)
 
     def rates(self, pairs: Cells) -> np.ndarray:
         return self._weights @ self._rules(pairs, slice(-1, None))[:, 0]
 
     def _for_whole_history(self, shares: np.ndarray) -> np.ndarray:
-        """The trials had less history than the forecast has, so more of their pairs were new.
+        """Raise the shares of the rules that use a pair's own counts.
 
-        Under a gamma prior, the odds on a pair's own counts would grow like its history. They
-        are given the square of that, which did better on short logs.
+        The backtest had less history than the forecast has, so more of its pairs were new. Under a
+        gamma prior on a pair's rate, the odds on its own counts would grow in proportion to the
+        history. They are multiplied by the square of that ratio, which did better on short logs.
         """
         history = np.cumsum(self.sample.value.any(0))
         if len(targets := self.sample.targets):
-            then = np.average(history[targets - 1], weights=_trial_weights(len(targets)))
+            then = np.average(history[targets - 1], weights=_backtest_weights(len(targets)))
             own = np.arange(len(shares)) < _OWN_RULES
             shares = shares * np.where(own, (history[-1] / then) ** 2, 1)
         return shares / shares.sum()
 
     def _before(self, origins: np.ndarray) -> np.ndarray:
-        """(origin, half-life, interval): what each interval counts for, zero from the origin on."""
+        """(origin, half-life, interval): each interval's discount, and zero from the origin on."""
         ends = np.cumsum(self.fitted.network.lengths)
         ages = (ends[origins - 1, None] - ends)[:, None]
-        # The floor keeps a long silence from erasing what came before it.
+        # Ages are capped, or a long stretch without events would make all earlier ones underflow.
         return (ages >= 0) * 0.5 ** np.clip(ages / self._half_lives[:, None], 0, 200)
 
     def _sums(self, pairs: Cells, origins: slice) -> np.ndarray:
-        """(3, origin, half-life, pair): discounted values, cells with any, and exposure."""
+        """(3, origin, half-life, pair): discounted sums of values, non-zero cells and exposure."""
         responses, discounts = self.fitted.problem.responses, self._discounts[origins]
         sums = np.zeros((3, *discounts.shape[:2], len(pairs.sender)))
         met = np.flatnonzero(responses.met[0].find(pairs.sender, pairs.receiver) >= 0)
@@ -214,8 +221,10 @@ class Discounted:
         return sums
 
     def _node_rates(self) -> np.ndarray:
-        """(role, 2, origin, half-life, node): the first two `_sums` over a node's pairs, per
-        exposure of one of them.
+        """(role, 2, origin, half-life, node): each node's discounted degrees.
+
+        They are the first two `_sums` added over the node's pairs with events, divided by the mean
+        discounted exposure of those pairs.
         """
         network = self.fitted.network
         sender, receiver = self.fitted.problem.responses.met[0].ends
@@ -232,23 +241,29 @@ class Discounted:
         return _ratio(totals[:, :2], totals[:, 2:]) * partners[:, None, None]
 
     def _rules(self, pairs: Cells, origins: slice) -> np.ndarray:
-        """(rule, origin, pair), each on a scale of its own."""
+        """(rule, origin, pair): the rules' rates, each up to a factor of its own."""
         sums, nodes = self._sums(pairs, origins), self._nodes[:, :, origins]
         own = _ratio(sums[:2], sums[2])
         degrees = nodes[0][..., pairs.sender] * nodes[1][..., pairs.receiver]
-        # A pair's lasting rate, as far as its two nodes have lately been busier than usual.
-        lately, usually = (_ratio(x, x.sum(-1, keepdims=True)) for x in nodes[:, 0, :, [0, -1]])
-        lift = _ratio(lately, usually) + 0.2
-        lifted = own[0, :, -1] * lift[0][:, pairs.sender] * lift[1][:, pairs.receiver]
-        own, degrees = (x.swapaxes(1, 2).reshape(-1, *lifted.shape) for x in (own, degrees))
-        rules = [*own, lifted, *degrees, np.ones_like(lifted)]
+        # A pair's long-run rate, scaled by how much busier than usual its nodes have recently been.
+        recent, usual = (_ratio(x, x.sum(-1, keepdims=True)) for x in nodes[:, 0, :, [0, -1]])
+        recent_ratio = _ratio(recent, usual) + 0.2
+        rescaled = (
+            own[0, :, -1] * recent_ratio[0][:, pairs.sender] * recent_ratio[1][:, pairs.receiver]
+        )
+        own, degrees = (x.swapaxes(1, 2).reshape(-1, *rescaled.shape) for x in (own, degrees))
+        rules = [*own, rescaled, *degrees, np.ones_like(rescaled)]
         if self.fitted.network.directed and not self.fitted.network.two_mode:
             back = self._sums(Cells(pairs.receiver, pairs.sender), origins)
             rules.append(_ratio(back[1, :, -2], back[2, :, -2]))
         return np.stack(rules)
 
     def _level(self, rates: np.ndarray) -> float:
-        """The next interval's total over that of `rates`: discounted means, stacked likewise."""
+        """The factor that gives `rates` the forecast total.
+
+        At each half-life, it is the ratio of the discounted totals of the values and of the
+        expected values under `rates`. These ratios are stacked on up to 200 past intervals.
+        """
         sample = self.sample
         total, size = sample.weight @ sample.value, (sample.weight * rates) @ sample.exposure
         seen = np.flatnonzero(size > 0)
@@ -257,15 +272,15 @@ class Discounted:
         levels = _ratio(discounts @ total, discounts @ size).T
         shares = np.full(len(levels), 1 / len(levels))
         if total[targets].any():
-            trials = Trials(total[targets], np.ones(len(targets)))
-            shares = trials.stacked(levels[:, :-1] * size[targets], _PRIOR_EVENTS)[0]
+            backtest = Backtest(total[targets], np.ones(len(targets)))
+            shares = backtest.stacked(levels[:, :-1] * size[targets], _PRIOR_EVENTS)[0]
         return float(shares @ levels[:, -1]) * sample.unit
 
 
-def _trial_weights(count: int) -> np.ndarray:
-    return _TRIAL_DISCOUNT ** np.arange(count)[::-1]
+def _backtest_weights(count: int) -> np.ndarray:
+    return _BACKTEST_DISCOUNT ** np.arange(count)[::-1]
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Zero where `below` is."""
+    """above / below, and zero where `below` is zero."""
     return np.where(below > 0, above, 0) / np.where(below > 0, below, 1)

@@ -1,4 +1,4 @@
-"""`Forecast`: what a fit expects of the next intervals."""
+"""`Forecast`: the rates that a fit predicts for the next intervals."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,20 +17,23 @@ from lsrem_jax.results import geometry, queries
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.fitted_values import SPARSE_REMEDY, Tile
 from lsrem_jax.results.forecasts.ranking import likeliest_pairs
-from lsrem_jax.results.forecasts.steps import Ahead, steps_ahead
+from lsrem_jax.results.forecasts.steps import ForecastStep, steps_ahead
 from lsrem_jax.results.uncertainty.intervals import critical_value
 
 
 class Forecast:
-    """What a fit expects of the next intervals. Get one from `Fit.forecast`.
+    """The rates that a fit predicts for the next intervals. Get one from `Fit.forecast`.
 
-    Arrays are (steps, p, p). For a large network use `predict`, `partners` or `to_frame(top=)`.
+    Arrays over cells are (steps, p, p), for p nodes. For a large network use `predict`, `partners`
+    or `to_frame(top=)`, which need no such array.
 
     Attributes:
-        intervals: The start of each.
-        nodes: The labels, in axis order.
-        positions: (steps, p, d). A random walk is expected to stay put, and a smooth one to coast.
-        model_share: The model's share of the rates. The rest is from discounted counts.
+        intervals: The start of each interval that is forecast.
+        nodes: The nodes' labels, in the order of the arrays.
+        positions: The (steps, p, d) expected positions. Under a random walk they are the last
+            fitted ones, and under `walk="smooth"` they continue with a decaying velocity.
+        model_share: The weight of the model in the rates. The rest of the weight goes to a forecast
+            from exponentially discounted counts.
     """
 
     def __init__(self, analysis: Analysis, steps: int, covariates: Any, exposure: Any) -> None:
@@ -49,24 +52,35 @@ class Forecast:
         self.positions = analysis.positions[-1] + moves
 
     def rates(self) -> np.ndarray:
-        """Expected counts."""
+        """The (steps, p, p) expected counts, indexed by interval, sender and receiver."""
         self._require_memory(16, len(self.nodes) ** 2)
         return np.concatenate([step.fitted.gather(step.rate) for step in self._steps])
 
     def rate_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on the rates, allowing for the walk, the activity and the effects."""
-        return self._both(Ahead.bounds, level)
+        """The lower and the upper pointwise bounds on the rates, each (steps, p, p).
+
+        They allow for the uncertainty of the positions, the activity and the effects. `level` is
+        their coverage.
+        """
+        return self._both(ForecastStep.bounds, level)
 
     def count_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on the counts themselves, allowing for the uncertainty of their rates."""
-        return self._both(Ahead.count_bounds, level)
+        """The lower and the upper prediction bounds on the counts, each (steps, p, p).
+
+        They allow for the uncertainty of the rates, and for the variation of counts about those.
+        `level` is their coverage.
+        """
+        return self._both(ForecastStep.count_bounds, level)
 
     def to_frame(self, level: float = 0.95, *, top: int | None = None) -> pd.DataFrame:
-        """A row per interval and pair, with the rate and its bounds.
+        """A table with the columns `interval`, `sender`, `receiver`, `rate`, `lower` and `upper`.
 
-        With `top`, only that many for each sender, highest first; in an undirected network every
-        node is a sender. Beyond a million pairs they are chosen from the nodes that it has met,
-        those near it and the most popular, whereas `partners` always compares all.
+        Args:
+            level: The coverage of the bounds on each rate.
+            top: List only this many pairs for each sender and interval, highest rate first. In an
+                undirected network every node is a sender. Beyond a million pairs they are chosen
+                among the sender's past partners, the nodes near it on the map and the most popular
+                nodes, whereas `partners` always compares all nodes.
         """
         critical_value(level)
         if top is None:
@@ -84,11 +98,14 @@ class Forecast:
         return self._with_rates(table, Cells(sender, receiver, step), level)
 
     def predict(self, pairs: Any, level: float = 0.95) -> pd.DataFrame:
-        """A table of sender, receiver and perhaps interval, with `rate`, `lower` and `upper` added.
+        """The forecast for some pairs: their table, with `rate`, `lower` and `upper` added.
 
-        An interval is named by its start or, if none starts then, by its place in `intervals`;
-        `at_time` and `at_place` say which. Without that column, each pair gets a row for every
-        interval. `pairs` may also be a path, or a list of tuples.
+        Args:
+            pairs: A table, a path or a list of tuples, with a sender, a receiver and perhaps an
+                interval. An interval is named by its start or, if none starts then, by its place in
+                `intervals`; `at_time` and `at_place` say which is meant. Without an interval, each
+                pair gets a row for every interval.
+            level: The coverage of the bounds on each rate.
         """
         return self._with_rates(*queries.asked(self._network, pairs), level)
 
@@ -101,9 +118,15 @@ class Forecast:
         role: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The `k` nodes with the highest rates from this one, or to it if its `role` is "receiver".
+        """A node's `k` partners with the highest rates, highest first, in a table like `predict`'s.
 
-        The `interval` is named as in `predict`, and is by default the first.
+        Args:
+            node: The node's label.
+            k: The largest number of rows.
+            interval: Named as in `predict`. By default it is the first interval of the forecast.
+            role: "sender" ranks the rates from the node, and "receiver" those to it. The default is
+                "sender" or, in a two-mode network, the role of the node's mode.
+            level: The coverage of the bounds on each rate.
         """
         place = 0 if interval is None else named_interval(self._network, interval)
         table, pairs = queries.likeliest(self._network, node, k, role, self._steps[place].rates_at)
@@ -122,16 +145,17 @@ class Forecast:
             if len(rows := np.flatnonzero(cells.interval == place)):
                 pairs = Cells(cells.sender[rows], cells.receiver[rows])
                 rate[rows] = step.rates_at(pairs)
-                lower[rows], upper[rows] = step.wide.at(partial(step.bounds, level), pairs)[..., 0]
+                bounds = step.fitted_for_intervals.at(partial(step.bounds, level), pairs)
+                lower[rows], upper[rows] = bounds[..., 0]
         return table.assign(rate=rate, lower=lower, upper=upper)
 
     def _both(
-        self, bounds: Callable[[Ahead, float, Tile], np.ndarray], level: float
+        self, bounds: Callable[[ForecastStep, float, Tile], np.ndarray], level: float
     ) -> tuple[np.ndarray, np.ndarray]:
         critical_value(level)
         self._require_memory(32, len(self.nodes) ** 2)
         lower, upper = np.concatenate(
-            [x.wide.gather(partial(bounds, x, level)) for x in self._steps], 1
+            [x.fitted_for_intervals.gather(partial(bounds, x, level)) for x in self._steps], 1
         )
         return lower, upper
 

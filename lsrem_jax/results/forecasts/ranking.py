@@ -1,8 +1,8 @@
-"""Each node's likeliest partners in a later interval, without a visit to all pairs.
+"""Each node's likeliest partners in a later interval, without evaluating all pairs.
 
-A pair that never met has a log-rate of about the sender's level, plus the receiver's, less their
-squared distance. The best receivers are then the sender's nearest neighbours, once each receiver is
-lifted off the map by the root of what it lacks in level.
+A pair without events has a log-rate of about a_i + b_j − ‖x_i − x_j‖². Give each receiver j the
+extra coordinate √(max b − b_j), and each sender zero. A sender's best receivers are then its
+nearest neighbours in that space, which a k-d tree finds.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,18 @@ from scipy import sparse
 from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.results.fitted_values import Tile
-from lsrem_jax.results.forecasts.steps import Ahead
+from lsrem_jax.results.forecasts.steps import ForecastStep
 
 #: Up to this many pairs, all are compared. It is also about the most that are held at once.
 ALL_PAIRS = 1_000_000
-#: Receivers' levels are read from the rates of this many senders.
+#: The b_j are estimated from the rates of this many senders.
 _PROBES = 7
-#: Uncertain positions make distance count for less. Neighbours are sought at each of these scales.
+#: Uncertainty in the positions weakens the effect of distance. So neighbours are sought with the
+#: map shrunk by each of these factors.
 _SCALES = (0.8, 0.5, 0.0)
 
 
-def likeliest_pairs(step: Ahead, k: int) -> Cells:
+def likeliest_pairs(step: ForecastStep, k: int) -> Cells:
     """For each sender in turn, its `k` pairs with the highest rates, highest first."""
     network = step.fitted.network
     senders = receivers = np.arange(len(network.nodes))
@@ -48,8 +49,14 @@ def likeliest_pairs(step: Ahead, k: int) -> Cells:
     return Cells(*np.hstack(found))
 
 
-def _shortlist(step: Ahead, receivers: np.ndarray, count: int) -> Callable[[np.ndarray], Cells]:
-    """For some senders: the nodes that they have met, and `count` more by each other criterion."""
+def _shortlist(
+    step: ForecastStep, receivers: np.ndarray, count: int
+) -> Callable[[np.ndarray], Cells]:
+    """A function that gives the candidate pairs of some senders.
+
+    These are a sender's past partners, its `count` nearest neighbours at each of `_SCALES`, and the
+    `count` most popular receivers.
+    """
     from scipy.spatial import KDTree
 
     problem, fitted = step.analysis.problem, step.fitted
@@ -76,8 +83,8 @@ def _shortlist(step: Ahead, receivers: np.ndarray, count: int) -> Callable[[np.n
 
     mean, variance = fitted.outcome.mean[0], np.einsum("iaa->ia", fitted.outcome.cov.own()[0])
     level -= np.log1p(2 * variance[receivers]).sum(1) / 2
-    lift = np.sqrt(level.max() - level)
-    trees = [KDTree(np.column_stack([scale * mean[receivers], lift])) for scale in _SCALES]
+    extra_axis = np.sqrt(level.max() - level)
+    trees = [KDTree(np.column_stack([scale * mean[receivers], extra_axis])) for scale in _SCALES]
 
     def candidates(some: np.ndarray) -> Cells:
         points = np.column_stack([mean[some], np.zeros(len(some))])

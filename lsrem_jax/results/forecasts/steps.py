@@ -16,22 +16,25 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.fitted_values import FittedValues, Tile
-from lsrem_jax.results.forecasts import onward
+from lsrem_jax.results.forecasts import extrapolation
 from lsrem_jax.results.forecasts.blending import Blend, mixture_bounds
 from lsrem_jax.results.uncertainty.intervals import critical_value, given_presence, rate_bounds
 
 
 @dataclass(frozen=True)
-class Ahead:
-    """One later interval. `rate` takes tiles of `fitted`, and the bounds take those of `wide`."""
+class ForecastStep:
+    """The forecast of one later interval.
+
+    `rate` takes tiles of `fitted`, and the bounds take tiles of `fitted_for_intervals`.
+    """
 
     analysis: Analysis
     fitted: FittedValues
     blend: Blend | None
 
     @cached_property
-    def wide(self) -> FittedValues:
-        return onward.widened(self.analysis, self.fitted)
+    def fitted_for_intervals(self) -> FittedValues:
+        return extrapolation.for_intervals(self.analysis, self.fitted)
 
     def rate(self, tile: Tile) -> np.ndarray:
         if self.blend is None:
@@ -43,7 +46,11 @@ class Ahead:
         return self.fitted.at(self.rate, pairs)[:, 0]
 
     def bounds(self, level: float, tile: Tile) -> np.ndarray:
-        """Those of a blend allow for either part being right, each as unsure as the model."""
+        """The bounds on a tile's rates.
+
+        For a blend they are quantiles of a mixture of its two forecasts, each of which is given the
+        model's uncertainty on the log scale.
+        """
         link = self.analysis.problem.options.family.link
         bounds = rate_bounds(link, level, partial(self.analysis.shared_variance, ahead=True))
         if self.blend is None:
@@ -59,12 +66,12 @@ class Ahead:
         return np.where(absent, 0, self._count_quantiles(probability, tile))
 
     def _presence(self, tile: Tile) -> np.ndarray:
-        """The forecast from counts takes all nodes to be present."""
+        """The probability that both nodes are present. It is 1 in the forecast from counts."""
         share = 1 if self.blend is None else self.blend.share
         return share * tile.presence + (1 - share)
 
     def _count_quantiles(self, probability: np.ndarray, tile: Tile) -> np.ndarray:
-        """If both nodes are present."""
+        """The quantiles of the predictive distribution, given that both nodes are present."""
         from scipy import stats
 
         family, dispersion = self.analysis.problem.options.family, self.analysis.dispersion
@@ -78,15 +85,18 @@ class Ahead:
             size = np.maximum(1 / np.maximum(variance * chance * (1 - chance), 1e-7) - 1, 0.1)
             trials = tile.trials.astype(int)
             return stats.betabinom.ppf(probability, trials, size * chance, size * (1 - chance))
-        # The rate, times any gamma noise of the family's own, is taken to be gamma.
-        lift = np.log(np.maximum(tile.rate_if_present, 1e-300)) - cells.eta + shared / 2
+        # The rate, times any gamma noise of the family's own, is approximated by a gamma variable
+        # with the same mean and the same Jensen gap, log E rate − E log rate.
+        jensen_gap = np.log(np.maximum(tile.rate_if_present, 1e-300)) - cells.eta + shared / 2
         if self.blend is not None:
             model, counts = np.log(self._parts(tile))
             share = self.blend.share * tile.presence / self._presence(tile)
-            lift += np.log(rate) - share * (model - np.log(tile.presence)) - (1 - share) * counts
+            jensen_gap += (
+                np.log(rate) - share * (model - np.log(tile.presence)) - (1 - share) * counts
+            )
         if family.dispersed and family.support != "nonnegative":
-            lift = lift - np.log(dispersion) - special.digamma(1 / dispersion)
-        shape = _gamma_shape(lift)
+            jensen_gap = jensen_gap - np.log(dispersion) - special.digamma(1 / dispersion)
+        shape = _gamma_shape(jensen_gap)
         if family.support == "positive":
             return stats.gamma.ppf(probability, shape, scale=rate / shape)
         unit = dispersion if family.support == "nonnegative" else 1
@@ -102,11 +112,14 @@ class Ahead:
         return self.blend.parts(self.fitted, self._scale, tile)
 
 
-def steps_ahead(analysis: Analysis, steps: int, covariates: Any, exposure: Any) -> Iterator[Ahead]:
-    """History statistics beyond the first step see the expected counts of the steps before.
+def steps_ahead(
+    analysis: Analysis, steps: int, covariates: Any, exposure: Any
+) -> Iterator[ForecastStep]:
+    """Yield the forecast of each of the next `steps` intervals.
 
-    In continuous time they keep their value through a step: left to decay, with no new events to
-    feed them, they would make the forecast too low.
+    History statistics beyond the first step use the expected counts of the steps before. In
+    continuous time they are constant within a step: if they decayed while no new events were added,
+    the forecast would be too low.
     """
     problem, known = analysis.problem, analysis.problem.network.shape[0]
     network = problem.network.extended(steps)
@@ -117,14 +130,14 @@ def steps_ahead(analysis: Analysis, steps: int, covariates: Any, exposure: Any) 
     for step, now in enumerate(range(known, known + steps)):
         design = problem.design.apply(network[: now + 1], covariates, now)
         later = Problem(future[step : step + 1], design, problem.options)
-        fitted = onward.carried(analysis, later, network.lengths[known : now + 1])
-        yield (ahead := Ahead(analysis, fitted, blend))
+        fitted = extrapolation.extrapolated(analysis, later, network.lengths[known : now + 1])
+        yield (ahead := ForecastStep(analysis, fitted, blend))
         if design.uses_history and step + 1 < steps:
             network = _with_expected(network, now, ahead)
 
 
-def _with_expected(network: Network, interval: int, ahead: Ahead) -> Network:
-    """In a large network, only the pairs that have met get their expected counts."""
+def _with_expected(network: Network, interval: int, ahead: ForecastStep) -> Network:
+    """Add an interval's expected counts: in a large network, only those of pairs with events."""
     met = ahead.analysis.problem.responses.met[0]
     sender, receiver = met.ends if is_large(len(network.nodes)) else network.pairs()
     rates = ahead.rates_at(Cells(sender, receiver))
@@ -136,10 +149,11 @@ def _with_expected(network: Network, interval: int, ahead: Ahead) -> Network:
     return diagnostics.with_cells(network, Entries(*cells))
 
 
-def _gamma_shape(lift: np.ndarray) -> np.ndarray:
-    """Of the gamma law whose log E x − E log x is `lift`, to within 1.5%.
+def _gamma_shape(jensen_gap: np.ndarray) -> np.ndarray:
+    """The shape of the gamma distribution whose log E x − E log x is `jensen_gap`, to within 1.5%.
 
-    Matching variances instead would let a rate's far tail press every quantile down to zero.
+    If the variance were matched instead, a rate's long upper tail would force all quantiles to
+    zero.
     """
-    lift = np.clip(lift, 1e-9, 1e6)
-    return (3 - lift + np.sqrt((lift - 3) ** 2 + 24 * lift)) / (12 * lift)
+    jensen_gap = np.clip(jensen_gap, 1e-9, 1e6)
+    return (3 - jensen_gap + np.sqrt((jensen_gap - 3) ** 2 + 24 * jensen_gap)) / (12 * jensen_gap)

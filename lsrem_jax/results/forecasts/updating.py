@@ -1,4 +1,4 @@
-"""Filtering new intervals onto a finished fit."""
+"""Extending a finished fit with new intervals, without changing its estimates."""
 
 from dataclasses import replace
 from typing import Any
@@ -21,7 +21,7 @@ from lsrem_jax.runtime import driver
 
 
 def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
-    """Fit the new intervals with the last posterior as their prior, holding all that is known."""
+    """Fit the new intervals with the last posterior as their prior, and earlier estimates fixed."""
     if not isinstance(new, Network):
         raise InputError(f"update takes a Network of later intervals, not {type(new).__name__}.")
     problem = analysis.problem
@@ -53,7 +53,10 @@ def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
 
 
 def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:
-    """A large fit keeps the effects of pairs that met. Those that meet now are added to them."""
+    """The outcome, with the dyad effects of the pairs in `met` stored too.
+
+    A large fit stores only those of pairs with events, and new intervals can add such pairs.
+    """
     outcome, dyads = analysis.outcome, analysis.outcome.dyads
     if dyads is None or len(dyads) == tiling.pair_count(analysis.problem.network):
         return outcome
@@ -73,7 +76,7 @@ def _with_dyads_of(analysis: Analysis, met: PairIndex) -> Outcome:
 
 
 def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
-    """New nodes come last. Before they were at risk they are given their first state."""
+    """Join two outcomes in time. A new node comes last, and has its first state in earlier ones."""
 
     def in_time(earlier: Any, later: Any, share: float = 1) -> np.ndarray:
         first = np.repeat(share * later[:1], len(earlier), 0)
@@ -103,10 +106,10 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         activity = ActivityEffect._make([*parts, *activity[3:]])
         variance = in_time(old.activity_moments.variance, moments.variance)
         moments = moments._replace(mean=activity.mean, variance=variance)
-    away, drift, presence = old.excursions, old.drift, old.presence
-    if away and new.excursions:
-        parts = (in_time(*x, 0) for x in zip(away[:3], new.excursions[:3], strict=True))
-        away = Excursions._make([*parts, away.variance])
+    excursions, drift, presence = old.excursions, old.drift, old.presence
+    if excursions and new.excursions:
+        parts = (in_time(*x, 0) for x in zip(excursions[:3], new.excursions[:3], strict=True))
+        excursions = Excursions._make([*parts, excursions.variance])
     if presence and new.presence:
         parts = map(in_time, presence[:2], new.presence[:2])
         presence = presence._make([*parts, presence.log_scales])
@@ -115,7 +118,7 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         drift = DriftEffect._make(
             [*map(np.hstack, zip(earlier[:3], later, strict=False)), *later[3:6], *drift[6:]]
         )
-    mean = in_time(old.path, new.path) + (0 if away is None else away.mean)
+    mean = in_time(old.path, new.path) + (0 if excursions is None else excursions.mean)
     return old._replace(
         mean=mean,
         cov=replace(new.cov, values=in_time(_apart(old.cov, new.cov), new.cov.values)),
@@ -125,7 +128,7 @@ def _joined(old: Outcome, new: Outcome, names: list[str]) -> Outcome:
         activity=activity,
         activity_moments=moments,
         status=new.status,
-        excursions=away,
+        excursions=excursions,
         drift=drift,
         presence=presence,
     )

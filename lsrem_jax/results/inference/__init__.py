@@ -1,1 +1,1 @@
-"""Inference beyond the model's own intervals: clusters, resampling, and changes of the map."""
+"""Cluster-robust errors, the parametric bootstrap, and inference on changes of the map."""

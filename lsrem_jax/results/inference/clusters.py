@@ -1,9 +1,9 @@
 """Cluster-robust errors of the fixed effects: the sandwich A⁻¹ B A⁻¹.
 
-Each coefficient is given its direction in all that is estimated: how the other effects and the
-states move with it. A is the curvature along those directions. B sums the outer products of the
-clusters' scores, and adds what the priors of the random parts contribute. Without random parts
-this is the usual estimator of a generalised linear model.
+Each coefficient defines a direction among all parameters: a change in it, with the other effects
+and the states following their conditional means. A is the curvature along those directions. B sums
+the outer products of the clusters' scores, and adds what the priors of the random parts contribute.
+Without random parts this is the usual estimator of a generalised linear model.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ from lsrem_jax.results.uncertainty.pair_effects import (
     by_direction,
     directions_of,
     met_and_sampled,
-    paired_spots,
+    paired_subsets,
     pairs_prior,
     with_directions,
 )
@@ -30,7 +30,7 @@ CLUSTERS = ("pair", "dyad", "sender", "receiver", "node", "interval")
 
 
 def clustered_cov(analysis: Analysis, by: Any) -> tuple[np.ndarray, int]:
-    """In the place of `Analysis.coefficient_cov`, and the number of clusters."""
+    """The cluster-robust version of `Analysis.coefficient_cov`, and the number of clusters."""
     problem, uncertainty = analysis.problem, analysis.uncertainty
     if not (isinstance(by, str) and by in CLUSTERS):
         raise InputError(f"Cannot cluster by {by!r}. Choose from: {', '.join(CLUSTERS)}.")
@@ -61,7 +61,8 @@ def _sums(analysis: Analysis, by: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
     (intervals, nodes, _), size = fitted.network.shape, uncertainty.shared.effects.shape[1]
     directions, from_priors = directions_of(fitted), uncertainty.prior_information
     prior, (pairs, copies) = pairs_prior(fitted), met_and_sampled(fitted, analysis.totals)
-    # A pair's own effect is a part of its cluster's error, unless it reaches into other clusters.
+    # A pair's dyad effect and drift count as part of its cluster's error if they lie within one
+    # cluster.
     nested = by in ("pair", "node") or (by != "interval" and directions == 1)
     groups, pair_count = _pair_groups(with_directions(fitted, pairs), nodes, ordered=by == "dyad")
     groups, curvature = groups.reshape(directions, -1), np.zeros((size, size))
@@ -69,8 +70,8 @@ def _sums(analysis: Analysis, by: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
     of_pairs = np.zeros((pair_count, size + 1))
     totals = np.zeros((intervals if by == "interval" else nodes, size + 1))
 
-    for rows, spot in paired_spots(fitted, pairs, size):
-        tile, each = fitted.tile(spot), copies[rows]
+    for rows, subset in paired_subsets(fitted, pairs, size):
+        tile, each = fitted.tile(subset), copies[rows]
         changes = by_direction(uncertainty.changes(tile, dyads=False), directions)
         weighted, answer = _eliminated(prior, tile, changes)
         if not nested:
@@ -80,14 +81,17 @@ def _sums(analysis: Analysis, by: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
         score = by_direction(np.where(tile.observed, tile.moments.score, 0), directions)
         scores = np.concatenate([changes * score, by_direction(tile.observed, directions)[None]])
         by_pair = scores.sum(1)
-        # A sampled pair stands for several, whose squares add up.
+        # A sampled pair represents several independent ones, so its score is weighted by a square
+        # root.
         add_rows(
             of_pairs, groups[:, rows].ravel(), (by_pair * np.sqrt(each)).reshape(size + 1, -1).T
         )
         if by == "interval":
             totals += (scores.sum(2) @ each).T
         for end in {"sender": [0], "receiver": [1], "node": [0, 1]}.get(by, []):
-            add_rows(totals, np.asarray(spot.cells[end]), (by_pair * each).reshape(size + 1, -1).T)
+            add_rows(
+                totals, np.asarray(subset.cells[end]), (by_pair * each).reshape(size + 1, -1).T
+            )
 
     within = of_pairs[:, :-1].T @ of_pairs[:, :-1]
     if by in ("pair", "dyad"):
@@ -100,14 +104,17 @@ def _sums(analysis: Analysis, by: str) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _pair_groups(cells: Cells, nodes: int, ordered: bool) -> tuple[np.ndarray, int]:
-    """The number of each cell's pair, and how many there are."""
+    """An index of each cell's pair, and the number of distinct pairs."""
     keys = PairIndex(np.zeros(0), nodes, ordered).keys_of(*cells[:2])
     distinct, groups = np.unique(keys, return_inverse=True)
     return groups, len(distinct)
 
 
 def _eliminated(prior: PairChain | None, tile: Tile, changes: np.ndarray) -> tuple[Any, Any]:
-    """W (x − u) and u, where u is how the pairs' own effects answer these changes x."""
+    """W (x − u) and u, for changes x in the predictors and the cells' weights W.
+
+    u is the part of x that the dyad effect and the drift absorb.
+    """
     weight = by_direction(np.where(tile.observed, tile.moments.curvature, 0), changes.shape[2])
     if prior is None:
         return weight * changes, 0 * changes

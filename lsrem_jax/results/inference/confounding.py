@@ -1,7 +1,7 @@
-"""A change in the overall rate, taken for a change in the size of the map.
+"""Warnings that a change in the overall rate is confounded with the size of the map.
 
-If the effects have no level that can vary in time, the only way to raise all rates is to bring
-all nodes closer.
+If no effect can shift all log-rates over time, the model can raise all rates only by bringing all
+nodes closer.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from lsrem_jax.effects.blocks import Block
 from lsrem_jax.results.analysis import Analysis
 
-#: Terms can stand for a trend if they explain this share of its variance.
+#: The terms can represent a linear trend in time if they explain this share of its variance.
 _EXPLAINED = 0.9
 _CAUSE = (
     "The effects have no level that varies in time, so the map must shrink to explain a rise in "
@@ -19,16 +19,16 @@ _REMEDY = "Add 'interval' or 's(time)' to the effects."
 
 
 def possible_confounding(analysis: Analysis) -> list[str]:
-    """A sentence if the model cannot tell the two apart."""
+    """A warning, in a list, if the model cannot tell a change of all rates from movement."""
     if not _lacks_level(analysis):
         return []
     return [f"{_CAUSE} A change in distances may be no more than that. {_REMEDY}"]
 
 
 def evident_confounding(analysis: Analysis) -> list[str]:
-    """A sentence if the data also show such a change, by a score test for the missing level.
+    """A warning, in a list, if the residuals also show such a change, by a score test.
 
-    The test leaves out that the map can mimic a level, so it errs toward silence.
+    The test ignores that the map absorbs part of the change, so it is conservative.
     """
     if not _lacks_level(analysis):
         return []

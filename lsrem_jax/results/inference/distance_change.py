@@ -18,7 +18,7 @@ from lsrem_jax.results.uncertainty.intervals import critical_value
 def distance_change(
     analysis: Analysis, a: Any, b: Any, start: Any, stop: Any, level: float
 ) -> pd.Series:
-    """The error is the delta method's, with all effects and states integrated out."""
+    """The estimate, with a delta-method interval that allows for all effects and states."""
     network, path, z = analysis.problem.network, analysis.outcome.path, critical_value(level)
     if analysis.problem.options.dim == 0:
         raise InputError("This fit has dim=0, so there are no distances.")
@@ -32,15 +32,17 @@ def distance_change(
     first, falling = _mean_distance(path[run.start], *sets)
     last, rising = _mean_distance(path[run.stop - 1], *sets)
     gradient[run.start], gradient[run.stop - 1] = -falling, rising
-    reach = z * np.sqrt(analysis.uncertainty.variance_along(gradient))
+    half_width = z * np.sqrt(analysis.uncertainty.variance_along(gradient))
     change = last - first
-    result = pd.Series({"estimate": change, "lower": change - reach, "upper": change + reach})
+    result = pd.Series(
+        {"estimate": change, "lower": change - half_width, "upper": change + half_width}
+    )
     result.attrs["first"], result.attrs["last"] = first, last
     return result.rename("distance change")
 
 
 def _members(analysis: Analysis, given: Any, name: str) -> np.ndarray:
-    """A mask of the nodes."""
+    """A boolean mask of the nodes that `given` names."""
     nodes = analysis.problem.network.nodes
     if given is None:
         return np.ones(len(nodes), bool)
@@ -53,7 +55,7 @@ def _members(analysis: Analysis, given: Any, name: str) -> np.ndarray:
 
 
 def _mean_distance(points: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[float, np.ndarray]:
-    """Over the pairs of one node from each set, each pair once; and its gradient in the points."""
+    """The mean distance over the distinct pairs of a node from each set, and its gradient."""
     members, gradient, total, count = np.flatnonzero(a | b), 0 * points, 0.0, 0
     for piece in slices(len(members), max(CELLS_PER_TILE // len(members), 1)):
         rows = members[piece, None]

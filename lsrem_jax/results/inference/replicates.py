@@ -1,9 +1,8 @@
 """New data sets from a fitted model, with all its random parts drawn anew, and their fits.
 
-The fit's own random effects and paths are shrunk, so data at the fitted rates would vary too
-little. What the model does not describe by a variance stays as it was fitted: the first positions,
-the jumps, the smooth terms, and the values of covariates and history statistics. Presence is drawn
-from its posterior.
+The fitted random effects and paths are shrunk, so data drawn at the fitted rates would vary too
+little. These parts keep their fitted values: the first positions, the jumps, the fixed and smooth
+terms, and the values of covariates and history statistics. Presence is drawn from its posterior.
 """
 
 import warnings
@@ -26,14 +25,14 @@ from lsrem_jax.problem.tabulation import is_dyad
 from lsrem_jax.results import diagnostics
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.fitted_values import FittedValues
-from lsrem_jax.results.uncertainty.pair_effects import directions_of, paired_spots, pairs_prior
+from lsrem_jax.results.uncertainty.pair_effects import directions_of, paired_subsets, pairs_prior
 from lsrem_jax.results.uncertainty.states import States
 from lsrem_jax.runtime.scheduling import affordable_chunk
 from lsrem_jax.runtime.workers import solve_here
 
 
 def refittable(problem: Problem) -> Problem:
-    """The model with its dimension settled. It starts afresh, unless it holds parts of a start."""
+    """The model to refit, in the fit's dimension. It keeps its start only if a part is fixed."""
     if problem.design.spells is not None:
         raise InputError(
             "A term that changes between events needs event times, which are not simulated. Fit "
@@ -46,7 +45,10 @@ def refittable(problem: Problem) -> Problem:
 def refits(
     analysis: Analysis, models: Sequence[Problem], count: int, rng: np.random.Generator
 ) -> Iterator[list[Analysis]]:
-    """The fits of these models to each of so many new data sets, unless one did not converge."""
+    """Simulate `count` data sets, and yield the fits of these models to each.
+
+    A data set is left out, with a warning, if any of its fits fails.
+    """
     networks, failed = _simulator(analysis, rng), 0
     size = max(affordable_chunk(list(models) * count, available_memory()) // len(models), 1)
     for first in range(0, count, size):
@@ -80,27 +82,29 @@ def _can_be_fitted(problem: Problem) -> bool:
 def _simulator(analysis: Analysis, rng: np.random.Generator) -> Callable[[], Network]:
     fitted = analysis.fitted_for_residuals.having(step_cov=analysis.step_cov)
     outcome, dim = fitted.outcome, fitted.problem.options.dim
-    settled = np.zeros_like(outcome.mean) + outcome.path[:1]
+    fixed_paths = np.zeros_like(outcome.mean) + outcome.path[:1]
     if outcome.excursions is not None:
         jumps = outcome.excursions.jumps
-        settled += (np.diff(outcome.path, axis=0, prepend=settled[:1]) * jumps[..., None]).cumsum(0)
+        fixed_paths += (
+            np.diff(outcome.path, axis=0, prepend=fixed_paths[:1]) * jumps[..., None]
+        ).cumsum(0)
         fitted = fitted.having(excursions=outcome.excursions._replace(jumps=0 * jumps))
     states = States(fitted.having(spread=0.0), analysis.totals, jumps_known=True).smallest
     zero = np.zeros((*states.shape, 1))
-    certain = NodeCovariance(np.zeros((*settled.shape, dim)))
+    certain = NodeCovariance(np.zeros((*fixed_paths.shape, dim)))
 
     def network() -> Network:
         drawn = zero
         if zero.size:
             drawn = states.by_node(states.prior.simulate(states.by_block(zero).shape, rng))
-        paths = settled + drawn[:, :, :dim, 0]
+        paths = fixed_paths + drawn[:, :, :dim, 0]
         return _drawn(fitted.having(mean=paths, cov=certain), drawn[:, :, dim:, 0], rng)
 
     return network
 
 
 def _drawn(fitted: FittedValues, activity: np.ndarray, rng: np.random.Generator) -> Network:
-    """With new random effects, given the positions and the (interval, node, role) activity."""
+    """Draw the random effects and a network, given the (interval, node, role) activity."""
     problem, directions, prior = fitted.problem, directions_of(fitted), pairs_prior(fitted)
     held, effects = problem.start.fixed if problem.start else (), []
     for block, effect in zip(problem.blocks, fitted.outcome.effects, strict=True):
@@ -109,10 +113,10 @@ def _drawn(fitted: FittedValues, activity: np.ndarray, rng: np.random.Generator)
         effects.append(rng.normal(0, spread, effect.mean.shape) if redrawn else effect.mean)
     sender, receiver = fitted.network.pairs()
     listed = (sender < receiver) | (directions == 1)
-    there, found = diagnostics.drawn_presence(fitted, rng), []
+    present, found = diagnostics.drawn_presence(fitted, rng), []
 
-    for _, spot in paired_spots(fitted, Cells(sender[listed], receiver[listed])):
-        (terms, eta), cells = fitted.terms(spot), spot.cells
+    for _, subset in paired_subsets(fitted, Cells(sender[listed], receiver[listed])):
+        (terms, eta), cells = fitted.terms(subset), subset.cells
         shape = len(cells.sender), len(activity)
         for term, effect in zip(terms, effects, strict=True):
             eta = eta + (0 if isinstance(term, Dyads) else term.at(effect, cells))
@@ -121,9 +125,9 @@ def _drawn(fitted: FittedValues, activity: np.ndarray, rng: np.random.Generator)
         if prior is not None:
             own = prior.simulate((shape[1], directions, shape[0] // directions), rng)
             eta = eta + own.reshape(shape[::-1]).T
-        trials, _, observed = (np.broadcast_to(x, shape) for x in fitted.known(spot))
-        rate = fitted.apply(describe, spot, (eta, np.zeros((1, 1))), np.zeros(shape), trials).rate
-        at = np.nonzero(observed & spot.of_nodes(there, 0) & spot.of_nodes(there, 1))
+        trials, _, observed = (np.broadcast_to(x, shape) for x in fitted.known(subset))
+        rate = fitted.apply(describe, subset, (eta, np.zeros((1, 1))), np.zeros(shape), trials).rate
+        at = np.nonzero(observed & subset.of_nodes(present, 0) & subset.of_nodes(present, 1))
         values = diagnostics.drawn_values(fitted, rate[at], trials[at], rng)
         found.append(diagnostics.non_zero(cells, at, values))
     return diagnostics.network_of(fitted.network, found)

@@ -1,4 +1,4 @@
-"""The parametric bootstrap, and the test of a still map against a moving one."""
+"""The parametric bootstrap, and the test of a static map against a moving one."""
 
 from dataclasses import replace
 
@@ -20,9 +20,9 @@ from lsrem_jax.runtime import driver
 def bootstrap(
     analysis: Analysis, count: int, rng: np.random.Generator, level: float
 ) -> pd.DataFrame:
-    """An interval is that of the percentiles, moved back by twice the bias.
+    """The bootstrap table. Each interval is the percentile interval less twice the bias.
 
-    For a variance this is done on the scale of its square root, where the law is less skewed.
+    For a variance this is done on the scale of its square root, where the estimate is less skewed.
     """
     critical_value(level)
     estimate, fixed = _estimates(analysis), len(analysis.problem.design.fixed_labels)
@@ -33,7 +33,7 @@ def bootstrap(
     both = estimate.to_numpy(), draws.to_numpy()
     centre, values = (np.where(is_variance, np.sqrt(np.abs(x)), x) for x in both)
     tails = 0.5 + level / 2 * np.array([-1, 1])
-    # With this rule, a new draw falls between the two with the stated probability.
+    # With the Weibull rule, a new draw falls between the two quantiles with probability `level`.
     bounds = np.quantile(values, tails, 0, method="weibull") - 2 * (values.mean(0) - centre)
     lower, upper = np.where(is_variance, np.maximum(bounds, 0) ** 2, bounds)
     columns = {"estimate": estimate, "bias": draws.to_numpy().mean(0) - estimate}
@@ -44,7 +44,7 @@ def bootstrap(
 
 
 def _estimates(analysis: Analysis) -> pd.Series:
-    """A smooth term keeps its curve, so its variance is left out."""
+    """The quantities to bootstrap. A smooth term is not redrawn, so its variance is left out."""
     coefficients, smooths = tables.coefficient_estimates(analysis), analysis.problem.design.smooths
     variances = {
         k: x for k, x in tables.variances_and_dispersion(analysis).items() if k not in smooths
@@ -55,25 +55,25 @@ def _estimates(analysis: Analysis) -> pd.Series:
 
 def movement_test(analysis: Analysis, count: int, rng: np.random.Generator) -> pd.Series:
     """The statistic is twice the gain in the evidence lower bound, like a likelihood ratio's."""
-    models = _still_and_moving(analysis.problem)
-    still, moving = (Analysis(x, driver.solve_problem(x)) for x in models)
-    for name, fit in (("still", still), ("moving", moving)):
+    models = _static_and_moving(analysis.problem)
+    static, moving = (Analysis(x, driver.solve_problem(x)) for x in models)
+    for name, fit in (("static", static), ("moving", moving)):
         if fit.outcome.status != Status.CONVERGED:
             problem = advice.message(fit.problem, fit.outcome)
             raise InputError(f"The test needs the {name} map to converge. {problem}")
-    statistic, p_value, others = _statistic(still, moving), 1.0, []
+    statistic, p_value, others = _statistic(static, moving), 1.0, []
     if statistic > 0:  # no simulated one can be below zero
-        others = [_statistic(*both) for both in refits(still, models, count, rng)]
+        others = [_statistic(*both) for both in refits(static, models, count, rng)]
         p_value = (1 + sum(x >= statistic for x in others)) / (1 + len(others))
     result = pd.Series({"statistic": statistic, "p_value": p_value}, name="movement")
     result.attrs["replicates"] = len(others)
     return result
 
 
-def _still_and_moving(problem: Problem) -> list[Problem]:
-    """Both are fitted by the variational method, whose objective can compare them.
+def _static_and_moving(problem: Problem) -> list[Problem]:
+    """The two models. Both use the variational method, since its ELBO can compare them.
 
-    An excursion is no movement, so the still map has those if the moving one does.
+    Excursions do not count as movement, so the static map has them if the moving one does.
     """
     (intervals, _, _), span = problem.network.shape, float(problem.network.lengths.sum())
     if problem.options.dim == 0 or intervals < 2:
@@ -86,12 +86,12 @@ def _still_and_moving(problem: Problem) -> list[Problem]:
     moving = problem.walk
     if not moving.estimated:
         moving = Jumping().for_span(span) if problem.has_activity else Spherical()
-    still = replace(moving, moves=np.False_) if isinstance(moving, Jumping) else Static()
-    return [replace(problem, options=replace(problem.options, walk=x)) for x in (still, moving)]
+    static = replace(moving, moves=np.False_) if isinstance(moving, Jumping) else Static()
+    return [replace(problem, options=replace(problem.options, walk=x)) for x in (static, moving)]
 
 
-def _statistic(still: Analysis, moving: Analysis) -> float:
-    """It is zero if the moving map did not move, whatever else the two fits differ in."""
+def _statistic(static: Analysis, moving: Analysis) -> float:
+    """Twice the gain in the ELBO, or zero if the paths of the moving map are constant."""
     outcome = moving.outcome
     moved = np.ptp(outcome.path, axis=0).max() ** 2 > 1e-4 * np.mean(outcome.cov.own())
-    return max(2 * gain(outcome, still.outcome), 0.0) if moved else 0.0
+    return max(2 * gain(outcome, static.outcome), 0.0) if moved else 0.0

@@ -1,1 +1,1 @@
-"""What the map shows: its groups and its movers, and their export as graphs."""
+"""Groups and movers among the latent positions, and their export as graphs."""

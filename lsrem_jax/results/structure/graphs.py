@@ -1,4 +1,4 @@
-"""A fit as NetworkX graphs: of one interval, and of all for Gephi's timeline."""
+"""A fit as NetworkX graphs: one for a single interval, and a dynamic one for Gephi."""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
 """Groups through time, from the posterior of the positions.
 
-The peaks of a few intervals' maps are found and matched by their members. Every node then gets
-its probability for each group in every interval, and a sequence of groups that seldom changes.
+The modes of the positions' density are found in a few intervals, and matched by their members.
+Every node then gets a probability for each group in every interval, and a sequence of groups that
+is penalised for each change.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,15 @@ import scipy
 from lsrem_jax.results.structure import mixtures
 from lsrem_jax.results.structure.mixtures import Mixture
 
-#: A node helps to define the groups if its error is at most this share of the map's variance.
-_VAGUE = 0.25
+#: A node helps to define the groups if its posterior variance is at most this share of the map's.
+_LARGEST_ERROR = 0.25
 _MOST_NODES = 2000
-#: Few nodes get several posterior draws each, up to this many points in all.
+#: If the nodes are few, each gets several posterior draws, up to this many points in all.
 _LEAST_POINTS = 400
 _MOST_SEARCHES = 12
 #: A node changes only to a group in which it is this probable at some time.
 _SURE = 0.8
-#: No single interval counts for more against a number of groups, in log-likelihood.
+#: The most that one interval can count against a number of groups, in log-likelihood.
 _MOST_EVIDENCE = 10.0
 _CHUNK = 2_000_000
 
@@ -38,9 +39,10 @@ def find_groups(
     count: int | None = None,
     placed: np.ndarray | bool = True,
 ) -> Membership:
-    """Of (n, p, d) positions with (n, p, d, d) covariances; `count` groups if that is given.
+    """The groups of (n, p, d) positions with (n, p, d, d) covariances; `count` of them, if given.
 
-    Nodes that are not `placed` shape no group. They get the nearest, as a mere guess.
+    Nodes that are not `placed` do not help to define the groups. They are assigned to the nearest,
+    with a probability of at most one over the number of groups.
 
     >>> sides = np.repeat([[[-2.0], [2.0]]], [6, 4], axis=1)
     >>> find_groups(sides, np.full((1, 10, 1, 1), 0.01)).group
@@ -78,10 +80,10 @@ def find_groups(
     )
 
 
-def steady_choice(gains: np.ndarray, cost: float) -> np.ndarray:
-    """The choice in each step that has the most `gains` (step, choice, ...), less `cost` a change.
+def viterbi_path(gains: np.ndarray, cost: float) -> np.ndarray:
+    """The choices with the largest sum of `gains` (step, choice, ...), less `cost` for each change.
 
-    >>> steady_choice(np.array([[1, 0], [0.4, 0.6], [1, 0], [0, 1], [0, 1]]), 0.5)
+    >>> viterbi_path(np.array([[1, 0], [0.4, 0.6], [1, 0], [0, 1], [0, 1]]), 0.5)
     array([0, 0, 0, 1, 1])
     """
     best = gains.astype(float)
@@ -95,10 +97,10 @@ def steady_choice(gains: np.ndarray, cost: float) -> np.ndarray:
 
 
 class _Sample:
-    """Posterior draws of the nodes that are well placed.
+    """Posterior draws of the nodes whose positions are well determined.
 
-    Vague nodes are left out, since the prior piles them up in the middle, between the groups.
-    Draws stand in for the means so that no group is tighter than the errors of its members.
+    The others are left out, since the prior gathers them in the middle, between the groups. Draws
+    are used instead of the means so that no group is tighter than the errors of its members.
     """
 
     def __init__(
@@ -107,7 +109,8 @@ class _Sample:
         errors, among = np.median(np.einsum("kiaa->ki", cov), axis=0), placed | ~placed.any()
         spread = positions[:, among].var(1).sum(-1).mean() + errors[among].mean()
         sure = max(
-            np.sum(placed & (errors <= _VAGUE * spread)), mixtures.FEWEST_NODES * (count or 0)
+            np.sum(placed & (errors <= _LARGEST_ERROR * spread)),
+            mixtures.FEWEST_NODES * (count or 0),
         )
         rng, best = np.random.default_rng(0), np.sort(np.lexsort((errors, ~placed))[:sure])
         self.size = min(len(best), max(_MOST_NODES, count or 0))
@@ -117,7 +120,7 @@ class _Sample:
         self._positions, self._cov = positions, cov
 
     def points(self, interval: int) -> np.ndarray:
-        """The noise is the same in every interval, so that it looks like no change."""
+        """The draws of one interval, from the same random numbers as in every other."""
         values, axes = np.linalg.eigh(self._cov[interval, self.nodes])
         root = axes * np.sqrt(values.clip(1e-10))[:, None] @ axes.swapaxes(1, 2)
         return np.concatenate(self._positions[interval, self.nodes] + (root @ self._noise)[..., 0])
@@ -131,12 +134,12 @@ def _intervals_to_search(positions: np.ndarray) -> np.ndarray:
 
 
 def _chosen(sample: _Sample, searched: np.ndarray) -> list[np.ndarray]:
-    """Labels for each searched interval. Their number changes only if the evidence lasts."""
+    """Labels for each searched interval, with a penalty on each change in the number of groups."""
     options = [mixtures.partitions(sample.points(k), sample.size) for k in searched]
     counts = sorted(set().union(*options))
     scores = np.array([[o[c].score if c in o else -np.inf for c in counts] for o in options])
     evidence = np.maximum(scores - scores.max(1, keepdims=True), -_MOST_EVIDENCE)
-    path = steady_choice(evidence, _MOST_EVIDENCE * max(0.75, len(searched) / 8))
+    path = viterbi_path(evidence, _MOST_EVIDENCE * max(0.75, len(searched) / 8))
     found = []
     for place, choice in enumerate(path):
         having = np.flatnonzero(np.isfinite(scores[:, choice]))
@@ -153,9 +156,11 @@ def _given(sample: _Sample, searched: np.ndarray, count: int) -> list[np.ndarray
 
 
 def _matched(found: list[np.ndarray], always: bool) -> list[np.ndarray]:
-    """A lasting name for each interval's groups: that of the group whose last members it shares.
+    """Number each interval's groups so that a group keeps its number through time.
 
-    Of two that merge, one name ends. It comes back if they part again.
+    Groups are matched to the latest members of each number, by the Jaccard index. Unless `always`,
+    a match must share a third of the smaller set. If two groups merge, one number falls out of use,
+    and it returns if they split again.
     """
     known = np.zeros((0, len(found[0])))
     names = []
@@ -178,10 +183,10 @@ def _matched(found: list[np.ndarray], always: bool) -> list[np.ndarray]:
 def _assigned(
     shapes: list[tuple[np.ndarray, Mixture]], total: int, positions: np.ndarray, cov: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The groups with the fewest expected errors, if each change of group counts as some more.
+    """Each node's groups and their probabilities. They minimise errors plus a cost per change.
 
-    Positions are smoothed already, so a hidden Markov model on top of them would count the same
-    evidence in every interval, and be far too sure.
+    The positions are smoothed already, so a hidden Markov model on top of them would count the same
+    evidence in every interval, and be far too confident.
     """
     intervals, nodes, _ = positions.shape
     chances = np.zeros((intervals, total, nodes))
@@ -191,8 +196,9 @@ def _assigned(
         barred[k, names] = 0
     usual = np.arange(total)[:, None] == chances.sum(0).argmax(0)
     weight = np.where(usual | (chances.max(0) >= _SURE), 1, 0.01)
-    # One interval on the way through a group never pays for a change, but one at either end may.
+    # The cost exceeds the gain of a single interval, so a node that passes through a group does not
+    # join it. The first and the last interval weigh more, so a change there can be found.
     gains, cost = chances * weight, min(1.1 + intervals / 60, 3)
     gains[[0, -1]] *= cost + 0.5
-    group = steady_choice(gains + barred, cost)
+    group = viterbi_path(gains + barred, cost)
     return group, np.take_along_axis(chances, group[:, None], 1)[:, 0]

@@ -1,7 +1,7 @@
 """Mixtures of Student t distributions for the points of one map, and the groups that they imply.
 
-A group is a peak of the density. It may take several components to describe one, and a map that
-needs many, such as a ring, may still have no peaks that are apart.
+A group is a mode of the density, and it may take several components. So a map that needs many
+components, such as a ring, may still have no separate modes.
 """
 
 from collections.abc import Iterator
@@ -11,20 +11,23 @@ import numpy as np
 import scipy
 from scipy import special
 
-#: Of each component. Its tails keep a stray node from stretching a group.
+#: The degrees of freedom of each component. Heavy tails keep an outlier from stretching a group.
 _FREEDOM = 12.0
-#: Each component's shape is drawn toward a sphere of the common size, as if by this many nodes.
+#: Each scale matrix is shrunk toward a common multiple of the identity, with this many nodes'
+#: weight.
 _PRIOR_NODES = 8.0
-#: Two peaks are one group unless the density between them falls below this share of the lower.
+#: Two modes are one group unless the density between them falls below this share of the lower one.
 _VALLEY = 0.4
-#: A component is distinct if this share of it lies where it is the likeliest.
+#: A component is distinct if this share of its mass lies where it is the likeliest component.
 _DISTINCT = 0.75
 FEWEST_NODES = 3
 _COMPONENTS = (*range(2, 13), 14, 16, 19, 22, 26, 30, 35, 40, 50)
 _PATIENCE = 4
-#: The log-likelihood that any groups must gain for each node: a normal blob is not the only one.
+#: The log-likelihood per node that a partition must gain over a single group, since one group need
+#: not have any of the shapes that are tried.
 _LEAST_GAIN = 0.02
-#: The log-odds against a ring. Groups that all keep apart lie on one, and are far more common.
+#: The prior log-odds against a ring. Groups that are all far from each other also lie on a ring,
+#: and are far more common.
 _RING_COST = 10.0
 
 
@@ -52,7 +55,7 @@ class Mixture(NamedTuple):
 
 
 class Partition(NamedTuple):
-    """Each point's group, counted from 0, and the evidence for it: minus half the AIC."""
+    """Each point's group, counted from 0, and the partition's score: minus half the AIC."""
 
     labels: np.ndarray
     score: float
@@ -69,15 +72,18 @@ def normalised(log_terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def fit_mixture(
     points: np.ndarray, labels: np.ndarray, nodes: int, steps: int = 40
 ) -> tuple[Mixture, float]:
-    """EM from these labels, and its log-likelihood. The points stand for `nodes` observations."""
+    """A mixture fitted by EM from these labels, and its log-likelihood.
+
+    There may be several points for each node, so the likelihood is scaled to `nodes` observations.
+    """
     (count, dim), previous = points.shape, -np.inf
     weights = (labels == np.arange(labels.max() + 1)[:, None]).astype(float)
-    pull, prior = weights, _PRIOR_NODES * count / nodes
+    t_weights, prior = weights, _PRIOR_NODES * count / nodes
     while True:
         sizes = weights.sum(1) + 1e-9
-        centres = pull @ points / (pull.sum(1)[:, None] + 1e-9)
+        centres = t_weights @ points / (t_weights.sum(1)[:, None] + 1e-9)
         gaps = points - centres[:, None]
-        scatter = (gaps * pull[..., None]).swapaxes(1, 2) @ gaps
+        scatter = (gaps * t_weights[..., None]).swapaxes(1, 2) @ gaps
         common = (np.trace(scatter.sum(0)) / (count * dim) + 1e-12) * np.eye(dim)
         scales = (scatter + prior * common) / (sizes + prior)[:, None, None]
         mixture = Mixture(sizes / count, centres, scales)
@@ -86,11 +92,11 @@ def fit_mixture(
         steps -= 1
         if not steps or density.mean() - previous < 3e-4:
             return mixture, nodes * float(density.mean())
-        pull, previous = weights * (_FREEDOM + dim) / (_FREEDOM + squares), density.mean()
+        t_weights, previous = weights * (_FREEDOM + dim) / (_FREEDOM + squares), density.mean()
 
 
 def partitions(points: np.ndarray, nodes: int) -> dict[int, Partition]:
-    """The best partition that was found for each number of groups, one among them."""
+    """The best partition that was found for each number of groups, including a single group."""
     found = {1: Partition(np.zeros(len(points), int), _score_without_groups(points, nodes))}
     counts = [count for count in _COMPONENTS if count * FEWEST_NODES <= nodes]
     scores = []
@@ -142,20 +148,20 @@ def _scored(points: np.ndarray, start: np.ndarray, nodes: int) -> tuple[Mixture,
 
 
 def _peaks(mixture: Mixture, sizes: np.ndarray) -> np.ndarray:
-    """For each component, the highest one that it reaches without crossing a deep valley."""
+    """For each component, the highest one that it is merged with under the rule of `_VALLEY`."""
     centres = mixture.centres
     first, second = np.triu_indices(len(centres), 1)
     along = np.linspace(0, 1, 17)[:, None, None]
     lines = (1 - along) * centres[first] + along * centres[second]
     density = normalised(mixture.log_terms(lines.reshape(-1, centres.shape[1])))[1]
-    passes = density.reshape(len(along), -1).min(0)
+    lowest = density.reshape(len(along), -1).min(0)
     heights = np.where(
         sizes > FEWEST_NODES - 0.5, normalised(mixture.log_terms(centres))[1], -np.inf
     )
     peak = np.arange(len(centres))
-    for pair in np.argsort(-passes):
+    for pair in np.argsort(-lowest):
         lower, higher = sorted((peak[first[pair]], peak[second[pair]]), key=lambda c: heights[c])
-        if passes[pair] > heights[lower] + np.log(_VALLEY):
+        if lowest[pair] > heights[lower] + np.log(_VALLEY):
             peak[peak == lower] = higher
     return peak
 
@@ -164,7 +170,8 @@ def _score_without_groups(points: np.ndarray, nodes: int) -> float:
     """Minus half the AIC of the best density with elliptical contours.
 
     The radius r has the generalised gamma density r^(a−1) exp(−r^b), up to its scale. With a = d
-    that is a normal blob (b = 2), one with long tails or a flat disc, and with a > d a ring.
+    that is a normal distribution (b = 2), one with long tails (b < 2) or a nearly uniform disc
+    (large b). With a > d it is a ring.
     """
     dim = points.shape[1]
     root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-12 * np.eye(dim))

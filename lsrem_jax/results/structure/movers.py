@@ -1,4 +1,4 @@
-"""Who moved between two intervals, relative to the others, and whether that is more than noise."""
+"""Each node's move between two intervals, relative to the other nodes, and a test of it."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,20 @@ from scipy import special
 from lsrem_jax.results.geometry import best_rotation
 
 _BAND = 0.95
-#: Moves and their errors below this are rounding.
+#: Moves and standard errors below this are treated as rounding errors.
 _TINY = 1e-7
-#: The band takes the fit to have kept at least this share of a move.
+#: The upper bound assumes that shrinkage has left at least this share of a move.
 _LEAST_KEPT = 0.25
 
 
 class Moves(NamedTuple):
-    """One entry for each node.
+    """Arrays with one entry for each node.
 
     Attributes:
-        distance, lower, upper: From the first position to the last, with a 95% band.
+        distance, lower, upper: The distance from the first position to the last, with a 95% band.
         fastest: The interval that ends the fastest step in that direction; -1 without any move.
-        halfway: The interval by which the node has come half of the way, for good; likewise.
-        p_value: Of the hypothesis that the node ends where it began.
+        halfway: The interval from which the node stays past the halfway point; -1 without any move.
+        p_value: For the hypothesis that the node ends where it began.
     """
 
     distance: np.ndarray
@@ -42,12 +42,17 @@ def find_moves(
     seen: np.ndarray | bool = True,
     jumped: np.ndarray | bool = False,
 ) -> Moves:
-    """Of (n, p, d) paths, given the (p, d, d) posterior covariance of the last less the first.
+    """The moves of (n, p, d) paths, given the (p, d, d) covariance of the last less the first.
 
-    The test refers each move to its posterior covariance. A node that stays put has an estimate
-    that varies less than that, because the prior shrinks it, so the p-values are conservative.
-    `shift` and `turn` say which motions of the whole map have no meaning. A node that is not
-    `seen` at two times has no move, and that of one which `jumped` is not shrunk.
+    The test refers each move's Mahalanobis length to a χ² with d degrees of freedom. The estimate
+    for a node that did not move varies less than its posterior covariance says, because the prior
+    shrinks it, so the p-values are conservative.
+
+    Args:
+        lengths: The lengths of the intervals.
+        shift, turn: Whether a shift, and a rotation, of the whole map are to be removed.
+        seen: Whether each node is present in two intervals or more. The others get no move.
+        jumped: Whether each node has a jump. The prior does not shrink such a move.
     """
     dim = positions.shape[2]
     variances, axes = np.linalg.eigh(cov)
@@ -57,7 +62,7 @@ def find_moves(
     def squares(moves: np.ndarray) -> np.ndarray:
         return np.sum(np.einsum("ia,iab->ib", moves, axes) ** 2 / variances, 1)
 
-    # Least squares would share out the jumps of a few among all, so those lose their say.
+    # Least squares would spread the jumps of a few nodes over all, so large moves are downweighted.
     moves, usual = positions[-1] - positions[0], special.chdtri(dim, 0.5)
     for _ in range(10 * seen.any()):
         sizes = squares(moves)
@@ -88,7 +93,7 @@ def find_moves(
 def _relative(
     first: np.ndarray, last: np.ndarray, weights: np.ndarray, shift: bool, turn: bool
 ) -> np.ndarray:
-    """What is left of the moves after a weighted Procrustes alignment."""
+    """The moves that remain after a weighted Procrustes alignment."""
     if shift:
         first, last = first - weights @ first, last - weights @ last
     if turn:

@@ -1,9 +1,9 @@
-"""A permutation test of a jump, which takes its null law from the log itself.
+"""A permutation test of a jump, whose null distribution comes from the observed events.
 
-A fit puts a jump where it helps most, and real logs have longer tails than any normal law, so the
-posterior overstates the evidence for one. This test asks the data alone. In each interval a node is
-described by the centre of its partners on the map. That series gets a change-point statistic, which
-is compared with those of all nodes when their intervals are put in a random order.
+A fit puts a jump where it gains most, and real data have longer tails than the model allows, so the
+posterior overstates the evidence for a jump. This test does not use the node's own path. In each
+interval a node is described by the mean position of its partners. That series gets a change-point
+statistic, which is compared with those of all nodes when their intervals are put in a random order.
 """
 
 from typing import NamedTuple
@@ -13,14 +13,14 @@ import scipy
 
 from lsrem_jax.problem.responses import Responses
 
-#: Each node's series is permuted this often, or less if that would take more numbers in all.
+#: Each series is permuted 200 times, or as few as 40 to keep the permuted values below the limit.
 _PERMUTATIONS, _LEAST_PERMUTATIONS, _MOST_NUMBERS = 200, 40, 100_000_000
 #: However many ties an interval has, they count as at most this many independent ones.
 _MOST_TIES = 10.0
-#: A node's own scatter is pooled with this many degrees of freedom of the median node's.
+#: A node's residual variance is shrunk toward the median node's, with this many degrees of freedom.
 _PRIOR_FREEDOM = 10.0
-#: On each side of a change, the heaviest interval loses this share of its weight. So one odd
-#: interval at either end is weak evidence.
+#: On each side of a change, the interval with the most weight loses this share of it. So one
+#: unusual interval at either end is weak evidence.
 _DISCOUNT = 0.8
 _TINY = 1e-9
 
@@ -32,7 +32,7 @@ class Series(NamedTuple):
     weight: np.ndarray
 
     def less_mean(self, among: np.ndarray | bool = True) -> "Series":
-        """Centred in these intervals, and unchanged in the others."""
+        """Subtract each node's weighted mean over the intervals `among` from all its points."""
         weight = (self.weight * among)[..., None]
         mean = (weight * self.points).sum(0) / (weight.sum(0) + _TINY)
         return Series(self.points - (weight > 0) * mean, self.weight)
@@ -42,7 +42,10 @@ class Series(NamedTuple):
 
 
 def partner_centres(responses: Responses, path: np.ndarray) -> Series:
-    """A tie counts by the rank of its value among all, so that no burst decides a centre."""
+    """The mean position of each node's partners in each interval, weighted by its effective ties.
+
+    Within the mean, a tie is weighted by the rank of its value, so that no burst dominates.
+    """
     (intervals, nodes, _), (interval, *ends) = path.shape, responses.where
     ends = interval.astype(np.int64) * nodes + np.array(ends)
     ranks = np.tile(scipy.stats.rankdata(responses.value), 2)
@@ -56,10 +59,10 @@ def partner_centres(responses: Responses, path: np.ndarray) -> Series:
 
 
 def jump_test(series: Series, jumped: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each node's p-value for no change in any of its (interval, node) `steps`.
+    """Each node's p-value for the hypothesis of no change at any of its (interval, node) `steps`.
 
-    The nodes that `jumped` enter the null law without their best change, or else real movers would
-    hide each other.
+    The nodes that `jumped` have their best-fitting change removed before they are permuted. Real
+    jumps would otherwise inflate the null distribution.
     """
     series, (intervals, nodes) = series.less_mean(), series.weight.shape
     freedom = (series.weight > 0).sum(0) - 1
@@ -68,11 +71,15 @@ def jump_test(series: Series, jumped: np.ndarray, steps: np.ndarray) -> np.ndarr
     usual = np.median(series.squares()[freedom > 0] / freedom[freedom > 0]) + _TINY
     observed, order = _statistics(series, usual), np.arange(intervals)[:, None].repeat(nodes, 1)
     after = (order > observed.argmax(0)) & jumped
-    calm, rng, null = series.less_mean(after).less_mean(~after), np.random.default_rng(0), []
+    without_change, rng, null = (
+        series.less_mean(after).less_mean(~after),
+        np.random.default_rng(0),
+        [],
+    )
     count = np.clip(_MOST_NUMBERS // series.points.size, _LEAST_PERMUTATIONS, _PERMUTATIONS)
     for _ in range(count):
         places = rng.permuted(order, axis=0), np.arange(nodes)
-        null.append(_statistics(Series._make(x[places] for x in calm), usual).max(0))
+        null.append(_statistics(Series._make(x[places] for x in without_change), usual).max(0))
     below = np.searchsorted(np.sort(null, None), (observed * steps[1:]).max(0))
     return 1 - below / (count * nodes + 1)
 

@@ -1,8 +1,9 @@
-"""A smooth map from the latent space to a plane, which keeps neighbours together.
+"""A smooth projection from the latent space to a plane, which keeps neighbours together.
 
-Any two coordinates of a wider space put distinct groups on top of each other. This map is linear
-plus a normalised Gaussian kernel at each of some points. Its weights minimise the criterion of
-t-SNE (van der Maaten and Hinton, 2008). One map serves all intervals, so a still node stays still.
+In more than two dimensions, any two coordinates can put distinct groups on top of each other. This
+projection is linear plus a normalised Gaussian kernel at each of some points. Its weights minimise
+the criterion of t-SNE (van der Maaten and Hinton, 2008). One projection serves all intervals, so a
+node that does not move keeps its place in the plane.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from lsrem_jax.common.chunks import slices
 _MOST_POINTS, _KERNELS = 600, 60
 #: A point's neighbourhood holds this share of all points.
 _NEAR = 1 / 15
-#: On the kernels' squared weights. It keeps groups from shrinking to points.
+#: The penalty on the kernels' squared weights. It keeps groups from shrinking to points.
 _RIDGE = 2e-4
 
 
@@ -29,7 +30,7 @@ class PlaneMap(NamedTuple):
 
     @classmethod
     def of(cls, positions: np.ndarray) -> "PlaneMap":
-        """For (interval, node, dim) positions on their principal axes."""
+        """Fit the projection to (interval, node, dim) positions on their principal axes."""
         rng, (intervals, _, dim) = np.random.default_rng(0), positions.shape
         points = np.concatenate(positions[np.unique([0, intervals - 1])])
         points = rng.permutation(points)[:_MOST_POINTS]
@@ -77,11 +78,11 @@ class PlaneMap(NamedTuple):
 
 
 def _divergence(affinity: np.ndarray, points: np.ndarray) -> tuple[float, np.ndarray]:
-    """From the affinities to those of a Cauchy kernel, less a constant; and its gradient."""
+    """t-SNE's Kullback–Leibler divergence, up to a constant, and its gradient in the points."""
     kernel = 1 / (1 + _squared_gaps(points, points))
     total = kernel.sum() - len(points)
-    forces = (affinity - kernel / total) * kernel
-    slope = 4 * (forces.sum(1)[:, None] * points - forces @ points)
+    pair_weights = (affinity - kernel / total) * kernel
+    slope = 4 * (pair_weights.sum(1)[:, None] * points - pair_weights @ points)
     return np.log(total) - np.vdot(affinity, np.log(kernel)), slope
 
 

@@ -1,4 +1,4 @@
-"""How far a filter's linearisation has left the coefficients from the joint maximum."""
+"""The bias of a filter's coefficients, as their distance from the joint maximum."""
 
 from dataclasses import replace
 
@@ -14,31 +14,32 @@ from lsrem_jax.runtime import driver
 
 
 def filter_bias(uncertainty: Uncertainty) -> np.ndarray:
-    """The coefficients' share of one Newton step on the expected log-likelihood.
+    """The change in the coefficients under one joint Newton step on the expected log-likelihood.
 
-    A filter balances the forces on the positions where it linearises, not over its posterior. A
-    covariate that the map can mimic takes up the difference.
+    A filter makes the gradient in the positions zero at the point where it linearises, and not on
+    average over its posterior. The coefficient of a covariate that is confounded with the positions
+    absorbs the difference.
     """
-    outcome, forces = uncertainty.fitted.outcome, position_forces(uncertainty.fitted)
+    outcome, gradient = uncertainty.fitted.outcome, position_gradients(uncertainty.fitted)
     root = uncertainty.shared.effects[uncertainty.reported]
-    positions, pulls = (factor @ root.T for factor in uncertainty.shared[1:])
-    return np.tensordot(forces, positions, 3) - np.tensordot(
-        outcome.mean - outcome.mean[0], pulls, 3
+    positions, prior_gradients = (factor @ root.T for factor in uncertainty.shared[1:])
+    return np.tensordot(gradient, positions, 3) - np.tensordot(
+        outcome.mean - outcome.mean[0], prior_gradients, 3
     )
 
 
-def position_forces(fitted: FittedValues) -> np.ndarray:
-    """(interval, node, dim): the slope of a filter's expected log-likelihood in the positions."""
+def position_gradients(fitted: FittedValues) -> np.ndarray:
+    """(interval, node, dim): the gradient of a filter's expected log-likelihood in positions."""
     problem, outcome = fitted.problem, fitted.outcome
     start = Start(problem.network, problem.design, problem.options, outcome)
     task = driver.cast(replace(problem, start=start).task(), "float64")
     with driver.engine_context():
-        return np.asarray(driver.compiled(_forces)(task, outcome.mean, outcome.cov))
+        return np.asarray(driver.compiled(_gradients)(task, outcome.mean, outcome.cov))
 
 
-def _forces(task: Task, mean: jax.Array, cov: Covariance) -> jax.Array:
+def _gradients(task: Task, mean: jax.Array, cov: Covariance) -> jax.Array:
     model, parameters = task.model, task.parameters
     predictor = model.predictor(parameters)[1].with_positions(mean, cov, model.data.pairs)
-    forces = model.sweep(predictor, parameters.log_dispersion).on_mean.position
-    assert isinstance(forces, jax.Array)
-    return forces.transpose(1, 2, 0)
+    gradient = model.sweep(predictor, parameters.log_dispersion).on_mean.position
+    assert isinstance(gradient, jax.Array)
+    return gradient.transpose(1, 2, 0)

@@ -11,7 +11,7 @@ from lsrem_jax.results.uncertainty.information import (
     Information,
     columns_at_once,
     over_columns,
-    warn_unless_settled,
+    warn_unless_converged,
 )
 from lsrem_jax.results.uncertainty.pair_effects import (
     pairs_prior,
@@ -28,7 +28,10 @@ from lsrem_jax.results.uncertainty.working_model import (
 
 
 class Vectors(NamedTuple):
-    """Some responses J x + u + e, or such vectors in all that is random. The column is last.
+    """Columns with an entry for each coefficient, state and cell. The column axis is last.
+
+    They hold the parts x and u + e of working responses J x + u + e, or other vectors of that
+    shape.
 
     Attributes:
         effects: (coefficient, column).
@@ -46,7 +49,7 @@ class Vectors(NamedTuple):
 
 
 class Covariances:
-    """Those of the working model at some values of its parameters."""
+    """The covariances of the working model at some values of its parameters."""
 
     def __init__(self, model: WorkingModel, values: dict[str, float]) -> None:
         self.model, self.fitted = model, _having(model.fitted, values)
@@ -67,21 +70,21 @@ class Covariances:
 
     def observed_residuals(self) -> Vectors:
         """`weighted_residuals` of the data's working response."""
-        model, (weight, score, forces) = self.model, self.linear[:3]
+        model, (weight, score, extra_gradient) = self.model, self.linear[:3]
         effects, states = (
             np.concatenate(model.system.means),
             States(model.fitted, model.totals).mean,
         )
         parts = effects, states, model.own_effects + score / weight
-        return self.weighted_residuals(Vectors._make(x[..., None] for x in parts), forces)
+        return self.weighted_residuals(Vectors._make(x[..., None] for x in parts), extra_gradient)
 
     def dot(self, left: Vectors, right: Vectors) -> np.ndarray:
-        """Column by column."""
+        """The inner product of each column of `left` with the same column of `right`."""
         cells = np.einsum("kdpc,kdpc,p->c", left.cells, right.cells, self.model.copies)
         return (left.effects * right.effects).sum(0) + (left[1] * right[1]).sum((0, 1, 2)) + cells
 
     def times(self, vectors: Vectors) -> Vectors:
-        """The prior covariance of x and of u times these. That of e is left out."""
+        """Multiply by the prior covariance of x and u. The covariance of e is left out."""
         states, cells, blocks = vectors.states, 0 * vectors.cells, self.states
         if states.size:
             states = blocks.by_node(blocks.prior.times(blocks.by_block(states)))
@@ -101,17 +104,23 @@ class Covariances:
         effects = np.sqrt(self.effects)[:, None] * rng.normal(size=(len(self.effects), count))
         return Vectors(effects, states, cells)
 
-    def weighted_residuals(self, responses: Vectors, forces: Any = 0) -> Vectors:
+    def weighted_residuals(self, responses: Vectors, extra_gradient: Any = 0) -> Vectors:
         """J' P z for the effects and the states, and P z for the cells."""
         effects, cells = (np.moveaxis(x, -1, 0) for x in (responses.effects, responses.cells))
-        both = responses.states, forces + 0 * responses.states
-        states, forces = (np.moveaxis(self.states.by_block(x), 1, 0)[:, :, None] for x in both)
-        columns = (effects, states, cells, forces) if states.size else (effects, None, cells, None)
+        both = responses.states, extra_gradient + 0 * responses.states
+        states, extra_gradient = (
+            np.moveaxis(self.states.by_block(x), 1, 0)[:, :, None] for x in both
+        )
+        columns = (
+            (effects, states, cells, extra_gradient)
+            if states.size
+            else (effects, None, cells, None)
+        )
         size = self.linear.weight.size
         found, steps = over_columns(
             weighted_residuals, self._solver, columns, columns_at_once(size), size
         )
-        warn_unless_settled(steps)
+        warn_unless_converged(steps)
         states = states if found[1] is None else found[1]
         states = self.states.by_node(np.moveaxis(states[:, :, 0], 0, 1))
         return Vectors(found[0].T, states, np.moveaxis(found[2], 0, -1))
@@ -126,7 +135,7 @@ class Covariances:
 
 
 def _having(fitted: FittedValues, values: dict[str, float]) -> FittedValues:
-    """The inverse of `WorkingModel.fitted`."""
+    """The fitted values with these parameters, which are named as in `WorkingModel.em_values`."""
     totals = values | {x: values[x] + values[y] for x, y in OPPOSED.items() if y in values}
     outcome, logs = fitted.outcome, {name: np.log(x) for name, x in totals.items()}
     names = [block.name for block in fitted.problem.blocks] + [""]

@@ -1,7 +1,8 @@
-"""The Fisher information of all effects and states together, by the solver's curvature operator.
+"""The Fisher information of all effects and states together, plus their prior precision.
 
-It is summed over a weighted sample of the pairs, which in a small network is all of them. Its
-inverse is applied by the solver's conjugate gradients, with the dyad effects eliminated.
+The matrix is never formed: the engine's curvature operator multiplies by it. It is summed over a
+weighted sample of the pairs, which in a small network is all of them. Its inverse is applied by
+conjugate gradients, with the dyad effects eliminated.
 """
 
 import functools
@@ -33,64 +34,66 @@ DENSE_WORK = 300_000_000
 _CELLS_AT_ONCE = 2**17
 
 
-class Links(NamedTuple):
-    """Columns over all that is estimated. The last axis is the column.
+class CovFactor(NamedTuple):
+    """A factor F of a covariance F F' of all coefficients and states. The column axis is last.
 
     Attributes:
         effects: (coefficient, column), as `Information.places` lays them out.
         states: (interval, node, state, column).
-        pulls: The states times their prior precision.
+        prior_gradients: K⁻¹ times `states`, for the states' prior covariance K.
     """
 
     effects: np.ndarray
     states: np.ndarray
-    pulls: np.ndarray
+    prior_gradients: np.ndarray
 
 
 def _block(system: FisherSystem, core: Array, column: Array) -> tuple[Array, Array]:
     """A column of the coefficients' block, and its derivative in the dyads' prior precision."""
 
-    def pushed(inverse: Array | None) -> Array:
+    def applied(inverse: Array | None) -> Array:
         unit = jnp.zeros_like(system.prior).at[core].set(column)
         return system._replace(inverse=inverse).times(unit, None)[0][0][core]
 
     if system.inverse is None:
-        return pushed(None), 0 * column
-    return jax.jvp(pushed, (system.inverse,), (-(system.inverse**2),))
+        return applied(None), 0 * column
+    return jax.jvp(applied, (system.inverse,), (-(system.inverse**2),))
 
 
 def _drawn(system: FisherSystem, solver: tuple, noise: tuple) -> Array:
-    """A draw of the states is the solution for a right side whose covariance is the matrix itself.
+    """A posterior draw of the states' errors.
 
-    The states' prior precision cannot be applied, so a draw from that prior is subtracted first.
+    If b has the covariance A, then A⁻¹ b has the covariance A⁻¹. The states' prior precision, which
+    is part of A, cannot be applied, so the solve is for the difference from a draw of that prior.
     """
     path, on_effects, on_dyads, on_cells, positions = noise
     filtered: Filtered = solver[0]
     zero, mean = 0 * on_effects, system.predictor.mean._replace(position=positions)
-    # Slopes at positions drawn from the posterior carry the information of their spread too.
+    # With gradients at positions drawn from the posterior, the covariance of b is the information
+    # averaged over that posterior.
     predictor = system.predictor._replace(mean=mean)
     slopes = system._replace(predictor=predictor, weight=on_cells, inverse=None)
     (effects, states), on_pairs = _from_cells(slopes, zero, path)
     shift = states - product(filtered.precision, path)
     start = path + (move := filtered.values(shift))
     gradient = None if system.inverse is None else on_pairs + on_dyads
-    pushed = system.times(zero, start, gradient)[0]
-    pulls = shift - product(filtered.precision, move)
-    right = effects + on_effects - pushed[0], states - pushed[1] - pulls
+    applied = system.times(zero, start, gradient)[0]
+    prior_gradients = shift - product(filtered.precision, move)
+    right = effects + on_effects - applied[0], states - applied[1] - prior_gradients
     return start + solve_fisher(system, solver, right)[0][1]
 
 
 def _from_cells(system: FisherSystem, effects: Array, states: Array) -> tuple:
-    """J' times the system's weights: the product with a unit rise of the intercept."""
+    """J' times the system's weights, found as its product with the intercept's unit vector."""
     found = system._replace(prior=0 * system.prior).times(effects.at[0].set(1), 0 * states)[0]
     return found, system.weight.sum(2).reshape(-1, 1)
 
 
 class Information:
-    """The matrix of one fit.
+    """The information matrix of one fit, with solves and draws.
 
     Attributes:
-        places: Where each term's coefficients lie in `Links.effects`.
+        places: Where each term's coefficients lie in `CovFactor.effects`.
         dyads: The pairs of the sample. Only their dyad effects have a place.
     """
 
@@ -118,8 +121,8 @@ class Information:
 
         prior = np.concatenate([precision(x) + 0 * x.mean for x in self.effects.values()])
         self._dyad_prior, inverse, yes = 0.0, None, np.asarray(True)
-        if lasting := pair_variances(fitted)[0]:
-            self._dyad_prior = 1 / lasting
+        if constant := pair_variances(fitted)[0]:
+            self._dyad_prior = 1 / constant
             inverse = 1 / (fisher.sum(2).reshape(-1, 1) + self._dyad_prior)
         terms, options = zip(names, tables.terms, strict=True), tables.options
         parts: Any = {name: Coefficients(yes, False, term, yes) for name, term in terms}
@@ -132,21 +135,24 @@ class Information:
         means = {name: x.mean for name, x in self.effects.items()}
         self._system = FisherSystem(model, predictor, weighted, means, prior, inverse)  # pyright: ignore[reportArgumentType]
 
-    def factor(self, wanted: np.ndarray, tolerance: float) -> Links:
-        """F, such that F F' is the covariance that everything owes to these coefficients."""
+    def factor(self, wanted: np.ndarray, tolerance: float) -> CovFactor:
+        """F, where F F' is the part of the joint covariance due to the `wanted` coefficients.
+
+        With the joint covariance V and their places w, that part is V[:, w] V[w, w]⁻¹ V[w, :].
+        """
         right = np.zeros((len(wanted), len(self._system.prior)))
         right[np.arange(len(wanted)), wanted] = 1
-        solver, forces = self.solver(tolerance), None
+        solver, on_nodes = self.solver(tolerance), None
         if solver[0] is not None:
-            forces = np.broadcast_to(0.0, (len(wanted), *solver[0].precision[:, :1].shape))
-        (effects, states), pulls, dyads, residual, steps = self._mapped(
-            solve_fisher, solver, (right, forces)
+            on_nodes = np.broadcast_to(0.0, (len(wanted), *solver[0].precision[:, :1].shape))
+        (effects, states), prior_gradients, dyads, residual, steps = self._mapped(
+            solve_fisher, solver, (right, on_nodes)
         )
-        warn_unless_settled(steps)
-        # Scaled by the information on the columns as found, which cancels most of their error.
+        warn_unless_converged(steps)
+        # Normalising by X' A X, for the computed columns X, cancels most of the solver's error.
         gram = effects[:, wanted] - effects @ residual[0].T
-        states, pulls, on_states = (
-            self._by_node(x, len(wanted)) for x in (states, pulls, residual[1])
+        states, prior_gradients, on_states = (
+            self._by_node(x, len(wanted)) for x in (states, prior_gradients, residual[1])
         )
         gram -= np.tensordot(states, on_states, ((0, 1, 2), (0, 1, 2)))
         scale = np.sqrt(np.diag(gram))
@@ -154,23 +160,23 @@ class Information:
         mixing = axes / np.sqrt(np.where(values > 1e-13, values, np.inf)) / scale[:, None]
         if dyads is not None:
             effects = np.hstack([effects, dyads[:, : len(self.dyads), 0]])
-        return Links(effects.T @ mixing, states @ mixing, pulls @ mixing)
+        return CovFactor(effects.T @ mixing, states @ mixing, prior_gradients @ mixing)
 
     @property
     def prior(self) -> np.ndarray:
         """The prior precision of each coefficient but the dyads'."""
         return np.asarray(self._system.prior)
 
-    def variance_along(self, forces: np.ndarray) -> float:
-        """Of the sum of the states with these (interval, node, state) weights."""
-        column = self.states.by_block(forces[..., None])[None]
+    def variance_along(self, on_nodes: np.ndarray) -> float:
+        """The posterior variance of a sum of the states with (interval, node, state) weights."""
+        column = self.states.by_block(on_nodes[..., None])[None]
         right = np.zeros((1, len(self.prior))), column
         found = self._mapped(solve_fisher, self.solver(1e-8), right)
-        warn_unless_settled(found[-1])
+        warn_unless_converged(found[-1])
         return float(np.vdot(column, found[0][1]))
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(interval, node, state, draw): departures from the means, given the fixed effects."""
+        """(interval, node, state, draw): draws of the states' errors, given the fixed effects."""
         system, outcome = self._system, self.states.fitted.outcome
         filtered, core, inverse, diagonal, tolerance = self.solver(1e-3)
         fixed = np.asarray(system.prior) == 0
@@ -190,9 +196,9 @@ class Information:
         return self._by_node(np.stack(found), count)
 
     def overlap(self) -> float:
-        """The degrees of freedom that terms count twice when each is taken with the rest known.
+        """The degrees of freedom that are counted twice if each term's are found given the others.
 
-        The levels of `sender` can stand in for the intercept, and those of `dyad` for both.
+        The levels of `sender` are confounded with the intercept, and those of `dyad` with both.
         """
         core, _, cov, through_dyads = self._dense
         apart = np.concatenate([x.variance for x in self.effects.values()])[core]
@@ -201,8 +207,10 @@ class Information:
 
     @functools.cached_property
     def _dense(self) -> tuple[np.ndarray, ...]:
-        """Given the states: the places of some coefficients, their block and its inverse, and the
-        block's derivative in the dyads' prior precision. Random terms join while affordable.
+        """The block of the matrix that is inverted directly, with the states taken as known.
+
+        The result is the places of its coefficients, the block, its inverse, and its derivative in
+        the dyads' prior precision. Random terms are included, smallest first, within `DENSE_WORK`.
         """
         kinds = [block.kind for block in self.states.fitted.problem.blocks] + ["fixed"]
         terms = zip(self._system.model.components, self.places, kinds, strict=False)
@@ -228,16 +236,17 @@ class Information:
         return over_columns(function, (self._system, shared), columns, size, self.cells)
 
     def _by_node(self, columns: np.ndarray | None, count: int) -> np.ndarray:
-        """The chain's (column, entry, 1, interval, block) as (interval, node, state, column)."""
+        """Rearrange (column, entry, 1, interval, block) as (interval, node, state, column)."""
         shape = (*self.states.shape, count)
         if columns is None:
             return np.zeros(shape)
         return columns[:, :, 0].transpose(2, 3, 1, 0).reshape(shape)
 
 
-def warn_unless_settled(steps: np.ndarray) -> None:
+def warn_unless_converged(steps: np.ndarray) -> None:
     if steps.max() >= MAX_STEPS:
-        warnings.warn("The standard errors did not settle, and may be too small.", stacklevel=3)
+        message = "The solver behind the standard errors did not converge. They may be too small."
+        warnings.warn(message, stacklevel=3)
 
 
 def columns_at_once(cells: int) -> int:
@@ -245,7 +254,7 @@ def columns_at_once(cells: int) -> int:
 
 
 def over_columns(function: Callable, shared: tuple, columns: Any, size: int, cells: int) -> Any:
-    """function(system, other, column) for each column, `size` at a time, in NumPy."""
+    """Evaluate function(*shared, column) for each column, `size` at a time. Return NumPy arrays."""
     count, found = len(jax.tree.leaves(columns)[0]), []
     program = driver.compiled(_vectorised(function), None, driver.effort_at(cells))
     with driver.engine_context():

@@ -1,4 +1,4 @@
-"""From moments to intervals."""
+"""Intervals from the moments of a posterior."""
 
 import numbers
 from collections.abc import Callable
@@ -22,9 +22,10 @@ def critical_value(level: Any) -> float:
 def skewed_quantile(
     mean: np.ndarray, variance: np.ndarray, third_cumulant: np.ndarray, z: float | np.ndarray
 ) -> np.ndarray:
-    """The quantile of the shifted gamma law with these cumulants (Wilson–Hilferty).
+    """The quantile at the normal score z of a shifted gamma distribution with these cumulants.
 
-    A squared distance cannot fall below zero, so near nodes have a very lopsided log-rate.
+    It uses the Wilson–Hilferty approximation. A squared distance cannot fall below zero, so the
+    log-rate of two close nodes is strongly skewed.
     """
     deviation = np.sqrt(np.maximum(variance, 1e-100))
     skew = np.clip(third_cumulant / deviation**3, -2.9, 2.9)
@@ -36,7 +37,10 @@ def skewed_quantile(
 def rate_bounds(
     link: str, level: float, extra: Callable[[Tile], np.ndarray]
 ) -> Callable[[Tile], np.ndarray]:
-    """A tile's two bounds, stacked. `extra` is more variance of the linear predictor."""
+    """A function that gives the lower and the upper bounds on a tile's rates, stacked.
+
+    `extra(tile)` is added to the variance of the linear predictor.
+    """
     z = critical_value(level) * np.array([-1, 1])[:, None, None]
 
     def bounds(tile: Tile) -> np.ndarray:
@@ -59,7 +63,10 @@ def rate_bounds(
 
 
 def given_presence(level: float, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The levels of the two bounds if both nodes are present, and where a bound is zero instead."""
+    """The quantile levels of the two bounds given presence, and a mask of the bounds that are zero.
+
+    A rate is zero with probability 1 − `presence`. A bound is zero if its level is below that.
+    """
     above = (0.5 + level / 2 * np.array([1, -1])[:, None, None]) / presence
     return np.maximum(1 - above, 1e-9), above >= 1
 
@@ -68,6 +75,6 @@ def normal_table(
     estimate: np.ndarray, variance: np.ndarray, index: pd.Index, level: float = 0.95
 ) -> pd.DataFrame:
     error = np.sqrt(np.maximum(variance, 0))
-    reach = critical_value(level) * error
-    bounds = {"lower": estimate - reach, "upper": estimate + reach}
+    half_width = critical_value(level) * error
+    bounds = {"lower": estimate - half_width, "upper": estimate + half_width}
     return pd.DataFrame({"estimate": estimate, "std_error": error} | bounds, index=index)

@@ -1,4 +1,4 @@
-"""The prior of the pairs' own effects, and pairs in the (interval, direction, pair) layout."""
+"""The prior of the dyad effect and the drift, and the (interval, direction, pair) layout."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,17 +11,17 @@ from lsrem_jax.engine.chains.pair_chain import Matrix, PairChain
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem.dynamics import gaps_of, scales_of
 from lsrem_jax.problem.tabulation import PairIndex, is_dyad
-from lsrem_jax.results.fitted_values import CELLS_PER_TILE, FittedValues, Spot
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE, CellSubset, FittedValues
 from lsrem_jax.results.totals import Totals
 
 
 def directions_of(fitted: FittedValues) -> int:
-    """Two if the effects of a pair's directions are correlated."""
+    """2 if the effects of a pair's two directions are correlated, and else 1."""
     return 1 + bool(fitted.outcome.drift is not None and fitted.outcome.drift.passing)
 
 
 def pairs_prior(fitted: FittedValues) -> PairChain | None:
-    """Of the dyad effect and the drift, if the model has either."""
+    """The joint prior of the dyad effect and the drift, or None if the model has neither."""
     effects = zip(fitted.problem.blocks, fitted.outcome.effects, strict=False)
     dyads = next((effect for block, effect in effects if is_dyad(block)), None)
     gaps = gaps_of(fitted.network.lengths)
@@ -34,9 +34,9 @@ def pairs_prior(fitted: FittedValues) -> PairChain | None:
 
 
 def met_and_sampled(fitted: FittedValues, totals: Totals) -> tuple[Cells, np.ndarray]:
-    """The pairs that met and the sample's others, and how many pairs each stands for.
+    """The pairs with events, then the other pairs of the sample; and the weight of each.
 
-    Of two correlated directions, only the first is listed.
+    If a pair's two directions are correlated, only the first is listed.
     """
     (sender, receiver, _), copies = totals.sample[:2]
     met, wanted = fitted.problem.responses.met[0], True
@@ -55,16 +55,22 @@ def with_directions(fitted: FittedValues, pairs: Cells) -> Cells:
     return Cells(ends[0], ends[1])
 
 
-def paired_spots(
+def paired_subsets(
     fitted: FittedValues, pairs: Cells, columns: int = 1
-) -> Iterator[tuple[slice, Spot]]:
-    """`with_directions`, in pieces that leave room for so many values in each cell."""
+) -> Iterator[tuple[slice, CellSubset]]:
+    """`with_directions`, in pieces small enough to hold `columns` values for each cell."""
     bulk = fitted.network.shape[0] * max(columns / 8, fitted.outcome.mean.shape[2] ** 2 / 4, 1)
     for rows in slices(len(pairs.sender), max(int(CELLS_PER_TILE / bulk), 1)):
-        yield rows, Spot(with_directions(fitted, Cells(pairs.sender[rows], pairs.receiver[rows])))
+        yield (
+            rows,
+            CellSubset(with_directions(fitted, Cells(pairs.sender[rows], pairs.receiver[rows]))),
+        )
 
 
 def by_direction(values: np.ndarray, directions: int) -> np.ndarray:
-    """(..., cell, interval) values of `with_directions` as (..., interval, direction, pair)."""
+    """Rearrange (..., cell, interval) values as (..., interval, direction, pair).
+
+    The cells are in the order of `with_directions`.
+    """
     values = values.swapaxes(-1, -2)
     return values.reshape(*values.shape[:-1], directions, -1)

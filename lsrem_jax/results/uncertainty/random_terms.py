@@ -1,7 +1,8 @@
-"""The errors of random effects and of activity, allowing for all else that can stand in for them.
+"""The errors of random effects and of activity, allowing for the other parts of the model.
 
-A variance has two parts. That owed to the fixed coefficients, and to as many random terms as can
-be afforded, is solved for exactly. The rest is worked out node by node, by `States.levels`.
+Each posterior variance has two parts. The part that is due to the fixed coefficients, and to as
+many random terms as the cost allows, is solved for exactly. The rest is approximated for each node
+by itself, in `States.levels`.
 """
 
 from functools import cached_property
@@ -12,15 +13,15 @@ from lsrem_jax.common.chunks import slices
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.problem.tiling import pair_count
 from lsrem_jax.problem.translation import ROLES
-from lsrem_jax.results.fitted_values import CELLS_PER_TILE, Spot
+from lsrem_jax.results.fitted_values import CELLS_PER_TILE, CellSubset
 from lsrem_jax.results.totals import gradients, pair_variances
-from lsrem_jax.results.uncertainty.information import DENSE_WORK, Links
+from lsrem_jax.results.uncertainty.information import DENSE_WORK, CovFactor
 from lsrem_jax.results.uncertainty.joint import Uncertainty
 from lsrem_jax.results.uncertainty.states import LevelBlock
 from lsrem_jax.results.uncertainty.unknown_variance import UnknownVariance
 
-#: Nodes are worked out one at a time, so together they could seem to take more than all of a pair's
-#: information.
+#: The largest share of a pair's information that its two nodes may absorb. Each node is treated by
+#: itself, so without a limit their shares could add up to more than one.
 _MOST_ABSORBED = 0.9
 
 
@@ -34,8 +35,8 @@ class LevelErrors:
         self.exact, columns = [], 0
         random = [block for block in blocks if block.kind == "random" and block.labels]
         for block in sorted(random, key=lambda block: len(block.labels)):
-            # A solve takes some tens of products. A `random(...)` term has no approximation of its
-            # own, and gets more room.
+            # A solve takes some tens of matrix products. A `random(...)` term has no approximation
+            # to fall back on, so its limit is higher.
             room = DENSE_WORK / (100 if block.name in (*ROLES, "interval") else 25)
             if (columns + len(block.labels)) * uncertainty.information.cells <= room:
                 self.exact, columns = [*self.exact, block.name], columns + len(block.labels)
@@ -43,7 +44,9 @@ class LevelErrors:
     def of_term(self, name: str, variance_known: bool = False) -> np.ndarray:
         """The mean squared error of each level of a random term.
 
-        Even with its `variance_known`, a term that has next to vanished would get errors of zero.
+        It is averaged over the posterior of the term's variance, unless `variance_known`. A
+        variance that is estimated as nearly zero is never taken as known, since the errors would be
+        zero.
         """
         given, prior = self._given_variance(name), self._prior(name)
         if self._is_partly_listed(name) or (variance_known and (1 - given / prior).sum() > 1):
@@ -52,7 +55,7 @@ class LevelErrors:
 
     @cached_property
     def dyad_factor(self) -> float:
-        """The posterior mean variance of the pairs' lasting effects, over the fitted one."""
+        """The ratio of the posterior mean of the pairs' constant variance to its fitted value."""
         if "dyad" not in self.effects or self._is_partly_listed("dyad"):
             return 1.0
         given = self._of_dyads(self._through_all_levels)
@@ -67,25 +70,35 @@ class LevelErrors:
         return float(np.exp(np.asarray(self.effects[name].log_variance)))
 
     def _is_partly_listed(self, name: str) -> bool:
-        """A large fit lists the pairs that met. They are no sample, but fix their variance well."""
+        """Whether this is the dyad effect of a large fit, which stores only the pairs with events.
+
+        Those are no random sample, but they are so many that the variance can be taken as known.
+        """
         return name == "dyad" and len(self.effects[name].mean) < pair_count(self.fitted.network)
 
     def _given_variance(self, name: str) -> np.ndarray:
-        effect, owed = self.effects[name], (self._factor.effects[self.places[name]] ** 2).sum(1)
+        effect, exact_part = (
+            self.effects[name],
+            (self._factor.effects[self.places[name]] ** 2).sum(1),
+        )
         if name in self.exact:
-            return owed
+            return exact_part
         if name == "dyad":
             dyads = self.fitted.outcome.dyads
             assert dyads is not None
-            owed = np.append(owed, 0)[self.uncertainty.information.dyads.find(*dyads.ends)]
-            return self._of_dyads(self._through_nodes(self._levels), owed)
+            exact_part = np.append(exact_part, 0)[
+                self.uncertainty.information.dyads.find(*dyads.ends)
+            ]
+            return self._of_dyads(self._through_nodes(self._levels), exact_part)
         if name in ROLES:
             place = self.uncertainty.dim + ROLES[name]
-            return owed + self._levels.posterior(self._levels.own)[:, place, place]
-        return owed + np.asarray(effect._replace(information=self._information(name)).variance)
+            return exact_part + self._levels.posterior(self._levels.own)[:, place, place]
+        return exact_part + np.asarray(
+            effect._replace(information=self._information(name)).variance
+        )
 
     def _information(self, name: str) -> np.ndarray:
-        """On each level, less what the nodes' states can stand in for."""
+        """The information on each level of a term, with the nodes' states integrated out."""
         if name in ROLES:
             place = self.uncertainty.dim + ROLES[name]
             gain, own = self._levels.gain[:, place, place], self._levels.own[place, place]
@@ -101,9 +114,9 @@ class LevelErrors:
     def of_activity(self) -> np.ndarray:
         """(interval, node, role): the variance of a node's activity plus its own effect."""
         uncertainty, dim = self.uncertainty, self.uncertainty.dim
-        owed = self._factor.states[:, :, dim:].copy()
+        exact_part = self._factor.states[:, :, dim:].copy()
         for name in ROLES.keys() & self.exact:
-            owed[:, :, ROLES[name]] += self._factor.effects[self.places[name]]
+            exact_part[:, :, ROLES[name]] += self._factor.effects[self.places[name]]
         own = np.einsum("kiaa->kia", uncertainty.own_cov)[..., dim:]
         joint = uncertainty.members > 1 and "interval" not in self.effects.keys() - self.exact
         levels = self._levels
@@ -111,23 +124,25 @@ class LevelErrors:
         mixed = levels.own - levels.own @ levels.gain @ levels.prior
         added = ((moved @ levels.posterior(levels.prior) - 2 * mixed[:, dim:]) * moved).sum(-1)
         added = np.maximum(added + np.einsum("iaa->ia", levels.posterior(levels.own))[:, dim:], 0)
-        return own + (owed**2).sum(-1) + added + (0 if joint else self._common)
+        return own + (exact_part**2).sum(-1) + added + (0 if joint else self._common)
 
-    def _of_dyads(self, through_nodes: np.ndarray, owed: np.ndarray | float = 0.0) -> np.ndarray:
+    def _of_dyads(
+        self, through_nodes: np.ndarray, exact_part: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         effect = self.effects["dyad"]
         assert effect.information is not None
         own = np.asarray(effect.variance)
         response = own * np.maximum(effect.information, 0)
-        return np.minimum(own + response**2 * through_nodes + owed, self._prior("dyad"))
+        return np.minimum(own + response**2 * through_nodes + exact_part, self._prior("dyad"))
 
     def _through_nodes(self, levels: LevelBlock) -> np.ndarray:
-        """The variance of what each pair's two nodes add to its predictor at all times."""
+        """The posterior variance of the constant that a pair's two nodes add to its predictor."""
         dyads, middle = self.fitted.outcome.dyads, self.uncertainty.shape[0] // 2
         assert dyads is not None
         ends, found, cov = dyads.ends, np.zeros(len(dyads)), levels.posterior(levels.noise)
         for rows in slices(len(dyads), CELLS_PER_TILE):
             pairs = Cells(ends[0][rows], ends[1][rows])
-            slopes = gradients(self.fitted, Spot(pairs, slice(middle, middle + 1)))[0][:, 0]
+            slopes = gradients(self.fitted, CellSubset(pairs, slice(middle, middle + 1)))[0][:, 0]
             for slope, nodes in zip(slopes.swapaxes(0, 1), pairs, strict=False):
                 found[rows] += np.einsum("pa,pab,pb->p", slope, cov[nodes], slope)
         return found
@@ -137,7 +152,7 @@ class LevelErrors:
         return self._through_nodes(self.uncertainty.states.levels())
 
     @cached_property
-    def _factor(self) -> Links:
+    def _factor(self) -> CovFactor:
         if not self.exact:
             return self.uncertainty.shared
         wanted = np.r_[self.uncertainty.reported, *(self.places[name] for name in self.exact)]
@@ -145,7 +160,7 @@ class LevelErrors:
 
     @cached_property
     def _common(self) -> np.ndarray:
-        """The variance of each role's mean activity, which data cannot tell from an interval's."""
+        """The prior variance of each role's mean activity, which is confounded with `interval`."""
         members, activity = self.fitted.problem.responses.roles(), self.fitted.outcome.activity
         return (0 if activity is None else np.exp(activity.log_variances).sum(0)) / members.sum(1)
 

@@ -1,13 +1,14 @@
 """The errors of the variances, by restricted maximum likelihood (REML) in the working model.
 
-Its response z has the covariance V = Σ θ_j V_j, for the variances θ. Let P be the inverse of V with
-the fixed effects projected out. The score of θ_j is ½ (z' P V_j P z − tr P V_j), and the average
-information on θ_j and θ_k is ½ z' P V_j P V_k P z. The trace is the mean of the first term over
-simulated responses, as in Monte Carlo REML.
+The working response z has the covariance V = Σ θ_j V_j, for the variances θ. Let P be the inverse
+of V with the fixed effects projected out. The score of θ_j is ½ (z' P V_j P z − tr P V_j), and the
+average information on θ_j and θ_k is ½ z' P V_j P V_k P z. The trace is the mean of the first term
+over simulated responses, as in Monte Carlo REML.
 
-In a small network the maximum can lie several standard errors from EM's estimates, since the
-variational posterior keeps the parts of the model independent. The intervals are centred on it.
-The variance of the first positions is held, since a map of another size has other slopes.
+In a small network the REML estimate can lie several standard errors from EM's, since the
+variational posterior keeps the parts of the model independent. The intervals are centred on the
+REML estimate. The variance of the first positions is held fixed, since a map of another size would
+need another linearisation.
 """
 
 import warnings
@@ -22,19 +23,20 @@ from lsrem_jax.results.totals import Totals
 from lsrem_jax.results.uncertainty.variance_scores import Scores, scores_at
 from lsrem_jax.results.uncertainty.working_model import DISPERSION, MEMORIES, OPPOSED, WorkingModel
 
-#: Up to so many cells, the traces come from so many simulations. Beyond, EM's estimates stand.
+#: For networks of up to so many cells, the number of simulations behind the traces. In larger ones
+#: the intervals are centred on EM's estimates.
 _SIMULATIONS = {50_000: 31, 500_000: 7}
 _MOST_STEPS = 6
-#: The search ends with a step that is under this many standard errors.
-_SETTLED = 0.4
+#: The search has converged when each parameter's step is under this many standard errors.
+_CONVERGED = 0.4
 
 
 class VarianceError(NamedTuple):
-    """An estimate is taken for a multiple of a χ² variable, less the variance of the noise.
+    """The error of a variance. The estimate plus the noise variance is treated as a scaled χ².
 
     Attributes:
-        centre: The REML estimate, or None if it was not sought.
-        freedom: Of that χ², by Satterthwaite's rule.
+        centre: The REML estimate, or None if it was not computed.
+        freedom: The degrees of freedom of that χ², by Satterthwaite's rule.
     """
 
     centre: float | None
@@ -42,11 +44,11 @@ class VarianceError(NamedTuple):
     freedom: float
 
     def bounds(self, estimate: float, level: float) -> np.ndarray:
-        """They also reach half as far to either side of the fit's own `estimate`."""
+        """The interval about `centre`, widened to contain one half as wide about `estimate`."""
         quantiles = special.chdtri(self.freedom, 0.5 + level / 2 * np.array([-1, 1]))
-        reach = self.std_error * np.sqrt(self.freedom / 2) * (self.freedom / quantiles - 1)
+        margins = self.std_error * np.sqrt(self.freedom / 2) * (self.freedom / quantiles - 1)
         centre = estimate if self.centre is None else self.centre
-        ends = np.concatenate([centre + reach, estimate + reach / 2, [estimate]])
+        ends = np.concatenate([centre + margins, estimate + margins / 2, [estimate]])
         return np.maximum([ends.min(), ends.max()], 0)
 
 
@@ -64,7 +66,7 @@ class _Step(NamedTuple):
 def variance_errors(
     fitted: FittedValues, totals: Totals, em_values: dict[str, float]
 ) -> dict[str, VarianceError]:
-    """Of those variances in `em_values` that are not held, and of any dispersion."""
+    """The errors of any dispersion, and of those variances in `em_values` that are estimated."""
     if not (estimated := _estimated(fitted, em_values)):
         return {}
     model = WorkingModel(fitted, totals, em_values)
@@ -97,18 +99,21 @@ def _estimated(fitted: FittedValues, em_values: dict[str, float]) -> list[str]:
 def _search(model: WorkingModel, names: list[str], simulations: int) -> tuple[np.ndarray, _Step]:
     """The values of these parameters at the maximum, and the step that led there."""
     values, steps = {name: max(x, model.least(name)) for name, x in model.em_values.items()}, []
-    while len(steps) < _MOST_STEPS and not (steps and steps[-1].is_within(_SETTLED)):
+    while len(steps) < _MOST_STEPS and not (steps and steps[-1].is_within(_CONVERGED)):
         limits = np.transpose([_limits(model, name, values[name]) for name in names])
         steps.append(_newton_step(scores_at(model, values, names, simulations), *limits))
         values |= {name: values[name] + x for name, x in zip(names, steps[-1].change, strict=True)}
     if not steps[-1].is_within(1):
-        message = "The search behind the intervals of the variances did not settle. They are rough."
+        message = "The REML search did not converge, so the intervals of the variances are rough."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return np.array([values[name] for name in names]), steps[-1]
 
 
 def _limits(model: WorkingModel, name: str, value: float) -> tuple[float, float, float]:
-    """Of a parameter's step, and a precision that holds it if the data say nothing of it."""
+    """The lower and the upper limit of a parameter's step, and a ridge for its information.
+
+    The ridge keeps the step small if the data say nothing about the parameter.
+    """
     problem = model.fitted.problem
     if name in MEMORIES:
         span = max(problem.network.lengths.sum(), 1)
@@ -118,7 +123,7 @@ def _limits(model: WorkingModel, name: str, value: float) -> tuple[float, float,
 
 
 def _newton_step(scores: Scores, lower: np.ndarray, upper: np.ndarray, ridge: np.ndarray) -> _Step:
-    """The best within these limits."""
+    """The step that maximises the quadratic approximation within these limits."""
     from scipy.optimize import lsq_linear
 
     information = scores.information + np.diag(ridge)
@@ -132,10 +137,11 @@ def _newton_step(scores: Scores, lower: np.ndarray, upper: np.ndarray, ridge: np
 
 
 def _error_of_sum(last: _Step, parts: np.ndarray) -> tuple[float, float]:
-    """The standard error of the sum of these parameters after the step, and its freedom.
+    """The standard error of the sum of these parameters after the step, and its χ² freedom.
 
-    For ν levels whose variance with the noise is s, the trace is ν / s. The average information is
-    z' P V_j P z / (2 s), whereas the expected one has the trace there. The error grows with s.
+    Both follow from the case of ν independent levels, each with the variance s including noise.
+    There the trace is ν / s. The average information is z' P V_j P z / (2 s), whereas the expected
+    information has the trace in the numerator. The standard error is proportional to s.
     """
     square = max(float(parts @ last.scores.squares), 1e-150)
     trace = max(square - 2 * float(parts @ last.scores.score), square / 2)
@@ -145,7 +151,7 @@ def _error_of_sum(last: _Step, parts: np.ndarray) -> tuple[float, float]:
 
 
 def _for_skewed_amounts(model: WorkingModel) -> float:
-    """The factor by which Pearson's estimate of a dispersion varies more than a normal variance."""
+    """The standard error of Pearson's estimate of φ, relative to that for normal data."""
     problem, dispersion = model.fitted.problem, model.em_values[DISPERSION]
     if problem.options.family.support != "nonnegative":
         return 1.0

@@ -1,8 +1,9 @@
-"""The nodes' states, position and activity together, as blocks of the engine's chain.
+"""The posterior of the nodes' states, as Gaussian Markov chains of `engine.chains.chain`.
 
-There is one block of all nodes, or one for each node where the joint matrices would be too large.
-Node by node, a block holds the position and then any levels. The solver keeps these independent,
-which would make errors too small and ellipses round.
+A node's state is its position, followed by its activity in each role if the model has that. One
+chain (a block) holds the states of all nodes, or each node has its own where the joint matrices
+would be too large. The variational posterior keeps all these entries independent, which would make
+the errors too small and the ellipses circular.
 """
 
 import itertools
@@ -20,20 +21,24 @@ from lsrem_jax.problem.dynamics import gaps_of
 from lsrem_jax.problem.translation import ROLES
 from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.totals import Totals
-from lsrem_jax.results.uncertainty.irregular import Irregular
+from lsrem_jax.results.uncertainty.jump_errors import JumpErrors
 
 
 class LevelBlock(NamedTuple):
-    """A level of each node's chain, which stands for its own effects and its dyad effects.
+    """A constant offset (a level) to each node's state, which represents node and dyad effects.
 
-    As the data see it, those shift the state by the same amount at all times. Entries are those of
-    `Totals.own`, and matrices are (node, entry, entry).
+    In the likelihood, those effects act like a shift of the state that is the same at all times.
+    The level has the entries of `Totals.own`, and matrices are (node, entry, entry).
 
     Attributes:
-        response: (interval, node, state, entry): how far the states give way to the level.
-        gain: The information on it, with the states and its own prior integrated out.
-        noise: The covariance with which the data, less the dyads' share, see a lasting change.
-        prior, own: Its prior covariance, and the part of that from the node's own effects.
+        response: (interval, node, state, entry): minus the derivative of the states' posterior mean
+            in the level.
+        gain: (I + Λ K)⁻¹ Λ, for the level's prior covariance K and the information Λ on it with the
+            states integrated out.
+        noise: The inverse of the information on a constant shift, with the dyad effects integrated
+            out.
+        prior: K.
+        own: The part of K that is due to the node's own effects.
     """
 
     response: np.ndarray
@@ -43,13 +48,17 @@ class LevelBlock(NamedTuple):
     own: np.ndarray
 
     def posterior(self, prior: np.ndarray) -> np.ndarray:
-        """The covariance of a part of the level that has this prior."""
+        """The posterior covariance of a component of the level that has this prior covariance."""
         return prior - prior @ self.gain @ prior
 
 
 @dataclass(frozen=True)
 class States:
-    """Their posterior given the effects. Unless `jumps_known`, any step may have been a jump."""
+    """The posterior of the states, given the effects.
+
+    With `jumps_known`, the fitted jumps are taken as known. Otherwise each other step is a jump
+    with its posterior probability.
+    """
 
     fitted: FittedValues
     totals: Totals
@@ -57,7 +66,7 @@ class States:
 
     @property
     def members(self) -> int:
-        """The nodes in a block."""
+        """The number of nodes in a block."""
         return 1 if self.totals.mutual is None else self.shape[1]
 
     @property
@@ -69,18 +78,18 @@ class States:
 
     @cached_property
     def apart(self) -> "States":
-        """With a block for each node."""
+        """These states with one block for each node."""
         return (
             self if self.members == 1 else replace(self, totals=self.totals._replace(mutual=None))
         )
 
     @property
     def smallest(self) -> "States":
-        """With the smallest blocks that hold the whole prior."""
+        """These states with one block for each node, unless the prior couples the nodes."""
         return self if self.fitted.problem.walk.coupled else self.apart
 
     def by_block(self, columns: np.ndarray) -> np.ndarray:
-        """(interval, node, state, column) as the chain's (entry, column, interval, block)."""
+        """Rearrange (interval, node, state, column) as (entry, column, interval, block)."""
         intervals, nodes, width, count = columns.shape
         blocks = columns.reshape(intervals, nodes // self.members, self.members * width, count)
         return blocks.transpose(2, 3, 0, 1)
@@ -91,7 +100,7 @@ class States:
 
     @property
     def mean(self) -> np.ndarray:
-        """(interval, node, state), without the nodes' constant effects."""
+        """(interval, node, state): the posterior means, without the nodes' constant effects."""
         outcome = self.fitted.outcome
         if outcome.activity is None:
             return outcome.mean
@@ -118,40 +127,42 @@ class States:
         return self.covariance(self.filtered.covariances())
 
     @property
-    def lasting(self) -> Filtered:
-        """Of the states without their passing parts."""
+    def persistent(self) -> Filtered:
+        """The forward pass for the states without excursions and without transient activity."""
         return self.filtered._replace(share=None)
 
     def covariance(self, blocks: Any) -> Covariance:
-        """From the chain's (entry, entry, interval, block) matrices."""
+        """Convert the chain's (entry, entry, interval, block) matrices to a `Covariance`."""
         values = np.ascontiguousarray(blocks.transpose(2, 3, 0, 1))
         if self.members == 1:
             return NodeCovariance(values)
         return JointCovariance(values[:, 0], self.shape[2])
 
     def change_cov(self, first: np.ndarray, last: np.ndarray) -> Covariance:
-        """Of each node's lasting state in one interval less that in another: the answer to
-        opposite forces.
+        """The covariance of each node's persistent state in interval `last` less that in `first`.
+
+        It is c' V c for that contrast c, and V c takes one pass of the smoother.
         """
         intervals, _, width = self.shape
         signs = np.eye(intervals)[:, last] - np.eye(intervals)[:, first]
         signs = signs.reshape(intervals, -1, self.members).repeat(width, 2).transpose(2, 0, 1)
-        answer = self.lasting.values(np.eye(len(signs))[..., None, None] * signs[:, None])
+        answer = self.persistent.values(np.eye(len(signs))[..., None, None] * signs[:, None])
         return self.covariance((signs[:, None] * answer).sum(2, keepdims=True))
 
     @cached_property
-    def irregular(self) -> Irregular | None:
-        """If the walk has jumps."""
+    def jump_errors(self) -> JumpErrors | None:
+        """None unless the walk has jumps and excursions."""
         if self.fitted.outcome.excursions is None:
             return None
         dim = self.fitted.problem.options.dim
         weight = np.einsum("kiaa->ki", self.totals.own[..., :dim, :dim]) / dim
-        return Irregular(self.fitted.problem, self.fitted.outcome, weight)
+        return JumpErrors(self.fitted.problem, self.fitted.outcome, weight)
 
     def levels(self, known: Collection[str] = (), dyad_factor: float = 1.0) -> LevelBlock:
-        """Given the effects of the `known` terms, and with the dyads' variance times a factor.
+        """The constant levels, for each node by itself.
 
-        Each node is worked out on its own.
+        The effects of the `known` terms are taken as known, and the variance of the dyad effects is
+        multiplied by `dyad_factor`.
         """
         problem, totals, width = self.fitted.problem, self.totals, self.shape[2]
         seen, identity = totals.own[:, :, :width], np.eye(totals.own.shape[-1])
@@ -181,7 +192,11 @@ class States:
 
     @cached_property
     def prior(self) -> Chain:
-        """The state is what the data see, less the passing parts, and then any velocities."""
+        """The prior of each block.
+
+        The chain's state holds the positions and the activity without their transient parts,
+        followed by the velocities of a smooth walk.
+        """
         problem, outcome, sigma = self.fitted.problem, self.fitted.outcome, self._step_cov()
         walk, lengths = problem.walk, problem.network.lengths[:, None]
         seen = self.members * self.shape[2]
@@ -206,8 +221,8 @@ class States:
             origin[level, level], passing[level, level] = np.exp(logs)
         if outcome.excursions is not None:
             jumps = 2 * outcome.spread * outcome.excursions.jumps
-            if self.irregular is not None and not self.jumps_known:
-                jumps = self.irregular.jump_variance
+            if self.jump_errors is not None and not self.jumps_known:
+                jumps = self.jump_errors.jump_variance
             jumps = jumps.reshape(len(lengths), -1, self.members)
             noise = noise + np.zeros(jumps.shape[:2])
             noise[position, position] += jumps.repeat(problem.options.dim, 2).transpose(2, 0, 1)

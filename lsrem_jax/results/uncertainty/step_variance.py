@@ -15,12 +15,15 @@ from lsrem_jax.engine.numerics.matrices import identity, product
 from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.totals import Totals, linearised
 from lsrem_jax.results.totals import totals as totals_of
-from lsrem_jax.results.uncertainty.bias import position_forces
+from lsrem_jax.results.uncertainty.bias import position_gradients
 from lsrem_jax.results.uncertainty.states import States
 
 
 def step_factor(fitted: FittedValues, totals: Totals) -> float:
-    """The states are the positions and the activity, given the effects and the jumps."""
+    """The factor on Σ that maximises the marginal likelihood of the linearised model.
+
+    Positions and activity are integrated out. The effects and the jumps are taken as known.
+    """
     _, nodes, dim = fitted.outcome.mean.shape
     if not fitted.problem.method.factorised:
         states = States(fitted, totals, jumps_known=True)
@@ -45,17 +48,20 @@ def step_factor(fitted: FittedValues, totals: Totals) -> float:
 
 
 def _working_data(states: States) -> tuple[np.ndarray, np.ndarray]:
-    """The states, and the shift of the sites whose precision is theirs. Both are by block."""
+    """The states θ, and h = gradient + Λ θ for the data's information Λ. Both are by block.
+
+    The linearised log-likelihood of any states x is then h' x − ½ x' Λ x.
+    """
     fitted, smallest, mean = states.fitted, states.smallest, states.mean.copy()
     dim, variational = fitted.outcome.mean.shape[2], fitted.problem.method.factorised
-    mean[..., :dim] -= variational * fitted.outcome.path[0]  # which spares digits
+    mean[..., :dim] -= variational * fitted.outcome.path[0]  # centred, to keep precision
     mean = smallest.by_block(mean[..., None])
-    # At a variational fit, the slope of the likelihood balances that of the prior.
+    # At a variational fit, the gradient of the log-likelihood is minus that of the log prior.
     exact = exact_precision(fitted.step_variances, states.totals.own[..., :dim, :dim])
     seen = smallest.prior.filtered(exact * identity(mean) + 0 * mean[:1]).values(exact * mean)
     slope = smallest.by_node(exact * (mean - seen))
     if not variational:
-        slope[:, :, :dim, 0], seen = position_forces(fitted), mean
+        slope[:, :, :dim, 0], seen = position_gradients(fitted), mean
     seen = states.by_block(smallest.by_node(seen))
     return seen, states.by_block(slope) + product(states.precision, seen)
 

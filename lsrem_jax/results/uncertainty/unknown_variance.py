@@ -1,12 +1,13 @@
 """The errors of a random term's levels when their variance is not known.
 
 With all else in the model integrated out, the data give each level an estimate y that is normal
-about zero with variance (1 + κ) s + τ, for the term's variance s. Here τ is noise, and κ s is what
-the intercept leaves unknown of the levels' mean. That is a likelihood for s. With a prior it gives
-a posterior, over which the levels' errors are averaged.
+with mean zero and variance (1 + κ) s + τ, for the term's variance s. Here τ is the sampling
+variance, and κ s arises because the levels' mean is confounded with the intercept. This is a
+likelihood for s. With a prior it gives a posterior, over which the levels' errors are averaged.
 
-The prior's density is (1 + s / unit²)^(-3/2), which is flat in s near zero. One that is flat in √s
-covers too seldom when s is underestimated. The tail makes it proper for any number of levels.
+The prior's density is (1 + s / unit²)^(-3/2), which is flat in s near zero. With a prior that is
+flat in √s, intervals cover too seldom when s is underestimated. The tail makes the posterior proper
+for any number of levels.
 """
 
 from functools import cached_property
@@ -14,16 +15,18 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-#: A variance is known well enough from this many levels.
+#: The likelihood of s uses at most this many levels, which are enough to determine it.
 _MOST_LEVELS = 20_000
 _GRID = 24
 
 
 class UnknownVariance:
-    """
+    """The posterior of one term's variance s, and the errors of its levels under that posterior.
+
     Args:
-        mean, variance: The posterior of the levels, given the `fitted` variance of their prior.
-        information: Roughly 1 / τ. It serves where the prior is so tight that `variance` hides τ.
+        mean, variance: The posterior of the levels, given that s equals `fitted`.
+        information: Roughly 1 / τ. It is used where s is so small that τ cannot be recovered from
+            `variance`.
         unit: The scale of the predictor.
     """
 
@@ -44,7 +47,7 @@ class UnknownVariance:
 
     @cached_property
     def posterior(self) -> tuple[np.ndarray, np.ndarray]:
-        """Values of s and their probabilities. The grid closes in on those that matter."""
+        """A grid of values of s, narrowed three times to the likely ones, and its probabilities."""
         some = slice(None, None, -(-len(self.mean) // _MOST_LEVELS))
         squares, noise = self._estimate[some] ** 2, self._noise[some]
         widest = 1e3 * (self.unit**2 + np.median(squares))

@@ -10,7 +10,10 @@ from lsrem_jax.results.uncertainty.working_model import DISPERSION, MEMORIES, Wo
 
 
 class Scores(NamedTuple):
-    """Of some parameters. `squares` are the z' P V_j P z. Without simulations the score is zero."""
+    """The REML score and the average information of some parameters.
+
+    `squares` holds z' P V_j P z for each. The score is set to zero if there were no simulations.
+    """
 
     score: np.ndarray
     information: np.ndarray
@@ -40,8 +43,9 @@ def scores_at(
 
 
 class _OfPrior:
-    """V_j for a parameter of a prior, as a difference. V is linear in a variance, so there a long
-    difference is exact.
+    """V_j, the derivative of V in a parameter of a prior, by a finite difference.
+
+    V is linear in a variance, so for a variance a long difference is exact.
     """
 
     def __init__(self, here: Covariances, values: dict[str, float], name: str) -> None:
@@ -50,7 +54,7 @@ class _OfPrior:
         self._other = Covariances(here.model, values | {name: value + self._change})
 
     def times(self, vectors: Vectors, base: Vectors) -> Vectors:
-        """`base` is the present covariance times the vectors."""
+        """V_j times the vectors. `base` is the covariance at the present values times them."""
         parts = zip(self._other.times(vectors), base, strict=True)
         return Vectors._make((other - own) / self._change for other, own in parts)
 
@@ -63,10 +67,11 @@ class _OfPrior:
 
 
 class _Dispersion:
-    """The same for φ, whose score is the family's own: squared residuals have too heavy tails.
+    """The counterpart of `_OfPrior` for φ.
 
-    That score is corrected for the change in the cells' posterior means and variances, from the
-    method's own to those of the working model. For the Gaussian family the result is exact.
+    It uses the family's own score, since squared residuals have too heavy tails. That score is
+    corrected for the change in the cells' posterior means and variances, from those of the fit to
+    those of the working model. For the Gaussian family the result is exact.
     """
 
     def __init__(self, here: Covariances) -> None:
@@ -85,7 +90,7 @@ class _Dispersion:
         return Vectors(0 * base.effects, 0 * base.states, self._on_noise[..., None] * vectors.cells)
 
     def variate(self, residuals: Vectors, base: Vectors) -> Vectors:
-        """It is scaled to give the family's own information."""
+        """The counterpart of V_j P z, scaled to give the family's own information on φ."""
         cells = self._scale * self._on_response[..., None]
         return Vectors(0 * base.effects, 0 * base.states, cells)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.groups import accuracy, adjusted_rand
-from lsrem_jax.results.structure.groups import find_groups, steady_choice
+from lsrem_jax.results.structure.groups import find_groups, viterbi_path
 from lsrem_jax.results.structure.mixtures import Mixture
 
 CORNERS = np.array([[-1.0, -1], [-1, 1], [1, 1], [1, -1]])
@@ -35,12 +35,12 @@ def test_densities_are_student_t_with_the_errors_added():
     np.testing.assert_allclose(mixture.log_terms(points, cov), expected)
 
 
-def test_the_steady_choice_is_the_best_of_all_sequences():
+def test_the_viterbi_path_is_the_best_of_all_sequences():
     gains = np.random.default_rng(0).random((5, 3, 20))
     every = np.indices([3] * 5).reshape(5, -1)
     worth = gains[np.arange(5)[:, None], every].sum(0)
     worth -= 0.3 * np.count_nonzero(np.diff(every, axis=0), axis=0)[:, None]
-    np.testing.assert_array_equal(steady_choice(gains, 0.3), every[:, worth.argmax(0)])
+    np.testing.assert_array_equal(viterbi_path(gains, 0.3), every[:, worth.argmax(0)])
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -97,7 +97,7 @@ def test_a_group_is_born_and_groups_that_travel_stay_the_same():
     np.testing.assert_array_equal(find_groups(paths, errors(paths)).group, truth + 1)
 
 
-def test_vague_nodes_form_no_group_and_are_not_sure_of_theirs():
+def test_uncertain_nodes_form_no_group_and_get_low_probabilities():
     truth = np.arange(60) % 2
     paths = scatter(np.array([[-1.5, 0], [1.5, 0]])[truth][None])
     paths = np.concatenate([paths, scatter(np.zeros((1, 200, 2)), spread=0.05)], axis=1)
@@ -128,9 +128,9 @@ def test_a_given_number_is_kept_even_in_a_blob(count):
 
 
 @pytest.mark.parametrize("count", [2, 3])
-def test_a_given_number_cuts_a_single_crowd_into_that_many_parts(count):
+def test_a_given_number_cuts_a_single_cluster_into_that_many_parts(count):
     random = np.random.default_rng(0)
-    crowd = random.standard_t(5, (600, 2)) + random.normal(0, 0.05, (4, 600, 2))
+    cluster = random.standard_t(5, (600, 2)) + random.normal(0, 0.05, (4, 600, 2))
     cov = random.uniform(0.02, 1, (600, 1, 1)) * np.eye(2) + np.zeros((4, 1, 1, 1))
-    for groups in find_groups(crowd, cov, count).group:
+    for groups in find_groups(cluster, cov, count).group:
         assert np.bincount(groups, minlength=count + 1)[1:].min() > 0.4 * 600 / count

@@ -12,8 +12,12 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
 
 
-class Irregular:
-    """`weight` is the (interval, node) Fisher information on a coordinate."""
+class JumpErrors:
+    """The uncertainty about jumps, and the conversion from errors of positions to those of paths.
+
+    A position is the path plus an excursion. `weight` is the (interval, node) Fisher information on
+    one coordinate of a position.
+    """
 
     def __init__(self, problem: Problem, outcome: Outcome, weight: np.ndarray) -> None:
         assert outcome.excursions is not None and isinstance(problem.walk, Jumping)
@@ -24,8 +28,8 @@ class Irregular:
     def jump_variance(self) -> np.ndarray:
         """(interval, node): what jumps add to the variance of each step.
 
-        A step that the fit takes for none counts with the probability that it is one after all. So
-        the errors of a node grow while it is away, even if no small steps are left in the walk.
+        A step that is not a fitted jump gets a jump's variance times its posterior probability of
+        being one. So a node's errors grow while it is absent, even if the step variance is zero.
         """
         jumps, variance = self.excursions.jumps > 0, 2 * self.outcome.spread
         precision = self.weight / (1 + self.weight * self.excursions.variance)
@@ -36,7 +40,7 @@ class Irregular:
         return variance * np.where(jumps, 1, special.expit(odds))
 
     def without_excursions(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draws of the path's errors, given (draw, interval, node, dim) ones of the positions'."""
+        """Draw errors of the paths, given (draw, interval, node, dim) errors of the positions."""
         walk, variance = (
             with_jumps(self._walk, 1, self.jump_variance[None]),
             self.excursions.variance,
@@ -52,8 +56,9 @@ class Irregular:
         )
 
     def through_excursions(self, gradient: np.ndarray) -> tuple[np.ndarray, float]:
-        """A sum of the paths with these weights is a sum of the positions, plus an independent
-        error. This gives the weights of that, and the variance of the error.
+        """Write gradient · path as weights · positions plus an independent error.
+
+        The result is those weights, and the variance of that error.
         """
         walk, variance = (
             with_jumps(self._walk, 1, self.jump_variance[None]),
@@ -65,6 +70,6 @@ class Irregular:
 
     @property
     def _walk(self) -> Chain:
-        """Of one coordinate, without the jumps."""
+        """The prior of one coordinate of a path, without the jumps."""
         one, lengths = np.ones((1, 1, 1, 1, 1)), self.lengths[None, None, None]
         return Chain(self.outcome.spread * one, 1 + 0 * lengths, self.outcome.step_cov[0] * lengths)

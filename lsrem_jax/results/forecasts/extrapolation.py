@@ -1,4 +1,4 @@
-"""The model's own forecast: all that varies in time, carried past the last interval."""
+"""The model's own forecast: each part that varies in time, extrapolated past the last interval."""
 
 from dataclasses import replace
 
@@ -15,12 +15,16 @@ from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.fitted_values import FittedValues
 
-#: Of a log level. Beyond it, a log-normal law's upper bound would fall as its variance grew.
+#: The largest variance of a forecast `interval` effect under the log link. Beyond it, the upper
+#: bound of a log-normal rate with a given mean would fall as its variance grew.
 _MOST_LEVEL_VARIANCE = 4.0
 
 
-def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> FittedValues:
-    """The fit in `ahead`, which is the last of some later intervals that have these `lengths`."""
+def extrapolated(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> FittedValues:
+    """The fitted values of the future interval in `ahead`.
+
+    `lengths` are those of all intervals after the fit's last, up to and including that one.
+    """
     problem, outcome = analysis.problem, analysis.fitted.outcome
     dim, link = problem.options.dim, problem.options.family.link
     state = outcome.last
@@ -35,7 +39,7 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> FittedVa
     cov = state.cov.mapped(np.eye(dim, state.mean.shape[1])) if dim else outcome.cov[-1:]
     if outcome.excursions is not None:
         cov = cov.plus(np.ones((1, 1)), outcome.excursions.variance + 0 * outcome.step_cov)
-    onward = analysis.fitted_for_residuals.having(
+    future = analysis.fitted_for_residuals.having(
         mean=state.mean[None, :, :dim],
         cov=cov,
         effects=effects,
@@ -44,22 +48,22 @@ def carried(analysis: Analysis, ahead: Problem, lengths: np.ndarray) -> FittedVa
         presence=outcome.presence
         and _next_presence(outcome.presence, modes_of(problem.network), gap),
     )
-    return replace(onward, problem=ahead)
+    return replace(future, problem=ahead)
 
 
-def widened(analysis: Analysis, onward: FittedValues) -> FittedValues:
-    """For intervals: with what the joint covariance adds, as in `Analysis.fitted_for_intervals`."""
-    wide = analysis.fitted_for_intervals.outcome
-    both = zip(analysis.names, onward.outcome.effects, wide.effects, strict=True)
+def for_intervals(analysis: Analysis, future: FittedValues) -> FittedValues:
+    """`future` with the covariances of `Analysis.fitted_for_intervals`, plus the walk's growth."""
+    joint = analysis.fitted_for_intervals.outcome
+    both = zip(analysis.names, future.outcome.effects, joint.effects, strict=True)
     effects = tuple(ours if name == "interval" else theirs for name, ours, theirs in both)
     if analysis.problem.options.dim == 0:
-        return onward.having(effects=effects)
-    growth = _between(analysis.outcome.cov[-1:], onward.outcome.cov)
-    return onward.having(effects=effects, cov=wide.cov[-1:].plus(np.ones((1, 1)), growth))
+        return future.having(effects=effects)
+    growth = _between(analysis.outcome.cov[-1:], future.outcome.cov)
+    return future.having(effects=effects, cov=joint.cov[-1:].plus(np.ones((1, 1)), growth))
 
 
 def _between(before: Covariance, after: Covariance) -> np.ndarray:
-    """What the walk has added, in the form of a Σ."""
+    """What the walk has added to the covariance, as a matrix or a diagonal in the layout of Σ."""
     change = np.asarray(after.values - before.values)[0]
     if isinstance(after, JointCovariance):
         return change if np.count_nonzero(change) > len(change) else np.diag(change)
@@ -91,11 +95,11 @@ def _next_presence(presence: PresenceEstimate, modes: np.ndarray, gap: float) ->
 
 
 def _next_level(effect: Effect, step: int, link: str) -> Effect:
-    """Exponential smoothing of the intervals' levels, at the rate that has forecast them best.
+    """The `interval` effect, by exponential smoothing with the best one-step forecasts of its past.
 
-    The fit takes the levels as independent, but next week is like this one. Under a log link it
-    is the multipliers that are smoothed. A few idle days have logarithms so far from normal that
-    exp(mean + variance / 2) would be many times too high.
+    The fit treats these effects as independent, but in real data neighbouring intervals are alike.
+    Under a log link, exp(effect) is smoothed. A few intervals with almost no events make the
+    effects so far from normal that exp(mean + variance / 2) would be many times too high.
     """
     assert effect.log_variance is not None
     prior, levels, logged = np.exp(effect.log_variance), np.asarray(effect.mean), link == "log"
@@ -103,11 +107,11 @@ def _next_level(effect: Effect, step: int, link: str) -> Effect:
     reliability, rates = 1 - np.asarray(effect.variance) / prior, np.linspace(0, 1, 11)
     smoothed = np.full_like(rates, np.average(values, weights=np.maximum(reliability, 1e-12)))
     loss, squares = np.zeros_like(rates), np.full_like(rates, prior)
-    for value, level, trust in zip(values, levels, reliability, strict=True):
-        miss = level - (np.log(smoothed) if logged else smoothed)
-        squares += trust * miss**2
-        loss += trust * (special.kl_div(value, smoothed) if logged else miss**2)
-        smoothed = (1 - trust * rates) * smoothed + trust * rates * value
+    for value, level, weight in zip(values, levels, reliability, strict=True):
+        error = level - (np.log(smoothed) if logged else smoothed)
+        squares += weight * error**2
+        loss += weight * (special.kl_div(value, smoothed) if logged else error**2)
+        smoothed = (1 - weight * rates) * smoothed + weight * rates * value
     best = np.argmin(loss)
     variance = squares[best] / (1 + reliability.sum()) * (1 + step * rates[best] ** 2)
     variance = min(variance, _MOST_LEVEL_VARIANCE) if logged else variance

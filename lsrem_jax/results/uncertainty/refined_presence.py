@@ -1,9 +1,11 @@
-"""The probability that a silent node is present, allowing for the uncertainty of its activity.
+"""The probability that a node without events is present, allowing for its uncertain activity.
 
-The variational posterior keeps the two independent. So it charges a present node with the mean of
-its silence's log-likelihood, although a node that is present and silent has a low activity. To
-second order, the log of the mean likelihood is higher by g² v / (2 (1 + g v)). Here v is the
-variance of its level, and g the part of its expected events that the posterior has not yet seen.
+The variational posterior keeps presence and activity independent. Its log-odds of presence
+therefore contain E log P(no events), where the exact ones contain log E P(no events). The former is
+lower: it ignores that a node which is present and has no events probably has a low activity. To
+second order the difference is g² v / (2 (1 + g v)), which is added here. v is the posterior
+variance of the node's log activity, and g is its expected number of events if present, times its
+probability of absence.
 """
 
 import numpy as np
@@ -23,7 +25,7 @@ def with_refined_presence(problem: Problem, outcome: Outcome) -> Outcome:
         if block.name in ROLES:
             levels[:, ROLES[block.name]] += effect.variance
     variance = (levels * roles).sum(1) / roles.sum(0) ** 2
-    unseen = -presence.evidence * (1 - chance)
-    odds_ratio = np.exp(unseen**2 * variance / (2 + 2 * unseen * variance))
+    uncounted = -presence.evidence * (1 - chance)
+    odds_ratio = np.exp(uncounted**2 * variance / (2 + 2 * uncounted * variance))
     chance = odds_ratio * chance / (odds_ratio * chance + (1 - chance))
     return outcome._replace(presence=presence._replace(probability=chance))
