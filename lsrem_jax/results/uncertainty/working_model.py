@@ -118,10 +118,8 @@ class WorkingModel:
             given = problem.options.family, problem.responses.tally, np.log(dispersion)
             sums[0] += float(driver.compiled(_on_normaliser)(*given)) / dispersion
         weight, score = self._by_cell(parts)
-        weight, extra_gradient = (
-            np.maximum(weight, _LEAST_WEIGHT),
-            extra_gradient.swapaxes(0, 1)[..., None],
-        )
+        weight = np.maximum(weight, _LEAST_WEIGHT)
+        extra_gradient = extra_gradient.swapaxes(0, 1)[..., None]
         return Linearisation(weight, score, extra_gradient, sums[0], sums[1])
 
     def _moments(self, tile: Tile) -> np.ndarray:
