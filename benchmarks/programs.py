@@ -118,6 +118,6 @@ def _one_pass(task: Task) -> Any:
     model, parameters = task.model, task.parameters
     if isinstance(model.method, Filter):
         cells = Observation.of(model, model.predictor(parameters)[1], parameters.log_dispersion)
-        return model.method.infer(model.positions, parameters.anchor, cells)[:2]
+        return model.method.infer(model.positions, parameters.path_prior, cells)[:2]
     point = model.method.evaluate(model, parameters)
     return point.summary.estimates, point.sums

@@ -37,7 +37,7 @@ SLOW = (
     "test_a_smooth_walk_goes_on_in_its_direction",
     "test_a_loaded_fit_answers_all_that_the_original_did[rich_updated",
     "test_smooth_paths_in_a_batch_end_with_their_own_velocity",
-    "test_the_fits_are_those_of_a_cpu_and_stragglers_stay_together[ekf",
+    "test_the_fits_are_those_of_a_cpu_and_members_iterate_together[ekf",
     "test_the_program_lowers_for_cuda[ekf",
     "test_both_modes_are_placed[ukf",
     "test_the_rates_are_recovered[ukf-smooth",

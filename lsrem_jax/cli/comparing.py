@@ -9,7 +9,7 @@ import typer
 import lsrem_jax as ls
 from lsrem_jax.cli.fitting import TableOut, side_tables
 from lsrem_jax.cli.flags import BatchOptions, ModelOptions, StartOptions, split
-from lsrem_jax.cli.messages import is_watched, say, show
+from lsrem_jax.cli.messages import has_terminal, say, show
 from lsrem_jax.cli.reading import BinningOptions, ReadingOptions, expand_options, load_network
 from lsrem_jax.cli.simulating import SimulationOptions
 from lsrem_jax.cli.spreadsheets import check_destination, deliver
@@ -76,7 +76,7 @@ def compare(
         )
     names = split(methods) or ["ekf", "ukf"]
     say(f"Comparing {', '.join(names)} on {len(networks)} network{'s' * (len(networks) > 1)}")
-    table = ls.compare(networks, names, **options, progress=is_watched())
+    table = ls.compare(networks, names, **options, progress=has_terminal())
     show(_by_method(table).to_string(index=False, float_format="{:.4g}".format))
     if out is not None:
         deliver(table, out)

@@ -19,7 +19,7 @@ def say(message: str) -> None:
     typer.echo(_printable(message), err=True)
 
 
-def is_watched() -> bool:
+def has_terminal() -> bool:
     """Whether there is a terminal to draw a progress bar on."""
     return sys.stderr is not None and sys.stderr.isatty()
 
@@ -33,7 +33,7 @@ def plain_warnings() -> Iterator[None]:
         text = str(message)
         if text.startswith("Glyph "):
             text = "The picture's font lacks some letters of the labels; the report shows them."
-        if text not in seen and not cache.absorb(text):
+        if text not in seen and not cache.handle_cache_warning(text):
             seen.add(text)
             say(f"Warning: {text}")
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from lsrem_jax.engine.model.families import Family, Tally
 from lsrem_jax.engine.model.indexing import Table
 from lsrem_jax.engine.pairs.tiles import Data, Pairs
-from lsrem_jax.engine.still_map import Marginal
+from lsrem_jax.engine.static_map import Marginal
 
 
 class Dense(NamedTuple):

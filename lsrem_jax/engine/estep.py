@@ -16,7 +16,7 @@ from lsrem_jax.engine.em import loop
 from lsrem_jax.engine.em.model import POSITIONS, Method, Model, Task
 from lsrem_jax.engine.em.state import Control, Status
 from lsrem_jax.engine.filters.evidence import lower_bound
-from lsrem_jax.engine.filters.filtering import Anchor, Filter
+from lsrem_jax.engine.filters.filtering import Filter, FilterParameters
 from lsrem_jax.engine.filters.observation import Observation
 from lsrem_jax.engine.filters.transition import as_matrix
 from lsrem_jax.engine.model.covariance import JointCovariance, Snapshot
@@ -24,7 +24,7 @@ from lsrem_jax.engine.model.distances import Distance
 from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.parameters import Parameters, Sites
 from lsrem_jax.engine.pairs.sweep import Likelihood
-from lsrem_jax.engine.still_map import scaled_map, still_fit, widened
+from lsrem_jax.engine.static_map import scaled_map, static_fit, widened
 from lsrem_jax.engine.variational.implicit import differentiable
 
 _MAX_SWEEPS = 1000
@@ -105,9 +105,11 @@ def _filtered(model: Model, log_dispersion: Array) -> Smoothing:
     method, positions = model.method, model.positions
     assert isinstance(method, Filter) and positions.origin is not None
     x0 = positions.origin.mean[:, : positions.dim]
-    parameters = Parameters({}, log_dispersion, Anchor(x0, x0[:, 0], jnp.zeros(0, x0.dtype)))
+    parameters = Parameters(
+        {}, log_dispersion, FilterParameters(x0, x0[:, 0], jnp.zeros(0, x0.dtype))
+    )
     observations = Observation.of(model, model.predictor(parameters)[1], log_dispersion)
-    path, evidence, smoothed = method.infer(positions, parameters.anchor, observations)
+    path, evidence, smoothed = method.infer(positions, parameters.path_prior, observations)
     if method.guarded:
         evidence = lower_bound(model, parameters, path)
     evidence += model.family.normaliser(model.data.tally, log_dispersion)
@@ -120,7 +122,7 @@ def _iterated(model: Model, log_dispersion: Array) -> Smoothing:
     fixed, dispersion = jax.lax.stop_gradient((model, log_dispersion))
     positions, zero = fixed.positions, 0 * fixed.unit
     nowhere = jnp.zeros((positions.nodes, 0), zero.dtype)
-    information = still_fit(fixed, marginal_of(fixed.data), nowhere).information
+    information = static_fit(fixed, marginal_of(fixed.data), nowhere).information
     shift = jnp.zeros((positions.dim, *information.shape), zero.dtype)
     scales = PathScales(jnp.zeros(0, zero.dtype), zero)
     sites = Sites(information[None].repeat(positions.rows, 0), shift, scales)

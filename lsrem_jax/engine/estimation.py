@@ -27,15 +27,15 @@ from lsrem_jax.engine.model.terms import Columns
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics import lapack
 from lsrem_jax.engine.numerics.inverses import invert
-from lsrem_jax.engine.pairs.cellwise import Ends, describe, rate_slopes
+from lsrem_jax.engine.pairs.cellwise import PairMoments, describe, rate_slopes
 from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
-from lsrem_jax.engine.still_map import (
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts, Tiles
+from lsrem_jax.engine.static_map import (
     PATH_VARIANCE,
-    anchor_at,
+    filter_start,
     scaled_map,
-    still_fit,
-    still_sites,
+    static_fit,
+    static_sites,
     widened,
 )
 from lsrem_jax.engine.variational.fisher import (
@@ -154,21 +154,21 @@ def _start(
     data, marginal = cells.data, marginal_of(cells.data)
     parts: dict[str, Component] = (terms := _terms(columns, data.pairs)).copy()
     points = widened(cells, scaled_map(cells, marginal, [x.term for x in terms.values()], dim))
-    still, unit = still_fit(cells, marginal, points), marginal.unit(cells.family.link)
+    static, unit = static_fit(cells, marginal, points), marginal.unit(cells.family.link)
     (intervals, nodes), yes = data.shape, jnp.array(True)
     ones = jnp.ones(intervals, unit.dtype)
     parts[POSITIONS] = positions = Positions(yes, False, walk, ones, None, yes, nodes, dim)
     model = Model(data, cells.family, cells.distance, parts, method, yes, unit)
 
-    means = [still.intercept] + [0] * (len(columns) - 1)
+    means = [static.intercept] + [0] * (len(columns) - 1)
     sites = {k: Sites(ones[:1], x * ones[:1], None) for k, x in zip(terms, means, strict=True)}
     first = jnp.asarray(walk.start(nodes, dim, PATH_VARIANCE * unit / intervals), unit.dtype)
     if not method.factorised:
-        anchor = anchor_at(points, still.information, first)
-        return model, Parameters(sites, still.log_dispersion, anchor)
-    path, scales = points[None] * ones[:, None, None], PathScales(first, jnp.log(still.spread))
-    sites[POSITIONS] = still_sites(positions, path, still.information, scales)
-    return model, Parameters(sites, still.log_dispersion)
+        path_prior = filter_start(points, static.information, first)
+        return model, Parameters(sites, static.log_dispersion, path_prior)
+    path, scales = points[None] * ones[:, None, None], PathScales(first, jnp.log(static.spread))
+    sites[POSITIONS] = static_sites(positions, path, static.information, scales)
+    return model, Parameters(sites, static.log_dispersion)
 
 
 def _fitted(
@@ -183,7 +183,7 @@ def _fitted(
     means = {name: best.estimates[name].mean for name in sorted(terms)}
     effects = sum((terms[k].term.at(x, pairs) for k, x in means.items()), data.offsets[0].at(pairs))
     trials = jnp.ones_like(effects) if data.trials is None else data.trials.at(pairs)
-    moments = Ends.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
+    moments = PairMoments.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
     linear = effects, jnp.zeros_like(effects)
     known: Any = best.parameters.log_dispersion, moments, linear, data.response, trials
     cells: Any = describe(model.family, model.distance, *known)
@@ -193,7 +193,9 @@ def _fitted(
     curvature = jnp.where(network.seen(pairs), cells.curvature, 0)
     linearised = Linearised(np.stack([pairs.sender, pairs.receiver]), curvature, slopes)
     weight = weight.reshape(*tiles.rows.shape[:2], -1).swapaxes(1, 2)[:, None, ..., None, None]
-    predictor = Predictor(Shares(), Shares()).with_positions(path.mean, path.cov, pairs)
+    predictor = Predictor(PredictorParts(), PredictorParts()).with_positions(
+        path.mean, path.cov, pairs
+    )
     flat = jnp.zeros(len(means), weight.dtype)
     system = FisherSystem(
         replace(model, data=data, components=terms), predictor, weight, means, flat, None
@@ -204,7 +206,7 @@ def _fitted(
 def _logs(model: Model, best: Best, path: PathEstimate) -> list[Array]:
     """The log variances of each chain's steps and of its origin."""
     found = best.parameters
-    scales = found.sites[POSITIONS].log_scales if model.method.factorised else found.anchor
+    scales = found.sites[POSITIONS].log_scales if model.method.factorised else found.path_prior
     return model.positions.by_chain(PathScales(scales.walk, jnp.log(path.spread)))
 
 
@@ -230,7 +232,7 @@ def _coefficient_cov(
     solver = filtered, np.arange(size), invert(block)[0], jnp.diag(block), _SOLVED
     zero = jnp.zeros_like(mean)[None, None]
     found = jax.lax.map(lambda unit: solve_fisher(system, solver, (unit, zero)), units)
-    (effects, states), pulls, _, residual, taken = jax.tree.map(
+    (effects, states), duals, _, residual, taken = jax.tree.map(
         lambda x: x.reshape(size, -1), found
     )
     # Rescaling by the Gram matrix of the approximate solutions cancels most of their error.
@@ -239,6 +241,6 @@ def _coefficient_cov(
     cov = jnp.where(taken.max() < MAX_STEPS, mixing @ effects, jnp.nan)
     if model.method.factorised or has_effects(model):
         return cov
-    forces, moved = jnp.ravel(sums.on_mean.position), (mean - mean[:, :1]).ravel()
-    bias = mixing @ (states @ forces - pulls @ moved)
+    score, moved = jnp.ravel(sums.on_mean.position), (mean - mean[:, :1]).ravel()
+    bias = mixing @ (states @ score - duals @ moved)
     return cov + jnp.outer(bias, bias)

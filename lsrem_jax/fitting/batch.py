@@ -22,7 +22,7 @@ from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit, Unfitted
 from lsrem_jax.runtime import cluster
 from lsrem_jax.runtime.driver import Attempt
-from lsrem_jax.runtime.workers import solve_here
+from lsrem_jax.runtime.workers import solve_locally
 
 
 def fit_batch(
@@ -138,7 +138,7 @@ def _attempt_all(
         return attempts
     members, finished = [problems[place] for place in missing], itertools.count(len(attempts) + 1)
     if client is None:
-        results = solve_here(members, size, folder is not None, lambda: report(next(finished)))
+        results = solve_locally(members, size, folder is not None, lambda: report(next(finished)))
     else:
         results = cluster.solve_chunks(members, size, client)
     with contextlib.closing(results):

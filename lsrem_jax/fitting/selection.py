@@ -161,7 +161,7 @@ def _held_out(
     With `by_pair`, the result is instead each pair's sum over intervals, times its sampling weight.
     """
     whole, found = full._analysis.fitted, []
-    for rows, spot in whole.spots(pairs):
+    for rows, spot in whole.subsets(pairs):
         values = whole.values(spot.cells)
         observed, scores = np.broadcast_to(whole.known(spot)[2], values.shape), 0 * values
         for fitted in (fit._analysis.fitted for fit in trained):

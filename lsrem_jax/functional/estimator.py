@@ -22,7 +22,7 @@ from lsrem_jax.engine.numerics.batching import member_by_member
 from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.errors import InputError
 from lsrem_jax.functional.arguments import Arguments, as_array, refuse_varying
-from lsrem_jax.problem.options import Options, as_distance, examined, whole_number
+from lsrem_jax.problem.options import Options, as_distance, whole_number, with_symmetries
 from lsrem_jax.results.geometry import centred, orientation
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
@@ -88,7 +88,7 @@ def fit(
     own = closure_converted(as_distance(distance), dim, given.dtype)
     # A custom distance cannot be tested for symmetry while its parameters are traced.
     traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(own))
-    own = own if traced else examined(own, dim)
+    own = own if traced else with_symmetries(own, dim)
     replace(options, distance=own).check_shape(given.shape[1], given.directed or traced)
     network = given.network(offset, observed, trials)
     given.require_events("there is nothing to fit")

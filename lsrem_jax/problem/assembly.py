@@ -24,10 +24,10 @@ from lsrem_jax.network.network import Network
 from lsrem_jax.problem import starting, tiling, translation
 from lsrem_jax.problem.embedding import DENSE_NODES
 from lsrem_jax.problem.options import DEFAULT_EFFECTS, Options
-from lsrem_jax.problem.outcome import Ending, Outcome
+from lsrem_jax.problem.outcome import EngineResult, Outcome
 from lsrem_jax.problem.responses import Responses
-from lsrem_jax.problem.resuming import Free, Start
-from lsrem_jax.problem.starting import Tabulated
+from lsrem_jax.problem.resuming import Start
+from lsrem_jax.problem.starting import Free, Tabulated
 from lsrem_jax.problem.tabulation import LazyCells, is_dyad, spell_term, term_of
 
 
@@ -191,7 +191,7 @@ class Problem:
         pairs = self.tiling.pairs(self.tiling.sample_size, draw, model.data.pairs.groups[-1])
         return translation.on_pairs(model, self.tabulated(pairs, model.data.response))
 
-    def outcome(self, ending: Ending) -> Outcome:
+    def outcome(self, ending: EngineResult) -> Outcome:
         found = translation.from_engine(ending, self.responses, self.blocks, self.options.dim)
         if self.method.factorised or self.start is None or not self.walk.jumps:
             return found

@@ -12,8 +12,8 @@ from lsrem_jax.engine.model.parameters import LEAST_LOG_VARIANCE, DriftEffect, E
 from lsrem_jax.engine.pairs.tiles import Tiles, in_rows
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem import origins
-from lsrem_jax.problem.resuming import Free, Start
-from lsrem_jax.problem.starting import Guess, Tabulated
+from lsrem_jax.problem.resuming import Start
+from lsrem_jax.problem.starting import Free, StartingValues, Tabulated
 
 
 def gaps_of(lengths: np.ndarray) -> np.ndarray:
@@ -33,7 +33,7 @@ def scales_of(drift: DriftEffect, dyads: Effect | None, directions: int) -> Drif
 
 
 def drift_component(
-    model: Tabulated, first: Guess, free: Free, start: Start | None, place: int | None
+    model: Tabulated, first: StartingValues, free: Free, start: Start | None, place: int | None
 ) -> tuple[Drift, Sites]:
     """The component and its first sites. `place` is the index of any dyad term, which it holds."""
     drift, tiles = first.drift, model.data.pairs.groups[0]

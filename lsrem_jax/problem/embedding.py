@@ -26,16 +26,16 @@ def spectral(met: PairIndex, strength: np.ndarray, dim: int) -> np.ndarray:
         x = scale * vector.ravel()
         return scale * (adjacency @ x - degree * (degree @ x) / degree.sum())
 
-    nudge = np.random.default_rng(0).normal(size=(nodes, dim))
+    jitter = np.random.default_rng(0).normal(size=(nodes, dim))
     if nodes <= max(DENSE_NODES, 2 * dim):
         vectors = np.linalg.eigh(np.stack([residual(axis) for axis in np.eye(nodes)]))[1][:, -dim:]
     else:
         operator = LinearOperator((nodes, nodes), residual, dtype=float)  # pyright: ignore[reportCallIssue]
-        vectors = eigsh(operator, dim, which="LA", v0=nudge[:, 0], tol=1e-4)[1]  # pyright: ignore[reportArgumentType]
+        vectors = eigsh(operator, dim, which="LA", v0=jitter[:, 0], tol=1e-4)[1]  # pyright: ignore[reportArgumentType]
     points = (adjacency @ (scale[:, None] * vectors[:, ::-1])) / (degree + strength.mean())[:, None]
     points *= np.where((points**3).sum(0) < 0, -1, 1)
     for _ in range(3):
         points = np.clip(points / np.sqrt(np.mean(points**2, 0) + 1e-300), -3, 3)
     correlation = (points * (adjacency @ points)).sum(0) / (degree @ points**2 + 1e-300)
     correlation = np.clip(correlation, 0.2, 0.75)
-    return points * np.sqrt(correlation / (2 - 2 * correlation)) + 0.01 * nudge
+    return points * np.sqrt(correlation / (2 - 2 * correlation)) + 0.01 * jitter

@@ -78,7 +78,7 @@ class Options:
             dim,
             choose("method", method, METHODS, Method),
             choose("family", family, FAMILIES, Family),
-            examined(as_distance(distance), dim),
+            with_symmetries(as_distance(distance), dim),
             as_walk(walk),
             bool(continuous),
             float_name(dtype),
@@ -93,7 +93,7 @@ class Options:
         """The same options with one more dimension."""
         distance = self.distance
         if isinstance(distance, Custom):
-            distance = examined(Custom(distance.function), self.dim + 1)
+            distance = with_symmetries(Custom(distance.function), self.dim + 1)
         return replace(self, dim=self.dim + 1, distance=distance)
 
     def check(self, network: Network) -> None:
@@ -202,7 +202,7 @@ def as_distance(value: Any) -> Distance:
     return distance if all(map(eqx.is_array, jax.tree.leaves(distance))) else Wrapped(distance)
 
 
-def examined(distance: Distance, dim: int) -> Distance:
+def with_symmetries(distance: Distance, dim: int) -> Distance:
     """A user's function, with the symmetries that it shows at random points near and far."""
     if not (isinstance(distance, Custom) and dim):
         return distance
@@ -215,8 +215,8 @@ def examined(distance: Distance, dim: int) -> Distance:
         if (shape := jnp.shape(jax.eval_shape(distance, x[0], y[0]))) != ():
             raise InputError(f"A distance must map two positions to one number, not shape {shape}.")
         plain, *moved = np.asarray(jax.vmap(jax.vmap(distance))(pairs[:, 0], pairs[:, 1]))
-    promises: Any = tuple(np.allclose(values, plain, rtol=1e-7, atol=1e-9) for values in moved)
-    return Custom(distance.function, promises)
+    symmetries: Any = tuple(np.allclose(values, plain, rtol=1e-7, atol=1e-9) for values in moved)
+    return Custom(distance.function, symmetries)
 
 
 def as_walk(value: Any) -> Walk:

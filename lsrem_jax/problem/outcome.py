@@ -14,7 +14,7 @@ from lsrem_jax.engine.pairs.tiles import Pairs
 from lsrem_jax.problem.tabulation import PairIndex
 
 
-class Ending(NamedTuple):
+class EngineResult(NamedTuple):
     """Where the engine stopped, in its own terms and with any padding."""
 
     estimates: dict[str, Any]

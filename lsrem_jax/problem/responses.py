@@ -10,7 +10,7 @@ import numpy as np
 from lsrem_jax.engine.model.families import Family, Tally
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.pairs.tiles import Data
-from lsrem_jax.engine.still_map import Marginal
+from lsrem_jax.engine.static_map import Marginal
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells, varies_by_pair
 from lsrem_jax.network.cells import is_count

@@ -5,9 +5,8 @@ variational pilot fit, and `update`.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 from lsrem_jax.common.labels import find_labels, listed
@@ -23,7 +22,7 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.network.network import Network
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.outcome import Outcome
-from lsrem_jax.problem.starting import Guess, Tabulated
+from lsrem_jax.problem.starting import Free, StartingValues, Tabulated, with_variances_above
 from lsrem_jax.problem.tabulation import is_dyad
 
 #: The name under which the columns that change between events are saved and fixed.
@@ -31,33 +30,6 @@ SPELLS = "(within intervals)"
 #: A variance near zero needs many steps to grow again. For other data or another model, an
 #: estimated variance therefore starts at no less than this fraction of its usual first value.
 _LEAST_VARIANCE = 0.01
-
-
-class Free(NamedTuple):
-    """What is estimated. The rest keeps its first values.
-
-    Attributes:
-        coefficients: A mask for each term.
-        variances: A flag for each term.
-        activity, drift, presence: Masks that broadcast to their values in a `Guess`.
-        learns_activity, learns_drift, learns_presence: Whether that chain's prior is estimated.
-    """
-
-    coefficients: tuple[np.ndarray, ...]
-    variances: np.ndarray
-    activity: np.ndarray = np.ones((1, 1, 1), bool)
-    drift: np.ndarray = np.ones((1, 1), bool)
-    presence: np.ndarray = np.ones((1, 1), bool)
-    learns_activity: bool = True
-    learns_drift: bool = True
-    learns_presence: bool = True
-    walk: bool = True
-    dispersion: bool = True
-
-    @classmethod
-    def all(cls, first: Guess) -> "Free":
-        masks = tuple(np.ones(effect.mean.shape, bool) for effect in first.effects)
-        return cls(masks, np.ones(len(masks), bool))
 
 
 @dataclass(frozen=True)
@@ -166,7 +138,9 @@ class Start:
         variance = np.asarray(self.outcome.activity_moments.variance)
         return variance[self._intervals(network)][..., self.places(network)]
 
-    def applied(self, model: Tabulated, usual: Guess, design: Design) -> tuple[Guess, Free]:
+    def applied(
+        self, model: Tabulated, usual: StartingValues, design: Design
+    ) -> tuple[StartingValues, Free]:
         """The values to start from, and which of them are free."""
         network, options = model.responses.network, model.options
         old, held = self.outcome, self._held(design)
@@ -207,7 +181,7 @@ class Start:
             first = first._replace(presence=old.presence._make([*parts, old.presence.log_scales]))
             free = free._replace(presence=~seen | free.learns_presence)
         least = 0.0 if self._same_fit(model, network, design) else _LEAST_VARIANCE
-        first = _with_variances_above(first, usual, free, least)
+        first = with_variances_above(first, usual, free, least)
         if not options.dim == self.options.dim > 0:
             return first, free
         if options.walk.estimated and old.step_cov.any():
@@ -346,37 +320,10 @@ class Start:
             points = np.column_stack([mean.mean(0), np.ones(len(nodes))]) * ~new[:, None]
             for end, other in ((pairs.sender, pairs.receiver), (pairs.receiver, pairs.sender)):
                 np.add.at(totals, end[met], points[other[met]])
-            nudge = 0.05 * np.random.default_rng(0).normal(size=(new.sum(), model.options.dim))
-            mean[:, new] = totals[new, :-1] / (totals[new, -1:] + 0.5) + nudge
+            jitter = 0.05 * np.random.default_rng(0).normal(size=(new.sum(), model.options.dim))
+            mean[:, new] = totals[new, :-1] / (totals[new, -1:] + 0.5) + jitter
             own[:, new] = 0.1 * np.eye(model.options.dim)
         return mean, np.einsum("kiaa->ki", own) / own.shape[-1]
-
-
-def _with_variances_above(first: Guess, usual: Guess, free: Free, share: float) -> Guess:
-    """`first`, with each estimated variance raised to at least `share` times the `usual` one."""
-    logs, log = np.log(share * free.variances + 1e-300), np.log(share + 1e-300)
-    activity, drift, presence = first.activity, first.drift, first.presence
-    effects = tuple(
-        effect
-        if effect.log_variance is None
-        else effect._replace(log_variance=np.maximum(effect.log_variance, other.log_variance + x))
-        for effect, other, x in zip(first.effects, usual.effects, logs, strict=True)
-    )
-    if activity is not None and usual.activity is not None and free.learns_activity:
-        least = usual.activity.log_variances + log
-        activity = activity._replace(log_variances=np.maximum(activity.log_variances, least))
-    if drift is not None and usual.drift is not None and free.learns_drift:
-        drift = drift._replace(
-            log_variance=max(drift.log_variance, usual.drift.log_variance + log),
-            correlations=np.clip(drift.correlations, share - 1, 1 - share),
-            passing=max(drift.passing, share * usual.drift.passing),
-        )
-    if presence is not None and usual.presence is not None and free.learns_presence:
-        both = presence.log_scales, usual.presence.log_scales
-        presence = presence._replace(
-            log_scales=jax.tree.map(lambda x, y: np.maximum(x, y + log), *both)
-        )
-    return first._replace(effects=effects, activity=activity, drift=drift, presence=presence)
 
 
 def _nearest(intervals: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from lsrem_jax.engine.chains.presence import LEAST_EVIDENCE, PresenceEstimate, PresenceScales
@@ -9,7 +10,7 @@ from lsrem_jax.engine.model.parameters import ActivityEffect, DriftEffect, Effec
 from lsrem_jax.engine.model.terms import ModelTerm
 from lsrem_jax.engine.pairs.sweep import Likelihood
 from lsrem_jax.engine.pairs.tiles import Data, Pairs
-from lsrem_jax.engine.still_map import PATH_VARIANCE, scaled_map, still_fit, widened
+from lsrem_jax.engine.static_map import PATH_VARIANCE, scaled_map, static_fit, widened
 from lsrem_jax.problem.embedding import DENSE_NODES
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
@@ -36,7 +37,7 @@ class Tabulated(NamedTuple):
     chains: tuple[str, ...]
 
 
-class Guess(NamedTuple):
+class StartingValues(NamedTuple):
     """Values to start from, in the form of an outcome.
 
     Attributes:
@@ -60,7 +61,34 @@ class Guess(NamedTuple):
     presence: PresenceEstimate | None
 
 
-def guess(model: Tabulated, jitter: int | None) -> Guess:
+class Free(NamedTuple):
+    """What is estimated. The rest keeps its first values.
+
+    Attributes:
+        coefficients: A mask for each term.
+        variances: A flag for each term.
+        activity, drift, presence: Masks that broadcast to their values in a `StartingValues`.
+        learns_activity, learns_drift, learns_presence: Whether that chain's prior is estimated.
+    """
+
+    coefficients: tuple[np.ndarray, ...]
+    variances: np.ndarray
+    activity: np.ndarray = np.ones((1, 1, 1), bool)
+    drift: np.ndarray = np.ones((1, 1), bool)
+    presence: np.ndarray = np.ones((1, 1), bool)
+    learns_activity: bool = True
+    learns_drift: bool = True
+    learns_presence: bool = True
+    walk: bool = True
+    dispersion: bool = True
+
+    @classmethod
+    def all(cls, first: StartingValues) -> "Free":
+        masks = tuple(np.ones(effect.mean.shape, bool) for effect in first.effects)
+        return cls(masks, np.ones(len(masks), bool))
+
+
+def guess(model: Tabulated, jitter: int | None) -> StartingValues:
     """A rough static fit. With `jitter` as a seed, a different one for another start."""
     responses, options, nodes = model.responses, model.options, model.data.nodes
     likelihood = Likelihood(model.data, options.family, options.distance)
@@ -73,17 +101,17 @@ def guess(model: Tabulated, jitter: int | None) -> Guess:
         if jitter is not None:
             noise = np.random.default_rng(jitter).normal(size=positions.shape)
             positions = 0.7 * positions + 0.7 * noise * np.sqrt(np.mean(positions**2))
-    first, still = neutral(model), still_fit(likelihood, responses.marginal, positions)
+    first, static = neutral(model), static_fit(likelihood, responses.marginal, positions)
     return first._replace(
         mean=first.mean + positions,
-        information=still.information,
-        spread=float(still.spread),
-        effects=(Effect(np.array([still.intercept])), *first.effects[1:]),
-        log_dispersion=still.log_dispersion,
+        information=static.information,
+        spread=float(static.spread),
+        effects=(Effect(np.array([static.intercept])), *first.effects[1:]),
+        log_dispersion=static.log_dispersion,
     )
 
 
-def neutral(model: Tabulated) -> Guess:
+def neutral(model: Tabulated) -> StartingValues:
     """Zero means and the first variances, which need no events. An update fills in the means.
 
     Each effect starts with a small posterior variance whatever its prior, since a large one would
@@ -115,7 +143,36 @@ def neutral(model: Tabulated) -> Guess:
     if "presence" in model.chains:
         presence = _presence(model.responses)
     chains = excursions, drift, presence
-    return Guess(mean, ones, None, unit, walk, effects, levels, np.zeros(()), *chains)
+    return StartingValues(mean, ones, None, unit, walk, effects, levels, np.zeros(()), *chains)
+
+
+def with_variances_above(
+    first: StartingValues, usual: StartingValues, free: Free, share: float
+) -> StartingValues:
+    """`first`, with each estimated variance raised to at least `share` times the `usual` one."""
+    logs, log = np.log(share * free.variances + 1e-300), np.log(share + 1e-300)
+    activity, drift, presence = first.activity, first.drift, first.presence
+    effects = tuple(
+        effect
+        if effect.log_variance is None
+        else effect._replace(log_variance=np.maximum(effect.log_variance, other.log_variance + x))
+        for effect, other, x in zip(first.effects, usual.effects, logs, strict=True)
+    )
+    if activity is not None and usual.activity is not None and free.learns_activity:
+        least = usual.activity.log_variances + log
+        activity = activity._replace(log_variances=np.maximum(activity.log_variances, least))
+    if drift is not None and usual.drift is not None and free.learns_drift:
+        drift = drift._replace(
+            log_variance=max(drift.log_variance, usual.drift.log_variance + log),
+            correlations=np.clip(drift.correlations, share - 1, 1 - share),
+            passing=max(drift.passing, share * usual.drift.passing),
+        )
+    if presence is not None and usual.presence is not None and free.learns_presence:
+        both = presence.log_scales, usual.presence.log_scales
+        presence = presence._replace(
+            log_scales=jax.tree.map(lambda x, y: np.maximum(x, y + log), *both)
+        )
+    return first._replace(effects=effects, activity=activity, drift=drift, presence=presence)
 
 
 def _presence(responses: Responses) -> PresenceEstimate:

@@ -16,17 +16,17 @@ from lsrem_jax.engine.chains.activity import Activity, ActivityScales, KnownActi
 from lsrem_jax.engine.chains.components import Coefficients, Component
 from lsrem_jax.engine.chains.positions import PathScales, Positions
 from lsrem_jax.engine.em.model import ACTIVITY, DYADS, POSITIONS, PRESENCE, Model, term_name
-from lsrem_jax.engine.filters.filtering import Anchor
+from lsrem_jax.engine.filters.filtering import FilterParameters
 from lsrem_jax.engine.model.covariance import Covariance, JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import Effect, Parameters, PathEstimate, Sites
 from lsrem_jax.engine.model.terms import Dyads, ModelTerm
-from lsrem_jax.engine.still_map import anchor_at, still_sites
+from lsrem_jax.engine.static_map import filter_start, static_sites
 from lsrem_jax.problem import dynamics, origins
 from lsrem_jax.problem.dynamics import gaps_of
-from lsrem_jax.problem.outcome import Ending, Outcome
+from lsrem_jax.problem.outcome import EngineResult, Outcome
 from lsrem_jax.problem.responses import Responses
-from lsrem_jax.problem.resuming import Free, Start
-from lsrem_jax.problem.starting import Guess, Tabulated
+from lsrem_jax.problem.resuming import Start
+from lsrem_jax.problem.starting import Free, StartingValues, Tabulated
 from lsrem_jax.problem.tabulation import PairIndex, is_dyad
 
 #: The role of each term that has a level per node.
@@ -39,9 +39,13 @@ def name_of(term: ModelTerm, place: int) -> str:
 
 
 def to_engine(
-    model: Tabulated, blocks: tuple[Block, ...], first: Guess, free: Free, start: Start | None
+    model: Tabulated,
+    blocks: tuple[Block, ...],
+    first: StartingValues,
+    free: Free,
+    start: Start | None,
 ) -> tuple[Model, Parameters]:
-    options, network, anchor = model.options, model.responses.network, None
+    options, network, path_prior = model.options, model.responses.network, None
     parts: dict[str, Component] = {}
     sites: dict[str, Sites] = {}
     constants: dict[int, int] = {}
@@ -74,15 +78,15 @@ def to_engine(
         if options.method.factorised:
             sites[POSITIONS] = _position_sites(positions, first)
             if options.walk.jumps:
-                parts[POSITIONS] = replace(positions, amid=_amid_events(model.responses))
+                parts[POSITIONS] = replace(positions, may_jump=_between_events(model.responses))
         elif first.excursions is None:
-            anchor = _anchor(positions, first)
+            path_prior = _filter_parameters(positions, first)
         else:
-            parts[POSITIONS] = replace(positions, shift=(shift := _irregular(first)))
-            anchor = _anchor(positions, first._replace(mean=first.mean - shift))
+            parts[POSITIONS] = replace(positions, shift=(shift := _jumps_and_excursions(first)))
+            path_prior = _filter_parameters(positions, first._replace(mean=first.mean - shift))
     chosen = model.data, options.family, options.distance, parts, options.method
     engine = Model(*chosen, np.asarray(free.dispersion), np.asarray(model.responses.unit))
-    return engine, Parameters(sites, np.asarray(first.log_dispersion), anchor)
+    return engine, Parameters(sites, np.asarray(first.log_dispersion), path_prior)
 
 
 def on_pairs(model: Model, other: Tabulated) -> Model:
@@ -94,13 +98,13 @@ def on_pairs(model: Model, other: Tabulated) -> Model:
     return replace(model, data=other.data, components=parts)
 
 
-def _position_sites(positions: Positions, first: Guess) -> Sites:
+def _position_sites(positions: Positions, first: StartingValues) -> Sites:
     scales, jumps = PathScales(first.walk, np.log(np.asarray(first.spread))), None
     if first.excursions is not None:
         scales = scales._replace(log_excursion=np.log(first.excursions.variance))
         jumps = first.excursions.jumps > 0
     if first.variance is None:
-        return still_sites(positions, first.mean, first.information, scales, jumps)
+        return static_sites(positions, first.mean, first.information, scales, jumps)
     precision = np.repeat(first.information[None], positions.rows, 0)
     mean = first.mean.transpose(2, 0, 1) - positions.expected()[0]
     for _ in range(12):  # the sites that give about these variances
@@ -110,14 +114,14 @@ def _position_sites(positions: Positions, first: Guess) -> Sites:
     return positions.sites(mean, precision, scales, jumps)
 
 
-def _amid_events(responses: Responses) -> np.ndarray:
+def _between_events(responses: Responses) -> np.ndarray:
     """Which steps have events of the node on both sides. An update counts the earlier fit's."""
     seen, earlier = responses.ties > 0, responses.earlier
     known = np.arange(seen.shape[1]) < (0 if earlier is None else len(earlier.nodes))
     return ((seen.cumsum(0) > seen) | known) & (seen[::-1].cumsum(0)[::-1] > 0)
 
 
-def _irregular(first: Guess) -> Any:
+def _jumps_and_excursions(first: StartingValues) -> Any:
     """The excursions plus the cumulated jumps, which a filter takes as known."""
     assert first.excursions is not None
     path = first.mean - first.excursions.mean
@@ -125,19 +129,23 @@ def _irregular(first: Guess) -> Any:
     return first.excursions.mean + steps.cumsum(0)
 
 
-def _anchor(positions: Positions, first: Guess) -> Anchor:
-    anchor, walk = anchor_at(first.mean[0], first.information, first.walk), positions.walk
+def _filter_parameters(positions: Positions, first: StartingValues) -> FilterParameters:
+    path_prior, walk = filter_start(first.mean[0], first.information, first.walk), positions.walk
     if first.variance is None:
-        return anchor
+        return path_prior
     # At EM's fixed point, x₀ is the first smoothed position, shrunk over V₀ and one step.
-    sigma = np.asarray(walk.covariance(first.walk, *anchor.mean.shape))
-    sigma = (np.diag(sigma) if walk.coupled else sigma).reshape(anchor.mean.shape)
-    before = anchor.variance[:, None] + walk.step_weights(positions.lengths)[0, 0, 0] * sigma
-    return anchor._replace(mean=anchor.mean / (1 + before / first.spread))
+    sigma = np.asarray(walk.covariance(first.walk, *path_prior.mean.shape))
+    sigma = (np.diag(sigma) if walk.coupled else sigma).reshape(path_prior.mean.shape)
+    before = path_prior.variance[:, None] + walk.step_weights(positions.lengths)[0, 0, 0] * sigma
+    return path_prior._replace(mean=path_prior.mean / (1 + before / first.spread))
 
 
 def _activity(
-    model: Tabulated, first: Guess, free: Free, start: Start | None, constants: dict[int, int]
+    model: Tabulated,
+    first: StartingValues,
+    free: Free,
+    start: Start | None,
+    constants: dict[int, int],
 ) -> tuple[Activity, Sites]:
     """`constants` maps the places of the terms that join the chain to their roles."""
     assert first.activity is not None
@@ -166,7 +174,7 @@ def _activity(
 
 
 def from_engine(
-    ending: Ending, responses: Responses, blocks: tuple[Block, ...], dim: int
+    ending: EngineResult, responses: Responses, blocks: tuple[Block, ...], dim: int
 ) -> Outcome:
     """The engine's result term by term, without any padding."""
     found, (intervals, nodes, _) = ending.estimates, responses.network.shape
@@ -214,7 +222,7 @@ def from_engine(
     )
 
 
-def _stored_dyads(ending: Ending, responses: Responses) -> tuple[PairIndex, np.ndarray]:
+def _stored_dyads(ending: EngineResult, responses: Responses) -> tuple[PairIndex, np.ndarray]:
     """The pairs whose effects are kept, and their rows: all, or else those of the list."""
     network, pairs = responses.network, ending.pairs
     pairs = pairs if pairs.groups[-1].stored else pairs.listed()

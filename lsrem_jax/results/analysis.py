@@ -8,7 +8,7 @@ import numpy as np
 
 from lsrem_jax.common.labels import Label, find_labels
 from lsrem_jax.common.memory import require_memory
-from lsrem_jax.engine.chains.step_factor import NO_FREEDOM, unseen_factor
+from lsrem_jax.engine.chains.step_factor import NEGLIGIBLE_EDF, unidentified_factor
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import Outcome
@@ -143,7 +143,9 @@ class Analysis:
     def uncertainty(self) -> Uncertainty:
         sigma = self.step_cov
         if self.older_format:
-            sigma *= unseen_factor(self.problem.walk, self.distance, *self.outcome.mean.shape[1:])
+            sigma *= unidentified_factor(
+                self.problem.walk, self.distance, *self.outcome.mean.shape[1:]
+            )
         return Uncertainty(self.fitted.having(step_cov=sigma), self.totals)
 
     @cached_property
@@ -267,7 +269,7 @@ class Analysis:
         """The names of the variances that are estimated as zero.
 
         EM approaches zero without reaching it, so these are the variances whose part of the model
-        has under `NO_FREEDOM` effective degrees of freedom.
+        has under `NEGLIGIBLE_EDF` effective degrees of freedom.
         """
         freedom, dim = dict(self.term_freedom), self.problem.options.dim
         if self.problem.walk.estimated:
@@ -286,7 +288,7 @@ class Analysis:
         if (drift := self.outcome.drift) is not None:
             parts = (x for x in self.chain_variances.items() if x[0].startswith("drift"))
             freedom |= {name: variance * drift.information.sum() for name, variance in parts}
-        return tuple(name for name, value in freedom.items() if value < NO_FREEDOM)
+        return tuple(name for name, value in freedom.items() if value < NEGLIGIBLE_EDF)
 
     @cached_property
     def missing_axis(self) -> float:

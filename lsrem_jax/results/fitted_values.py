@@ -20,7 +20,7 @@ from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.parameters import DriftEffect, Effect
 from lsrem_jax.engine.model.terms import Columns, Dyads, ModelTerm
 from lsrem_jax.engine.pairs import cellwise
-from lsrem_jax.engine.pairs.cellwise import Described, Ends
+from lsrem_jax.engine.pairs.cellwise import CellSummary, PairMoments
 from lsrem_jax.errors import InputError
 from lsrem_jax.network.bypair import OverCells
 from lsrem_jax.network.network import Network
@@ -84,7 +84,7 @@ class Tile(NamedTuple):
     exposed: np.ndarray
     observed: np.ndarray
     presence: np.ndarray
-    moments: Described
+    moments: CellSummary
 
     @property
     def rate_if_present(self) -> np.ndarray:
@@ -121,10 +121,10 @@ class FittedValues:
         sender, receiver, interval = cells
         if not self.network.directed:
             sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-        for rows, subset in self.spots(Cells(sender, receiver, interval), run):
+        for rows, subset in self.subsets(Cells(sender, receiver, interval), run):
             yield self.tile(subset, rows)
 
-    def spots(self, cells: Cells, run: slice = ALL) -> Iterator[tuple[slice, CellSubset]]:
+    def subsets(self, cells: Cells, run: slice = ALL) -> Iterator[tuple[slice, CellSubset]]:
         """Split the cells into subsets of a tile's size. Yield the rows of each, and the subset.
 
         Terms are evaluated in all intervals even for a short `run`, but that costs little.
@@ -182,10 +182,10 @@ class FittedValues:
         """The (pair, interval) responses, zero where unobserved."""
         return self._met_responses[self.problem.responses.met[0].find(*pairs[:2])].toarray()
 
-    def ends(self, subset: CellSubset) -> Ends:
+    def ends(self, subset: CellSubset) -> PairMoments:
         """The posterior moments of the sender's and the receiver's position in these cells."""
         own = [subset.of_nodes(x, end) for end in (0, 1) for x in self._by_node]
-        return Ends._make([*own, self.outcome.cov[subset.run].cross(subset.cells)])
+        return PairMoments._make([*own, self.outcome.cov[subset.run].cross(subset.cells)])
 
     def slopes(self, subset: CellSubset, of_rate: bool = False) -> tuple[np.ndarray, Any]:
         """The mean and the covariance of the gradient of η in the two positions of each cell.
@@ -208,7 +208,7 @@ class FittedValues:
         return np.diag(sigma) if self.problem.walk.coupled else sigma
 
     @cached_property
-    def spells(self) -> tuple[PairIndex, cellwise.Spelled] | None:
+    def spells(self) -> tuple[PairIndex, cellwise.LinearisedSpells] | None:
         """In continuous time, the linearised terms that change between events, for all pairs."""
         if self.problem.design.spells is None:
             return None
@@ -229,7 +229,9 @@ class FittedValues:
         if unmet.any():
             sender, receiver = (np.asarray(end)[unmet] for end in pairs[:2])
             index, row = PairIndex.of_cells(sender, receiver, self.network)
-            found = [learned._unmet_effect(x, effect) for _, x in learned.spots(Cells(*index.ends))]
+            found = [
+                learned._unmet_effect(x, effect) for _, x in learned.subsets(Cells(*index.ends))
+            ]
             mean[unmet], information[unmet] = np.hstack(found)[:, row]
         return Effect(mean, information, effect.log_variance)
 

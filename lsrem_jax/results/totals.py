@@ -199,7 +199,7 @@ def linearised(fitted: FittedValues, totals: Totals) -> Totals:
     Its Jacobian is that of the log posterior mean rates in the mean positions.
     """
     on_nodes, (pairs, copies, *_, weight) = _NodeSums(fitted, of_rate=True), totals.sample
-    for rows, subset in fitted.spots(pairs):
+    for rows, subset in fitted.subsets(pairs):
         on_nodes.add(subset.cells, weight[rows] * copies[rows, None], 0 * copies[rows])
     return totals._replace(own=on_nodes.own.swapaxes(0, 1), mutual=on_nodes.mutual)
 

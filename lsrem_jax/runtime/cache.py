@@ -77,7 +77,7 @@ def trim(most_bytes: int) -> None:
                 path.unlink()
 
 
-def absorb(warning: str) -> bool:
+def handle_cache_warning(warning: str) -> bool:
     """Whether a warning is about the cache, and so need not be shown.
 
     If it reports a damaged entry, that entry is deleted, because JAX would never replace it.

@@ -22,7 +22,7 @@ from lsrem_jax.engine.variational.variational import AGAIN
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.outcome import Ending, Outcome
+from lsrem_jax.problem.outcome import EngineResult, Outcome
 from lsrem_jax.runtime import padding
 from lsrem_jax.runtime.devices import on_every_device, refusing_when_full, sharing_tiles
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
@@ -224,7 +224,7 @@ def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
 
 
 @refusing_when_full()
-def solve(task: Task, dtype: str, on_progress: Progress = None) -> Ending:
+def solve(task: Task, dtype: str, on_progress: Progress = None) -> EngineResult:
     """Iterate until the fit stops. `on_progress` gets the iteration count and the objective."""
     with _running(cast(task, dtype), dtype, on_progress) as run:
         run.iterate()
@@ -279,12 +279,12 @@ class _Run:
         search, status = self.state.search._replace(kind=np.int32(AGAIN)), np.int32(Status.RUNNING)
         if self.history:  # steps are being averaged, so the discrete choice of jumps is frozen
             search = search._replace(
-                margin=np.full(search.margin.shape, np.inf, search.margin.dtype)
+                threshold=np.full(search.threshold.shape, np.inf, search.threshold.dtype)
             )
         state = self.state._replace(trial=trial, search=search, status=status)
         self.state = jax.device_put(state, self.where)
 
-    def ending(self, status: Status | None = None) -> Ending:
+    def ending(self, status: Status | None = None) -> EngineResult:
         best = jax.device_get(best_estimates(self.state))
         return outcome(self.task, best, self.history, status or int(self.state.status))
 
@@ -297,7 +297,7 @@ def _running(task: Task, dtype: str, on_progress: Progress) -> Iterator[_Run]:
         yield _Run(task, where, on_progress)
 
 
-def _over_samples(problem: Problem, run: _Run) -> Ending:
+def _over_samples(problem: Problem, run: _Run) -> EngineResult:
     """Fit to one sample of the pairs, then average steps on new samples until the noise is small.
 
     On a new sample, v = 2 · (Newton decrement) / (effective number of parameters) estimates the
@@ -341,7 +341,7 @@ def best_estimates(state: State) -> tuple[Any, ...]:
     return state.best.estimates, state.best.parameters.log_dispersion, state.best.quasi_likelihood
 
 
-def outcome(task: Task, best: tuple[Any, ...], history: list[float], status: int) -> Ending:
+def outcome(task: Task, best: tuple[Any, ...], history: list[float], status: int) -> EngineResult:
     estimates, log_dispersion, quasi = jax.tree.map(lambda part: np.array(part, float), best)
     ended = np.array(history, float), Status(status), float(quasi)
-    return Ending(estimates, float(log_dispersion), task.model.data.pairs, *ended)
+    return EngineResult(estimates, float(log_dispersion), task.model.data.pairs, *ended)

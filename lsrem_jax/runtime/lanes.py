@@ -20,13 +20,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lsrem_jax.engine import backend
 from lsrem_jax.engine.em.model import Task
 from lsrem_jax.engine.em.state import State, Status
-from lsrem_jax.problem.outcome import Ending
+from lsrem_jax.problem.outcome import EngineResult
 from lsrem_jax.runtime import driver
 
 _BY_LANE = PartitionSpec("lane")
 
 
-def run(members: dict[int, Task], per_device: int) -> Iterator[tuple[int, Ending]]:
+def run(members: dict[int, Task], per_device: int) -> Iterator[tuple[int, EngineResult]]:
     """Yield (member, ending) as each member stops, using `per_device` lanes on each device."""
     choices, waiting = backend.current(), collections.deque(members)
     # Consecutive lanes in this order are on different devices, so that the devices fill evenly.

@@ -219,7 +219,10 @@ def _positions(positions: Any, size: Size) -> Positions:
         )
     lengths = _zero_padded(positions.lengths, size[:1])
     shift = jax.tree.map(lambda x: _edge_padded(x, (*size, positions.dim)), positions.shift)
-    grown = {"shift": shift, "amid": jax.tree.map(lambda x: _zero_padded(x, size), positions.amid)}
+    grown = {
+        "shift": shift,
+        "may_jump": jax.tree.map(lambda x: _zero_padded(x, size), positions.may_jump),
+    }
     return replace(positions, lengths=lengths, origin=origin, nodes=size.nodes, **grown)
 
 

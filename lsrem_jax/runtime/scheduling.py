@@ -15,7 +15,7 @@ from lsrem_jax.engine import backend
 from lsrem_jax.engine.em.model import Task
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.outcome import Ending, Outcome
+from lsrem_jax.problem.outcome import EngineResult, Outcome
 from lsrem_jax.runtime import devices, driver, lanes, padding
 from lsrem_jax.runtime.driver import Attempt
 
@@ -133,7 +133,7 @@ def affordable_chunk(problems: Sequence[Problem], memory: float) -> int:
 
 def _solve_group(
     members: dict[int, Task], per_device: int, dtype: str
-) -> Iterator[tuple[int, Ending | InputError]]:
+) -> Iterator[tuple[int, EngineResult | InputError]]:
     """Fit tasks of one shape. If memory runs out, restart unfinished ones in half the lanes."""
     left = dict(members)
     while per_device and left:

@@ -19,7 +19,7 @@ from lsrem_jax.runtime.scheduling import affordable_chunk, attempt_problems, sav
 _LONGEST_CHUNK = 2048
 
 
-def solve_here(
+def solve_locally(
     members: list[Problem],
     size: int | None = None,
     saved: bool = False,

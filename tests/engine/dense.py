@@ -82,9 +82,9 @@ def with_sites(prior, precision, shift):
     """The mean and covariance of N(0, prior) times the sites, and its divergence from the prior."""
     inflation = np.eye(len(prior)) + prior * precision
     cov = np.linalg.solve(inflation, prior)
-    mean, pull = cov @ shift, np.linalg.solve(inflation.T, shift)
+    mean, dual = cov @ shift, np.linalg.solve(inflation.T, shift)
     trace = np.trace(np.linalg.inv(inflation)) - len(prior)
-    return mean, cov, 0.5 * (mean @ pull + trace + np.linalg.slogdet(inflation)[1])
+    return mean, cov, 0.5 * (mean @ dual + trace + np.linalg.slogdet(inflation)[1])
 
 
 def chains(priors, sites):

@@ -33,7 +33,7 @@ def test_the_solution_and_its_gain(solver):
     found = solved(solver, curvature, prior)
     expected = np.linalg.solve(np.linalg.inv(prior) + curvature, RIGHT)
     assert_allclose(found.value, expected, rtol=1e-6)
-    assert_allclose(prior @ found.pull, expected, rtol=1e-6)
+    assert_allclose(prior @ found.dual, expected, rtol=1e-6)
     assert found.gain == pytest.approx(expected @ RIGHT / 2)
 
 

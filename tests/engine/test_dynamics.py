@@ -11,7 +11,7 @@ from scipy import linalg, optimize
 
 import lsrem_jax as ls
 from lsrem_jax.engine.chains.jumps import evidence_for_change
-from lsrem_jax.engine.chains.scoring import evidence, scale_step
+from lsrem_jax.engine.chains.scoring import scale_score, scale_step
 from lsrem_jax.engine.chains.walks import WALKS, Fixed, Smooth
 from lsrem_jax.engine.model.covariance import JointCovariance, NodeCovariance, Snapshot
 from lsrem_jax.engine.model.parameters import Sites
@@ -105,18 +105,18 @@ def component_with_sites(name, effects, **options):
 @jax.jit
 def inferred(component, sites):
     posterior = component.posterior(sites)
-    found = component.log_weight(sites, posterior), component.estimate(sites, posterior)
+    found = component.objective_term(sites, posterior), component.estimate(sites, posterior)
     return posterior.mean, posterior.variance, *found
 
 
 @pytest.mark.parametrize("name", ["spherical", "smooth", "jumps"])
 def test_the_positions_are_their_prior_times_their_sites(name):
     component, sites = component_with_sites("positions", "1", walk=ALL_WALKS.get(name, name))
-    mean, variance, log_weight, _ = inferred(component, sites)
+    mean, variance, objective_term, _ = inferred(component, sites)
     expected = dense.positions(sites, component.lengths, memory_of(component.walk))
     assert_allclose(mean, expected[0], rtol=1e-7)
     assert_allclose(variance, expected[1][:1], rtol=1e-7)
-    assert log_weight == pytest.approx(-expected[2], rel=1e-7)
+    assert objective_term == pytest.approx(-expected[2], rel=1e-7)
 
 
 @pytest.mark.parametrize("effects", ["activity", "sender + receiver + activity"])
@@ -124,11 +124,11 @@ def test_the_activity_is_its_prior_times_its_sites(effects):
     component, sites = component_with_sites("activity", effects)
     parts = dense.activity_priors(sites.log_scales, problem_of("1").network.lengths)
     parts[:, 0] *= "sender" in effects
-    mean, variance, log_weight, (effect, _, constants) = inferred(component, sites)
+    mean, variance, objective_term, (effect, _, constants) = inferred(component, sites)
     expected = dense.chains(parts.sum(1), sites)
     assert_allclose(mean, expected[0])
     assert_allclose(variance, expected[1])
-    assert log_weight == pytest.approx(-expected[2], rel=1e-10)
+    assert objective_term == pytest.approx(-expected[2], rel=1e-10)
     by_part = np.einsum("rpkl,rli->pkri", parts, sites.shift - sites.precision * expected[0])
     assert_allclose(constants.mean, by_part[0, 0], atol=1e-12)
     assert_allclose([effect.persistent, effect.passing], by_part[1:], atol=1e-12)
@@ -150,7 +150,7 @@ def test_the_scales_score_is_the_gradient_of_the_sites_marginal_likelihood(name)
 
     @jax.jit
     def scored(component, sites):
-        found = evidence(component, sites)
+        found = scale_score(component, sites)
         return found.score, scale_step({name: sites.log_scales}, {name: found}, None, 1e-9)[0]
 
     score, step = scored(component, sites)
@@ -189,9 +189,9 @@ def test_presence_is_the_posterior_of_a_markov_chain_and_its_score_is_the_gradie
         own = dense.two_states(unravel(flat), sites.shift, seen, component.gaps)[1]
         return own + float(component.log_hyperprior(unravel(flat)))
 
-    mean, _, log_weight, _ = inferred(component, sites)
+    mean, _, objective_term, _ = inferred(component, sites)
     assert_allclose(mean, dense.two_states(sites.log_scales, sites.shift, seen, component.gaps)[0])
-    assert log_weight + np.vdot(mean, sites.shift) == pytest.approx(marginal(flat))
-    score = jax.jit(lambda *x: evidence(*x).score)(component, sites)
+    assert objective_term + np.vdot(mean, sites.shift) == pytest.approx(marginal(flat))
+    score = jax.jit(lambda *x: scale_score(*x).score)(component, sites)
     expected = optimize.approx_fprime(np.asarray(flat), marginal)
     assert_allclose(ravel_pytree(score)[0], expected, atol=1e-4)

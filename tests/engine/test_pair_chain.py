@@ -48,14 +48,14 @@ def test_the_posterior_is_the_dense_one(directions, xp):
         np.asarray(dense_prior(SCALES, directions)),
     )
     means = found.means(xp.asarray(shift))
-    variance = found.variance(found.lasting_cov(found.later(chain)))
+    variance = found.variance(found.persistent_cov(found.later(chain)))
     volume = found.log_determinant(chain, precision)
     for pair in range(3):
         whole = np.linalg.inv(prior) + np.diag(precision[..., pair].ravel())
         mean = np.linalg.solve(whole, shift[..., pair].ravel())
         assert_allclose(means.value[..., pair].ravel(), mean)
-        assert_allclose(prior @ means.pull[..., pair].ravel(), mean)
-        assert_allclose(chain.times(means.pull)[..., pair].ravel(), mean)
+        assert_allclose(prior @ means.dual[..., pair].ravel(), mean)
+        assert_allclose(chain.times(means.dual)[..., pair].ravel(), mean)
         assert_allclose(variance[..., pair].ravel(), np.diag(np.linalg.inv(whole)))
         assert_allclose(volume[0, 0, pair], np.linalg.slogdet(prior @ whole)[1])
 

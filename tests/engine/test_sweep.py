@@ -20,7 +20,7 @@ from lsrem_jax.engine.model.families import NegativeBinomial
 from lsrem_jax.engine.model.moments import Normal
 from lsrem_jax.engine.pairs import leverage
 from lsrem_jax.engine.pairs.sweep import Predictor
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts, Tiles
 from lsrem_jax.engine.pairs.unmet import unmet_effect
 from lsrem_jax.engine.variational.curvature import Curvature
 from lsrem_jax.problem import tiling
@@ -87,14 +87,14 @@ class Beliefs(NamedTuple):
         at = pairs.stored().sender, pairs.stored().receiver
         levels, variances = self.levels.swapaxes(0, 1), self.level_variances.swapaxes(0, 1)
         found = Predictor(
-            Shares(
+            PredictorParts(
                 self.mean.transpose(2, 0, 1),
                 levels[0] + self.intervals[:, None],
                 levels[-1],
                 None,
                 self.dyads[at][:, None],
             ),
-            Shares(
+            PredictorParts(
                 self.variance[None],
                 variances[0],
                 variances[-1],
@@ -207,10 +207,10 @@ def test_the_curvature_is_the_derivative_of_the_gradient(kind, family, layout, d
     change = jax.tree.map(lambda x: random.normal(size=x.shape), here[:2])
     curvature = Curvature(model, here, beliefs.swept(model).cells)
 
-    def fall(change, dispersing=0.0):
+    def fall(change, dispersion_step=0.0):
         def slope(h):
             moved = jax.tree.map(lambda x, by: x + h * by, here[:2], change)
-            log_dispersion = beliefs.log_dispersion + h * dispersing
+            log_dispersion = beliefs.log_dispersion + h * dispersion_step
             return sweep(model, Predictor(*moved, *here[2:]), log_dispersion).on_mean
 
         return jax.tree.map(lambda a, b: (a - b) / 2e-6, slope(-1e-6), slope(1e-6))
@@ -221,12 +221,12 @@ def test_the_curvature_is_the_derivative_of_the_gradient(kind, family, layout, d
     ):
         assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
-    # Eliminated, each dyad effect moves to where the gradient and its prior's pull balance.
+    # Eliminated, each dyad effect moves to where the gradient and that of its prior cancel.
     force, held = random.normal(size=here.mean.dyad.shape), change[0]._replace(dyad=None)
     inverse = 1 / (2 - curvature.by_pair().mm[:, None])
-    for dispersing, part in ((0.0, "position"), (0.7, "sender")):
-        found = times(curvature, held, change[1], inverse, force, dispersing)
-        expected = fall((held._replace(dyad=found.dyad), change[1]), dispersing)
+    for dispersion_step, part in ((0.0, "position"), (0.7, "sender")):
+        found = times(curvature, held, change[1], inverse, force, dispersion_step)
+        expected = fall((held._replace(dyad=found.dyad), change[1]), dispersion_step)
         assert_allclose(expected.dyad + 2 * found.dyad, force, atol=1e-5)
         assert_allclose(getattr(found, part), getattr(expected, part), rtol=1e-5, atol=1e-5)
 
@@ -350,7 +350,7 @@ def test_pairs_drawn_by_leverage_give_nearly_the_curvature_of_all(kind, monkeypa
 
     whole = replace(model.data, pairs=Pairs((listed, replace(tiles, stored=True))))
     exact = product(replace(model, data=whole), predictor)
-    drawn = product(*jax.jit(leverage.thinned)(model, predictor, beliefs.swept(model).cells[1]))
+    drawn = product(*jax.jit(leverage.subsampled)(model, predictor, beliefs.swept(model).cells[1]))
     assert 0 < np.linalg.norm(drawn - exact) < 0.05 * np.linalg.norm(exact)
 
 

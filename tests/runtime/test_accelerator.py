@@ -18,7 +18,7 @@ from tests.results.examples import FLAT, PLAIN, plain_network
 
 
 @pytest.mark.parametrize("method", ["variational", "ekf"])
-def test_the_fits_are_those_of_a_cpu_and_stragglers_stay_together(method):
+def test_the_fits_are_those_of_a_cpu_and_members_iterate_together(method):
     networks = [plain_network(seed) for seed in range(3)]
     with backend.forced(backend.ACCELERATOR), programs.counting() as counts:
         fits = ls.fit_batch(networks, method=method, **PLAIN)

@@ -18,7 +18,7 @@ from lsrem_jax.engine.model.indexing import AnyArray, Cells, OverPairs, Table
 from lsrem_jax.engine.model.parameters import ActivityEffect, Effect, Sites
 from lsrem_jax.engine.numerics.matrices import namespace, stacked
 from lsrem_jax.engine.pairs.sweep import Likelihood
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts
 
 #: The least correlation between neighbouring intervals.
 _LEAST_CORRELATION = 1e-3
@@ -108,10 +108,14 @@ class Activity(ChainComponent):
             passing[None, None],
         )
 
-    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
+    def predictor_parts(
+        self, mean: Any, variance: Any, pairs: Pairs
+    ) -> tuple[PredictorParts, PredictorParts]:
         if (known := self.known) is not None:
             mean, variance = mean + known.persistent + known.passing, variance + known.variance
-        return Shares(None, mean[0], mean[-1]), Shares(None, variance[0], variance[-1])
+        return PredictorParts(None, mean[0], mean[-1]), PredictorParts(
+            None, variance[0], variance[-1]
+        )
 
     def estimate(
         self, sites: Sites, posterior: Posterior
@@ -122,8 +126,8 @@ class Activity(ChainComponent):
         """
         assert isinstance(posterior.factor, ChainFactor)
         filtered, (variances, memory) = posterior.factor.filtered, sites.log_scales
-        lasting, constant = posterior.states
-        parts = [lasting - constant, posterior.mean - lasting, sites.precision]
+        both, constant = posterior.states
+        parts = [both - constant, posterior.mean - both, sites.precision]
         constants = Effect(constant[:, -1], sites.precision.sum(1), variances[0][:, None])
         apart = constants.variance * self.constants[:, None]
         variance, last = posterior.variance - apart[:, None], filtered.cov[0, 0, :, -1] - apart

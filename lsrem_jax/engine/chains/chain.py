@@ -34,23 +34,23 @@ class Chain(NamedTuple):
     def filtered(self, precision: AnyArray) -> "Filtered":
         """The forward pass for the covariances, given the Λ of each interval."""
         xp, width = namespace(precision, self.noise), len(precision)
-        share, lasting = None, precision
+        share, effective = None, precision
         if self.passing is not None:
             share = inverse(identity(precision) + product(self.passing, precision))
-            lasting = product(precision, share)
+            effective = product(precision, share)
 
         def step(cov: AnyArray, transition: AnyArray, noise: AnyArray, site: AnyArray) -> AnyArray:
             return _update(sandwich(transition, cov) + noise, site)[0]
 
         shape = np.broadcast_shapes(self.noise.shape[2:], precision.shape[2:])
         origin = xp.broadcast_to(self.origin, (*self.origin.shape[:2], *shape[:-2], 1, shape[-1]))
-        inputs = self.transition, self.noise, lasting
+        inputs = self.transition, self.noise, effective
         if _in_parallel(xp):
             before = _riccati_in_parallel(origin, *inputs)
         else:
             before = scans.stepped(step, origin, inputs, _TIME)
         predicted = sandwich(self.transition, before) + self.noise
-        cov, kept, gain = _update(predicted, lasting)
+        cov, kept, gain = _update(predicted, effective)
         carry = product(kept, self.transition)
         return Filtered(self, precision, share, predicted, cov, kept[:width, :width], gain, carry)
 
@@ -136,9 +136,9 @@ class Filtered(NamedTuple):
         width, seen, passing = len(self.precision), self._seen.swapaxes(0, 1), self.chain.passing
         added, states, values, cov = {}, None, None, None
         if shift is not None:
-            lasting, before, states = self._forward(shift)
+            effective, before, states = self._forward(shift)
             expected = product(self.gain, self._seen, before)
-            added["mean"] = product(seen, product(self.kept.swapaxes(0, 1), lasting) - expected)
+            added["mean"] = product(seen, product(self.kept.swapaxes(0, 1), effective) - expected)
         if covariances:
             added["cov"] = sandwich(seen, self.gain)
         later = _recurrence(self.carry.swapaxes(0, 1), added, reverse=True)
@@ -164,17 +164,17 @@ class Filtered(NamedTuple):
 
     def disturbances(self, shift: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Durbin and Koopman's r and N: the score and information of each step of a walk."""
-        pull = shift - product(self.precision, self.values(shift))
+        dual = shift - product(self.precision, self.values(shift))
         later = _recurrence(self.carry, {"cov": self.gain}, reverse=True)["cov"]
-        score = namespace(pull).cumsum(pull[..., ::-1, :], _TIME)[..., ::-1, :]
+        score = namespace(dual).cumsum(dual[..., ::-1, :], _TIME)[..., ::-1, :]
         return score, self.gain + sandwich(self.carry, later)
 
     def _forward(self, shift: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """h with the transient noise integrated out, and the means before and after each update."""
-        lasting = shift if self.share is None else product(self.share.swapaxes(0, 1), shift)
-        added = product(self.cov[:, : len(self.precision)], lasting)
+        effective = shift if self.share is None else product(self.share.swapaxes(0, 1), shift)
+        added = product(self.cov[:, : len(self.precision)], effective)
         before = _recurrence(self.carry, {"mean": added})["mean"]
-        return lasting, before, product(self.carry, before) + added
+        return effective, before, product(self.carry, before) + added
 
 
 def _update(predicted: Any, site: Any) -> tuple[Any, Any, Any]:
@@ -193,7 +193,7 @@ def _update(predicted: Any, site: Any) -> tuple[Any, Any, Any]:
 
 
 def _recurrence(matrix: Any, added: dict[str, Any], reverse: bool = False) -> dict[str, Any]:
-    """Run x ← A x + b ("mean") and X ← A X A' + B ("cov") from zero: the values before each step."""
+    """Run x ← A x + b ("mean") and X ← A X A' + B ("cov") from zero. Gives each step's input."""
     xp, acts = namespace(matrix, *added.values()), {"mean": product, "cov": sandwich}
     zeros = {name: xp.zeros_like(x[..., :1, :]) for name, x in added.items()}
 

@@ -27,7 +27,7 @@ from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.logarithms import log
 from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.engine.pairs.sweep import Likelihood
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts
 
 
 class Preconditioner(NamedTuple):
@@ -110,10 +110,10 @@ class Posterior(NamedTuple):
 
     mean: Array
     variance: Array
-    pull: Array
+    dual: Array
     factor: Any
     states: Any = None
-    widening: tuple[Array, ...] = ()
+    variance_change: tuple[Array, ...] = ()
 
 
 class Component(eqx.Module):
@@ -133,7 +133,9 @@ class Component(eqx.Module):
     def posterior(self, sites: Sites) -> Posterior: ...
 
     @abc.abstractmethod
-    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
+    def predictor_parts(
+        self, mean: Any, variance: Any, pairs: Pairs
+    ) -> tuple[PredictorParts, PredictorParts]:
         """What it adds to the mean and to the variance of the linear predictor."""
 
     @abc.abstractmethod
@@ -179,27 +181,27 @@ class Component(eqx.Module):
         """The trust radius, given the size of an ordinary change in the linear predictor."""
         return TUNING.trust_radius * unit
 
-    def wanted(self, precision: Array) -> Array:
+    def valid_precision(self, precision: Array) -> Array:
         """A site precision that is valid for this component: positive, unless it is `signed`."""
         tiny = jnp.finfo(precision.dtype).tiny ** 0.5
         return precision if self.signed else jnp.maximum(precision, tiny)
 
-    def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
+    def diagonal(self, target: Array, weight: Array, unit: Array) -> Array:
         """A positive approximation of the diagonal of the likelihood's curvature in the means."""
-        return wanted
+        return target
 
-    def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
+    def variance_curvature(self, weight: Array, variance: Array, unit: Array) -> Array:
         """Minus twice the likelihood's second derivative in a variance, roughly.
 
         `weight` is the summed curvature of the entry's cells in their linear predictor.
         """
         return weight / (2 * unit**2)
 
-    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+    def objective_term(self, sites: Sites, posterior: Posterior) -> Array:
         """Its term in the ELBO: log hyperprior − KL(posterior ‖ prior), plus any `timing`."""
-        mean, variance, pull, factor = posterior[:4]
+        mean, variance, dual, factor = posterior[:4]
         spread = factor.log_determinant() - jnp.sum(sites.precision * variance)
-        divergence = 0.5 * (jnp.sum(mean * pull) + mean.size // variance.size * spread)
+        divergence = 0.5 * (jnp.sum(mean * dual) + mean.size // variance.size * spread)
         timing = self.timing(mean)
         return self.log_hyperprior(sites.log_scales) - divergence + (timing[0] if timing else 0)
 
@@ -213,7 +215,7 @@ class Factored(Component):
 
     @abc.abstractmethod
     def preconditioner(
-        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+        self, factor: Factor, precision: Array, persistent: Array, shift: Array
     ) -> tuple[Array, Preconditioner]:
         """factor.solve(shift), and the preconditioner made from the `factor` for this `precision`.
 
@@ -249,9 +251,11 @@ class Coefficients(Factored):
     def factor(self, logs: Any, precision: AnyArray, jumps: Any = None) -> Factor:
         return IndependentFactor(precision, namespace(precision).exp(logs[0]) if logs else None)
 
-    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
+    def predictor_parts(
+        self, mean: Any, variance: Any, pairs: Pairs
+    ) -> tuple[PredictorParts, PredictorParts]:
         if isinstance(self.term, Dyads):
-            return Shares(dyad=mean[:, None]), Shares(dyad=variance[:, None])
+            return PredictorParts(dyad=mean[:, None]), PredictorParts(dyad=variance[:, None])
         squared = self.term.linearised(mean).squared()
         return _as_shares(self.term.table(mean, pairs)), _as_shares(squared.table(variance, pairs))
 
@@ -266,11 +270,11 @@ class Coefficients(Factored):
         return Sites(precision, mean * (precision + prior), log_variance)
 
     def preconditioner(
-        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+        self, factor: Factor, precision: Array, persistent: Array, shift: Array
     ) -> tuple[Array, Preconditioner]:
         assert isinstance(factor, IndependentFactor)
         start = factor.solve(shift)
-        own = TUNING.term_share * (precision if self.term.varies_in_time else lasting)
+        own = TUNING.term_share * (precision if self.term.varies_in_time else persistent)
 
         def apply(residual: Array) -> tuple[Array, Array]:
             step = factor._replace(precision=own).solve(self.free(residual))
@@ -285,12 +289,12 @@ class Coefficients(Factored):
         return jnp.where(self.movable, step, 0)
 
 
-def _as_shares(table: Table) -> Shares:
+def _as_shares(table: Table) -> PredictorParts:
     if table.by == "pair":
-        return Shares(pair=table.values)
+        return PredictorParts(pair=table.values)
     values = table.values.T
     sender, receiver = table.by != "receiver", table.by in ("receiver", "node")
-    return Shares(None, values if sender else None, values if receiver else None)
+    return PredictorParts(None, values if sender else None, values if receiver else None)
 
 
 class ChainComponent(Factored):
@@ -308,26 +312,26 @@ class ChainComponent(Factored):
         def moved(by: Array) -> tuple[Array, Posterior]:
             factor = self.factor([*map(jnp.add, logs, by)], sites.precision, sites.jumps)
             states, mean, variance = factor.filtered.smoothed(sites.shift[None, None], True)
-            pull = sites.shift - sites.precision * mean[0, 0]
-            return variance[0, 0], Posterior(mean[0, 0], variance[0, 0], pull, factor, states[:, 0])
+            dual = sites.shift - sites.precision * mean[0, 0]
+            return variance[0, 0], Posterior(mean[0, 0], variance[0, 0], dual, factor, states[:, 0])
 
         zero = jnp.zeros(len(logs), sites.shift.dtype)
         if not self.signed:
             return moved(zero)[1]
         slopes, posterior = jax.jacfwd(moved, has_aux=True)(zero)
-        return posterior._replace(widening=jnp.unstack(slopes, axis=-1))
+        return posterior._replace(variance_change=jnp.unstack(slopes, axis=-1))
 
-    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+    def objective_term(self, sites: Sites, posterior: Posterior) -> Array:
         """In float32, m' p for the dual p is replaced by the equal 2 m' p − p' K p.
 
         p is a small difference of large terms. Its rounding error enters the first form in first
         order, but the second only in second order.
         """
-        found, pull = super().log_weight(sites, posterior), posterior.pull
-        if pull.dtype.itemsize == 8:
+        found, dual = super().objective_term(sites, posterior), posterior.dual
+        if dual.dtype.itemsize == 8:
             return found
         prior = posterior.factor.filtered.chain
-        return found - 0.5 * (jnp.sum(posterior.mean * pull) - prior.variance_of(pull[None, None]))
+        return found - 0.5 * (jnp.sum(posterior.mean * dual) - prior.variance_of(dual[None, None]))
 
     def sites(
         self, mean: np.ndarray, precision: np.ndarray, log_scales: Any, jumps: Any = None
@@ -335,23 +339,23 @@ class ChainComponent(Factored):
         """The sites whose posterior mean is as near to `mean` as the prior allows, in NumPy."""
         if not mean.any():
             return Sites(precision, mean, log_scales, jumps)
-        firm = 1e4 * (np.abs(precision) + np.abs(precision).mean() + 1e-9)
-        nearest = self.factor(self.by_chain(log_scales), firm, jumps).solve(firm * mean)
-        return Sites(precision, firm * (mean - nearest) + precision * nearest, log_scales, jumps)
+        large = 1e4 * (np.abs(precision) + np.abs(precision).mean() + 1e-9)
+        nearest = self.factor(self.by_chain(log_scales), large, jumps).solve(large * mean)
+        return Sites(precision, large * (mean - nearest) + precision * nearest, log_scales, jumps)
 
     def preconditioner(
-        self, factor: Factor, precision: Array, lasting: Array, shift: Array
+        self, factor: Factor, precision: Array, persistent: Array, shift: Array
     ) -> tuple[Array, Preconditioner]:
-        """The lower curvature of a constant change enters as a term of rank one (Sherman–Morrison)."""
+        """A constant change's lower curvature is a term of rank one (Sherman–Morrison)."""
         start, rise = jax.vmap(factor.solve)(jnp.stack(jnp.broadcast_arrays(shift, precision)))
         rise, total = rise[: len(precision)], precision.sum(1, keepdims=True)
-        taken = 1 - lasting.sum(1, keepdims=True) / total
+        taken = 1 - persistent.sum(1, keepdims=True) / total
         left = total - taken * jnp.sum(precision * rise, 1, keepdims=True)
         left = jnp.maximum(left, 1e-6 * total)
         scale, kept = rise * taken / left, (1 - taken) * total / left
 
         def apply(residual: Array) -> tuple[Array, Array]:
-            if lasting is not precision:
+            if persistent is not precision:
                 residual += precision * jnp.sum(scale * residual, 1, keepdims=True)
             step = factor.solve(residual)
             return step, residual - precision * step

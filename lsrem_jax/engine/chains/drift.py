@@ -22,7 +22,7 @@ from lsrem_jax.engine.chains.pair_chain import Matrix, PairChain, PairFilter, bo
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import LEAST_LOG_VARIANCE, Sites
 from lsrem_jax.engine.numerics.matrices import namespace
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares, over_steps
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts, over_steps
 
 ByCell = Float[AnyArray, "step direction interval pair"]
 #: The information on the scales only sets the length of a step, so this many pairs will do.
@@ -132,10 +132,12 @@ class Drift(Component):
             DriftScales._make(map(jnp.where, learns, limit, log_scales)) for limit in (least, most)
         )
 
-    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
+    def predictor_parts(
+        self, mean: Any, variance: Any, pairs: Pairs
+    ) -> tuple[PredictorParts, PredictorParts]:
         if self.known is not None:
             mean, variance = mean + self.known.settled.mean, variance + self.known.settled.variance
-        return Shares(drift=mean), Shares(drift=variance)
+        return PredictorParts(drift=mean), PredictorParts(drift=variance)
 
     def of_unmet(self, log_scales: DriftScales) -> tuple[Any, Any]:
         constant = jax.nn.logsumexp(log_scales.constant) if self.constants else None
@@ -146,14 +148,14 @@ class Drift(Component):
             chain = prior(scales)
             found = chain.filtered(precision)
             means, later = found.means(shift), found.later(chain)
-            given_way = found.response._replace(own=found.response.own - 1)
-            last = found.cov.own + given_way.around(found.constant).own
-            last = (x[-1:] for x in (means.drift, last, given_way.after(found.constant).own))
-            variance = found.variance(found.lasting_cov(later))
+            drift_response = found.response._replace(own=found.response.own - 1)
+            last = found.cov.own + drift_response.around(found.constant).own
+            last = (x[-1:] for x in (means.drift, last, drift_response.after(found.constant).own))
+            variance = found.variance(found.persistent_cov(later))
             constant = means.constant, found.constant_information(chain)
             estimate = DriftEstimate(means.value, variance, None, *constant, *last)
             # In this form of m' K⁻¹ m, the rounding errors of both factors cancel to first order.
-            square = (means.pull * (2 * means.value - chain.times(means.pull))).sum(
+            square = (means.dual * (2 * means.value - chain.times(means.dual))).sum(
                 0, keepdims=True
             )
             return _by_direction(estimate), both(square) + found.log_determinant(chain, precision)
@@ -166,16 +168,16 @@ class Drift(Component):
                 smoothed, sites.log_scales, sites.precision, sites.shift
             )
         estimate = jax.tree.map(lambda x: x.astype(sites.shift.dtype), estimate)
-        lasting = self.lasting(sites.log_scales)
-        common = lasting / (1 + lasting * sites.precision.sum((1, 2), keepdims=True))
+        mean_variance = self.mean_variance(sites.log_scales)
+        common = mean_variance / (1 + mean_variance * sites.precision.sum((1, 2), keepdims=True))
         mean, variance = estimate[:2]
         factor = RoughFactor(variance, common, penalty.astype(common.dtype).sum())
         return Posterior(mean, variance, sites.shift - sites.precision * mean, factor, estimate)
 
-    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+    def objective_term(self, sites: Sites, posterior: Posterior) -> Array:
         return (jnp.vdot(sites.precision, posterior.variance) - posterior.factor.penalty) / 2
 
-    def lasting(self, log_scales: DriftScales) -> Array:
+    def mean_variance(self, log_scales: DriftScales) -> Array:
         """The prior variance of a pair's mean effect."""
         span = jnp.maximum(self.gaps.sum(), 1)
         return self.constants * jnp.exp(log_scales.constant[0]) + log_scales.of_mean(span)
@@ -196,14 +198,14 @@ class Drift(Component):
 
         known = self.known and jax.tree.map(as_one_step, self.known._replace(settled=None))
         chain = pair_prior(log_scales, self.gaps, self.constants, known)
-        firm = 1e3 * (
+        large = 1e3 * (
             as_one_step(precision) + precision.sum() / max(np.count_nonzero(precision), 1) + 1e-9
         )
-        found = chain.filtered(firm).means(firm * as_one_step(mean))
-        value, pull = (
+        found = chain.filtered(large).means(large * as_one_step(mean))
+        value, dual = (
             x.reshape(*x.shape[:2], len(mean), -1).transpose(2, 1, 0, 3) for x in found[:2]
         )
-        return Sites(precision, pull + precision * value, log_scales)
+        return Sites(precision, dual + precision * value, log_scales)
 
     def scoring(self, logs: list, sites: Sites) -> tuple[list, list]:
         """The information is the average information of Gilmour, Thompson and Cullis (1995)."""
@@ -221,12 +223,12 @@ class Drift(Component):
             def some(tree: Any) -> Any:
                 return jax.tree.map(lambda x: x[..., ::stride], tree)
 
-            found, precision, pull = some((found, precision, means.pull))
-            columns = jax.jacfwd(lambda x: some(prior(unravel(x))).times(pull))(flat)
+            found, precision, dual = some((found, precision, means.dual))
+            columns = jax.jacfwd(lambda x: some(prior(unravel(x))).times(dual))(flat)
             columns = jnp.moveaxis(columns, -1, 0)
-            pulls = jax.vmap(lambda x: found.means(precision * x).pull)(columns)
-            information = jnp.tensordot(columns, pulls, ((1, 2, 3), (1, 2, 3)))
-            return score, information * width / pull.shape[-1] / 2
+            duals = jax.vmap(lambda x: found.means(precision * x).dual)(columns)
+            information = jnp.tensordot(columns, duals, ((1, 2, 3), (1, 2, 3)))
+            return score, information * width / dual.shape[-1] / 2
 
         found = self.mapped(scored, sites.log_scales, sites.precision, sites.shift)
         score, fisher = (x.astype(sites.shift.dtype).sum(0)[..., None] for x in found)
@@ -238,7 +240,7 @@ class Drift(Component):
         def smoothed(prior: Callable, scales: DriftScales, precision: Array) -> Array:
             chain = prior(scales)
             found = chain.filtered(precision)
-            return _by_direction(found.variance(found.lasting_cov(found.later(chain))))
+            return _by_direction(found.variance(found.persistent_cov(found.later(chain))))
 
         return self.mapped(smoothed, sites.log_scales, sites.precision).astype(sites.shift.dtype)
 
@@ -269,8 +271,8 @@ def solved(found: PairFilter, shift: Array) -> tuple[Array, Array]:
     """For one step's cells: (K⁻¹ + Λ)⁻¹ times `shift`, and K⁻¹ times that."""
     flat = shift.reshape(*shift.shape[:2], -1).astype(found.slope.dtype)
     means = found.means(_by_direction(flat))
-    value, pull = (x.reshape(shift.shape).astype(shift.dtype) for x in _by_direction(means[:2]))
-    return value, pull
+    value, dual = (x.reshape(shift.shape).astype(shift.dtype) for x in _by_direction(means[:2]))
+    return value, dual
 
 
 def pair_prior(scales: DriftScales, gaps: Any, constants: bool, known: Any = None) -> PairChain:

@@ -47,7 +47,7 @@ def revised(
     cost: Steps,
     jumps: Bool[Array, "interval node"],
     sites: tuple[Array, Array],
-    margin: Array,
+    threshold: Array,
 ) -> tuple[Bool[Array, "interval node"], Array]:
     """The jumps after each node's best change, if it gains over `threshold`, and the total gain.
 
@@ -70,7 +70,7 @@ def revised(
     (added, by_adding), (dropped, by_dropping) = jax.lax.scan(one_fewer, jumps, length=2)[1]
     changes = [added[0], dropped[0], dropped[0] ^ added[1]]
     gains = jnp.stack([by_adding[0], by_dropping[0], by_dropping[0] + by_adding[1]])
-    needed = jnp.stack([margin[:1], margin[1:], margin[:1]])
+    needed = jnp.stack([threshold[:1], threshold[1:], threshold[:1]])
     gains = jnp.where((gains > needed) & jnp.stack(changes).any(1, keepdims=True), gains, 0)
     change = jnp.select([x == gains.max(0) for x in gains], changes, False) & (gains.max(0) > 0)
     return jumps ^ change, gains.max(0).sum()

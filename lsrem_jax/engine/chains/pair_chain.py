@@ -132,12 +132,12 @@ class PairChain(NamedTuple):
         constant = self.constant.shrunk(information)
         return found._replace(response=response, information=information, constant=constant)
 
-    def times(self, pull: Any) -> Any:
+    def times(self, dual: Any) -> Any:
         """K times this, for the prior covariance K."""
-        inputs = self.slope, self.noise.times(_discounted(self.slope, pull))
-        drift = _scan(lambda w, slope, x: (slope * w + x,) * 2, 0 * pull[0], inputs)
-        found = drift + self.constant.times(pull.sum(0, keepdims=True))
-        return found if self.passing is None else found + self.passing * both(pull)
+        inputs = self.slope, self.noise.times(_discounted(self.slope, dual))
+        drift = _scan(lambda w, slope, x: (slope * w + x,) * 2, 0 * dual[0], inputs)
+        found = drift + self.constant.times(dual.sum(0, keepdims=True))
+        return found if self.passing is None else found + self.passing * both(dual)
 
     def simulate(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """A draw of (interval, direction, pair) effects, in NumPy."""
@@ -158,10 +158,10 @@ class PairChain(NamedTuple):
 
 
 class PairMeans(NamedTuple):
-    """Posterior means. `pull` is K⁻¹ times the `value`, c + w + e."""
+    """Posterior means. `dual` is K⁻¹ times the `value`, c + w + e."""
 
     value: Any
-    pull: Any
+    dual: Any
     constant: Any
     drift: Any
 
@@ -207,12 +207,12 @@ class PairFilter(NamedTuple):
         if self.shared is not None:
             shift = shift - self.shared * both(shift)
         shift = _stored(shift)
-        drift, pull = self.of_drift(shift)
-        constant = _stored(self.constant.times(_stored(pull).sum(0, keepdims=True)))
-        lasting = _stored(drift + self.response.times(constant))
-        pull = shift - self.sites.times(lasting)
-        value = lasting if self.passing is None else lasting + self.passing * both(pull)
-        return PairMeans(value, pull, constant, lasting - constant)
+        drift, dual = self.of_drift(shift)
+        constant = _stored(self.constant.times(_stored(dual).sum(0, keepdims=True)))
+        persistent = _stored(drift + self.response.times(constant))
+        dual = shift - self.sites.times(persistent)
+        value = persistent if self.passing is None else persistent + self.passing * both(dual)
+        return PairMeans(value, dual, constant, persistent - constant)
 
     def predicted(self, chain: PairChain) -> Matrix:
         """The covariance of each w, given c and the earlier data."""
@@ -227,17 +227,17 @@ class PairFilter(NamedTuple):
         zero = jax.tree.map(lambda x: 0 * x[0], self.cov)
         return _scan(step, zero, (self.slope, chain.noise, self.sites), True)
 
-    def lasting_cov(self, later: Matrix) -> Matrix:
+    def persistent_cov(self, later: Matrix) -> Matrix:
         """The posterior covariance of c + w."""
         return _stored(self.cov.shrunk(later)).plus(self.response.around(self.constant))
 
-    def variance(self, lasting: Matrix) -> Any:
+    def variance(self, persistent: Matrix) -> Any:
         """The posterior variance of c + w + e, from the result of `persistent_cov`."""
         if self.shared is None:
-            return lasting.own
-        moved = lasting.times(self.shared)
+            return persistent.own
+        moved = persistent.times(self.shared)
         left = self.passing * (1 - both(self.shared))
-        return lasting.own - 2 * moved + both(self.shared * moved) + left
+        return persistent.own - 2 * moved + both(self.shared * moved) + left
 
     def constant_information(self, chain: PairChain) -> Any:
         """What the data add to the precision of each direction's c, taken by itself."""
@@ -259,20 +259,20 @@ class PairFilter(NamedTuple):
         It uses the disturbance smoother's r and N, which stay accurate as a variance nears zero.
         The terms in `constant` average over the posterior of c.
         """
-        later, pull = self.later(chain), _stored(means.pull)
+        later, dual = self.later(chain), _stored(means.dual)
         information = _stored(later.plus(self.sites).shrunk(self.predicted(chain)))
-        own, by_constant = _discounted(self.slope, (pull, self.sites.after(self.response)))
+        own, by_constant = _discounted(self.slope, (dual, self.sites.after(self.response)))
         on_noise = _outer(own).plus(by_constant.around(self.constant)).minus(information)
-        given_way = self.response._replace(own=self.response.own - 1).scaled(-1)
+        drift_response = self.response._replace(own=self.response.own - 1).scaled(-1)
         on_slope = both(own * _before(means.drift))
-        on_slope += by_constant.after(self.constant).dot(_before(given_way))
+        on_slope += by_constant.after(self.constant).dot(_before(drift_response))
         on_slope -= self.slope * information.dot(_before(self.cov))
-        total = pull.sum(0, keepdims=True)
+        total = dual.sum(0, keepdims=True)
         on_constant = _outer(total).minus(self.information.shrunk(chain.constant))
         on_passing = None
         if self.passing is not None:
-            seen = self.sites.times(1 + 0 * pull)
-            on_passing = both(pull) ** 2 - both(seen * (1 - self.lasting_cov(later).times(seen)))
+            seen = self.sites.times(1 + 0 * dual)
+            on_passing = both(dual) ** 2 - both(seen * (1 - self.persistent_cov(later).times(seen)))
 
         def linear(other: PairChain) -> Any:
             parts = [on_noise.dot(other.noise), 2 * on_slope * other.slope]

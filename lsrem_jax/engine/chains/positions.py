@@ -22,7 +22,7 @@ from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Excursions, P
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.matrices import namespace, product
 from lsrem_jax.engine.pairs.sweep import Likelihood
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts
 
 
 class PathScales(NamedTuple):
@@ -53,7 +53,7 @@ class Positions(ChainComponent):
     nodes: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     shift: AnyArray | None = None
-    amid: AnyArray | None = None
+    may_jump: AnyArray | None = None
     signed = True  # the likelihood is convex for a node surrounded by others that it never meets
 
     @property
@@ -78,14 +78,14 @@ class Positions(ChainComponent):
         return walk if jumps is None else with_jumps(walk, 2 * xp.exp(logs[1]), jumps[None])
 
     def jumped(
-        self, sites: Sites, posterior: Posterior, curvature: Array, margin: Array
+        self, sites: Sites, posterior: Posterior, curvature: Array, threshold: Array
     ) -> tuple[Array, Array]:
         """The revised jumps, and their predicted gain with all other effects held fixed."""
         logs = self.by_chain(sites.log_scales)
-        seen = curvature, posterior.pull + curvature * posterior.mean
-        assert self.amid is not None and isinstance(self.walk, Jumping)
-        cost = self.cost() + jnp.where(self.amid & self.walk.moves | sites.jumps, 0, jnp.inf)
-        return revised(self.chain(logs), 2 * jnp.exp(logs[1]), cost, sites.jumps, seen, margin)
+        seen = curvature, posterior.dual + curvature * posterior.mean
+        assert self.may_jump is not None and isinstance(self.walk, Jumping)
+        cost = self.cost() + jnp.where(self.may_jump & self.walk.moves | sites.jumps, 0, jnp.inf)
+        return revised(self.chain(logs), 2 * jnp.exp(logs[1]), cost, sites.jumps, seen, threshold)
 
     def cost(self) -> Any:
         """(interval, 1): the log of the prior odds against a jump. The origin needs none."""
@@ -95,9 +95,9 @@ class Positions(ChainComponent):
         )
         return -namespace(odds).log(odds[:, None] + 1e-30)
 
-    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
-        paid = 0 if sites.jumps is None else jnp.sum(self.cost() * sites.jumps)
-        return super().log_weight(sites, posterior) - paid
+    def objective_term(self, sites: Sites, posterior: Posterior) -> Array:
+        penalty = 0 if sites.jumps is None else jnp.sum(self.cost() * sites.jumps)
+        return super().objective_term(sites, posterior) - penalty
 
     def _walk(self, logs: Any) -> Chain:
         xp, order, lengths = namespace(*logs), self.walk.order, self.lengths[None, :, None]
@@ -118,8 +118,10 @@ class Positions(ChainComponent):
         origin = self.origin.mean.T.reshape(self.walk.order, 1, self.dim, 1, self.nodes)
         return product(transition, origin)[:, 0]
 
-    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
-        return Shares(mean + self.expected()[0]), Shares(variance)
+    def predictor_parts(
+        self, mean: Any, variance: Any, pairs: Pairs
+    ) -> tuple[PredictorParts, PredictorParts]:
+        return PredictorParts(mean + self.expected()[0]), PredictorParts(variance)
 
     def estimate(self, sites: Sites, posterior: Posterior) -> PathEstimate:
         assert isinstance(posterior.factor, ChainFactor)
@@ -131,7 +133,7 @@ class Positions(ChainComponent):
         mean, excursions = states[0], None
         if sites.jumps is not None:
             variance = jnp.exp(sites.log_scales.log_excursion)
-            mean, away = mean + variance * posterior.pull, variance * posterior.pull
+            mean, away = mean + variance * posterior.dual, variance * posterior.dual
             own = sites.precision[0], sites.jumps.astype(mean.dtype), variance
             excursions = Excursions(away.transpose(1, 2, 0), *own)
         return PathEstimate(
@@ -162,7 +164,7 @@ class Positions(ChainComponent):
     def radius(self, unit: Array) -> Array:
         return TUNING.trust_radius / 2 * jnp.sqrt(unit)
 
-    def wanted(self, precision: Array) -> Array:
+    def valid_precision(self, precision: Array) -> Array:
         """On a static map only the sum of the sites over time matters, so it is spread evenly.
 
         Negative sites in the first intervals would make the filter divide by nearly zero.
@@ -171,9 +173,9 @@ class Positions(ChainComponent):
             return precision
         return precision.sum(1, keepdims=True) * (self.lengths / self.lengths.sum())[None, :, None]
 
-    def diagonal(self, wanted: Array, weight: Array, unit: Array) -> Array:
-        return jnp.maximum(wanted, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)
+    def diagonal(self, target: Array, weight: Array, unit: Array) -> Array:
+        return jnp.maximum(target, 0.5 * unit * weight + jnp.finfo(weight.dtype).tiny ** 0.5)
 
-    def stiffness(self, weight: Array, variance: Array, unit: Array) -> Array:
+    def variance_curvature(self, weight: Array, variance: Array, unit: Array) -> Array:
         """The curvature of −(d / 2) log(1 + 2 variance), a term of each of the node's log-rates."""
         return 2 * weight / (1 + 2 * variance / unit) ** 2

@@ -21,7 +21,7 @@ from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics import scans
 from lsrem_jax.engine.numerics.matrices import namespace, product, stacked
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts
 
 ByNode = Float[AnyArray, "interval node"]
 #: The lower limit of h, which keeps the probabilities from underflowing.
@@ -30,7 +30,7 @@ _LEAST_WEIGHT = 1e-15
 #: The rates per typical interval, and the first odds, lie within exp(± this).
 _LOG_LIMIT = 20.0
 #: The centres of the prior of `PresenceScales`, under which absence is rare and short.
-_USUAL = -7.0, 0.0, -7.0
+_PRIOR_CENTRES = -7.0, 0.0, -7.0
 
 
 class PresenceScales(NamedTuple):
@@ -116,12 +116,14 @@ class Presence(Component):
         return -_LOG_LIMIT, _LOG_LIMIT
 
     def log_hyperprior(self, log_scales: PresenceScales) -> Any:
-        """A Beta(½, ½) density for each logistic(log scale − centre). It keeps all rates above 0."""
-        gaps = jnp.stack([x - centre for x, centre in zip(log_scales, _USUAL, strict=True)])
+        """Each logistic(log scale − centre) is Beta(½, ½). That keeps all rates above zero."""
+        gaps = jnp.stack([x - centre for x, centre in zip(log_scales, _PRIOR_CENTRES, strict=True)])
         return jnp.sum(gaps / 2 - jax.nn.softplus(gaps))
 
-    def shares(self, mean: Any, variance: Any, pairs: Pairs) -> tuple[Shares, Shares]:
-        return Shares(presence=mean), Shares()
+    def predictor_parts(
+        self, mean: Any, variance: Any, pairs: Pairs
+    ) -> tuple[PredictorParts, PredictorParts]:
+        return PredictorParts(presence=mean), PredictorParts()
 
     def free(self, step: Array) -> Array:
         settled = self.seen if self.known is None else self.seen | (self.known >= 0)
@@ -135,7 +137,7 @@ class Presence(Component):
         own = marginal.sum() - jnp.vdot(present, sites.shift)
         return Posterior(weight, present * absent, jnp.asarray(sites.shift), None, own)
 
-    def log_weight(self, sites: Sites, posterior: Posterior) -> Array:
+    def objective_term(self, sites: Sites, posterior: Posterior) -> Array:
         return posterior.states + self.log_hyperprior(sites.log_scales)
 
     def estimate(self, sites: Sites, posterior: Posterior) -> PresenceEstimate:
@@ -161,15 +163,15 @@ class Presence(Component):
         the interval's nodes whose state is uncertain. An increase of the log-odds is limited by the
         trust radius, except for its part below −2 radii, where the node has next to no weight.
         """
-        present, doubt = posterior.mean, posterior.variance
-        wanted = jnp.maximum(gradient + sites.shift, LEAST_EVIDENCE)
-        change = self.free(wanted - sites.shift)
-        doubtful, whole = (jnp.sum(-wanted * x, 1, keepdims=True) for x in (doubt, present))
-        stiffness = -wanted * (1 - present) * doubtful / (whole + _LEAST_WEIGHT)
-        odds = jnp.log(present) - jnp.log(jnp.maximum(doubt / present, _LEAST_WEIGHT))
-        gain = 0.5 * jnp.sum((jax.nn.sigmoid(odds + change) - present) * change / (1 + stiffness))
+        present, variance = posterior.mean, posterior.variance
+        target = jnp.maximum(gradient + sites.shift, LEAST_EVIDENCE)
+        change = self.free(target - sites.shift)
+        uncertain, whole = (jnp.sum(-target * x, 1, keepdims=True) for x in (variance, present))
+        coupling = -target * (1 - present) * uncertain / (whole + _LEAST_WEIGHT)
+        odds = jnp.log(present) - jnp.log(jnp.maximum(variance / present, _LEAST_WEIGHT))
+        gain = 0.5 * jnp.sum((jax.nn.sigmoid(odds + change) - present) * change / (1 + coupling))
         radius = TUNING.trust_radius + jnp.maximum(-odds - 2 * TUNING.trust_radius, 0)
-        return jnp.minimum(change / (1 + stiffness), radius), gain
+        return jnp.minimum(change / (1 + coupling), radius), gain
 
 
 def _products(steps: Any, first: Any, reverse: bool) -> Any:

@@ -24,7 +24,7 @@ from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.numerics.matrices import summed_to
 
 
-class Evidence(NamedTuple):
+class ScaleScore(NamedTuple):
     """The score and information of some log scales. Each is a pytree like those, or a scalar.
 
     Attributes:
@@ -54,14 +54,14 @@ class Secant(NamedTuple):
     factor: Array
 
 
-def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence:
+def scale_score(component: Component, sites: Sites, more: Any = (0, 0)) -> ScaleScore:
     """For one component. `more` is a score and a diagonal information to add to the sites'."""
     scales = sites.log_scales
     more = jax.tree.broadcast(tuple(more), (scales, scales))
     logs, expand = jax.linearize(component.by_chain, scales)
     collect = jax.linear_transpose(expand, scales)
     by_chain, fisher = component.scoring(logs, sites)
-    prior, bend = jax.jvp(
+    prior, second = jax.jvp(
         jax.grad(lambda x: jnp.asarray(component.log_hyperprior(x), sites.shift.dtype)),
         (scales,),
         (jax.tree.map(jnp.ones_like, scales),),
@@ -73,12 +73,12 @@ def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence
     def times(step: Any) -> Any:
         moves = expand(step)
         pushed = collected([sum(map(jnp.multiply, row, moves)) for row in fisher])
-        return jax.tree.map(lambda a, b, c, x: a + (c - b) * x, pushed, bend, more[1], step)
+        return jax.tree.map(lambda a, b, c, x: a + (c - b) * x, pushed, second, more[1], step)
 
     own = collected([row[a] for a, row in enumerate(fisher)])
-    return Evidence(
+    return ScaleScore(
         jax.tree.map(lambda a, b, c: a + b + c, collected(by_chain), prior, more[0]),
-        jax.tree.map(lambda a, b, c: a - b + c, own, bend, more[1]),
+        jax.tree.map(lambda a, b, c: a - b + c, own, second, more[1]),
         *component.limits(scales),
         component.learns,
         times if len(logs) > 1 else None,
@@ -86,7 +86,7 @@ def evidence(component: Component, sites: Sites, more: Any = (0, 0)) -> Evidence
 
 
 def scale_step(
-    scales: dict[str, Any], found: dict[str, Evidence], last: Secant | None, negligible: Array
+    scales: dict[str, Any], found: dict[str, ScaleScore], last: Secant | None, negligible: Array
 ) -> tuple[dict[str, Any], Secant, Array]:
     """The step for each of `scales`, the new state of the secant method, and the predicted gain.
 
@@ -121,12 +121,14 @@ def scale_step(
     if any(x.times for x in found.values()):
         plain = conjugate_gradients(product, precondition, score, 1e-3, TUNING.solver_steps).value
     if last is not None:
-        taken, fall, limit = place - last.scales, last.plain - plain, TUNING.secant_limit
-        secant = jnp.minimum(jnp.where(taken * fall > 0, taken / fall, limit), 2 * last.factor)
+        taken, decrease, limit = place - last.scales, last.plain - plain, TUNING.secant_limit
+        secant = jnp.minimum(
+            jnp.where(taken * decrease > 0, taken / decrease, limit), 2 * last.factor
+        )
         factor = jnp.where(taken * last.factor == 0, 1, jnp.clip(secant, 1 / limit, limit))
     step = jnp.clip(factor * plain, low, high)
     # One limited step from near zero gains next to nothing, even if the variance should be large.
     # So the gain of an unlimited step counts too.
     growth = jnp.where(rising & (most == jnp.inf), score**2 / (information + tiny), 0).sum()
-    promised = jnp.maximum(score @ step, score @ jnp.clip(plain, low, high))
-    return unravel(step), Secant(place, score, plain, factor), 0.5 * jnp.maximum(promised, growth)
+    predicted = jnp.maximum(score @ step, score @ jnp.clip(plain, low, high))
+    return unravel(step), Secant(place, score, plain, factor), 0.5 * jnp.maximum(predicted, growth)

@@ -27,7 +27,7 @@ JOINT_LIMIT = 6_000_000
 TRIAL_FACTORS = np.array([1.0, 1.1, 1.2]) ** 4
 _LIMITS = 0.5, 3.0
 #: A variance whose term has fewer effective degrees of freedom than this counts as zero.
-NO_FREEDOM = 0.05
+NEGLIGIBLE_EDF = 0.05
 
 
 def exact_precision(step_variances: Any, information: Any) -> Any:
@@ -42,12 +42,12 @@ def best_factor(log_likelihoods: Any) -> Any:
     """The maximum of a parabola through the log-likelihoods at `TRIAL_FACTORS`. NumPy or JAX."""
     xp, (first, middle, last) = namespace(log_likelihoods), log_likelihoods
     # The ridge gives a factor of one if the likelihood is flat.
-    bend = xp.maximum(2 * middle - first - last, 0) + 1e-3
-    root = 1 + 0.1 * (middle - first + bend / 2 - 5e-4) / bend
+    curvature = xp.maximum(2 * middle - first - last, 0) + 1e-3
+    root = 1 + 0.1 * (middle - first + curvature / 2 - 5e-4) / curvature
     return xp.clip(xp.maximum(root, 0) ** 4, *_LIMITS)
 
 
-def unseen_factor(walk: Walk, distance: Distance, nodes: int, dim: int) -> float:
+def unidentified_factor(walk: Walk, distance: Distance, nodes: int, dim: int) -> float:
     """The part of the correction that is missed when nodes are treated one at a time.
 
     Of the pd coordinates, u only shift or rotate the map, and are not identified. The factor is pd

@@ -63,7 +63,7 @@ class Walk(eqx.Module):
         return [[lengths]]
 
     def prior(self) -> list[Any]:
-        """The prior variances of the first state's entries after the position, as multiples of Σ."""
+        """The prior variances, over Σ, of the first state's entries after the position."""
         return []
 
     def dynamics(self, lengths: AnyArray) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ from lsrem_jax.engine.em.model import Model, Point, Task
 from lsrem_jax.engine.em.state import State, Status
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.numerics.matrices import namespace
-from lsrem_jax.engine.numerics.replicas import agreed
+from lsrem_jax.engine.numerics.replicas import synchronised
 
 #: The most iterations that one call of `run` makes.
 CHUNK = 64
@@ -55,9 +55,9 @@ def advance(task: Task, state: State, point: Point) -> State:
     change = new.parameters.log_dispersion - old.parameters.log_dispersion
     gain = jnp.expm1(change) * new.quasi_likelihood + new.objective - old.objective
     tolerance = jnp.maximum(control.tolerance, control.relative * jnp.abs(new.objective))
-    move = task.model.method.move(task, state, point, *agreed((gain, tolerance)))
+    move = task.model.method.move(task, state, point, *synchronised((gain, tolerance)))
 
-    accepted, iterations = agreed(move.accepted & running), state.iterations + running
+    accepted, iterations = synchronised(move.accepted & running), state.iterations + running
     endings = move.endings | {Status.OUT_OF_ITERATIONS: iterations >= control.max_iterations}
     status = jnp.select(list(endings.values()), [int(key) for key in endings], int(Status.RUNNING))
     state = State(
@@ -68,7 +68,7 @@ def advance(task: Task, state: State, point: Point) -> State:
         iterations,
         jnp.where(running, status.astype(jnp.int32), state.status),
     )
-    return agreed(state)
+    return synchronised(state)
 
 
 def chosen(flag: Any, one: Any, other: Any) -> Any:

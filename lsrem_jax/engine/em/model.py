@@ -16,8 +16,8 @@ from lsrem_jax.engine.chains.positions import Positions
 from lsrem_jax.engine.em.state import Best, Control, State, Status
 from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import Parameters
-from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor, Sums
-from lsrem_jax.engine.pairs.tiles import Shares
+from lsrem_jax.engine.pairs.sweep import Likelihood, Predictor, SweepResult
+from lsrem_jax.engine.pairs.tiles import PredictorParts
 
 #: The keys of four components. The others are terms, whose keys come from `term_name`. The
 #: component under `DYADS` is a `Drift` if the model has one, and else the constant dyad effects.
@@ -43,7 +43,7 @@ class Point(NamedTuple):
     summary: Best
     posteriors: dict[str, Posterior]
     predictor: Predictor
-    sums: Sums
+    sums: SweepResult
     work: Any = None
 
 
@@ -67,36 +67,45 @@ class Model(Likelihood):
         assert isinstance(positions, Positions)
         return positions
 
-    def shares(self, means: dict[str, Any], variances: dict[str, Any]) -> tuple[Shares, Shares]:
+    def predictor_parts(
+        self, means: dict[str, Any], variances: dict[str, Any]
+    ) -> tuple[PredictorParts, PredictorParts]:
         """What the named components together add to the predictor's mean and to its variance."""
         zero = jnp.zeros(self.data.shape, self.unit.dtype)
-        parts = [(Shares(None, zero, zero),) * 2]
-        parts += [self.components[x].shares(means[x], variances[x], self.data.pairs) for x in means]
-        mean, variance = (functools.reduce(Shares.plus, x) for x in zip(*parts, strict=True))
+        parts = [(PredictorParts(None, zero, zero),) * 2]
+        parts += [
+            self.components[x].predictor_parts(means[x], variances[x], self.data.pairs)
+            for x in means
+        ]
+        mean, variance = (
+            functools.reduce(PredictorParts.plus, x) for x in zip(*parts, strict=True)
+        )
         return mean, variance
 
     def linearised(self, posteriors: dict[str, Posterior]) -> tuple[Callable, Callable]:
-        """The Jacobians of `predictor_parts`, as linear maps: in the means, and in the variances."""
+        """The Jacobians of `predictor_parts` in the means and in the variances, as functions."""
         means, variances = moments_of(posteriors)
         return (
-            jax.linearize(lambda x: self.shares(x, variances)[0], means)[1],
-            jax.linearize(lambda x: self.shares(means, x)[1], variances)[1],
+            jax.linearize(lambda x: self.predictor_parts(x, variances)[0], means)[1],
+            jax.linearize(lambda x: self.predictor_parts(means, x)[1], variances)[1],
         )
 
     def predictor(self, parameters: Parameters) -> tuple[dict[str, Posterior], Predictor]:
         sites = parameters.sites
         posteriors = {name: self.components[name].posterior(x) for name, x in sites.items()}
         unmet = self.components[DYADS].of_unmet(sites[DYADS].log_scales) if DYADS in sites else ()
-        return posteriors, Predictor(*self.shares(*moments_of(posteriors)), None, *unmet)
+        return posteriors, Predictor(*self.predictor_parts(*moments_of(posteriors)), None, *unmet)
 
-    def summary(self, parameters: Parameters, posteriors: dict, sums: Sums, fitted: Array) -> Best:
+    def summary(
+        self, parameters: Parameters, posteriors: dict, sums: SweepResult, fitted: Array
+    ) -> Best:
         """The objective is `fitted`, the cells' log-likelihood, plus each `objective_term`."""
         log_dispersion = jnp.asarray(parameters.log_dispersion)
         objective = normaliser = self.family.normaliser(self.data.tally, log_dispersion)
         estimates, freedom = {}, 0.0
         for name, found in posteriors.items():
             component, sites = self.components[name], parameters.sites[name]
-            objective += component.log_weight(sites, found)
+            objective += component.objective_term(sites, found)
             estimates[name] = component.estimate(sites, found)
             copies = found.mean.size // found.variance.size
             freedom += (
@@ -123,7 +132,7 @@ class Task(NamedTuple):
     control: Control
 
 
-class Move(NamedTuple):
+class Decision(NamedTuple):
     """Whether a trial is accepted, the next trial and solver state, and a flag for each status."""
 
     accepted: Flag
@@ -149,7 +158,9 @@ class Method(eqx.Module):
         """The method's first solver state, in arrays of the library `xp`."""
 
     @abc.abstractmethod
-    def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
+    def move(
+        self, task: Task, state: State, point: Point, gain: Array, tolerance: Array
+    ) -> Decision:
         """Judge the trial at `point`, whose objective is the best one plus `gain`, and step on."""
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:

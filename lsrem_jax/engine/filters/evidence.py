@@ -16,19 +16,19 @@ from lsrem_jax.engine.em.model import Model
 from lsrem_jax.engine.filters.filtering import KALMAN
 from lsrem_jax.engine.filters.joint_sites import JointSite, sites_at
 from lsrem_jax.engine.model.parameters import Parameters, PathEstimate
-from lsrem_jax.engine.pairs.sweep import Sums
+from lsrem_jax.engine.pairs.sweep import SweepResult
 
 
 def lower_bound(model: Model, parameters: Parameters, path: PathEstimate) -> Float[Array, ""]:
     """The ELBO, without the family's normaliser."""
     predictor = model.predictor(parameters)[1]
 
-    def swept(path: PathEstimate) -> Sums:
+    def swept(path: PathEstimate) -> SweepResult:
         placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
         return model.sweep(placed, parameters.log_dispersion)
 
     sites = sites_at(model, path, swept(path))
-    better, evidence, _ = KALMAN.infer(model.positions, parameters.anchor, sites)
+    better, evidence, _ = KALMAN.infer(model.positions, parameters.path_prior, sites)
     means = jnp.reshape(better.mean, sites.centre.shape)
     of_sites = jax.vmap(JointSite.log_likelihood)(sites, means).sum()
     of_sites -= 0.5 * jnp.vdot(sites.information, better.cov.values)

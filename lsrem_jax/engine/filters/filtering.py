@@ -18,7 +18,7 @@ from lsrem_jax.engine.chains.components import Coefficients
 from lsrem_jax.engine.chains.positions import Positions
 from lsrem_jax.engine.chains.walks import Walk
 from lsrem_jax.engine.em.loop import chosen
-from lsrem_jax.engine.em.model import INTERCEPT, POSITIONS, Method, Model, Move, Point, Task
+from lsrem_jax.engine.em.model import INTERCEPT, POSITIONS, Decision, Method, Model, Point, Task
 from lsrem_jax.engine.em.state import State
 from lsrem_jax.engine.filters.fixed_point import FixedPoint, Iterate
 from lsrem_jax.engine.filters.guard import fisher_step, guard, penalised
@@ -35,10 +35,10 @@ from lsrem_jax.engine.model.indexing import AnyArray
 from lsrem_jax.engine.model.parameters import SPREAD_PRIOR_WEIGHT, Parameters, PathEstimate
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.inverses import invert
-from lsrem_jax.engine.variational.newton import DISPERSION, Caution, newton_step
+from lsrem_jax.engine.variational.newton import DISPERSION, StepLimits, newton_step
 
 
-class Anchor(NamedTuple):
+class FilterParameters(NamedTuple):
     """x₀ and the walk's parameters, which EM estimates, and each node's variance in V₀."""
 
     mean: Float[AnyArray, "node dim"]
@@ -86,17 +86,20 @@ class Filter(Method):
         return predictions, last, evidence.sum()
 
     def infer(
-        self, positions: Positions, anchor: Anchor, observations: Any
+        self, positions: Positions, path_prior: FilterParameters, observations: Any
     ) -> tuple[PathEstimate, Float[Array, ""], Smoothed]:
         """The posterior of the positions, the log evidence, and the smoother's own results."""
         walk, dim, lengths = positions.walk, positions.dim, jnp.asarray(positions.lengths)
-        sigma = walk.covariance(jnp.asarray(anchor.walk), positions.nodes, dim)
+        sigma = walk.covariance(jnp.asarray(path_prior.walk), positions.nodes, dim)
         # The places of the stacked state's entries in a snapshot, which is ordered node by node.
         places = np.arange(walk.order * len(sigma)).reshape(-1, walk.order, dim)
-        places, spread = places.swapaxes(0, 1).ravel(), _spread(anchor.mean)
+        places, spread = places.swapaxes(0, 1).ravel(), _spread(path_prior.mean)
         if positions.origin is None:
-            blocks = [jnp.repeat(anchor.variance, dim), *(unit * sigma for unit in walk.prior())]
-            start = jnp.pad(anchor.mean.ravel(), (0, len(places) - len(sigma)))
+            blocks = [
+                jnp.repeat(path_prior.variance, dim),
+                *(unit * sigma for unit in walk.prior()),
+            ]
+            start = jnp.pad(path_prior.mean.ravel(), (0, len(places) - len(sigma)))
             origin = Belief(start, block_diag(*map(as_matrix, blocks)))
             log_prior = -0.5 * (len(sigma) + SPREAD_PRIOR_WEIGHT) * jnp.log(spread)
             log_prior -= 0.5 * len(sigma) * math.log(2 * math.pi * math.e)
@@ -118,14 +121,14 @@ class Filter(Method):
         posteriors, predictor = model.predictor(parameters)
         positions, log_dispersion = model.positions, jnp.asarray(parameters.log_dispersion)
         observations = Observation.of(model, predictor, log_dispersion, positions.shift)
-        path, evidence, smoothed = self.infer(positions, parameters.anchor, observations)
+        path, evidence, smoothed = self.infer(positions, parameters.path_prior, observations)
         placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
         if has_effects(model):
             # A filter's modes are further apart than the posterior means. An effect that is
             # confounded with the map would grow to compensate, and the map would expand in turn.
             # One scoring step moves the positions toward the means.
             sites = sites_at(model, path, model.sweep(placed, parameters.log_dispersion))
-            path, _, rescored = KALMAN.infer(positions, parameters.anchor, sites)
+            path, _, rescored = KALMAN.infer(positions, parameters.path_prior, sites)
             placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
             smoothed = smoothed._replace(origin=rescored.origin)
         sums = model.sweep(placed, parameters.log_dispersion, positions=False)
@@ -139,18 +142,22 @@ class Filter(Method):
         size = sum(x.size for x in jax.tree.leaves(_coordinates(first, means)))
         return FixedPoint.start(size, task.model.unit.dtype, xp)
 
-    def move(self, task: Task, state: State, point: Point, gain: Array, tolerance: Array) -> Move:
+    def move(
+        self, task: Task, state: State, point: Point, gain: Array, tolerance: Array
+    ) -> Decision:
         """One EM step: optax for β, Fisher scoring for the scales, and the steps for x₀ and Σ."""
         model, old, names = task.model, point.summary.parameters, _estimated(task)
         learning, positions = state.accepted >= task.control.warm_up, model.positions
-        step = newton_step(model, point, Caution(0.0, learns=learning), tolerance, lbfgs)
-        walk = positions.walk.update(old.anchor.walk, point.work.steps, positions.dim)
+        step = newton_step(model, point, StepLimits(0.0, learns=learning), tolerance, lbfgs)
+        walk = positions.walk.update(old.path_prior.walk, point.work.steps, positions.dim)
         free = learning & positions.learns_walk
-        mean, on_mean = _origin_step(model, positions, old.anchor, point.work.origin.mean)
-        anchor = Anchor(mean, old.anchor.variance, jnp.where(free, walk.target, old.anchor.walk))
+        mean, on_mean = _origin_step(model, positions, old.path_prior, point.work.origin.mean)
+        path_prior = FilterParameters(
+            mean, old.path_prior.variance, jnp.where(free, walk.target, old.path_prior.walk)
+        )
 
         here = _coordinates(old, {name: point.posteriors[name].mean for name in names})
-        target = _coordinates(step.parameters._replace(anchor=anchor), step.means)
+        target = _coordinates(step.parameters._replace(path_prior=path_prior), step.means)
         scores = {name: step.scores.get(name) for name in names}
         gradient = (step.gradient, on_mean), (scores, walk.gradient, step.scores[DISPERSION])
         new = Iterate._make(ravel_pytree(x)[0] for x in (here, gradient, target))
@@ -176,8 +183,8 @@ class Filter(Method):
             term = model.components[name]
             assert isinstance(term, Coefficients)
             sites[name] = term.sites(means[name], sites[name].precision, scales[name])
-        trial = Parameters(sites, rest[1], Anchor(mean, old.anchor.variance, rest[0]))
-        return Move(accepted, trial, search, endings)
+        trial = Parameters(sites, rest[1], FilterParameters(mean, old.path_prior.variance, rest[0]))
+        return Decision(accepted, trial, search, endings)
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:
         return 8 * nodes**2 * (intervals * (5 * dim**2 + 4) + 20 * dim**2 + 20)
@@ -210,20 +217,25 @@ def _estimated(task: Task) -> list[str]:
 
 def _coordinates(parameters: Parameters, means: dict[str, Any]) -> tuple:
     """What the iteration extrapolates: the means, and then the logarithms of the scales."""
-    scales, anchor = {name: parameters.sites[name].log_scales for name in means}, parameters.anchor
-    return (means, anchor.mean), (scales, anchor.walk, parameters.log_dispersion)
+    scales, path_prior = (
+        {name: parameters.sites[name].log_scales for name in means},
+        parameters.path_prior,
+    )
+    return (means, path_prior.mean), (scales, path_prior.walk, parameters.log_dispersion)
 
 
-def _origin_step(model: Model, positions: Positions, anchor: Anchor, smoothed: Array) -> tuple:
+def _origin_step(
+    model: Model, positions: Positions, path_prior: FilterParameters, smoothed: Array
+) -> tuple:
     """The new x₀ and its gradient. The smoothed x₀ is shrunk, or an isolate would drift off."""
     if positions.origin is not None:
-        return anchor.mean, 0 * anchor.mean
-    precision, shrinkage = 1 / anchor.variance[:, None], 1 / _spread(anchor.mean)
-    first = smoothed.reshape(anchor.mean.shape)
-    gradient = precision * (first - anchor.mean) - shrinkage * anchor.mean
+        return path_prior.mean, 0 * path_prior.mean
+    precision, shrinkage = 1 / path_prior.variance[:, None], 1 / _spread(path_prior.mean)
+    first = smoothed.reshape(path_prior.mean.shape)
+    gradient = precision * (first - path_prior.mean) - shrinkage * path_prior.mean
     if model.distance.rotation_invariant:
-        gradient = _without_torque(gradient, anchor.mean)
-    mean = anchor.mean + gradient / (precision + shrinkage)
+        gradient = _without_rotation(gradient, path_prior.mean)
+    mean = path_prior.mean + gradient / (precision + shrinkage)
     if model.distance.shift_invariant:
         # Only the weak shrinkage determines the map's centre, so EM would find it very slowly.
         mean -= mean.mean(0, keepdims=True)
@@ -240,7 +252,7 @@ def _spread(positions: AnyArray) -> Array:
     return (jnp.sum(positions**2) + SPREAD_PRIOR_WEIGHT) / (positions.size + SPREAD_PRIOR_WEIGHT)
 
 
-def _without_torque(gradient: Any, positions: Any) -> Array:
+def _without_rotation(gradient: Any, positions: Any) -> Array:
     """The gradient, less its projection on the rotations of the whole map.
 
     Linearisation leaves a small gradient along them. They have no curvature, so the map would
@@ -254,5 +266,5 @@ def _without_torque(gradient: Any, positions: Any) -> Array:
     turns = jnp.stack(turns).reshape(len(planes), -1)
     gram = turns @ turns.T
     gram += (1e-6 * jnp.trace(gram) + 1e-12) * jnp.eye(len(planes), dtype=gram.dtype)
-    torque = invert(gram)[0] @ (turns @ gradient.ravel())
-    return gradient - (torque @ turns).reshape(gradient.shape)
+    weights = invert(gram)[0] @ (turns @ gradient.ravel())
+    return gradient - (weights @ turns).reshape(gradient.shape)

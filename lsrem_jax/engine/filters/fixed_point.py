@@ -41,7 +41,7 @@ class FixedPoint(NamedTuple):
     best: Iterate
     changes: Iterate
     step_size: Scalar
-    calm: Count
+    small_steps: Count
     peak: Scalar
 
     @classmethod
@@ -72,9 +72,9 @@ class FixedPoint(NamedTuple):
         old, change = self.best, Iterate._make(a - b for a, b in zip(new, self.best, strict=True))
         gain = 0.5 * change.place @ (new.gradient + old.gradient)
         finite = jnp.isfinite(objective + new.target.sum() + new.gradient.sum())
-        sane = objective > self.peak - TUNING.filter_slack * (1000 + jnp.abs(self.peak))
+        near_peak = objective > self.peak - TUNING.filter_slack * (1000 + jnp.abs(self.peak))
         extrapolated, first = self.changes.place.any(), state.accepted == 0
-        accepted = finite & (first | sane & ((gain >= -tolerance) | ~extrapolated))
+        accepted = finite & (first | near_peak & ((gain >= -tolerance) | ~extrapolated))
 
         # A filter's path can be discontinuous in the parameters, and then extrapolation fails.
         # Plain steps that shrink at each overshoot converge to where the update changes sign.
@@ -89,20 +89,27 @@ class FixedPoint(NamedTuple):
             for x, past in zip(change, self.changes, strict=True)
         )
         best = chosen(accepted, new, old)
-        weights, promise = _newton_in_span(changes, best.gradient)
-        calm = learning & settled & (jnp.maximum(jnp.abs(gain), promise) < tolerance)
-        calm = jnp.where(
-            accepted, (self.calm + 1) * (calm & (plain | (step_size > 0.1))), self.calm
+        weights, predicted = _newton_in_span(changes, best.gradient)
+        small_steps = learning & settled & (jnp.maximum(jnp.abs(gain), predicted) < tolerance)
+        small_steps = jnp.where(
+            accepted,
+            (self.small_steps + 1) * (small_steps & (plain | (step_size > 0.1))),
+            self.small_steps,
         )
         stalled = step_size < 0.005
         endings = {
-            Status.CONVERGED: calm >= 3,
+            Status.CONVERGED: small_steps >= 3,
             Status.NOT_FINITE: ~finite & (stalled | first),
             Status.STALLED: stalled,
         }
         peak = jnp.where(accepted, jnp.maximum(self.peak, objective), self.peak)
         correction = weights @ (changes.place + step_size * (changes.target - changes.place))
-        return accepted, FixedPoint(best, changes, step_size, calm, peak), correction, endings
+        return (
+            accepted,
+            FixedPoint(best, changes, step_size, small_steps, peak),
+            correction,
+            endings,
+        )
 
     def plain_step(self) -> Array:
         return self.best.place + self.step_size * (self.best.target - self.best.place)  # pyright: ignore[reportReturnType]

@@ -20,7 +20,7 @@ from lsrem_jax.engine.filters.precision import InformationForm, Updated
 #: The single step has weight one if its squared Mahalanobis distance from the mode, per coordinate,
 #: is below this. At twice this its weight is zero.
 _TRUSTED = 0.25
-_MAX_CLIMBS = 30
+_MAX_STEPS = 30
 
 
 def penalised(observation: Linearisable, prior: InformationForm, state: Array) -> Float[Array, ""]:
@@ -55,17 +55,19 @@ def guard(
     trust = jnp.clip(2 - remaining / _TRUSTED, 0, 1) * jnp.clip(2 + gain, 0, 1)
     trust = jnp.where(usable, trust, 0)
 
-    def faded() -> tuple[Updated, Array]:
+    def blended() -> tuple[Updated, Array]:
         start = jax.tree.map(jnp.zeros_like, proposal)._replace(mean=prior.mean), trust < 1
-        mode, _ = _repeat(_climb, _MAX_CLIMBS, start, (observation, prior))
+        mode, _ = _repeat(_line_searched, _MAX_STEPS, start, (observation, prior))
         step = jax.tree.map(lambda part: jnp.where(usable, part, 0), proposal)
         new = jax.tree.map(lambda a, b: trust * a + (1 - trust) * b, step, mode)
         return new, penalised(observation, prior, new.mean)
 
-    return jax.lax.cond(trust < 1, faded, lambda: (proposal, value))
+    return jax.lax.cond(trust < 1, blended, lambda: (proposal, value))
 
 
-def _climb(here: Updated, context: tuple[Linearisable, InformationForm]) -> tuple[Updated, Array]:
+def _line_searched(
+    here: Updated, context: tuple[Linearisable, InformationForm]
+) -> tuple[Updated, Array]:
     """One scoring step at the best of several lengths, and whether to go on."""
     ahead = fisher_step(*context, here.mean)
     step = ahead.mean - here.mean

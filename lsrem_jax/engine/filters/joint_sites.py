@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from lsrem_jax.engine.em.model import Model
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.parameters import PathEstimate
-from lsrem_jax.engine.pairs.cellwise import Ends
-from lsrem_jax.engine.pairs.sweep import Sums
+from lsrem_jax.engine.pairs.cellwise import PairMoments
+from lsrem_jax.engine.pairs.sweep import SweepResult
 from lsrem_jax.engine.pairs.tiles import in_rows
 
 
@@ -32,7 +32,7 @@ class JointSite(NamedTuple):
         return self.score - self.information @ (state - self.centre), self.information
 
 
-def sites_at(model: Model, path: PathEstimate, sums: Sums) -> JointSite:
+def sites_at(model: Model, path: PathEstimate, sums: SweepResult) -> JointSite:
     """The sites at this posterior, from the results of a sweep there."""
     shift, intervals = model.positions.shift, len(path.mean)
     score = jnp.transpose(sums.on_mean.position, (1, 2, 0)).reshape(intervals, -1)  # pyright: ignore[reportArgumentType]
@@ -40,11 +40,11 @@ def sites_at(model: Model, path: PathEstimate, sums: Sums) -> JointSite:
     return JointSite(centre, score, _information(model, path, sums))
 
 
-def _information(model: Model, path: PathEstimate, sums: Sums) -> Array:
+def _information(model: Model, path: PathEstimate, sums: SweepResult) -> Array:
     """Σ w E[∇η ∇η'] over each interval's cells. Unlike the Hessian it is never indefinite."""
     dim, pairs, cells = path.mean.shape[2], model.data.pairs, sums.cells[0].mm
     weight = jnp.maximum(-in_rows(cells.reshape(*cells.shape[:3], -1)), 0)
-    ends = Ends.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
+    ends = PairMoments.of(path.mean, path.cov, Cells(pairs.sender, pairs.receiver))
     slope, spread = model.distance.gradient(ends.pair())
     blocks = weight[None, None] * (slope[:, None] * slope[None] + spread)
     blocks = blocks.reshape(2, dim, 2, dim, *weight.shape).transpose(0, 2, 4, 5, 1, 3)

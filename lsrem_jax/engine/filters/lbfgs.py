@@ -26,8 +26,8 @@ def lbfgs(
     Extrapolation needs a step that is smooth in its input, so the tolerance is cubed.
     """
     flat, unravel = ravel_pytree(right)
-    variance, pull = (ravel_pytree(x)[0] for x in precondition(unravel(jnp.ones_like(flat))))
-    scale, prior = jnp.sqrt(variance), pull / jnp.where(variance > 0, variance, 1)
+    variance, dual = (ravel_pytree(x)[0] for x in precondition(unravel(jnp.ones_like(flat))))
+    scale, prior = jnp.sqrt(variance), dual / jnp.where(variance > 0, variance, 1)
     first = scale * flat
     # With exact line searches on a quadratic, any memory gives the steps of conjugate gradients.
     optimiser = optax.scale_by_lbfgs(memory_size=1, scale_init_precond=False)
@@ -41,10 +41,10 @@ def lbfgs(
         update, memory = optimiser.update(slope, memory, point)
         direction = jnp.asarray(update)
         move = scale * direction
-        bend = scale * (ravel_pytree(product(unravel(move))[0])[0] + prior * move)
+        hvp = scale * (ravel_pytree(product(unravel(move))[0])[0] + prior * move)
         least = jnp.finfo(flat.dtype).eps * direction @ direction
-        length = -(slope @ direction) / jnp.maximum(direction @ bend, least)
-        return point + length * direction, slope + length * bend, memory, count + 1
+        length = -(slope @ direction) / jnp.maximum(direction @ hvp, least)
+        return point + length * direction, slope + length * hvp, memory, count + 1
 
     start: tuple = 0 * first, -first, optimiser.init(0 * first), jnp.int32(0)
     point, slope, _, steps = jax.lax.while_loop(unfinished, step, start)

@@ -16,9 +16,9 @@ class InformationForm(NamedTuple):
     mean: Float[Array, "*time state"]
     precision: Float[Array, "*time state state"]
 
-    def solve(self, force: Float[Array, " state"]) -> Float[Array, " state"]:
+    def solve(self, vector: Float[Array, " state"]) -> Float[Array, " state"]:
         """V times this vector."""
-        return invert(self.precision)[0] @ force
+        return invert(self.precision)[0] @ vector
 
     def updated(self) -> "Updated":
         cov, half_log = invert(self.precision)
@@ -36,8 +36,8 @@ class Updated(NamedTuple):
     def precision(self) -> Square:
         return invert(self.cov)[0]
 
-    def solve(self, force: Float[Array, " state"]) -> Float[Array, " state"]:
-        return self.cov @ force
+    def solve(self, vector: Float[Array, " state"]) -> Float[Array, " state"]:
+        return self.cov @ vector
 
     def updated(self) -> "Updated":
         return self

@@ -10,18 +10,18 @@ from jaxtyping import Array, Float, Int
 
 from lsrem_jax.engine.chains.step_factor import (
     JOINT_LIMIT,
-    NO_FREEDOM,
+    NEGLIGIBLE_EDF,
     TRIAL_FACTORS,
     best_factor,
     exact_precision,
-    unseen_factor,
+    unidentified_factor,
 )
 from lsrem_jax.engine.em.model import Model
-from lsrem_jax.engine.filters.filtering import KALMAN, Anchor
+from lsrem_jax.engine.filters.filtering import KALMAN, FilterParameters
 from lsrem_jax.engine.filters.joint_sites import JointSite, sites_at, stacked_information
 from lsrem_jax.engine.filters.precision import Belief
 from lsrem_jax.engine.model.parameters import Parameters, PathEstimate
-from lsrem_jax.engine.pairs.sweep import Sums
+from lsrem_jax.engine.pairs.sweep import SweepResult
 
 
 class Linearised(NamedTuple):
@@ -46,13 +46,15 @@ def step_factor(
         return one
     predictor = model.predictor(parameters)[1]
 
-    def swept(path: PathEstimate) -> Sums:
+    def swept(path: PathEstimate) -> SweepResult:
         placed = predictor.with_positions(path.mean, path.cov, model.data.pairs)
         return model.sweep(placed, parameters.log_dispersion)
 
     if not model.method.factorised:
-        anchor = Anchor(0 * path.mean[0], jnp.full(nodes, path.spread), parameters.anchor.walk)
-        better = KALMAN.infer(positions, anchor, sites_at(model, path, swept(path)))[0]
+        path_prior = FilterParameters(
+            0 * path.mean[0], jnp.full(nodes, path.spread), parameters.path_prior.walk
+        )
+        better = KALMAN.infer(positions, path_prior, sites_at(model, path, swept(path)))[0]
         path = path._replace(mean=better.mean)
     cells = linearise(path)
     slopes = jnp.moveaxis(cells.slopes, 2, 0)
@@ -61,7 +63,7 @@ def step_factor(
     own = own.at[cells.ends].add(pushed[..., None] * slopes[..., None, :])
     # A walk's mean variance about its own mean is a sixth of the variance of its end point.
     freedom = jnp.vdot(path.step_cov, jnp.einsum("ikaa->ia", own)) * intervals / 6
-    information, unseen = own, unseen_factor(walk, model.distance, nodes, dim)
+    information, unseen = own, unidentified_factor(walk, model.distance, nodes, dim)
     if intervals * (nodes * dim * walk.order) ** 2 <= JOINT_LIMIT:
         blocks = pushed[:, None, ..., None] * slopes[None, ..., None, :]
         information, unseen = stacked_information(blocks, cells.ends, nodes)[None], 1.0
@@ -88,4 +90,4 @@ def step_factor(
         1, len(information), -1
     )
     found = jax.lax.map(lambda sigma: jax.vmap(log_likelihood)(sites, sigma).sum(), sigmas)
-    return jnp.where(freedom < NO_FREEDOM, one, unseen * best_factor(found))
+    return jnp.where(freedom < NEGLIGIBLE_EDF, one, unseen * best_factor(found))

@@ -83,20 +83,20 @@ def _smooth_step(
     """
     (mean, precision), length, weights = inputs
     step = Transition.of(walk, sigma, length)
-    pull, weighted = times(later.mean - mean, precision), times(precision, later.cov)
-    eye = jnp.eye(len(pull), dtype=pull.dtype)
+    dual, weighted = times(later.mean - mean, precision), times(precision, later.cov)
+    eye = jnp.eye(len(dual), dtype=dual.dtype)
     # The second is the first's transpose, which is quicker to work out than to copy.
     gain, turned = (eye - step.noise_times(precision, axis) for axis in (0, 1))
     lag_cov = later.cov - step.noise_times(weighted)
     cov = step.noise_times(gain, axis=1) + times(lag_cov, turned)
-    earlier = mapped(step.inverse, Belief(later.mean - step.noise_times(pull), cov))
+    earlier = mapped(step.inverse, Belief(later.mean - step.noise_times(dual), cov))
 
     def block(a: int, b: int) -> Steps:
         rows, columns = (slice(x * len(sigma), (x + 1) * len(sigma)) for x in (a, b))
         own, left, right = precision[rows, columns], weighted[rows], precision[columns]
         if sigma.ndim == 2:
-            return Steps(jnp.outer(pull[rows], pull[columns]), own - left @ right.T)
-        return Steps(pull[rows] * pull[columns], jnp.diag(own) - (left * right).sum(1))
+            return Steps(jnp.outer(dual[rows], dual[columns]), own - left @ right.T)
+        return Steps(dual[rows] * dual[columns], jnp.diag(own) - (left * right).sum(1))
 
     blocks = [block(a, b) for a in range(walk.order) for b in range(walk.order)]
     steps = jax.tree.map(lambda *x: matrices.dot(weights, x), *blocks)

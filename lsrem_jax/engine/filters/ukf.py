@@ -33,10 +33,10 @@ class UKF(Filter):
 
     def update(self, observation: Observation, prior: InformationForm) -> Updated:
         size, nodes = len(prior.mean), len(observation.response)
-        reach = 3.0 if self.kappa is None else size + self.kappa
-        weight, central_weight = 0.5 / reach, 1 - size / reach
+        spread = 3.0 if self.kappa is None else size + self.kappa
+        weight, central_weight = 0.5 / spread, 1 - size / spread
         root = cholesky(prior.updated().cov)
-        centre, arms = prior.mean[:, None], reach**0.5 * root
+        centre, offsets = prior.mean[:, None], spread**0.5 * root
 
         directed = observation.directed
         dyads = np.nonzero(~np.eye(nodes, dtype=bool)) if directed else np.triu_indices(nodes, 1)
@@ -54,7 +54,7 @@ class UKF(Filter):
         def variance(mean: jnp.ndarray) -> jnp.ndarray:
             return observation.family.variance(mean, trials, observation.log_dispersion)
 
-        found = rates(jnp.concatenate([centre + arms, centre - arms, centre], axis=1))
+        found = rates(jnp.concatenate([centre + offsets, centre - offsets, centre], axis=1))
         ahead, behind, central = found[:, :size], found[:, size:-1], found[:, -1]
         mean = found @ np.append(np.full(2 * size, weight), central_weight).astype(found.dtype)
         noise, about = variance(mean), mean
@@ -68,17 +68,17 @@ class UKF(Filter):
         # Differences of opposite points are the slopes in the whitened state. Their sums and the
         # central point only add to the innovation covariance, and are eliminated in turn.
         slopes = weight**0.5 * 0.5**0.5 * (ahead - behind)
-        bends = weight**0.5 * 0.5**0.5 * (ahead + behind - 2 * about[:, None])
-        columns = materialise(jnp.column_stack([bends, slopes, response - mean, central - about]))
+        second = weight**0.5 * 0.5**0.5 * (ahead + behind - 2 * about[:, None])
+        columns = materialise(jnp.column_stack([second, slopes, response - mean, central - about]))
         gram = materialise(columns.T * precision[None]) @ columns
         eye = np.eye(size, dtype=found.dtype)
         solved = invert(eye + gram[:size, :size])[0] @ gram[:size, size:]
         gram = gram[size:, size:] - gram[size:, :size] @ solved
         # By Sherman and Morrison's formula, which a negative weight does not upset.
         gram -= central_weight / (1 + central_weight * gram[-1, -1]) * jnp.outer(gram[-1], gram[-1])
-        white, tightening = invert(eye + gram[:size, :size])
+        white, half_log = invert(eye + gram[:size, :size])
         gain = root @ white
-        volume = half_log_determinant(root) - tightening
+        volume = half_log_determinant(root) - half_log
         return Updated(prior.mean + gain @ gram[size, :size], gain @ root.T, volume)
 
     def bytes_needed(self, intervals: int, nodes: int, dim: int) -> int:

@@ -38,15 +38,15 @@ class Custom(_Partitioned):
     `symmetries` says whether it is symmetric, invariant to shifts, and invariant to rotations.
     """
 
-    promises: tuple[bool, ...] = eqx.field(static=True)
+    symmetries: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, function: Callable, promises: tuple[bool, ...] = (False,) * 3) -> None:
+    def __init__(self, function: Callable, symmetries: tuple[bool, ...] = (False,) * 3) -> None:
         super().__init__(function)
-        self.promises = promises
+        self.symmetries = symmetries
 
-    symmetric = property(lambda self: self.promises[0])  # pyright: ignore[reportAssignmentType]
-    shift_invariant = property(lambda self: self.promises[1])  # pyright: ignore[reportAssignmentType]
-    rotation_invariant = property(lambda self: self.promises[2])  # pyright: ignore[reportAssignmentType]
+    symmetric = property(lambda self: self.symmetries[0])  # pyright: ignore[reportAssignmentType]
+    shift_invariant = property(lambda self: self.symmetries[1])  # pyright: ignore[reportAssignmentType]
+    rotation_invariant = property(lambda self: self.symmetries[2])  # pyright: ignore[reportAssignmentType]
 
 
 def _passed_on(name: str) -> Any:
@@ -73,5 +73,5 @@ def closure_converted(distance: Distance, dim: int, dtype: Any) -> Distance:
     hidden = jax.make_jaxpr(lambda own, x: own(x, x))(distance, point).consts
     if not any(isinstance(x, Tracer) for x in hidden):
         return distance
-    promises = distance.symmetric, distance.shift_invariant, distance.rotation_invariant
-    return Custom(eqx.filter_closure_convert(lambda x, y: distance(x, y), point, point), promises)
+    symmetries = distance.symmetric, distance.shift_invariant, distance.rotation_invariant
+    return Custom(eqx.filter_closure_convert(lambda x, y: distance(x, y), point, point), symmetries)

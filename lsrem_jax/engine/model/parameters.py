@@ -112,7 +112,7 @@ class Excursions(NamedTuple):
     variance: Float[AnyArray, ""]
 
     @property
-    def pull(self) -> Float[AnyArray, "interval node dim"]:
+    def dual(self) -> Float[AnyArray, "interval node dim"]:
         """The gradient of the log sites at the posterior mean, which equals K⁻¹ times that mean."""
         return self.mean / self.variance
 
@@ -155,11 +155,11 @@ class Sites(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """All that the objective depends on. A filter has `filter` in place of the positions' sites."""
+    """All that the objective depends on. A filter's positions have `path_prior`, and no sites."""
 
     sites: dict[str, Sites]
     log_dispersion: Float[AnyArray, ""]
-    anchor: Any = None
+    path_prior: Any = None
 
     def toward(self, other: "Parameters", share: Any) -> "Parameters":
         """The point self + share · (other − self). The jumps are not interpolated."""

@@ -34,7 +34,7 @@ class Tuning:
     #: rounding errors of single precision.
     most_drift_damping: float = 4.0
     #: The first change of a node's jumps needs a predicted gain of at least this.
-    jump_margin: float = 0.5
+    jump_threshold: float = 0.5
     #: A node that gains a jump gets this much more damping for that step. Jumps are revised only
     #: while the overall damping is below it.
     jump_damping: float = 0.5

@@ -14,21 +14,21 @@ from jaxtyping import Array
 from optax import tree_utils as trees
 
 from lsrem_jax.engine.backend import materialise
-from lsrem_jax.engine.numerics.replicas import agreed
+from lsrem_jax.engine.numerics.replicas import synchronised
 
 
 class Solution(NamedTuple):
     """The unknowns are any pytree.
 
     Attributes:
-        pull: K⁻¹ x.
+        dual: K⁻¹ x.
         response: The second result of `product`, at x.
         gain: b · x − ½ x · (K⁻¹ + H) x.
         size: r · (K⁻¹ + Λ)⁻¹ r for the residual r.
     """
 
     value: Any
-    pull: Any
+    dual: Any
     response: Any
     residual: Any
     gain: Array
@@ -65,16 +65,16 @@ def conjugate_gradients(
         size = inner(found.residual, better[0])
         first = jnp.where(found.steps == 0, size, first)
         ratio = jnp.where(found.size > 0, size / found.size, 0)
-        direction, pull = directions = stored(trees.tree_add_scale(better, ratio, directions))
+        direction, dual = directions = stored(trees.tree_add_scale(better, ratio, directions))
         pushed, answer = product(direction)
-        pushed = stored(trees.tree_add(pushed, pull))
+        pushed = stored(trees.tree_add(pushed, dual))
         curvature = inner(direction, pushed)
         length = size / jnp.maximum(jnp.abs(curvature), jnp.finfo(size.dtype).tiny)
-        room = jnp.inf if radius is None else _room(found.value, direction, radius)
+        room = jnp.inf if radius is None else _longest_step(found.value, direction, radius)
         share = jnp.where(found.gain < small, tolerance**4, tolerance**2)
         done = (curvature <= 0) | (length >= room) | (size <= share * first)
         length = jnp.minimum(length, room)
-        moves = direction, pull, answer, trees.tree_scale(-1, pushed)
+        moves = direction, dual, answer, trees.tree_scale(-1, pushed)
         moved = trees.tree_add_scale(tuple(found[:4]), length, moves)
         gain = found.gain + length * (size - 0.5 * length * curvature)
         found = Solution._make([*moved, gain, size, found.steps + 1])
@@ -83,7 +83,7 @@ def conjugate_gradients(
     def shared(found: Solution, directions: tuple, first: Array, done: Any) -> tuple:
         """Synchronise all but the response, which controls no loop and may be sharded."""
         carry = found._replace(response=None), directions, first, done | (found.steps >= most)
-        common, *rest = agreed(carry)
+        common, *rest = synchronised(carry)
         return common._replace(response=found.response), *rest
 
     start = Solution(zero, zero, response, right, nothing, nothing, jnp.int32(0))
@@ -94,11 +94,13 @@ def inner(left: Any, right: Any) -> Array:
     return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, left, right))))
 
 
-def _room(value: Any, direction: Any, radius: Any) -> Array:
+def _longest_step(value: Any, direction: Any, radius: Any) -> Array:
     """The longest step that keeps every entry within its radius."""
 
-    def crowding(x: Array, way: Array, reach: Array) -> Array:
+    def inverse_length(x: Array, way: Array, reach: Array) -> Array:
         left = jnp.maximum(reach - jnp.sign(way) * x, 1e-6 * reach)
         return jnp.max(jnp.abs(way) / left, initial=0)
 
-    return 1 / jnp.stack(jax.tree.leaves(jax.tree.map(crowding, value, direction, radius))).max()
+    return (
+        1 / jnp.stack(jax.tree.leaves(jax.tree.map(inverse_length, value, direction, radius))).max()
+    )

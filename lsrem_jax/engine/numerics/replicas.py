@@ -16,7 +16,7 @@ from lsrem_jax.engine import backend
 Tree = TypeVar("Tree")
 
 
-def agreed(tree: Tree) -> Tree:
+def synchronised(tree: Tree) -> Tree:
     """The first device's copy of these arrays, on every device of the backend's mesh."""
     if (mesh := backend.current().mesh) is None:
         return tree

@@ -19,7 +19,7 @@ from lsrem_jax.engine.model.terms import SpellColumns
 from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 
-class Ends(NamedTuple):
+class PairMoments(NamedTuple):
     """The moments of both positions of some cells."""
 
     sender_mean: Float[Array, "*_ dim"]
@@ -29,7 +29,7 @@ class Ends(NamedTuple):
     cross: Float[Array, "*_ dim dim"] | None
 
     @classmethod
-    def of(cls, mean: Any, cov: Covariance, pairs: Cells) -> "Ends":
+    def of(cls, mean: Any, cov: Covariance, pairs: Cells) -> "PairMoments":
         """The moments for these pairs in every interval, from (interval, node, dim) means."""
         moments = (x.swapaxes(0, 1)[end] for end in pairs[:2] for x in (mean, cov.own()))
         return cls._make([*moments, cov.cross(pairs)])
@@ -39,7 +39,7 @@ class Ends(NamedTuple):
         return jax.tree.map(lambda x: x.transpose(*range(axes, x.ndim), *range(axes)), Pair(*self))
 
 
-class Described(NamedTuple):
+class CellSummary(NamedTuple):
     """Posterior summaries of cells, as the results hold them.
 
     Attributes:
@@ -61,7 +61,7 @@ class Described(NamedTuple):
     score: np.ndarray
     curvature: np.ndarray
 
-    def allowing_for(self, presence: np.ndarray, response: np.ndarray) -> "Described":
+    def allowing_for(self, presence: np.ndarray, response: np.ndarray) -> "CellSummary":
         """The summaries if a cell is zero unless its nodes are present, with this probability."""
         return self._replace(
             rate=presence * self.rate,
@@ -80,7 +80,7 @@ def with_absence(log_density: np.ndarray, presence: np.ndarray, values: np.ndarr
     return np.logaddexp(np.log(presence) + log_density, absent)
 
 
-class Spelled(NamedTuple):
+class LinearisedSpells(NamedTuple):
     """Columns that change inside intervals, linearised at the estimates.
 
     `remainder` is their part of the predictor, less `columns` times the coefficients. `timing` is
@@ -97,11 +97,11 @@ def describe(
     family: Family,
     distance: Distance,
     log_dispersion: Array,
-    ends: Ends,
+    ends: PairMoments,
     effects: tuple[Array, Array],
     response: Array,
     trials: Array,
-) -> Described:
+) -> CellSummary:
     """`effects` are the mean and variance of all that is not latent in the linear predictor."""
     latent = _latent(distance, ends)
     eta = Normal(latent.mean + effects[0], family.spread(latent) + effects[1])
@@ -114,7 +114,7 @@ def describe(
     def expected(mean: Array) -> Array:
         return family.expected(response, trials, Normal(mean, eta.variance), log_dispersion).sum()
 
-    score, bend = jax.jvp(jax.grad(expected), (eta.mean,), (jnp.ones_like(eta.mean),))
+    score, second = jax.jvp(jax.grad(expected), (eta.mean,), (jnp.ones_like(eta.mean),))
     found = (
         rate,
         _on_rate(family, latent),
@@ -125,9 +125,9 @@ def describe(
         family.variance(rate, trials, log_dispersion),
         family.expected(response, trials, Known(point), log_dispersion),
         score,
-        jnp.maximum(-bend, 0),
+        jnp.maximum(-second, 0),
     )
-    return Described._make(found)
+    return CellSummary._make(found)
 
 
 def unmet(
@@ -135,7 +135,7 @@ def unmet(
     distance: Distance,
     log_dispersion: Array,
     log_variance: Array,
-    ends: Ends,
+    ends: PairMoments,
     effects: tuple[Array, Array],
     trials: Array,
     observed: Array,
@@ -160,7 +160,7 @@ def unmet(
 
 
 def slopes(
-    distance: Distance, ends: Ends
+    distance: Distance, ends: PairMoments
 ) -> tuple[Float[Array, "cell 2 dim"], Float[Array, "cell 2 dim 2 dim"]]:
     """The mean and covariance of the gradient of a cell's linear predictor in both positions."""
     cells, dim = ends.sender_mean.shape
@@ -168,7 +168,7 @@ def slopes(
     return -mean.T.reshape(cells, 2, dim), cov.T.reshape(cells, 2, dim, 2, dim)
 
 
-def rate_slopes(family: Family, distance: Distance, ends: Ends) -> Float[Array, "*_ 2 dim"]:
+def rate_slopes(family: Family, distance: Distance, ends: PairMoments) -> Float[Array, "*_ 2 dim"]:
     """The gradient of `CellSummary.latent` in both mean positions: the Newton step's Jacobian."""
     return _in_positions(functools.partial(_on_rate, family), distance, ends)
 
@@ -177,7 +177,7 @@ def other_scores(
     family: Family,
     distance: Distance,
     log_dispersion: Array,
-    ends: Ends,
+    ends: PairMoments,
     effects: tuple[Array, Array],
     response: Array,
     trials: Array,
@@ -198,15 +198,17 @@ def other_scores(
     return _in_positions(expected, distance, ends), on_dispersion
 
 
-def spelled(spells: SpellColumns, coefficients: Array) -> Spelled:
+def spelled(spells: SpellColumns, coefficients: Array) -> LinearisedSpells:
     pairs = Cells(*np.zeros((2, len(spells.counts)), int))
     (columns,) = jax.tree.leaves(spells.linearised(coefficients))
     remainder = spells.at(coefficients, pairs) - jnp.tensordot(coefficients, columns, 1)
     value, _, curvature = spells.timing(coefficients)
-    return Spelled._make((columns, remainder, value, curvature))
+    return LinearisedSpells._make((columns, remainder, value, curvature))
 
 
-def _in_positions(function: Callable[[Moments], Array], distance: Distance, ends: Ends) -> Array:
+def _in_positions(
+    function: Callable[[Moments], Array], distance: Distance, ends: PairMoments
+) -> Array:
     def summed(sender: Array, receiver: Array) -> Array:
         moved = ends._replace(sender_mean=sender, receiver_mean=receiver)
         return function(_latent(distance, moved)).sum()
@@ -218,6 +220,6 @@ def _on_rate(family: Family, latent: Moments) -> Array:
     return latent.mean if family.link == "identity" else latent.log_mgf(1)
 
 
-def _latent(distance: Distance, ends: Ends) -> Moments:
+def _latent(distance: Distance, ends: PairMoments) -> Moments:
     *shape, dim = ends.sender_mean.shape
     return distance.moments(ends.pair()) if dim else Known(jnp.zeros(shape))

@@ -26,7 +26,7 @@ def drawn_count(nodes: int, met: int, exact: bool) -> int:
     return max(TUNING.sampled_pairs * nodes // (1 if exact else 2), met // 2) * (1 + exact)
 
 
-def thinned(
+def subsampled(
     likelihood: AnyLikelihood, predictor: Predictor, leverage: Float[Array, "step tile row column"]
 ) -> tuple[AnyLikelihood, Predictor]:
     """The same model on the listed pairs and on a systematic sample from the tiles."""

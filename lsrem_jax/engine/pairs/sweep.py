@@ -21,7 +21,7 @@ from lsrem_jax.engine.model.families import Family
 from lsrem_jax.engine.model.indexing import Cells, Table
 from lsrem_jax.engine.model.moments import Normal
 from lsrem_jax.engine.numerics.matrices import summed_to
-from lsrem_jax.engine.pairs.tiles import Data, Local, Pairs, Shares, Tiles, summed_like
+from lsrem_jax.engine.pairs.tiles import Data, Pairs, PredictorParts, TileParts, Tiles, summed_like
 from lsrem_jax.engine.pairs.unmet import unmet_effect
 
 Scalar = Float[Array, ""]
@@ -37,8 +37,8 @@ class Predictor(NamedTuple):
         drift_variance: The prior variance of those pairs' drift, which is not updated.
     """
 
-    mean: Shares
-    variance: Shares
+    mean: PredictorParts
+    variance: PredictorParts
     cross: Table | None = None
     dyad_log_variance: Any = None
     drift_variance: Any = None
@@ -67,7 +67,7 @@ class CellDerivatives(NamedTuple):
     md: Any = None
 
 
-class Sums(NamedTuple):
+class SweepResult(NamedTuple):
     """The results of a sweep.
 
     Attributes:
@@ -87,8 +87,8 @@ class Sums(NamedTuple):
     dispersion: Float[Array, " 2"]
     dyad_variance: Float[Array, " 2"]
     drift_variance: Scalar
-    on_mean: Shares
-    on_variance: Shares
+    on_mean: PredictorParts
+    on_variance: PredictorParts
     cells: tuple[Any, ...]
 
 
@@ -97,7 +97,9 @@ class Likelihood(eqx.Module):
     family: Family
     distance: Distance
 
-    def sweep(self, predictor: Predictor, log_dispersion: Any, positions: bool = True) -> Sums:
+    def sweep(
+        self, predictor: Predictor, log_dispersion: Any, positions: bool = True
+    ) -> SweepResult:
         """Without `positions`, the gradient in them is left out."""
         data, shares = self.data, predictor[:2]
         wanted = shares if positions else tuple(x._replace(position=None) for x in shares)
@@ -118,7 +120,7 @@ class Likelihood(eqx.Module):
             slopes[0] = slopes[0]._replace(
                 presence=jax.tree.map(jnp.divide, slopes[0].presence, presence)
             )
-        return Sums._make([*totals, *slopes, cells])
+        return SweepResult._make([*totals, *slopes, cells])
 
     def oriented(self, tiles: Tiles, means: tuple, covs: tuple, cross: Any) -> list[Pair]:
         """The two positions of some cells, and again swapped if that changes their distance."""
@@ -191,7 +193,7 @@ class Likelihood(eqx.Module):
         on_positions = [(None, None)] * 2
         if pull_back is not None and positions:
             on_positions = pull_back(jax.tree.map(summed_like, (cells.m, cells.v), latent))
-        gradients = [*map(Local.gradient, shares, on_positions, cells[:2], (value, None))]
+        gradients = [*map(TileParts.gradient, shares, on_positions, cells[:2], (value, None))]
         on_drift = total(cells.v) if drifting else 0.0
         if not tiles.stored:
             # The constant stands for the uncertainty of the fixed effects.
@@ -220,9 +222,11 @@ def _derivatives(family: Family, y: Any, trials: Any, m: Array, v: Array, scale:
     return value, dispersion, CellDerivatives._make([*first, *by_mean, by_variance, by_scale])
 
 
-def over_groups(gradients: tuple[Shares, ...]) -> Shares:
+def over_groups(gradients: tuple[PredictorParts, ...]) -> PredictorParts:
     """One gradient from those of consecutive groups of tiles."""
-    summed = functools.reduce(Shares.plus, (x._replace(pair=None, dyad=None) for x in gradients))
+    summed = functools.reduce(
+        PredictorParts.plus, (x._replace(pair=None, dyad=None) for x in gradients)
+    )
     by_pair = (jax.tree.leaves([x[k] for x in gradients]) for k in (3, 4))
     pair, dyad = (jnp.concatenate(x) if x else None for x in by_pair)
     return summed._replace(pair=pair, dyad=dyad)

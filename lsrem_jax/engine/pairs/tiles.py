@@ -23,7 +23,7 @@ from lsrem_jax.engine.numerics.matrices import namespace, summed_to
 from lsrem_jax.engine.pairs.node_tables import NodeTable, SlicedTable, SmallTable
 
 
-class Shares(NamedTuple):
+class PredictorParts(NamedTuple):
     """The parts of the linear predictor, by what they vary with: means, variances or gradients.
 
     Attributes:
@@ -42,9 +42,9 @@ class Shares(NamedTuple):
     drift: Float[AnyArray, "step direction interval pair"] | None = None
     presence: Float[AnyArray, "interval node"] | None = None
 
-    def plus(self, other: "Shares") -> "Shares":
+    def plus(self, other: "PredictorParts") -> "PredictorParts":
         both = zip(self, other, strict=True)
-        return Shares._make(a if b is None else b if a is None else a + b for a, b in both)
+        return PredictorParts._make(a if b is None else b if a is None else a + b for a, b in both)
 
     def at(self, cells: Cells) -> Any:
         """The (pair, interval) sum of all parts but the positions. `cells` lists all the pairs."""
@@ -59,7 +59,7 @@ def in_rows(cells: Float[AnyArray, "step direction interval column"]) -> Any:
     return cells.swapaxes(2, 3).reshape(-1, cells.shape[2])
 
 
-class Local(NamedTuple):
+class TileParts(NamedTuple):
     """`PredictorParts` at the cells of one step: (direction, interval, tile, row, column).
 
     Attributes:
@@ -79,7 +79,7 @@ class Local(NamedTuple):
         """The sum of all but the positions."""
         return sum(x for x in (*self.levels, *self[3:]) if x is not None)
 
-    def gradient(self, positions: Any, cells: Array, values: Any = None) -> "Local":
+    def gradient(self, positions: Any, cells: Array, values: Any = None) -> "TileParts":
         """A gradient of this shape, from those in the `positions` and in each cell's `linear`.
 
         The cells' log-likelihood `values` give the gradient in the log of the presence. That in the
@@ -87,7 +87,7 @@ class Local(NamedTuple):
         """
         levels, *pairs = jax.tree.map(lambda x: summed_like(cells, x), (self.levels, *self[3:5]))
         presence = jax.tree.map(lambda x: summed_like(values, x), self.presence)
-        return Local._make([positions, levels, presence, *pairs, None])
+        return TileParts._make([positions, levels, presence, *pairs, None])
 
 
 def summed_like(cells: Array, like: Array) -> Array:
@@ -152,11 +152,11 @@ class Tiles(eqx.Module):
         self,
         function: Callable[..., tuple],
         first: int,
-        shares: tuple[Shares, ...],
+        shares: tuple[PredictorParts, ...],
         tables: Any,
         own: Any,
-        wanted: tuple[Shares, ...],
-    ) -> tuple[tuple[Shares, ...], Any, Any]:
+        wanted: tuple[PredictorParts, ...],
+    ) -> tuple[tuple[PredictorParts, ...], Any, Any]:
         """Visit all cells. `first` is the index of these tiles' first pair in arrays by pair.
 
         `function(tiles, shares, tables, own)` gets one step's part of each: the shares as
@@ -196,7 +196,7 @@ class Tiles(eqx.Module):
             shape = tiles.counted.shape[1:]
             drifts = jax.tree.map(lambda x: cast(x).reshape(*x.shape[:2], *shape), drifts)
             both = zip(*rows, pairs, drifts, strict=True)
-            local = [Local._make([*zip(a, b, strict=True), *x, y]) for a, b, x, y in both]
+            local = [TileParts._make([*zip(a, b, strict=True), *x, y]) for a, b, x, y in both]
             paired, others = iter(paired), (cast(tiles._read(x)) for x in shared[1])
             read = [next(paired if x.by == "pair" else others) for x in leaves]
             gradients, kept, sums = function(tiles, local, structure.unflatten(read), own)
@@ -247,8 +247,8 @@ def steps_for(pairs: int, intervals: int, unit: int = 1) -> int:
     return steps + (-steps % devices) * (steps > devices)
 
 
-def _node_table(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> NodeTable:
-    def levels(x: Shares) -> Array | None:
+def _node_table(shares: tuple[PredictorParts, ...], tiles: Tiles, end: int) -> NodeTable:
+    def levels(x: PredictorParts) -> Array | None:
         roles: Any = (x.receiver, x.sender) if end else (x.sender, x.receiver)
         return None if x.sender is None else jnp.stack(roles[: tiles.directions])
 
@@ -259,12 +259,14 @@ def _node_table(shares: tuple[Shares, ...], tiles: Tiles, end: int) -> NodeTable
     return (SlicedTable if tiles.consecutive else kind)(leaves, structure, shape)
 
 
-def _joined(of_rows: tuple, of_columns: tuple, by_pair: tuple) -> Shares:
+def _joined(of_rows: tuple, of_columns: tuple, by_pair: tuple) -> PredictorParts:
     """The gradient from its parts in rows and columns. A second direction swaps their roles."""
     position = None if of_rows[0] is None else of_rows[0] + of_columns[0]
     (sender, *back), (receiver, *forth) = of_rows[1], of_columns[1]
     presence = None if of_rows[2] is None else (of_rows[2] + of_columns[2])[0]
-    return Shares(position, sum(forth, sender), sum(back, receiver), *by_pair, presence=presence)
+    return PredictorParts(
+        position, sum(forth, sender), sum(back, receiver), *by_pair, presence=presence
+    )
 
 
 def over_steps(function: Callable, shared: Any, steps: Any) -> Any:

@@ -18,12 +18,12 @@ from lsrem_jax.engine.chains.pair_chain import PairFilter
 from lsrem_jax.engine.model.indexing import Table
 from lsrem_jax.engine.numerics.matrices import product, total
 from lsrem_jax.engine.pairs.sweep import CellDerivatives, Likelihood, Predictor, over_groups
-from lsrem_jax.engine.pairs.tiles import Local, Shares, Tiles, summed_like
+from lsrem_jax.engine.pairs.tiles import PredictorParts, TileParts, Tiles, summed_like
 
 ByPair = Float[Array, "pair 1"]
 
 
-class Drifting(NamedTuple):
+class DriftSites(NamedTuple):
     """The chains of the stored pairs, with the likelihood's curvature as the sites' precision.
 
     Attributes:
@@ -67,13 +67,13 @@ class Curvature(NamedTuple):
 
     def times(
         self,
-        mean: Shares,
-        variance: Shares | None = None,
+        mean: PredictorParts,
+        variance: PredictorParts | None = None,
         inverse: ByPair | None = None,
         gradient: ByPair | None = None,
         log_dispersion: Array | None = None,
-        drifting: Drifting | None = None,
-    ) -> Shares:
+        drifting: DriftSites | None = None,
+    ) -> PredictorParts:
         """The decrease of the gradient in the means, to first order, for these changes.
 
         `mean`, `variance` and `log_dispersion` are the changes. `inverse` is one over the curvature
@@ -85,32 +85,40 @@ class Curvature(NamedTuple):
         Only the mixed derivative in the dispersion and a cell's mean is used. That in the
         dispersion and its variance has a small effect, which is not worth the memory.
         """
-        changes = mean, variance or Shares(), Shares(dyad=inverse), Shares(dyad=gradient)
-        return self._falls(changes, 1, log_dispersion, drifting)[0]
+        changes = (
+            mean,
+            variance or PredictorParts(),
+            PredictorParts(dyad=inverse),
+            PredictorParts(dyad=gradient),
+        )
+        return self._decreases(changes, 1, log_dispersion, drifting)[0]
 
-    def times_both(self, mean: Shares, variance: Shares) -> tuple[Shares, ...]:
+    def times_both(
+        self, mean: PredictorParts, variance: PredictorParts
+    ) -> tuple[PredictorParts, ...]:
         """The decreases of the gradients in the means and in the variances, for these changes."""
-        return self._falls((mean, variance, Shares(), Shares()), 2, None, None)
+        return self._decreases((mean, variance, PredictorParts(), PredictorParts()), 2, None, None)
 
-    def _falls(
-        self, changes: tuple[Shares, ...], count: int, log_dispersion: Any, drifting: Any
-    ) -> tuple[Shares, ...]:
+    def _decreases(
+        self, changes: tuple[PredictorParts, ...], count: int, log_dispersion: Any, drifting: Any
+    ) -> tuple[PredictorParts, ...]:
         """The product's part in the means and, if `count` is 2, its part in the variances."""
         mean, visit = changes[0], functools.partial(self._visit, count)
         moments = [
-            Shares(x.position if mean.position is not None else None) for x in self.predictor[:2]
+            PredictorParts(x.position if mean.position is not None else None)
+            for x in self.predictor[:2]
         ]
         shares, pairs, found = (*moments, *changes), self.likelihood.data.pairs, []
         on_scale = None if log_dispersion is None else Table(log_dispersion.reshape(1, 1))
         tables = self.predictor.cross, on_scale
         for tiles, first, cells in zip(pairs.groups, pairs.firsts(), self.cells, strict=True):
             own = cells, None if first else drifting
-            falls, pushed, _ = tiles.scan(visit, first, shares, tables, own, changes[:count])
-            found.append((falls[0]._replace(drift=pushed), *falls[1:]))
+            decreases, pushed, _ = tiles.scan(visit, first, shares, tables, own, changes[:count])
+            found.append((decreases[0]._replace(drift=pushed), *decreases[1:]))
         return tuple(map(over_groups, zip(*found, strict=True)))
 
     def _visit(
-        self, count: int, tiles: Tiles, shares: list[Local], tables: Any, own: tuple
+        self, count: int, tiles: Tiles, shares: list[TileParts], tables: Any, own: tuple
     ) -> tuple:
         mean, variance, on_mean, on_variance, inverse, gradient = shares
         (cross, on_scale), (cells, drifting), kept = tables, own, None
@@ -163,10 +171,12 @@ class Curvature(NamedTuple):
                 return pull_back(jax.tree.map(summed_like, slopes, shared))[:count]
 
             positions = along(pulled, ((-cells.m, -cells.v), (on_m, on_v)))
-        falls = [*map(Local.gradient, (on_mean, on_variance), positions[:count], (on_m, on_v))]
+        decreases = [
+            *map(TileParts.gradient, (on_mean, on_variance), positions[:count], (on_m, on_v))
+        ]
         if move is not None:
-            falls[0] = falls[0]._replace(dyad=move)
-        return falls, kept, None
+            decreases[0] = decreases[0]._replace(dyad=move)
+        return decreases, kept, None
 
 
 def _at_variances(function: Any, variances: tuple, means: tuple, *more: Any) -> Any:

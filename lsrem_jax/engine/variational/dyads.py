@@ -15,9 +15,9 @@ from lsrem_jax.engine.chains.drift import Drift, solved
 from lsrem_jax.engine.em.model import DYADS, Model, Point
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
-from lsrem_jax.engine.pairs.tiles import Shares, over_steps
-from lsrem_jax.engine.variational.curvature import Curvature, Drifting
-from lsrem_jax.engine.variational.slopes import Slopes, ridge
+from lsrem_jax.engine.pairs.tiles import PredictorParts, over_steps
+from lsrem_jax.engine.variational.curvature import Curvature, DriftSites
+from lsrem_jax.engine.variational.gradients import ComponentGradient, ridge
 
 
 class Elimination(NamedTuple):
@@ -31,14 +31,14 @@ class Elimination(NamedTuple):
 
     inverse: Any = None
     gradient: Any = None
-    drifting: Drifting | None = None
-    widening: Shares = Shares()
-    response: Callable[[Shares], Any] = lambda _: None
+    drifting: DriftSites | None = None
+    variance_change: PredictorParts = PredictorParts()
+    response: Callable[[PredictorParts], Any] = lambda _: None
     solution: Any = None
 
 
 def elimination(
-    curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damping: Any
+    curvature: Curvature, point: Point, gradients: ComponentGradient, sites: Sites, damping: Any
 ) -> Elimination:
     """`sites` has the new precisions and scales."""
     model = curvature.likelihood
@@ -46,9 +46,11 @@ def elimination(
     component, count = model.components[DYADS], model.data.pairs.listed().size
     if isinstance(component, Drift):
         damping = jnp.minimum(damping, TUNING.most_drift_damping)
-    damped = ridge(slopes.gradient, slopes.wanted, damping, component.radius(model.unit))
+    damped = ridge(
+        gradients.gradient, gradients.target_precision, damping, component.radius(model.unit)
+    )
     step = _drifting if isinstance(component, Drift) else _constant
-    found = step(component, curvature, point, slopes, sites, damped)
+    found = step(component, curvature, point, gradients, sites, damped)
     if len(model.data.pairs.groups) == 1:
         return found
 
@@ -57,58 +59,68 @@ def elimination(
             [jnp.zeros((count, 1)) if stored is None else stored, others[:, None]]
         )
 
-    stored = found.inverse, found.gradient, found.widening.dyad
+    stored = found.inverse, found.gradient, found.variance_change.dyad
     unmet = _unmet(curvature, count, point.predictor[3:], component.of_unmet(sites.log_scales))
-    inverse, gradient, wider = (
+    inverse, gradient, variance_step = (
         extended(a, b).astype(b.dtype) for a, b in zip(stored, unmet, strict=True)
     )
-    widening = found.widening._replace(dyad=wider)
-    return found._replace(inverse=inverse, gradient=gradient, widening=widening)
+    variance_change = found.variance_change._replace(dyad=variance_step)
+    return found._replace(inverse=inverse, gradient=gradient, variance_change=variance_change)
 
 
 def _constant(
-    component: Any, curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damped: Array
+    component: Any,
+    curvature: Curvature,
+    point: Point,
+    gradients: ComponentGradient,
+    sites: Sites,
+    damped: Array,
 ) -> Elimination:
     old, prior = point.posteriors[DYADS], jnp.exp(-sites.log_scales)
     own = jnp.maximum(-curvature.by_pair().mm[: len(damped)], 0)
     inverse = component.free(1 / (own + prior + damped))
 
     def solution(move: Array) -> tuple[Array, Array, Array]:
-        return old.mean + move, prior * (old.mean + move), 0.5 * inverse @ slopes.gradient**2
+        return old.mean + move, prior * (old.mean + move), 0.5 * inverse @ gradients.gradient**2
 
     return Elimination(
         inverse[:, None],
-        (slopes.gradient + old.pull - prior * old.mean)[:, None],
+        (gradients.gradient + old.dual - prior * old.mean)[:, None],
         None,
-        Shares(dyad=(1 / (sites.precision + prior) - old.variance)[:, None]),
-        lambda fall: fall.dyad[: len(damped), 0],  # pyright: ignore[reportOptionalSubscript]
+        PredictorParts(dyad=(1 / (sites.precision + prior) - old.variance)[:, None]),
+        lambda decrease: decrease.dyad[: len(damped), 0],  # pyright: ignore[reportOptionalSubscript]
         solution,
     )
 
 
 def _drifting(
-    component: Any, curvature: Curvature, point: Point, slopes: Slopes, sites: Sites, damped: Array
+    component: Any,
+    curvature: Curvature,
+    point: Point,
+    gradients: ComponentGradient,
+    sites: Sites,
+    damped: Array,
 ) -> Elimination:
     old = point.posteriors[DYADS]
     precision = jnp.maximum(-curvature.cells[0].mm.reshape(damped.shape), 0) + damped
-    shift = slopes.gradient + old.pull + precision * old.mean
-    drifting = Drifting(component.filtered(sites.log_scales, precision), shift, old.mean)
+    shift = gradients.gradient + old.dual + precision * old.mean
+    drifting = DriftSites(component.filtered(sites.log_scales, precision), shift, old.mean)
 
     def solution(pushed: Array) -> tuple[Array, Array, Array]:
         def solve(_: None, now: tuple) -> tuple:
-            found, forces, gradient = now
-            return *solved(found, forces), jnp.vdot(gradient, solved(found, gradient)[0])
+            found, rhs, gradient = now
+            return *solved(found, rhs), jnp.vdot(gradient, solved(found, gradient)[0])
 
-        steps = drifting.filtered, shift - pushed, slopes.gradient
-        mean, pull, gain = over_steps(solve, None, steps)
-        return mean, pull, 0.5 * gain.sum()
+        steps = drifting.filtered, shift - pushed, gradients.gradient
+        mean, dual, gain = over_steps(solve, None, steps)
+        return mean, dual, 0.5 * gain.sum()
 
-    widening = Shares(drift=component.variance(sites) - old.variance)
+    variance_change = PredictorParts(drift=component.variance(sites) - old.variance)
 
-    def response(fall: Any) -> Array:
-        return fall.drift.astype(shift.dtype)
+    def response(decrease: Any) -> Array:
+        return decrease.drift.astype(shift.dtype)
 
-    return Elimination(None, None, drifting, widening, response, solution)
+    return Elimination(None, None, drifting, variance_change, response, solution)
 
 
 def _unmet(curvature: Curvature, first: int, old: tuple, new: tuple) -> tuple[Array, Array, Array]:
@@ -118,12 +130,12 @@ def _unmet(curvature: Curvature, first: int, old: tuple, new: tuple) -> tuple[Ar
     prior.
     """
     sums = jax.tree.map(lambda x: x[first:], curvature.by_pair())
-    wider = jnp.zeros_like(sums.m) + (0 if new[1] is None else new[1] - old[1])
+    variance_step = jnp.zeros_like(sums.m) + (0 if new[1] is None else new[1] - old[1])
     if new[0] is None:
-        return 0 * wider, 0 * wider, wider
+        return 0 * variance_step, 0 * variance_step, variance_step
     before, prior, information = jnp.exp(-old[0]), jnp.exp(-new[0]), jnp.maximum(-2 * sums.v, 0)
     return (
         1 / (jnp.maximum(-sums.mm, 0) + prior),
         sums.m * (1 - prior / before),
-        wider + 1 / (information + prior) - 1 / (information + before),
+        variance_step + 1 / (information + prior) - 1 / (information + before),
     )

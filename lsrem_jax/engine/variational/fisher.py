@@ -11,7 +11,7 @@ from lsrem_jax.engine.em.model import Model
 from lsrem_jax.engine.numerics.conjugate import conjugate_gradients
 from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import Predictor
-from lsrem_jax.engine.pairs.tiles import Shares
+from lsrem_jax.engine.pairs.tiles import PredictorParts
 from lsrem_jax.engine.variational.curvature import Curvature
 
 MAX_STEPS = 2000
@@ -37,9 +37,9 @@ class FisherSystem(NamedTuple):
         """The product, without the states' prior precision, and the move of the dyad effects."""
         model, (intervals, nodes) = self.model, self.model.data.shape
         edges = np.cumsum([x.size for x in self.means.values()])[:-1]
-        on_terms = jax.linearize(lambda x: model.shares(x, x)[0], self.means)[1]
+        on_terms = jax.linearize(lambda x: model.predictor_parts(x, x)[0], self.means)[1]
 
-        def shares(effects: Array, states: Array | None) -> Shares:
+        def predictor_parts(effects: Array, states: Array | None) -> PredictorParts:
             found = on_terms(dict(zip(self.means, jnp.split(effects, edges), strict=True)))
             if states is None:
                 return found
@@ -48,17 +48,17 @@ class FisherSystem(NamedTuple):
             rows = rows.transpose(1, 2, 3, 0).reshape(-1, intervals, nodes)
             dim = 0 if (position := self.predictor.mean.position) is None else len(position)
             levels = (rows[dim], rows[-1]) if len(rows) > dim else ()
-            return found.plus(Shares(rows[:dim] if dim else None, *levels))
+            return found.plus(PredictorParts(rows[:dim] if dim else None, *levels))
 
-        direction, pull_back = jax.vjp(shares, effects, states)
+        direction, pull_back = jax.vjp(predictor_parts, effects, states)
         curvature = Curvature(model, self.predictor, (self.weight,))
-        fall = curvature.times(direction, None, self.inverse, gradient)
-        pushed, on_states = pull_back(fall._replace(dyad=None))
+        decrease = curvature.times(direction, None, self.inverse, gradient)
+        pushed, on_states = pull_back(decrease._replace(dyad=None))
         for (name, mean), stop in zip(self.means.items(), [*edges, len(effects)], strict=True):
             if timing := model.components[name].timing(mean):
                 rows = slice(stop - mean.size, stop)
                 pushed = pushed.at[rows].add(timing[2] @ effects[rows])
-        return (pushed + self.prior * effects, on_states), fall.dyad
+        return (pushed + self.prior * effects, on_states), decrease.dyad
 
 
 def solve_fisher(system: Any, solver: tuple, right: tuple) -> tuple:
@@ -69,15 +69,15 @@ def solve_fisher(system: Any, solver: tuple, right: tuple) -> tuple:
     filtered, core, inverse, diagonal, tolerance = solver
 
     def precondition(residual: tuple) -> tuple:
-        effects, forces = residual
+        effects, rhs = residual
         effects = (effects / diagonal).at[core].set(inverse @ effects[core])
         if filtered is None:
             return (effects, None), (0 * effects, None)
-        states = filtered.values(forces)
-        return (effects, states), (0 * effects, forces - product(filtered.precision, states))
+        states = filtered.values(rhs)
+        return (effects, states), (0 * effects, rhs - product(filtered.precision, states))
 
     zero = None if system.inverse is None else 0 * system.inverse
     found = conjugate_gradients(
         lambda x: system.times(*x), precondition, right, tolerance, MAX_STEPS, response=zero
     )
-    return found.value, found.pull[1], found.response, found.residual, found.steps
+    return found.value, found.dual[1], found.response, found.residual, found.steps

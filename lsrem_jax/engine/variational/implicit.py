@@ -22,9 +22,9 @@ from lsrem_jax.engine.em.model import POSITIONS, Model, Point
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.numerics.conjugate import conjugate_gradients, inner
 from lsrem_jax.engine.numerics.opaque import with_jvp
-from lsrem_jax.engine.pairs.tiles import Shares
+from lsrem_jax.engine.pairs.tiles import PredictorParts
 from lsrem_jax.engine.variational.curvature import Curvature
-from lsrem_jax.engine.variational.slopes import slopes_at
+from lsrem_jax.engine.variational.gradients import component_gradients
 
 _MAX_STEPS = 2000
 #: One array like the means of the positions, and one like their variances.
@@ -51,8 +51,10 @@ def _moved(found: Parameters, mean: Array, change: Both) -> Parameters:
 
 def _gradient(model: Model, found: Parameters, mean: Array, change: Both) -> Both:
     parameters, copies = _moved(found, mean, change), model.positions.dim // model.positions.rows
-    slopes = slopes_at(model, model.method.evaluate(model, parameters))[POSITIONS]
-    return slopes.gradient, copies / 2 * (parameters.sites[POSITIONS].precision - slopes.wanted)
+    gradients = component_gradients(model, model.method.evaluate(model, parameters))[POSITIONS]
+    return gradients.gradient, copies / 2 * (
+        parameters.sites[POSITIONS].precision - gradients.target_precision
+    )
 
 
 @jax.default_matmul_precision("highest")
@@ -73,19 +75,24 @@ def _change(model: Model, found: Parameters, mean: Array) -> Both:
 def _solvers(model: Model, point: Point) -> tuple[Callable, Callable]:
     """Solvers for the Jacobian of the gradient, −A (P⁻¹ + Λ)⁻¹, and for its transpose."""
     positions, sites = model.positions, point.summary.parameters.sites[POSITIONS]
-    logs, slopes = positions.by_chain(sites.log_scales), slopes_at(model, point)[POSITIONS]
-    diagonal = positions.diagonal(slopes.wanted, slopes.weight, model.unit)
+    logs, gradients = (
+        positions.by_chain(sites.log_scales),
+        component_gradients(model, point)[POSITIONS],
+    )
+    diagonal = positions.diagonal(gradients.target_precision, gradients.weight, model.unit)
     factor = positions.factor(logs, diagonal)
-    widening = jax.linearize(lambda x: positions.factor(logs, x).variance(), sites.precision)[1]
+    variance_change = jax.linearize(
+        lambda x: positions.factor(logs, x).variance(), sites.precision
+    )[1]
     curvature = Curvature(model, point.predictor, point.sums.cells)
     copies, zero = positions.dim // positions.rows, jnp.zeros(model.data.shape, diagonal.dtype)
 
     def product(step: Both) -> tuple[Any, None]:
-        falls = curvature.times_both(*(Shares(x, zero, zero) for x in step))
-        return tuple(x.position for x in falls), None
+        decreases = curvature.times_both(*(PredictorParts(x, zero, zero) for x in step))
+        return tuple(x.position for x in decreases), None
 
     def precondition(residual: Both) -> tuple[Both, Both]:
-        means, variances = factor.solve(residual[0]), widening(-2 / copies * residual[1])
+        means, variances = factor.solve(residual[0]), variance_change(-2 / copies * residual[1])
         return (means, variances), (residual[0] - diagonal * means, residual[1])
 
     def sites_times(step: Both) -> Both:
@@ -97,11 +104,11 @@ def _solvers(model: Model, point: Point) -> tuple[Callable, Callable]:
         found = conjugate_gradients(product, precondition, right, tolerance, _MAX_STEPS)
         left, first = (inner(x, precondition(x)[0]) for x in (found.residual, right))
         failed = jnp.where(left > 1e4 * tolerance**2 * first, jnp.nan, 0)
-        return jax.tree.map(lambda x: x + failed, (found.value, found.pull))
+        return jax.tree.map(lambda x: x + failed, (found.value, found.dual))
 
     def solve(_: Callable, right: Both) -> Both:
-        value, pull = solved(trees.tree_scale(-1, right))
-        return trees.tree_add(pull, sites_times(value))
+        value, dual = solved(trees.tree_scale(-1, right))
+        return trees.tree_add(dual, sites_times(value))
 
     def transposed(transpose: Callable, right: Both) -> Both:
         """A⁻¹ (P⁻¹ + Λ) is I − A⁻¹ (H − Λ)."""

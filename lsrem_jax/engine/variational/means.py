@@ -21,22 +21,22 @@ from lsrem_jax.engine.em.model import DYADS, INTERCEPT, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.engine.numerics.conjugate import Solution
-from lsrem_jax.engine.pairs.leverage import thinned
-from lsrem_jax.engine.pairs.tiles import Shares
-from lsrem_jax.engine.variational.curvature import Curvature, Drifting
+from lsrem_jax.engine.pairs.leverage import subsampled
+from lsrem_jax.engine.pairs.tiles import PredictorParts
+from lsrem_jax.engine.variational.curvature import Curvature, DriftSites
 from lsrem_jax.engine.variational.dyads import Elimination, elimination
-from lsrem_jax.engine.variational.slopes import Slopes, ridge
+from lsrem_jax.engine.variational.gradients import ComponentGradient, ridge
 
 
 def mean_step(
     model: Model,
     point: Point,
-    slopes: dict[str, Slopes],
+    gradients: dict[str, ComponentGradient],
     sites: dict[str, Sites],
-    dispersing: Array,
-    arriving: Array | None,
+    dispersion_step: Array,
+    presence_change: Array | None,
     dampings: dict[str, Any],
-    reach: Any,
+    radius_share: Any,
     solve: Callable,
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
     """The new means, K⁻¹ times them, and the predicted gain.
@@ -50,60 +50,69 @@ def mean_step(
     posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
     means = moments_of(posteriors)[0]
 
-    radii = {name: reach * parts[name].radius(model.unit) for name in posteriors}
-    ridges, wider, preconditioners, starts, pulls = {}, {}, {}, {}, {}
+    radii = {name: radius_share * parts[name].radius(model.unit) for name in posteriors}
+    ridges, variance_steps, preconditioners, starts, duals = {}, {}, {}, {}, {}
     for name, posterior in posteriors.items():
-        component, own = parts[name], slopes[name]
-        diagonal = component.diagonal(own.wanted, own.weight, model.unit)
+        component, own = parts[name], gradients[name]
+        diagonal = component.diagonal(own.target_precision, own.weight, model.unit)
         # Where the likelihood is not concave, a sample could make a flat direction look convex.
         least = TUNING.least_damping * (sampled and component.signed)
         ridges[name] = ridge(own.gradient, diagonal, dampings[name] + least, radii[name])
-        precision = lasting = diagonal + ridges[name]
+        precision = persistent = diagonal + ridges[name]
         both = jax.vmap(component.factor, (None, 0, None))(
             component.by_chain(sites[name].log_scales),
             jnp.stack([sites[name].precision, precision]),
             sites[name].jumps,
         )
         own_factor, factor = (jax.tree.map(operator.itemgetter(k), both) for k in (0, 1))
-        wider[name] = own_factor.variance() - posterior.variance
-        if own.lasting is not own.weight:
-            left = own.lasting / jnp.maximum(own.weight, jnp.finfo(diagonal.dtype).tiny)
-            lasting = ridges[name] + diagonal * jnp.clip(left, 1e-6, 1)
+        variance_steps[name] = own_factor.variance() - posterior.variance
+        if own.persistent is not own.weight:
+            left = own.persistent / jnp.maximum(own.weight, jnp.finfo(diagonal.dtype).tiny)
+            persistent = ridges[name] + diagonal * jnp.clip(left, 1e-6, 1)
         # The solve starts from the posterior mean under the new prior and the old likelihood.
-        shift = posterior.pull + precision * posterior.mean
-        start, preconditioners[name] = component.preconditioner(factor, precision, lasting, shift)
-        starts[name], pulls[name] = start - posterior.mean, shift - precision * start
+        shift = posterior.dual + precision * posterior.mean
+        start, preconditioners[name] = component.preconditioner(
+            factor, precision, persistent, shift
+        )
+        starts[name], duals[name] = start - posterior.mean, shift - precision * start
 
     curvature = Curvature(model, point.predictor, point.sums.cells)
     if sampled:  # drawn only now, so that it is not in memory beside the chains' work
-        leverage, wider = jax.lax.optimization_barrier((curvature.cells[-1], wider))
-        model, predictor = thinned(model, point.predictor, leverage)
+        leverage, variance_steps = jax.lax.optimization_barrier(
+            (curvature.cells[-1], variance_steps)
+        )
+        model, predictor = subsampled(model, point.predictor, leverage)
         cells = model.sweep(predictor, point.summary.parameters.log_dispersion).cells[-1]
         curvature = Curvature(model, predictor, (curvature.cells[0], cells))
     to_shares, to_variances = model.linearised(posteriors)
     from_shares = jax.linear_transpose(to_shares, means)
     pairs = Elimination()
     if DYADS in sites:
-        pairs = elimination(curvature, point, slopes[DYADS], sites[DYADS], dampings[DYADS])
+        pairs = elimination(curvature, point, gradients[DYADS], sites[DYADS], dampings[DYADS])
 
     def product(step: dict, first: bool = False) -> tuple[dict, Any]:
         """The `first` product adds the pairs' own gradient, and the steps already decided."""
         direction, drifting = to_shares(step), pairs.drifting
         if first:
-            direction = direction.plus(Shares(None, arriving, arriving))
-            widening = to_variances(wider).plus(pairs.widening)
-            forces = widening, pairs.inverse, pairs.gradient, dispersing
+            direction = direction.plus(PredictorParts(None, presence_change, presence_change))
+            variance_change = to_variances(variance_steps).plus(pairs.variance_change)
+            changes = variance_change, pairs.inverse, pairs.gradient, dispersion_step
         else:
-            forces, drifting = (None, pairs.inverse, None, None), drifting and Drifting(drifting[0])
-        fall = curvature.times(direction, *forces, drifting)
-        (pushed,) = from_shares(fall._replace(dyad=None, drift=None))
+            changes, drifting = (
+                (None, pairs.inverse, None, None),
+                drifting and DriftSites(drifting[0]),
+            )
+        decrease = curvature.times(direction, *changes, drifting)
+        (pushed,) = from_shares(decrease._replace(dyad=None, drift=None))
         for name, x in step.items():
             timing = parts[name].timing(means[name])
             pushed[name] += ridges[name] * x + (timing[2] @ x if timing else 0)
-        return pushed, pairs.response(fall)
+        return pushed, pairs.response(decrease)
 
     pushed, first = product(starts, True)
-    right = {k: slopes[k].gradient + x.pull - pulls[k] - pushed[k] for k, x in posteriors.items()}
+    right = {
+        k: gradients[k].gradient + x.dual - duals[k] - pushed[k] for k, x in posteriors.items()
+    }
     zero = jax.tree.map(jnp.zeros_like, first)
     found = Solution({}, {}, zero, {}, 0.0 * model.unit)
     if right:
@@ -111,11 +120,11 @@ def mean_step(
         found = solve(product, precondition, right, radius=radii, response=zero)
 
     means = {name: means[name] + starts[name] + x for name, x in found.value.items()}
-    pulls, gain = jax.tree.map(jnp.add, pulls, found.pull), found.gain
+    duals, gain = jax.tree.map(jnp.add, duals, found.dual), found.gain
     if DYADS in sites:
-        means[DYADS], pulls[DYADS], own = pairs.solution(first + found.response)
+        means[DYADS], duals[DYADS], own = pairs.solution(first + found.response)
         gain += own
-    return means, pulls, gain
+    return means, duals, gain
 
 
 def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Array]) -> Callable:
@@ -130,24 +139,24 @@ def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Ar
     for name, part in parts.items() if model.method.factorised else ():
         component = model.components[name]
         assert isinstance(component, Factored)
-        constant, (rise, pull) = component.constant(model), part.rise
+        constant, (rise, dual) = component.constant(model), part.rise
         if constant == 0 or (constant and INTERCEPT in parts):
-            curvature = _by_row(pull + ridges[name] * rise**2)
+            curvature = _by_row(dual + ridges[name] * rise**2)
             curvature += constant**2 * ridges[INTERCEPT][0] if constant else 0
             flat[name] = constant, jnp.where(curvature > 0, 1 / curvature, 0)
 
     def precondition(residual: dict) -> tuple[dict, dict]:
         found = {name: parts[name].apply(x) for name, x in residual.items()}
-        steps, pulls = ({name: x[k] for name, x in found.items()} for k in (0, 1))
+        steps, duals = ({name: x[k] for name, x in found.items()} for k in (0, 1))
         for name, (constant, inverse) in flat.items():
-            rise, pull = parts[name].rise
+            rise, dual = parts[name].rise
             against = constant * residual[INTERCEPT][0] if constant else 0
             length = inverse * (_by_row(rise * residual[name]) - against)
             steps[name] += length * rise
-            pulls[name] += length * pull
+            duals[name] += length * dual
             if constant:
                 steps[INTERCEPT] -= constant * length.sum()
-        return steps, pulls
+        return steps, duals
 
     return precondition
 

@@ -56,7 +56,7 @@ class WorkingSystem(NamedTuple):
     def weighted(self, response: Array) -> Any:
         """The inverse covariance of u + e, times this."""
         shift = self.weight * response
-        return shift if self.pairs is None else self.pairs.means(shift).pull
+        return shift if self.pairs is None else self.pairs.means(shift).dual
 
     def transposed(self, cells: Array, like: tuple) -> tuple:
         """J' times this, in the shapes of the unknowns that it is `like`."""
@@ -73,11 +73,11 @@ def weighted_residuals(system: WorkingSystem, solver: tuple, response: tuple) ->
     P is the inverse covariance of z, with the fixed effects projected out. f is any slope of the
     log-likelihood in the states that the cells' own scores leave out.
     """
-    effects, states, cells, forces = response
+    effects, states, cells, score = response
 
     def pulled_back(cells: Array) -> tuple:
         found = system.transposed(cells, (effects, states))
-        return found[0], None if states is None else found[1] + forces
+        return found[0], None if states is None else found[1] + score
 
     whole = system.predictor(effects, states) + cells
     found = solve_fisher(system, solver, pulled_back(system.weighted(whole)))

@@ -66,10 +66,10 @@ def _read(network: NetworkBase, source: Any) -> tuple[Stays, tuple[str, ...]]:
         raise InputError(f"The node {label} leaves before it enters, in {table.locate(row)}.")
 
     notes = ()
-    if len(unknown := table.column(node)[nodes < 0]):
+    if len(unknown := table.column(node).to_numpy()[nodes < 0]):
         notes = (
             f"Left out {counted(len(unknown), 'row')} of the table of presence, for labels that "
-            f"are not nodes of the network: {listed(unknown.unique(), 3)}. A node with no row is "
+            f"are not nodes of the network: {listed(pd.unique(unknown), 3)}. A node with no row is "
             "always present.",
         )
 

@@ -120,8 +120,8 @@ def _eliminated(prior: PairChain | None, tile: Tile, changes: np.ndarray) -> tup
         return weight * changes, 0 * changes
     side_by_side = np.concatenate(list(weight * changes), -1)
     found = prior.filtered(np.tile(weight, len(changes))).means(side_by_side)
-    pull, value = (np.stack(np.split(x, len(changes), -1)) for x in (found.pull, found.value))
-    return pull, value
+    dual, value = (np.stack(np.split(x, len(changes), -1)) for x in (found.dual, found.value))
+    return dual, value
 
 
 def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.uncertainty.pair_effects import directions_of, paired_subsets, pairs_prior
 from lsrem_jax.results.uncertainty.states import States
 from lsrem_jax.runtime.scheduling import affordable_chunk
-from lsrem_jax.runtime.workers import solve_here
+from lsrem_jax.runtime.workers import solve_locally
 
 
 def refittable(problem: Problem) -> Problem:
@@ -56,7 +56,7 @@ def refits(
         members = [replace(model, network=x) for x in drawn for model in models]
         usable = [k for k, member in enumerate(members) if _can_be_fitted(member)]
         found = {}
-        for place, attempts in solve_here([members[k] for k in usable]):
+        for place, attempts in solve_locally([members[k] for k in usable]):
             found |= zip(usable[place:], attempts, strict=False)
         for places in np.arange(len(members)).reshape(-1, len(models)).tolist():
             outcomes = [found.get(k) for k in places]

@@ -21,7 +21,7 @@ from lsrem_jax.engine.chains.components import Coefficients
 from lsrem_jax.engine.em.model import DYADS, Model
 from lsrem_jax.engine.numerics.matrices import product
 from lsrem_jax.engine.pairs.sweep import Predictor
-from lsrem_jax.engine.pairs.tiles import Pairs, Shares, Tiles
+from lsrem_jax.engine.pairs.tiles import Pairs, PredictorParts, Tiles
 from lsrem_jax.engine.variational.fisher import MAX_STEPS, FisherSystem, solve_fisher
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.problem.translation import name_of
@@ -128,7 +128,7 @@ class Information:
         parts: Any = {name: Coefficients(yes, False, term, yes) for name, term in terms}
         chosen = options.family, options.distance, parts, options.method
         model = Model(tables.data, *chosen, yes, np.ones(()))
-        predictor = Predictor(Shares(), Shares())
+        predictor = Predictor(PredictorParts(), PredictorParts())
         if options.dim:
             predictor = predictor.with_positions(outcome.mean, outcome.cov, pairs)
         weighted = (fisher * weight).swapaxes(1, 2)[:, None, ..., None, None]

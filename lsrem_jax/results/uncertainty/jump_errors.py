@@ -33,7 +33,7 @@ class JumpErrors:
         """
         jumps, variance = self.excursions.jumps > 0, 2 * self.outcome.spread
         precision = self.weight / (1 + self.weight * self.excursions.variance)
-        shift = self.excursions.pull + precision[..., None] * self.outcome.path
+        shift = self.excursions.dual + precision[..., None] * self.outcome.path
         given = jumps, precision[None], shift.transpose(2, 0, 1)
         odds = evidence_for_change(self._walk, variance, *given) + np.log(self.odds * self.lengths)
         odds[0] = -np.inf

@@ -9,7 +9,7 @@ from lsrem_jax.engine.chains.step_factor import (
     TRIAL_FACTORS,
     best_factor,
     exact_precision,
-    unseen_factor,
+    unidentified_factor,
 )
 from lsrem_jax.engine.numerics.matrices import identity, product
 from lsrem_jax.results.fitted_values import FittedValues
@@ -44,7 +44,9 @@ def step_factor(fitted: FittedValues, totals: Totals) -> float:
     found = float(best_factor(np.array([*map(log_likelihood, TRIAL_FACTORS)])))
     if states.members == nodes:
         return found
-    return found * unseen_factor(fitted.problem.walk, fitted.problem.options.distance, nodes, dim)
+    return found * unidentified_factor(
+        fitted.problem.walk, fitted.problem.options.distance, nodes, dim
+    )
 
 
 def _working_data(states: States) -> tuple[np.ndarray, np.ndarray]:

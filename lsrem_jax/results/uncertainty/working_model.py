@@ -151,7 +151,7 @@ class WorkingModel:
         """The linear system, with the parts that depend on the variances left empty."""
         fitted, width = self.fitted, States(self.fitted, self.totals).shape[2]
         terms = fitted.terms(CellSubset(self.cells))[0]
-        slopes = [gradients(fitted, x, True)[0][..., :width] for _, x in fitted.spots(self.cells)]
+        slopes = [gradients(fitted, x, True)[0][..., :width] for _, x in fitted.subsets(self.cells)]
         means = tuple(fitted.outcome.effects[k].mean for k in self.terms)
         known = self.cells, tuple(terms[k] for k in self.terms), means, np.concatenate(slopes)
         return WorkingSystem(*known, np.zeros(0), self.copies, None, np.zeros(0))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lsrem_jax.engine.chains.positions import PathScales, Positions
-from lsrem_jax.engine.filters.filtering import Anchor
+from lsrem_jax.engine.filters.filtering import FilterParameters
 from lsrem_jax.engine.model.indexing import Cells
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.terms import Columns, ModelTerm
@@ -44,7 +44,7 @@ class Marginal(NamedTuple):
         return xp.sqrt(xp.where((link == "identity") & (self.variance > 0), self.variance, 1))
 
 
-class StillFit(NamedTuple):
+class StaticFit(NamedTuple):
     """The starting values that go with a static map.
 
     Attributes:
@@ -71,8 +71,8 @@ def scaled_map(model: Likelihood, marginal: Marginal, terms: Sequence[ModelTerm]
     affinity = _affinity(sent + sent.T, offered + offered.T, link, marginal)
     # Covariates of pairs that never change would be taken for distance.
     plain = (x.columns for x in terms if isinstance(x, Columns) and x.factor is None)
-    lasting = (x.values for x in plain if x.by == "pair" and x.values.shape[2] == 1)
-    if columns := [square(column[:, 0]) for values in lasting for column in values]:
+    constant_in_time = (x.values for x in plain if x.by == "pair" and x.values.shape[2] == 1)
+    if columns := [square(column[:, 0]) for values in constant_in_time for column in values]:
         one_way = _affinity(sent, offered, link, marginal) if data.directed else affinity
         affinity -= _explained(one_way, offered > 0, xp.stack(columns))
     if distance.degree != 2:
@@ -85,7 +85,7 @@ def widened(model: Likelihood, positions: Any) -> Any:
     return positions * (1 + (model.distance.rotation_invariant > model.distance.shift_invariant))
 
 
-def still_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StillFit:
+def static_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StaticFit:
     """The other starting values, for a static map of shape (node, dim)."""
     data, family, distance = model.data, model.family, model.distance
     (intervals, nodes), xp = data.shape, namespace(data.response)
@@ -123,27 +123,27 @@ def still_fit(model: Likelihood, marginal: Marginal, positions: Any) -> StillFit
         + xp.full(data.shape, 10 / intervals, total.dtype) / unit
     )
     spread = xp.sum(positions**2) / max(positions.size, 1) + 0.1 * unit
-    return StillFit(intercept, xp.log(dispersion), information, spread)
+    return StaticFit(intercept, xp.log(dispersion), information, spread)
 
 
-def still_sites(
+def static_sites(
     positions: Positions, mean: Any, information: Any, scales: PathScales, jumps: Any = None
 ) -> Sites:
     """Sites for (interval, node, dim) means that never move. Only the first has a dual."""
     xp = namespace(mean, information)
     precision = xp.repeat(information[None], positions.rows, 0)
-    pull = (np.arange(len(mean)) == 0)[None, :, None] * xp.exp(-scales.log_spread)
+    dual = (np.arange(len(mean)) == 0)[None, :, None] * xp.exp(-scales.log_spread)
     mean = mean.transpose(2, 0, 1) - positions.expected()[0]
-    return Sites(precision, (precision + pull) * mean, scales, jumps)
+    return Sites(precision, (precision + dual) * mean, scales, jumps)
 
 
-def anchor_at(mean: Any, information: Any, walk: Any) -> Anchor:
+def filter_start(mean: Any, information: Any, walk: Any) -> FilterParameters:
     """A filter's x₀, with a V₀ of about the posterior variance from one interval's data.
 
     With a larger V₀ the first linearisation is poor. Restarting from V_{0|n} instead would count
     the data again in every iteration, and shrink V₀ to zero.
     """
-    return Anchor(mean, 1 / (10 + information.mean(0)), walk)
+    return FilterParameters(mean, 1 / (10 + information.mean(0)), walk)
 
 
 def _summed(index: Any, values: Any, size: int) -> Any:
@@ -193,8 +193,8 @@ def _affinity(total: Any, exposure: Any, link: str, marginal: Marginal) -> Any:
         return xp.where(exposure > 0, rate(total, exposure) - total.sum() / exposure.sum(), 0)
     expected = exposure * xp.outer(*(rate(total.sum(x), exposure.sum(x)) for x in (1, 0)))
     expected *= total.sum() / expected.sum()
-    cushion = 0.5 * marginal.least
-    return xp.log((total + cushion) / (expected + cushion))
+    pseudo_count = 0.5 * marginal.least
+    return xp.log((total + pseudo_count) / (expected + pseudo_count))
 
 
 def _embedded(affinity: Any, dim: int, unit: Any) -> Any:
@@ -205,16 +205,16 @@ def _embedded(affinity: Any, dim: int, unit: Any) -> Any:
     affinity = xp.where(np.eye(nodes, dtype=bool), best, affinity)
     affinity -= affinity.mean(0, keepdims=True)
     affinity -= affinity.mean(1, keepdims=True)
-    nudge = np.random.default_rng(0).normal(size=(nodes, dim)).astype(affinity.dtype)
+    jitter = np.random.default_rng(0).normal(size=(nodes, dim)).astype(affinity.dtype)
     if xp is not np or nodes <= 300:
         values, vectors = lapack.eigh(affinity)
     else:
         from scipy.sparse.linalg import eigsh
 
-        values, vectors = eigsh(affinity + 1e-12, dim, which="LA", v0=nudge[:, 0], tol=1e-8)  # pyright: ignore[reportArgumentType]
+        values, vectors = eigsh(affinity + 1e-12, dim, which="LA", v0=jitter[:, 0], tol=1e-8)  # pyright: ignore[reportArgumentType]
     values, vectors = values[None, ::-1][:, :dim], vectors[:, ::-1][:, :dim]
     vectors = vectors * xp.where((vectors**3).sum(0, keepdims=True) < 0, -1, 1)
     # An axis on which all nodes coincide has a gradient of zero, so each starts with some variance.
     spread, reach = xp.sqrt(xp.maximum(values / 2, 0.1 * unit * nodes)), 3 / nodes**0.5
     flat = values < max(1e-9, 1e3 * np.finfo(values.dtype).eps) * unit
-    return xp.where(flat, 0.1 * xp.sqrt(unit) * nudge, xp.clip(vectors, -reach, reach) * spread)
+    return xp.where(flat, 0.1 * xp.sqrt(unit) * jitter, xp.clip(vectors, -reach, reach) * spread)

@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from lsrem_jax.engine.chains.drift import Drift
 from lsrem_jax.engine.em.model import DYADS, Model, Point, moments_of
-from lsrem_jax.engine.pairs.tiles import Shares
+from lsrem_jax.engine.pairs.tiles import PredictorParts
 
 
-class Slopes(NamedTuple):
+class ComponentGradient(NamedTuple):
     """The derivatives for one component.
 
     Attributes:
@@ -24,20 +24,20 @@ class Slopes(NamedTuple):
     """
 
     gradient: Array
-    wanted: Array
+    target_precision: Array
     weight: Array
-    lasting: Array
+    persistent: Array
 
 
-def slopes_at(model: Model, point: Point) -> dict[str, Slopes]:
+def component_gradients(model: Model, point: Point) -> dict[str, ComponentGradient]:
     sums, (means, variances) = point.sums, moments_of(point.posteriors)
     on_means, on_variances = model.linearised(point.posteriors)
     (gradient,) = jax.linear_transpose(on_means, means)(sums.on_mean)
 
-    def pulled_back(shares: Shares) -> dict[str, Array]:
+    def pulled_back(shares: PredictorParts) -> dict[str, Array]:
         return jax.linear_transpose(on_variances, variances)(shares)[0]
 
-    def by_entry(weights: Shares) -> dict[str, Array]:
+    def by_entry(weights: PredictorParts) -> dict[str, Array]:
         """A position has the cells of both of its node's roles."""
         assert weights.sender is not None and weights.receiver is not None
         both = (weights.sender + weights.receiver)[None]
@@ -46,21 +46,25 @@ def slopes_at(model: Model, point: Point) -> dict[str, Slopes]:
 
     precision = jax.tree.map(lambda x: -2 * x, sums.on_variance)
     weights = jax.tree.map(lambda x: jnp.maximum(x, 0), precision)
-    wanted, weight = pulled_back(precision), by_entry(weights)
-    lasting = weight
+    target, weight = pulled_back(precision), by_entry(weights)
+    persistent = weight
     if DYADS in means and not model.components[DYADS].held:
-        lasting = by_entry(_less(model, weights, *_taken_by_pairs(model, point, weights)))
-    slopes = {}
+        persistent = by_entry(_less(model, weights, *_taken_by_pairs(model, point, weights)))
+    gradients = {}
     for name, posterior in point.posteriors.items():
         component, copies = model.components[name], means[name].size // variances[name].size
         timing = component.timing(posterior.mean)
-        net = gradient[name] - posterior.pull + (timing[1] if timing else 0)
-        own = component.wanted(wanted[name] / copies + (jnp.diag(timing[2]) if timing else 0))
-        slopes[name] = Slopes(component.free(net), own, weight[name], lasting[name])
-    return slopes
+        net = gradient[name] - posterior.dual + (timing[1] if timing else 0)
+        own = component.valid_precision(
+            target[name] / copies + (jnp.diag(timing[2]) if timing else 0)
+        )
+        gradients[name] = ComponentGradient(
+            component.free(net), own, weight[name], persistent[name]
+        )
+    return gradients
 
 
-def _taken_by_pairs(model: Model, point: Point, weights: Shares) -> tuple[Any, Any]:
+def _taken_by_pairs(model: Model, point: Point, weights: PredictorParts) -> tuple[Any, Any]:
     """Each listed pair's weight, and the fraction of a constant change that its effect absorbs."""
     component, size = model.components[DYADS], model.data.pairs.listed().size
     if not isinstance(component, Drift):
@@ -68,13 +72,13 @@ def _taken_by_pairs(model: Model, point: Point, weights: Shares) -> tuple[Any, A
         own = weights.dyad[:size, 0]
         return own, jnp.minimum(own * point.posteriors[DYADS].variance[:size], 1)
     assert weights.drift is not None
-    variance = component.lasting(point.summary.parameters.sites[DYADS].log_scales)
+    variance = component.mean_variance(point.summary.parameters.sites[DYADS].log_scales)
     own = weights.drift.sum(2)
     both = jnp.broadcast_to(own.sum(1, keepdims=True), own.shape).ravel()
     return own.ravel(), both * variance / (1 + both * variance)
 
 
-def _less(model: Model, weights: Shares, own: Array, share: Array) -> Shares:
+def _less(model: Model, weights: PredictorParts, own: Array, share: Array) -> PredictorParts:
     """The weights, less this share of the listed pairs' `own`."""
     listed = model.data.pairs.listed()
 
