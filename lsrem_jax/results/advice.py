@@ -9,15 +9,17 @@ from lsrem_jax.problem.outcome import Outcome
 
 _ENDINGS = {
     Status.CONVERGED: "Converged after {}.",
-    Status.OUT_OF_ITERATIONS: "EM had not converged after {}. Raise max_iterations.",
-    Status.STALLED: "EM stopped after {}: no step improves the fit, yet it is not at a maximum.",
-    Status.NOT_FINITE: "EM stopped after {}: every further step overflowed.",
+    Status.OUT_OF_ITERATIONS: "The fit had not converged after {}. Raise max_iterations "
+    "(--max-iterations).",
+    Status.STALLED: "The fit stopped after {}: no step improves it, yet it is not at a maximum.",
+    Status.NOT_FINITE: "The fit stopped after {}: every further step overflowed.",
     Status.NOISY: "The fit stopped after {}, while the noise from sampling pairs was not yet small "
-    "beside the estimates' own errors. Raise max_iterations.",
+    "compared with the standard errors. Raise max_iterations (--max-iterations).",
 }
 
 
 def message(problem: Problem, outcome: Outcome) -> str:
+    """Why the fit stopped and, if it had not converged, what to try."""
     text = _ENDINGS[outcome.status].format(counted(len(outcome.history), "iteration"))
     if outcome.status in (Status.CONVERGED, Status.NOISY):
         return text
@@ -29,7 +31,7 @@ def message(problem: Problem, outcome: Outcome) -> str:
 
 def _remedies(problem: Problem, outcome: Outcome) -> list[str]:
     options, value, method = problem.options, problem.responses.value, problem.method
-    # Counts that a Poisson law cannot give: one cell holds far more than the usual non-zero one.
+    # One count far above the median non-zero count is implausible under the Poisson family.
     bursty = options.family.name == "poisson" and value.max() > 10 * (np.median(value) + 3)
     rough = options.dim > 0 and options.distance.name != "squared"
     found = {
@@ -45,7 +47,11 @@ def _remedies(problem: Problem, outcome: Outcome) -> list[str]:
 
 
 def precision_warnings(problem: Problem, outcome: Outcome) -> tuple[str, ...]:
-    """A cell's log-likelihood is a difference of terms of size y log y, which are rounded."""
+    """A warning if float32 is too coarse for these values.
+
+    A cell's log-likelihood is a difference of terms of size y log y, so its rounding error is
+    about that size times the machine precision.
+    """
     family, largest = problem.options.family, float(np.abs(problem.responses.value).max())
     size = largest * np.log1p(largest)
     if family.scaled:
@@ -57,5 +63,6 @@ def precision_warnings(problem: Problem, outcome: Outcome) -> tuple[str, ...]:
         return ()
     return (
         f"Values as large as {largest:,.0f} are too large for float32: rounding hides the gains "
-        "that the fit looks for, so it may be far from the maximum. Use dtype='float64'.",
+        "that the fit looks for, so it may be far from the maximum. Use dtype='float64' "
+        "(--dtype float64).",
     )

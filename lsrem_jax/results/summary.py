@@ -1,7 +1,8 @@
-"""The page that a statistician reads first."""
+"""The summary of a fit: its model, estimates and warnings."""
 
 import html
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +11,18 @@ import pandas as pd
 
 from lsrem_jax.common.labels import counted, listed
 from lsrem_jax.problem import tiling
+from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results import advice, geometry, tables
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.results.fitted_values import FittedValues
 from lsrem_jax.results.inference.clusters import clustered_cov
 from lsrem_jax.results.inference.confounding import evident_confounding
-from lsrem_jax.results.totals import Totals, estimated
+from lsrem_jax.results.totals import estimated
 
 _OVERDISPERSED = 1.5
 #: A clustered error that is this many times the model's own gets a warning.
 _CLUSTERED = 1.5
-#: Where the dimension is right, the ratio of eigenvalues is near one.
+#: The ratio of eigenvalues in `spectrum.missing_axis` is near one if the dimension is right.
 _MISSING_AXIS = 1.5
 _SCALES = {"log": "log-rates", "logit": "log-odds", "identity": "the fitted means"}
 
@@ -33,10 +34,11 @@ class Summary:
     Attributes:
         facts: Sizes, options, convergence and measures of fit.
         coefficients: The fixed effects.
-        variances: Of the steps and of each random or smooth term.
-        variation: Each part's share of the differences between cells, weighted by their events.
+        variances: The variance of a step on the map, and of each random or smooth term.
+        variation: For each part of the model, the rise in deviance when that part is replaced by
+            its mean, as a share of the sum over all parts.
         warnings: What may be wrong, in plain words.
-        vanished: The `variances` that are zero for all practical purposes.
+        vanished: The names of the `variances` that are estimated as zero.
     """
 
     facts: dict[str, Any]
@@ -45,6 +47,8 @@ class Summary:
     variation: pd.Series
     warnings: tuple[str, ...]
     vanished: tuple[str, ...] = ()
+    #: The keys of `_warnings` that apply, from which the report judges what can be relied on.
+    _causes: frozenset[str] = frozenset()
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
@@ -91,7 +95,7 @@ class Summary:
         model = [f["family"], space if f["dim"] else "no latent space"]
         model += ["continuous time"] * f["continuous"]
         ending = "converged" if f["converged"] else "NOT converged"
-        # Without a map, any random or smooth term is still integrated out by the variational bound.
+        # Without a map, any random or smooth term is still integrated out variationally.
         plain = not f["dim"] and self.variances.empty and f["absence"] is None
         method = f["method"] if f["dim"] else "variational"
         if plain:
@@ -104,7 +108,7 @@ class Summary:
         ]
         pairs = "all"
         if f["pairs"] == "sampled":
-            pairs = f"sampled with seed {f['seed']}, beside the {f['pairs_met']:,} that met"
+            pairs = f"sampled with seed {f['seed']}, and all {f['pairs_met']:,} that have events"
         pairs += "; Fit and Spread are estimates" * f["totals_estimated"]
         motion, memory = f["motion"], f["activity_memory"]
         moves = [] if motion is None else [f"{motion:.1%} of its variance is movement"]
@@ -127,7 +131,7 @@ class Summary:
             ("Activity", "" if memory is None else f"memory of {memory:.3g} intervals"),
             (
                 "Presence",
-                "" if f["absence"] is None else f"nodes are away {f['absence']:.1%} of the time",
+                "" if f["absence"] is None else f"nodes are absent {f['absence']:.1%} of the time",
             ),
             ("Ties", "; ".join(ties)),
         ]
@@ -172,12 +176,14 @@ def _number(value: float) -> str:
 
 
 def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
-    """`ending` holds the facts that are properties of a `Fit`."""
+    """Build the summary. `ending` holds the facts that are properties of a `Fit`."""
     problem, outcome = analysis.problem, analysis.outcome
     network, options = problem.network, problem.options
     sizes = [] if network.modes is None else np.bincount(network.modes).tolist()
-    lasting = any("persistent" in x for x in analysis.activity_variances.keys() - analysis.vanished)
-    memory = outcome.activity.log_memory if outcome.activity and lasting else None
+    persistent = any(
+        "persistent" in x for x in analysis.activity_variances.keys() - analysis.vanished
+    )
+    memory = outcome.activity.log_memory if outcome.activity and persistent else None
     facts = {
         "nodes": len(network.nodes),
         "modes": dict(zip(network.mode_names, sizes, strict=False)),
@@ -200,22 +206,38 @@ def summarise(analysis: Analysis, ending: dict[str, Any]) -> Summary:
         **_dynamics(analysis),
         "activity_memory": None if memory is None else float(np.exp(memory)),
     }
-    notes = [] if ending["converged"] else [ending["message"]]
-    notes += [*advice.precision_warnings(problem, outcome), *problem.separation()]
-    notes += [*data_warnings(analysis.fitted, analysis.totals), *dimension_warnings(analysis)]
-    notes += [*evident_confounding(analysis), *cluster_warnings(analysis)]
+    found = _warnings(analysis, None if ending["converged"] else ending["message"])
+    notes = tuple(text for texts in found.values() for text in texts)
+    causes = frozenset(cause for cause, texts in found.items() if texts)
     shares = pd.Series(analysis.totals.variation, dtype=float)
     shares /= max(shares.sum(), 1e-300)
     estimates = tables.coefficients(analysis), tables.variances(analysis), shares
-    return Summary(facts | ending, *estimates, tuple(notes), analysis.vanished)
+    return Summary(facts | ending, *estimates, notes, analysis.vanished, causes)
+
+
+def _warnings(analysis: Analysis, failure: str | None) -> dict[str, Sequence[str]]:
+    """The sentences of each kind of warning. `failure` says why the fit did not converge."""
+    problem = analysis.problem
+    has_distances = problem.options.dim > 0 and problem.options.family.link != "identity"
+    return {
+        "convergence": [failure] if failure else [],
+        "precision": advice.precision_warnings(problem, analysis.outcome),
+        "separation": problem.separation(),
+        "overdispersion": _overdispersion_warnings(analysis),
+        "few events": _few_events_warnings(problem) if has_distances else [],
+        "components": _component_warnings(problem) if has_distances else [],
+        "dimension": _dimension_warnings(analysis),
+        "confounding": evident_confounding(analysis),
+        "clusters": _cluster_warnings(analysis),
+    }
 
 
 def _dynamics(analysis: Analysis) -> dict[str, Any]:
-    """Each fact is None unless the fit has that part."""
-    away, drift, presence = analysis.fitted.outcome[-3:]
+    """The facts on jumps, presence and drift. Each is None unless the model has that part."""
+    excursions, drift, presence = analysis.fitted.outcome[-3:]
     facts: dict[str, Any] = dict.fromkeys(["jumps", "absence", "drift_memory", "reciprocity"])
-    if away is not None:
-        facts["jumps"] = int(away.jumps.sum())
+    if excursions is not None:
+        facts["jumps"] = int(excursions.jumps.sum())
     if presence is not None:
         facts["absence"] = float(
             1 - presence.probability[analysis.problem.responses.at_risk].mean()
@@ -230,18 +252,22 @@ def _dynamics(analysis: Analysis) -> dict[str, Any]:
     return facts
 
 
-def dimension_warnings(analysis: Analysis) -> list[str]:
+def _dimension_warnings(analysis: Analysis) -> list[str]:
     options = analysis.problem.options
     if not options.dim or options.chosen_dim or analysis.missing_axis < _MISSING_AXIS:
         return []
     return [
-        f"dim={options.dim} is too low: the ties have a clear pattern that the map cannot hold. So "
-        "distinct groups may be drawn as one, and moves between them missed. Use dim='auto'."
+        f"dim={options.dim} is too low: the ties have a clear pattern that the map cannot show. "
+        "Distinct groups may be drawn as one, and moves between them missed. Use dim='auto' "
+        "(--dim auto)."
     ]
 
 
-def cluster_warnings(analysis: Analysis) -> list[str]:
-    """The intercept is left out, since it is seldom a finding."""
+def _cluster_warnings(analysis: Analysis) -> list[str]:
+    """A warning if clustering by pair widens a standard error by much.
+
+    The intercept is left out, since it is seldom of interest.
+    """
     design, (intervals, nodes, _) = analysis.problem.design, analysis.problem.network.shape
     if len(design.fixed_labels) < 2 or design.spells is not None or intervals < 2 or nodes < 3:
         return []
@@ -254,42 +280,46 @@ def cluster_warnings(analysis: Analysis) -> list[str]:
     return [
         f"Clustered by pair, standard errors are up to {ratios.iloc[0]:.2g} times those shown, for "
         f"{listed(ratios.index)}. The model leaves out some dependence within pairs, or has the "
-        "wrong variance. Report clustered('pair')."
+        "wrong variance. Report the errors of fit.clustered('pair')."
     ]
 
 
-def data_warnings(fitted: FittedValues, totals: Totals) -> list[str]:
+def _overdispersion_warnings(analysis: Analysis) -> list[str]:
+    family, totals = analysis.problem.options.family, analysis.totals
+    freedom = max(totals.busy_freedom, 1)
+    ratio, by_chance = totals.busy_pearson / freedom, 1 + 3 * np.sqrt(3 / freedom)
+    is_poisson = family.support == "count" and not family.dispersed
+    if not (is_poisson and ratio > max(_OVERDISPERSED, by_chance)):
+        return []
+    return [
+        f"The counts are overdispersed: in the busier cells they vary {ratio:.3g} times as much as "
+        "the Poisson family allows. Error bounds are too narrow, and noise is drawn as movement. "
+        "Use family='negbin' (--family negbin)."
+    ]
+
+
+def _few_events_warnings(problem: Problem) -> list[str]:
+    few = np.flatnonzero(problem.responses.events < FEW_EVENTS)
+    if not len(few):
+        return []
+    return [
+        f"There is too little data to place {counted(len(few), 'node')}, with fewer than "
+        f"{FEW_EVENTS} events each: {listed(problem.network.nodes[i] for i in few)}. Their places "
+        "on the map are mostly a guess."
+    ]
+
+
+def _component_warnings(problem: Problem) -> list[str]:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    family, labels, found = fitted.problem.options.family, fitted.network.nodes, []
-    freedom = max(totals.busy_freedom, 1)
-    ratio, by_chance = totals.busy_pearson / freedom, 1 + 3 * np.sqrt(3 / freedom)
-    if (
-        family.support == "count"
-        and not family.dispersed
-        and ratio > max(_OVERDISPERSED, by_chance)
-    ):
-        found.append(
-            f"The counts are overdispersed: in the busier cells they vary {ratio:.3g} times as "
-            "much as the Poisson family allows. Intervals are too narrow and the paths chase "
-            "noise. Use family='negbin'."
-        )
-    if fitted.outcome.mean.shape[2] == 0 or family.link == "identity":
-        return found
-    (_, sender, receiver), value = fitted.problem.responses.where, fitted.problem.responses.value
-    if len(vague := np.flatnonzero(fitted.problem.responses.events < FEW_EVENTS)):
-        found.append(
-            f"There is too little data to place {counted(len(vague), 'node')}, with fewer than "
-            f"{FEW_EVENTS} events each: {listed(labels[i] for i in vague)}. Such a position is "
-            "mostly the prior's."
-        )
-    graph = sparse.coo_array((np.ones(len(value)), (sender, receiver)), (len(labels),) * 2)
+    (_, sender, receiver), nodes = problem.responses.where, len(problem.network.nodes)
+    graph = sparse.coo_array((np.ones(len(sender)), (sender, receiver)), (nodes, nodes))
     sizes = np.sort(np.bincount(connected_components(graph, directed=False)[1]))[::-1]
-    if (sizes > 1).sum() > 1:
-        found.append(
-            f"The network has {(sizes > 1).sum()} parts that never interact, with "
-            f"{listed(sizes[sizes > 1].tolist())} nodes. The data say only that they are far "
-            "apart, not how far or in which direction."
-        )
-    return found
+    if (sizes > 1).sum() < 2:
+        return []
+    return [
+        f"The network has {(sizes > 1).sum()} parts that never interact, with "
+        f"{listed(sizes[sizes > 1].tolist())} nodes. The data say only that they are far apart, "
+        "not how far or in which direction."
+    ]

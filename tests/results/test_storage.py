@@ -16,6 +16,7 @@ from lsrem_jax.engine.pairs.tiles import Pairs
 from lsrem_jax.fitting.single import start_of
 from lsrem_jax.problem import starting
 from lsrem_jax.problem.assembly import Problem
+from lsrem_jax.results.provenance import Provenance
 from tests.results import examples
 from tests.results.data import write_format1, write_format2, write_format3, write_interactions
 from tests.results.examples import FLAT, INTERVALS, NODES, PLAIN
@@ -100,6 +101,15 @@ def test_a_fit_that_did_not_converge_still_says_so(plain, path):
     assert not loaded.converged and loaded.message == fit.message
 
 
+def test_the_command_is_kept_with_a_fit_but_not_with_its_update(plain, longer, path):
+    fit = reloaded(plain, path)
+    assert fit._provenance is None
+    fit._provenance = Provenance("mail.csv", "lsrem fit mail.csv", ("A warning.",))
+    again = pickle.loads(pickle.dumps(reloaded(fit, path)))
+    assert again._provenance == fit._provenance
+    assert again.update(longer[INTERVALS:])._provenance is None
+
+
 def test_labels_and_zoned_dates_stay_as_typed(path):
     labels = ["=1+1", "007", 7, "<script>", "Zoë\n🙂", 2.5]
     network = ls.Network.from_counts(examples.plain_counts(), nodes=labels)
@@ -182,6 +192,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(rich, path):
         (lambda header, _: header.update(format=4), "format 4.*Upgrade"),
         (lambda header, _: header.update(kind="other"), "not a saved fit"),
         (lambda header, _: header.pop("options"), "damaged"),
+        (lambda header, _: header.update(provenance=["a"]), "damaged"),
         (lambda header, _: header["options"].update(dim=3), "damaged"),
         (lambda header, _: header["estimate"].update(terms=["x"]), "damaged"),
         (lambda _, arrays: arrays.pop("estimate/step_cov"), "damaged"),

@@ -41,7 +41,7 @@ def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
 
 
 def write(path: str | os.PathLike, header: dict[str, Any], arrays: Arrays) -> None:
-    """The file at `path` is either the old one or the whole new one, whatever happens."""
+    """Write under a temporary name and then rename, so that a failure leaves the old file."""
     path = Path(path)
     draft = path.parent / f".{uuid.uuid4().hex}.part"
     try:

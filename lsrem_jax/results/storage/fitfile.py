@@ -1,7 +1,7 @@
-"""The saved form of a fit. docs/format.md describes it; every release must read every version.
+"""Saving and loading a fit. docs/format.md describes the file. Every earlier format stays readable.
 
-A file holds posterior moments under names that are spelled out here. It holds nothing of how EM
-found them: neither a method's state nor a walk's parameterisation of Σ.
+A file holds posterior moments under names that are spelled out here. It holds neither a method's
+working state nor a walk's parameterisation of Σ, so those can change between releases.
 """
 
 import os
@@ -24,6 +24,7 @@ from lsrem_jax.problem.options import METHODS, Options
 from lsrem_jax.problem.resuming import SPELLS
 from lsrem_jax.problem.tabulation import is_dyad
 from lsrem_jax.results.analysis import Analysis
+from lsrem_jax.results.provenance import Provenance
 from lsrem_jax.results.storage import archive
 from lsrem_jax.results.storage.archive import Arrays
 from lsrem_jax.results.storage.outcomes import outcome_from_arrays, outcome_to_arrays
@@ -35,7 +36,7 @@ _PLAIN = ("dim", "continuous", "dtype", "tolerance", "max_iterations", "pairs", 
 _SETTINGS = {"method": ("guarded", "kappa"), "walk": ("memory", "odds")}
 
 
-def save(path: str | os.PathLike, analysis: Analysis) -> None:
+def save(path: str | os.PathLike, analysis: Analysis, provenance: Provenance | None) -> None:
     header, arrays = problem_to_arrays(analysis.problem)
     header["estimate"], estimate = outcome_to_arrays(analysis.outcome)
     header["estimate"]["terms"] = _term_names(analysis.problem)
@@ -43,11 +44,14 @@ def save(path: str | os.PathLike, analysis: Analysis) -> None:
     header["estimate"]["older_format"] = analysis.older_format
     estimate |= {"rotation": analysis.rotation, "step_factor": np.asarray(analysis.step_factor)}
     arrays |= archive.prefixed("estimate", estimate)
+    if provenance is not None:
+        header["provenance"] = provenance._asdict()
     identity = {"kind": _KIND, "format": FORMAT, "written_by": __version__}
     archive.write(path, identity | header, arrays)
 
 
-def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
+def load(path: str | os.PathLike, own: dict[str, Any]) -> tuple[Analysis, Provenance | None]:
+    """`own` holds the user's own distance, family, walk or method, which no file can hold."""
     if unknown := [name for name in own if name not in _KNOWN]:
         raise InputError(f"load has no option {unknown[0]!r}. It takes: {', '.join(_KNOWN)}.")
     header, arrays = archive.read(path)
@@ -65,7 +69,7 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         estimate = archive.under("estimate", arrays)
         if version == 1:
             _from_format_1(header, estimate, network)
-        if version < 3:  # V₀ was not kept, and the errors of these fits rest on this estimate
+        if version < 3:  # V₀ was not saved; those releases estimated it like this
             first = estimate["position_mean"][0]
             estimate["spread"] = np.sum(first**2) / max(first.size, 1) + 0.1
         options = _options(header["options"], estimate["step_cov"], own)
@@ -80,7 +84,8 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
         factor = float(estimate.get("step_factor", 1.0))
         analysis = Analysis(problem, outcome, estimate["rotation"], founders, factor, older)
         _check(analysis)
-        return analysis
+        recorded = header.get("provenance")
+        return analysis, None if recorded is None else Provenance.from_header(recorded)
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -88,7 +93,7 @@ def load(path: str | os.PathLike, own: dict[str, Any]) -> Analysis:
 
 
 def _from_format_1(header: dict[str, Any], estimate: Arrays, network: Network) -> None:
-    """Format 1 knew only exact fits and random walks, and held the dyad effects as a matrix."""
+    """Convert in place. Format 1 had no sampled fits, and stored the dyad effects as a matrix."""
     header["options"] |= {"pairs": "all", "seed": 0, "walk_settings": {}}
     own, mean, cov = header["estimate"], estimate["position_mean"], estimate["position_cov"]
     own["covariance"] = "joint" if cov.ndim == 3 else "by node"
@@ -158,7 +163,7 @@ def _check(analysis: Analysis) -> None:
 
 
 def problem_to_arrays(problem: Problem) -> tuple[dict[str, Any], Arrays]:
-    """The data and the model, but for the values of a fixed Σ."""
+    """The network, the effects and the options. The values of a fixed Σ are not included."""
     options = problem.options
     chosen: dict[str, Any] = {name: getattr(options, name) for name in _PLAIN}
     chosen["chosen_dim"] = options.chosen_dim

@@ -62,7 +62,7 @@ def outcome_to_arrays(outcome: Outcome) -> tuple[dict[str, Any], Arrays]:
 def outcome_from_arrays(
     header: Mapping[str, Any], arrays: Arrays, places: Sequence[int] | None = None
 ) -> Outcome:
-    """With the terms at these `places`, or else all of them in order."""
+    """Rebuild an outcome. `places` picks and orders the saved terms; by default all are taken."""
     if places is None:
         places = range(sum(name.startswith("term_") and name.endswith("/mean") for name in arrays))
     terms = [under(f"term_{place}", arrays) for place in places]

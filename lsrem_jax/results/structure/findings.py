@@ -23,7 +23,7 @@ from lsrem_jax.results.tables import mode_of
 
 
 class Findings:
-    """Works out the groups and the moves once, for all the tables and pictures that use them."""
+    """Computes the groups and the moves once, for all the tables and pictures that use them."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.network = analysis, analysis.problem.network
@@ -47,18 +47,23 @@ class Findings:
     @cached_property
     def projected(self) -> np.ndarray:
         """(interval, node, 2): the paths in a plane that keeps neighbours together."""
-        return self._projection(self._steady)
+        return self._projection(self._median_centred)
 
     def projected_cov(self, intervals: Any) -> np.ndarray:
-        return self._projection.cov(self._steady[intervals], self.analysis.ellipses[intervals])
+        return self._projection.cov(
+            self._median_centred[intervals], self.analysis.ellipses[intervals]
+        )
 
     @cached_property
     def _projection(self) -> PlaneMap:
-        return PlaneMap.of(self._steady)
+        return PlaneMap.of(self._median_centred)
 
     @cached_property
-    def _steady(self) -> np.ndarray:
-        """Centring each interval shifts all nodes a little against a jump. That is undone."""
+    def _median_centred(self) -> np.ndarray:
+        """The positions, shifted so that the median step into each interval is zero.
+
+        When one node jumps, centring on the mean shifts all others the opposite way.
+        """
         positions = self.analysis.positions
         return (
             positions
@@ -107,8 +112,10 @@ class Findings:
         )
 
     def _stays(self, first: int, last: int) -> np.ndarray:
-        """(2, node): each node's own first and last of these intervals. Both are the first if it
-        is never there, and all have the same two in a model without presence.
+        """(2, node): the first and the last of these intervals in which each node is present.
+
+        Both are `first` for a node that is never present. In a model without a presence term,
+        they are `first` and `last` for all nodes.
         """
         there = self.analysis.presence[first : last + 1] > 0.5
         there |= not self.analysis.problem.design.has("presence")
@@ -128,8 +135,9 @@ class Findings:
             none, never = np.zeros(len(nodes)), np.full(len(nodes), -1)
             return Moves(none, none, none, never, never, none + 1)
         cov = geometry.identified_cov(paths[-1:], analysis.uncertainty.move_cov(*ends), distance)
-        places, away = np.arange(self.network.shape[0])[:, None], analysis.outcome.excursions
-        steps, jumps = (ends[0] < places) & (places <= ends[1]), 0 if away is None else away.jumps
+        places, excursions = np.arange(self.network.shape[0])[:, None], analysis.outcome.excursions
+        steps = (ends[0] < places) & (places <= ends[1])
+        jumps = 0 if excursions is None else excursions.jumps
         jumped = np.any(jumps * steps, 0)
         moves = find_moves(
             paths,

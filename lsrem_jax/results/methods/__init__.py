@@ -1,0 +1,1 @@
+"""The public methods of `Fit`, grouped by subject. `results.fit` joins them into one class."""
