@@ -1,7 +1,8 @@
 """The commands that start from a saved fit: `forecast` and `report`."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -44,11 +45,27 @@ def report(
     ] = None,
 ) -> None:
     """Write the HTML report of a saved fit."""
+    from lsrem_jax.plots.page.assessment import Assessment
+    from lsrem_jax.plots.page.document import write_report
+
     source = saved_file(fit)
     out = out or source.parent / "report.html"
     check_destination(out, source, colours.colour_by)
     result = ls.load(source)
     attribute = colours.attribute(result.nodes)
+    attributes = panel_attributes(colours, attribute, result.nodes)
+    found = Assessment.of(result)
     with staged(out.parent) as draft:
-        ls.plots.report(result, draft / out.name, colour_by=attribute)
+        write_report(found, draft / out.name, attribute, attributes)
     say(f"Wrote {out}")
+
+
+def panel_attributes(
+    colours: ColourOptions, attribute: Any, nodes: Sequence[Any]
+) -> dict[str, list[str]]:
+    """Every column of the --colour-by table. A pipe has been read, so it gives just `attribute`."""
+    from lsrem_jax.plots.attributes import node_attributes
+
+    if colours.colour_by is None:
+        return {}
+    return node_attributes(colours.colour_by if colours.colour_by.is_file() else attribute, nodes)

@@ -1,4 +1,4 @@
-"""A node attribute from a mapping, a table or a file, joined to the nodes by label."""
+"""Node attributes from a mapping, a table or a file, joined to the nodes by label."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsrem_jax.common.labels import Label, find_labels, listed, quoted
+from lsrem_jax.common.labels import Label, find_labels, listed, plain_label, quoted
 from lsrem_jax.errors import InputError
 from lsrem_jax.tabular.numbers import is_numeric, parse_numbers
 from lsrem_jax.tabular.table import read_table
@@ -46,7 +46,37 @@ def node_attribute(source: Any, nodes: Sequence[Label], column: str | None = Non
     return values.set_axis(pd.Index(nodes, dtype=object))
 
 
-def _from_table(source: Any, nodes: Sequence[Label], column: str | None) -> pd.Series:
+def node_attributes(source: Any, nodes: Sequence[Label]) -> dict[str, list[str]]:
+    """Every attribute that `source` holds, as text for each node, and empty where it is missing.
+
+    A node that has several rows in a table gets its distinct values, joined by commas.
+    """
+    if isinstance(source, Mapping | pd.Series | list | tuple | np.ndarray):
+        values = node_attribute(source, nodes)
+        name = "Attribute" if values.name is None else str(values.name)
+        return {name: ["" if pd.isna(x) else value_text(x) for x in values]}
+    table, key = _keyed_table(source, nodes)
+    places, found = find_labels(table[key], nodes), {}
+    if (places < 0).all():
+        raise InputError(f"No column of the attributes holds the nodes ({listed(nodes, 3)}).")
+    for number, name in enumerate(table.columns.drop(key), 1):
+        texts: list[dict[str, None]] = [{} for _ in nodes]
+        known = (places >= 0) & table[name].notna().to_numpy()
+        for place, value in zip(places[known], table[name][known], strict=True):
+            texts[place][value_text(value)] = None
+        unnamed = "Attribute" + f" {number}" * (table.shape[1] > 2)
+        found[name if table.attrs["has_header"] else unnamed] = [", ".join(x) for x in texts]
+    return found
+
+
+def value_text(value: Any) -> str:
+    """The value of an attribute or a covariate, with a fraction cut to six digits."""
+    plain = plain_label(value)
+    return f"{plain:.6g}" if isinstance(plain, float) else str(plain)
+
+
+def _keyed_table(source: Any, nodes: Sequence[Label]) -> tuple[pd.DataFrame, str]:
+    """The table, and the name of its column of nodes."""
     is_file = isinstance(source, str | os.PathLike)
     if isinstance(source, pd.DataFrame) and not isinstance(source.index, pd.RangeIndex):
         source = source.reset_index(allow_duplicates=True)
@@ -55,6 +85,12 @@ def _from_table(source: Any, nodes: Sequence[Label], column: str | None) -> pd.S
     if is_file and table.attrs["has_header"] and find_labels([key], nodes)[0] >= 0:
         table = read_table(source, header=False)  # a row of words was taken for a header
         key = _key(table, nodes)
+    return table, key
+
+
+def _from_table(source: Any, nodes: Sequence[Label], column: str | None) -> pd.Series:
+    table, key = _keyed_table(source, nodes)
+    is_file = isinstance(source, str | os.PathLike)
     names = [name for name in table.columns if name != key]
     if not names:
         raise InputError("A table to colour by needs a column of nodes and a column of values.")

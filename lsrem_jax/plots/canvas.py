@@ -1,4 +1,4 @@
-"""What all figures share: axes, checked arguments, and text that stays as typed."""
+"""Helpers for all figures: axes, legends, checks of arguments, and labels drawn as typed."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from lsrem_jax.common.labels import find_labels, listed
 from lsrem_jax.errors import InputError
+from lsrem_jax.plots.shortening import LONGEST, shortened
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -26,7 +27,7 @@ GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (7, 4)) -> Axes:
-    """`ax`, or new axes that pyplot can show. Only the second imports pyplot."""
+    """Return `ax`, or new pyplot axes if it is None. pyplot is imported only in that case."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -35,18 +36,21 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7, 4)) -> Axes:
     return ax
 
 
-def literal(value: Any, longest: int = 30) -> str:
-    """A label as one line that matplotlib does not read as mathematics."""
-    text = "".join(c if c.isprintable() else " " for c in str(value))
-    if len(text) > longest:
-        text = text[: longest - 1] + "…"
-    return text.replace("$", r"\$") if mpl.rcParams["text.parse_math"] else text
+def literals(values: Iterable[Any], longest: int = LONGEST) -> list[str]:
+    """Labels as short, distinct lines that matplotlib does not read as mathematics."""
+    lines = ("".join(c if c.isprintable() else " " for c in str(value)) for value in values)
+    dollar = r"\$" if mpl.rcParams["text.parse_math"] else "$"
+    return [text.replace("$", dollar) for text in shortened(lines, longest)]
+
+
+def literal(value: Any, longest: int = LONGEST) -> str:
+    return literals([value], longest)[0]
 
 
 def legend(
     ax: Axes, handles: Sequence[Artist], names: Sequence[Any], title: str = "", inside: bool = False
 ) -> None:
-    """A legend beside the axes, where it hides no data, unless that place is taken."""
+    """Draw a legend to the right of the axes, or `inside` them if a colour bar is there."""
     box = ax.legend(
         handles,
         ["."] * len(handles),  # some versions drop a label that begins with an underscore
@@ -57,12 +61,12 @@ def legend(
         fontsize="small",
         alignment="left",
     )
-    for text, name in zip(box.get_texts(), names, strict=True):
-        text.set_text(literal(name))
+    for text, name in zip(box.get_texts(), literals(names, 40), strict=True):
+        text.set_text(name)
 
 
 def along(ax: Axes, index: pd.Index) -> np.ndarray:
-    """Make the horizontal axis one of these numbers or dates, and give their places on it."""
+    """Format the horizontal axis for these numbers or dates, and return their coordinates."""
     ax.set_xlabel(literal(index.name or "", 60))
     if isinstance(index, pd.DatetimeIndex):
         zone = index.tz
@@ -77,7 +81,7 @@ def along(ax: Axes, index: pd.Index) -> np.ndarray:
 
 
 def band(ax: Axes, x: Any, estimate: Any, lower: Any, upper: Any, colour: Any = INK) -> Artist:
-    """A line in its band; a single point gets a bar."""
+    """Draw a line with a shaded band around it, or a single point with an error bar."""
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=colour)
     else:
@@ -107,7 +111,7 @@ def checked_level(level: float) -> float:
 
 
 def find_nodes(fit: Fit, labels: Any) -> np.ndarray:
-    """The places of one label or of several."""
+    """The indices in `fit.nodes` of one label or of several."""
     several = isinstance(labels, Iterable) and not isinstance(labels, str)
     labels = list(labels) if several else [labels]
     places = find_labels(labels, fit.nodes)
@@ -117,7 +121,7 @@ def find_nodes(fit: Fit, labels: Any) -> np.ndarray:
 
 
 def busiest(fit: Fit) -> np.ndarray:
-    """The places of the nodes, from the most active to the least."""
+    """The indices of the nodes, from the one with most events to the one with fewest."""
     _, sender, receiver, value = fit.network.cells
     size, count = np.abs(np.nan_to_num(value)), len(fit.nodes)
     totals = np.bincount(sender, size, count) + np.bincount(receiver, size, count)

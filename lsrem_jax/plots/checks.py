@@ -52,7 +52,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """The quantile residuals against the normal quantiles; under the model they follow the line.
 
     Tails that bend away from the line call for a family with more dispersion. Past a million
-    cells, a weighted sample of the empty ones and of the others stands for all.
+    cells, the plot uses a weighted sample, drawn separately from zero and non-zero cells.
     """
     from scipy.special import ndtri
 
@@ -102,7 +102,7 @@ def links(
         sender, receiver, values = (x[~np.isnan(values)] for x in (sender, receiver, values))
     else:
         sender, receiver, values = _residuals(fit, "studentised", interval, interval + 1)
-    # Not the worst links: among many, those are red under a perfect model too.
+    # The sample is random, since the worst of many links are red under a correct model too.
     shown = np.random.default_rng(0).choice(len(values), min(len(values), _MOST_LINKS), False)
     shown = shown[np.argsort(np.abs(values[shown]))]
     sizes = np.abs(values[shown])
@@ -143,14 +143,17 @@ def _residuals_at(fit: Fit, kind: str, where: np.ndarray) -> np.ndarray:
 
 
 def _random_cells(fit: Fit, start: int, stop: int) -> np.ndarray:
-    """Rows of interval, sender and receiver, drawn evenly; an undirected pair has one order."""
+    """A uniform sample of cells, as rows of interval, sender and receiver."""
     nodes = len(fit.nodes)
     where = np.random.default_rng(0).integers([start, 0, 0], [stop, nodes, nodes], (_SAMPLE, 3)).T
     return where if fit.network.directed else where[:, where[1] < where[2]]
 
 
 def _weighted_sample(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Quantile residuals, and how many cells each stands for. An even draw would be all zeros."""
+    """Quantile residuals of a stratified sample, and the number of cells that each represents.
+
+    A uniform sample of a sparse network would hold almost only zeros.
+    """
     shape, full = fit.network.shape, np.array(fit.network.cells[:3])
     drawn = _random_cells(fit, 0, shape[0])
     places, taken = (np.ravel_multi_index(tuple(where), shape) for where in (drawn, full))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
 
 _TWENTY = [to_hex(colormaps["tab20"](k)) for k in (*range(0, 20, 2), *range(1, 20, 2))]
-#: Strong colours first, and no grey: that is for nodes without a group.
+#: Strong colours first, and no grey, which is kept for missing values and rare categories.
 PALETTE = [colour for colour in _TWENTY if colour not in ("#7f7f7f", "#c7c7c7")]
 _OTHER, _UNKNOWN = "#666666", "#c4c4c4"
 #: Whole numbers with no more distinct values than this are groups rather than amounts.
@@ -30,7 +30,7 @@ _MOST_CODES = 9
 
 
 class Colouring(NamedTuple):
-    """`groups` are (name, colour) pairs; `limits` are the ends of a continuous scale."""
+    """Colours and their key: (name, colour) pairs in `groups`, or the `limits` of a scale."""
 
     colours: np.ndarray
     title: str = ""
@@ -47,7 +47,7 @@ def map_colouring(fit: Fit, colour_by: Any) -> Colouring:
 
 
 def group_colouring(group: np.ndarray) -> Colouring:
-    """Of groups that are numbered from 1, largest first."""
+    """The colours of groups that are numbered from 1, largest first."""
     count = int(group.max())
     key = [(str(number + 1), shade) for number, shade in enumerate(PALETTE[:count])]
     if count > len(PALETTE):
@@ -57,7 +57,7 @@ def group_colouring(group: np.ndarray) -> Colouring:
 
 
 def colouring(nodes: Sequence[Label], colour_by: Any) -> Colouring:
-    """Colours by an attribute. With none, a few nodes get one each, and many share one."""
+    """Each node's colour by an attribute. Without one, nodes differ only if they are few."""
     if colour_by is None:
         few = len(nodes) <= len(PALETTE)
         return Colouring(np.array(PALETTE[: len(nodes)] if few else [INK] * len(nodes)))

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from lsrem_jax.common.labels import listed
 from lsrem_jax.errors import InputError
-from lsrem_jax.plots.canvas import GUIDE, INK, along, axes, band, literal
+from lsrem_jax.plots.canvas import GUIDE, INK, along, axes, band, literal, literals
 from lsrem_jax.plots.elapsed import readable
 
 if TYPE_CHECKING:
@@ -55,6 +55,7 @@ def smooth(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes
 
 
 def readable_curve(fit: Fit, term: str) -> pd.DataFrame:
+    """`fit.curve(term)`, with any time axis in the units of `readable`."""
     table = fit.curve(term)
     return (
         table.set_axis(readable(fit.network, table.index)) if table.index.name == "time" else table
@@ -89,5 +90,5 @@ def _rows(ax: Axes, table: pd.DataFrame) -> None:
     ax.hlines(rows, table["lower"], table["upper"], color=INK)
     ax.plot(table["estimate"], rows, "o", color=INK, markersize=4)
     ax.axvline(0, **GUIDE)
-    ax.set_yticks(rows, [literal(level_name(level), 40) for level in table.index])
+    ax.set_yticks(rows, literals(map(level_name, table.index), 40))
     ax.set(xlabel="effect", ylim=(len(table) - 0.4, -0.6))

@@ -21,12 +21,12 @@ _MOST_ROWS, _MOST_NAMED = 300, 50
 
 
 class NodeLevels(NamedTuple):
-    """(role, interval, node) log levels, and how far their 95% bands reach if they have any."""
+    """(role, interval, node) log levels, and the half-widths of their 95% bands, if any."""
 
     title: str
     roles: tuple[str, ...]
     estimate: np.ndarray
-    reach: np.ndarray | None
+    half_width: np.ndarray | None
 
     def overall(self) -> np.ndarray:
         """(interval, node): the log of the mean over the roles."""
@@ -44,7 +44,7 @@ def presence_of(fit: Fit) -> np.ndarray | None:
 
 
 def levels(fit: Fit) -> NodeLevels:
-    """The fit's activity or, if its model has none, what the nodes were seen to do.
+    """The fit's activity or, if its model has none, log(1 + each node's observed events).
 
     A node of a two-mode network has just one role, so there the roles are not told apart.
     """
@@ -63,9 +63,10 @@ def levels(fit: Fit) -> NodeLevels:
         network.intervals.get_indexer(pd.Index(table["interval"])),
         pd.Index(network.nodes).get_indexer(pd.Index(table["node"])),
     )
-    estimate, reach = np.zeros(shape), np.zeros(shape)
-    estimate[where], reach[where] = table["estimate"], (table["upper"] - table["lower"]) / 2
-    return NodeLevels("log activity", roles, estimate, reach)
+    estimate, half_width = np.zeros(shape), np.zeros(shape)
+    estimate[where] = table["estimate"]
+    half_width[where] = (table["upper"] - table["lower"]) / 2
+    return NodeLevels("log activity", roles, estimate, half_width)
 
 
 def activity(
@@ -73,7 +74,7 @@ def activity(
 ) -> Axes:
     """A heat map of activity, with a row for each of `nodes`: by default the 300 busiest.
 
-    Those are in the order of their groups, and within a group from the early to the late.
+    The default rows are sorted by group, and within a group by when each node was most active.
     `role` is "sender" or "receiver", and by default both count. If the model has no `activity`
     term, the events are shown instead. A node is grey while it is absent.
     """
@@ -82,11 +83,11 @@ def activity(
         raise InputError(f"There is no role {role!r} in this network, only {listed(found.roles)}.")
     values = found.overall() if role is None else found.estimate[found.roles.index(role)]
     presence = presence_of(fit)
-    away = np.zeros(values.shape, bool) if presence is None else presence < 0.5
+    absent = np.zeros(values.shape, bool) if presence is None else presence < 0.5
     if nodes is None:
         rows = canvas.busiest(fit)[:_MOST_ROWS]
         group = canvas.membership(fit)[0][-1, rows]
-        timing = np.arange(len(values)) @ special.softmax((values - 50 * away)[:, rows], axis=0)
+        timing = np.arange(len(values)) @ special.softmax((values - 50 * absent)[:, rows], axis=0)
         order = np.lexsort((timing, group))
         rows, group = rows[order], group[order]
     else:
@@ -97,9 +98,9 @@ def activity(
     edges = network._timeline.axis.labels(network.edges).rename("interval")
     x, shown = canvas.along(ax, readable(network, edges)), values[:, rows].T
     low, high = np.quantile(shown, [0.01, 0.99])
-    margin = max(0.1 - (high - low) / 2, 0)  # so that levels which have vanished look alike
+    margin = max(0.1 - (high - low) / 2, 0)  # so that nearly equal levels get nearly equal colours
     low, high = low - margin, high + margin
-    shown = np.ma.masked_array(shown, away[:, rows].T)
+    shown = np.ma.masked_array(shown, absent[:, rows].T)
     ax.set_facecolor("0.82")
     mesh = ax.pcolormesh(x, np.arange(len(rows) + 1) - 0.5, shown, vmin=low, vmax=high)
     mesh.set(cmap="YlGnBu", rasterized=True)
@@ -107,9 +108,7 @@ def activity(
     for start in starts[1:]:
         ax.axhline(start - 0.5, color="black", linewidth=1)
     if len(rows) <= _MOST_NAMED:
-        ax.set_yticks(
-            range(len(rows)), [canvas.literal(fit.nodes[k]) for k in rows], size="x-small"
-        )
+        ax.set_yticks(range(len(rows)), canvas.literals(fit.nodes[k] for k in rows), size="x-small")
     elif len(starts) > 1:
         middles = (starts + np.append(starts[1:], len(rows)) - 1) / 2
         ax.set_yticks(middles, [f"group {number}" for number in group[starts]])
@@ -119,7 +118,7 @@ def activity(
     title = (
         found.title
         + (f" as {role}" if role else "")
-        + " (grey: absent)" * bool(away[:, rows].any())
+        + " (grey: absent)" * bool(absent[:, rows].any())
     )
     ax.figure.colorbar(mesh, ax=ax, label=title, extend="both", shrink=0.7)
     if nodes is None and len(rows) < len(fit.nodes):

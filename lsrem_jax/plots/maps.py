@@ -52,7 +52,7 @@ def paths(
     plane = Plane(fit, dims, ax)
     shown = _outlined(fit)
     lines = _trails(len(shown))
-    lines.set(**_stretches(plane.points[:, shown], colours.colours[:, shown]))
+    lines.set(**_coloured_segments(plane.points[:, shown], colours.colours[:, shown]))
     plane.ax.add_collection(lines)
     plane.dots(-1, colours.colours[-1])
     plane.names(-1, labels)
@@ -73,8 +73,7 @@ def snapshot(
 ) -> Axes:
     """The positions in one interval, each in the ellipse that holds it with probability `level`.
 
-    `interval` is a start or, if none starts then, a place; `at_time` and `at_place` say which. It
-    is by default the last. `level=None` draws no ellipses.
+    `interval` is named as in `Fit`, and is by default the last. `level=None` draws no ellipses.
     The other arguments are those of `paths`.
     """
     interval = named_interval(fit.network, interval)
@@ -119,7 +118,7 @@ def animation(
 
     def show(interval: int) -> list[Any]:
         recent = slice(max(interval - max(_TRAIL, len(points) // 10), 0), interval + 1)
-        trails.set(**_stretches(points[recent, shown], colours.colours[recent, shown]))
+        trails.set(**_coloured_segments(points[recent, shown], colours.colours[recent, shown]))
         dots.set(offsets=points[interval], facecolor=colours.colours[interval])
         for node, name in names.items():
             name.xy = points[interval, node]
@@ -140,7 +139,7 @@ def _trails(count: int) -> LineCollection:
     return LineCollection([], linewidths=0.5 + fade, alpha=0.85 * fade)
 
 
-def _stretches(points: np.ndarray, colours: np.ndarray) -> dict[str, list[Any]]:
+def _coloured_segments(points: np.ndarray, colours: np.ndarray) -> dict[str, list[Any]]:
     """The paths, cut wherever their colour changes."""
     lines, shades = [], []
     for path, own in zip(points.swapaxes(0, 1), colours.T, strict=True):
@@ -159,9 +158,9 @@ def _draw_regions(plane: Plane, interval: int, level: float, colours: Any) -> No
     )
     fade = fading(len(centres))
     if plane.is_line:
-        reach = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(cov[:, 0, 0])
+        half_width = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(cov[:, 0, 0])
         x, y = centres.T
-        plane.ax.hlines(y, x - reach, x + reach, colors=colours, alpha=fade)
+        plane.ax.hlines(y, x - half_width, x + half_width, colors=colours, alpha=fade)
         return
     variances, directions = np.linalg.eigh(cov)
     radii = np.sqrt(-2 * np.log1p(-level) * variances.clip(0))

@@ -12,7 +12,7 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.text import Annotation
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.plots.canvas import MODE_MARKERS, axes, checked_dims, find_nodes, literal
+from lsrem_jax.plots.canvas import MODE_MARKERS, axes, checked_dims, find_nodes, literals
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -69,7 +69,7 @@ class Plane:
         return self.fit.position_cov[interval][:, self.dims][:, :, self.dims]
 
     def dots(self, interval: int, colours: Any) -> PathCollection:
-        """Circles, and squares for the second of two modes."""
+        """Draw the nodes as circles, or as squares if they are of the second of two modes."""
         count, modes = len(self.fit.nodes), self.fit.network.modes
         area = np.clip(450 / np.sqrt(count) - 8, np.clip(3e4 / count, 0.5, 7), 60)
         x, y = self.points[interval].T
@@ -82,15 +82,15 @@ class Plane:
         return dots
 
     def names(self, interval: int, labels: Any) -> dict[int, Annotation]:
-        """Name all nodes, none, or those listed; for None, all if they are few."""
+        """Label the nodes. `labels` is True, False, a list, or None for all if they are few."""
         nodes = self.fit.nodes
         if labels is None:
             labels = len(nodes) <= MOST_NAMES
         if isinstance(labels, bool):
             labels = nodes if labels else []
         places = find_nodes(self.fit, labels)
-        texts, spots = [literal(nodes[k]) for k in places], self.points[interval, places]
-        # The layout is not final yet, so the scale in printer's points is a close guess.
+        texts, spots = literals(nodes[k] for k in places), self.points[interval, places]
+        # The layout is not final yet, so the scale in typographic points is approximate.
         scale = np.array(self.ax.bbox.size) * 72 / self.ax.figure.dpi / 1.14
         scale /= np.maximum(self.ax.dataLim.size, 1e-9)
         sides = _free_corners(spots * (scale if self.is_line else scale.min()), texts)
@@ -102,7 +102,7 @@ class Plane:
 
 
 def _free_corners(spots: np.ndarray, texts: Sequence[str]) -> np.ndarray:
-    """For each name in turn, the corner of its spot where it covers least of the earlier ones."""
+    """For each name in turn, the side of its point on which it overlaps earlier names least."""
     corners, chosen = np.array(list(_ALIGNMENTS)), np.zeros((len(spots), 2))
     halves = np.array([[2.5 * len(text), 4.5] for text in texts]).reshape(-1, 2)
     for k in range(len(spots)):

@@ -13,6 +13,7 @@ from lsrem_jax.plots import canvas
 from lsrem_jax.plots.colours import PALETTE, Colouring, draw_key, map_colouring
 from lsrem_jax.plots.elapsed import readable
 from lsrem_jax.plots.plane import MOST_NAMES, fading
+from lsrem_jax.plots.shortening import shortened
 
 if TYPE_CHECKING:
     from lsrem_jax.results.fit import Fit
@@ -90,14 +91,15 @@ def distances(
         canvas.band(ax, x, t["estimate"], t["lower"], t["upper"], PALETTE[k % len(PALETTE)])
         for k, t in enumerate(tables)
     ]
-    canvas.legend(ax, lines, [f"{a} – {b}" for a, b in pairs])
+    names = shortened((label for pair in pairs for label in pair), 18)
+    canvas.legend(ax, lines, [f"{a} – {b}" for a, b in zip(names[::2], names[1::2], strict=True)])
     ax.set_ylabel("distance")
     ax.set_ylim(bottom=0)
     return ax
 
 
 def _name_ends(ax: Axes, x: float, ends: list[tuple[float, Any, Any]]) -> None:
-    """Name lines by their (height, label, colour), from the lowest, with no name over another."""
+    """Label line ends without overlaps. `ends` are (height, label, colour), lowest first."""
     if not ends:
         return
     low, high = ax.get_ylim()
@@ -108,7 +110,8 @@ def _name_ends(ax: Axes, x: float, ends: list[tuple[float, Any, Any]]) -> None:
     ax.set_xmargin(0.2)
     ax.set_xlim(left=ax.dataLim.x0 - 0.02 * ax.dataLim.width if ax.dataLim.width else None)
     column = ax.transLimits.transform((x, 0))[0] + 0.03
-    for (y, label, colour), height in zip(ends, heights, strict=True):
+    names = canvas.literals((end[1] for end in ends), 18)
+    for (y, _, colour), name, height in zip(ends, names, heights, strict=True):
         leader = {"arrowstyle": "-", "color": colour, "linestyle": ":", "relpos": (0, 0.5)}
-        name, place = canvas.literal(label, 16), (column, height)
+        place = column, height
         ax.annotate(name, (x, y), place, "data", "axes fraction", leader, va="center", size="small")

@@ -1,15 +1,20 @@
+import html
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
 
+import lsrem_jax as ls
 from lsrem_jax.cli.outputs import check_writable, staged
 from lsrem_jax.cli.spreadsheets import write_csv
 from lsrem_jax.errors import InputError
+from lsrem_jax.results.provenance import without_secrets
 from lsrem_jax.runtime import cache
 
 EARLIER = {"a": "old", "b": "old", "notes": "mine"}
@@ -139,7 +144,9 @@ def test_the_cache_drops_old_and_damaged_programs(tmp_path, monkeypatch):
         (cache.folder() / name).write_text("12345")
         os.utime(cache.folder() / name, (1e9 - age, 1e9 - age))
     cache.trim(12)
-    assert cache.absorb("Error reading persistent compilation cache entry for 'jit_a': short")
+    assert cache.handle_cache_warning(
+        "Error reading persistent compilation cache entry for 'jit_a': short"
+    )
     assert sorted(os.listdir(cache.folder())) == ["jit_b-2-cache", "notes"]
 
 
@@ -148,3 +155,43 @@ def test_a_cache_that_cannot_be_made_is_left_off(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", {"LSREM_CACHE": str(tmp_path / "file")})
     cache.enable()
     assert list(os.environ) == ["LSREM_CACHE"]
+
+
+def test_a_later_report_has_the_command_its_warnings_and_its_verdict(lsrem, tmp_path, monkeypatch):
+    def fit_with_a_warning(*arguments, **options):
+        warnings.warn("Something was odd.", stacklevel=1)
+        return fit(*arguments, **options)
+
+    fit, url = ls.fit, "https://ann:hunter2@example.org/log?token=hunter2"
+    monkeypatch.setattr(ls, "fit", fit_with_a_warning)
+    monkeypatch.chdir(tmp_path)
+    log = ls.simulate(6, 8, directed=True, seed=1).events()
+    log.assign(origin=url).to_csv("log.csv", index=False)
+    people = pd.DataFrame({"node": log.sender.unique(), "team": "x", "desk": "by the door"})
+    people.to_csv("people.csv", index=False)
+    command = "fit log.csv --interval 1 --dim 0 --family poisson --one-mode --effects 1 --out out"
+    status, _, said = lsrem(*command.split(), "--where", f"origin={url}")
+    assert status == 0 and lsrem("report", "out", "--colour-by", "people.csv").status == 0
+
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    top = page[page.index("<body>") : page.index("<noscript>")]
+    text = html.unescape(re.sub("<[^>]*>", "", top))
+    assert f"lsrem {command} --where" in text and "Something was odd." in text
+    assert "hunter2" not in page + str(ls.load("out/fit.lsrem")._provenance)
+    assert '"name":"desk"' in page
+    said = " ".join(said.split())
+    for heading, sentences in re.findall("<li><h3>(.*?)</h3>(.*?)</li>", top):
+        assert html.unescape(re.sub("<[^>]*>", "", f"{heading}.{sentences}")) in said
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("https:/ann:p@ss@example.org/a.csv", "https:/***@example.org/a.csv"),
+        ("s3://key@bucket/a.csv?X-Signature=abc&v=1", "s3://***@bucket/a.csv?***"),
+        ("a.csv#access_token=abc", "a.csv?***"),
+        *((x, x) for x in ("C:/mail@home/a.csv", "sender=ann@example.org", "Is it? Yes.")),
+    ],
+)
+def test_secrets_in_a_url_are_not_recorded(text, shown):
+    assert without_secrets(text) == shown

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.plots.attributes import node_attribute
+from lsrem_jax.plots.attributes import node_attribute, node_attributes
 from lsrem_jax.plots.colours import colouring
 
 NODES = ("7", "007", "ann")
@@ -81,3 +81,10 @@ def test_the_workplace_departments(real_data):
     nodes = read_events(real_data / "workplace_InVS_tij.dat.zip").to_network("1D").nodes
     colours = colouring(nodes, real_data / "workplace_InVS_metadata.txt")
     assert len(colours.groups) == len(set(colours.colours)) == 5
+
+
+def test_every_column_is_an_attribute_and_several_rows_are_joined():
+    table = pd.DataFrame({"who": ["ann", "ann", 7], "team": ["x", "y", "x"], "age": [30, 30, None]})
+    assert node_attributes(table, NODES) == {"team": ["x", "", "x, y"], "age": ["", "", "30"]}
+    with pytest.raises(InputError, match="holds the nodes"):
+        node_attributes(table, ("bo",))

@@ -15,6 +15,7 @@ from lsrem_jax import plots
 from lsrem_jax.plots import checks
 from lsrem_jax.plots.colours import PALETTE
 from lsrem_jax.plots.elapsed import interval_names, readable
+from lsrem_jax.plots.shortening import shortened
 from lsrem_jax.results import diagnostics
 
 
@@ -247,6 +248,33 @@ def test_ribbons_carry_the_nodes_from_group_to_group(made_up, ax):
     assert [np.ptp(y[x == x.min()]) for x, y in map(np.transpose, edges)] == pytest.approx(
         [2, 1, 3]
     )
+
+
+def test_with_an_attribute_the_ribbons_are_grey_and_the_bars_show_it(made_up, ax):
+    plots.alluvial(made_up(6, 2, groups=2), colour_by=list("aaabbb"), ax=ax)
+    bars, *ribbons = ax.collections
+    heights = np.array([np.ptp(path.vertices[:, 1]) for path in bars.get_paths()])
+    shades = np.array([to_hex(shade) for shade in bars.get_facecolors()])
+    assert heights[shades == PALETTE[0]] == pytest.approx([2, 1, 1, 2])
+    assert all(np.ptp(ribbon.get_facecolor()[0, :3]) == 0 for ribbon in ribbons)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
+
+
+@pytest.mark.parametrize("picture", ["paths", "coordinates", "activity"])
+def test_labels_that_differ_late_or_in_the_middle_are_told_apart(made_up, ax, picture):
+    start, end = "Department of International Affairs", "of the northern regional branch"
+    labels = [f"{start} {x}" for x in ("Q", "Z", f"K {end}", f"W {end}")]
+    options = {"level": None} if picture == "coordinates" else {}
+    getattr(plots, picture)(made_up(4, 3, labels=labels), **options, ax=ax)
+    names = [text for text in drawn_text(ax) if text and text.startswith("Depart")]
+    assert sorted("".join(set(name) & set("QZKW")) for name in names) == [*"KQWZ"]
+
+
+def test_short_labels_are_distinct_and_short():
+    pad = "x" * 40
+    labels = [f"{pad}{a}{pad}{b}{pad}" for a in "abc" for b in "abc"] + [pad, pad + "x", "x"]
+    names = shortened(labels * 2)
+    assert names[:12] == names[12:] and len(set(names)) == 12 and max(map(len, names)) <= 34
 
 
 def test_the_heat_map_has_the_activity_or_else_the_events(made_up, fit, ax):

@@ -1,84 +1,26 @@
-import html
+"""The report's contents, in a browser: the map, the verdict, the lists and the colours."""
+
+import base64
 import json
 import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 from scipy import stats
 
 import lsrem_jax as ls
 from lsrem_jax import plots
+from lsrem_jax.plots.colours import PALETTE
 from lsrem_jax.plots.page import payload
+from lsrem_jax.results.provenance import Provenance
 
-FLAGS = [
-    "--headless",
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--window-size=1200,900",
-    "--virtual-time-budget=20000",
-    *(["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []),
-]
-LISTENER = """<script>
-const faults = [];
-addEventListener("error", (event) => faults.push(event.message));
-addEventListener("unhandledrejection", (event) => faults.push(String(event.reason)));
-addEventListener("securitypolicyviolation", (event) => faults.push(event.blockedURI));
-</script>"""
-PROBE = """<script>
-const get = (id) => document.getElementById(id);
-const texts = (query) => [...document.querySelectorAll(query)].map((x) => x.textContent);
-const wait = (ms) => new Promise((done) => setTimeout(done, ms));
-const set = async (id, value, kind = "input") => {
-  get(id).value = value;
-  get(id).dispatchEvent(new Event(kind));
-  await wait(50);
-};
-// What the canvas is told to draw, in the map's own coordinates.
-const unscaled = (x, y) => [
-  (x - picture.width / 2) / picture.scale[0] + picture.centre[0],
-  (picture.height / 2 - y) / picture.scale[1] + picture.centre[1],
-];
-const points = () => [...picture.xs].map((x, k) => unscaled(x, picture.ys[k]));
-const click = (node) => {
-  const { left, top } = get("map").getBoundingClientRect();
-  const place = { clientX: left + picture.xs[node], clientY: top + picture.ys[node] };
-  get("map").dispatchEvent(new MouseEvent("click", place));
-};
-const pixel = (k) => [...picture.pen.getImageData(picture.xs[k], picture.ys[k], 1, 1).data];
-(async () => { await wait(50); STEPS })().then((found) => {
-  document.documentElement.textContent = JSON.stringify({ ...found, faults });
-});
-</script>"""
-
-
-@pytest.fixture
-def browse(tmp_path):
-    """Opens a fit's report in a browser, runs JavaScript in it, and gives what that returns."""
-    names = ("chromium", "chromium-browser", "google-chrome")
-    browser = next(filter(None, map(shutil.which, names)), None)
-    if browser is None:
-        pytest.skip("no Chromium is on PATH")
-
-    def run(fit, steps, **options):
-        path = plots.report(fit, tmp_path / "report.html", **options)
-        text = path.read_text("utf-8").replace("<style>", LISTENER + "<style>", 1)
-        path.write_text(text + PROBE.replace("STEPS", steps), "utf-8")
-        command = [browser, *FLAGS, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-        done = subprocess.run([*command, path.as_uri()], capture_output=True, timeout=120)
-        result = re.search(r'<html lang="en">(\{.*\})</html>', done.stdout.decode(), re.S)
-        assert result, done.stderr.decode()[-2000:]
-        found = json.loads(html.unescape(result[1]))
-        assert found["faults"] == []
-        return found
-
-    return run
+#: Where the nodes are drawn, in the map's own coordinates.
+POINTS = """(({ xs, ys, view: { width, height, scale, centre } }) => [...xs].map((x, k) =>
+  [(x - width / 2) / scale[0] + centre[0], (height / 2 - ys[k]) / scale[1] + centre[1]])
+)(picture)"""
 
 
 def near(found, positions):
@@ -86,123 +28,218 @@ def near(found, positions):
     np.testing.assert_allclose(found, positions, atol=2e-4)
 
 
+def on_a_grid(fit):
+    """So that no dot hides another."""
+    fit.positions[:] = np.stack(np.divmod(np.arange(len(fit.nodes)), 6), -1)[
+        :, : fit.positions.shape[2]
+    ]
+    fit.position_cov *= 1e-4
+    return fit
+
+
+def rgb(colour):
+    return [round(255 * level) for level in to_rgb(colour)]
+
+
 def test_the_slider_moves_the_map_and_labels_stay_text(fit, browse):
-    steps = """
-    const last = points();
-    await set("slider", 2);
-    await set("find", "_a");
-    const found = {
-      last, third: points(), region: picture.nodes.region(2, 0), name: get("name").textContent,
-      time: get("time").textContent, key: texts("#key button"), nearest: texts("#nearest a"),
-      partners: texts("#partners a"), activity: get("activity").data.map((trace) => trace.y),
-      charts: texts("#charts h3"), title: document.title, summary: get("summary").textContent,
-      ticks: texts("#charts .xtick"), alert: get("alert").textContent,
-    };
-    get("play").click();
-    await wait(5000);
-    return { ...found, played: get("time").textContent };
-    """
-    found = browse(fit, steps, colour_by=["<i>all</i>"] * 6)
-    near(found["last"], fit.positions[-1])
-    near(found["third"], fit.positions[2])
-    gaps = np.array(found["region"]) - fit.positions[2, 0]
+    tab = browse(fit, colour_by=["<i>all</i>"] * 6)
+    near(tab(POINTS), fit.positions[-1])
+    tab.set("slider", 2)
+    near(tab(POINTS), fit.positions[2])
+    gaps = np.array(tab("positions.region(2, 0)")) - fit.positions[2, 0]
     squares = np.einsum("ka,ab,kb->k", gaps, np.linalg.inv(fit.position_cov[2, 0]), gaps)
     np.testing.assert_allclose(squares, stats.chi2.ppf(0.95, 2), rtol=1e-3)
-    assert (found["time"], found["played"]) == ("2024-01-03", "2024-01-08")
-    node, counts = fit.nodes.index("_a"), fit.network.counts
-    names = np.array([x if len(x) <= 30 else x[:29] + "…" for x in fit.nodes])
+    assert tab.text("#time") == "2024-01-03"
+
+    tab.search("_a")
+    node, counts, names = fit.nodes.index("_a"), fit.network.counts, np.array(fit.nodes)
     distances = np.linalg.norm(fit.positions[2] - fit.positions[2, node], axis=1)
-    assert found["name"] == "_a" and found["nearest"] == list(names[np.argsort(distances)[1:]])
+    assert tab.text("#name") == "_a"
+    assert tab.texts("#nearest a") == list(names[np.argsort(distances)[1:]])
     events = counts[:, node].sum(0) + counts[:, :, node].sum(0)
-    assert found["partners"] == list(names[np.argsort(-events, kind="stable")[: sum(events > 0)]])
-    near(found["activity"], np.log1p([counts[:, node].sum(1), counts[:, :, node].sum(1)]))
-    assert set(names) <= set(found["ticks"])
-    assert found["key"] == [" <i>all</i>"]
-    assert found["title"].startswith("Latent space fit: 6 nodes")
-    assert found["charts"] == ["Fixed effects", "s(time)", "Random effect: sender", "Objective"]
-    assert "poisson" in found["summary"].lower() and not found["alert"]
+    assert tab.texts("#partners a") == list(
+        names[np.argsort(-events, kind="stable")[: sum(events > 0)]]
+    )
+    bars = tab("byId('events').data.slice(0, 2).map((trace) => trace.y)")
+    assert bars == [counts[:, node].sum(1).tolist(), counts[:, :, node].sum(1).tolist()]
+
+    assert {name for name in fit.nodes if len(name) < 20} <= set(tab.texts("#charts .xtick"))
+    assert (
+        tab.texts("#key button") == ["<i>all</i>"] and tab("document.title") == "Latent space fit"
+    )
+    assert tab.texts("#charts h3") == [
+        "Fixed effects",
+        "s(time)",
+        "Random effect: sender",
+        "Objective",
+    ]
+    assert "family='poisson'" in tab.text("#origin") and "poisson" in tab.text("#summary")
+    tab.set("slider", 6)
+    tab.click("#play")
+    tab("(async () => { while (controls.timer !== null) await painted(); })()")
+    assert tab.text("#time") == "2024-01-08"
 
 
-def test_the_page_says_what_was_found_and_a_click_follows_a_node(made_up, browse):
-    fit = made_up(30, 8, two_mode=True, groups=3)
-    fit.positions[:] = np.stack(np.divmod(np.arange(30), 6), -1)
+@pytest.fixture
+def office(made_up):
+    """In 20 weeks, 1 leaves, 2 joins, 3 takes a break, 4 has two events, and 5 misses the last."""
+    there = np.ones((20, 12), bool)
+    there[8:, 1] = there[:12, 2] = there[5:11, 3] = there[:, 4] = there[19:, 5] = False
+    there[2:4, 4] = True
+    cells = [(k, 0, node, 1 if node == 4 else k + 1) for k, node in np.argwhere(there) if node]
+
+    def make(**story):
+        return on_a_grid(made_up(12, 20, cells=cells, labels="abcdefghijkl", **story))
+
+    return make, there
+
+
+def test_leavers_and_joiners_are_listed_with_their_evidence_and_fade(office, browse):
+    make, there = office
+    people = pd.DataFrame({"id": [*"abcdefghijkl"], "team": "x", "desk": range(100, 112)})
+    tab = browse(make(presence=np.where(there, 1, 0.04)), colour_by=people)
+    assert tab.rows("#left") == [["b", "x", "7", "8", "36", "96%", "strong"]]
+    assert tab.rows("#maybeLeft") == [
+        ["f", "x", "18", "19", "190", "96%", "weak: may be a pause"],
+        ["e", "x", "3", "4", "2", "96%", "weak: few events"],
+    ]
+    assert tab.rows("#joined") == [["c", "x", "12", "12", "132", "96%", "strong"]]
+    assert tab.rows("#returned") == [["d", "x", "5", "11", "6", "159", "96%", "strong"]]
+    assert "1 node left and did not return: b. For 2 more" in tab.text("#findings")
+    assert "model's probability" in tab.text("#turnover")
+
+    is_dark = [tab.pixel(node) == rgb(PALETTE[0]) for node in range(12)]
+    assert is_dark == there[-1].tolist() and min(tab.pixel(1)) > 220
+    tab.click("#left a")
+    facts = tab.facts()
+    assert [facts[x] for x in ("team", "desk", "Events", "First event", "Last event")] == [
+        *("x", "101", "36", "0", "7")
+    ]
+    assert facts["Left"].startswith("absent from 8") and tab.text("#now").endswith("absent.")
+    tab.click("#numbers summary", at=(30, 8))
+    tab("painted()")
+    assert tab.rows("#numbers") == [[str(k), str((k + 1) * (k < 8))] for k in range(20)]
+
+
+def test_without_presence_or_a_map_the_events_say_who_left(office, browse):
+    tab = browse(office[0](dim=0))
+    assert tab.rows("#left") == [["b", "7", "8", "36", "strong"]]
+    assert "no presence term" in tab.text("#turnover") and not tab.texts("#map")
+    tab.click("#left a")
+    assert tab.facts()["Last event"] == "7"
+
+
+def test_the_verdict_and_all_warnings_come_first(made_up, browse):
+    warnings = {"dimension": "dim=2 is too low: <i>very</i>."}
+    fit = made_up(30, 8, groups=3, warnings=warnings, cells=[(0, k, k + 1, 9) for k in range(29)])
+    fit._provenance = Provenance("<mail>.csv", "lsrem fit '<mail>.csv'", ("A row was odd.",))
+    tab = browse(on_a_grid(fit))
+    assert tab.texts("#findings h3") == [
+        "The map: use with care",
+        "Groups: use with care",
+        "Movers: use with care",
+        "Leavers and joiners: inferred from the events",
+        "Forecasts: not tested",
+        "Match with the data: partial",
+    ]
+    findings = tab.texts("#findings li")
+    assert "3 groups, of 11, 10 and 9 nodes at the end. 1 node changes group." in findings[1]
+    assert "2 of 30 nodes moved by more than noise: 1 and 0." in findings[2]
+    assert findings[5].endswith("It understates <c>: 9 in the data, but 5 in the model.")
+    assert [row[-1] for row in tab.rows("#checks")] == ["passes", "close", "fails"]
+    assert tab.texts("#warnings li") == [warnings["dimension"], "A row was odd."]
+    assert "--dim auto" in tab.texts("#remedies code")
+    assert tab.texts("#origin dd") == ["<mail>.csv", "lsrem fit '<mail>.csv'"]
+    assert tab("all('#warnings li').at(-1).getBoundingClientRect().bottom < innerHeight / 2")
+
+
+def test_a_colour_has_one_meaning(made_up, browse):
+    def swatches(query):
+        colours = tab(f"all('{query} .swatch').map((x) => getComputedStyle(x).color)")
+        return [[int(level) for level in re.findall(r"\d+", colour)] for colour in colours]
+
+    cells = [(k, node, node + 1, 1) for k in range(4) for node in range(11)]
+    fit = on_a_grid(made_up(12, 4, groups=2, cells=cells))
+    blue, orange = map(rgb, PALETTE[:2])
+    tab = browse(fit)
+    assert swatches("#groups") == swatches("#key button") == [blue, orange]
+    assert [tab.pixel(node) for node in (2, 3, 0)] == [blue, orange, orange]
+
+    # The first group holds the second team, so its own colour would be the wrong one.
+    tab = browse(fit, colour_by=[*"ba" * 6])
+    assert swatches("#key button") == [blue, orange] and tab.texts("#key button") == ["a", "b"]
+    assert [tab.pixel(node) for node in (2, 3)] == [orange, blue]
+    assert swatches("#groups td:first-child") == [] and swatches("#groups")[0] == orange
+    assert swatches("#moved") == [blue, orange]
+    assert {"Group 1", "Group 2"} <= set(tab("picture.labels.map(({ text }) => text)"))
+    chart = tab("atob(all('#groups img')[0].src.split(',')[1])")
+    ribbons = set(re.findall(r"fill: (#\w+); fill-opacity", chart))
+    assert ribbons and not ribbons & set(PALETTE) and PALETTE[1] in chart
+
+
+def test_two_modes_and_a_node_far_from_the_rest(made_up, browse):
+    cells = [
+        (k, sender, receiver, 1) for k in range(8) for sender in (0, 1) for receiver in range(28)
+    ]
+    fit = on_a_grid(made_up(30, 8, two_mode=True, groups=3, cells=cells))
     fit.positions[:, 29] = 500
-    steps = """
-    const late = pixel(0);
-    await set("slider", 0);
-    const [early, outside] = [pixel(0), get("outside").textContent];
-    click(0);
-    const story = get("story").textContent, nearest = texts("#nearest a");
-    const activity = get("activity").data.map((trace) => trace.y);
-    document.querySelector("#movers a").click();
-    get("whole").click();
-    get("names").checked = true;
-    get("further").click();
-    return { early, late, outside, story, nearest, activity, then: get("outside").textContent,
-      named: picture.named.length,
-      name: get("name").textContent, findings: texts("#findings li"), checks: texts("#checks td") };
-    """
-    found = browse(fit, steps)
-    assert found["findings"][0].endswith(
-        "3 groups, of 11, 10 and 9 nodes at the end. 1 node changes group."
-    )
-    assert f"2 of 30 nodes moved by more than noise: {fit.nodes[1]} and" in found["findings"][1]
-    assert found["findings"][2].endswith(
-        "1 of its 3 checks: the <c> (9 in the data, 5 in the model)."
-    )
-    assert found["checks"][4::5] == ["passes", "close", "fails"]
-    np.testing.assert_allclose(found["early"][:3], [31, 119, 180], atol=3)
-    assert found["early"][3] > 230 and found["late"][3] < 60 and found["late"][1] > 150
-    assert (found["outside"], found["then"]) == ("Nodes out of view: 1.", "")
-    assert 1 < found["named"] < 10, "with the far node in view, few names have room"
-    assert found["story"].startswith("Group 1, then 3 (from 4).")
-    assert found["nearest"][:3] == [str(fit.nodes[k]) for k in (6, 7, 2)]
-    np.testing.assert_allclose(found["activity"], [[-1], [1], [0]] - np.arange(8), atol=2e-4)
-    assert found["name"] == f"{fit.nodes[1]} ({fit.network.mode_names[0]})"
+    tab = browse(fit)
+    assert tab.text("#outside") == "Nodes out of view: 1."
+    tab.click("#map", at=tab("[picture.xs[0], picture.ys[0]]"))
+    facts = tab.facts()
+    assert (facts["Kind"], facts["Group"]) == (fit.network.mode_names[0], "1, then 3 from 4")
+    assert tab.texts("#nearest a")[:3] == [str(fit.nodes[k]) for k in (6, 7, 2)]
+    activity = tab("byId('activity').data.map((trace) => trace.y)")
+    near(activity, [[-1], [1], [0]] - np.arange(8))
+    tab.click("#whole")
+    assert tab.text("#outside") == "" and 1 < tab("picture.labels.length") < 12
 
 
-@pytest.mark.parametrize(("nodes", "intervals", "dim"), [(1899, 28, 3), (10, 1000, 1)])
+@pytest.mark.parametrize(("nodes", "intervals", "dim"), [(1899, 28, 5), (10, 1000, 1)])
 def test_large_fits_and_other_dimensions(made_up, browse, nodes, intervals, dim):
     fit = made_up(nodes, intervals, dim)
-    steps = """
-    await set("across", picture.nodes.dim - 1, "change");
-    await set("slider", 17);
-    get("regions").click();
-    get("whole").click();
-    return { drawn: picture.shown.length, points: points(), alert: get("alert").textContent };
-    """
-    found = browse(fit, steps, colour_by=np.arange(nodes) / 7)
-    assert found["drawn"] == nodes
-    near(np.array(found["points"])[:, 0], fit.positions[17, :, -1])
-    assert found["alert"] == "This fit did not converge. It met <b>."
+    tab = browse(fit, colour_by=np.arange(nodes) / 7)
+    tab.set("across", dim - 1, "change")
+    tab.set("slider", 17)
+    tab.click("#regions")
+    tab.click("#whole")
+    assert tab("picture.shown.length") == nodes
+    near(np.array(tab(POINTS))[:, 0], fit.positions[17, :, -1])
+    assert tab.texts("#warnings li") == ["It met <b>."]
+    assert tab.texts("#findings h3")[0] == "The map: cannot be relied on"
 
 
 def test_a_hundred_thousand_nodes_fit_on_the_page(made_up, browse, tmp_path):
-    fit = made_up(100_000, 10, groups=25)
-    steps = """
-    await set("find", "99999");
-    const node = picture.shown[0];
-    return { frames: picture.nodes.frames, last: points().at(-1), pixel: pixel(node) };
-    """
-    found = browse(fit, steps)
-    assert (tmp_path / "report.html").stat().st_size < 30e6 and found["frames"] == 10
-    near(found["last"], fit.positions[-1, -1])
-    assert found["pixel"][:3] != [255] * 3
+    nodes = np.arange(100_000)
+    cells = np.column_stack([nodes % 9, nodes, (nodes + 1) % len(nodes), nodes + 1])
+    presence = np.tile(np.linspace(0, 0.4, len(nodes)), (10, 1))
+    fit = made_up(len(nodes), 10, groups=25, cells=cells, presence=presence, movers=len(nodes))
+    tab = browse(fit)
+    assert (tmp_path / "report.html").stat().st_size < 30e6 and tab("nodes.frames") == 10
+    tab.search("99999")
+    near(tab(POINTS + ".at(-1)"), fit.positions[-1, -1])
+    assert tab.facts()["Events"] == "199,999" and tab.pixel(tab("picture.shown[0]")) != [255] * 3
+    tab.click("#moved .controls button")
+    tab.click("#moved .controls button:last-child")
+    assert "Rows 99,501 to 100,000 of 100,000" in tab.text("#moved .note")
+    assert tab.rows("#moved")[-1][0] == "0"
 
 
 def data_of(path):
     return json.loads(re.search(r'type="application/json">(.*?)</', path.read_text("utf-8"))[1])
 
 
-def test_without_a_latent_space_there_is_no_map(made_up, tmp_path):
-    data = data_of(plots.report(made_up(6, 8, dim=0), tmp_path / "report.html"))
-    assert data["map"] is None and len(data["charts"]) == 2
-
-
-def test_past_the_size_limit_the_slider_skips_intervals(made_up, tmp_path, monkeypatch):
-    monkeypatch.setattr(payload, "_MOST_BYTES", 6 * (4 + 88))
-    data = data_of(plots.report(made_up(6, 9), tmp_path / "report.html"))
-    assert data["map"]["times"] == ["0", "4", "8"] and data["map"]["roots"] is None
+def test_past_the_size_limit_the_slider_skips_intervals_but_no_event(
+    made_up, tmp_path, monkeypatch
+):
+    fit = made_up(600, 9, cells=[(k, 0, 1, 1) for k in range(9)])
+    whole = data_of(plots.report(fit, tmp_path / "report.html"))
+    assert "roots" in whole.pop("frames")
+    limit = len(json.dumps(whole, separators=(",", ":"))) + 600 * 8 * 3.5 / 0.75
+    monkeypatch.setattr(payload, "_MOST_BYTES", int(limit))
+    frames = data_of(plots.report(fit, tmp_path / "report.html"))["frames"]
+    assert frames["times"] == ["0", "4", "8"] and not {"roots", "activity"} & set(frames)
+    assert list(base64.b64decode(frames["events"]["text"])[::600]) == [4, 4, 1]
 
 
 def test_a_report_that_cannot_be_written_leaves_nothing(made_up, tmp_path):

@@ -1,46 +1,14 @@
-// The nodes of the map, unpacked from the page's data.
+// The nodes' positions and error regions, on the two axes that are shown.
 const RADIUS_2D = 2.4477; // of a 95% region, in standard deviations
 const RADIUS_1D = 1.96;
 
-function unpack(packed) {
-  if (!packed) return null;
-  const binary = atob(packed.text);
-  const bytes = new Uint8Array(binary.length);
-  for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
-  const codes = new { 1: Uint8Array, 2: Uint16Array, 4: Uint32Array }[packed.size](bytes.buffer);
-  const { low, step } = packed;
-  if (low === 0 && step === 1) return codes;
-  const values = new Float32Array(codes.length);
-  for (let k = 0; k < codes.length; k++) values[k] = low + step * codes[k];
-  return values;
-}
-
-// Quantiles of value(0), ..., value(count - 1), from a spread of them.
-function quantiles(count, value, shares) {
-  const size = Math.min(count, 20011);
-  const sorted = Float64Array.from(range(size), (k) => value(Math.floor((k * count) / size))).sort();
-  return shares.map((share) => sorted[Math.round(share * (size - 1))]);
-}
-
-// What is known of the nodes, by interval and by their place in the list.
-class Nodes {
-  constructor(map) {
-    Object.assign(this, map, { count: map.nodes.length, frames: map.times.length, across: 0, up: 1 });
+class Positions {
+  constructor(nodes, { map, frames }) {
+    Object.assign(this, map, { nodes, count: nodes.count, across: 0, up: 1 });
+    for (const name of ["positions", "roots", "flat", "flatRoots"]) this[name] = unpack(frames[name]);
+    for (const name of ["placed", "hundredths"]) this[name] = unpack(map[name]);
     // The axes -1 and -2 are those of the projection.
-    if (map.flat) [this.across, this.up] = [-1, -2];
-    for (const name of "positions roots flat flatRoots presence groups modes order partners distance moved".split(" ")) {
-      this[name] = unpack(map[name]);
-    }
-    this.colourings = map.colourings.map((key) => ({ ...key, codes: unpack(key.codes) }));
-    [this.levels, this.reach] = [unpack(map.activity.estimate), unpack(map.activity.reach)];
-    // Each mode has its own idea of a busy node's level, and of how far below it absence lies.
-    this.busy = (this.modes ? [0, 1] : [0]).map((mode) => {
-      const own = range(this.count).filter((node) => this.mode(node) === mode);
-      const level = (k) => this.level(Math.floor(k / own.length), own[k % own.length]);
-      const [low, usual] = quantiles(this.frames * own.length, level, [0.05, 0.75]);
-      if (this.reach) return [usual, Math.max(3, usual - low)];
-      return [Math.max(usual, 1), Math.max(usual, 1)];
-    });
+    if (this.flat) [this.across, this.up] = [-1, -2];
     if (this.dim === 1) {
       // A space of one dimension gets a row for each node.
       const totals = new Float64Array(this.count);
@@ -49,18 +17,7 @@ class Nodes {
       range(this.count).sort((a, b) => totals[a] - totals[b]).forEach((node, row) => (this.rows[node] = row));
     }
   }
-  mode(node) { return this.modes ? this.modes[node] : 0; }
-  level(time, node) {
-    const [k, size] = [time * this.count + node, this.frames * this.count];
-    return this.levels.length > size ? Math.max(this.levels[k], this.levels[k + size]) : this.levels[k];
-  }
-  // 1 for a busy node, and 0 for one that is absent.
-  strength(time, node) {
-    const [busy, depth] = this.busy[this.mode(node)];
-    const there = this.presence ? this.presence[time * this.count + node] : 1;
-    return there * Math.min(1.4, Math.max(0, 1 + (this.level(time, node) - busy) / depth));
-  }
-  group(time, node) { return this.groups[time * this.count + node]; }
+  get isProjected() { return Math.min(this.across, this.up) < 0; }
   coordinate(k, axis) { return axis < 0 ? this.flat[2 * k - 1 - axis] : this.positions[k * this.dim + axis]; }
   at(time, node, axis) { return this.coordinate(time * this.count + node, axis); }
   cov(time, node, a, b) {
@@ -90,7 +47,7 @@ class Nodes {
   }
   // The ends of both axes: of all nodes, or of all but those that are far from the rest.
   limits(all) {
-    const size = this.frames * this.count;
+    const size = this.nodes.frames * this.count;
     return ["x", "y"].map((side) => {
       const axis = side === "x" ? this.across : this.up;
       const inRows = side === "y" && this.rows;
@@ -106,11 +63,12 @@ class Nodes {
       return ends;
     });
   }
-  // In all dimensions, and in the other mode if there are two.
+  // The nearest nodes that are present, in all dimensions, and of the other mode if there are two.
   nearest(time, node, count) {
     const best = [];
     for (let other = 0; other < this.count; other++) {
-      if (other === node || (this.modes && this.mode(other) === this.mode(node))) continue;
+      if (other === node || this.nodes.state(time, other) === ABSENT) continue;
+      if (this.nodes.modes && this.nodes.mode(other) === this.nodes.mode(node)) continue;
       let gap = 0;
       for (let a = 0; a < this.dim; a++) gap += (this.at(time, node, a) - this.at(time, other, a)) ** 2;
       if (best.length === count && gap >= best.at(-1).gap) continue;

@@ -1,0 +1,73 @@
+"""What to try next, as options of the command or of `fit`, according to how the fit was made."""
+
+import shlex
+
+from lsrem_jax.plots.page import adequacy
+from lsrem_jax.plots.page.assessment import Assessment
+from lsrem_jax.plots.page.markup import code
+
+#: A largest degree that is this many times the model's is worth a look at the data.
+_OUTLYING = 1.5
+
+
+def remedies(found: Assessment) -> list[str]:
+    """HTML sentences, most urgent first. None of them offers an option that is already in use."""
+    fit, facts = found.fit, found.summary.facts
+    network, is_command = fit.network, fit._provenance is not None
+
+    def option(name: str, value: str | int) -> str:
+        flag = f"--{name.replace('_', '-')} {shlex.quote(str(value))}"
+        return code(flag if is_command else f"{name}={value!r}")
+
+    def adding(*terms: str) -> str:
+        return f"Add {code(' + '.join(terms))} to {code('--effects' if is_command else 'effects')}"
+
+    failures, texts = adequacy.failed(found.checks).index, []
+    if found.warns_of("convergence") and "max_iterations" in fit.message:
+        more = max(4 * fit._analysis.problem.options.max_iterations, 2000)
+        texts.append(f"Let the fit finish, with {option('max_iterations', more)}.")
+    elif found.warns_of("convergence"):
+        texts.append("Fit again as the first warning suggests, until the fit converges.")
+    if found.warns_of("precision"):
+        texts.append(f"Compute with more digits: {option('dtype', 'float64')}.")
+    if found.warns_of("overdispersion"):
+        texts.append(f"Allow for bursts of events, with {option('family', 'negbin')}.")
+    if found.warns_of("dimension"):
+        texts.append(f"Let the fit choose the number of dimensions, with {option('dim', 'auto')}.")
+    if found.warns_of("confounding"):
+        texts.append(f"{adding('interval')}, so that all rates can rise and fall together.")
+    missing = found.lacks("activity", *["drift"] * (not facts["few_repeats"]))
+    if missing and network.shape[0] > 1 and (len(found.moved) or len(failures)):
+        terms = (f"{term}()" for term in missing)
+        texts.append(f"{adding(*terms)}, so that rates can change without any node moving.")
+    elif _has_outlying_burst(found):
+        texts.append(
+            "Look at the largest burst in the data. If it is a broadcast or an automatic "
+            "account, and not what you want to study, remove those rows and fit again."
+        )
+    if "mean degree" in failures and facts["link"] == "log" and network.cells.value.max() == 1:
+        texts.append(
+            f"No pair has two events in an interval, so use {option('family', 'bernoulli')}."
+        )
+    placed = int(found.placed.sum())
+    if found.dim and 10 <= placed < 0.75 * len(fit.nodes):
+        busiest = f"--busiest {placed}" if is_command else f"events.busiest({placed})"
+        texts.append(f"For a clearer map, keep only the busiest nodes: {code(busiest)}.")
+    if not network._presence_stated and len(found.turnover.left.node):
+        stays = "--presence TABLE" if is_command else "network.with_presence(table)"
+        texts.append(f"If you know when nodes came and went, state it with {code(stays)}.")
+    if network.shape[0] > 2:
+        end = network._timeline.axis.plain(float(network.edges[-2]))
+        steps = (
+            f"fit with {option('end', str(end))}, run {code('lsrem forecast')}"
+            if is_command
+            else f"fit {code('network[:-1]')}, call {code('forecast()')}"
+        )
+        texts.append(f"To test the forecasts, {steps}, and compare it with the last interval.")
+    return texts
+
+
+def _has_outlying_burst(found: Assessment) -> bool:
+    failures = adequacy.failed(found.checks)
+    excess = failures["observed"] > _OUTLYING * failures["simulated"]
+    return bool(excess.get("largest degree", False))
