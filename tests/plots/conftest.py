@@ -95,10 +95,9 @@ def made_up(monkeypatch):
             _analysis=SimpleNamespace(
                 problem=SimpleNamespace(
                     has_activity=True,
+                    chains=terms,
                     options=SimpleNamespace(dim=dim, max_iterations=2000),
-                    design=SimpleNamespace(
-                        has=terms.__contains__, _spec=SimpleNamespace(covariates={})
-                    ),
+                    design=SimpleNamespace(_spec=SimpleNamespace(covariates={})),
                     responses=SimpleNamespace(at_risk=np.ones((intervals, nodes), bool)),
                 ),
                 knows_presence="presence" in story,

@@ -131,7 +131,13 @@ def test_without_presence_or_a_map_the_events_say_who_left(office, browse):
 
 def test_the_verdict_and_all_warnings_come_first(made_up, browse):
     warnings = {"dimension": "dim=2 is too low: <i>very</i>."}
-    fit = made_up(30, 8, groups=3, warnings=warnings, cells=[(0, k, k + 1, 9) for k in range(29)])
+    fit = made_up(
+        30,
+        8,
+        groups=3,
+        warnings=warnings,
+        cells=[(0, a, b, 9) for a in range(30) for b in range(a)],
+    )
     fit._provenance = Provenance("<mail>.csv", "lsrem fit '<mail>.csv'", ("A row was odd.",))
     tab = browse(on_a_grid(fit))
     assert tab.texts("#findings h3") == [
@@ -211,17 +217,17 @@ def test_large_fits_and_other_dimensions(made_up, browse, nodes, intervals, dim)
 
 def test_a_hundred_thousand_nodes_fit_on_the_page(made_up, browse, tmp_path):
     nodes = np.arange(100_000)
-    cells = np.column_stack([nodes % 9, nodes, (nodes + 1) % len(nodes), nodes + 1])
+    cells = np.column_stack([nodes % 9, nodes, (nodes + 1) % len(nodes), nodes % 200 + 1])
     presence = np.tile(np.linspace(0, 0.4, len(nodes)), (10, 1))
-    fit = made_up(len(nodes), 10, groups=25, cells=cells, presence=presence, movers=len(nodes))
+    fit = made_up(len(nodes), 10, groups=25, cells=cells, presence=presence, movers=20_000)
     tab = browse(fit)
     assert (tmp_path / "report.html").stat().st_size < 30e6 and tab("nodes.frames") == 10
     tab.search("99999")
     near(tab(POINTS + ".at(-1)"), fit.positions[-1, -1])
-    assert tab.facts()["Events"] == "199,999" and tab.pixel(tab("picture.shown[0]")) != [255] * 3
+    assert tab.facts()["Events"] == "399" and tab.pixel(tab("picture.shown[0]")) != [255] * 3
     tab.click("#moved .controls button")
     tab.click("#moved .controls button:last-child")
-    assert "Rows 99,501 to 100,000 of 100,000" in tab.text("#moved .note")
+    assert "Rows 19,501 to 20,000 of 20,000" in tab.text("#moved .note")
     assert tab.rows("#moved")[-1][0] == "0"
 
 

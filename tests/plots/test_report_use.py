@@ -55,6 +55,9 @@ def test_search_says_what_it_found(firm, browse):
 def test_the_followed_node_and_the_view_are_kept(firm, browse):
     tab = browse(firm)
     assert [row[0] for row in tab.rows("#moved")] == LABELS[45::-1]
+    for order in (LABELS[:46], LABELS[45::-1]):
+        tab.click("#moved th:nth-child(2) button")
+        assert tab.texts("#moved a") == order
     tab("all('#moved a')[2].focus()")
     tab.press("Enter")
     assert (tab.text("#name"), tab(FOCUS)) == (LABELS[43], "name")
@@ -110,6 +113,10 @@ def test_on_a_phone_nothing_is_cut_and_a_pinch_zooms(firm, browse):
     before = tab(VIEW)
     tab.fingers(*([(150, y), (210, y)] for y in (100, 130, 160)))
     assert tab(VIEW)[0] == pytest.approx(4) and tab(VIEW)[2] > before[2]
+    before, top = tab(VIEW), tab("scrollY")
+    tab.fingers(*([(180, y)] for y in (250, 200, 150, 100)))
+    assert tab(VIEW) == before, "one finger is for scrolling the page"
+    tab(f"(async () => {{ while (scrollY <= {top}) await painted(); }})()")
 
 
 def pages_of(pdf, folder):

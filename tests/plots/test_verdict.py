@@ -16,7 +16,7 @@ from lsrem_jax.results.provenance import Provenance
 from lsrem_jax.results.structure.turnover import Support, find_turnover
 
 GOOD, CARE, BAD = "can be relied on", "use with care", "cannot be relied on"
-CELLS = [(k, node, node + 1, 3) for k in range(4) for node in range(19)]
+CELLS = [(k, a, b, 3) for k in range(4) for a in range(20) for b in range(a)]
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ CELLS = [(k, node, node + 1, 3) for k in range(4) for node in range(19)]
         ("precision", [BAD, BAD, BAD, BAD], "--dtype float64"),
         ("dimension", [CARE, CARE, CARE, "not tested"], "--dim auto"),
         ("overdispersion", [CARE, CARE, BAD, "not tested"], "--family negbin"),
-        ("confounding", [GOOD, GOOD, BAD, "not tested"], "Add interval to --effects"),
+        ("confounding", [GOOD, GOOD, BAD, "not tested"], "--effects interval"),
     ],
 )
 def test_each_warning_lowers_the_ratings_that_it_bears_on(made_up, cause, ratings, remedy):
@@ -45,6 +45,11 @@ def test_large_errors_lower_the_rating_of_the_map(made_up, vague, rating):
     fit.position_cov[:, :vague] = np.eye(2)
     first = verdict(Assessment.of(fit))[0]
     assert first.rating == rating and first.text.startswith(f"{20 - vague} of the 20 nodes")
+
+
+def test_a_node_with_one_partner_is_not_well_placed(made_up):
+    fit = made_up(21, 4, cells=[*CELLS, (0, 0, 20, 500)])
+    assert Assessment.of(fit).placed.tolist() == [True] * 20 + [False]
 
 
 def test_the_largest_degree_is_told_as_senders_and_receivers(fit):
@@ -101,6 +106,8 @@ def test_stated_stays_are_taken_as_they_are():
     assert listed(found.left) == [(1, 4, 10, Support.STATED)]
     assert listed(found.joined) == [(2, 0, 3, Support.STATED)]
     assert listed(found.returned) == [(3, 6, 9, Support.STATED)]
+    found = turnover_of("#" * 30, "#" * 15 + "." * 15, stated=True)
+    assert listed(found.left) == [(1, 15, 30, Support.PAUSE)]
 
 
 def test_a_holiday_for_all_is_nobodys_absence():

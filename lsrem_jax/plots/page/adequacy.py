@@ -48,14 +48,14 @@ def rating(found: Assessment) -> str:
 def failures_in_words(found: Assessment) -> list[str]:
     """A sentence for each check that fails."""
     sentences = []
-    for name, row in failed(found.checks).iterrows():
+    for name, row in failed(found.checks).to_dict("index").items():
         observed, simulated = (_value(str(name), row[x]) for x in ("observed", "simulated"))
         verb = "understates" if row["simulated"] < row["observed"] else "overstates"
         subject = _MEANINGS.get(str(name), ("", html.escape(str(name))))[1]
         detail = f"{observed} in the data, but {simulated} in the model"
         if name == "largest degree":
             case = _busiest_case(found) or f"one node has {observed} ties in one interval"
-            detail = f"{case}, while the model reaches about {simulated} ties"
+            detail = f"{case}, while the model reaches about {row['simulated']:.0f} ties"
         sentences.append(f"It {verb} {subject}: {detail}.")
     return sentences
 
@@ -111,4 +111,4 @@ def _tie_defined(network: Network) -> str:
 def _value(name: str, value: float) -> str:
     if name.startswith("share"):
         return f"{100 * float(markup.number(value)):.10g}%"
-    return f"{value:,.0f}" if name == "largest degree" else markup.number(value)
+    return markup.number(value)

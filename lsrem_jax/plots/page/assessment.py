@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from lsrem_jax.network.cells import union
+from lsrem_jax.network.network import Network
 from lsrem_jax.plots.canvas import membership
-from lsrem_jax.plots.counts import NodeEvents, node_events
+from lsrem_jax.plots.counts import NodeEvents, node_events, observed_cells
 from lsrem_jax.problem.responses import FEW_EVENTS
 from lsrem_jax.results.provenance import recorded_warnings, without_secrets
 from lsrem_jax.results.structure.turnover import Turnover, find_turnover
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 DRAWS = 100
 #: A node is well placed if the variance of its error is at most this share of the map's variance.
 _PRECISE = 0.25
+#: With fewer partners a node is merely put beside them, however many events it has.
+_FEW_PARTNERS = 3
 _MARK = "Warning: "
 
 
@@ -56,10 +60,10 @@ class Assessment:
             turnover = find_turnover(
                 events.counts.sum(0),
                 analysis.problem.responses.at_risk,
-                analysis.presence if analysis.problem.design.has("presence") else None,
+                analysis.presence if "presence" in analysis.problem.chains else None,
                 network._presence_stated,
             )
-            placed = _placed(fit, events.totals >= FEW_EVENTS, turnover.present)
+            placed = _placed(fit, _has_enough_data(network, events), turnover.present)
         marked = [note.removeprefix(_MARK) for note in network.notes if note.startswith(_MARK)]
         earlier = fit._provenance.warnings if fit._provenance else ()
         texts = map(without_secrets, (*summary.warnings, *marked, *earlier, *raised))
@@ -82,14 +86,24 @@ class Assessment:
 
     def lacks(self, *terms: str) -> list[str]:
         """Those of the terms "activity", "presence" and "drift" that the model does not have."""
-        return [term for term in terms if not self.fit._analysis.problem.design.has(term)]
+        return [term for term in terms if term not in self.fit._analysis.problem.chains]
 
 
-def _placed(fit: Fit, enough_events: np.ndarray, present: np.ndarray) -> np.ndarray:
+def _has_enough_data(network: Network, events: NodeEvents) -> np.ndarray:
+    """Whether each node has a few events and a few partners, or as many partners as any has."""
+    (_, sender, receiver, _), nodes = observed_cells(network), len(network.nodes)
+    pairs = union(
+        [a.astype(np.int64) * nodes + b for a, b in ((sender, receiver), (receiver, sender))]
+    )
+    partners = np.bincount(pairs // nodes, minlength=nodes)
+    return (events.totals >= FEW_EVENTS) & (partners >= min(_FEW_PARTNERS, partners.max()))
+
+
+def _placed(fit: Fit, enough_data: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Compare each node's mean error, while it is present, with the spread of the map."""
     positions = fit.positions
-    if not (positions.size and enough_events.any()):
-        return np.zeros(len(enough_events), bool)
+    if not (positions.size and enough_data.any()):
+        return np.zeros(len(enough_data), bool)
     errors = (np.einsum("kiaa->ki", fit.position_cov) * present).sum(0) / present.sum(0).clip(1)
-    spread = positions[:, enough_events].var(1).sum(-1).mean()
-    return enough_events & (errors <= _PRECISE * spread)
+    spread = positions[:, enough_data].var(1).sum(-1).mean()
+    return enough_data & (errors <= _PRECISE * spread)

@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lsrem_jax.errors import InputError
-from lsrem_jax.plots.attributes import node_attributes
+from lsrem_jax.plots.attributes import node_attribute, node_attributes
 from lsrem_jax.plots.checks import residuals
 from lsrem_jax.plots.colours import colouring
 from lsrem_jax.plots.membership import alluvial
@@ -73,6 +73,7 @@ def write_report(
 
 def _page(found: Assessment, colour_by: Any, attributes: dict[str, list[str]]) -> bytes:
     fit, folder = found.fit, resources.files("lsrem_jax.plots.page") / "static"
+    colour_by = None if colour_by is None else node_attribute(colour_by, fit.nodes)
     attribute = None if colour_by is None else colouring(fit.nodes, colour_by)
     file, has_groups = sections.data_file(found), found.group.max() > 1
 
@@ -106,7 +107,7 @@ def _page(found: Assessment, colour_by: Any, attributes: dict[str, list[str]]) -
     # The template's own marks are the last in the page, whatever the labels above them hold.
     before, _, after = page.encode(errors="replace").rpartition(b"/* plotly */")
     before, _, between = before.rpartition(b"/* data */")
-    data = as_json(page_data(found, attribute, attributes))
+    data = as_json(page_data(found, colour_by, attributes))
     return b"".join([before, data, between, _plotly_script(), after])
 
 

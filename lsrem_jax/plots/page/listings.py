@@ -15,8 +15,7 @@ from lsrem_jax.plots.attributes import value_text
 from lsrem_jax.plots.elapsed import event_names, interval_names
 from lsrem_jax.plots.page import markup
 from lsrem_jax.plots.page.assessment import Assessment
-from lsrem_jax.plots.page.packing import as_json, coded_column, column, packed
-from lsrem_jax.plots.shortening import shortened
+from lsrem_jax.plots.page.packing import as_json, coded_column, column, packed, text_column
 from lsrem_jax.results.structure.turnover import Absences, Support
 
 _LONGEST_VALUE = 300
@@ -96,8 +95,7 @@ def attribute_columns(
             values[name if values.get(name, texts) == texts else f"{name} (covariate)"] = texts
     columns, omitted = [], []
     for name, texts in values.items():
-        codes, distinct = pd.factorize(np.array(texts, object), sort=True)
-        made = coded_column(name, codes, shortened(distinct, _LONGEST_VALUE))
+        made = text_column(name, texts, _LONGEST_VALUE)
         if (size := len(as_json(made))) <= room:
             columns.append(made)
             room -= size

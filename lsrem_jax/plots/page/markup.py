@@ -22,7 +22,9 @@ def node_link(nodes: Sequence[Label], index: int) -> str:
 
 
 def code(text: str) -> str:
-    return f"<code>{html.escape(text)}</code>"
+    """A short word is kept on one line, so that no flag is split at a hyphen."""
+    words = (html.escape(word) for word in text.split(" "))
+    return f"<code>{' '.join(f'<span>{x}</span>' if len(x) < 22 else x for x in words)}</code>"
 
 
 def swatch(colour: str) -> str:

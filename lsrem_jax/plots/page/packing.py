@@ -6,6 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from lsrem_jax.common.labels import natural_key
+from lsrem_jax.plots.shortening import shortened
+
+LARGE = 255
 
 
 def packed(array: np.ndarray, bits: int = 16) -> dict[str, Any]:
@@ -18,17 +24,15 @@ def packed(array: np.ndarray, bits: int = 16) -> dict[str, Any]:
 
 
 def packed_counts(array: np.ndarray) -> dict[str, Any]:
-    """Whole numbers that are held as floats, exactly."""
-    return _encoded(array) | {"low": 0, "step": 1}
-
-
-def count_size(largest: float) -> int:
-    """The bytes of a code. Those of 8 bytes are floats, which JavaScript reads as numbers."""
-    return next((size for size in (1, 2, 4) if largest < 256**size), 8)
+    """Whole numbers exactly, in a byte each. The few from `LARGE` on are listed separately."""
+    where = np.flatnonzero(array >= LARGE)
+    large = [_encoded(part) for part in (where, array.ravel()[where])]
+    return _encoded(array.clip(max=LARGE)) | {"large": large}
 
 
 def _encoded(codes: np.ndarray) -> dict[str, Any]:
-    size = count_size(codes.max(initial=0))
+    """In the smallest type. That of 8 bytes is a float, which JavaScript reads as a number."""
+    size = next((size for size in (1, 2, 4) if codes.max(initial=0) < 256**size), 8)
     raw = codes.astype("<f8" if size == 8 else f"<u{size}").tobytes()
     return {"size": size, "text": base64.b64encode(raw).decode()}
 
@@ -40,6 +44,13 @@ def column(name: str, values: Any, text: Callable[[Any], str] = str) -> dict[str
     """
     distinct, codes = np.unique(values, axis=0, return_inverse=True)
     return coded_column(name, codes.ravel(), [text(value) for value in distinct.tolist()])
+
+
+def text_column(name: str, texts: Sequence[str], longest: int) -> dict[str, Any]:
+    """A column whose codes sort naturally, with "9" before "10"."""
+    distinct = sorted(set(texts), key=natural_key)
+    codes = pd.Index(distinct, dtype=object).get_indexer(pd.Index(texts, dtype=object))
+    return coded_column(name, codes, shortened(distinct, longest))
 
 
 def coded_column(name: str, codes: np.ndarray, texts: Sequence[str]) -> dict[str, Any]:

@@ -3,61 +3,68 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from scipy import sparse
 
 from lsrem_jax.network.network import Network
+from lsrem_jax.plots.attributes import node_attributes
 from lsrem_jax.plots.canvas import busiest
-from lsrem_jax.plots.colours import Colouring, colouring, group_colouring
+from lsrem_jax.plots.colours import colouring, group_colouring
 from lsrem_jax.plots.elapsed import interval_names, readable
 from lsrem_jax.plots.levels import levels
 from lsrem_jax.plots.membership import SURE
 from lsrem_jax.plots.page import listings
 from lsrem_jax.plots.page.assessment import Assessment
 from lsrem_jax.plots.page.effect_charts import axis_values, charts
-from lsrem_jax.plots.page.packing import as_json, count_size, packed, packed_counts
+from lsrem_jax.plots.page.packing import LARGE, as_json, packed, packed_counts, text_column
 from lsrem_jax.plots.plane import MOST_NAMES, PROJECTED
 from lsrem_jax.plots.shortening import LONGEST, shortened
 
 #: Past this size the data lose the ellipses, then the estimated activity, and then some intervals.
 _MOST_BYTES = 22_000_000
+#: The attributes leave this many bytes for each node, which is enough for a few intervals.
+_RESERVE = 40
 _PARTNERS = 5
 
 
 def page_data(
-    found: Assessment, attribute: Colouring | None, attributes: dict[str, list[str]]
+    found: Assessment, colour_by: pd.Series | None, attributes: dict[str, list[str]]
 ) -> dict[str, Any]:
-    """`attribute` colours the map, and `attributes` are all that a node's panel lists."""
+    """`colour_by` is the attribute that colours the map, and `attributes` are for the panel."""
+    nodes = len(found.fit.nodes)
     data: dict[str, Any] = {
-        "nodes": _node_data(found, attributes),
+        "nodes": _node_data(found),
         "map": _map_data(found) if found.dim else None,
+        "key": _key(found, colour_by),
         "lists": listings.lists(found),
-        "hasInferred": found.turnover.basis != "stated",
         "charts": charts(found.fit, found.summary.vanished),
     }
-    data["key"] = _key(found, attribute)
+    spare = min(_MOST_BYTES - len(as_json(data)) - _RESERVE * nodes, _MOST_BYTES // 5)
+    data["attributes"], data["omitted"] = listings.attribute_columns(found, attributes, spare)
     # Base64 takes four characters for three bytes.
-    room = 0.75 * (_MOST_BYTES - len(as_json(data))) / len(found.fit.nodes)
-    data["frames"] = _frames(found, room)
+    data["frames"] = _frames(found, 0.75 * (_MOST_BYTES - len(as_json(data))) / nodes)
     return data
 
 
-def _node_data(found: Assessment, attributes: dict[str, list[str]]) -> dict[str, Any]:
-    """What is known of each node apart from time. Among very many nodes, long labels are cut."""
-    network = found.fit.network
-    labels = [str(node) for node in network.nodes]
-    short = shortened(labels)
-    if len(as_json(labels)) > _MOST_BYTES // 4:
-        labels = short = shortened(labels, min(LONGEST, max(_MOST_BYTES // 5 // len(labels), 12)))
-    columns, omitted = listings.attribute_columns(found, attributes, _MOST_BYTES // 5)
+def _node_data(found: Assessment) -> dict[str, Any]:
+    """What is known of each node apart from time.
+
+    If the labels take too much room, the page gets no short forms for the map. If they still do,
+    it gets only short forms.
+    """
+    network, room = found.fit.network, _MOST_BYTES // 3
+    labels = whole = [str(node) for node in network.nodes]
+    if (size := len(as_json(whole))) > room:
+        labels = shortened(whole, max(_MOST_BYTES // 5 // len(whole), 12))
+    short = shortened(labels) if 2 * size <= room else labels
     return {
         "labels": labels,
         "short": None if short == labels else short,
+        "areCut": labels != whole,
         "unit": found.events.unit,
         "facts": listings.event_facts(found),
-        "attributes": columns,
-        "omitted": omitted,
         "modes": None if network.modes is None else packed(network.modes),
         "modeNames": network.mode_names,
         "order": packed(busiest(found.fit)),
@@ -76,14 +83,14 @@ def _map_data(found: Assessment) -> dict[str, Any]:
     }
 
 
-def _key(found: Assessment, attribute: Colouring | None) -> dict[str, Any]:
+def _key(found: Assessment, attribute: pd.Series | None) -> dict[str, Any]:
     """The one meaning of colour on the page. Without `codes`, the palette is indexed by group."""
     count = int(found.group.max())
     if attribute is None and count > 1:
         colours = group_colouring(np.arange(count + 1).clip(1))
         palette, codes = colours.colours, None
     else:
-        colours = attribute or colouring(found.fit.nodes, None)
+        colours = colouring(found.fit.nodes, attribute)
         palette, codes = np.unique(colours.colours, return_inverse=True)
     names = shortened((name for name, _ in colours.groups), 2 * LONGEST)
     return {
@@ -93,8 +100,14 @@ def _key(found: Assessment, attribute: Colouring | None) -> dict[str, Any]:
         "scale": [to_hex(shade) for shade in colormaps["viridis"](np.linspace(0, 1, 9))],
         "palette": palette.tolist(),
         "codes": None if codes is None else packed(codes),
-        "byAttribute": attribute is not None,
+        "attribute": None if attribute is None else _attribute_column(attribute, found),
     }
+
+
+def _attribute_column(attribute: pd.Series, found: Assessment) -> dict[str, Any]:
+    """The attribute as a column for the lists of nodes."""
+    ((name, texts),) = node_attributes(attribute, found.fit.nodes).items()
+    return text_column(name, texts, LONGEST)
 
 
 def _frames(found: Assessment, room: float) -> dict[str, Any]:
@@ -104,8 +117,10 @@ def _frames(found: Assessment, room: float) -> dict[str, Any]:
     that follow it, so that none is lost.
     """
     fit, dim, counts = found.fit, found.dim, found.events.counts
-    roles, count, _ = counts.shape
-    size = roles * count_size(counts.sum(1).max()) + 1 + (2 * dim + 4 * (dim > 2) + 2) * (dim > 0)
+    roles, count, nodes = counts.shape
+    # However intervals are merged, a node has at most this many large counts, of 8 bytes each.
+    room -= 8 * np.minimum(counts.sum(1) // LARGE, np.count_nonzero(counts, 1)).sum() / nodes
+    size = roles + 1 + (2 * dim + 4 * (dim > 2) + 2) * (dim > 0)
     activity_size = 3 * roles * (not found.lacks("activity"))
     has_activity = activity_size and count * (size + activity_size) <= room
     regions_size = dim * (dim + 1) + 6 * (dim > 2)

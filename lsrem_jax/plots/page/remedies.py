@@ -19,9 +19,6 @@ def remedies(found: Assessment) -> list[str]:
         flag = f"--{name.replace('_', '-')} {shlex.quote(str(value))}"
         return code(flag if is_command else f"{name}={value!r}")
 
-    def adding(*terms: str) -> str:
-        return f"Add {code(' + '.join(terms))} to {code('--effects' if is_command else 'effects')}"
-
     failures, texts = adequacy.failed(found.checks).index, []
     if found.warns_of("convergence") and "max_iterations" in fit.message:
         more = max(4 * fit._analysis.problem.options.max_iterations, 2000)
@@ -34,12 +31,13 @@ def remedies(found: Assessment) -> list[str]:
         texts.append(f"Allow for bursts of events, with {option('family', 'negbin')}.")
     if found.warns_of("dimension"):
         texts.append(f"Let the fit choose the number of dimensions, with {option('dim', 'auto')}.")
-    if found.warns_of("confounding"):
-        texts.append(f"{adding('interval')}, so that all rates can rise and fall together.")
-    missing = found.lacks("activity", *["drift"] * (not facts["few_repeats"]))
-    if missing and network.shape[0] > 1 and (len(found.moved) or len(failures)):
-        terms = (f"{term}()" for term in missing)
-        texts.append(f"{adding(*terms)}, so that rates can change without any node moving.")
+    missing = ["interval"] * found.warns_of("confounding")
+    if network.shape[0] > 1 and (len(found.moved) or len(failures)):
+        missing += found.lacks("activity", *["drift"] * (not facts["few_repeats"]))
+    if missing:
+        effects = option("effects", " + ".join([facts["effects"], *missing]).removeprefix("1 + "))
+        reason = " without any node moving" * (found.dim > 0)
+        texts.append(f"Let the rates change over time{reason}, with {effects}.")
     elif _has_outlying_burst(found):
         texts.append(
             "Look at the largest burst in the data. If it is a broadcast or an automatic "
@@ -57,9 +55,9 @@ def remedies(found: Assessment) -> list[str]:
         stays = "--presence TABLE" if is_command else "network.with_presence(table)"
         texts.append(f"If you know when nodes came and went, state it with {code(stays)}.")
     if network.shape[0] > 2:
-        end = network._timeline.axis.plain(float(network.edges[-2]))
+        end = str(network._timeline.axis.plain(float(network.edges[-2]))).removesuffix("T00:00:00")
         steps = (
-            f"fit with {option('end', str(end))}, run {code('lsrem forecast')}"
+            f"fit with {option('end', end)}, run {code('lsrem forecast')}"
             if is_command
             else f"fit {code('network[:-1]')}, call {code('forecast()')}"
         )

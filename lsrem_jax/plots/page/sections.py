@@ -18,7 +18,8 @@ _TONES = {RELIABLE: "good", CAREFUL: "mixed", UNRELIABLE: "bad"}
 _TONES |= {"good": "good", "partial": "mixed", "poor": "bad"}
 _OPTIONS = ("family", "effects", "method", "distance", "walk")
 _BASES = {
-    "stated": "These lists follow the stays that were stated with the data.",
+    "stated": "These lists follow the stays that were stated with the data. A long gap in a node's "
+    "events within a stay is listed as weak evidence.",
     "model": "These lists are inferred from the events, by the model's probability that a node is "
     "present. A node that has left the data may still be active elsewhere.",
     "events": "This model has no presence term, so these lists come from the times of the events "
@@ -82,8 +83,7 @@ def warning(text: str) -> str:
 
 
 def turnover_basis(found: Assessment) -> str:
-    basis, is_stated = found.turnover.basis, found.fit.network._presence_stated
-    text = _BASES[basis] + " Stated stays are marked as such." * (is_stated and basis != "stated")
+    text = _BASES[found.turnover.basis]
     if idle := int(np.sum(found.events.totals == 0)):
         text += f" {counted(idle, 'node')} had no event at all."
     return text
@@ -113,7 +113,7 @@ def groups_table(found: Assessment, attribute: Colouring | None) -> str:
                     if attribute and attribute.groups
                     else []
                 ),
-                ", ".join(markup.node_link(nodes, node) for node in members),
+                " · ".join(markup.node_link(nodes, node) for node in members),
             ]
         )
     head = ["Group", "Nodes", "Exists", "Certainty"]

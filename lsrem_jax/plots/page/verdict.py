@@ -22,7 +22,8 @@ RELIABLE, CAREFUL, UNRELIABLE = "can be relied on", "use with care", "cannot be 
 #: A result needs care if it holds for less than the first share of the nodes, and is unreliable
 #: below the second.
 _MOST, _FEW = 0.75, 0.25
-#: A map that explains less than this share of the variation in rates matters little.
+#: A map matters little if it explains less than this share of the variation in rates, or under
+#: half as much as the pairs' own effects.
 _MINOR = 0.05
 
 
@@ -56,9 +57,11 @@ def plain_verdict(found: Assessment) -> str:
 
 
 def _judged(topic: str, section: str, finding: str, doubts: Sequence[Doubt]) -> Judgement:
-    """The rating is that of the gravest doubt."""
+    """The rating is that of the gravest doubt. What makes a finding unreliable is said first."""
     ratings = {doubt.rating for doubt in doubts}
     rating = next((x for x in (UNRELIABLE, CAREFUL) if x in ratings), RELIABLE)
+    if grave := [doubt.reason for doubt in doubts if doubt.rating == UNRELIABLE and doubt.reason]:
+        return Judgement(topic, section, rating, f"{' '.join(grave)} At face value: {finding}")
     reasons = (doubt.reason for doubt in doubts if doubt.reason)
     return Judgement(topic, section, rating, " ".join([finding, *reasons]))
 
@@ -86,7 +89,11 @@ def _if_few(share: float, reason: str = "") -> list[Doubt]:
 
 def _on_map(found: Assessment) -> Judgement:
     placed, nodes = int(found.placed.sum()), len(found.placed)
-    subject = f"{placed:,} of the {nodes:,}" if placed < nodes else f"All {nodes:,}"
+    subject = (
+        f"{f'{placed:,}' if placed else 'None'} of the {nodes:,}"
+        if placed < nodes
+        else f"All {nodes:,}"
+    )
     text = f"{subject} nodes are placed well enough to tell in which part of the map they lie."
     dimensions = counted(found.dim, "dimension")
     doubts = _if_few(placed / nodes) + _doubts(
@@ -95,8 +102,11 @@ def _on_map(found: Assessment) -> Judgement:
         overdispersion=(CAREFUL, "The places are less certain than they are drawn."),
         components=(RELIABLE, "Ignore the distances between parts that never interact."),
     )
-    if found.summary.variation.get("map", 1.0) < _MINOR:
-        doubts.append(Doubt(CAREFUL, "The map explains little of who interacts with whom."))
+    shares = dict(found.summary.variation.items())
+    if shares.get("map", 1.0) < max(_MINOR, shares.get("dyad effects", 0.0) / 2):
+        doubts.append(
+            Doubt(CAREFUL, "The map explains only a small part of who interacts with whom.")
+        )
     return _judged("The map", "explore", text, doubts)
 
 
@@ -108,7 +118,8 @@ def _on_groups(found: Assessment) -> Judgement:
         overdispersion=(CAREFUL, "The model takes the data to be less noisy than they are."),
     )
     if group.max() == 1:
-        doubts += _if_few(found.placed.mean(), "Too many places are uncertain to rule groups out.")
+        if found.placed.mean() < _MOST:
+            doubts.append(Doubt(CAREFUL, "Too many places are uncertain to rule groups out."))
         judged = _judged("Groups", "", "The map shows <b>no separate groups</b>.", doubts)
         return _none_found(judged)
     counts = [np.count_nonzero(np.bincount(row)) for row in group]
@@ -138,8 +149,10 @@ def _on_movers(found: Assessment) -> Judgement:
     missed = {"dimension": (CAREFUL, "The map has too few dimensions to show every move.")}
     if not len(moved):
         text = "No node ends further from its start than noise explains. Small moves can be missed."
-        vague = _if_few(found.placed.mean(), "So can any move of a node whose place is uncertain.")
-        judged = _judged("Movers", "", text, vague + _doubts(found, **missed))
+        doubts = _doubts(found, **missed)
+        if found.placed.mean() < _MOST:
+            doubts.append(Doubt(CAREFUL, "Many places are too uncertain to show a move."))
+        judged = _judged("Movers", "", text, doubts)
         return _none_found(judged)
     top = markup.joined(markup.node_link(nodes, node) for node in moved[:3])
     text = (
@@ -185,8 +198,6 @@ def _on_turnover(found: Assessment) -> Judgement:
         was = "was" if count == 1 else "were"
         parts.append(f"{counted(count, 'node')} {was} absent for a time and returned.")
     rating = "as stated" if turnover.basis == "stated" else "inferred from the events"
-    if turnover.basis == "model" and found.fit.network._presence_stated:
-        rating = "partly stated, partly inferred"
     return Judgement("Leavers and joiners", "turnover", rating, " ".join(parts))
 
 
@@ -196,21 +207,20 @@ def _on_forecasts(found: Assessment) -> Judgement:
     latest = interval == interval.max()
     if not latest.all():
         pairs = sender.astype(np.int64) * len(found.fit.nodes) + receiver
-        new = 1 - float(np.isin(pairs[latest], pairs[~latest]).mean())
-        text += (
-            f" New ties are the hardest to foresee, and {markup.percent(new)} of those in the last "
-            "interval were new."
-            if new
-            else " All ties in the last interval had been seen before, which helps."
-        )
-    judged = _judged("Forecasts", "", text, _doubts(found))
-    return judged if judged.rating == UNRELIABLE else judged._replace(rating="not tested")
+        if new := 1 - float(np.isin(pairs[latest], pairs[~latest]).mean()):
+            text += (
+                " Pairs with no earlier events are the hardest to foresee. They made up "
+                f"{markup.percent(new)} of the ties in the last interval."
+            )
+    doubts = _doubts(found)
+    rating = UNRELIABLE if any(x.rating == UNRELIABLE for x in doubts) else "not tested"
+    return Judgement("Forecasts", "", rating, " ".join([*(x.reason for x in doubts), text]))
 
 
 def _on_checks(found: Assessment) -> Judgement:
     failures, count = adequacy.failures_in_words(found), len(found.checks)
     passed = f"{count - len(failures)} of {count}" if failures else f"all {count}"
-    text = f"Data simulated from the model resemble the real data in {passed} respects."
+    text = f"Data simulated from the model resemble the real data in {passed} respects checked."
     if (rating := adequacy.rating(found)) == "not tested":
         text, failures = "The checks count ties, and here every pair always has one.", []
     return Judgement("Match with the data", "checks", rating, " ".join([text, *failures]))

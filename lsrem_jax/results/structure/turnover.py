@@ -21,7 +21,7 @@ _SURE = 0.8
 #: The evidence is strong if the test on the events reaches the first level and the model is sure,
 #: or if it reaches the second and no model finds presence likelier.
 _CONFIRMS, _ESTABLISHES = 0.05, 0.01
-#: Without a presence term, an absence is listed as possible from this level.
+#: If only the events are known, an absence is listed as possible from this level.
 _SUGGESTS = 0.1
 _TINY = 1e-12
 
@@ -39,7 +39,9 @@ class Support(IntEnum):
 
 
 class Absences(NamedTuple):
-    """One absence for each of some nodes, those with strong support first, and then by events.
+    """One absence for each of some nodes.
+
+    Those with strong support come first, busiest first. The doubtful ones follow, longest first.
 
     Attributes:
         start, stop: The first interval of the absence, and the one after its last.
@@ -87,7 +89,7 @@ def find_turnover(
         events: The number of each node's events.
         at_risk: False where the stays or the exposures rule a node out.
         presence: The model's probability of presence, or None if it has no presence term.
-        stated: Whether the user gave the stays, so that they alone count if `presence` is None.
+        stated: Whether the user gave the stays. Without `presence`, any other absence is then weak.
     """
     basis: Basis = "model" if presence is not None else "stated" if stated else "events"
     active, totals, count = events > 0, events.sum(0), len(events)
@@ -118,8 +120,8 @@ def _final_absences(
     share = (clock[after] - clock[first + 1]) / np.maximum(clock[-1] - clock[first + 1], _TINY)
     chance = np.where(clock[after] < clock[-1], share ** (active.sum(0) - 1).clip(0), 1)
     is_stated = at_risk.any(0) & ~at_risk[-1]
-    listed = chance <= {"stated": -1, "model": _ESTABLISHES, "events": _SUGGESTS}[basis]
-    start, absence, level = after, None, _ESTABLISHES
+    listed = chance <= (_SUGGESTS if basis == "events" else _ESTABLISHES)
+    start, absence, level = after, None, _ESTABLISHES if basis == "events" else -1
     if presence is not None:
         absence = 1 - presence[-1]
         level = np.select([absence >= _SURE, absence >= 0.5], [_CONFIRMS, _ESTABLISHES], -1)
@@ -154,13 +156,13 @@ def _temporary_absences(
         share, gaps = (clock[stop] - clock[start]) / np.maximum(span, _TINY), active.sum(0) - 1
         # A bound on the chance that any of a node's gaps between events is this long.
         chance = gaps * (1 - share) ** (gaps - 1).clip(0)
-        listed = (stop > start) & (chance <= _ESTABLISHES) & (basis == "events")
+        listed = (stop > start) & (chance <= _ESTABLISHES)
     start, stop = np.where(is_stated, stated, (start, stop))
     absence = None
     if presence is not None:
         sums = np.cumsum(np.vstack([np.zeros(len(nodes)), 1 - presence]), 0)
         absence = (sums[stop, nodes] - sums[start, nodes]) / np.maximum(stop - start, 1)
-    may_be_pause = np.zeros(len(nodes), bool) if absence is None else absence < _SURE
+    may_be_pause = np.full(len(nodes), basis == "stated") if absence is None else absence < _SURE
     return _ranked(listed | is_stated, (start, stop, absence), totals, is_stated, may_be_pause)
 
 
@@ -178,7 +180,8 @@ def _ranked(
         [Support.STATED, Support.FEW_EVENTS, Support.PAUSE],
         Support.STRONG,
     )
-    order = np.lexsort((-totals, support > Support.STRONG))
+    doubt = np.where(support > Support.STRONG, support, 0)
+    order = np.lexsort((-totals, (start - stop) * (doubt > 0), doubt))
     node = order[listed[order]]
     probability = None if probability is None else probability[node]
     return Absences(node, start[node], stop[node], probability, support[node])

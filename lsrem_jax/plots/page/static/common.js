@@ -23,14 +23,19 @@ const swatch = (colour) => element("span", { className: "swatch", style: `color:
 const wrappable = (text) =>
   (text.match(/[^@._/\\]*[@._/\\]|[^@._/\\]+/g) ?? []).flatMap((part) => [element("wbr"), part]).slice(1);
 
-// The inverse of packed() in packing.py.
+// The inverse of packed() and packed_counts() in packing.py.
 function unpack(packed) {
   if (!packed) return null;
   const binary = atob(packed.text);
   const bytes = new Uint8Array(binary.length);
   for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
   const codes = new { 1: Uint8Array, 2: Uint16Array, 4: Uint32Array, 8: Float64Array }[packed.size](bytes.buffer);
-  const { low, step } = packed;
+  const { low = 0, step = 1, large } = packed;
+  if (large) {
+    const [counts, [places, values]] = [Float64Array.from(codes), large.map(unpack)];
+    places.forEach((place, k) => (counts[place] = values[k]));
+    return counts;
+  }
   if (low === 0 && step === 1) return codes;
   const values = new Float32Array(codes.length);
   for (let k = 0; k < codes.length; k++) values[k] = low + step * codes[k];
@@ -56,14 +61,14 @@ function labelCells(table) {
   for (const row of table.tBodies[0].rows) {
     [...row.cells].forEach((cell, k) => {
       if (headings[k]) cell.dataset.heading = headings[k];
-      cell.classList.add(cell.textContent.length > 20 ? "long" : "brief");
+      cell.classList.add(cell.textContent.length > 26 ? "long" : "brief");
     });
   }
 }
 
 // Stack the table if its columns do not fit beside each other, so that none is cut off.
 function fitTable(table) {
-  table.classList.toggle("lengthy", table.rows.length > 40); // on paper, only such a table is split
   table.classList.remove("stacked");
   table.classList.toggle("stacked", table.offsetWidth > table.parentElement.clientWidth + 1);
+  table.classList.toggle("tall", table.offsetHeight > 800); // on paper, only such a table is split
 }

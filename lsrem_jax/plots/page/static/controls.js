@@ -42,7 +42,7 @@ class MapControls {
     offer("names", true, positions.few);
     offer("trails", this.last, nodes.count <= 300);
     offer("regions", positions.roots, positions.few);
-    offer("outlines", nodes.key.byAttribute && positions.groupCount > 1, true);
+    offer("outlines", nodes.key.attribute && positions.groupCount > 1, true);
     byId("absent").parentNode.hidden = !nodes.present.includes(0);
     byId("axes").hidden = positions.dim < 3;
     for (const side of ["across", "up"]) {

@@ -8,8 +8,7 @@ class Listing {
     const byRow = ({ name, rank, text }) =>
       ({ name, rank: (row) => rank(this.members[row]), text: (row) => text(this.members[row]) });
     this.columns = list.columns.map((x) => (typeof x === "string" ? byRow(nodes.facts[x]) : unpackColumn(x)));
-    const { byAttribute, title, codes, palette } = nodes.key;
-    const attribute = byAttribute && (nodes.attributes.find(({ name }) => name === title) ?? nodes.attributes[0]);
+    const { attribute, codes, palette } = nodes.key;
     const mark = (row) => swatch(palette[codes[this.members[row]]]);
     this.shown = [
       { name: "Node", rank: (row) => this.members[row] },
@@ -44,6 +43,7 @@ class Listing {
     if (pressed >= 0) (next && !next.disabled ? next : buttons().findLast((x) => !x.disabled)).focus();
   }
   heading(column) {
+    if (isPrinting()) return element("th", {}, column.name); // a button is not repeated on later pages
     const cell = element("th", {}, button(column.name, () => this.sortBy(column)));
     if (this.sorted?.column === column) cell.setAttribute("aria-sort", this.sorted.sign > 0 ? "ascending" : "descending");
     return cell;

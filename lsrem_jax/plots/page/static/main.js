@@ -57,7 +57,6 @@ function layOutForPaper(isOn) {
 
 byId("explore").hidden = byId("turnover").hidden = false;
 byId("movers").hidden = !lists.moved.rows.length;
-byId("evidence").hidden = !data.hasInferred;
 byId("space").hidden = !picture;
 if (!picture) byId("explore-title").textContent = "Nodes";
 document.querySelectorAll("table").forEach(labelCells);

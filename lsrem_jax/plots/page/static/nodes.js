@@ -3,14 +3,14 @@
 const [ABSENT, QUIET, ACTIVE] = [0, 1, 2];
 
 class Nodes {
-  constructor({ nodes, frames, key }) {
+  constructor({ nodes, frames, key, attributes, omitted }) {
     Object.assign(this, nodes, { count: nodes.labels.length, short: nodes.short ?? nodes.labels });
     Object.assign(this, { times: frames.times, roles: frames.roles, frames: frames.times.length });
     for (const name of ["modes", "order", "partners"]) this[name] = unpack(nodes[name]);
     for (const name of ["events", "present", "groups", "activity", "activityError"]) this[name] = unpack(frames[name]);
     this.facts = Object.fromEntries(Object.entries(nodes.facts).map(([name, x]) => [name, unpackColumn(x)]));
-    this.attributes = nodes.attributes.map(unpackColumn);
-    this.key = { ...key, codes: unpack(key.codes) };
+    Object.assign(this, { attributes: attributes.map(unpackColumn), omitted });
+    this.key = { ...key, codes: unpack(key.codes), attribute: key.attribute && unpackColumn(key.attribute) };
   }
   mode(node) { return this.modes ? this.modes[node] : 0; }
   // The index into the arrays by role, time and node.

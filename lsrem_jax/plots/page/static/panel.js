@@ -67,7 +67,7 @@ class Panel {
     // Links that stay the same are left alone, since one of them may have the focus.
     if (byId(id).dataset.members === String(members)) return;
     byId(id).dataset.members = members;
-    const links = members.flatMap((node) => [", ", this.nodes.link(node)]).slice(1);
+    const links = members.flatMap((node) => [" · ", this.nodes.link(node)]).slice(1);
     byId(id).replaceChildren(...(links.length ? links : ["nobody"]));
   }
   series(values, role) { return range(this.nodes.frames).map((k) => values[this.nodes.cell(k, this.node, role)]); }

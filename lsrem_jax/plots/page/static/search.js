@@ -1,5 +1,5 @@
 // Finding a node by any part of its label, whatever the letter case or the accents.
-const MATCHES_AT_ONCE = 30;
+const MATCHES_AT_ONCE = 12;
 // Letters that Unicode does not split into a plain letter and an accent.
 const PLAIN_LETTERS = { ß: "ss", æ: "ae", œ: "oe", ø: "o", ł: "l", đ: "d", ð: "d", þ: "th", ı: "i", ς: "σ", "’": "'" };
 
@@ -47,17 +47,17 @@ class Search {
     this.follow(-1);
     byId("found").textContent = matches.length
       ? `${spaced(matches.length)} nodes match. Choose one, or press Enter for the first.`
-      : `No node has “${typed.trim()}” in its name.`;
+      : `No node has “${typed.trim()}” in its name.${this.nodes.areCut ? " Long names were shortened in this file." : ""}`;
   }
   pick(node) {
     const others = this.matches.length - 1;
     const more = others ? ` ${spaced(others)} other node${others > 1 ? "s match" : " matches"} too.` : "";
     this.follow(node);
-    byId("found").textContent = `Following ${this.nodes.short[node]}.${more}`;
+    byId("found").textContent = `Following “${this.nodes.short[node]}”.${more}`;
   }
   showMore() {
     const start = this.list.querySelectorAll("a").length;
-    const links = this.matches.slice(start, start + Math.max(MATCHES_AT_ONCE, start)).map((node) => this.nodes.link(node));
+    const links = this.matches.slice(start, start + Math.max(MATCHES_AT_ONCE, 4 * start)).map((node) => this.nodes.link(node));
     this.list.append(...links);
     if (start + links.length === this.matches.length) return links[0];
     const more = button("More", () => (more.remove(), this.showMore().focus()));
