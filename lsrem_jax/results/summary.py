@@ -36,7 +36,7 @@ class Summary:
         coefficients: The fixed effects.
         variances: The variance of a step on the map, and of each random or smooth term.
         variation: For each part of the model, the rise in deviance when that part is replaced by
-            its mean, as a share of the sum over all parts.
+            a constant, as a share of the sum over all parts.
         warnings: What may be wrong, in plain words.
         vanished: The names of the `variances` that are estimated as zero.
     """
@@ -319,7 +319,7 @@ def _component_warnings(problem: Problem) -> list[str]:
     if (sizes > 1).sum() < 2:
         return []
     return [
-        f"The network has {(sizes > 1).sum()} parts that never interact, with "
-        f"{listed(sizes[sizes > 1].tolist())} nodes. The data say only that they are far apart, "
-        "not how far or in which direction."
+        f"The network has {(sizes > 1).sum()} parts that never interact, whose numbers of nodes "
+        f"are {listed(sizes[sizes > 1].tolist())}. The data say only that they are far apart, not "
+        "how far or in which direction."
     ]

@@ -128,3 +128,12 @@ def test_nodes_that_stay_are_seldom_said_to_have_left_or_joined():
     events = random.poisson(np.exp(random.normal(-1, 1.5, 4000)), (30, 4000))
     found = find_turnover(events, np.ones(events.shape, bool), None)
     assert all(len(part.split()[0].node) < 0.01 * 4000 for part in found[2:])
+
+
+@pytest.mark.parametrize(("repeats", "words"), [(0, "No pair"), (5, "Few pairs"), (300, None)])
+def test_nearly_binary_counts_are_sent_to_the_bernoulli_family(made_up, repeats, words):
+    cells = [(*cell[:3], 1 + (k < repeats)) for k, cell in enumerate(CELLS)]
+    found = Assessment.of(made_up(20, 4, cells=cells, warnings={}))
+    found.checks.loc["mean degree", ["observed", "simulated", "lower", "upper"]] = 19, 12, 11, 13
+    advice = [text for text in remedies(found) if "bernoulli" in text]
+    assert [text.startswith(words) for text in advice] == ([True] if words else [])

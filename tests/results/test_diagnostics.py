@@ -139,7 +139,8 @@ def test_the_summary_names_nodes_with_too_little_data():
 def test_the_summary_warns_of_parts_that_never_interact():
     counts = examples.plain_counts()
     counts[:, :2, 2:] = counts[:, 2:, :2] = 0
-    assert any("2 parts that never interact, with 4, 2" in x for x in warnings_for(counts).warnings)
+    sentence = "2 parts that never interact, whose numbers of nodes are 4, 2"
+    assert any(sentence in x for x in warnings_for(counts).warnings)
 
 
 def test_the_summary_leads_with_a_failure_to_converge():

@@ -15,13 +15,19 @@ from lsrem_jax.plots.page.assessment import DRAWS, Assessment
 _SLIGHT = 0.1
 #: For each row of `Fit.check`: what it counts, and the subject of a sentence about it.
 _MEANINGS = {
-    "share of zeros": ("Share of pairs with no event in an interval", "how many pairs are idle"),
+    "share of zeros": (
+        "Share of pairs with no event in an interval",
+        "how many pairs have no event",
+    ),
     "mean degree": ("Ties of a node in an interval, on average", "how many ties a node has"),
     "spread of degrees": (
         "Standard deviation of that average between nodes",
         "how much nodes differ in their number of ties",
     ),
-    "largest degree": ("Most ties of one node in one interval", "the largest burst of activity"),
+    "largest degree": (
+        "Most ties of one node in one interval",
+        "how many ties the busiest node has",
+    ),
     "share of ties returned": (
         "Share of ties that are answered in the same interval",
         "how many ties are answered",
@@ -53,7 +59,9 @@ def failures_in_words(found: Assessment) -> list[str]:
         verb = "understates" if row["simulated"] < row["observed"] else "overstates"
         subject = _MEANINGS.get(str(name), ("", html.escape(str(name))))[1]
         detail = f"{observed} in the data, but {simulated} in the model"
-        if name == "largest degree":
+        if name == "spread of degrees":
+            detail = f"the standard deviation is {detail}"
+        elif name == "largest degree":
             case = _busiest_case(found) or f"one node has {observed} ties in one interval"
             detail = f"{case}, while the model reaches about {row['simulated']:.0f} ties"
         sentences.append(f"It {verb} {subject}: {detail}.")

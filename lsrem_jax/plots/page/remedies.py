@@ -2,12 +2,16 @@
 
 import shlex
 
+import numpy as np
+
 from lsrem_jax.plots.page import adequacy
 from lsrem_jax.plots.page.assessment import Assessment
 from lsrem_jax.plots.page.markup import code
 
 #: A largest degree that is this many times the model's is worth a look at the data.
 _OUTLYING = 1.5
+#: If this share of the non-zero counts are one, the data are in effect binary.
+_MOSTLY_SINGLE = 0.95
 
 
 def remedies(found: Assessment) -> list[str]:
@@ -40,12 +44,17 @@ def remedies(found: Assessment) -> list[str]:
         texts.append(f"Let the rates change over time{reason}, with {effects}.")
     elif _has_outlying_burst(found):
         texts.append(
-            "Look at the largest burst in the data. If it is a broadcast or an automatic "
-            "account, and not what you want to study, remove those rows and fit again."
+            "Look at that busiest node's events. If they are a broadcast or come from an "
+            "automatic account, and not what you want to study, remove those rows and fit again."
         )
-    if "mean degree" in failures and facts["link"] == "log" and network.cells.value.max() == 1:
+    single = float(np.mean(network.cells.value == 1))
+    if "mean degree" in failures and facts["link"] == "log" and single >= _MOSTLY_SINGLE:
+        pairs, first = "No pair has", ""
+        if single < 1:
+            pairs, first = "Few pairs have", "keep one row for each pair and interval, and "
         texts.append(
-            f"No pair has two events in an interval, so use {option('family', 'bernoulli')}."
+            f"{pairs} two events in an interval, which a model of counts cannot match. So "
+            f"{first}use {option('family', 'bernoulli')}."
         )
     placed = int(found.placed.sum())
     if found.dim and 10 <= placed < 0.75 * len(fit.nodes):
