@@ -90,7 +90,7 @@ class Fit(MapMethods, EffectMethods):
         """The `k` nodes to which `node` has the highest rates, as a table like that of `predict`.
 
         With `role="receiver"` they are those with the highest rates to `node`. The `interval` is
-        by default the last in which the node is present.
+        by default the last in which the node is at risk.
         """
         return tables.partners(self._analysis, node, k, interval, role, level)
 
