@@ -113,7 +113,7 @@ class Summary:
         motion, memory = f["motion"], f["activity_memory"]
         moves = [] if motion is None else [f"{motion:.1%} of its variance is movement"]
         moves += [] if f["jumps"] is None else [counted(f["jumps"], "jump")]
-        ties = [f"drift has a memory of {x:.3g} intervals" for x in [f["drift_memory"]] if x]
+        ties = [f"drift has a {_memory(x)}" for x in [f["drift_memory"]] if x]
         if f["reciprocity"]:
             parts = (f"{x:.2f} in {name}" for name, x in f["reciprocity"].items())
             ties.append(f"the two directions correlate by {' and '.join(parts)}")
@@ -128,7 +128,7 @@ class Summary:
             ("Fit", ", ".join(quality)),
             ("Spread", self._spread()),
             ("Map", ", with ".join(moves)),
-            ("Activity", "" if memory is None else f"memory of {memory:.3g} intervals"),
+            ("Activity", "" if memory is None else _memory(memory)),
             (
                 "Presence",
                 "" if f["absence"] is None else f"nodes are absent {f['absence']:.1%} of the time",
@@ -323,3 +323,8 @@ def _component_warnings(problem: Problem) -> list[str]:
         f"are {listed(sizes[sizes > 1].tolist())}. The data say only that they are far apart, not "
         "how far or in which direction."
     ]
+
+
+def _memory(intervals: float) -> str:
+    shown = f"{intervals:.3g}"
+    return f"memory of {shown} interval{'' if shown == '1' else 's'}"
