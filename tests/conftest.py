@@ -1,7 +1,6 @@
-import gc
+import math
 import os
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
@@ -89,11 +88,12 @@ def pytest_configure(config):
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_compiled_programs():
-    """Each takes hundreds of memory maps, and Linux allows a process about 65,000."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        sys.modules["jax"].clear_caches()
-        gc.collect()
+    """Programs are released only between test files, because some tests count compilations."""
+    from lsrem_jax.runtime.mappings import MAPPINGS
+
+    MAPPINGS.next_count = 0.0
+    MAPPINGS.make_room()
+    MAPPINGS.next_count = math.inf
 
 
 @pytest.fixture(scope="session")

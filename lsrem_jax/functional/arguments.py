@@ -16,6 +16,7 @@ from lsrem_jax.engine.model.families import FAMILIES, Family
 from lsrem_jax.engine.numerics.matrices import namespace
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.options import as_distance, choose
+from lsrem_jax.runtime.mappings import MAPPINGS
 
 #: For each kind of support: the words for an error message, and a test of (values, trials).
 _SUPPORTS: dict[str, tuple[str, Callable]] = {
@@ -65,6 +66,7 @@ class Arguments:
     """
 
     def __init__(self, counts: Any, family: Any, directed: bool, floats: Any) -> None:
+        MAPPINGS.make_room()
         self.family: Family = choose("family", family, FAMILIES, Family)
         self.counts, self.directed = as_array("counts", counts), bool(directed)
         self.shape = shape = self.counts.shape

@@ -15,6 +15,7 @@ from lsrem_jax.engine.numerics.batching import on_any_mesh
 from lsrem_jax.errors import InputError
 from lsrem_jax.functional.arguments import as_array, concrete
 from lsrem_jax.problem.options import as_distance, choose, whole_number
+from lsrem_jax.runtime.mappings import MAPPINGS
 
 _draw = on_any_mesh(draw)
 
@@ -51,6 +52,7 @@ def simulate(
         positions: The true latent positions, (n, p, d).
         rates: The true mean of each cell, (n, p, p).
     """
+    MAPPINGS.make_room()
     settings = dim, paths, intercept, offset, family, dispersion, trials, distance, directed
     scenario = scenario_of(nodes, intervals, *settings, step_variance, clusters, movers)
     found = _draw(key, scenario)

@@ -25,6 +25,7 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import EngineResult, Outcome
 from lsrem_jax.runtime import padding
 from lsrem_jax.runtime.devices import on_every_device, refusing_when_full, sharing_tiles
+from lsrem_jax.runtime.mappings import MAPPINGS
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
 
 #: The target duration of one call. Progress is drawn, and Ctrl-C handled, only between calls.
@@ -43,6 +44,7 @@ Effort = Literal["least", "some", "more", "most"]
 def engine_context(dtype: str = "float64") -> Iterator[None]:
     """Set JAX's precision, and limit BLAS to one thread, which is quicker for small matrices."""
     warn_if_cuda_is_unused()
+    MAPPINGS.make_room()
     with jax.enable_x64(dtype == "float64"), _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
