@@ -28,8 +28,9 @@ import lsrem_jax as ls
 from benchmarks import harness, programs, samples, scenario, scoring
 from benchmarks.harness import METHODS, PAPER_MODEL, Table
 from benchmarks.samples import sample
+from lsrem_jax.problem import tiling
 
-_AGREEMENT = ("logistic", "sparse_log", "email", "college_messages", "wikipedia")
+_AGREEMENT = ("sparse_log", "college_messages", "wikipedia", "email", "busiest_wikipedia")
 
 
 def passes(table: Table, options: Namespace) -> None:
@@ -164,38 +165,48 @@ def sampled_growth(table: Table, options: Namespace) -> None:
 
 
 def agreement(table: Table, options: Namespace) -> None:
-    """Sampled against exact fits of the default model, on networks small enough for both. Coverage
-    is that of the true rates by the 95% intervals.
+    """Sampled against exact fits of the default model, on networks small enough for both.
+
+    The objective has several maxima, so the exact fit starts from the sampled one. A second exact
+    fit, from the usual start, gives `disparity_from_usual_start`. `share` is the part of the pairs
+    that a sample has room for. Where it is 1, only the approximations of the drift differ.
     """
-    for name, network, rates in _small_networks(table, options):
-        exact = ls.fit(network, pairs="all")
-        for seed in range(1 if options.quick else options.seeds):
+    for name, network in _networks_for_agreement(table, options):
+        usual = ls.fit(network, pairs="all")
+        room = tiling.sample_size(network, tiling.met_count(network))
+        share = min(room / tiling.pair_count(network), 1)
+        for seed in range(1 if share == 1 else options.seeds):
             sampled = ls.fit(network, pairs="sampled", seed=seed)
-            row = {"data": name, "nodes": len(network.nodes), "seed": seed}
-            row["converged"] = exact.converged and sampled.converged
-            row |= {"exact_iterations": exact.iterations, "sampled_iterations": sampled.iterations}
-            row |= scoring.agreement(exact, sampled)
-            if rates is not None:
-                row["exact_coverage"] = scoring.coverage(exact, rates)
-                row["sampled_coverage"] = scoring.coverage(sampled, rates)
-            table.add(**row)
+            exact = ls.fit(network, pairs="all", start=sampled)
+            found = scoring.agreement(exact, sampled)
+            worst = (sampled.variances - exact.variances).abs().idxmax()
+            table.add(
+                data=name,
+                nodes=len(network.nodes),
+                share=share,
+                seed=seed,
+                iterations=sampled.iterations,
+                converged=usual.converged and sampled.converged and exact.converged,
+                disparity=found["disparity"],
+                disparity_from_usual_start=scenario.disparity(usual.positions, sampled.positions),
+                gain_per_node=(exact.history[-1] - exact.history[0]) / len(network.nodes),
+                most_different_variance=worst,
+                exact=exact.variances[worst],
+                sampled=sampled.variances[worst],
+                coefficient_gap=found["coefficient_gap"],
+                events_ratio=found["events_ratio"],
+            )
 
 
-def _small_networks(
-    table: Table, options: Namespace
-) -> Iterator[tuple[str, ls.Network, np.ndarray | None]]:
-    """Each with its true rates, if they are known. Large files keep their busiest nodes."""
-    nodes = 30 if options.quick else 400
+def _networks_for_agreement(table: Table, options: Namespace) -> Iterator[tuple[str, ls.Network]]:
     for name in options.data[:1] if options.quick else options.data:
-        if name == "logistic":
-            truth = sample(nodes, 10, intercept=np.log(20 / nodes), directed=True)
-            yield name, truth.network, truth.rates
-        elif name == "sparse_log":
-            yield name, samples.sparse_log(nodes)[1], None
+        if name == "sparse_log":
+            yield name, samples.sparse_log(60 if options.quick else 3000)[1]
         else:
-            table.credits[name] = ls.datasets.credit(name)
-            interval = "3D" if name == "wikipedia" else "14D"
-            yield name, samples.busiest(samples.real(name, interval), nodes), None
+            source = name.removeprefix("busiest_")
+            table.credits[source] = ls.datasets.credit(source)
+            network = samples.real(source, "3D" if source == "wikipedia" else "14D")
+            yield name, network if name == source else samples.busiest(network, 400)
 
 
 def _real_run(

@@ -144,8 +144,13 @@ class Tiling:
         return sample_size(self.responses.network, len(self.responses.met[0]))
 
     def pairs(self, count: float, draw: int = 0, like: Tiles | None = None) -> Pairs:
-        """The list, and tiles of about `count` other pairs in arrays no smaller than `like`."""
-        tiles = self._tiles(self._draw(count, np.random.default_rng([self.seed, draw])), like)
+        """The list, and tiles of about `count` other pairs in arrays no smaller than `like`.
+
+        The offsets of successive draws differ by the golden ratio. So a few draws together visit
+        all pairs about evenly, where independent ones could miss some pairs for a long time.
+        """
+        offset = np.random.default_rng([self.seed, 0]).random() + _GOLDEN * draw
+        tiles = self._tiles(self._draw(count, offset), like)
         # A long list needs the memory that single precision saves.
         large = self._listed.counted.size * self.responses.network.shape[0] > DENSE_CELLS
         single = self.single and large and self.responses.small_counts
@@ -196,7 +201,7 @@ class Tiling:
         rows, columns = (order[role[order]] for role in self.responses.roles()[[0, -1]])
         return _Ranking(rows, columns, mass, place)
 
-    def _draw(self, pairs: float, rng: np.random.Generator) -> _Draw:
+    def _draw(self, pairs: float, first_offset: float) -> _Draw:
         """Draw each (block, column) with probability min(1, scale × the product of their masses).
 
         Each column takes a systematic sample of the blocks. The offsets of columns in consecutive
@@ -219,7 +224,7 @@ class Tiling:
             enough = (stop - first + rest).sum() * _ROWS * self._directions >= pairs
             low, scale = (low, middle) if enough else (middle, scale)
         stop, rest = expected(scale)
-        offset = rng.random() + _GOLDEN * place[columns]
+        offset = first_offset + _GOLDEN * place[columns]
         offset = (offset - scale * of_column * cumulative[stop]) % 1
         counts = stop - first + np.ceil(rest - offset).astype(int)
         column = np.repeat(column, counts)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -273,13 +274,17 @@ class _Run:
         release_freed_memory()
         return program
 
-    def restart(self, model: Model, control: Control, share: float = 0.0) -> None:
-        """Continue with another model and control, from best + share · (trial − best)."""
+    def restart(self, model: Model, control: Control, share: float | None = None) -> None:
+        """Continue with another model and control, from the best point.
+
+        With a `share`, steps are being averaged. The start is then best + share · (trial − best),
+        and the discrete choice of jumps is frozen.
+        """
         self.task = cast(self.task._replace(model=model, control=control), model.unit.dtype.name)
         best, trial = jax.device_get((self.state.best.parameters, self.state.trial))
-        trial = jax.tree.map(np.array, best.toward(trial, share))
+        trial = jax.tree.map(np.array, best.toward(trial, share or 0.0))
         search, status = self.state.search._replace(kind=np.int32(AGAIN)), np.int32(Status.RUNNING)
-        if self.history:  # steps are being averaged, so the discrete choice of jumps is frozen
+        if share is not None:
             search = search._replace(
                 threshold=np.full(search.threshold.shape, np.inf, search.threshold.dtype)
             )
@@ -300,16 +305,16 @@ def _running(task: Task, dtype: str, on_progress: Progress) -> Iterator[_Run]:
 
 
 def _over_samples(problem: Problem, run: _Run) -> EngineResult:
-    """Fit to one sample of the pairs, then average steps on new samples until the noise is small.
+    """Come near the maximum, then average steps on new samples until their noise is small.
 
     On a new sample, v = 2 · (Newton decrement) / (effective number of parameters) estimates the
     variance that one sample adds to an estimate, relative to its posterior variance. The k-th step
-    is multiplied by 3 / (k + 3), which forgets the first sample sooner than a plain mean would.
+    is multiplied by 3 / (k + 3), which forgets the starting point sooner than a plain mean would.
     With exact Newton steps, a variance of 1.8 v / k would remain. The actual steps are shorter, and
     comparison with exact fits shows that about 4 v / k remains. The fit has converged when that is
     at most `TUNING.sampling_noise`.
 
-    The prior variances that suit the first sample can be far from their final values. So, as in
+    The prior variances that suit a single sample can be far from their final values. So, as in
     Kesten's rule, k is not increased after a step if the gradient on the new sample still points in
     the direction in which that step moved the variances.
     """
@@ -319,23 +324,39 @@ def _over_samples(problem: Problem, run: _Run) -> EngineResult:
     rough = control.tolerance / drawn
     overfit = TUNING.sampling_noise**2 * (1 - drawn) * len(problem.network.nodes)
     run.restart(run.task.model, control._replace(tolerance=np.maximum(rough, overfit)))
-    run.iterate()
-    if int(run.state.status) != Status.CONVERGED:
+    samples = (problem.on_sample(run.task.model, draw) for draw in itertools.count(1))
+    _in_rounds(run, samples)
+    if int(run.state.status) not in (Status.RUNNING, Status.CONVERGED):
         return run.ending()
     last, averaged = jax.device_get(run.state.search.secant), 0
-    for draw in range(1, int(control.max_iterations) - len(run.history) + 1):
-        run.restart(problem.on_sample(run.task.model, draw), control, share)
+    for step in range(int(control.max_iterations) - len(run.history)):
+        run.restart(next(samples), control, share)
         run.iterate(1)
         if int(run.state.status) == Status.NOT_FINITE:
             return run.ending()
         search, freedom = jax.device_get((run.state.search, run.state.best.freedom))
         gained, last = search.secant.score @ (search.secant.scales - last.scales), search.secant
-        if draw > 1 and gained < rough:
+        if step > 0 and gained < rough:
             averaged += 1
             if 8 * search.decrement / freedom / averaged <= TUNING.sampling_noise:
                 return run.ending(Status.CONVERGED)
         share = 3 / (averaged + 3)
     return run.ending(Status.NOISY)
+
+
+def _in_rounds(run: _Run, samples: Iterator[Model]) -> None:
+    """Take whole steps, and draw a new sample after each round of a few.
+
+    On one sample the objective can go on rising while its exact value falls, as nodes move to where
+    none of their sampled partners are. So this ends not only at a sample's maximum, but also once
+    two rounds in a row have ended no higher than an earlier one.
+    """
+    run.iterate(2 * TUNING.iterations_per_sample)
+    ends = [run.history[-1]]
+    while int(run.state.status) == Status.RUNNING and np.argmax(ends) >= len(ends) - 2:
+        run.restart(next(samples), run.task.control)
+        run.iterate(TUNING.iterations_per_sample)
+        ends.append(run.history[-1])
 
 
 def best_estimates(state: State) -> tuple[Any, ...]:

@@ -135,6 +135,38 @@ def test_the_noise_of_a_sample_does_not_pass_for_variance(monkeypatch):
     assert fit.variances[["sender", "receiver", "dyad"]].max() < 0.05  # each is zero in truth
 
 
+def test_the_noise_of_samples_does_not_move_the_intercept_into_the_intervals():
+    """Bursts of edits that die down over time. Most users edit one page, near their place."""
+    random, intervals = np.random.default_rng(0), 5
+    users, pages = random.normal(size=(900, 1, 2)), random.normal(size=(200, 2))
+    user = np.repeat(np.arange(900), np.minimum(random.zipf(2.3, 900), 40))
+    utility = random.gumbel(size=(len(user), 200)) - ((users[user] - pages) ** 2).sum(2)
+    rates = random.lognormal(1.5, 1.3, len(user)) * np.exp(-np.arange(intervals))[:, None]
+    counts = random.poisson(rates * random.gamma(0.4, 2.5, rates.shape))
+    time, tie = np.nonzero(counts)
+    log = {"sender": user[tie], "receiver": utility.argmax(1)[tie], "time": time}
+    events = ls.read_events(pd.DataFrame(log | {"weight": counts[time, tie]}), two_mode=True)
+    fit = ls.fit(events.to_network(1), pairs="sampled")
+    assert fit.converged, fit.message
+    levels = fit.random_effects("interval").estimate
+    assert abs(levels.mean()) < 0.01
+    assert fit.variances["interval"] == pytest.approx(np.var(levels), rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lsrem_jax.errors.ConvergenceWarning")
+def test_exact_iterations_gain_little_on_a_log_that_invites_overfitting(real_data, monkeypatch):
+    """Most of Wikipedia's editors have one page, so one sample says little about each."""
+    monkeypatch.undo()
+    monkeypatch.setenv("LSREM_DATA", str(real_data))
+    network = samples.real("wikipedia", "3D")
+    sampled = ls.fit(network, pairs="sampled")
+    exact = ls.fit(network, pairs="all", start=sampled, max_iterations=15)
+    assert sampled.converged
+    assert exact.history[-1] - exact.history[0] < 0.1 * len(network.nodes)
+    assert sampled.variances["interval"] == pytest.approx(exact.variances["interval"], rel=0.3)
+
+
 def test_samples_that_are_too_few_are_not_converged(monkeypatch):
     monkeypatch.setattr(tiling, "TUNING", replace(TUNING, sampled_pairs=2))
     monkeypatch.setattr(driver, "TUNING", replace(TUNING, sampling_noise=1e-6))
@@ -171,6 +203,18 @@ def test_a_map_spreads_each_nodes_sample_evenly_and_keeps_it_unbiased():
     blind, even = (np.array([errors(x, draw) for draw in range(40)]) for x in (None, paths[0]))
     assert even.var() < blind.var() / 2
     assert np.mean(even.mean(0) ** 2) < even.var() / 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_successive_samples_together_are_more_even_than_independent_ones(seed):
+    responses = Responses(samples.sparse_log(300)[1], Options.of().family)
+    weights = np.zeros((13, 300, 300))
+    for draw, weight in enumerate(weights):
+        pairs = tiling.Tiling(responses, seed).pairs(20_000, draw)
+        np.add.at(weight, (pairs.sender, pairs.receiver), pairs.weight * pairs.counted)
+    errors = weights[:, ~np.eye(300, dtype=bool)] - 1
+    independent = np.mean(errors**2) / len(errors)
+    assert np.mean(errors.mean(0) ** 2) < independent / 3
 
 
 def test_a_sampled_fit_recovers_a_rich_model():

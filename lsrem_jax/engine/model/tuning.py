@@ -42,6 +42,9 @@ class Tuning:
     #: each node. A sampled curvature draws at least half as many for each node, or twice as many in
     #: an exact fit.
     sampled_pairs: int = 16
+    #: Before its steps are averaged, a sampled fit takes this many iterations on one sample, and
+    #: twice as many on the first. More would mostly fit that sample's noise.
+    iterations_per_sample: int = 10
     #: A sample of pairs is large enough when the variance that it adds to the estimates is below
     #: this share of their posterior variance.
     sampling_noise: float = 0.05

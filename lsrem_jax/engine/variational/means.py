@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lsrem_jax.engine.chains.components import Factored, Preconditioner
+from lsrem_jax.engine.chains.components import Coefficients, Factored, Preconditioner
 from lsrem_jax.engine.em.model import DYADS, INTERCEPT, Model, Point, moments_of
 from lsrem_jax.engine.model.parameters import Sites
 from lsrem_jax.engine.model.tuning import TUNING
@@ -47,6 +47,7 @@ def mean_step(
     """
     parts: dict[str, Any] = model.components
     sampled = not model.data.pairs.groups[-1].stored
+    noisy_gradient = model.data.pairs.groups[-1].weight is not None
     posteriors = {name: point.posteriors[name] for name in sites if name != DYADS}
     means = moments_of(posteriors)[0]
 
@@ -124,7 +125,31 @@ def mean_step(
     if DYADS in sites:
         means[DYADS], duals[DYADS], own = pairs.solution(first + found.response)
         gain += own
+    if noisy_gradient:
+        means, duals = _centred(model, sites, means, duals)
     return means, duals, gain
+
+
+def _centred(
+    model: Model, sites: dict[str, Sites], means: dict[str, Array], duals: dict[str, Array]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Move the mean of each random term's levels into the intercept.
+
+    This changes no rate, and is the exact maximum of the prior in that direction. The Newton step
+    gets there only as D vanishes with the gradient, which a sampled gradient never does.
+    """
+    parts: dict[str, Any] = model.components
+    means, duals = dict(means), dict(duals)
+    for name in means if INTERCEPT in means else ():
+        part = parts[name]
+        if isinstance(part, Coefficients) and (constant := part.constant(model)):
+            # Unless the term is held fixed, the only levels that cannot move are padding.
+            movable = part.movable & part.learns & parts[INTERCEPT].movable[0]
+            shift = jnp.sum(movable * means[name]) / jnp.maximum(movable.sum(), 1)
+            means[name] -= movable * shift
+            duals[name] -= movable * shift * jnp.exp(-sites[name].log_scales)
+            means[INTERCEPT] += constant * shift
+    return means, duals
 
 
 def _joined(model: Model, parts: dict[str, Preconditioner], ridges: dict[str, Array]) -> Callable:
