@@ -68,8 +68,14 @@ def agreement(exact: ls.Fit, sampled: ls.Fit) -> dict[str, Any]:
         "variance": worst,
         "variance_ratio": ratios[worst],
         "coefficient_gap": (gaps / exact.coefficients.std_error).abs().max(),
-        "events_ratio": sampled.rates().sum() / exact.rates().sum(),
+        "events_ratio": _expected_events(sampled) / _expected_events(exact),
     }
+
+
+def _expected_events(fit: ls.Fit) -> float:
+    """One interval at a time, since all the rates of a large network need gigabytes."""
+    starts = [ls.at_place(k) for k in range(fit.network.shape[0])]
+    return sum(fit.rates(*ends).sum() for ends in zip(starts, [*starts[1:], None], strict=True))
 
 
 def coverage(fit: ls.Fit, rates: np.ndarray) -> float:
