@@ -178,8 +178,6 @@ def agreement(table: Table, options: Namespace) -> None:
         for seed in range(1 if share == 1 else options.seeds):
             sampled = ls.fit(network, pairs="sampled", seed=seed)
             exact = ls.fit(network, pairs="all", start=sampled)
-            found = scoring.agreement(exact, sampled)
-            worst = (sampled.variances - exact.variances).abs().idxmax()
             table.add(
                 data=name,
                 nodes=len(network.nodes),
@@ -187,14 +185,9 @@ def agreement(table: Table, options: Namespace) -> None:
                 seed=seed,
                 iterations=sampled.iterations,
                 converged=usual.converged and sampled.converged and exact.converged,
-                disparity=found["disparity"],
                 disparity_from_usual_start=scenario.disparity(usual.positions, sampled.positions),
                 gain_per_node=(exact.history[-1] - exact.history[0]) / len(network.nodes),
-                most_different_variance=worst,
-                exact=exact.variances[worst],
-                sampled=sampled.variances[worst],
-                coefficient_gap=found["coefficient_gap"],
-                events_ratio=found["events_ratio"],
+                **scoring.agreement(exact, sampled),
             )
 
 

@@ -54,19 +54,14 @@ def sparse_held_out(
 
 
 def agreement(exact: ls.Fit, sampled: ls.Fit) -> dict[str, Any]:
-    """How far a sampled fit lies from the exact one.
-
-    The variance is the one that differs most, among those that are not near zero in both fits.
-    The coefficients' gap is in standard errors.
-    """
-    variances = pd.concat([exact.variances, sampled.variances], axis=1, keys=["exact", "sampled"])
-    ratios = variances[variances.max(axis=1) > 1e-3].eval("sampled / exact")
-    worst = (ratios - 1).abs().idxmax()
+    """How far a sampled fit lies from the exact one. Coefficients differ in standard errors."""
+    worst = (sampled.variances - exact.variances).abs().idxmax()
     gaps = sampled.coefficients.estimate - exact.coefficients.estimate
     return {
         "disparity": scenario.disparity(exact.positions, sampled.positions),
-        "variance": worst,
-        "variance_ratio": ratios[worst],
+        "most_different_variance": worst,
+        "exact": exact.variances[worst],
+        "sampled": sampled.variances[worst],
         "coefficient_gap": (gaps / exact.coefficients.std_error).abs().max(),
         "events_ratio": _expected_events(sampled) / _expected_events(exact),
     }
@@ -76,9 +71,3 @@ def _expected_events(fit: ls.Fit) -> float:
     """One interval at a time, since all the rates of a large network need gigabytes."""
     starts = [ls.at_place(k) for k in range(fit.network.shape[0])]
     return sum(fit.rates(*ends).sum() for ends in zip(starts, [*starts[1:], None], strict=True))
-
-
-def coverage(fit: ls.Fit, rates: np.ndarray) -> float:
-    """The share of the cells at risk whose true rate lies in its 95% interval."""
-    lower, upper = fit.rate_interval()
-    return float(((lower <= rates) & (rates <= upper))[fit.network.at_risk()].mean())

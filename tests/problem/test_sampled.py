@@ -13,7 +13,6 @@ from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.options import Options
 from lsrem_jax.problem.responses import Responses
-from lsrem_jax.runtime import driver
 from tests.results.examples import STEADY
 
 NODES, INTERVALS = 80, 6
@@ -70,6 +69,12 @@ def fitted(name, pairs):
     return fit
 
 
+def coverage(fit, rates):
+    """The share of the cells at risk whose true rate lies in its 95% interval."""
+    lower, upper = fit.rate_interval()
+    return float(((lower <= rates) & (rates <= upper))[fit.network.at_risk()].mean())
+
+
 @pytest.mark.parametrize("pairs", ["all", "sampled"])
 def test_the_intercept_takes_what_all_intervals_share(pairs):
     levels = fitted("default", pairs).random_effects("interval").estimate
@@ -84,7 +89,7 @@ def test_a_sampled_fit_agrees_with_the_exact_one():
     assert len(clear) == 5
     np.testing.assert_allclose(sampled.variances[clear], exact.variances[clear], rtol=0.15)
     assert found["events_ratio"] == pytest.approx(1, abs=0.05)
-    coverages = [scoring.coverage(fit, case("default")[1]) for fit in (exact, sampled)]
+    coverages = [coverage(fit, case("default")[1]) for fit in (exact, sampled)]
     assert coverages[1] == pytest.approx(coverages[0], abs=0.02)
 
 
@@ -118,9 +123,10 @@ def test_tiles_with_a_sampled_curvature_reach_the_maximum_of_a_plain_list(monkey
 
 
 def test_weakly_determined_variances_and_the_intercept_agree_too():
-    found = scoring.agreement(*(fitted("steady", pairs) for pairs in ("all", "sampled")))
-    assert found["variance_ratio"] == pytest.approx(1, abs=0.15), found["variance"]
-    assert found["coefficient_gap"] < 1 / 3
+    exact, sampled = (fitted("steady", pairs) for pairs in ("all", "sampled"))
+    positive = np.maximum(exact.variances, sampled.variances) > 1e-3
+    np.testing.assert_allclose(sampled.variances[positive], exact.variances[positive], rtol=0.15)
+    assert scoring.agreement(exact, sampled)["coefficient_gap"] < 1 / 3
 
 
 def test_the_noise_of_a_sample_does_not_pass_for_variance(monkeypatch):
@@ -169,7 +175,7 @@ def test_exact_iterations_gain_little_on_a_log_that_invites_overfitting(real_dat
 
 def test_samples_that_are_too_few_are_not_converged(monkeypatch):
     monkeypatch.setattr(tiling, "TUNING", replace(TUNING, sampled_pairs=2))
-    monkeypatch.setattr(driver, "TUNING", replace(TUNING, sampling_noise=1e-6))
+    monkeypatch.setattr("lsrem_jax.runtime.sampled.TUNING", replace(TUNING, sampling_noise=1e-6))
     with pytest.warns(ls.ConvergenceWarning, match="sampling"):
         fit = ls.fit(case("default")[0], pairs="sampled", max_iterations=60)
     assert not fit.converged

@@ -52,8 +52,8 @@ def ending(run, *arguments):
         assert len(copies) == 2 and copies[0].tobytes() == copies[1].tobytes()
     return ended(run, *arguments)
 
-over_devices, longest, ended = tiles._over_devices, conjugate._longest_step, driver._Run.ending
-tiles._over_devices, conjugate._longest_step, driver._Run.ending = swept, room, ending
+over_devices, longest, ended = tiles._over_devices, conjugate._longest_step, driver.Run.ending
+tiles._over_devices, conjugate._longest_step, driver.Run.ending = swept, room, ending
 conjugate.inner = lambda *x: unequally(reversed_sum, *x)
 driver._HEAVY_CELLS = 0
 with backend.forced(dataclasses.replace(backend.CPU, tile_cells=32)):
