@@ -36,7 +36,7 @@ _TINY_CELLS = 8_000
 #: Up to this many cells, XLA may fuse a loop over them into one kernel, where `materialise` fails.
 _FEWEST_CELLS = 64
 #: The level of optimisation, from the quickest to compile to the quickest to run.
-Effort = Literal["least", "some", "more", "most"]
+Effort = Literal["least", "some", "more", "even more", "most"]
 
 
 @contextlib.contextmanager
@@ -84,14 +84,14 @@ def compiler_options(effort: Effort = "some") -> dict[str, Any]:
     }
     if effort != "most":  # the older code generator takes half the time, but scatters slowly
         wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-    if effort in ("more", "most"):
+    if effort not in ("least", "some"):
         # Working in order keeps a step's arrays in the cache, and fewer of them in memory.
         wanted |= {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
         wanted |= {"xla_cpu_enable_concurrency_optimized_scheduler": False}
         wanted |= {"xla_cpu_prefer_vector_width": 512}
-    if effort in ("least", "more"):  # the first level vectorises loops, which is all they need
+    if effort in ("least", "more"):  # the first level vectorises loops, which suits long ones
         wanted |= {"xla_backend_optimization_level": int(effort == "more")}
-    skipped += ["tree_reduction_rewriter"] * (effort in ("least", "more"))
+    skipped += ["tree_reduction_rewriter"] * (effort not in ("some", "most"))
     wanted["xla_disable_hlo_passes"] = ",".join(skipped)
     return {name: value for name, value in wanted.items() if _accepted({name: value})}
 
@@ -118,8 +118,11 @@ def effort_for(task: Task, in_lanes: bool = False) -> Effort:
         return "least"
     else:
         quick = cells > _HEAVY_CELLS and model.data.pairs.groups[0].consecutive
-    # "more" turns off pairwise summation, which long sums in single precision need.
-    return "more" if quick and model.unit.itemsize == 8 else effort_at(cells)
+    # The two efforts below turn off pairwise summation, which long sums in single precision need.
+    if not quick or model.unit.itemsize < 8:
+        return effort_at(cells)
+    # A filter's many short loops gain from the higher levels of optimisation.
+    return "even more" if in_lanes and not model.method.factorised else "more"
 
 
 def effort_at(cells: int) -> Effort:
