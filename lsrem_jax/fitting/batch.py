@@ -21,7 +21,7 @@ from lsrem_jax.problem.outcome import Outcome
 from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit, Unfitted
 from lsrem_jax.runtime import cluster
-from lsrem_jax.runtime.driver import Attempt
+from lsrem_jax.runtime.solving import Attempt
 from lsrem_jax.runtime.workers import solve_locally
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import MAX_DIM
 from lsrem_jax.problem.outcome import Outcome, gain
-from lsrem_jax.runtime.driver import Attempt
+from lsrem_jax.runtime.solving import Attempt
 
 #: Another dimension must raise the ELBO by this much per node. Local maxima of the ELBO for the
 #: same dimension differ by about as much.

@@ -19,8 +19,8 @@ from lsrem_jax.problem.outcome import Outcome, gain
 from lsrem_jax.problem.resuming import Start
 from lsrem_jax.results.advice import precision_warnings
 from lsrem_jax.results.fit import Fit
-from lsrem_jax.runtime.driver import Attempt, solve_alone, solve_problem, succeeded
 from lsrem_jax.runtime.scheduling import solve_problems
+from lsrem_jax.runtime.solving import Attempt, solve_alone, solve_problem, succeeded
 
 
 def fit(

@@ -18,7 +18,7 @@ from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
 from lsrem_jax.runtime import devices, scheduling
-from lsrem_jax.runtime.driver import Attempt
+from lsrem_jax.runtime.solving import Attempt
 
 #: The seconds between checks for new workers.
 _LOOK_EVERY = 0.5

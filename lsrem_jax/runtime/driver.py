@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
@@ -18,14 +18,12 @@ from lsrem_jax.engine.em.model import ACTIVITY, Model, Point, Task
 from lsrem_jax.engine.em.state import Control, State, Status
 from lsrem_jax.engine.model.parameters import Parameters
 from lsrem_jax.engine.variational.variational import AGAIN
-from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.problem.outcome import EngineResult, Outcome
+from lsrem_jax.problem.outcome import EngineResult
 from lsrem_jax.runtime import padding
 from lsrem_jax.runtime.devices import on_every_device, refusing_when_full, sharing_tiles
 from lsrem_jax.runtime.mappings import MAPPINGS
 from lsrem_jax.runtime.plugins import warn_if_cuda_is_unused
-from lsrem_jax.runtime.sampled import over_samples
 
 #: The target duration of one call. Progress is drawn, and Ctrl-C handled, only between calls.
 _SECONDS_PER_CALL = 0.5
@@ -172,8 +170,6 @@ def first_state(task: Task) -> State:
 
 
 Progress = Callable[[int, float], None] | None
-#: The outcome of a fit, or the error that prevented it.
-Attempt = Outcome | InputError
 
 
 @refusing_when_full()
@@ -184,53 +180,10 @@ def task_of(problem: Problem, size: padding.Size | None = None) -> Task:
     return cast(task, problem.options.dtype)
 
 
-def solve_in_stages(
-    problems: Sequence[Problem], solve_all: Callable[[Sequence[Problem], bool], list[Attempt]]
-) -> list[Attempt]:
-    """Solve the variational pilot fits that filters need, and then the problems themselves.
-
-    `solve_all(problems, is_last_stage)` solves one stage.
-    """
-    pilots = {i: pilot for i, problem in enumerate(problems) if (pilot := problem.pilot())}
-    found = dict(zip(pilots, solve_all([*pilots.values()], False) if pilots else [], strict=True))
-    starts = {i: first for i, first in found.items() if isinstance(first, Outcome)}
-    staged = {i: problems[i].after(first) for i, first in starts.items()}
-    staged |= {i: problem for i, problem in enumerate(problems) if i not in pilots}
-    for i, last in zip(staged, solve_all([*staged.values()], True), strict=True):
-        found[i] = last.following(starts[i]) if i in starts and isinstance(last, Outcome) else last
-    return [found[i] for i in range(len(problems))]
-
-
-def solve_problem(problem: Problem, on_progress: Progress = None) -> Outcome:
-    def solve_all(stage: Sequence[Problem], _: bool) -> list[Attempt]:
-        return [solve_alone(stage[0], on_progress)]
-
-    return succeeded(solve_in_stages([problem], solve_all)[0])
-
-
-def succeeded(attempt: Attempt) -> Outcome:
-    if isinstance(attempt, InputError):
-        raise attempt
-    return attempt
-
-
-@refusing_when_full()
-def solve_alone(problem: Problem, on_progress: Progress = None) -> Outcome:
-    """Solve one problem outside a batch. Any pilot fit that it needs must have been done."""
-    task, dtype = task_of(problem), problem.options.dtype
-    if not (problem.sampled and task.model.data.pairs.groups[-1].weight is not None):
-        return problem.outcome(solve(task, dtype, on_progress))
-    with _running(task, dtype, on_progress) as run:
-        ending = over_samples(problem, run)
-    del task, run
-    release_freed_memory()
-    return problem.outcome(ending)
-
-
 @refusing_when_full()
 def solve(task: Task, dtype: str, on_progress: Progress = None) -> EngineResult:
     """Iterate until the fit stops. `on_progress` gets the iteration count and the objective."""
-    with _running(cast(task, dtype), dtype, on_progress) as run:
+    with running(cast(task, dtype), dtype, on_progress) as run:
         run.iterate()
         return run.ending()
 
@@ -298,7 +251,7 @@ class Run:
 
 
 @contextlib.contextmanager
-def _running(task: Task, dtype: str, on_progress: Progress) -> Iterator[Run]:
+def running(task: Task, dtype: str, on_progress: Progress) -> Iterator[Run]:
     # A filter's time goes into its passes through the intervals, which devices cannot share.
     shared = task.model.method.factorised and effort_for(task) in ("more", "most")
     with engine_context(dtype), sharing_tiles(shared) as where:

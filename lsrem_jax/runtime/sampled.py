@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,12 +12,10 @@ from lsrem_jax.engine.model.tuning import TUNING
 from lsrem_jax.problem import tiling
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import EngineResult
-
-if TYPE_CHECKING:
-    from lsrem_jax.runtime.driver import Run
+from lsrem_jax.runtime.driver import Run
 
 
-def over_samples(problem: Problem, run: "Run") -> EngineResult:
+def over_samples(problem: Problem, run: Run) -> EngineResult:
     """Come near the maximum, then average steps on new samples until their noise is small.
 
     On a new sample, v = 2 · (Newton decrement) / (effective number of parameters) estimates the
@@ -58,7 +55,7 @@ def over_samples(problem: Problem, run: "Run") -> EngineResult:
     return run.ending(Status.NOISY)
 
 
-def _in_rounds(run: "Run", samples: Iterator[Model]) -> None:
+def _in_rounds(run: Run, samples: Iterator[Model]) -> None:
     """Take whole steps, and draw a new sample after each round of a few.
 
     On one sample the objective can go on rising while its exact value falls, as nodes move to where

@@ -16,15 +16,15 @@ from lsrem_jax.engine.em.model import Task
 from lsrem_jax.errors import InputError
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.outcome import EngineResult, Outcome
-from lsrem_jax.runtime import devices, driver, lanes, padding
-from lsrem_jax.runtime.driver import Attempt
+from lsrem_jax.runtime import devices, driver, lanes, padding, solving
+from lsrem_jax.runtime.solving import Attempt
 
 Result = TypeVar("Result")
 
 
 def solve_problems(problems: Sequence[Problem], on_finish: Callable[[], object]) -> list[Outcome]:
     """`attempt_problems`, but the first failure is raised."""
-    return [driver.succeeded(attempt) for attempt in attempt_problems(problems, on_finish)]
+    return [solving.succeeded(attempt) for attempt in attempt_problems(problems, on_finish)]
 
 
 def attempt_problems(
@@ -41,7 +41,7 @@ def attempt_problems(
         return [attempts[place] for place in range(len(stage))]
 
     with driver.engine_context(problems[0].options.dtype):
-        return driver.solve_in_stages(problems, solve_all)
+        return solving.solve_in_stages(problems, solve_all)
 
 
 def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[int, Attempt]]:
@@ -66,7 +66,7 @@ def _solve_stage(problems: Sequence[Problem], memory: float) -> Iterator[tuple[i
 
     for place, problem in enumerate(problems):
         if problem.tiled:
-            made = _tried(driver.solve_alone, problem)
+            made = _tried(solving.solve_alone, problem)
         else:
             made = _tried(driver.task_of, problem, sizes[place])
         if not isinstance(made, Task):

@@ -11,8 +11,9 @@ import jax
 from lsrem_jax.common.memory import available_memory
 from lsrem_jax.engine import backend
 from lsrem_jax.problem.assembly import Problem
-from lsrem_jax.runtime.driver import Attempt, engine_context
+from lsrem_jax.runtime.driver import engine_context
 from lsrem_jax.runtime.scheduling import affordable_chunk, attempt_problems, saved_chunk
+from lsrem_jax.runtime.solving import Attempt
 
 #: The most members in a chunk that is neither saved nor sent to a worker. The inputs of a whole
 #: chunk may be in memory at once.

@@ -12,7 +12,7 @@ from jax import export
 from lsrem_jax.engine import backend
 from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
-from lsrem_jax.runtime import driver, lanes
+from lsrem_jax.runtime import driver, lanes, solving
 from tests.problem import truth
 
 EFFECTS = f"sender + receiver + activity + dyad + interval + {truth.EFFECTS}"
@@ -20,7 +20,7 @@ EFFECTS = f"sender + receiver + activity + dyad + interval + {truth.EFFECTS}"
 
 def started(problem):
     """The outcome of a single iteration, which has all that a filter takes from its pilot."""
-    return driver.solve_alone(replace(problem, options=replace(problem.options, max_iterations=1)))
+    return solving.solve_alone(replace(problem, options=replace(problem.options, max_iterations=1)))
 
 
 def lowered(program, *arguments):

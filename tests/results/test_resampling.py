@@ -10,7 +10,7 @@ from lsrem_jax.problem.assembly import Problem
 from lsrem_jax.problem.options import Options
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.inference import replicates, resampling
-from lsrem_jax.runtime import driver
+from lsrem_jax.runtime import solving
 from tests.results import examples
 from tests.results.examples import INTERVALS, NODES, PLAIN, squared_gaps, symmetric
 from tests.results.test_variances import one_way
@@ -101,7 +101,7 @@ def test_the_static_map_of_a_walk_with_jumps_keeps_its_excursions():
     network = ls.Network.from_counts(symmetric(random.poisson(np.exp(5 - squared_gaps(places)))))
     options = Options.of(family="poisson", walk="jumps")
     models = resampling._static_and_moving(Problem.of(network, "1", None, options))
-    static, moving = map(driver.solve_problem, models)
+    static, moving = map(solving.solve_problem, models)
     assert np.ptp(static.path, axis=0).max() < 1e-6 and moving.excursions.jumps[4, 0]
     assert (
         static.excursions.variance > moving.excursions.variance > 0.01

@@ -17,7 +17,7 @@ from lsrem_jax.problem.responses import Responses
 from lsrem_jax.problem.resuming import Start
 from lsrem_jax.problem.tabulation import PairIndex
 from lsrem_jax.results.analysis import Analysis
-from lsrem_jax.runtime import driver
+from lsrem_jax.runtime import solving
 
 
 def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
@@ -40,7 +40,7 @@ def updated(analysis: Analysis, new: Network, covariates: Any) -> Analysis:
         options = start.with_walk(options, network)
     recent = Problem(network[known:], design.apply(network, covariates, known), options, start)
     recent.require_memory()
-    found = driver.solve_problem(recent)
+    found = solving.solve_problem(recent)
     if not np.isfinite(found.history[-1]):
         raise InputError("The new intervals have no finite likelihood under this fit. Fit anew.")
 

@@ -14,7 +14,7 @@ from lsrem_jax.results import advice, tables
 from lsrem_jax.results.analysis import Analysis
 from lsrem_jax.results.inference.replicates import refits, refittable
 from lsrem_jax.results.uncertainty.intervals import critical_value
-from lsrem_jax.runtime import driver
+from lsrem_jax.runtime import solving
 
 
 def bootstrap(
@@ -56,7 +56,7 @@ def _estimates(analysis: Analysis) -> pd.Series:
 def movement_test(analysis: Analysis, count: int, rng: np.random.Generator) -> pd.Series:
     """The statistic is twice the gain in the evidence lower bound, like a likelihood ratio's."""
     models = _static_and_moving(analysis.problem)
-    static, moving = (Analysis(x, driver.solve_problem(x)) for x in models)
+    static, moving = (Analysis(x, solving.solve_problem(x)) for x in models)
     for name, fit in (("static", static), ("moving", moving)):
         if fit.outcome.status != Status.CONVERGED:
             problem = advice.message(fit.problem, fit.outcome)
